@@ -1,0 +1,81 @@
+"""Solve fully nonlinear elliptic PDEs, F(D²u, ∇u, u, x) = f, stated in SymPy.
+
+The names in ``__all__`` are the public interface. Everything else is private.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+__version__ = "0.1.0"
+
+# Each name is imported on first use, so that the symbolic ones never wait for Firedrake.
+_WITHOUT_FIREDRAKE = {
+    "ProblemError": "errors",
+    "variables": "symbolic.variables",
+    "jacobian": "symbolic.calculus",
+    "eigenvalues": "symbolic.spectral",
+    "pucci_plus": "symbolic.spectral",
+    "pucci_minus": "symbolic.spectral",
+    "sup": "symbolic.controls",
+    "inf": "symbolic.controls",
+    "Grid": "symbolic.grid",
+    "Neumann": "symbolic.boundary",
+    "Oblique": "symbolic.boundary",
+    "Transport": "symbolic.boundary",
+    "Problem": "symbolic.problem",
+}
+_HOMES = {
+    **_WITHOUT_FIREDRAKE,
+    "to_ufl": "translation",
+    "ConvergenceError": "solvers.history",
+    "Solution": "solvers.solution",
+    "Solver": "solvers.solver",
+    "solve": "solvers.solver",
+    "adapt": "studies.adaptivity",
+    "convergence": "studies.convergence",
+    "compare": "studies.comparison",
+    "read_mesh": "files.meshes",
+    "load": "files.checkpoint",
+    "plots": "plots",
+}
+__all__ = [
+    "ConvergenceError", "Grid", "Neumann", "Oblique", "Problem", "ProblemError", "Solution",
+    "Solver", "Transport", "adapt", "compare", "convergence", "eigenvalues", "inf", "jacobian",
+    "load", "plots", "pucci_minus", "pucci_plus", "read_mesh", "solve", "sup", "to_ufl",
+    "variables",
+]  # fmt: skip
+
+if TYPE_CHECKING:
+    from fnlsolve import plots
+    from fnlsolve.errors import ProblemError
+    from fnlsolve.files.checkpoint import load
+    from fnlsolve.files.meshes import read_mesh
+    from fnlsolve.solvers.history import ConvergenceError
+    from fnlsolve.solvers.solution import Solution
+    from fnlsolve.solvers.solver import Solver, solve
+    from fnlsolve.studies.adaptivity import adapt
+    from fnlsolve.studies.comparison import compare
+    from fnlsolve.studies.convergence import convergence
+    from fnlsolve.symbolic.boundary import Neumann, Oblique, Transport
+    from fnlsolve.symbolic.calculus import jacobian
+    from fnlsolve.symbolic.controls import inf, sup
+    from fnlsolve.symbolic.grid import Grid
+    from fnlsolve.symbolic.problem import Problem
+    from fnlsolve.symbolic.spectral import eigenvalues, pucci_minus, pucci_plus
+    from fnlsolve.symbolic.variables import variables
+    from fnlsolve.translation import to_ufl
+else:
+
+    def __getattr__(name: str) -> Any:
+        from fnlsolve.errors import require_firedrake, suggestion
+
+        if name not in _HOMES:
+            raise AttributeError(f"fnlsolve has no {name!r}.{suggestion(name, _HOMES)}")
+        if name not in _WITHOUT_FIREDRAKE:
+            require_firedrake()
+        module = importlib.import_module(f"fnlsolve.{_HOMES[name]}")
+        globals()[name] = module if name == "plots" else getattr(module, name)
+        return globals()[name]
+
+    def __dir__() -> list[str]:
+        return [*__all__, "__version__"]

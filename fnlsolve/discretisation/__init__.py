@@ -1,0 +1,1 @@
+"""The discrete equations on one mesh: spaces, data, residual and Jacobian."""

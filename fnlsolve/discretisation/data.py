@@ -1,0 +1,66 @@
+"""Evaluate data that may be singular at a point, and refuse data that are not finite."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import sympy as sp
+
+from fnlsolve.discretisation.fields import ALL, data_values
+from fnlsolve.discretisation.spaces import Spaces
+from fnlsolve.errors import ProblemError, brief
+from fnlsolve.parallel import largest, together, worst_place
+from fnlsolve.symbolic.numeric import evaluate, restrict
+from fnlsolve.symbolic.rewriting import for_users
+from fnlsolve.symbolic.variables import variables
+
+# Not parallel to an axis or a diagonal, along which data are often singular.
+_ASKEW = np.array([0.83, 0.49, 0.27])
+
+
+def at_quadrature_points(
+    exprs: Sequence[sp.Expr], parameters: Mapping[sp.Symbol, Any], spaces: Spaces
+) -> np.ndarray:
+    """One row an expression. A singular point that the rule happens to hit is stepped over."""
+    rule = spaces.quadrature
+    values = data_values(exprs, parameters, rule.space, rule.points)
+    table = together(spaces.comm, lambda: evaluate(exprs, values))
+    for expr, row in zip(exprs, table, strict=True):
+        bad = np.flatnonzero(~np.isfinite(row))
+        if len(bad):
+            beside = _moved(expr, restrict(values, bad), 1e-9 * spaces.diameter * _ASKEW)
+            isolated = bad[np.isfinite(beside)]
+            cells = np.ma.masked_invalid(rule.by_cell(row)[isolated // rule.points_per_cell])
+            row[isolated] = cells.mean(axis=1).filled(np.nan)
+    return table
+
+
+def at_nodes(
+    expr: sp.Expr, parameters: Mapping[sp.Symbol, Any], spaces: Spaces, nodes: Any = ALL
+) -> np.ndarray:
+    """Where the formula fails but has a limit, as r² log r does at 0, give the limit."""
+    values = data_values([expr], parameters, spaces.scalar, spaces.nodes[nodes], nodes)
+    (row,) = evaluate([expr], values)
+    size = max(largest(spaces.comm, np.abs(row[np.isfinite(row)])), 0)
+    for signs in np.ndindex(*[2] * spaces.dimension):
+        bad = np.flatnonzero(~np.isfinite(row))
+        if not len(bad):
+            break
+        step = np.abs(spaces.box).max() * _ASKEW[: len(signs)] * (1 - 2 * np.array(signs))
+        near, far = (_moved(expr, restrict(values, bad), gap * step) for gap in (1e-14, 1e-12))
+        with np.errstate(invalid="ignore"):
+            row[bad] = np.where(np.abs(near - far) <= 1e-3 * size, near, np.nan)
+    return row
+
+
+def require_finite(
+    name: str, expr: sp.Expr, values: np.ndarray, points: np.ndarray, comm: Any
+) -> None:
+    if where := worst_place(comm, ~np.isfinite(values), points):
+        raise ProblemError(f"{name} not finite at {where}: {brief(for_users(expr))}")
+
+
+def _moved(expr: sp.Expr, values: dict[Any, Any], offset: np.ndarray) -> np.ndarray:
+    d = next(d for d in (1, 2, 3) if variables(d).x[0] in values)
+    moved = {x: values[x] + step for x, step in zip(variables(d).x, offset, strict=False)}
+    return evaluate([expr], values | moved)[0]

@@ -1,0 +1,163 @@
+"""Measure a discrete solution: its errors, its ellipticity and its convexity."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+import sympy as sp
+
+from fnlsolve.discretisation.fields import data_values, solution_values, values_at
+from fnlsolve.discretisation.spaces import Quadrature, node_positions, sample, vector_space
+from fnlsolve.parallel import largest, smallest
+from fnlsolve.symbolic.calculus import packed_jacobian
+from fnlsolve.symbolic.controls import Control, Optimum
+from fnlsolve.symbolic.numeric import evaluate
+from fnlsolve.symbolic.problem import Problem, state_of
+from fnlsolve.symbolic.rewriting import complete_squares, outermost
+from fnlsolve.symbolic.variables import multiplicities, pack, packed_identity, state_symbols, unpack, variables
+
+
+@dataclass(frozen=True)
+class Errors:
+    """‖u − U‖ and ‖∇u − ∇U‖ and ‖D²u − H‖ in L², and the largest |u − U| at a node."""
+
+    l2: float
+    h1: float
+    hessian: float
+    max: float
+
+    def __str__(self) -> str:
+        return f"L² {self.l2:.2e}, H¹ {self.h1:.2e}, Hessian {self.hessian:.2e}, max {self.max:.2e}"
+
+
+@dataclass(frozen=True)
+class Convexity:
+    """Finite element convexity: the means of H against every P1 hat function are semidefinite.
+
+    The least values are over those means. ``convex`` and ``concave`` allow for rounding.
+    """
+
+    convex: bool
+    concave: bool
+    least_eigenvalue: float
+    least_h11: float
+    least_determinant: float
+
+
+def eigenvalue_range(entries: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The least and the greatest eigenvalue for each row of stored entries."""
+    if entries.shape[1] == 3:
+        a, b, c = entries.T
+        radius = np.hypot((a - c) / 2, b)
+        return (a + c) / 2 - radius, (a + c) / 2 + radius
+    values = np.linalg.eigvalsh(as_matrices(np.nan_to_num(entries)))
+    return values[:, 0], values[:, -1]
+
+
+def as_matrices(entries: np.ndarray) -> np.ndarray:
+    return np.moveaxis(np.array(unpack(list(entries.T))), -1, 0)
+
+
+def exact_errors(u: fd.Function, hessian: fd.Function, exact: sp.Expr, parameters: Any) -> Errors:
+    V, rule = u.function_space(), _rule_for(u)
+    truth = state_of(exact, rule.mesh.geometric_dimension)
+    values = solution_values([exact], parameters, u, hessian, rule.space, rule.points)
+    differences = evaluate([expr - symbol for symbol, expr in truth.items()], values)
+    (at_nodes,) = evaluate([exact], data_values([exact], parameters, V, node_positions(V)))
+    return _norms(rule, differences, at_nodes - u.dat.data_ro)
+
+
+def mean_of(expr: sp.Expr, parameters: Any, u: fd.Function) -> float:
+    """The mean over u's mesh."""
+    rule = _rule_for(u)
+    return rule.mean(evaluate([expr], data_values([expr], parameters, rule.space, rule.points))[0])
+
+
+def errors_against(
+    u: fd.Function, hessian: fd.Function, fine_u: fd.Function, fine_hessian: fd.Function
+) -> Errors:
+    """The distance to a solution on a finer mesh, integrated on that mesh."""
+    rule = _rule_for(fine_u)
+    broken = fd.FunctionSpace(u.function_space().mesh(), "DG", u.ufl_element().degree())
+    parts = [*pack(hessian), *fd.grad(u), u]
+    coarse = fd.Function(vector_space(broken, len(parts))).interpolate(fd.as_vector(parts))
+    fine = sample(rule.space, [*pack(fine_hessian), *fd.grad(fine_u), fine_u])
+    differences = fine - values_at(coarse, rule.points, "The coarser solution")
+    at_nodes = values_at(fine_u, node_positions(u.function_space()), "The finest solution")
+    return _norms(rule, differences.T, at_nodes - u.dat.data_ro)
+
+
+def _rule_for(u: fd.Function) -> Quadrature:
+    return Quadrature(u.function_space().mesh(), 2 * u.ufl_element().degree() + 2)
+
+
+def _norms(rule: Quadrature, differences: np.ndarray, at_nodes: np.ndarray) -> Errors:
+    """The rows of differences are the stored entries of the Hessian, the gradient, the value."""
+    d = rule.mesh.geometric_dimension
+    # An exact solution may be singular at a point that the rule or a node happens to hit.
+    squares = [rule.integrate(np.where(np.isfinite(row), row, 0) ** 2) for row in differences]
+    return Errors(
+        l2=squares[-1] ** 0.5,
+        h1=sum(squares[-1 - d : -1]) ** 0.5,
+        hessian=float(np.dot(multiplicities(d), squares[: -1 - d])) ** 0.5,
+        max=largest(rule.mesh.comm, np.abs(at_nodes[np.isfinite(at_nodes)])),
+    )
+
+
+def ellipticity(problem: Problem, u: fd.Function, hessian: fd.Function) -> float:
+    """The least eigenvalue of the user's own F′, or of −F′ if that is the positive one."""
+    M, rule = variables(problem.dimension).M, _rule_for(u)
+    slopes = packed_jacobian(complete_squares(problem.F - problem._rhs, pack(M)), M)
+    values = solution_values(slopes, problem.parameters, u, hessian, rule.space, rule.points)
+    entries = evaluate(slopes, values).T
+    defined = np.isfinite(entries).all(axis=1)
+    trace = np.where(defined, entries @ packed_identity(problem.dimension), 0)
+    sign = -1 if rule.integrate(trace) < 0 else 1
+    return smallest(u.comm, eigenvalue_range(sign * entries[defined])[0])
+
+
+def hat_means(hessian: fd.Function) -> fd.Function:
+    """The P1 Function of the means of H's stored entries against each hat function."""
+    mesh, entries = hessian.function_space().mesh(), pack(hessian)
+    means = fd.Function(fd.VectorFunctionSpace(mesh, "CG", 1, dim=len(entries)))
+    space = fd.VectorFunctionSpace(mesh, "CG", 1, dim=len(entries) + 1)
+    integrand = fd.dot(fd.as_vector([*entries, 1]), fd.TestFunction(space))
+    moments = fd.assemble(integrand * fd.dx(degree=hessian.ufl_element().degree() + 1)).dat.data_ro
+    means.dat.data_wo[:] = (moments[:, :-1] / moments[:, -1:]).reshape(means.dat.data_ro.shape)
+    return means
+
+
+def convexity(hessian: fd.Function) -> Convexity:
+    comm, means = hessian.comm, hat_means(hessian).dat.data_ro.reshape(-1, len(pack(hessian)))
+    lows, highs = eigenvalue_range(means)
+    low, high = smallest(comm, lows), largest(comm, highs)
+    rounding = 1e-8 * max(-low, high)
+    return Convexity(
+        convex=low >= -rounding,
+        concave=high <= rounding,
+        least_eigenvalue=low,
+        least_h11=smallest(comm, means[:, 0]),
+        least_determinant=smallest(comm, np.linalg.det(as_matrices(means))),
+    )
+
+
+def best_controls(
+    problem: Problem, u: fd.Function, hessian: fd.Function
+) -> dict[sp.Symbol, fd.Function]:
+    """The optimal controls at the cell centres."""
+    nodes = [
+        Control(optimum, sp.Integer(index))
+        for optimum in outermost([problem.F - problem._rhs], Optimum)
+        if optimum.has(*state_symbols(problem.dimension))
+        for index in range(len(optimum.limits))
+    ]
+    if not nodes:
+        return {}
+    cells = fd.FunctionSpace(u.function_space().mesh(), "DG", 0)
+    values = solution_values(nodes, problem.parameters, u, hessian, cells, node_positions(cells))
+    controls = {}
+    for node, row in zip(nodes, evaluate(nodes, values), strict=True):
+        controls[node.symbol] = fd.Function(cells, name=node.symbol.name)
+        controls[node.symbol].dat.data_wo[:] = row
+    return controls

@@ -1,0 +1,103 @@
+"""Find the parts of a mesh's boundary that a problem's conditions name."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+
+from fnlsolve.discretisation.spaces import Spaces
+from fnlsolve.errors import ProblemError, suggestion
+from fnlsolve.parallel import total
+from fnlsolve.symbolic.boundary import Condition
+from fnlsolve.symbolic.problem import ELSEWHERE, Part
+
+_NAMES = "_fnlsolve_boundary_names"
+
+
+def boundary_names(mesh: fd.MeshGeometry) -> dict[str, int]:
+    return dict(getattr(mesh.topology, _NAMES, {}))
+
+
+def name_boundaries(mesh: fd.MeshGeometry, names: Mapping[str, int]) -> None:
+    # On the topology, which a mesh with moved coordinates shares.
+    setattr(mesh.topology, _NAMES, dict(names))
+
+
+@dataclass(frozen=True)
+class BoundaryPart:
+    """The facets with these tags or, for the complement, all the other boundary facets."""
+
+    spaces: Spaces
+    tags: tuple[int, ...]
+    complement: bool = False
+
+    def integral(self, integrand: Any) -> fd.Form:
+        ds = self.spaces.quadrature.ds
+        if not self.tags:
+            return integrand * ds
+        return integrand * ds - integrand * ds(self.tags) if self.complement else integrand * ds(self.tags)
+
+    def nodes(self) -> np.ndarray:
+        """The nodes on this part that this rank owns."""
+        V = self.spaces.scalar
+        if self.complement and self.tags:
+            product = fd.TrialFunction(V) * fd.TestFunction(V)
+            here, anywhere = (
+                fd.assemble(form, diagonal=True).dat.data_ro
+                for form in (self.integral(product), product * self.spaces.quadrature.ds)
+            )
+            boundary = BoundaryPart(self.spaces, (), complement=True).nodes()
+            return boundary[here[boundary] > 1e-8 * anywhere[boundary]]
+        nodes = fd.DirichletBC(V, 0, self.tags or "on_boundary").nodes
+        return nodes[nodes < self.spaces.owned]
+
+
+def locate(
+    conditions: Mapping[Part, Condition], spaces: Spaces
+) -> list[tuple[BoundaryPart, Condition]]:
+    """Pair each condition with its facets, and insist that every facet has exactly one."""
+    mesh, names = spaces.mesh, boundary_names(spaces.mesh)
+    tags = sorted(int(tag) for tag in mesh.exterior_facets.unique_markers)
+    by_tag: dict[int, Condition] = {}
+    for part, condition in conditions.items():
+        if part is ELSEWHERE:
+            continue
+        tag = names.get(part) if isinstance(part, str) else part
+        if tag is None or tag not in tags:
+            known = _listed(tags, names) or "no tagged boundary; give one condition for all of it"
+            raise ProblemError(
+                f"The mesh has no boundary {part!r}. It has {known}." + suggestion(part, names)
+            )
+        if tag in by_tag:
+            raise ProblemError(f"Boundary {_listed([tag], names)} has two conditions.")
+        by_tag[tag] = condition
+    located = [(BoundaryPart(spaces, (tag,)), condition) for tag, condition in by_tag.items()]
+
+    uncovered = total(mesh.comm, mesh.exterior_facets.set.size) - _count(mesh, list(by_tag))
+    if not uncovered:
+        return located
+    others = [tag for tag in tags if tag not in by_tag and _count(mesh, [tag])] if by_tag else []
+    all_tagged = _count(mesh, others) == uncovered
+    if ELSEWHERE in conditions:
+        rest = BoundaryPart(spaces, tuple(others if all_tagged else by_tag), not all_tagged)
+        return [(rest, conditions[ELSEWHERE]), *located]
+    if not by_tag:
+        raise ProblemError(
+            "The problem has no boundary data. Give Problem dirichlet=, boundary= or exact=."
+        )
+    missing = [_listed(others, names), "" if all_tagged else "the untagged facets"]
+    raise ProblemError(
+        f"There is no boundary condition on {' or on '.join(filter(None, missing))}. Add one to "
+        "the dirichlet or boundary dict; the key 'on_boundary' stands for all the rest."
+    )
+
+
+def _count(mesh: fd.MeshGeometry, tags: list[int]) -> float:
+    return total(mesh.comm, mesh.exterior_facets.subset(tuple(tags)).size) if tags else 0
+
+
+def _listed(tags: list[int], names: Mapping[str, int]) -> str:
+    name_of = {tag: name for name, tag in names.items()}
+    return ", ".join(f"{name_of[t]!r} (tag {t})" if t in name_of else f"tag {t}" for t in tags)

@@ -1,0 +1,77 @@
+"""Small conveniences over PETSc."""
+
+import itertools
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+from firedrake.petsc import PETSc
+
+_prefixes = itertools.count()
+
+
+def new_prefix() -> str:
+    return f"fnlsolve_{next(_prefixes)}_"
+
+
+@contextmanager
+def inserted(prefix: str, options: Mapping[str, Any]) -> Iterator[PETSc.Options]:
+    database = PETSc.Options(prefix)
+    try:
+        for key, value in options.items():
+            database[key] = value
+        yield database
+    finally:
+        for key in options:
+            del database[key]
+
+
+def configured_ksp(
+    matrix: PETSc.Mat,
+    options: Mapping[str, Any],
+    prepare: Callable[[PETSc.KSP], None] | None = None,
+) -> PETSc.KSP:
+    """A KSP that is completely set up, so that its options need not stay in the database."""
+    ksp = PETSc.KSP().create(matrix.comm)
+    ksp.setOptionsPrefix(new_prefix())
+    ksp.setOperators(matrix)
+    with inserted(ksp.getOptionsPrefix(), options):
+        ksp.setFromOptions()
+        if prepare:
+            prepare(ksp)
+        ksp.setUp()
+        ksp.pc.setUpOnBlocks()
+    return ksp
+
+
+def through_vectors(
+    matrix: PETSc.Mat, operation: Callable[[PETSc.Vec, PETSc.Vec], Any], values: np.ndarray
+) -> np.ndarray:
+    """Call operation(x, y), for vectors that fit y = matrix x, on this rank's part of x."""
+    rows, columns = matrix.getSizes()
+    result = np.empty(rows[0])
+    source = PETSc.Vec().createWithArray(np.ascontiguousarray(values), columns, comm=matrix.comm)
+    target = PETSc.Vec().createWithArray(result, rows, comm=matrix.comm)
+    operation(source, target)
+    source.destroy()
+    target.destroy()
+    return result
+
+
+def apply(matrix: PETSc.Mat, values: np.ndarray) -> np.ndarray:
+    return through_vectors(matrix, matrix.mult, values)
+
+
+def scale_rows(matrix: PETSc.Mat, factors: np.ndarray) -> None:
+    vector = matrix.createVecLeft()
+    vector.array[:] = factors
+    matrix.diagonalScale(L=vector)
+    vector.destroy()
+
+
+def lu_options() -> dict[str, Any]:
+    if not PETSc.Sys.hasExternalPackage("mumps"):
+        return {"pc_type": "lu"}
+    # Pivoting on these indefinite matrices needs more room than MUMPS sets aside.
+    return {"pc_type": "lu", "pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 200}

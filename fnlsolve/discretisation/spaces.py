@@ -1,0 +1,97 @@
+"""The function spaces and the quadrature rule of a discretisation."""
+
+from functools import cached_property
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+
+from fnlsolve.errors import ProblemError
+from fnlsolve.parallel import largest, smallest, total
+
+
+def require_mesh(mesh: Any, dimension: int) -> None:
+    if not isinstance(mesh, fd.MeshGeometry):
+        raise ProblemError(
+            f"mesh must be a Firedrake mesh, not a {type(mesh).__name__}. "
+            "To use a file, call fnlsolve.read_mesh(path)."
+        )
+    if mesh.extruded or mesh.topological_dimension != mesh.geometric_dimension:
+        raise ProblemError(
+            "Extruded meshes, and curves or surfaces in a space of higher dimension, are not "
+            "supported. Use intervals, triangles, quadrilaterals or tetrahedra."
+        )
+    if mesh.geometric_dimension != dimension:
+        raise ProblemError(
+            f"The problem has dimension {dimension}, but the mesh has dimension "
+            f"{mesh.geometric_dimension}. Write it with variables({mesh.geometric_dimension})."
+        )
+
+
+def bounding_box(mesh: fd.MeshGeometry) -> np.ndarray:
+    """One row (low, high) an axis."""
+    axes = mesh.coordinates.dat.data_ro.reshape(-1, mesh.geometric_dimension).T
+    return np.array([[smallest(mesh.comm, axis), largest(mesh.comm, axis)] for axis in axes])
+
+
+def vector_space(space: fd.FunctionSpace, size: int) -> fd.FunctionSpace:
+    return fd.VectorFunctionSpace(space.mesh(), space.ufl_element(), dim=size)
+
+
+def sample(space: fd.FunctionSpace, expressions: list[Any]) -> np.ndarray:
+    """UFL scalars at the nodes of a space that this rank owns, one column each."""
+    values = fd.Function(vector_space(space, len(expressions)))
+    return values.interpolate(fd.as_vector(expressions)).dat.data_ro.reshape(-1, len(expressions))
+
+
+def node_positions(space: fd.FunctionSpace) -> np.ndarray:
+    return sample(space, list(fd.SpatialCoordinate(space.mesh())))
+
+
+class Quadrature:
+    """A rule of chosen degree: UFL's own estimate for a non-polynomial F can be huge."""
+
+    def __init__(self, mesh: fd.MeshGeometry, degree: int) -> None:
+        self.mesh = mesh
+        element = fd.FiniteElement("Quadrature", mesh.ufl_cell(), degree, quad_scheme="default")
+        self.space = fd.FunctionSpace(mesh, element)
+        self.points_per_cell = self.space.finat_element.space_dimension()
+        self.dx, self.ds, self.dS = (m(domain=mesh, degree=degree) for m in (fd.dx, fd.ds, fd.dS))
+
+    @cached_property
+    def points(self) -> np.ndarray:
+        return node_positions(self.space)
+
+    @cached_property
+    def weights(self) -> np.ndarray:
+        return fd.assemble(fd.TestFunction(self.space) * self.dx).dat.data_ro
+
+    def integrate(self, values: np.ndarray) -> float:
+        return total(self.mesh.comm, self.weights * values)
+
+    def mean(self, values: np.ndarray) -> float:
+        return self.integrate(values) / total(self.mesh.comm, self.weights)
+
+    def by_cell(self, values: np.ndarray) -> np.ndarray:
+        """Reshape values at the points to (cell, point, ...), in the order of DG0's nodes."""
+        return values.reshape(-1, self.points_per_cell, *values.shape[1:])
+
+
+class Spaces:
+    """U and each stored entry of its Hessian lie in the same Lagrange space."""
+
+    def __init__(self, mesh: fd.MeshGeometry, degree: int) -> None:
+        self.mesh, self.degree, self.comm = mesh, degree, mesh.comm
+        self.dimension = d = mesh.geometric_dimension
+        self.entries = d * (d + 1) // 2
+        self.scalar = fd.FunctionSpace(mesh, "CG", degree)
+        self.hessian = vector_space(self.scalar, self.entries)
+        self.mixed = self.scalar * self.hessian
+        self.quadrature = Quadrature(mesh, 2 * degree + int(__import__("os").environ.get("QX", 0)))
+        self.owned = self.scalar.dof_dset.size
+        self.box = bounding_box(mesh)
+        self.diameter = float(np.linalg.norm(self.box[:, 1] - self.box[:, 0]))
+
+    @cached_property
+    def nodes(self) -> np.ndarray:
+        return node_positions(self.scalar)

@@ -1,0 +1,1 @@
+"""The two Newton methods, their linear algebra, and what they return."""

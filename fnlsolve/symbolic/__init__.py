@@ -1,0 +1,1 @@
+"""Equations as SymPy expressions. Nothing here imports UFL or Firedrake."""

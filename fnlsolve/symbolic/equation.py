@@ -1,0 +1,109 @@
+"""From a Problem to the expressions that a solver evaluates."""
+
+from functools import lru_cache
+
+import sympy as sp
+
+from fnlsolve.symbolic.calculus import derivative, packed_jacobian
+from fnlsolve.symbolic.controls import Optimum
+from fnlsolve.symbolic.nodes import Tabulated
+from fnlsolve.symbolic.problem import Problem
+from fnlsolve.symbolic.rewriting import (
+    Hoister,
+    complete_squares,
+    outermost,
+    substitute,
+    transform,
+)
+from fnlsolve.symbolic.structure import recognise
+from fnlsolve.symbolic.variables import pack, state_symbols, upper_indices, variables
+
+# Where u is fixed only up to a constant, one more unknown makes the data compatible. It is the
+# logarithm of a factor on a Monge–Ampère or σ₂ right side, and is added to any other.
+COMPATIBILITY = sp.Dummy("compatibility", real=True)
+
+
+class Equation:
+    """The operator G(M, p, u, data), which is zero at the solution, and its derivatives.
+
+    Every part of the problem that is free of the unknown becomes a symbol in ``data``, so that
+    it is evaluated once a solve, and problems that differ only in data share their kernels.
+    """
+
+    def __init__(
+        self, residual: sp.Expr, d: int, branch: str | None, reformulate: bool, floating: bool
+    ) -> None:
+        M, p, u, _ = variables(d)
+        self.dimension, self.branch, self.floating = d, branch, floating
+        self.side = -1 if branch == "concave" else 1
+        self.structure = recognise(residual, M)
+        self.reformulated = reformulate and self.structure is not None
+        residual = transform(residual, _with_private_controls)
+        controls = [symbol for node in residual.atoms(Optimum) for symbol in node.bound_symbols]
+        hoist = Hoister([*state_symbols(d), COMPATIBILITY, *controls])
+
+        compatibility = COMPATIBILITY if floating else sp.S.Zero
+        literal = residual - compatibility
+        if self.structure is None:
+            self.operator = self.elliptic_operator = hoist(complete_squares(literal, pack(M)))
+        else:
+            factor = sp.exp(compatibility)
+            literal = self.structure.literal_form(factor) if floating else residual
+            self.elliptic_operator = hoist(self.structure.elliptic_form(self.side, factor))
+            self.operator = self.elliptic_operator if reformulate else hoist(literal)
+            self.admissible_rhs = hoist(self.structure.admissible_rhs(self.side))
+            self.shifted_hessian = [hoist(entry) for entry in pack(self.structure.matrix)]
+        self.data = {symbol: part for part, symbol in hoist.symbols.items()}
+        self.required_data = frozenset(hoist.unconditional)
+
+        self.second_order = packed_jacobian(self.operator, M)
+        self.lower_order = [derivative(self.operator, symbol) for symbol in [*p, u]]
+        self.has_lower_order = any(slope != 0 for slope in self.lower_order)
+        self.by_compatibility = derivative(self.operator, COMPATIBILITY)
+        unknowns = {*state_symbols(d), COMPATIBILITY}
+        self.is_semilinear = not any(a.free_symbols & unknowns for a in self.second_order)
+        # A jump in u has no derivative to show for it, but makes the equation nonlinear.
+        jumps = outermost([self.operator], sp.sign | sp.Heaviside | sp.core.relational.Relational)
+        self.is_linear = self.is_semilinear and not any(
+            expr.free_symbols & unknowns for expr in [*self.lower_order, *jumps]
+        )
+
+    def attained(self) -> sp.Expr:
+        """The operator with each optimum replaced by its objective at the best controls."""
+        optima = outermost([self.operator], Optimum)
+        return substitute(self.operator, {node: node.at_best_controls() for node in optima})
+
+    def with_middle_controls(self) -> sp.Expr:
+        """A cheap stand-in for the elliptic operator, good enough to start from."""
+
+        def rule(node: sp.Expr) -> sp.Expr:
+            if not isinstance(node, Optimum):
+                return node
+            return substitute(node.objective, {c: (low + high) / 2 for c, low, high in node.limits})
+
+        return transform(self.elliptic_operator, rule)
+
+    def depends_only_on_trace(self) -> bool:
+        pairs = zip(upper_indices(self.dimension), self.second_order, strict=True)
+        first = self.second_order[0]
+        return all(slope == (first if i == j else 0) for (i, j), slope in pairs)
+
+
+def _with_private_controls(node: sp.Basic) -> sp.Basic:
+    """A control may share its symbol with a parameter, or with the control of another sup."""
+    if not isinstance(node, Optimum):
+        return node
+    fresh = {symbol: sp.Dummy(symbol.name, real=True) for symbol in node.bound_symbols}
+    return substitute(node, fresh)
+
+
+def tabulated_nodes(exprs: list[sp.Expr]) -> list[Tabulated]:
+    return outermost(exprs, Tabulated)
+
+
+def equation_for(problem: Problem, reformulate: bool, floating: bool) -> Equation:
+    residual = problem.F - problem._rhs
+    return _cached_equation(residual, problem.dimension, problem.branch, reformulate, floating)
+
+
+_cached_equation = lru_cache(maxsize=32)(Equation)

@@ -1,0 +1,154 @@
+"""Data given on a regular grid."""
+
+import itertools
+import os
+from typing import Any
+
+import numpy as np
+import sympy as sp
+
+from fnlsolve.errors import ProblemError
+from fnlsolve.symbolic.calculus import Differentiate, rule
+from fnlsolve.symbolic.interpreter import Interpreter
+from fnlsolve.symbolic.nodes import Tabulated
+from fnlsolve.symbolic.rewriting import scalar_expression
+
+_serial_numbers = itertools.count()
+
+
+class Grid:
+    """Values on a regular grid, interpolated linearly along each axis.
+
+    ``values[i, j]`` is the value at the i-th x and the j-th y, and ``bounds`` holds the first
+    and last coordinate on each axis. As a parameter, a Grid is a function of x and must cover
+    the domain. It can also be called on expressions, as in ``density(p[0], p[1])``; beyond its
+    bounds it then takes the nearest value.
+
+    >>> heights = fnl.Grid([[1, 2], [3, 4]], bounds=[(0, 1), (0, 1)])
+    >>> f = sp.Symbol("f")
+    >>> problem = fnl.Problem(M.det(), f, dirichlet=0, parameters={f: heights})
+    """
+
+    def __init__(self, values: Any, bounds: Any) -> None:
+        try:
+            if np.iscomplexobj(values):
+                raise TypeError("they are complex")
+            self.values = np.ma.filled(np.ma.array(values, dtype=float, copy=True), np.nan)
+            self.bounds = np.atleast_2d(np.array(bounds, dtype=float))
+        except (TypeError, ValueError) as error:
+            raise ProblemError(f"A grid needs real values and bounds: {error}.") from None
+        shape = self.values.shape
+        if not 1 <= len(shape) <= 3 or min(shape) < 2:
+            raise ProblemError(f"A grid has 1 to 3 axes of at least 2 values, not shape {shape}.")
+        if self.bounds.shape != (len(shape), 2) or not all(
+            -np.inf < low < high < np.inf for low, high in self.bounds
+        ):
+            raise ProblemError(
+                f"The bounds of a grid with {len(shape)} axes are {len(shape)} pairs "
+                f"(low, high) with low < high, not {bounds!r}."
+            )
+        bad = np.argwhere(~np.isfinite(self.values))
+        if len(bad):
+            raise ProblemError(
+                f"{len(bad)} of the grid's values are not finite, first at index "
+                f"{bad[0].tolist()}. Fill the gaps before solving."
+            )
+        self.values.flags.writeable = False
+        self._handle = _Handle(f"grid{next(_serial_numbers)}", self)
+
+    @classmethod
+    def from_image(
+        cls, path: str | os.PathLike[str], bounds: Any, *, black: float = 0, white: float = 1
+    ) -> "Grid":
+        """Read an image's brightness, upright, scaled to run from ``black`` to ``white``.
+
+        Transparent parts count as white. The corner pixels lie at the corners of ``bounds``.
+        """
+        from PIL import Image, ImageOps
+
+        try:
+            with Image.open(path) as file:
+                image = ImageOps.exif_transpose(file)
+                if image.mode.startswith("I") or image.mode == "F":
+                    brightness = np.asarray(image) / (1 if image.mode == "F" else 65535)
+                else:
+                    paper = Image.new("RGBA", image.size, "white")
+                    flat = Image.alpha_composite(paper, image.convert("RGBA"))
+                    brightness = np.asarray(flat.convert("L")) / 255
+        except (OSError, ValueError) as error:
+            raise ProblemError(f"Cannot read the image {path}: {error}") from None
+        return cls(black + (white - black) * brightness[::-1].T, bounds)
+
+    def __call__(self, *position: Any) -> sp.Expr:
+        if len(position) == 1 and isinstance(position[0], sp.MatrixBase):
+            position = tuple(position[0])
+        if len(position) != self.values.ndim:
+            raise ProblemError(f"This grid takes {self.values.ndim} coordinates.")
+        coordinates = [scalar_expression("a grid's coordinate", entry) for entry in position]
+        return GridValue(self._handle, sp.Integer(-1), *coordinates)
+
+    def __repr__(self) -> str:
+        return f"Grid({' × '.join(map(str, self.values.shape))} values on {self.bounds.tolist()})"
+
+
+def interpolate_grid(grid: Grid, coordinates: Any, slope_axis: int = -1) -> np.ndarray:
+    """The interpolant, or its derivative along one axis."""
+    factors = []
+    for axis, ((low, high), size) in enumerate(zip(grid.bounds, grid.values.shape, strict=True)):
+        spacing = (high - low) / (size - 1)
+        position = (np.asarray(coordinates[axis]) - low) / spacing
+        inside = np.clip(position, 0, size - 1)
+        cell = np.minimum(np.nan_to_num(inside).astype(int), size - 2)
+        if axis == slope_axis:
+            slope = (position == inside) / spacing
+            factors.append([(cell, -slope), (cell + 1, slope)])
+        else:
+            factors.append([(cell, cell + 1 - inside), (cell + 1, inside - cell)])
+    total = np.zeros(())
+    for corner in itertools.product(*factors):
+        term = grid.values[tuple(index for index, _ in corner)]
+        for _, weight in corner:
+            term = term * weight
+        total = total + term
+    return total
+
+
+class _Handle(sp.core.symbol.Str):
+    """Carries a Grid inside an expression."""
+
+    grid: Grid
+
+    def __new__(cls, name: str, grid: Grid) -> "_Handle":
+        handle = super().__new__(cls, name)
+        handle.grid = grid
+        return handle
+
+    def interpret(self, run: Interpreter) -> Grid:
+        return self.grid
+
+
+class GridValue(Tabulated):
+    """GridValue(handle, axis, *position): the value if axis is −1, else a first derivative."""
+
+    def interpret(self, run: Interpreter) -> np.ndarray:
+        handle, axis, *position = self.args
+        return interpolate_grid(run(handle), [run(entry) for entry in position], int(axis))
+
+    def _sympystr(self, printer: Any) -> str:
+        handle, axis, *position = self.args
+        name = handle.name if axis < 0 else f"{handle.name}_{axis}"
+        return f"{name}({', '.join(map(printer._print, position))})"
+
+    def _latex(self, printer: Any) -> str:
+        slope = "" if self.args[1] < 0 else rf"\partial_{self.args[1]} "
+        return rf"{slope}\mathrm{{grid}}\left({', '.join(map(printer._print, self.args[2:]))}\right)"
+
+
+@rule.register(GridValue)
+def _chain_rule(node: GridValue, d: Differentiate) -> sp.Expr:
+    handle, axis, *position = node.args
+    if axis >= 0:
+        return sp.S.Zero
+    return sp.Add(
+        *[GridValue(handle, sp.Integer(i), *position) * d(at) for i, at in enumerate(position)]
+    )

@@ -1,0 +1,65 @@
+"""Evaluate expressions on arrays.
+
+Data are evaluated here and not in kernels: NumPy keeps NaN and infinity, so bad data can be
+found and placed, and new data need no compilation.
+"""
+
+from collections.abc import Mapping, Sequence
+from types import SimpleNamespace
+from typing import Any
+
+import numpy as np
+import sympy as sp
+
+from fnlsolve.symbolic.interpreter import Interpreter
+
+# Points per pass: few enough that every intermediate array stays in the processor's cache.
+CHUNK = 16384
+
+
+def _erf(a: Any) -> Any:
+    from scipy.special import erf  # Imported late: it would double the start-up time.
+
+    return erf(a)
+
+
+NUMPY = SimpleNamespace(
+    **{
+        name: getattr(np, name)
+        for name in "sqrt exp log sin cos tan sinh cosh tanh abs sign power where".split()
+    },
+    asin=np.arcsin,
+    acos=np.arccos,
+    atan=np.arctan,
+    atan2=np.arctan2,
+    erf=_erf,
+    maximum=np.maximum,
+    minimum=np.minimum,
+    lt=np.less,
+    le=np.less_equal,
+    eq=np.equal,
+    ne=np.not_equal,
+    both=np.logical_and,
+    either=np.logical_or,
+    negate=np.logical_not,
+    number=np.float64,
+)
+
+
+def evaluate(exprs: Sequence[sp.Basic], values: Mapping[Any, Any]) -> np.ndarray:
+    """Values are numbers or arrays of one length n. The result has shape (len(exprs), n)."""
+    arrays = {key: np.asarray(value, dtype=float) for key, value in values.items()}
+    count = max((len(array) for array in arrays.values() if array.ndim), default=1)
+    result = np.empty((len(exprs), count))
+    with np.errstate(all="ignore"):
+        for start in range(0, count, CHUNK):
+            part = slice(start, start + CHUNK)
+            run = Interpreter(NUMPY, restrict(arrays, part))
+            for row, expr in zip(result, exprs, strict=True):
+                row[part] = run(expr)
+    return result
+
+
+def restrict(values: Mapping[Any, Any], selection: Any) -> dict[Any, Any]:
+    """The same values at a selection of their points."""
+    return {key: value[selection] if np.ndim(value) else value for key, value in values.items()}

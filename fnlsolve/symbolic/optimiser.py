@@ -1,0 +1,136 @@
+"""Maximise an expression over a box of controls, at many points at once.
+
+A grid search finds the best few peaks, and a projected trust-region Newton method climbs each.
+SciPy's optimisers take one point at a time, or only one control.
+"""
+
+from collections.abc import Sequence
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+import sympy as sp
+
+from fnlsolve.errors import ProblemError
+from fnlsolve.symbolic.calculus import derivative
+from fnlsolve.symbolic.interpreter import Interpreter
+from fnlsolve.symbolic.numeric import NUMPY, restrict
+from fnlsolve.symbolic.rewriting import Hoister
+
+GRID_POINTS = {1: 32, 2: 12, 3: 7}
+PEAKS = 3
+SHORTEST_STEP = 1e-9
+MOST_STEPS = 60
+
+
+class Maximiser:
+    """Works in the unit box; each control is low + (high − low) t."""
+
+    @staticmethod
+    @lru_cache(maxsize=32)
+    def of(objective: sp.Expr, limits: tuple[sp.Tuple, ...]) -> "Maximiser":
+        return Maximiser(objective, limits)
+
+    def __init__(self, objective: sp.Expr, limits: Sequence[sp.Tuple]) -> None:
+        self.limits = limits
+        self.controls = [limit[0] for limit in limits]
+        hoist = Hoister(self.controls)
+        self.objective = hoist(objective)
+        self.inputs = hoist.symbols
+        self.slopes = [derivative(self.objective, control) for control in self.controls]
+        self.curvatures = [derivative(s, control) for s in self.slopes for control in self.controls]
+
+    def best_controls(self, run: Interpreter) -> list[np.ndarray]:
+        values = {symbol: run(part) for part, symbol in self.inputs.items()}
+        for control, low, high in self.limits:
+            values[control, "low"], values[control, "width"] = run(low), run(high - low)
+            if np.any(values[control, "width"] < 0):
+                raise ProblemError(f"The interval of {control} is empty: {low} is above {high}.")
+        count = max(np.size(value) for value in values.values())
+        owners, starts = self._peaks(values, count)
+        positions, heights = self._climb(restrict(values, owners), starts)
+        order = np.lexsort((-heights, owners))
+        best = positions[order[np.searchsorted(owners[order], np.arange(count))]]
+        return [self._control(values, best, i) for i in range(len(self.controls))]
+
+    def _control(self, values: dict[Any, Any], positions: np.ndarray, index: int) -> np.ndarray:
+        control = self.controls[index]
+        return values[control, "low"] + values[control, "width"] * positions[..., index]
+
+    def _evaluate(
+        self, exprs: Sequence[sp.Expr], values: dict[Any, Any], positions: np.ndarray
+    ) -> list[Any]:
+        controls = {c: self._control(values, positions, i) for i, c in enumerate(self.controls)}
+        return list(map(Interpreter(NUMPY, values | controls), exprs))
+
+    def _peaks(self, values: dict[Any, Any], count: int) -> tuple[np.ndarray, np.ndarray]:
+        """The highest local maxima on a grid, as (number of the point, position in the box)."""
+        m = len(self.controls)
+        size = GRID_POINTS[m]
+        # Cell centres: on a face of the box another control often has no effect.
+        axes = np.meshgrid(*[(np.arange(size) + 0.5) / size] * m, indexing="ij")
+        grid = np.stack(axes, axis=-1).reshape(-1, m)
+        owners, starts = [], []
+        for first in range(0, count, 512):
+            block = np.arange(first, min(first + 512, count))
+            (heights,) = self._evaluate([self.objective], restrict(values, block), grid[:, None])
+            heights = np.broadcast_to(_low_if_nan(heights), (len(grid), len(block)))
+            box = heights.reshape(*[size] * m, -1)
+            is_peak = np.ones(box.shape, dtype=bool)
+            for axis in range(m):
+                along, flags = np.moveaxis(box, axis, 0), np.moveaxis(is_peak, axis, 0)
+                flags[1:] &= along[1:] > along[:-1]
+                flags[:-1] &= along[:-1] >= along[1:]
+            candidates = np.where(is_peak.reshape(heights.shape), heights, -np.inf)
+            columns = np.arange(len(block))
+            for rank in range(PEAKS):
+                best = candidates.argmax(axis=0)
+                exists = (candidates[best, columns] > -np.inf) | (rank == 0)
+                owners.append(block[exists])
+                starts.append(grid[best[exists]])
+                candidates[best, columns] = -np.inf
+        return np.concatenate(owners), np.concatenate(starts)
+
+    def _climb(self, values: dict[Any, Any], at: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        heights = np.zeros(len(at)) + _low_if_nan(self._evaluate([self.objective], values, at)[0])
+        radii = np.full(len(at), 1 / GRID_POINTS[len(self.controls)])
+        active = np.arange(len(at))
+        for _ in range(MOST_STEPS):
+            local, here = restrict(values, active), at[active]
+            trial = np.clip(here + self._step(local, here, radii[active]), 0, 1)
+            length = np.abs(trial - here).max(axis=1)
+            reached = np.zeros(len(here)) + self._evaluate([self.objective], local, trial)[0]
+            better = reached > heights[active]
+            level = np.abs(reached - heights[active]) <= 1e-15 * np.abs(reached)
+            at[active[better]], heights[active[better]] = trial[better], reached[better]
+            radii[active] = np.where(better, np.maximum(radii[active], 2 * length), length / 4)
+            active = active[(length > SHORTEST_STEP) & ~(level & (length < 1e-6))]
+            if not len(active):
+                break
+        return at, heights
+
+    def _step(self, values: dict[Any, Any], at: np.ndarray, radii: np.ndarray) -> np.ndarray:
+        count, m = at.shape
+
+        def columns(parts: list[Any]) -> np.ndarray:
+            return np.nan_to_num(np.stack([np.broadcast_to(a, count) for a in parts], axis=1))
+
+        derivatives = columns(self._evaluate([*self.slopes, *self.curvatures], values, at))
+        widths = columns([values[control, "width"] for control in self.controls])
+        slope = derivatives[:, :m]
+        blocked = ((at <= 0) & (slope < 0)) | ((at >= 1) & (slope > 0))
+        widths = np.where(blocked, 0, widths)
+        slope = slope * widths
+        curvature = derivatives[:, m:].reshape(count, m, m) * widths[:, :, None] * widths[:, None]
+        if m == 1:
+            bends, directions = curvature[:, 0], np.ones((count, 1, 1))
+        else:
+            bends, directions = np.linalg.eigh(curvature)
+        along = np.einsum("nij,ni->nj", directions, slope)
+        # Newton's step where the objective is concave enough, else uphill to the trust radius.
+        lengths = along / np.maximum(np.maximum(-bends, np.abs(along) / radii[:, None]), 1e-300)
+        return np.where(blocked, 0, np.einsum("nij,nj->ni", directions, lengths))
+
+
+def _low_if_nan(heights: Any) -> np.ndarray:
+    return np.where(np.isnan(heights), -np.inf, heights)

@@ -1,0 +1,253 @@
+"""A boundary value problem, checked as far as it can be without a mesh."""
+
+from collections.abc import Iterable, Mapping
+from functools import cached_property
+from numbers import Integral
+from types import MappingProxyType
+from typing import Any
+
+import sympy as sp
+
+from fnlsolve.errors import ProblemError, brief, require_choice, suggestion
+from fnlsolve.symbolic.boundary import Condition, Dirichlet, Neumann, Transport
+from fnlsolve.symbolic.calculus import derivative, jacobian
+from fnlsolve.symbolic.parameters import checked_value, is_field
+from fnlsolve.symbolic.rewriting import (
+    complete_squares,
+    for_users,
+    scalar_expression,
+    substitute,
+)
+from fnlsolve.symbolic.variables import Variable, pack, state_symbols, upper_indices, variables
+
+# The key of a condition on whatever part of the boundary has no other.
+ELSEWHERE = None
+Part = int | str | None
+
+
+class Problem:
+    """The equation F(D²u, ∇u, u, x) = rhs with its boundary conditions, for any mesh.
+
+    Args:
+        F: A scalar SymPy expression in the symbols of ``variables(d)`` and in parameters.
+        rhs: The right side, which may hold the same symbols. Derived from ``exact`` if that
+            is given, and otherwise 0.
+        dirichlet: The boundary values, or a dict of them by boundary tag or name.
+        boundary: A ``Neumann``, ``Oblique`` or ``Transport``, or a dict of them.
+        exact: The exact solution. It supplies Dirichlet values where no condition is given.
+        branch: ``"convex"`` (the default) or ``"concave"``, for Monge–Ampère and σ₂.
+        parameters: Maps symbols to numbers, Constants, Functions, Grids or NumPy arrays.
+
+    >>> fnl.Problem(M.det(), rhs=1 + x[0] ** 2, dirichlet=0)
+    Problem in 2D: M00*M11 - M01**2 = x0**2 + 1
+      u = 0 on the boundary
+    """
+
+    F: sp.Expr
+    exact: sp.Expr | None
+    branch: str | None
+    dimension: int
+    parameters: Mapping[sp.Symbol, Any]
+    _rhs: sp.Expr
+    _manufactured: bool
+    _conditions: Mapping[Part, Condition]
+
+    def __init__(
+        self,
+        F: Any,
+        rhs: Any = None,
+        dirichlet: Any = None,
+        *,
+        boundary: Any = None,
+        exact: Any = None,
+        branch: str | None = None,
+        parameters: Mapping[sp.Symbol, Any] | None = None,
+    ) -> None:
+        F = scalar_expression("F", F)
+        given_rhs = sp.S.Zero if rhs is None else scalar_expression("rhs", rhs)
+        exact = None if exact is None else scalar_expression("exact", exact)
+        if branch is not None:
+            require_choice("branch", branch, ("convex", "concave"))
+        d = _dimension(F - given_rhs)
+        values = _parameter_values(parameters)
+        M, p, u, x = variables(d)
+        for name, expr in (("F", F), ("rhs", given_rhs)):
+            require_symbols(name, expr, [*state_symbols(d), *x, *values])
+        conditions = _conditions(dirichlet, boundary)
+        if exact is not None:
+            require_symbols("exact", exact, [*x, *(s for s in values if not is_field(values[s]))])
+            conditions.setdefault(ELSEWHERE, Dirichlet(exact))
+        for condition in conditions.values():
+            _check_condition(condition, d, values)
+        manufactured = rhs is None and exact is not None
+        if manufactured:
+            given_rhs = substitute(complete_squares(F, pack(M)), state_of(exact, d))
+        self.__dict__.update(
+            F=F,
+            exact=exact,
+            branch=branch,
+            dimension=d,
+            parameters=MappingProxyType(values),
+            _rhs=given_rhs,
+            _manufactured=manufactured,
+            _conditions=MappingProxyType(conditions),
+        )
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        raise AttributeError("A Problem is immutable; see Problem.with_parameters.")
+
+    def __delattr__(self, name: str) -> None:
+        raise AttributeError("A Problem is immutable.")
+
+    @cached_property
+    def rhs(self) -> sp.Expr:
+        """The right side, as given or as derived from the exact solution."""
+        return for_users(self._rhs)
+
+    def with_parameters(self, values: Mapping[Any, Any]) -> "Problem":
+        """Return a copy with new values for parameters, given by symbol or by name."""
+        by_name = {symbol.name: symbol for symbol in self.parameters}
+        changed = dict(self.parameters)
+        for key, value in values.items():
+            symbol = key if key in changed else by_name.get(str(key))
+            if symbol is None:
+                raise ProblemError(
+                    f"The problem has no parameter {key}; it has {', '.join(by_name) or 'none'}."
+                    + suggestion(key, by_name)
+                )
+            changed[symbol] = checked_value(symbol, value)
+            if self.exact is not None and self.exact.has(symbol) and is_field(value):
+                raise ProblemError(f"{symbol} is in the exact solution, so it must be a number.")
+        copy = object.__new__(Problem)
+        copy.__dict__.update(self.__dict__, parameters=MappingProxyType(changed))
+        return copy
+
+    def __repr__(self) -> str:
+        rhs = "f" if self._manufactured else brief(self._rhs)
+        lines = [f"Problem in {self.dimension}D: {brief(self.F, 200)} = {rhs}"]
+        for part, condition in self._conditions.items():
+            fixed = isinstance(condition, Dirichlet)
+            lines.append(f"{brief(f'u = {condition.expression}' if fixed else condition)} on ")
+            lines[-1] += self._part_name(part)
+        if self.exact is not None:
+            gives = ", which gives f" if self._manufactured else ""
+            lines.append(f"exact solution {brief(self.exact)}{gives}")
+        if self.branch:
+            lines.append(f"{self.branch} branch")
+        lines += [f"{symbol} = {_describe(value)}" for symbol, value in self.parameters.items()]
+        return "\n  ".join(lines)
+
+    def _repr_latex_(self) -> str:
+        M = variables(self.dimension).M
+        rhs = "f" if self._manufactured else sp.latex(self._rhs)
+        rows = [
+            f"{sp.latex(self.F)} &= {rhs}",
+            f"F'(M) &= {sp.latex(jacobian(self.F - self._rhs, M))}",
+        ]
+        for part, condition in self._conditions.items():
+            expr = sp.latex(condition.expression)
+            left = {Dirichlet: "u", Neumann: r"\partial_n u"}.get(type(condition))
+            row = f"{left} &= {expr}" if left else f"{expr} &= 0"
+            rows.append(rf"{row} \quad \text{{on {self._part_name(part)}}}")
+        return r"$$\begin{aligned}" + r" \\ ".join(rows) + r"\end{aligned}$$"
+
+    def _part_name(self, part: Part) -> str:
+        if part is not ELSEWHERE:
+            return f"boundary {part}"
+        return "the boundary" if len(self._conditions) == 1 else "the rest of the boundary"
+
+
+def state_of(function: sp.Expr, d: int) -> dict[sp.Symbol, sp.Expr]:
+    """What M, p and u are for a function of x."""
+    x = variables(d).x
+    gradient = [derivative(function, coordinate) for coordinate in x]
+    hessian = [derivative(gradient[i], x[j]) for i, j in upper_indices(d)]
+    return dict(zip(state_symbols(d), [*hessian, *gradient, function], strict=True))
+
+
+def require_symbols(name: str, expr: sp.Expr, allowed: Iterable[sp.Symbol]) -> None:
+    known = list(allowed)
+    for symbol in sorted(expr.free_symbols - set(known), key=str):
+        if isinstance(symbol, Variable):
+            if all(getattr(other, "dimension", 0) != symbol.dimension for other in known):
+                raise ProblemError(
+                    f"{name} has {symbol} from variables({symbol.dimension}), but the equation is "
+                    "of another dimension."
+                )
+            raise ProblemError(f"{name} cannot depend on {symbol}.")
+        if any(str(other) == str(symbol) for other in known):
+            raise ProblemError(
+                f"{name} has an unknown symbol {symbol}. It has the name of a known one, but was "
+                "made separately or with other assumptions: use the same object in both places."
+            )
+        raise ProblemError(
+            f"{name} has an unknown symbol {symbol}. Take M, p, u and x from "
+            f"fnlsolve.variables(d), or give it a value with parameters={{{symbol}: ...}}."
+        )
+
+
+def _dimension(residual: sp.Expr) -> int:
+    found = {s.dimension for s in residual.free_symbols if isinstance(s, Variable)}
+    if len(found) > 1:
+        raise ProblemError(f"The equation mixes variables of dimensions {sorted(found)}.")
+    for d in found:
+        if residual.free_symbols & set(variables(d).M):
+            return d
+    raise ProblemError(
+        "F has no second derivatives: it must depend on the Hessian M of fnlsolve.variables(d)."
+    )
+
+
+def _parameter_values(parameters: Any) -> dict[sp.Symbol, Any]:
+    if parameters is None:
+        return {}
+    if not isinstance(parameters, Mapping):
+        raise ProblemError("parameters must be a dict from SymPy symbols to values.")
+    for key in parameters:
+        if not isinstance(key, sp.Symbol) or isinstance(key, Variable):
+            raise ProblemError(
+                f"The keys of parameters are SymPy symbols other than M, p, u and x, not {key!r}."
+            )
+    return {symbol: checked_value(symbol, value) for symbol, value in parameters.items()}
+
+
+def _conditions(dirichlet: Any, boundary: Any) -> dict[Part, Condition]:
+    conditions: dict[Part, Condition] = {}
+    for name, given in (("dirichlet", dirichlet), ("boundary", boundary)):
+        if given is None:
+            continue
+        for key, value in given.items() if isinstance(given, Mapping) else [(ELSEWHERE, given)]:
+            if isinstance(value, Condition) != (name == "boundary"):
+                raise ProblemError(
+                    "Neumann, Oblique and Transport go in boundary=, and boundary values go in "
+                    f"dirichlet=; {name}= has {brief(value)}."
+                )
+            for part in map(_part, key if isinstance(key, tuple) else [key]):
+                if part in conditions:
+                    where = "The whole boundary" if part is ELSEWHERE else f"Boundary {part!r}"
+                    raise ProblemError(f"{where} has two conditions; give each part one.")
+                conditions[part] = value if name == "boundary" else Dirichlet(value)
+    return conditions
+
+
+def _part(key: Any) -> Part:
+    if key is ELSEWHERE or key == "on_boundary":
+        return ELSEWHERE
+    if isinstance(key, str):
+        return key
+    if isinstance(key, Integral):
+        return int(key)
+    raise ProblemError(f"A boundary part is a tag or a name, not {key!r}.")
+
+
+def _check_condition(condition: Condition, d: int, values: Mapping[sp.Symbol, Any]) -> None:
+    _, p, u, x = variables(d)
+    name = f"The {type(condition).__name__} condition"
+    allowed = {Dirichlet: [*x], Neumann: [u, *x], Transport: [*p]}.get(type(condition), [*p, u, *x])
+    require_symbols(name, condition.expression, [*allowed, *values])
+    if p[0] in allowed and not condition.expression.has(*p):
+        raise ProblemError(f"{name} must depend on p. For boundary values use dirichlet=.")
+
+
+def _describe(value: Any) -> str:
+    return f"{type(value).__name__} data" if is_field(value) else f"{float(value):g}"

@@ -1,0 +1,166 @@
+"""Rewrite expressions without SymPy's automatic simplification of branches, which is slow."""
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import cache
+from typing import Any
+
+import sympy as sp
+from sympy.core.relational import Relational
+
+from fnlsolve.errors import ProblemError, brief
+from fnlsolve.symbolic.interpreter import require_supported
+from fnlsolve.symbolic.nodes import IfPositive
+
+_LEFT_UNEVALUATED = (sp.Max, sp.Min, sp.Abs, sp.sign, sp.Piecewise, Relational)
+
+
+def scalar_expression(name: str, value: Any) -> sp.Expr:
+    """Check that what a user passed as ``name`` is a scalar that can be evaluated."""
+    if isinstance(value, sp.MatrixBase | sp.MatrixExpr):
+        if value.shape != (1, 1):
+            raise ProblemError(
+                f"{name} must be a scalar, not a {value.shape[0]} × {value.shape[1]} matrix. "
+                "Reduce it, for example with .det(), .trace() or .dot()."
+            )
+        value = value[0, 0]
+    if hasattr(value, "ufl_shape") or getattr(value, "ndim", 0):
+        raise ProblemError(
+            f"{name} must be a SymPy expression, not a {type(value).__name__}. For data, write a "
+            "symbol f and pass parameters={f: data}."
+        )
+    try:
+        expr = None if isinstance(value, str) else sp.sympify(value, strict=True)
+    except sp.SympifyError:
+        expr = None
+    if not isinstance(expr, sp.Expr):
+        kind = "string" if isinstance(value, str) else type(value).__name__
+        raise ProblemError(
+            f"{name} must be a SymPy expression in the symbols of fnlsolve.variables(d), or a "
+            f"number, not the {kind} {brief(repr(value))}."
+        )
+    expr = transform(expr, lambda node: node.doit() if isinstance(node, sp.Derivative) else node)
+    try:
+        require_supported(expr)
+    except ProblemError as error:
+        raise ProblemError(f"In {name}: {error}") from None
+    return expr
+
+
+def rebuild(node: sp.Basic, args: Sequence[sp.Basic]) -> sp.Basic:
+    if all(new is old for new, old in zip(args, node.args, strict=True)):
+        return node
+    if isinstance(node, _LEFT_UNEVALUATED) and not all(arg.is_Number for arg in args):
+        return node.func(*args, evaluate=False)
+    return node.func(*args)
+
+
+def transform(expr: sp.Basic, rule: Callable[[Any], sp.Basic]) -> Any:
+    """Apply rule to every distinct node, leaves first."""
+
+    @cache
+    def visit(node: sp.Basic) -> sp.Basic:
+        return rule(rebuild(node, [visit(arg) for arg in node.args]))
+
+    return visit(expr)
+
+
+def substitute(expr: sp.Basic, replacements: Mapping[Any, Any]) -> Any:
+    @cache
+    def visit(node: sp.Basic) -> sp.Basic:
+        if node in replacements:
+            return sp.sympify(replacements[node])
+        return rebuild(node, [visit(arg) for arg in node.args])
+
+    return visit(expr)
+
+
+def outermost(exprs: Iterable[sp.Basic], kind: Any) -> list[Any]:
+    """The outermost nodes of a type, in an order that is the same on every MPI rank."""
+    found = []
+
+    @cache
+    def visit(node: sp.Basic) -> None:
+        if isinstance(node, kind):
+            found.append(node)
+        else:
+            for arg in node.args:
+                visit(arg)
+
+    for expr in exprs:
+        visit(expr)
+    return found
+
+
+def for_users(expr: sp.Basic) -> Any:
+    """The same expression with SymPy's own Piecewise, which prints and simplifies."""
+
+    def plain(node: sp.Basic) -> sp.Basic:
+        if not isinstance(node, IfPositive):
+            return node
+        test, yes, no = node.args
+        return sp.Piecewise((yes, sp.Gt(test, 0, evaluate=False)), (no, True))
+
+    return transform(expr, plain)
+
+
+def complete_squares(expr: sp.Expr, unknowns: Sequence[sp.Symbol]) -> sp.Expr:
+    """Write each non-negative quadratic form under a root as a sum of squares.
+
+    Written as (tr M)² − 4 det M, such a form loses half its digits near zero, and rounds to
+    negative values.
+    """
+
+    def rule(node: sp.Expr) -> sp.Expr:
+        if not node.is_Pow or node.exp.is_integer or node.base.is_nonnegative:
+            return node
+        symbols = [symbol for symbol in unknowns if node.base.has(symbol)]
+        if not symbols or node.base.free_symbols != set(symbols):
+            return node
+        if not node.base.is_polynomial(*symbols):
+            return node
+        squares = _as_squares(sp.Poly(sp.nsimplify(node.base, rational=True), *symbols))
+        return node if squares is None else squares**node.exp
+
+    return transform(expr, rule)
+
+
+def _as_squares(form: sp.Poly) -> sp.Expr | None:
+    if form.homogeneous_order() != 2:
+        return None
+    total = sp.S.Zero
+    for symbol in form.gens:
+        pivot = form.coeff_monomial(symbol**2)
+        if pivot > 0:
+            slope = form.diff(symbol).as_expr()
+            total += slope**2 / (4 * pivot)
+            form -= sp.Poly(slope**2 / (4 * pivot), *form.gens)
+    return total if form.is_zero else None
+
+
+class Hoister:
+    """Replaces each largest part that is free of the active symbols by a new symbol."""
+
+    def __init__(self, active: Iterable[sp.Symbol]) -> None:
+        self.active = frozenset(active)
+        self.symbols: dict[sp.Expr, sp.Symbol] = {}
+        # Parts that are used outside every branch, and so must be finite everywhere.
+        self.unconditional: set[sp.Symbol] = set()
+
+    def __call__(self, node: sp.Basic, in_branch: bool = False) -> Any:
+        if node in self.active or not node.free_symbols:
+            return node
+        if isinstance(node, sp.Expr) and not node.free_symbols & self.active:
+            return self._name(node, in_branch)
+        if node.is_Add or node.is_Mul:
+            passive = [arg for arg in node.args if not arg.free_symbols & self.active]
+            rest = [self(arg, in_branch) for arg in node.args if arg not in passive]
+            return node.func(self(node.func(*passive), in_branch), *rest)
+        in_branch = in_branch or isinstance(node, sp.Piecewise | IfPositive)
+        return rebuild(node, [self(arg, in_branch) for arg in node.args])
+
+    def _name(self, part: sp.Expr, in_branch: bool) -> sp.Symbol:
+        if part not in self.symbols:
+            self.symbols[part] = sp.Dummy(f"datum{len(self.symbols):03}", real=True)
+        if not in_branch:
+            self.unconditional.add(self.symbols[part])
+        return self.symbols[part]
