@@ -1,10 +1,14 @@
 """The error for bad input, and the wording that messages share."""
 
 import difflib
+import functools
 import importlib
-from collections.abc import Iterable
+import inspect
+from collections.abc import Callable, Iterable
 from numbers import Integral
-from typing import Any
+from typing import Any, TypeVar, cast
+
+Function = TypeVar("Function", bound=Callable[..., Any])
 
 
 class ProblemError(ValueError):
@@ -14,6 +18,27 @@ class ProblemError(ValueError):
     Traceback (most recent call last):
     fnlsolve.errors.ProblemError: F must be a SymPy expression...
     """
+
+
+class UnknownOption(ProblemError, TypeError):
+    """Bad input, and also what Python itself raises for an unknown keyword."""
+
+
+def known_options_only(function: Function) -> Function:
+    """Make a misspelt keyword argument a ProblemError that offers the right one."""
+    known = [name for name in inspect.signature(function).parameters if name != "self"]
+
+    @functools.wraps(function)
+    def checked(*args: Any, **options: Any) -> Any:
+        for name in options:
+            if name not in known:
+                raise UnknownOption(
+                    f"There is no option {name!r}.{suggestion(name, known)} "
+                    f"The options are {', '.join(known)}."
+                )
+        return function(*args, **options)
+
+    return cast(Function, checked)
 
 
 def suggestion(word: object, choices: Iterable[object]) -> str:

@@ -26,7 +26,9 @@ def values_at(function: fd.Function, points: np.ndarray, name: str) -> np.ndarra
     values = evaluator.evaluate(function)
     missing = ~np.isfinite(values).all(axis=tuple(range(1, values.ndim)))
     if where := worst_place(mesh.comm, missing, points):
-        raise ProblemError(f"{name} is not finite at {where}, or its mesh does not cover that point.")
+        raise ProblemError(
+            f"{name} is not finite at {where}, or its mesh does not cover that point."
+        )
     return values
 
 

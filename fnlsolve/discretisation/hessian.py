@@ -31,7 +31,9 @@ def generalised_hessian(spaces: Spaces, u: Any, phi: Any) -> fd.Form:
 
 def as_tensor_function(scalar: fd.FunctionSpace, entries: np.ndarray) -> fd.Function:
     """A d × d Function from the stored entries at each node."""
-    hessian = fd.Function(fd.TensorFunctionSpace(scalar.mesh(), scalar.ufl_element()), name="hessian")
+    hessian = fd.Function(
+        fd.TensorFunctionSpace(scalar.mesh(), scalar.ufl_element()), name="hessian"
+    )
     values = np.moveaxis(np.array(unpack(list(entries.T))), -1, 0)
     hessian.dat.data_wo[:] = values.reshape(hessian.dat.data_ro.shape)
     return hessian
@@ -46,6 +48,8 @@ class FiniteElementHessian:
         self.mass = fd.assemble(trial * test * spaces.quadrature.dx).petscmat
         form = generalised_hessian(spaces, trial, fd.TestFunction(spaces.hessian))
         self.weak_derivative = fd.assemble(form, mat_type="aij").petscmat
+        self.weak_derivative.setOption(PETSc.Mat.Option.USE_INODES, False)  # They slow it down.
+        self._last_product = np.full(spaces.owned, np.nan), np.empty(0)
         self.mass_diagonal = self.mass.getDiagonal().array.copy()
         self.node_volumes = apply(self.mass, np.ones(spaces.owned))
         # One incomplete factorisation inverts a mass matrix to a few per cent.
@@ -57,8 +61,10 @@ class FiniteElementHessian:
         self._mass_solver.setUp()
 
     def moments(self, u: np.ndarray) -> np.ndarray:
-        """C U."""
-        return apply(self.weak_derivative, u).reshape(-1, self.spaces.entries)
+        """C U. The preconditioner and then the Jacobian ask for the same one, so it is kept."""
+        if not all(self.spaces.comm.allgather(np.array_equal(u, self._last_product[0]))):
+            self._last_product = u.copy(), apply(self.weak_derivative, u)
+        return self._last_product[1].reshape(-1, self.spaces.entries)
 
     def times_mass(self, hessian: np.ndarray) -> np.ndarray:
         return self._by_entry(self.mass.mult, hessian)

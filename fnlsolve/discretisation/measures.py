@@ -15,7 +15,14 @@ from fnlsolve.symbolic.controls import Control, Optimum
 from fnlsolve.symbolic.numeric import evaluate
 from fnlsolve.symbolic.problem import Problem, state_of
 from fnlsolve.symbolic.rewriting import complete_squares, outermost
-from fnlsolve.symbolic.variables import multiplicities, pack, packed_identity, state_symbols, unpack, variables
+from fnlsolve.symbolic.variables import (
+    multiplicities,
+    pack,
+    packed_identity,
+    state_symbols,
+    unpack,
+    variables,
+)
 
 
 @dataclass(frozen=True)

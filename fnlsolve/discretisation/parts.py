@@ -37,7 +37,11 @@ class BoundaryPart:
         ds = self.spaces.quadrature.ds
         if not self.tags:
             return integrand * ds
-        return integrand * ds - integrand * ds(self.tags) if self.complement else integrand * ds(self.tags)
+        return (
+            integrand * ds - integrand * ds(self.tags)
+            if self.complement
+            else integrand * ds(self.tags)
+        )
 
     def nodes(self) -> np.ndarray:
         """The nodes on this part that this rank owns."""
@@ -73,6 +77,11 @@ def locate(
         if tag in by_tag:
             raise ProblemError(f"Boundary {_listed([tag], names)} has two conditions.")
         by_tag[tag] = condition
+    if sum(_count(mesh, [tag]) for tag in by_tag) > _count(mesh, list(by_tag)):
+        raise ProblemError(
+            f"The boundaries {_listed(list(by_tag), names)} overlap, so some facets have two "
+            "conditions."
+        )
     located = [(BoundaryPart(spaces, (tag,)), condition) for tag, condition in by_tag.items()]
 
     uncovered = total(mesh.comm, mesh.exterior_facets.set.size) - _count(mesh, list(by_tag))

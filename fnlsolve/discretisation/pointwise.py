@@ -46,8 +46,11 @@ class PointwiseOperator:
         unknown = [*self._hessian, *fd.grad(self._u), self._u]
         mapping = dict(zip(state_symbols(d), unknown, strict=True))
         mapping |= {COMPATIBILITY: self.compatibility} | self._data | self._tabulated
-        expression = fd.interpolate(to_ufl(sp.Matrix(outputs), mapping), self.table.function_space())
-        self._interpolator = fd.get_interpolator(expression)
+        expression = fd.interpolate(
+            to_ufl(sp.Matrix(outputs), mapping), self.table.function_space()
+        )
+        # The public assemble() prepares its loop anew and copies the result: ten times the cost.
+        self._run_kernel = fd.get_interpolator(expression)._get_callable(tensor=self.table)
         # Continuation solves G = offset for a shrinking offset.
         self.offset: np.ndarray | None = None
 
@@ -65,7 +68,7 @@ class PointwiseOperator:
             rows = self.evaluate(list(self._tabulated))
             for function, row in zip(self._tabulated.values(), rows, strict=True):
                 function.dat.data_wo[:] = row
-        self._interpolator.assemble(tensor=self.table)
+        self._run_kernel()
         table = self.table.dat.data
         if self.offset is not None:
             table[:, 0] -= self.offset

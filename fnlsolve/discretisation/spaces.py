@@ -87,7 +87,8 @@ class Spaces:
         self.scalar = fd.FunctionSpace(mesh, "CG", degree)
         self.hessian = vector_space(self.scalar, self.entries)
         self.mixed = self.scalar * self.hessian
-        self.quadrature = Quadrature(mesh, 2 * degree + int(__import__("os").environ.get("QX", 0)))
+        # Two degrees above the mass matrix: with fewer points Newton is slower on rough data.
+        self.quadrature = Quadrature(mesh, 2 * degree + 2)
         self.owned = self.scalar.dof_dset.size
         self.box = bounding_box(mesh)
         self.diameter = float(np.linalg.norm(self.box[:, 1] - self.box[:, 0]))

@@ -46,6 +46,14 @@ def wrong_branch(system: MixedSystem) -> str | None:
     return None
 
 
+def is_degenerate(system: MixedSystem) -> bool:
+    """Whether F′ is singular on a part of the domain, as for Monge–Ampère where f = 0."""
+    system.evaluate()
+    low, high = np.abs(eigenvalue_range(system.operator.coefficients))
+    singular = np.minimum(low, high) <= 1e-8 * np.maximum(low, high)
+    return system.spaces.quadrature.mean(singular) > 0.01
+
+
 def _wrong_side(system: MixedSystem) -> str | None:
     equation, rule = system.operator.equation, system.spaces.quadrature
     d = equation.dimension
@@ -111,7 +119,9 @@ def _indefiniteness_at_multiples_of_identity(system: MixedSystem) -> np.ndarray:
     """An operator that is elliptic on some cone is nearly always so for one of these."""
     equation = system.operator.equation
     values = system.operator.inputs(equation.second_order)
-    entries = list(zip(pack(variables(equation.dimension).M), packed_identity(equation.dimension), strict=True))
+    entries = list(
+        zip(pack(variables(equation.dimension).M), packed_identity(equation.dimension), strict=True)
+    )
     defects = []
     for t in np.outer([1, -1], np.logspace(-8, 8, 9)).ravel():
         slopes = evaluate(equation.second_order, values | {m: t * one for m, one in entries})

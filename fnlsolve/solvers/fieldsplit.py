@@ -12,9 +12,6 @@ from fnlsolve.discretisation.system import MixedSystem
 from fnlsolve.solvers.multigrid import MULTIGRID, SchurInverse
 from fnlsolve.solvers.options import Options
 
-# Strengthen the preconditioner if this many Krylov iterations gain less than this factor.
-PATIENCE, EXPECTED_GAIN = 10, 30
-
 # PETSc makes Python preconditioners from their names; they find their owner by its prefix.
 _by_prefix: "weakref.WeakValueDictionary[str, LinearSolver]" = weakref.WeakValueDictionary()
 
@@ -28,7 +25,9 @@ class LinearSolver:
         self.prefix = new_prefix()
         _by_prefix[self.prefix] = self
         self.blocks = JacobianBlocks(system)
-        self.operator = _shell(self.blocks, self.blocks.sizes["mixed"], self.blocks.sizes["mixed"], system.comm)
+        self.operator = _shell(
+            self.blocks, self.blocks.sizes["mixed"], self.blocks.sizes["mixed"], system.comm
+        )
         self._checkpoint = np.inf
 
     def attach(self, ksp: PETSc.KSP) -> None:
@@ -53,8 +52,8 @@ class LinearSolver:
             ksp.pc.setFieldSplitSchurPreType(kind, self.system.schur_approximation())
 
     def _watch(self, iteration: int, norm: float) -> None:
-        if iteration % PATIENCE == 0:
-            if iteration and not norm * EXPECTED_GAIN < self._checkpoint:
+        if iteration % 10 == 0:
+            if iteration and not norm * self.schur.expected_gain < self._checkpoint:
                 self.schur.strengthen()
             self._checkpoint = norm
 

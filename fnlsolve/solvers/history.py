@@ -1,6 +1,8 @@
 """What a solve records, and the error that carries the record."""
 
 import logging
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,6 +15,15 @@ def report(comm: Any, message: str, **extra: Any) -> None:
     """Log progress, once under MPI."""
     if comm.rank == 0:
         logger.info(message, extra=extra)
+
+
+@contextmanager
+def silenced() -> Iterator[None]:
+    was_disabled, logger.disabled = logger.disabled, True
+    try:
+        yield
+    finally:
+        logger.disabled = was_disabled
 
 
 @dataclass(frozen=True)

@@ -12,7 +12,6 @@ from fnlsolve.discretisation.petsc import (
     apply,
     configured_ksp,
     lu_options,
-    scale_rows,
     through_vectors,
 )
 from fnlsolve.discretisation.system import MixedSystem
@@ -41,18 +40,27 @@ class SchurInverse:
         self._is_fresh = False
 
     def begin_step(self) -> None:
+        if self.strength == FACTORED_JACOBIAN:
+            # It costs as much as hundreds of iterations, and often only one step needs it.
+            self.strength = FACTORED_APPROXIMATION
+            self.discard()
         if self._ksp is not None:
             drift = largest(
                 self.system.comm, np.abs(self.system.schur_coefficients() - self._built_from)
             )
             self._is_fresh = False
-            if drift > DRIFT or self.strength == FACTORED_JACOBIAN:
+            if drift > DRIFT:
                 self.discard()
 
     def discard(self) -> None:
         if self._ksp is not None:
             self._ksp.destroy()
         self._ksp = None
+
+    @property
+    def expected_gain(self) -> float:
+        """Ten Krylov iterations that gain less than this are a reason to strengthen."""
+        return 2 if self.strength and self._is_fresh else 30
 
     def strengthen(self) -> bool:
         """Rebuild if out of date, or else move to the next level. False if nothing is left."""
@@ -147,7 +155,12 @@ class SchurInverse:
         keep.array[:] = keep.array_r < 0.5
         on_boundary.array[:] = ~fixed
         matrix.diagonalScale(L=on_boundary, R=keep)
-        return matrix
+        # Stored zeros would triple the width of the coarse stencil.
+        offsets, columns, values = matrix.getValuesCSR()
+        kept = np.abs(values) > 1e-12
+        offsets = np.concatenate([[0], np.cumsum(kept)])[offsets].astype(offsets.dtype)
+        csr = offsets, columns[kept], values[kept]
+        return PETSc.Mat().createAIJ(matrix.getSizes(), csr=csr, comm=matrix.comm)
 
 
 def _lu(comm: Any) -> dict[str, Any]:

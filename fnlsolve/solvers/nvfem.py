@@ -51,7 +51,9 @@ class NewtonNVFEM:
             self._linear.begin_step(ksp, *rule.krylov_tolerances())
             proposal = self._solve_nvfem(current, residual)
             if ksp.getConvergedReason() < 0:
-                rule.abandon(f"the linear solve failed ({KSPReasons.get(ksp.getConvergedReason())})")
+                rule.abandon(
+                    f"the linear solve failed ({KSPReasons.get(ksp.getConvergedReason())})"
+                )
             elif self._move(current, proposal, system.norm(residual) if search else None):
                 residual = self._examine(rule, ksp.getIterationNumber())
             else:

@@ -1,13 +1,14 @@
 """Run Newton's method, and try other ways to the solution when it stalls."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from functools import partial
 
 import numpy as np
 
-from fnlsolve.solvers.checks import wrong_branch
+from fnlsolve.solvers.checks import is_degenerate, wrong_branch
 from fnlsolve.solvers.fieldsplit import LinearSolver
 from fnlsolve.solvers.fnfem import FNFEM
-from fnlsolve.solvers.history import Step, report
+from fnlsolve.solvers.history import Step
 from fnlsolve.solvers.nvfem import NewtonNVFEM
 from fnlsolve.solvers.stopping import Observer, StoppingRule
 
@@ -18,6 +19,7 @@ METHODS: dict[str, Callable[[LinearSolver], FNFEM | NewtonNVFEM]] = {
 # Intermediate problems of a continuation need only be solved roughly, and must be easy.
 ROUGHLY, STEPS_PER_STAGE = 1e-4, 10
 SMALLEST_INCREMENT, MOST_STAGES = 1 / 256, 30
+PENALTIES = (0.1, 1.0, 10.0)
 
 
 class Newton:
@@ -76,5 +78,24 @@ class Newton:
         return rule.converged
 
 
-def announce(newton: Newton, remedy: str) -> None:
-    report(newton.system.comm, f"Newton failed: {newton.failure}. Recovering with {remedy}.")
+# A name, the Newton that does the work, and a function that runs it and tells if it succeeded.
+Attempt = tuple[str, Newton, Callable[[], bool]]
+
+
+def remedies(newton: Newton, with_penalty: Callable[[float], Newton]) -> Iterator[Attempt]:
+    """What to try after newton has failed. The penalty changes the equations, so it comes last.
+
+    A degenerate equation may have no discrete solution without it, so there it comes first.
+    """
+
+    def penalised(values: tuple[float, ...]) -> Iterator[Attempt]:
+        for penalty in values:
+            if penalty > newton.system.penalty:
+                other, stage = with_penalty(penalty), f"penalty {penalty:g}"
+                yield stage, other, partial(other.solve, stage)
+
+    early = 2 if is_degenerate(newton.system) else 0
+    yield from penalised(PENALTIES[:early])
+    yield "full steps", newton, partial(newton.solve, "full steps", full_steps=True)
+    yield "continuation", newton, newton.solve_by_continuation
+    yield from penalised(PENALTIES[early:])

@@ -1,7 +1,6 @@
 """What a solve returns."""
 
 import html
-import os
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -20,8 +19,7 @@ from fnlsolve.solvers.history import Step
 from fnlsolve.symbolic.problem import Problem, require_symbols
 from fnlsolve.symbolic.rewriting import scalar_expression
 from fnlsolve.symbolic.variables import variables
-
-PathLike = str | os.PathLike[str]
+from fnlsolve.writing import PathLike
 
 
 @dataclass(frozen=True)
@@ -29,6 +27,7 @@ class Level:
     """One mesh of a study or of an adaptive solve. What is not known is None."""
 
     dofs: int
+    cells: int
     newton_iterations: int
     krylov_iterations: int
     seconds: float
@@ -76,7 +75,12 @@ class Solution:
     """
 
     def __init__(
-        self, u: fd.Function, hessian: fd.Function, record: Record, problem: Problem | None
+        self,
+        u: fd.Function,
+        hessian: fd.Function,
+        record: Record,
+        problem: Problem | None,
+        errors: Errors | None = None,
     ) -> None:
         self.u, self.hessian, self.problem, self._record = u, hessian, problem, record
         self.method, self.history, self.levels = record.method, record.history, record.levels
@@ -84,7 +88,7 @@ class Solution:
         self.seconds = record.seconds
         self.compatibility_factor = record.compatibility_factor
         self.compatibility_shift = record.compatibility_shift
-        self._errors: Errors | None = None
+        self._errors = errors
 
     @property
     def mesh(self) -> fd.MeshGeometry:
@@ -208,7 +212,9 @@ class Solution:
             f"residual {self.history[-1].residual:.1e}, {self.seconds:.2f} s",
         ]
         if self.levels:
-            lines.append(f"{len(self.levels)} adaptive levels, estimate {self.levels[-1].estimate:.2e}")
+            lines.append(
+                f"{len(self.levels)} adaptive levels, estimate {self.levels[-1].estimate:.2e}"
+            )
         if self.recoveries:
             lines.append(f"recovered with {self.recoveries[-1]}")
         if self.compatibility_factor is not None:

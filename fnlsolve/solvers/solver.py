@@ -3,7 +3,7 @@
 import math
 import time
 import warnings
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from numbers import Real
 from typing import Any
 
@@ -15,13 +15,13 @@ from fnlsolve.discretisation.hessian import FiniteElementHessian, as_tensor_func
 from fnlsolve.discretisation.pointwise import PointwiseOperator
 from fnlsolve.discretisation.spaces import Spaces, require_mesh
 from fnlsolve.discretisation.system import MixedSystem
-from fnlsolve.errors import ProblemError, require_choice, require_count
+from fnlsolve.errors import ProblemError, known_options_only, require_choice, require_count
 from fnlsolve.parallel import worst_place
 from fnlsolve.solvers.checks import require_solvable
 from fnlsolve.solvers.fieldsplit import LinearSolver
 from fnlsolve.solvers.history import ConvergenceError, Step, report
 from fnlsolve.solvers.options import Options
-from fnlsolve.solvers.recovery import METHODS, Newton, announce
+from fnlsolve.solvers.recovery import METHODS, Attempt, Newton, remedies
 from fnlsolve.solvers.solution import Record, Solution
 from fnlsolve.solvers.start import Start
 from fnlsolve.solvers.stopping import Observer
@@ -29,9 +29,8 @@ from fnlsolve.symbolic.equation import equation_for
 from fnlsolve.symbolic.parameters import current_number, is_field
 from fnlsolve.symbolic.problem import Problem
 
-RECOVERY_PENALTIES = (0.1, 1.0, 10.0)
 
-
+@known_options_only
 def solve(
     problem: Problem,
     mesh: fd.MeshGeometry,
@@ -91,6 +90,7 @@ class Solver:
     2.0
     """
 
+    @known_options_only
     def __init__(
         self,
         problem: Problem,
@@ -133,6 +133,7 @@ class Solver:
         self._newton = self._new_newton(self._penalty)
         self._set_up_seconds = time.perf_counter() - began
 
+    @known_options_only
     def solve(
         self, parameters: Mapping[Any, Any] | None = None, *, initial_guess: Any = None
     ) -> Solution:
@@ -147,13 +148,16 @@ class Solver:
         failed: Newton | None = None
         for remedy, newton, attempt in self._attempts(problem, guess):
             if failed is not None:
-                announce(failed, remedy)
+                report(self._spaces.comm, f"Stalled: {failed.failure}. Recovering with {remedy}.")
                 recoveries.append(remedy)
             newton.history, newton.observer = history, self._observer
             if attempt():
                 return self._solution(problem, newton, recoveries, time.perf_counter() - began)
             if failed is None:
-                cause, last_iterate = self._diagnosis(newton), self._state.sub(0).copy(deepcopy=True)
+                cause, last_iterate = (
+                    self._diagnosis(newton),
+                    self._state.sub(0).copy(deepcopy=True),
+                )
             failed = newton
             if newton.ran_out_of_steps and "snes_max_it" in self._options.given:
                 break
@@ -162,18 +166,20 @@ class Solver:
 
     def _load(self, changes: Mapping[Any, Any]) -> Problem:
         mesh = self._spaces.mesh
-        if any(mesh.comm.allgather(not np.array_equal(self._geometry, mesh.coordinates.dat.data_ro))):
+        if any(
+            mesh.comm.allgather(not np.array_equal(self._geometry, mesh.coordinates.dat.data_ro))
+        ):
             raise ProblemError("The mesh has moved since this Solver was made. Make a new Solver.")
         problem = self._problem.with_parameters(changes)
-        frozen = problem.with_parameters({s: _snapshot(s, v) for s, v in problem.parameters.items()})
+        frozen = problem.with_parameters(
+            {s: _snapshot(s, v) for s, v in problem.parameters.items()}
+        )
         self._boundary.load(frozen.parameters)
         self._operator.load(frozen.parameters)
         self._problem = problem
         return frozen
 
-    def _attempts(
-        self, problem: Problem, guess: Any
-    ) -> Iterator[tuple[str, Newton, Callable[[], bool]]]:
+    def _attempts(self, problem: Problem, guess: Any) -> Iterator[Attempt]:
         """Each way to the solution in turn, with the state made ready for it."""
         newton, system = self._newton, self._newton.system
         start = Start(newton.linear, problem.parameters)
@@ -190,15 +196,9 @@ class Solver:
             stage = "Newton"
         first = system.get_state(), float(self._operator.compatibility)
         yield stage, newton, lambda: newton.solve(stage)
-        start.from_state(*first)
-        yield "full steps", newton, lambda: newton.solve("full steps", full_steps=True)
-        start.from_state(*first)
-        yield "continuation", newton, newton.solve_by_continuation
-        for penalty in RECOVERY_PENALTIES:
-            if penalty > self._penalty:
-                newton, stage = self._new_newton(penalty), f"penalty {penalty:g}"
-                start.from_state(*first)
-                yield stage, newton, lambda: newton.solve(stage)  # noqa: B023
+        for remedy in remedies(newton, self._new_newton):
+            start.from_state(*first)
+            yield remedy
 
     def _require_solvable(self) -> None:
         self._operator.refresh()

@@ -121,7 +121,9 @@ class Start:
         if not equation.floating or structure is None:
             return
         d, order, rule = equation.dimension, structure.order, self._spaces.quadrature
-        rhs, *hessian = self._operator.evaluate([equation.admissible_rhs, *equation.shifted_hessian])
+        rhs, *hessian = self._operator.evaluate(
+            [equation.admissible_rhs, *equation.shifted_hessian]
+        )
         have = equation.side * rule.mean(packed_identity(d) @ np.array(hessian)) / d
         want = rule.mean((np.maximum(rhs, 0) / float(sp.binomial(d, order))) ** (1 / order))
         if have > 1e-8 * want > 0:

@@ -6,11 +6,12 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from fnlsolve.discretisation.system import MixedSystem
+from fnlsolve.parallel import total
 from fnlsolve.solvers.history import Step, report
 from fnlsolve.solvers.options import Options
 
 EPSILON = float(np.finfo(float).eps)
-# Rounding inside F can hold the residual above the tolerance. Below this it is accepted.
+# Rounding inside F, or a kink, can hold the residual above the tolerance. This much may remain.
 ROUNDING_PLATEAU = 1e-7
 # Give up when this many steps together fail to halve the residual.
 STALL_STEPS = 8
@@ -37,6 +38,7 @@ class StoppingRule:
     steps: list[Step] = field(default_factory=list)
     converged: bool = False
     failure: str | None = None
+    _norms: list[float] = field(default_factory=list)
 
     @property
     def finished(self) -> bool:
@@ -48,22 +50,25 @@ class StoppingRule:
         system.linearise(
             not count or count <= LAG_UNTIL_STEP and self.steps[-1].residual > LAG_UNTIL_RESIDUAL
         )
-        residual, state = system.residual(), system.get_state()
-        self._norm, previous = system.norm(residual), getattr(self, "_norm", np.inf)
-        self._reduction = self._norm / previous if previous else 0.0
-        relative = self._set_target(system.split(state)[0])
+        residual, u = system.residual(), system.split(system.get_state())[0]
+        self._norm = system.norm(residual)
+        self._reduction = self._norm / self._norms[-1] if count else 0.0
+        self._norms.append(self._norm)
+        relative = self._set_target(u)
         self.steps.append(Step(count, relative, krylov_iterations, self.stage))
         krylov = f", {krylov_iterations} Krylov iterations" if count else ""
-        report(system.comm, f"{self.stage} step {count}: residual {relative:.2e}{krylov}")
+        gained = np.log(max(relative, EPSILON)) / np.log(max(self.tolerance, EPSILON))
+        message = f"{self.stage} step {count}: residual {relative:.2e}{krylov}"
+        report(system.comm, message, newton_progress=gained)
         if self.observer:
-            self.observer(state)
+            self.observer(u - system.mean(u) if system.boundary.floating else u.copy())
 
         must_step = not count and self._is_linear and self._norm > 0
         if not np.isfinite(self._norm):
             self.failure = "F is not finite at the iterate"
         elif self._norm <= self._target and not must_step:
             self.converged = True
-        elif count and self._reduction > 0.9 and self._on_plateau():
+        elif count and self._on_plateau() and self._is_pointless_to_go_on():
             self.converged = True
         elif count >= self.most_steps:
             self.failure = f"the limit of {self.most_steps} Newton steps (snes_max_it) was reached"
@@ -106,8 +111,23 @@ class StoppingRule:
     def _on_plateau(self) -> bool:
         return bool(self.steps) and self.steps[-1].residual <= ROUNDING_PLATEAU
 
+    def _is_pointless_to_go_on(self) -> bool:
+        """Rounding has stopped Newton, or it crawls far below the discretisation error."""
+        if self._reduction > 0.9:
+            return True
+        if self._reduction < 0.05 or "snes_rtol" in self.options.given:
+            return False
+        # G is zero only weakly. Its pointwise size is a lower bound for the Hessian's error.
+        operator, rule = self.system.operator, self.system.spaces.quadrature
+        defect = rule.mean(operator.values**2) / rule.mean((operator.coefficients**2).sum(axis=1))
+        hessian = self.system.split(self.system.get_state())[1]
+        size = self.system.hessian.mass_diagonal @ (hessian**2).sum(axis=1)
+        size = total(self.system.comm, size) / total(
+            self.system.comm, self.system.hessian.mass_diagonal
+        )
+        return self.steps[-1].residual * size <= defect / 100
+
     def _has_stalled(self) -> bool:
-        self._norms = [*getattr(self, "_norms", []), self._norm]
         if len(self._norms) <= STALL_STEPS or "snes_max_it" in self.options.given:
             return False
         return min(self._norms[-STALL_STEPS:]) > min(self._norms[:-STALL_STEPS]) / 2

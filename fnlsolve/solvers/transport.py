@@ -74,7 +74,9 @@ def _body_moments(level_set: LevelSet, d: int) -> tuple[np.ndarray, np.ndarray] 
         log_lengths, width = np.full(len(rays), -60.0), 120.0
         while width > 1e-4:
             width /= 2
-            log_lengths += width * (level_set(centre + rays * np.exp(log_lengths + width)[:, None]) <= 0)
+            log_lengths += width * (
+                level_set(centre + rays * np.exp(log_lengths + width)[:, None]) <= 0
+            )
         if log_lengths.max() > 59:
             return None
         volumes = np.exp(d * (log_lengths - log_lengths.max()))

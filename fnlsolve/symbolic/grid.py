@@ -141,7 +141,9 @@ class GridValue(Tabulated):
 
     def _latex(self, printer: Any) -> str:
         slope = "" if self.args[1] < 0 else rf"\partial_{self.args[1]} "
-        return rf"{slope}\mathrm{{grid}}\left({', '.join(map(printer._print, self.args[2:]))}\right)"
+        return (
+            rf"{slope}\mathrm{{grid}}\left({', '.join(map(printer._print, self.args[2:]))}\right)"
+        )
 
 
 @rule.register(GridValue)

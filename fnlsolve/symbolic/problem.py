@@ -8,7 +8,7 @@ from typing import Any
 
 import sympy as sp
 
-from fnlsolve.errors import ProblemError, brief, require_choice, suggestion
+from fnlsolve.errors import ProblemError, brief, known_options_only, require_choice, suggestion
 from fnlsolve.symbolic.boundary import Condition, Dirichlet, Neumann, Transport
 from fnlsolve.symbolic.calculus import derivative, jacobian
 from fnlsolve.symbolic.parameters import checked_value, is_field
@@ -52,6 +52,7 @@ class Problem:
     _manufactured: bool
     _conditions: Mapping[Part, Condition]
 
+    @known_options_only
     def __init__(
         self,
         F: Any,

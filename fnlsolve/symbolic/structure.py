@@ -160,7 +160,9 @@ def _invariants_for_eigenvalues(operator: sp.Expr) -> sp.Expr:
     plain = substitute(operator, dict(zip(nodes, symbols, strict=True)))
     if not plain.is_polynomial(*symbols):
         return operator
-    symmetric, rest, names = sp.symmetrize(plain, *symbols, formal=True, symbols=sp.numbered_symbols(cls=sp.Dummy))
+    symmetric, rest, names = sp.symmetrize(
+        plain, *symbols, formal=True, symbols=sp.numbered_symbols(cls=sp.Dummy)
+    )
     if rest != 0:
         return operator
     matrix = sp.Matrix(unpack(nodes[0].args[1:]))

@@ -1,0 +1,82 @@
+"""The command line's grammar."""
+
+import argparse
+from typing import NoReturn
+
+from fnlsolve import __version__
+from fnlsolve.errors import ProblemError
+
+COMMANDS = {
+    "solve": "solve on one mesh",
+    "converge": "measure errors and orders under uniform refinement",
+    "compare": "solve by both methods, and compare them step by step",
+    "adapt": "solve with adaptive refinement",
+}
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise ProblemError(f"{message}. See {self.prog} --help.")
+
+
+def parse(argv: list[str] | None) -> argparse.Namespace:
+    parser = _Parser(
+        prog="fnlsolve", description="Solve fully nonlinear elliptic PDEs.", allow_abbrev=False
+    )
+    parser.add_argument("--version", action="version", version=f"fnlsolve {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    commands.add_parser("list", help="list the problems in the catalogue")
+    for name, summary in COMMANDS.items():
+        command = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
+        _add_common(command)
+        option = command.add_argument
+        if name == "converge":
+            option("--levels", type=_count, default=4, help="how many meshes (default: 4)")
+        if name == "adapt":
+            option("--max-dofs", type=_count, default=10_000, help="most unknowns (default: 10000)")
+            option("--tolerance", type=float, default=0, help="stop at this error estimate")
+        if name in ("solve", "adapt"):
+            option("--vtk", action="store_true", help="also write a file for ParaView")
+            at = "write the solution at this point to a CSV file; repeatable; use --at=-1,0 for a minus"
+            option("--at", type=_point, action="append", default=[], metavar="X,Y", help=at)
+    return parser.parse_args(argv)
+
+
+def _add_common(command: argparse.ArgumentParser) -> None:
+    option = command.add_argument
+    option("problem", help="a name from the catalogue, or the path of a Python file")
+    meshes = command.add_mutually_exclusive_group().add_argument
+    meshes("--mesh", metavar="FILE", help="a mesh file to use instead of the problem's own mesh")
+    meshes("-n", type=_count, help="cells along a side of the problem's own (first) mesh")
+    option("--degree", type=_count, default=2, help="of the elements (default: 2)")
+    option("--method", choices=["fnfem", "newton-nvfem"], help="default: fnfem; compare runs both")
+    option("--preset", choices=["fieldsplit", "direct"], default="fieldsplit", help="linear solver")
+    option("--penalty", type=float, default=0, help="weight of the gradient-jump term")
+    option("--literal", action="store_true", help="do not reformulate Monge-Ampere equations")
+    setting = "give a parameter a value; repeatable"
+    option("--set", type=_setting, action="append", default=[], metavar="NAME=VALUE", help=setting)
+    option("--output", default="output", metavar="DIR", help="folder for results (default: output)")
+    option("--format", choices=["png", "pdf", "svg"], default="png", help="of the pictures")
+    option("--ignore-memory", action="store_true", help="run even if it seems not to fit")
+    option("--quiet", action="store_true", help="show no progress")
+
+
+def _count(text: str) -> int:
+    if not text.isdecimal() or int(text) < 1:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a positive whole number")
+    return int(text)
+
+
+def _setting(text: str) -> tuple[str, float]:
+    name, _, value = text.partition("=")
+    try:
+        return name.strip(), float(value)
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{text!r} is not NAME=NUMBER, as in alpha=2.5") from None
+
+
+def _point(text: str) -> list[float]:
+    try:
+        return [float(part) for part in text.split(",")]
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a point, as in 0.5,0.25") from None

@@ -1,0 +1,93 @@
+"""Find and run problem files, ours and the user's alike."""
+
+import ast
+import inspect
+import runpy
+import sys
+import traceback
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import fnlsolve
+from fnlsolve.errors import ProblemError, suggestion
+
+
+def catalogue() -> dict[str, Path]:
+    package = Path(fnlsolve.__file__).parent
+    # A wheel has the folder inside the package; a checkout has it beside it.
+    folder = (
+        package / "problems" if (package / "problems").is_dir() else package.parent / "problems"
+    )
+    return {path.stem: path for path in sorted(folder.glob("[!_]*.py"))}
+
+
+def summary(path: Path) -> str:
+    return (ast.get_docstring(ast.parse(path.read_bytes())) or "").partition("\n")[0]
+
+
+def find(name: str) -> Path:
+    known, path = catalogue(), Path(name).expanduser()
+    if name in known:
+        return known[name]
+    if path.is_file():
+        return path
+    if path.suffix or len(path.parts) > 1:
+        raise ProblemError(f"The problem file {path} does not exist.")
+    raise ProblemError(
+        f"There is no problem or file {name!r}.{suggestion(name, known)} See fnlsolve list."
+    )
+
+
+class ProblemFile:
+    """A Python file that defines ``problem``, and optionally ``mesh`` and ``picture``."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        sys.path.append(str(path.resolve().parent))
+        with self._blaming_the_file():
+            self._names = names = runpy.run_path(str(path), run_name="fnlsolve_problem")
+        problems = [value for value in names.values() if isinstance(value, fnlsolve.Problem)]
+        self.problem: Any = names.get("problem", problems[0] if len(problems) == 1 else None)
+        if not isinstance(self.problem, fnlsolve.Problem):
+            raise ProblemError(f"{path} must define problem = fnlsolve.Problem(...).")
+
+    @property
+    def default_size(self) -> int | None:
+        """The default n of ``mesh(n)``, or None if the mesh has no size to choose."""
+        make = self._names.get("mesh")
+        if not inspect.isfunction(make) or not inspect.signature(make).parameters:
+            return None
+        default = next(iter(inspect.signature(make).parameters.values())).default
+        return default if isinstance(default, int) else 32
+
+    def mesh(self, n: int | None = None) -> Any:
+        if "mesh" not in self._names:
+            raise ProblemError(f"{self.path} defines no mesh. Add mesh(n), or pass --mesh FILE.")
+        if n is not None and self.default_size is None:
+            raise ProblemError(f"-n needs {self.path} to define a function mesh(n).")
+        make, size = self._names["mesh"], n or self.default_size
+        if not inspect.isfunction(make):
+            return make
+        with self._blaming_the_file():
+            return make(size) if size else make()
+
+    def draw_own_picture(self, solution: Any, path: Path) -> bool:
+        """False if the file defines no picture."""
+        if not inspect.isfunction(self._names.get("picture")):
+            return False
+        with self._blaming_the_file():
+            self._names["picture"](solution, path)
+        return True
+
+    @contextmanager
+    def _blaming_the_file(self) -> Iterator[None]:
+        try:
+            yield
+        except Exception as error:
+            frames = traceback.extract_tb(error.__traceback__)
+            lines = [frame.lineno for frame in frames if frame.filename == str(self.path)]
+            where = f"{self.path}, line {lines[-1]}" if lines else self.path
+            kind = "" if isinstance(error, ProblemError) else f"{type(error).__name__}: "
+            raise ProblemError(f"{where}: {kind}{error}") from None

@@ -1,0 +1,139 @@
+"""What solve, converge, compare and adapt do."""
+
+import argparse
+import math
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import firedrake as fd
+
+import fnlsolve as fnl
+from fnlsolve.cli.catalogue import ProblemFile
+from fnlsolve.cli.memory import require_fit
+from fnlsolve.cli.progress import showing_progress
+from fnlsolve.discretisation.fields import values_at
+from fnlsolve.files.export import require_vtk
+from fnlsolve.parallel import on_first_rank, together, total
+from fnlsolve.solvers.solution import as_points
+from fnlsolve.solvers.solver import require_problem
+from fnlsolve.studies.study import Study, write_tables
+from fnlsolve.writing import as_path, require_writable
+
+
+class Job:
+    """One command on one problem. Whatever can be checked is checked before the solve."""
+
+    def __init__(self, arguments: argparse.Namespace, path: Path) -> None:
+        self.arguments, self.comm = arguments, fd.COMM_WORLD
+        self.file = together(self.comm, lambda: ProblemFile(path))
+        self.problem = self.file.problem.with_parameters(dict(arguments.set))
+        self.options = {
+            "degree": arguments.degree,
+            "preset": arguments.preset,
+            "penalty": arguments.penalty,
+            "reformulate": not arguments.literal,
+        }
+        if arguments.method and arguments.command != "compare":
+            self.options["method"] = arguments.method
+        self.levels = getattr(arguments, "levels", 1)
+        self.size = arguments.n
+        if not self.size and not arguments.mesh and self.file.default_size:
+            coarse_start = arguments.command in ("converge", "adapt")
+            self.size = max(self.file.default_size // (4 if coarse_start else 1), 2)
+        self.mesh = self._first_mesh()
+        self.folder = as_path(arguments.output)
+        on_first_rank(self.comm, lambda: require_writable(self.folder))
+        if getattr(arguments, "vtk", False):
+            require_vtk()
+        if getattr(arguments, "at", []):
+            points, _ = as_points(arguments.at, self.problem.dimension)
+            values_at(self.mesh.coordinates, points, "A point of --at is outside: the domain")
+        self.written: list[str] = []
+
+    def run(self) -> None:
+        self._say(self.problem)
+        getattr(self, f"_{self.arguments.command}")()
+        self._say(f"Wrote to {self.folder}: {', '.join(self.written)}")
+
+    def _solve(self) -> None:
+        self._present(self._working(fnl.solve, self.mesh))
+
+    def _adapt(self) -> None:
+        limits = {"max_dofs": self.arguments.max_dofs, "tolerance": self.arguments.tolerance}
+        solution = self._working(fnl.adapt, self.mesh, output=self.folder, **limits)
+        self._say(Study._of(solution.levels, solution.mesh))
+        self.written.append("levels.csv, .json, .tex")
+        self._present(solution)
+        fnl.plots.mesh(solution, self._picture("_mesh"))
+        if solution.levels[0].estimate:
+            fnl.plots.convergence(solution, self._picture("_levels"))
+
+    def _converge(self) -> None:
+        meshes, levels = self.mesh, self.levels
+        if self.size:
+            sizes = [self.size * 2**level for level in range(levels)]
+            meshes, levels = (self.file.mesh(size) for size in sizes), None
+        study = self._working(fnl.convergence, meshes, levels=levels, output=self.folder)
+        self._say(study)
+        self.written.append("convergence.csv, .json, .tex")
+        if any(level.errors and level.errors.l2 for level in study.levels):
+            study.plot(self._picture("_convergence"))
+
+    def _compare(self) -> None:
+        comparison = self._working(fnl.compare, self.mesh)
+        self._say(comparison)
+        write_tables(comparison, self.folder, "comparison")
+        self.written.append("comparison.csv, .json, .tex")
+        comparison.plot(self._picture("_comparison"))
+
+    def _present(self, solution: fnl.Solution) -> None:
+        if self.problem.exact is not None:
+            solution.errors()
+        self._say(solution)
+        convex = "yes" if solution.convexity.convex else "no"
+        self._say(f"  least eigenvalue of F′ {solution.ellipticity:.3g}; convex: {convex}")
+        solution.save(self._target(".h5"))
+        solution.plot(self._picture())
+        if self.file.draw_own_picture(solution, self._picture("_result")) is False:
+            self.written.pop()
+        if self.arguments.vtk:
+            solution.write_vtk(self._target(".pvd"))
+        if self.arguments.at:
+            solution.write_csv(self._target("_values.csv"), self.arguments.at)
+
+    def _working(self, work: Callable[..., Any], meshes: Any, **extra: Any) -> Any:
+        shown = self.comm.rank == 0 and not self.arguments.quiet
+        with showing_progress(shown, self.arguments.command in ("converge", "adapt"), self.levels):
+            return work(self.problem, meshes, **self.options, **extra)
+
+    def _first_mesh(self) -> fd.MeshGeometry:
+        arguments = self.arguments
+        if self.size and self.size > (self.file.default_size or math.inf):
+            # A huge mesh would exhaust the memory before its size could be checked.
+            usual = self.file.mesh()
+            self._require_memory(usual, self.size / (self.file.default_size or 1))
+        mesh = fnl.read_mesh(arguments.mesh) if arguments.mesh else self.file.mesh(self.size)
+        self._require_memory(mesh, 1)
+        return mesh
+
+    def _require_memory(self, mesh: fd.MeshGeometry, finer_by: float) -> None:
+        require_problem(self.problem, mesh)
+        arguments, d = self.arguments, self.problem.dimension
+        if not arguments.ignore_memory:
+            cubes = total(self.comm, mesh.cell_set.size)
+            cubes /= math.factorial(d) if mesh.ufl_cell().is_simplex else 1
+            dofs = cubes * (arguments.degree * finer_by * 2 ** min(self.levels - 1, 60)) ** d
+            dofs = max(dofs, getattr(arguments, "max_dofs", 0))
+            require_fit(dofs, d, arguments.degree, arguments.preset, self.comm)
+
+    def _picture(self, suffix: str = "") -> Path:
+        return self._target(f"{suffix}.{self.arguments.format}")
+
+    def _target(self, ending: str) -> Path:
+        self.written.append(self.file.path.stem + ending)
+        return self.folder / self.written[-1]
+
+    def _say(self, thing: object) -> None:
+        if self.comm.rank == 0:
+            print(thing, flush=True)

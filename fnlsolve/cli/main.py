@@ -1,0 +1,75 @@
+"""Run a command, and turn every expected failure into one message and an exit status."""
+
+import io
+import os
+import sys
+import warnings
+from typing import Any
+
+from fnlsolve.cli.arguments import parse
+from fnlsolve.cli.catalogue import catalogue, find, summary
+from fnlsolve.errors import ProblemError, require_firedrake
+
+NOT_CONVERGED, BAD_INPUT, INTERRUPTED = 1, 2, 130
+# Read instead of starting MPI, which would make --help and list slow.
+RANK_VARIABLES = ("OMPI_COMM_WORLD_RANK", "PMIX_RANK", "PMI_RANK")
+
+
+def main(argv: list[str] | None = None) -> int:
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="replace")
+    try:
+        arguments = parse(argv)
+        if arguments.command == "list":
+            _list()
+            return 0
+        return _run(arguments)
+    except (ProblemError, ImportError) as error:
+        return _fail(error, BAD_INPUT)
+    except MemoryError:
+        return _fail("Out of memory. Use a coarser mesh, or more machines.", NOT_CONVERGED)
+    except KeyboardInterrupt:
+        return _fail("Interrupted. Finished levels are in the output folder.", INTERRUPTED)
+
+
+def _list() -> None:
+    problems = catalogue()
+    width = max(map(len, problems))
+    if _speaks():
+        print("\n".join(f"{name:{width}}  {summary(path)}" for name, path in problems.items()))
+
+
+def _run(arguments: Any) -> int:
+    path = find(arguments.problem)
+    # PETSc would take our arguments for its own options.
+    saved, sys.argv = sys.argv, sys.argv[:1]
+    try:
+        require_firedrake()
+    finally:
+        sys.argv = saved
+    from fnlsolve.cli.commands import Job
+    from fnlsolve.solvers.history import ConvergenceError
+
+    with warnings.catch_warnings():
+        warnings.showwarning = lambda message, *_, **__: _tell(f"warning: {message}")
+        try:
+            Job(arguments, path).run()
+        except ConvergenceError as error:
+            return _fail(error, NOT_CONVERGED)
+    return 0
+
+
+def _speaks() -> bool:
+    return all(os.environ.get(name, "0") == "0" for name in RANK_VARIABLES)
+
+
+def _tell(message: str) -> None:
+    if _speaks():
+        print(f"fnlsolve: {message}", file=sys.stderr, flush=True)
+
+
+def _fail(error: object, status: int) -> int:
+    _tell(f"error: {error}")
+    # mpiexec ends the job at the first failure, which must not come before rank 0 has spoken.
+    return status if _speaks() or "firedrake" in sys.modules else 0

@@ -1,0 +1,54 @@
+"""Show the library's log as live progress: a bar on a terminal, plain lines elsewhere."""
+
+import logging
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from tqdm import tqdm
+
+
+class _Bar(logging.Handler):
+    """Follows the levels of a study, or else the digits that Newton has gained."""
+
+    def __init__(self, by_levels: bool, levels: int) -> None:
+        super().__init__()
+        self._by_levels, self._levels = by_levels, levels
+        self._bar = tqdm(
+            total=1, leave=False, bar_format="{percentage:3.0f}%|{bar:20}| {elapsed} {desc}"
+        )
+
+    def emit(self, record: logging.LogRecord) -> None:
+        facts = vars(record)
+        fraction = facts.get("level_progress", facts.get("levels_done", 0) / self._levels)
+        if "newton_progress" in facts:
+            fraction = 0 if self._by_levels else facts["newton_progress"]
+            self._bar.set_description_str(record.getMessage(), refresh=False)
+        else:
+            self._bar.write(record.getMessage(), file=sys.stderr)
+        if fraction > 0:
+            self._bar.n = min(fraction, 1)
+        self._bar.refresh()
+
+    def close(self) -> None:
+        self._bar.close()
+        super().close()
+
+
+@contextmanager
+def showing_progress(enabled: bool, by_levels: bool, levels: int) -> Iterator[None]:
+    logger = logging.getLogger("fnlsolve")
+    handler: logging.Handler = logging.NullHandler()
+    if enabled:
+        handler = _Bar(by_levels, levels) if sys.stderr.isatty() else logging.StreamHandler()
+    level, propagate = logger.level, logger.propagate
+    logger.addHandler(handler)
+    logger.setLevel(logging.INFO)
+    logger.propagate = False
+    try:
+        yield
+    finally:
+        logger.removeHandler(handler)
+        logger.setLevel(level)
+        logger.propagate = propagate
+        handler.close()

@@ -1,0 +1,1 @@
+"""Reading meshes, and saving, loading and exporting solutions."""

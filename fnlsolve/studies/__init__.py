@@ -1,0 +1,1 @@
+"""Solves on more than one mesh, or by more than one method."""

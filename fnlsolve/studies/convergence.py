@@ -1,0 +1,86 @@
+"""A refinement study."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
+from typing import Any
+
+import firedrake as fd
+
+from fnlsolve.discretisation.measures import errors_against
+from fnlsolve.errors import ProblemError, require_count
+from fnlsolve.solvers.history import report
+from fnlsolve.solvers.solution import Level, Solution
+from fnlsolve.solvers.solver import Solver, require_problem
+from fnlsolve.studies.refinement import refine_uniformly
+from fnlsolve.studies.study import Study, level_of, prepare_output, write_tables
+from fnlsolve.symbolic.problem import Problem
+from fnlsolve.writing import PathLike
+
+
+def convergence(
+    problem: Problem,
+    meshes: fd.MeshGeometry | Iterable[fd.MeshGeometry],
+    *,
+    levels: int | None = None,
+    output: PathLike | None = None,
+    **options: Any,
+) -> Study:
+    """Solve on finer and finer meshes, and give the errors with their observed orders.
+
+    The order between two levels is log(e₁ / e₂) / log(h₁ / h₂). Without an exact solution the
+    errors are measured against the finest level. The result has ``levels``, ``orders``,
+    ``solutions``, ``write(path)`` and ``plot(path)``, and prints as a table.
+
+    Args:
+        meshes: Meshes from coarse to fine, or one mesh to be refined uniformly.
+        levels: How many meshes to make from that one, itself included. The default is 4.
+        output: A folder in which convergence.csv, .json and .tex follow each level, so that an
+            interruption or a failed level loses nothing before it.
+        options: Those of ``solve``.
+
+    >>> study = fnl.convergence(problem, mesh, levels=2)
+    >>> round(study.orders["h1"][-1], 1)
+    2.0
+    """
+    # A mesh can be iterated over too.
+    if isinstance(meshes, fd.MeshGeometry | str) or not isinstance(meshes, Iterable):
+        require_problem(problem, meshes)
+        levels = 4 if levels is None else levels
+        require_count("levels", levels)
+        meshes = _refinements(meshes, levels)
+    elif levels is not None:
+        raise ProblemError("levels applies to one mesh that is refined, not to a list of meshes.")
+    solutions: list[Solution] = []
+    study = None
+    for mesh in meshes:
+        require_problem(problem, mesh)
+        folder = prepare_output(output, mesh.comm)
+        solutions.append(Solver(problem, mesh, **options).solve())
+        if problem.exact is not None:
+            study = Study._of([level_of(solution) for solution in solutions], mesh, solutions)
+        else:
+            study = Study._of(_against_finest(solutions), mesh, solutions, "finest level")
+        write_tables(study, folder, "convergence")
+        errors = f"; {study.levels[-1].errors}" if study.levels[-1].errors else ""
+        message = f"Level {len(solutions)}: {solutions[-1].dofs:,} unknowns{errors}"
+        report(mesh.comm, message, levels_done=len(solutions))
+    if study is None:
+        raise ProblemError("convergence needs at least one mesh.")
+    return study
+
+
+def _refinements(mesh: fd.MeshGeometry, levels: int) -> Iterator[fd.MeshGeometry]:
+    yield mesh
+    for _ in range(levels - 1):
+        mesh = refine_uniformly(mesh)
+        yield mesh
+
+
+def _against_finest(solutions: list[Solution]) -> list[Level]:
+    *coarser, finest = solutions
+    if coarser and finest.dofs <= coarser[-1].dofs:
+        raise ProblemError("Without an exact solution the meshes must go from coarse to fine.")
+    return [
+        replace(level_of(s), errors=errors_against(s.u, s.hessian, finest.u, finest.hessian))
+        for s in coarser
+    ] + [level_of(finest)]

@@ -1,0 +1,1 @@
+"""The catalogue: one problem a file, written with the public interface alone."""
