@@ -22,6 +22,7 @@ def values_at(function: fd.Function, points: np.ndarray, name: str) -> np.ndarra
     mesh = function.function_space().mesh()
     if mesh.geometric_dimension != points.shape[1]:
         raise ProblemError(f"{name} lives on a mesh of dimension {mesh.geometric_dimension}.")
+    points = np.ascontiguousarray(points)  # Firedrake reads the memory as if it were.
     evaluator = fd.PointEvaluator(mesh, points, missing_points_behaviour="ignore", redundant=False)
     values = evaluator.evaluate(function)
     missing = ~np.isfinite(values).all(axis=tuple(range(1, values.ndim)))

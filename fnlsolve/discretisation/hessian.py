@@ -11,7 +11,7 @@ import firedrake as fd
 import numpy as np
 from firedrake.petsc import PETSc
 
-from fnlsolve.discretisation.petsc import apply, configured_ksp
+from fnlsolve.discretisation.petsc import apply, configured_ksp, ilu_options
 from fnlsolve.discretisation.spaces import Spaces
 from fnlsolve.symbolic.variables import pack, unpack
 
@@ -53,12 +53,8 @@ class FiniteElementHessian:
         self.mass_diagonal = self.mass.getDiagonal().array.copy()
         self.node_volumes = apply(self.mass, np.ones(spaces.owned))
         # One incomplete factorisation inverts a mass matrix to a few per cent.
-        incomplete = {"pc_type": "ilu"}
-        if spaces.comm.size > 1:
-            incomplete = {"pc_type": "asm", "sub_pc_type": "ilu"}
-        options = {"ksp_type": "gmres", "ksp_rtol": 1e-8, "ksp_atol": 0.0, **incomplete}
-        self._mass_solver = configured_ksp(self.mass, options)
-        self._mass_solver.setUp()
+        options = {"ksp_type": "gmres", "ksp_rtol": 1e-8, "ksp_atol": 0.0}
+        self._mass_solver = configured_ksp(self.mass, options | ilu_options(spaces.comm))
 
     def moments(self, u: np.ndarray) -> np.ndarray:
         """C U. The preconditioner and then the Jacobian ask for the same one, so it is kept."""

@@ -117,26 +117,23 @@ def ellipticity(problem: Problem, u: fd.Function, hessian: fd.Function) -> float
     M, rule = variables(problem.dimension).M, _rule_for(u)
     slopes = packed_jacobian(complete_squares(problem.F - problem._rhs, pack(M)), M)
     values = solution_values(slopes, problem.parameters, u, hessian, rule.space, rule.points)
-    entries = evaluate(slopes, values).T
-    defined = np.isfinite(entries).all(axis=1)
-    trace = np.where(defined, entries @ packed_identity(problem.dimension), 0)
-    sign = -1 if rule.integrate(trace) < 0 else 1
-    return smallest(u.comm, eigenvalue_range(sign * entries[defined])[0])
+    table = fd.Function(vector_space(rule.space, len(slopes)))
+    entries = np.nan_to_num(evaluate(slopes, values).T, posinf=0, neginf=0)
+    table.dat.data_wo[:] = entries.reshape(table.dat.data_ro.shape)
+    sign = -1 if rule.integrate(entries @ packed_identity(problem.dimension)) < 0 else 1
+    return smallest(u.comm, eigenvalue_range(sign * _hat_means(list(table), rule))[0])
 
 
-def hat_means(hessian: fd.Function) -> fd.Function:
-    """The P1 Function of the means of H's stored entries against each hat function."""
-    mesh, entries = hessian.function_space().mesh(), pack(hessian)
-    means = fd.Function(fd.VectorFunctionSpace(mesh, "CG", 1, dim=len(entries)))
-    space = fd.VectorFunctionSpace(mesh, "CG", 1, dim=len(entries) + 1)
+def _hat_means(entries: list[Any], rule: Quadrature) -> np.ndarray:
+    """Means against the P1 hat functions, a row a vertex. H is accurate only in such means."""
+    space = fd.VectorFunctionSpace(rule.mesh, "CG", 1, dim=len(entries) + 1)
     integrand = fd.dot(fd.as_vector([*entries, 1]), fd.TestFunction(space))
-    moments = fd.assemble(integrand * fd.dx(degree=hessian.ufl_element().degree() + 1)).dat.data_ro
-    means.dat.data_wo[:] = (moments[:, :-1] / moments[:, -1:]).reshape(means.dat.data_ro.shape)
-    return means
+    moments = fd.assemble(integrand * rule.dx).dat.data_ro
+    return moments[:, :-1] / moments[:, -1:]
 
 
 def convexity(hessian: fd.Function) -> Convexity:
-    comm, means = hessian.comm, hat_means(hessian).dat.data_ro.reshape(-1, len(pack(hessian)))
+    comm, means = hessian.comm, _hat_means(pack(hessian), _rule_for(hessian))
     lows, highs = eigenvalue_range(means)
     low, high = smallest(comm, lows), largest(comm, highs)
     rounding = 1e-8 * max(-low, high)

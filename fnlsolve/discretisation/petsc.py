@@ -70,6 +70,16 @@ def scale_rows(matrix: PETSc.Mat, factors: np.ndarray) -> None:
     vector.destroy()
 
 
+def ilu_options(comm: Any) -> dict[str, Any]:
+    # PETSc's test for a zero pivot is absolute, and the entries of tiny cells would fail it.
+    local = {"pc_type": "ilu", "pc_factor_zeropivot": 1e-300}
+    return local if comm.size == 1 else {"pc_type": "asm", **prefixed("sub_", local)}
+
+
+def prefixed(prefix: str, options: Mapping[str, Any]) -> dict[str, Any]:
+    return {prefix + key: value for key, value in options.items()}
+
+
 def lu_options() -> dict[str, Any]:
     if not PETSc.Sys.hasExternalPackage("mumps"):
         return {"pc_type": "lu"}

@@ -5,6 +5,7 @@ from typing import Any
 
 import firedrake as fd
 import numpy as np
+from scipy.spatial import KDTree
 
 from fnlsolve.errors import ProblemError
 from fnlsolve.parallel import largest, smallest, total
@@ -46,6 +47,13 @@ def sample(space: fd.FunctionSpace, expressions: list[Any]) -> np.ndarray:
 
 def node_positions(space: fd.FunctionSpace) -> np.ndarray:
     return sample(space, list(fd.SpatialCoordinate(space.mesh())))
+
+
+def nearest(candidates: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For each point, the distance to the nearest candidate and that candidate's row."""
+    # Loaded kernels make the processor flush tiny numbers to zero, and then building a balanced
+    # tree on points with equal coordinates overflows the stack.
+    return KDTree(candidates, balanced_tree=False).query(points)
 
 
 class Quadrature:

@@ -5,6 +5,7 @@
 
 The weight w is −d / tr F′ at each node. It gives both rows the same units whatever the size or
 the sign of F, which makes norms meaningful and the Schur complement close to −Δ.
+On a graded mesh both rows of each node are then multiplied by an emphasis; see ``_emphasis``.
 Vectors here are NumPy arrays of this rank's entries: those of U, then those of H.
 """
 
@@ -26,6 +27,7 @@ from fnlsolve.symbolic.variables import multiplicities, packed_identity
 
 # Where u floats, preconditioners add this multiple of u / diameter² to be invertible.
 SHIFT = 0.01
+SMALL_ROW, ROUNDING_MARGIN = 0.2, 1e-5
 
 
 class MixedSystem:
@@ -44,7 +46,7 @@ class MixedSystem:
         self.comm, self.penalty = spaces.comm, penalty
         self.forms = forms = Forms(operator, boundary, state, penalty)
         self.shift = SHIFT / spaces.diameter**2 if boundary.floating else 0.0
-        self.weights = np.ones(spaces.owned)
+        self.weights, self.emphasis = np.ones((2, spaces.owned))
         self._volume = total(self.comm, hessian.node_volumes)
         self._compatibility_per_mean = 0.0
         self._compatibility_at_zero_mean = 0.0
@@ -90,9 +92,15 @@ class MixedSystem:
         return np.where(self.boundary.fixed, 0, self._residual().dat[0].data_ro)
 
     def complete_residual(self, equation_rows: np.ndarray) -> np.ndarray:
-        u, hessian = self.split(self.get_state())
+        return self._both_rows(self.weights * equation_rows, *self.split(self.get_state()))
+
+    def emphasised(self, rows: np.ndarray) -> np.ndarray:
+        """Rows of either kind, flattened."""
+        return (rows.T * self.emphasis).T.ravel()
+
+    def _both_rows(self, first: np.ndarray, u: np.ndarray, hessian: np.ndarray) -> np.ndarray:
         definition = self.hessian.times_mass(hessian) - self.hessian.moments(u)
-        return np.concatenate([self.weights * equation_rows, definition.ravel()])
+        return np.concatenate([self.emphasised(first), self.emphasised(definition)])
 
     def residual(self) -> np.ndarray:
         return self.complete_residual(self.equation_rows())
@@ -110,10 +118,27 @@ class MixedSystem:
         typical = total(self.comm, size) / self.spaces.scalar.dim() or 1.0
         self.weights = np.where(trace < 0, 1, -1) / np.maximum(size, 1e-12 * typical)
         self.weights[self.boundary.fixed] = 1
+        self.emphasis = self._emphasis()
         self._free_weights = np.where(self.boundary.fixed, 0, self.weights)
         self._lower_matrix = self._lower_order().petscmat if self._lower_order else None
         if self.boundary.floating:
             self._column = self.weights * self._by_compatibility().dat.data_ro
+
+    def _emphasis(self) -> np.ndarray:
+        """Raise the rows of tiny cells, which norms would ignore, towards the typical size.
+
+        Near a singular point they decide the solution everywhere. Rows that hold little but
+        rounding errors are left alone, as are all rows of a mesh without tiny cells.
+        """
+        u, hessian = self.split(self.get_state())
+        volumes, d = self.hessian.mass_diagonal, self.spaces.dimension
+        sizes = volumes * np.abs(hessian).max(axis=1)
+        mean_size = total(self.comm, sizes) / total(self.comm, volumes)
+        typical = total(self.comm, sizes) / self.spaces.scalar.dim()
+        if not 0 < typical < np.inf:
+            return np.ones(len(u))
+        sizes += volumes * mean_size + ROUNDING_MARGIN * np.abs(u) * volumes ** (1 - 2 / d)
+        return np.maximum(1, SMALL_ROW * typical / sizes)
 
     def begin_compatibility(self) -> None:
         """Tie the compatibility unknown to the mean of U, so that it acts as the shift does."""
@@ -143,8 +168,7 @@ class MixedSystem:
 
     def jacobian_action(self, z: np.ndarray) -> np.ndarray:
         u, hessian = self.split(z)
-        definition = self.hessian.times_mass(hessian) - self.hessian.moments(u)
-        return np.concatenate([self.by_u(u) + self.by_hessian(hessian), definition.ravel()])
+        return self._both_rows(self.by_u(u) + self.by_hessian(hessian), u, hessian)
 
     def schur_coefficients(self) -> np.ndarray:
         counts = multiplicities(self.spaces.dimension)
@@ -180,9 +204,8 @@ class MixedSystem:
 
     def finish_jacobian(self, matrix: PETSc.Mat) -> PETSc.Mat:
         """Give the assembled Jacobian form its weights and its Dirichlet rows."""
-        factors = np.ones(matrix.getLocalSize()[0])
-        factors[: self.spaces.owned] = self.weights
-        scale_rows(matrix, factors)
+        definition = np.repeat(self.emphasis, self.spaces.entries)
+        scale_rows(matrix, np.concatenate([self.emphasised(self.weights), definition]))
         self._eliminate_fixed_nodes(matrix)
         return matrix
 

@@ -2,9 +2,8 @@
 
 import firedrake as fd
 import numpy as np
-from scipy.spatial import cKDTree
 
-from fnlsolve.discretisation.spaces import node_positions
+from fnlsolve.discretisation.spaces import nearest, node_positions
 
 _EDGES = {
     "triangle": ["01", "12", "20"],
@@ -39,7 +38,7 @@ def curved(straight: fd.MeshGeometry, kind: str, cell_nodes: np.ndarray) -> fd.M
     space = fd.VectorFunctionSpace(straight, "CG", order, variant="equispaced")
     ours = node_positions(fd.FunctionSpace(straight, "CG", order, variant="equispaced"))
     d = cell_nodes.shape[2]
-    nearest = cKDTree(unbent.reshape(-1, d)).query(ours)[1]
+    _, rows = nearest(unbent.reshape(-1, d), ours)
     coordinates = fd.Function(space)
-    coordinates.dat.data_wo[:] = cell_nodes.reshape(-1, d)[nearest]
+    coordinates.dat.data_wo[:] = cell_nodes.reshape(-1, d)[rows]
     return fd.Mesh(coordinates)

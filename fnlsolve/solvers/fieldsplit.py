@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from firedrake.petsc import PETSc
 
-from fnlsolve.discretisation.petsc import new_prefix
+from fnlsolve.discretisation.petsc import new_prefix, scale_rows
 from fnlsolve.discretisation.system import MixedSystem
 from fnlsolve.solvers.multigrid import MULTIGRID, SchurInverse
 from fnlsolve.solvers.options import Options
@@ -48,8 +48,9 @@ class LinearSolver:
         self.schur.begin_step()
         wants_matrix = self.options.petsc.get("fieldsplit_1_pc_type", "python") != "python"
         if wants_matrix and "pc_fieldsplit_schur_precondition" not in given:
-            kind = PETSc.PC.FieldSplitSchurPreType.USER
-            ksp.pc.setFieldSplitSchurPreType(kind, self.system.schur_approximation())
+            matrix = self.system.schur_approximation()
+            scale_rows(matrix, self.system.emphasis)
+            ksp.pc.setFieldSplitSchurPreType(PETSc.PC.FieldSplitSchurPreType.USER, matrix)
 
     def _watch(self, iteration: int, norm: float) -> None:
         if iteration % 10 == 0:
@@ -86,7 +87,7 @@ class JacobianBlocks:
             ("hessian", "scalar"): lambda u: -system.hessian.moments(u),
             ("hessian", "hessian"): lambda h: system.hessian.times_mass(h.reshape(-1, entries)),
         }
-        context = _Block(actions[row, column])
+        context = _Block(lambda values: system.emphasised(actions[row, column](values)))
         return _shell(context, self.sizes[row], self.sizes[column], system.comm)
 
 
@@ -95,7 +96,7 @@ class _Block:
         self._action = action
 
     def mult(self, matrix: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        y.array[:] = self._action(x.array_r).ravel()
+        y.array[:] = self._action(x.array_r)
 
 
 def _shell(context: Any, rows: Any, columns: Any, comm: Any) -> PETSc.Mat:
@@ -114,7 +115,9 @@ class MassPC:
 
     def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
         owner = _owner(pc)
-        moments = x.array_r.reshape(-1, owner.system.spaces.entries)
+        moments = (
+            x.array_r.reshape(-1, owner.system.spaces.entries) / owner.system.emphasis[:, None]
+        )
         accurately = owner.schur.strength > MULTIGRID
         y.array[:] = owner.system.hessian.solve_mass(moments, accurately).ravel()
 

@@ -11,7 +11,9 @@ from firedrake.petsc import PETSc
 from fnlsolve.discretisation.petsc import (
     apply,
     configured_ksp,
+    ilu_options,
     lu_options,
+    prefixed,
     through_vectors,
 )
 from fnlsolve.discretisation.system import MixedSystem
@@ -75,12 +77,12 @@ class SchurInverse:
     def apply(self, residual: np.ndarray) -> np.ndarray:
         ksp = self._current()
         matrix = ksp.getOperators()[0]
-        padded = np.zeros(matrix.getLocalSize()[0]) if self.strength == FACTORED_JACOBIAN else None
-        if padded is not None:
-            padded[: len(residual)] = residual
-        result = through_vectors(matrix, ksp.pc.apply, residual if padded is None else padded)
+        rows = plain = residual / self.system.emphasis
+        if self.strength == FACTORED_JACOBIAN:
+            rows = np.pad(residual, (0, matrix.getLocalSize()[0] - len(residual)))
+        result = through_vectors(matrix, ksp.pc.apply, rows)
         # Multigrid must not move the Dirichlet values.
-        return np.where(self.system.boundary.fixed, residual, result[: len(residual)])
+        return np.where(self.system.boundary.fixed, plain, result[: len(residual)])
 
     def solve(self, residual: np.ndarray) -> np.ndarray:
         """Solve with the approximation, which is exact for a Poisson equation."""
@@ -111,8 +113,8 @@ class SchurInverse:
         else:
             coarse = self._linear_solver(self._prolongation.getSize()[1])
             options |= {"pc_type": "mg", "pc_mg_levels": 2, "mg_coarse_ksp_type": "preonly"}
-            options |= _prefixed("mg_levels_", _smoother(system.comm))
-            options |= _prefixed("mg_coarse_", coarse) | dict(self._options)
+            options |= prefixed("mg_levels_", _smoother(system.comm))
+            options |= prefixed("mg_coarse_", coarse) | dict(self._options)
             prepare = self._add_linear_level
         ksp = configured_ksp(matrix, options, prepare)
         matrix.destroy()
@@ -128,7 +130,7 @@ class SchurInverse:
             "pc_gamg_threshold": 0.02,
             "pc_gamg_aggressive_coarsening": 0,
             "pc_gamg_coarse_eq_limit": 1000,
-            **_prefixed("mg_levels_", _smoother(comm)),
+            **prefixed("mg_levels_", _smoother(comm)),
         }
 
     def _add_linear_level(self, ksp: PETSc.KSP) -> None:
@@ -166,14 +168,9 @@ class SchurInverse:
 def _lu(comm: Any) -> dict[str, Any]:
     if comm.size > 1:
         return lu_options()
-    return {"pc_type": "lu", "pc_factor_shift_type": "nonzero"}
+    return {"pc_type": "lu", "pc_factor_shift_type": "nonzero", "pc_factor_zeropivot": 1e-300}
 
 
 def _smoother(comm: Any) -> dict[str, Any]:
     # Unlike Jacobi or Gauss–Seidel, ILU still smooths when F′ is strongly anisotropic.
-    ilu = {"pc_type": "ilu"} if comm.size == 1 else {"pc_type": "asm", "sub_pc_type": "ilu"}
-    return {"ksp_type": "richardson", "ksp_max_it": 1, **ilu}
-
-
-def _prefixed(prefix: str, options: Mapping[str, Any]) -> dict[str, Any]:
-    return {prefix + key: value for key, value in options.items()}
+    return {"ksp_type": "richardson", "ksp_max_it": 1, **ilu_options(comm)}

@@ -18,7 +18,7 @@ METHODS: dict[str, Callable[[LinearSolver], FNFEM | NewtonNVFEM]] = {
 }
 # Intermediate problems of a continuation need only be solved roughly, and must be easy.
 ROUGHLY, STEPS_PER_STAGE = 1e-4, 10
-SMALLEST_INCREMENT, MOST_STAGES = 1 / 256, 30
+SMALLEST_INCREMENT, MOST_STAGES = 1 / 32, 20
 PENALTIES = (0.1, 1.0, 10.0)
 
 
@@ -48,16 +48,16 @@ class Newton:
         system, operator = self.system, self.system.operator
         system.evaluate()
         defect = operator.values.copy()
-        reached, increment = 0.0, 0.25
+        reached, increment, growth = 0.0, 0.25, 2
         try:
             for _ in range(MOST_STAGES):
                 saved, compatibility = system.get_state(), float(operator.compatibility)
                 fraction = min(1.0, reached + increment)
                 operator.offset = (1 - fraction) * defect
                 if self._run(f"continuation to {fraction:.3g}", ROUGHLY, STEPS_PER_STAGE, False):
-                    increment, reached = 2 * (fraction - reached), fraction
+                    increment, reached, growth = growth * (fraction - reached), fraction, 2
                 else:
-                    increment = (fraction - reached) / 4
+                    increment, growth = (fraction - reached) / 4, 1
                     system.set_state(saved)
                     operator.compatibility.assign(compatibility)
                 if reached == 1 or increment < SMALLEST_INCREMENT:

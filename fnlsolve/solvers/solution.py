@@ -112,7 +112,10 @@ class Solution:
 
     @cached_property
     def ellipticity(self) -> float:
-        """The least eigenvalue of F′(H) at a quadrature point; of −F′ if F decreases with M."""
+        """The least eigenvalue of the means of F′(H), or of −F′(H) if F decreases with M.
+
+        The means are against the piecewise linear hat functions.
+        """
         assert self.problem is not None  # A loaded solution has the saved value.
         return measures.ellipticity(self.problem, self.u, self.hessian)
 

@@ -17,7 +17,7 @@ from fnlsolve.discretisation.spaces import Spaces, require_mesh
 from fnlsolve.discretisation.system import MixedSystem
 from fnlsolve.errors import ProblemError, known_options_only, require_choice, require_count
 from fnlsolve.parallel import worst_place
-from fnlsolve.solvers.checks import require_solvable
+from fnlsolve.solvers.checks import require_solvable, warn_of_surprises
 from fnlsolve.solvers.fieldsplit import LinearSolver
 from fnlsolve.solvers.history import ConvergenceError, Step, report
 from fnlsolve.solvers.options import Options
@@ -212,6 +212,7 @@ class Solver:
         self, problem: Problem, newton: Newton, recoveries: list[str], seconds: float
     ) -> Solution:
         system, equation = newton.system, self._equation
+        warn_of_surprises(system, problem)
         state, compatibility = system.get_state(), float(self._operator.compatibility)
         values, entries = system.split(state)
         if equation.floating:

@@ -16,6 +16,7 @@ from fnlsolve.discretisation.fields import function_on_nodes
 from fnlsolve.errors import ProblemError
 from fnlsolve.solvers.fieldsplit import LinearSolver
 from fnlsolve.solvers.transport import affine_potential
+from fnlsolve.symbolic.boundary import Neumann
 from fnlsolve.symbolic.numeric import evaluate
 from fnlsolve.symbolic.problem import require_symbols
 from fnlsolve.symbolic.rewriting import scalar_expression, substitute
@@ -41,7 +42,7 @@ class Start:
         self._set(self._first_lift(), with_hessian=False)
         if equation.has_lower_order or equation.floating:
             self._poisson(0)
-            self._balance()
+            self._balance(by_flux=True)
             if equation.is_linear:
                 return
         self._poisson(self._isotropic_hessian())
@@ -115,7 +116,7 @@ class Start:
             raise ProblemError("The Neumann, Oblique or Transport boundary data are not finite.")
         return u - self._schur.solve(rows)
 
-    def _balance(self) -> None:
+    def _balance(self, by_flux: bool = False) -> None:
         """Choose the compatibility factor so that f suits the mean size of the Hessian."""
         equation, structure = self._equation, self._equation.structure
         if not equation.floating or structure is None:
@@ -128,6 +129,16 @@ class Start:
         want = rule.mean((np.maximum(rhs, 0) / float(sp.binomial(d, order))) ** (1 / order))
         if have > 1e-8 * want > 0:
             self._operator.compatibility.assign(order * np.log(have / want))
+        # The Neumann data fix the mean of Δu, and on the convex branch it is positive.
+        conditions = [condition for _, condition in self._boundary.on_gradient]
+        fixed_flux = by_flux and all(isinstance(condition, Neumann) for condition in conditions)
+        if fixed_flux and not structure.matrix.has(*variables(d).p):
+            if have <= 1e-7 * rule.mean(np.abs(hessian).max(axis=0)):
+                raise ProblemError(
+                    f"The problem has no {equation.branch or 'convex'} solution: its boundary "
+                    "conditions give the Hessian a mean trace that is zero or of the wrong sign. "
+                    "For a map x + ∇u write det(I + M)."
+                )
 
     def _isotropic_hessian(self) -> np.ndarray:
         """The t nearest 0 with G(tI) = 0, by bisection on log |t|; 0 where there is none."""

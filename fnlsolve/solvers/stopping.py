@@ -96,10 +96,10 @@ class StoppingRule:
 
     def _set_target(self, u: np.ndarray) -> float:
         system = self.system
-        scale = system.norm(system.hessian.moments(u))
+        scale = system.norm(system.emphasised(system.hessian.moments(u)))
         # What C makes of rounding errors in U: no residual can be much smaller.
         signs = np.random.default_rng(0).integers(0, 2, len(u)) * 2 - 1
-        noise = 4 * EPSILON * system.norm(system.hessian.moments(u * signs))
+        noise = 4 * EPSILON * system.norm(system.emphasised(system.hessian.moments(u * signs)))
         if not self.steps:
             # Towards the solution 0 both measures vanish along with the residual.
             self._negligible = EPSILON * noise

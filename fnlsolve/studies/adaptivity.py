@@ -19,6 +19,9 @@ from fnlsolve.writing import PathLike
 
 # Stop when the mesh has this share of the unknowns allowed.
 FULL = 0.9
+# A singular point needs many levels, and would not get them if the rest of the mesh grew too. So
+# it alone is refined, while it stands out, until this share of the new unknowns is spent.
+FOR_PEAKS = 0.75
 
 
 def adapt(
@@ -73,18 +76,19 @@ def adapt(
         if indicators.estimate <= tolerance or solution.dofs >= FULL * max_dofs:
             break
         options = options | {"initial_guess": solution}
-        mesh = _refined_within(mesh, indicators, degree, max_dofs)
+        early = solution.dofs - levels[0].dofs < FOR_PEAKS * (max_dofs - levels[0].dofs)
+        mesh = _refined_within(mesh, indicators, degree, max_dofs, early)
     record = replace(solution._record, levels=tuple(levels))
     return Solution(solution.u, solution.hessian, record, solution.problem, levels[-1].errors)
 
 
 def _refined_within(
-    mesh: fd.MeshGeometry, indicators: Indicators, degree: int, max_dofs: int
+    mesh: fd.MeshGeometry, indicators: Indicators, degree: int, max_dofs: int, early: bool
 ) -> fd.MeshGeometry | None:
     """Mark fewer cells until the new mesh fits. None if none does."""
-    effort, before = 1.0, _dofs(mesh, degree)
+    effort, before, peaks = 1.0, _dofs(mesh, degree), indicators.peaks()
+    marks = peaks if early and total(mesh.comm, peaks) else peaks | indicators.bulk()
     for _ in range(4):
-        marks = indicators.marks(effort)
         if not total(mesh.comm, marks):
             break
         fine = refine_locally(mesh, marks)
@@ -92,6 +96,7 @@ def _refined_within(
         if after <= max_dofs:
             return fine
         effort *= 0.85 * (max_dofs - before) / (after - before)
+        marks = indicators.bulk(effort)
     return None
 
 

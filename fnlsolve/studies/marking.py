@@ -2,9 +2,8 @@
 
 import firedrake as fd
 import numpy as np
-from scipy.spatial import cKDTree
 
-from fnlsolve.discretisation.spaces import bounding_box, node_positions
+from fnlsolve.discretisation.spaces import bounding_box, nearest, node_positions
 from fnlsolve.parallel import largest, total
 from fnlsolve.solvers.solution import Solution
 
@@ -12,7 +11,7 @@ from fnlsolve.solvers.solution import Solution
 # so that the mesh keeps growing when a jump in the data holds an error that never falls.
 BULK, LEAST_SHARE = 0.5, 0.04
 # A few cells whose error density towers over the rest surround a singular point.
-PEAK, PEAK_SHARE, PEAK_SPLITS = 0.25, 0.03, 3
+PEAK, PEAK_CONTRAST, PEAK_SHARE, CELLS_AT_A_POINT = 0.25, 20, 0.03, 32
 # Relative to the coordinates. In smaller cells rounding errors swamp the Hessian.
 SMALLEST_CELL = 1e-10
 
@@ -36,21 +35,23 @@ class Indicators:
         # Data that are singular at an inner point pollute the whole domain, by far more than η
         # shows there; η² per volume does show it. On the boundary U is pinned, and they do not.
         self._densities = self._squares / volumes * _distance_to_boundary(cells) ** 3
+        self._volumes = volumes
         self._cell_count = total(self._comm, len(volumes))
 
-    def marks(self, effort: float = 1.0) -> np.ndarray:
-        """How many times to split each cell. An effort below 1 marks that share of the cells."""
-        comm, squares, ones = self._comm, self._squares, np.ones(len(self._squares))
+    def bulk(self, effort: float = 1.0) -> np.ndarray:
+        """The cells with the largest η. An effort below 1 marks that share of them."""
+        comm, squares = self._comm, self._squares
         bulk = total(comm, self._leading(squares, BULK * total(comm, squares)))
         count = effort * max(bulk, LEAST_SHARE * self._cell_count)
-        times = self._leading(ones, count).astype(int)
-        peaks = self._densities > PEAK * largest(comm, self._densities)
-        if total(comm, peaks) <= max(PEAK_SHARE * self._cell_count, 8):
-            contrast = (
-                largest(comm, self._densities) * self._cell_count / total(comm, self._densities)
-            )
-            times[peaks] = PEAK_SPLITS if effort == 1 and contrast > 20 else 1
-        return times
+        return self._leading(np.ones(len(squares)), count)
+
+    def peaks(self) -> np.ndarray:
+        """The cells around singular points inside the domain, if there are any."""
+        top = largest(self._comm, self._densities)
+        mean = total(self._comm, self._densities * self._volumes) / total(self._comm, self._volumes)
+        peaks = self._densities > PEAK * top
+        few = total(self._comm, peaks) <= max(PEAK_SHARE * self._cell_count, CELLS_AT_A_POINT)
+        return peaks & (few and top > PEAK_CONTRAST * mean)
 
     def _leading(self, weights: np.ndarray, wanted: float) -> np.ndarray:
         """The cells with the largest η whose weights add up to what is wanted."""
@@ -72,4 +73,4 @@ def _distance_to_boundary(cells: fd.FunctionSpace) -> np.ndarray:
     nodes = fd.DirichletBC(vertices, 0, "on_boundary").nodes
     mine = node_positions(vertices)[nodes[nodes < vertices.dof_dset.size]]
     boundary, centres = np.concatenate(mesh.comm.allgather(mine)), node_positions(cells)
-    return cKDTree(boundary).query(centres)[0] if len(boundary) else np.ones(len(centres))
+    return nearest(boundary, centres)[0] if len(boundary) else np.ones(len(centres))

@@ -31,11 +31,10 @@ def require_locally_refinable(mesh: fd.MeshGeometry) -> None:
         )
 
 
-def refine_locally(mesh: fd.MeshGeometry, times: np.ndarray) -> fd.MeshGeometry:
-    """Split each of this rank's cells the given number of times."""
+def refine_locally(mesh: fd.MeshGeometry, marked: np.ndarray) -> fd.MeshGeometry:
     straight = _straight(mesh)
     marks = fd.Function(fd.FunctionSpace(straight, "DG", 0))
-    marks.dat.data_wo[:] = times
+    marks.dat.data_wo[:] = marked
     return _with_geometry_of(mesh, straight, straight.refine_marked_elements(marks))
 
 

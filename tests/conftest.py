@@ -1,0 +1,29 @@
+import os
+
+import pytest
+
+import fnlsolve as fnl
+from tests.support import disk_msh
+
+# Open MPI marks the environment when this process starts MPI, and an mpiexec that inherits the
+# marks refuses to run. Python's copy of the environment is from before, and is clean.
+_original = set(os.environ)
+
+
+@pytest.fixture(autouse=True, scope="session")
+def _environment_for_mpiexec():
+    for line in os.popen("env"):
+        name = line.partition("=")[0]
+        if name.startswith(("OMPI_", "PMIX_", "ORTE_")) and name not in _original:
+            os.unsetenv(name)
+
+
+@pytest.fixture
+def disk(tmp_path):
+    """A function that reads the unit disk with elements of a given order."""
+
+    def read(order=1, rings=6):
+        (tmp_path / "disk.msh").write_text(disk_msh(order, rings))
+        return fnl.read_mesh(tmp_path / "disk.msh")
+
+    return read

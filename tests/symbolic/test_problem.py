@@ -1,0 +1,65 @@
+import pytest
+import sympy as sp
+
+import fnlsolve as fnl
+from tests.support import M, p, u, x
+
+k = sp.Symbol("k")
+
+
+def test_variables_are_real_symmetric_and_the_same_on_every_call():
+    assert fnl.variables(2) == (M, p, u, x) and M == M.T and p.shape == x.shape == (2, 1)
+    assert all(symbol.is_real for symbol in [*M, *p, u, *x])
+    with pytest.raises(fnl.ProblemError, match="1, 2 or 3"):
+        fnl.variables(4)
+
+
+def test_exact_manufactures_the_right_side_unless_one_is_given():
+    exact = x[0] ** 2 * x[1] ** 3
+    rhs = fnl.Problem(M.trace() + p[0] * u, exact=exact).rhs
+    assert sp.expand(rhs) == 2 * x[1] ** 3 + 6 * x[0] ** 2 * x[1] + 2 * x[0] ** 3 * x[1] ** 6
+    assert fnl.Problem(M.trace(), 5, exact=exact).rhs == 5
+    assert fnl.Problem(M.trace(), dirichlet=1).rhs == 0
+
+
+def test_a_problem_is_immutable():
+    values = {k: 1}
+    problem = fnl.Problem(M.det(), k, 0, parameters=values)
+    values[k] = 2
+    assert problem.with_parameters({"k": 3}).parameters[k] == 3 and problem.parameters[k] == 1
+    with pytest.raises(AttributeError, match="immutable"):
+        problem.F = M.trace()
+
+
+def test_a_problem_shows_its_equation_and_its_derivative():
+    problem = fnl.Problem(M.det(), k, {1: 0}, boundary={2: fnl.Neumann(x[1])}, parameters={k: 2})
+    assert all(part in repr(problem) for part in ("M00*M11", "Neumann(x1) on boundary 2", "k = 2"))
+    assert sp.latex(M.cofactor_matrix()) in problem._repr_latex_()
+
+
+@pytest.mark.parametrize(
+    ("arguments", "cause"),
+    [
+        ({"F": M.det() + k}, "unknown symbol k"),
+        ({"F": M.det() + sp.Symbol("u")}, "name of a known one"),
+        ({"F": "M.det()"}, "string"),
+        ({"F": M}, "scalar, not a 2 × 2 matrix"),
+        ({"F": p.dot(p) + u}, "no second derivatives"),
+        ({"F": M.det() + fnl.variables(3).x[2]}, "dimensions"),
+        ({"F": sp.gamma(M[0, 0])}, "gamma"),
+        ({"rhs": float("nan")}, "not a finite"),
+        ({"dirichlet": p[0]}, "cannot depend on p0"),
+        ({"exact": u}, "cannot depend on u"),
+        ({"dirichlet": fnl.Neumann(0)}, "go in boundary="),
+        ({"dirichlet": 0, "boundary": fnl.Neumann(0)}, "two conditions"),
+        ({"boundary": fnl.Oblique(u - 1)}, "must depend on p"),
+        ({"branch": "convx"}, "Did you mean 'convex'"),
+        ({"dirichelt": 0}, "Did you mean 'dirichlet'"),
+        ({"parameters": {"k": 1}}, "SymPy symbols"),
+        ({"parameters": {k: float("inf")}}, "not finite"),
+        ({"parameters": {k: "2"}}, "real number"),
+    ],
+)
+def test_bad_input_is_named(arguments, cause):
+    with pytest.raises(fnl.ProblemError, match=cause):
+        fnl.Problem(**{"F": M.det(), **arguments})

@@ -1,0 +1,125 @@
+"""Each test compares all ranks together with every rank working alone."""
+
+import tempfile
+from pathlib import Path
+
+import firedrake as fd
+import numpy as np
+import pytest
+import sympy as sp
+from mpi4py import MPI
+
+import fnlsolve as fnl
+from problems import monge_ampere_cusp
+from tests.support import METHODS, SMOOTH, WAVE, M, disk_msh, p, x
+
+WORLD, ALONE = MPI.COMM_WORLD, MPI.COMM_SELF
+POINTS = [[0.1, 0.2], [0.5, 0.5], [0.7, 0.3]]
+f, theta = sp.symbols("f theta")
+
+
+def unit_square(comm, n=8):
+    return fd.UnitSquareMesh(n, n, comm=comm)
+
+
+def assert_same(compute, tolerance=1e-8):
+    np.testing.assert_allclose(compute(WORLD), compute(ALONE), rtol=tolerance, atol=tolerance)
+
+
+@pytest.fixture
+def folder():
+    with tempfile.TemporaryDirectory() as name:
+        Path(name, "disk.msh").write_text(disk_msh(order=2, rings=4))
+        yield Path(WORLD.bcast(name))
+        WORLD.barrier()
+
+
+@pytest.mark.parallel([2, 3])
+def test_solves(folder):
+    for method in METHODS:
+        for options in ({}, {"preset": "direct"}, {"penalty": 1}):
+            assert_same(
+                lambda c: fnl.solve(SMOOTH, unit_square(c), method=method, **options).at(POINTS)
+            )  # noqa: B023
+    mixed = fnl.Problem(
+        fnl.pucci_plus(M, 1, 2), exact=WAVE, boundary={2: fnl.Neumann(WAVE.diff(x[0]))}
+    )
+    control = fnl.Problem(
+        fnl.sup(2 * M.trace() + theta * M[0, 1] - theta**2, (theta, -1, 0.25)), exact=WAVE
+    )
+    for problem in (mixed, control):
+        assert_same(lambda c: list(vars(fnl.solve(problem, unit_square(c)).errors()).values()))  # noqa: B023
+    transport = fnl.Problem(M.det(), 2 + x[0], boundary={"rim": fnl.Transport(p.dot(p) - 4)})
+    assert_same(
+        lambda c: fnl.solve(transport, fnl.read_mesh(folder / "disk.msh", comm=c)).at(POINTS), 1e-6
+    )
+
+    def with_data_from_another_mesh(comm):
+        data = fnl.solve(SMOOTH, unit_square(comm, 3)).u
+        return fnl.solve(fnl.Problem(M.det(), f, f, parameters={f: data}), unit_square(comm)).at(
+            POINTS
+        )
+
+    assert_same(with_data_from_another_mesh)
+    assert_same(lambda c: fnl.solve(SMOOTH, unit_square(c, 1)).at(POINTS))
+
+
+@pytest.mark.parallel([2, 3])
+def test_studies_files_and_plots(folder):
+    def adapted(comm):
+        mesh = fd.RectangleMesh(4, 4, 1, 1, originX=-1, originY=-1, comm=comm)
+        solution = fnl.adapt(monge_ampere_cusp.problem, mesh, max_dofs=800)
+        return [(level.dofs, level.estimate, level.errors.l2) for level in solution.levels]
+
+    assert_same(adapted, 1e-6)
+    problem = fnl.Problem(M.det(), 2 + x[0], {"rim": 0})
+
+    def studied(comm):
+        study = fnl.convergence(problem, fnl.read_mesh(folder / "disk.msh", comm=comm), levels=2)
+        return study.levels[0].errors.l2
+
+    assert_same(studied)
+    assert fnl.compare(SMOOTH, unit_square(WORLD)).distance < 1e-7
+
+    solution = fnl.adapt(problem, fnl.read_mesh(folder / "disk.msh"), max_dofs=500, output=folder)
+    solution.save(folder / "all.h5")
+    alone = fnl.load(folder / "all.h5", comm=ALONE)
+    alone.save(folder / f"alone{WORLD.rank}.h5")
+    WORLD.barrier()
+    for loaded in (alone, fnl.load(folder / "alone0.h5"), fnl.load(folder / "all.h5")):
+        assert loaded.at(POINTS) == pytest.approx(solution.at(POINTS), abs=1e-14)
+        assert fnl.solve(problem, loaded.mesh, initial_guess=loaded).newton_iterations <= 1
+
+    for name in sorted(set(fnl.plots.__all__) - {"error"}):
+        figure = getattr(fnl.plots, name)(solution, folder / f"{name}.png")
+        assert (figure is None) == (WORLD.rank > 0) and (folder / f"{name}.png").exists()
+    solution.write_csv(folder / "values.csv", POINTS)
+    solution.write_vtk(folder / "solution.pvd")
+    assert len((folder / "values.csv").read_text().splitlines()) == 4
+
+
+@pytest.mark.parallel([2, 3])
+def test_errors_reach_every_rank(folder):
+    mesh, in_a_corner = unit_square(WORLD), x[0] + x[1] - 0.2
+    for problem, cause in [
+        (fnl.Problem(M.det(), in_a_corner, 0), "negative"),
+        (fnl.Problem(M.det(), sp.sqrt(in_a_corner), 0), "not finite"),
+        (fnl.Problem(M.det(), 1, sp.log(in_a_corner)), "not finite"),
+        (fnl.Problem(in_a_corner * M[0, 0] + M[1, 1], 1, 0), "not elliptic"),
+        (fnl.Problem(M.det(), 1, {1: 0}), "no boundary condition"),
+    ]:
+        with pytest.raises(fnl.ProblemError, match=cause):
+            fnl.solve(problem, mesh)
+    for method in METHODS:
+        with pytest.raises(fnl.ConvergenceError):
+            fnl.solve(fnl.Problem(sp.atan(M.trace()), 2, 0), mesh, method=method)
+    solution = fnl.solve(SMOOTH, mesh)
+    for action in (
+        lambda: fnl.read_mesh(folder / "none.msh"),
+        lambda: fnl.load(folder / "disk.msh"),
+        lambda: solution.at([3, 3]),
+        lambda: solution.save(folder / "disk.msh" / "u.h5"),
+        lambda: solution.plot(folder / "disk.msh" / "u.png"),
+    ):
+        with pytest.raises(fnl.ProblemError):
+            action()
