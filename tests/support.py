@@ -60,8 +60,11 @@ def disk_msh(order=1, rings=6):
     line, triangle = {1: (1, 2), 2: (8, 9), 3: (26, 21)}[order]
     elements = [(line, 7, [a, b, *along(a, b)]) for a, b in mesh.convex_hull.tolist()]
     for a, b, c in mesh.simplices.tolist():
-        inner = [node(a, b, c)] if order == 3 else []
-        elements.append((triangle, 1, [a, b, c, *along(a, b), *along(b, c), *along(c, a), *inner]))
+        nodes = [a, b, c, *along(a, b), *along(b, c), *along(c, a)]
+        if order == 3:
+            nodes.append(len(points))
+            points.append(np.array([-1 / 6] * 3 + [1 / 4] * 6) @ [points[n] for n in nodes[:9]])
+        elements.append((triangle, 1, nodes))
     rows = ["$MeshFormat", "2.2 0 8", "$EndMeshFormat", "$PhysicalNames", 2, '1 7 "rim"']
     rows += ['2 1 "plate"', "$EndPhysicalNames", "$Nodes", len(points)]
     rows += [f"{i} {a:.17g} {b:.17g} 0" for i, (a, b) in enumerate(points, 1)]

@@ -1,6 +1,7 @@
 """Show the library's log as live progress: a bar on a terminal, plain lines elsewhere."""
 
 import logging
+import shutil
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -14,9 +15,10 @@ class _Bar(logging.Handler):
     def __init__(self, by_levels: bool, levels: int) -> None:
         super().__init__()
         self._by_levels, self._levels = by_levels, levels
-        self._bar = tqdm(
-            total=1, leave=False, bar_format="{percentage:3.0f}%|{bar:20}| {elapsed} {desc}"
-        )
+        # On a terminal that reports no size, tqdm by itself draws nothing.
+        columns, rows = shutil.get_terminal_size()
+        layout = "{percentage:3.0f}%|{bar:20}| {elapsed} {desc}"
+        self._bar = tqdm(total=1, leave=False, bar_format=layout, ncols=columns - 1, nrows=rows)
 
     def emit(self, record: logging.LogRecord) -> None:
         facts = vars(record)

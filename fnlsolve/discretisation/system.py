@@ -80,8 +80,13 @@ class MixedSystem:
     def mean(self, u: np.ndarray) -> float:
         return total(self.comm, self.hessian.node_volumes @ u) / self._volume
 
+    def restore_boundary_values(self) -> None:
+        """An inexact solve with the user's own preconditioner moves them, unseen by the residual."""
+        np.copyto(self.state.dat[0].data, self.boundary.values, where=self.boundary.fixed)
+
     def evaluate(self) -> None:
         """Evaluate G and its derivatives at the current state."""
+        self.restore_boundary_values()
         if self.boundary.floating:
             change = self._compatibility_per_mean * self.mean(self.state.dat[0].data_ro)
             self.operator.compatibility.assign(self._compatibility_at_zero_mean + change)

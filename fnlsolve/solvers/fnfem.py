@@ -1,6 +1,7 @@
 """FNFEM: discretise first, then apply PETSc's Newton method to the mixed algebraic system."""
 
 import weakref
+from contextlib import suppress
 from typing import Any
 
 import firedrake as fd
@@ -44,10 +45,9 @@ class FNFEM:
         search.setType("basic" if full_steps else self._line_search)
         if search.getType() == "bt":
             search.setOrder(int(self._linear.options.petsc["snes_linesearch_order"]))
-        try:
+        with suppress(fd.ConvergenceError):
             self._solver.solve()
-        except fd.ConvergenceError:
-            pass
+        self._system.restore_boundary_values()
         if not rule.finished:
             rule.abandon(_explain(snes))
 

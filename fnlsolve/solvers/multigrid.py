@@ -108,6 +108,8 @@ class SchurInverse:
         matrix, prepare = system.schur_approximation(), None
         if self.strength == FACTORED_APPROXIMATION:
             options |= _lu(system.comm)
+        elif self._options.get("pc_type", "mg") != "mg":
+            options |= self._options
         elif system.spaces.degree == 1:
             options |= self._linear_solver(matrix.getSize()[0]) | dict(self._options)
         else:
@@ -134,8 +136,6 @@ class SchurInverse:
         }
 
     def _add_linear_level(self, ksp: PETSc.KSP) -> None:
-        if ksp.pc.getType() != "mg":
-            return
         coarse = ksp.getOperators()[0].ptap(self._prolongation)
         coarse.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
         diagonal = coarse.getDiagonal()

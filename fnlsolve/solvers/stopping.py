@@ -13,6 +13,7 @@ from fnlsolve.solvers.options import Options
 EPSILON = float(np.finfo(float).eps)
 # Rounding inside F, or a kink, can hold the residual above the tolerance. This much may remain.
 ROUNDING_PLATEAU = 1e-7
+TIGHTEST = 1e-12
 # Give up when this many steps together fail to halve the residual.
 STALL_STEPS = 8
 # Lagged weights cost Newton its fast convergence, so they are frozen near the end.
@@ -66,7 +67,7 @@ class StoppingRule:
         must_step = not count and self._is_linear and self._norm > 0
         if not np.isfinite(self._norm):
             self.failure = "F is not finite at the iterate"
-        elif self._norm <= self._target and not must_step:
+        elif self._norm <= self._target and not must_step and not self._tighten():
             self.converged = True
         elif count and self._on_plateau() and self._is_pointless_to_go_on():
             self.converged = True
@@ -86,7 +87,7 @@ class StoppingRule:
     def krylov_tolerances(self) -> tuple[float, float]:
         """Inexact Newton: no more accuracy than the step itself can deliver."""
         if self._is_linear:
-            return 1e-14, min(self._target / 10, self._norm / 10)
+            return 1e-14, min(max(self._target / 100, self._floor / 10), self._norm / 10)
         forcing = min(self.steps[-1].residual, self._reduction**2 if self._reduction else 1)
         return float(np.clip(forcing, 1e-5, 1e-2)), self._target / 2
 
@@ -104,7 +105,8 @@ class StoppingRule:
             # Towards the solution 0 both measures vanish along with the residual.
             self._negligible = EPSILON * noise
         atol = float(self.options.petsc["snes_atol"])
-        self._target = max(self.tolerance * scale, noise, self._negligible, atol)
+        self._floor = max(min(self.tolerance, TIGHTEST) * scale, noise, self._negligible, atol)
+        self._target = max(self.tolerance * scale, self._floor)
         reference = max(scale, max(noise, self._negligible) / ROUNDING_PLATEAU)
         return self._norm / reference if reference else float(self._norm != 0)
 
@@ -117,15 +119,23 @@ class StoppingRule:
             return True
         if self._reduction < 0.05 or "snes_rtol" in self.options.given:
             return False
-        # G is zero only weakly. Its pointwise size is a lower bound for the Hessian's error.
-        operator, rule = self.system.operator, self.system.spaces.quadrature
-        defect = rule.mean(operator.values**2) / rule.mean((operator.coefficients**2).sum(axis=1))
-        hessian = self.system.split(self.system.get_state())[1]
-        size = self.system.hessian.mass_diagonal @ (hessian**2).sum(axis=1)
-        size = total(self.system.comm, size) / total(
-            self.system.comm, self.system.hessian.mass_diagonal
-        )
-        return self.steps[-1].residual * size <= defect / 100
+        return self.steps[-1].residual <= self._discretisation_error() ** 2 / 100
+
+    def _tighten(self) -> bool:
+        """Where the mesh represents the solution all but exactly, aim for rounding level."""
+        if self._is_linear or self.tolerance > ROUNDING_PLATEAU or "snes_rtol" in self.options.given:
+            return False
+        if self._norm <= self._floor or self.steps[-1].residual <= self._discretisation_error() / 1e4:
+            return False
+        self._target = self._floor
+        return True
+
+    def _discretisation_error(self) -> float:
+        """G is zero only weakly. Its pointwise size bounds the Hessian's relative error below."""
+        system, operator, rule = self.system, self.system.operator, self.system.spaces.quadrature
+        slopes = rule.mean(np.einsum("ij,ij->i", operator.coefficients, operator.coefficients))
+        size = abs(system.mean((system.split(system.get_state())[1] ** 2).sum(axis=1)))
+        return float(np.sqrt(np.divide(rule.mean(operator.values**2), slopes * size)))
 
     def _has_stalled(self) -> bool:
         if len(self._norms) <= STALL_STEPS or "snes_max_it" in self.options.given:

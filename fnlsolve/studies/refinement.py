@@ -15,11 +15,13 @@ from fnlsolve.errors import ProblemError
 
 
 def refine_uniformly(mesh: fd.MeshGeometry) -> fd.MeshGeometry:
-    straight, place_in_hierarchy = _straight(mesh), get_level(mesh)
+    straight, hierarchy, level = _straight(mesh), *get_level(mesh)
     fine = fd.MeshHierarchy(straight, 1)[1]
-    # The user's mesh must stay in any hierarchy of their own.
-    set_level(mesh, *place_in_hierarchy)
-    set_level(fine, None, None)
+    # The user's mesh must stay in any hierarchy of their own, and in none of ours.
+    for member in (mesh, fine):
+        del member.topology.__level_info__
+    if hierarchy is not None:
+        set_level(mesh, hierarchy, level)
     return _with_geometry_of(mesh, straight, fine)
 
 
@@ -53,8 +55,8 @@ def _with_geometry_of(
         return fine
     if mesh.coordinates.function_space().finat_element.is_dg():
         raise ProblemError(
-            "This mesh has discontinuous coordinates that were moved, as when a periodic mesh "
-            "is stretched, and refining it would lose that geometry. Build each mesh yourself "
+            "This mesh has discontinuous coordinates of its own, as a stretched or loaded "
+            "periodic mesh has, and refining would lose them. Build each mesh yourself "
             "and pass the list to fnlsolve.convergence."
         )
     element = mesh.coordinates.ufl_element()

@@ -10,7 +10,7 @@ from fnlsolve.symbolic.interpreter import Interpreter
 from fnlsolve.symbolic.nodes import Tabulated
 from fnlsolve.symbolic.optimiser import Maximiser
 from fnlsolve.symbolic.rewriting import outermost, scalar_expression, substitute
-from fnlsolve.symbolic.variables import Variable
+from fnlsolve.symbolic.variables import PDESymbol
 
 MOST_CONTROLS = 3
 
@@ -63,7 +63,7 @@ def _interval(interval: Any) -> sp.Tuple:
     if not isinstance(interval, tuple | list | sp.Tuple) or len(interval) != 3:
         raise ProblemError(f"A control is given as (symbol, low, high), not {brief(interval)}.")
     control, low, high = interval
-    if not isinstance(control, sp.Symbol) or isinstance(control, Variable):
+    if not isinstance(control, sp.Symbol) or isinstance(control, PDESymbol):
         raise ProblemError(f"A control must be a symbol of its own, not {brief(control)}.")
     low, high = (scalar_expression(f"the interval of {control}", end) for end in (low, high))
     if (high - low).is_negative:

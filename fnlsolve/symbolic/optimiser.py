@@ -18,7 +18,7 @@ from fnlsolve.symbolic.numeric import NUMPY, restrict
 from fnlsolve.symbolic.rewriting import Hoister
 
 GRID_POINTS = {1: 32, 2: 12, 3: 7}
-PEAKS = 3
+PEAKS = 8
 SHORTEST_STEP = 1e-9
 MOST_STEPS = 60
 
@@ -86,6 +86,8 @@ class Maximiser:
             for rank in range(PEAKS):
                 best = candidates.argmax(axis=0)
                 exists = (candidates[best, columns] > -np.inf) | (rank == 0)
+                if not exists.any():
+                    break
                 owners.append(block[exists])
                 starts.append(grid[best[exists]])
                 candidates[best, columns] = -np.inf

@@ -18,7 +18,7 @@ from fnlsolve.symbolic.rewriting import (
     scalar_expression,
     substitute,
 )
-from fnlsolve.symbolic.variables import Variable, pack, state_symbols, upper_indices, variables
+from fnlsolve.symbolic.variables import PDESymbol, pack, state_symbols, upper_indices, variables
 
 # The key of a condition on whatever part of the boundary has no other.
 ELSEWHERE = None
@@ -169,7 +169,7 @@ def state_of(function: sp.Expr, d: int) -> dict[sp.Symbol, sp.Expr]:
 def require_symbols(name: str, expr: sp.Expr, allowed: Iterable[sp.Symbol]) -> None:
     known = list(allowed)
     for symbol in sorted(expr.free_symbols - set(known), key=str):
-        if isinstance(symbol, Variable):
+        if isinstance(symbol, PDESymbol):
             if all(getattr(other, "dimension", 0) != symbol.dimension for other in known):
                 raise ProblemError(
                     f"{name} has {symbol} from variables({symbol.dimension}), but the equation is "
@@ -188,7 +188,7 @@ def require_symbols(name: str, expr: sp.Expr, allowed: Iterable[sp.Symbol]) -> N
 
 
 def _dimension(residual: sp.Expr) -> int:
-    found = {s.dimension for s in residual.free_symbols if isinstance(s, Variable)}
+    found = {s.dimension for s in residual.free_symbols if isinstance(s, PDESymbol)}
     if len(found) > 1:
         raise ProblemError(f"The equation mixes variables of dimensions {sorted(found)}.")
     for d in found:
@@ -205,7 +205,7 @@ def _parameter_values(parameters: Any) -> dict[sp.Symbol, Any]:
     if not isinstance(parameters, Mapping):
         raise ProblemError("parameters must be a dict from SymPy symbols to values.")
     for key in parameters:
-        if not isinstance(key, sp.Symbol) or isinstance(key, Variable):
+        if not isinstance(key, sp.Symbol) or isinstance(key, PDESymbol):
             raise ProblemError(
                 f"The keys of parameters are SymPy symbols other than M, p, u and x, not {key!r}."
             )

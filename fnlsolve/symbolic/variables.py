@@ -10,21 +10,21 @@ import sympy as sp
 from fnlsolve.errors import ProblemError
 
 
-class Variable(sp.Symbol):
+class PDESymbol(sp.Symbol):
     """One subclass a dimension, so that an expression knows which it was written for."""
 
     dimension: int
 
 
-class Variable1D(Variable):
+class PDESymbol1D(PDESymbol):
     dimension = 1
 
 
-class Variable2D(Variable):
+class PDESymbol2D(PDESymbol):
     dimension = 2
 
 
-class Variable3D(Variable):
+class PDESymbol3D(PDESymbol):
     dimension = 3
 
 
@@ -51,7 +51,7 @@ def variables(d: int) -> Variables:
 
 @cache
 def _variables(d: int) -> Variables:
-    kind = (Variable1D, Variable2D, Variable3D)[d - 1]
+    kind = (PDESymbol1D, PDESymbol2D, PDESymbol3D)[d - 1]
     hessian = unpack([kind(f"M{i}{j}", real=True) for i, j in upper_indices(d)])
     return Variables(
         sp.ImmutableMatrix(hessian),

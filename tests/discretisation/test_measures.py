@@ -1,4 +1,5 @@
 import firedrake as fd
+import numpy as np
 import pytest
 
 import fnlsolve as fnl
@@ -31,6 +32,8 @@ def test_a_saddle_is_neither_convex_nor_concave():
 def test_values_at_points():
     solution = fnl.solve(fnl.Problem(M.det(), exact=QUADRATIC), fd.UnitSquareMesh(4, 4))
     assert solution.at([[0.1, 0.2], [1, 1]]) == pytest.approx([0.13, 4])
+    columns = np.array([[0.1, 0.3, 0.9], [0.5, 0.7, 0.2]])
+    assert solution.at(columns.T) == pytest.approx([1, 3] @ columns**2)
     for points, cause in [([2, 2], "does not cover"), ([1, 1, 1], "2 finite coordinates")]:
         with pytest.raises(fnl.ProblemError, match=cause):
             solution.at(points)

@@ -39,7 +39,8 @@ def test_either_sign_convention(method):
 
 
 def test_the_special_lagrangian_equation_has_the_solution_of_monge_ampere():
-    mesh, phase = perturbed(16), sum(sp.atan(value) for value in fnl.eigenvalues(M))
+    meshes, phase = map(perturbed, (16, 32)), sum(sp.atan(value) for value in fnl.eigenvalues(M))
     g = x.dot(x) / 2 + x[0] * x[1] * (x[0] - 1) * (x[0] - x[1]) / 10
     first, second = fnl.Problem(phase, sp.pi / 2, g), fnl.Problem(M.det(), 1, g)
-    assert distance(fnl.solve(first, mesh), fnl.solve(second, mesh)) < 1e-5
+    coarse, fine = (distance(fnl.solve(first, m), fnl.solve(second, m)) for m in meshes)
+    assert fine < min(coarse / 3, 1e-5)

@@ -10,6 +10,7 @@ k = sp.Symbol("k")
 def test_variables_are_real_symmetric_and_the_same_on_every_call():
     assert fnl.variables(2) == (M, p, u, x) and M == M.T and p.shape == x.shape == (2, 1)
     assert all(symbol.is_real for symbol in [*M, *p, u, *x])
+    assert sp.lambdify(list(x), x.dot(x))(3, 4) == 25
     with pytest.raises(fnl.ProblemError, match="1, 2 or 3"):
         fnl.variables(4)
 
