@@ -1,26 +1,17 @@
 """Refuse equations that are not elliptic, and solutions that are on the wrong branch."""
 
-import warnings
-
-import firedrake as fd
 import numpy as np
 
-from fnlsolve.discretisation.fields import data_values
 from fnlsolve.discretisation.measures import eigenvalue_range
-from fnlsolve.discretisation.spaces import node_positions
 from fnlsolve.discretisation.system import MixedSystem
 from fnlsolve.errors import ProblemError
 from fnlsolve.parallel import largest, total, worst_place
 from fnlsolve.symbolic.numeric import evaluate
-from fnlsolve.symbolic.problem import Problem, state_of
-from fnlsolve.symbolic.rewriting import substitute
 from fnlsolve.symbolic.variables import pack, packed_identity, state_symbols, variables
 
 ROUNDING = 1e-10
 # Discretisation errors make F′ slightly indefinite near singularities of a true solution.
 CLEARLY_INDEFINITE, MANY_NODES = 0.1, 0.1
-# A shift above this share of the terms of F is more than a discretisation error.
-INCOMPATIBLE = 0.02
 
 
 def require_solvable(system: MixedSystem) -> None:
@@ -53,36 +44,6 @@ def wrong_branch(system: MixedSystem) -> str | None:
     if equation.structure is not None or equation.branch is not None:
         return _wrong_side(system)
     return None
-
-
-def warn_of_surprises(system: MixedSystem, problem: Problem) -> None:
-    """Say so if the solution that was found is not of the problem that the user meant."""
-    equation, rule = system.operator.equation, system.spaces.quadrature
-    d, structure = equation.dimension, equation.structure
-    if structure is not None and problem.exact is not None:
-        trace = substitute(structure.matrix.trace(), state_of(problem.exact, d))
-        # One point a cell is enough to tell the two sides apart.
-        cells = fd.FunctionSpace(rule.mesh, "DG", 0)
-        values = data_values([trace], problem.parameters, cells, node_positions(cells))
-        if (
-            total(system.comm, np.nan_to_num(np.sign(equation.side * evaluate([trace], values))))
-            < 0
-        ):
-            other = "concave" if equation.side > 0 else "convex"
-            warnings.warn(
-                f"The exact solution is on the other branch than the solution that was found. "
-                f"Give the Problem branch={other!r}.",
-                stacklevel=2,
-            )
-    if equation.floating and structure is None:
-        shift, hessian = float(system.operator.compatibility), system.split(system.get_state())[1]
-        terms = np.abs(system.nodal_coefficients * hessian).sum(axis=1)
-        if abs(shift) > INCOMPATIBLE * system.mean(terms):
-            warnings.warn(
-                f"The right side is not compatible with the boundary conditions, so {shift:.3g} "
-                "was added to it; see Solution.compatibility_shift.",
-                stacklevel=2,
-            )
 
 
 def is_degenerate(system: MixedSystem) -> bool:

@@ -17,7 +17,7 @@ from fnlsolve.discretisation.spaces import Spaces, require_mesh
 from fnlsolve.discretisation.system import MixedSystem
 from fnlsolve.errors import ProblemError, known_options_only, require_choice, require_count
 from fnlsolve.parallel import worst_place
-from fnlsolve.solvers.checks import require_solvable, warn_of_surprises
+from fnlsolve.solvers.checks import require_solvable
 from fnlsolve.solvers.fieldsplit import LinearSolver
 from fnlsolve.solvers.history import ConvergenceError, Step, report
 from fnlsolve.solvers.options import Options
@@ -25,6 +25,7 @@ from fnlsolve.solvers.recovery import METHODS, Attempt, Newton, remedies
 from fnlsolve.solvers.solution import Record, Solution
 from fnlsolve.solvers.start import Start
 from fnlsolve.solvers.stopping import Observer
+from fnlsolve.solvers.surprises import warn_of_surprises
 from fnlsolve.symbolic.equation import equation_for
 from fnlsolve.symbolic.parameters import current_number, is_field
 from fnlsolve.symbolic.problem import Problem

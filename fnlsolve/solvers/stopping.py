@@ -123,9 +123,16 @@ class StoppingRule:
 
     def _tighten(self) -> bool:
         """Where the mesh represents the solution all but exactly, aim for rounding level."""
-        if self._is_linear or self.tolerance > ROUNDING_PLATEAU or "snes_rtol" in self.options.given:
+        if (
+            self._is_linear
+            or self.tolerance > ROUNDING_PLATEAU
+            or "snes_rtol" in self.options.given
+        ):
             return False
-        if self._norm <= self._floor or self.steps[-1].residual <= self._discretisation_error() / 1e4:
+        if (
+            self._norm <= self._floor
+            or self.steps[-1].residual <= self._discretisation_error() / 1e4
+        ):
             return False
         self._target = self._floor
         return True

@@ -1,5 +1,6 @@
 """The loop of solve, estimate, mark and refine."""
 
+import warnings
 from dataclasses import replace
 from numbers import Real
 from typing import Any
@@ -64,7 +65,10 @@ def adapt(
     folder = prepare_output(output, mesh.comm)
     levels: list[Level] = []
     while mesh is not None:
-        solution = Solver(problem, mesh, **options).solve()
+        # Only what is true of the last level concerns the user.
+        with warnings.catch_warnings(record=True) as raised:
+            warnings.simplefilter("always", UserWarning)
+            solution = Solver(problem, mesh, **options).solve()
         indicators = Indicators(solution)
         levels.append(level_of(solution, indicators.estimate))
         write_tables(Study._of(levels, mesh), folder, "levels")
@@ -78,6 +82,8 @@ def adapt(
         options = options | {"initial_guess": solution}
         early = solution.dofs - levels[0].dofs < FOR_PEAKS * (max_dofs - levels[0].dofs)
         mesh = _refined_within(mesh, indicators, degree, max_dofs, early)
+    for warning in raised:
+        warnings.warn(warning.message, stacklevel=2)
     record = replace(solution._record, levels=tuple(levels))
     return Solution(solution.u, solution.hessian, record, solution.problem, levels[-1].errors)
 

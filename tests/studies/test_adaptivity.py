@@ -21,12 +21,16 @@ def test_the_blow_up():
 
 
 def test_jumps_in_the_boundary_data_attract_the_refinement():
-    solution = fnl.adapt(pucci_jump.problem, square(8), max_dofs=3000)
+    with pytest.warns(UserWarning, match="maximum principle") as raised:
+        solution = fnl.adapt(pucci_jump.problem, square(8), max_dofs=3000)
     cells = fd.VectorFunctionSpace(solution.mesh, "DG", 0)
     centres = np.sort(np.abs(fd.Function(cells).interpolate(solution.mesh.coordinates).dat.data_ro))
     # These half disks are a thirtieth of the domain.
     assert np.mean(np.linalg.norm(centres - [0.5, 1], axis=1) < 0.1) > 0.4
-    assert solution.u.dat.data_ro.min() > -0.1 and solution.u.dat.data_ro.max() < 1.1
+    # The scheme is not monotone. The one warning gives the overshoot, which docs/paper.md reports.
+    values, (warning,) = solution.u.dat.data_ro, raised
+    assert f"{values.max() - 1:.2g} above" in str(warning.message)
+    assert values.min() > -0.02 and values.max() < 1.3
 
 
 @pytest.mark.parametrize("problem", [SMOOTH, sine.problem], ids=["bowl", "peak"])

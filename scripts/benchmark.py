@@ -1,0 +1,161 @@
+"""Measure fnlsolve against hand-written Firedrake and against agd, and how it scales.
+
+scripts/run python scripts/benchmark.py [SECTION ...]
+"""
+
+import argparse
+import importlib.util
+import json
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+SCRIPTS = Path(__file__).resolve().parent
+Figures = dict[str, Any]
+NVFEM = "newton-nvfem"
+# A hand-written run is stopped after this many seconds.
+LIMIT = 240
+
+
+@contextmanager
+def empty_kernel_cache() -> Iterator[dict[str, str]]:
+    with tempfile.TemporaryDirectory() as folder:
+        caches = {"PYOP2_CACHE_DIR": folder, "FIREDRAKE_TSFC_KERNEL_CACHE_DIR": folder}
+        yield {**os.environ, **caches, "XDG_CACHE_HOME": folder}
+
+
+def measure(what: str, limit: float | None = None, ranks: int = 1, **arguments: Any) -> Figures:
+    """Run one of benchmarking.measurements. If it fails, the result has only "failure"."""
+    command = [sys.executable, "-m", "benchmarking.measurements", what, json.dumps(arguments)]
+    command = ["mpiexec", "-n", str(ranks), *command] if ranks > 1 else command
+    with empty_kernel_cache() as environment:
+        try:
+            run = subprocess.run(
+                command, cwd=SCRIPTS, env=environment, capture_output=True, text=True, timeout=limit
+            )
+        except subprocess.TimeoutExpired:
+            return {"failure": f"unfinished after {limit:.0f} s"}
+    if run.returncode:
+        errors = [line for line in run.stderr.splitlines() if "Error" in line]
+        return {"failure": f"failed: {errors[-1] if errors else run.returncode}"}
+    return json.loads(next(line for line in run.stdout.splitlines() if line.startswith("{")))
+
+
+def row(*cells: Any) -> None:
+    print("| " + " | ".join(map(str, cells)) + " |", flush=True)
+
+
+def table(title: str, *headings: str) -> None:
+    print(f"\n{title}\n")
+    row(*headings)
+    row(*["---"] * len(headings))
+
+
+COSTS = ("seconds", "GB", "L² error", "compilation, s")
+
+
+def costs(run: Figures) -> list[str]:
+    if "failure" in run:
+        return [run["failure"], "", "", ""]
+    formats = {"seconds": ".2f", "gigabytes": ".2f", "error": ".2e", "compile": ".1f"}
+    return [format(run[key], spec) for key, spec in formats.items()]
+
+
+def baseline() -> None:
+    table("Against hand-written Firedrake, P2", "problem", "solver", *COSTS, "time ratio")
+    for name, n in ("monge_ampere", 128), ("pucci", 128), ("bellman", 128), ("monge_ampere_3d", 12):
+        ours = measure("ours", name=name, n=n)
+        runs = {"fnlsolve": ours, "newton-nvfem": measure("ours", name=name, n=n, method=NVFEM)}
+        for solver in ("mumps", "fieldsplit"):
+            runs[f"by hand, {solver}"] = measure(
+                "hand_written", LIMIT, name=name, n=n, solver=solver
+            )
+        for solver, run in runs.items():
+            ratio = f"{run['seconds'] / ours['seconds']:.1f}" if "seconds" in run else ""
+            row(f"{name}, {ours['dofs']:,}", solver, *costs(run), ratio)
+
+
+def scaling() -> None:
+    table("Smooth Monge–Ampère, P2", "unknowns", "ranks", *COSTS)
+    for n, ranks in (128, 1), (400, 1), (400, 2):
+        run = measure("ours", ranks=ranks, name="monge_ampere", n=n)
+        row(f"{(2 * n + 1) ** 2:,}", ranks, *costs(run))
+
+
+def krylov() -> None:
+    sizes = [32, 64, 128, 256]
+    table("Krylov iterations per Newton step", "problem", *[f"n = {n}" for n in sizes])
+    for name in ("monge_ampere", "pucci_5", "cubic", "bellman"):
+        run = measure("krylov", name=name, sizes=sizes)
+        row(name, *([f"{count:.1f}" for count in run.get("per_step", [])] or [run["failure"]]))
+
+
+def agd() -> None:
+    if importlib.util.find_spec("agd") is None:
+        print("\nagd is not installed: pip install --no-deps agd==0.2.16")
+        return
+    headings = "agd", "seconds", "error", "fnlsolve", "seconds", "error", "time ratio"
+    table("Time to agd's maximum error on its grid", "problem", *headings)
+    for name, n in ("monge_ampere", 128), ("c1", 64), ("blowup", 128):
+        theirs = measure("agd", name=name, n=n)
+        ours = measure("ours_to_reach", name=name, n=n, error=theirs["error"])
+        row(
+            f"{name}, n = {n}",
+            ", ".join(f"{key} {value}" for key, value in theirs["settings"].items()),
+            f"{theirs['seconds']:.2f} | {theirs['error']:.1e}",
+            f"P{ours['degree']}, {ours['dofs']:,} unknowns",
+            f"{ours['seconds']:.2f} | {ours['error']:.1e}",
+            f"{theirs['seconds'] / ours['seconds']:.2g}",
+        )
+
+
+def again() -> None:
+    table("A Solver after a 5% change, 66,049 unknowns", "problem", "first, s", "again, s", "share")
+    for name in ("monge_ampere", "pucci"):
+        run = measure("again", name=name, n=128)
+        row(name, *(f"{v:.2f}" for v in (run["first"], run["again"], run["again"] / run["first"])))
+
+
+def readme() -> None:
+    table("From starting Python to the picture", "run", "empty kernel cache, s", "then, s")
+    text = (SCRIPTS.parent / "README.md").read_text(encoding="utf-8")
+    commands = {
+        "the README's example": ["-c", text.split("```python\n")[1].split("```")[0]],
+        "fnlsolve solve monge_ampere_smooth": ["-m", "fnlsolve", "solve", "monge_ampere_smooth"],
+    }
+    for name, arguments in commands.items():
+        seconds = []
+        with empty_kernel_cache() as environment:
+            for _ in range(2):
+                command, began = [sys.executable, *arguments], time.perf_counter()
+                folder = environment["PYOP2_CACHE_DIR"]
+                subprocess.run(
+                    command, cwd=folder, env=environment, capture_output=True, check=True
+                )
+                seconds.append(f"{time.perf_counter() - began:.1f}")
+        row(name, *seconds)
+
+
+SECTIONS: dict[str, Callable[[], None]] = {
+    section.__name__: section for section in (baseline, scaling, krylov, agd, again, readme)
+}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
+    parser.add_argument("sections", nargs="*", help=f"any of {', '.join(SECTIONS)}")
+    arguments = parser.parse_args()
+    if unknown := set(arguments.sections) - set(SECTIONS):
+        parser.error(f"there is no section {', '.join(unknown)}")
+    for name in arguments.sections or SECTIONS:
+        SECTIONS[name]()
+
+
+if __name__ == "__main__":
+    main()
