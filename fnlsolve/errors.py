@@ -4,8 +4,9 @@ import difflib
 import functools
 import importlib
 import inspect
+import math
 from collections.abc import Callable, Iterable
-from numbers import Integral
+from numbers import Integral, Real
 from typing import Any, TypeVar, cast
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -59,6 +60,11 @@ def require_choice(name: str, value: object, choices: Iterable[str]) -> None:
 def require_count(name: str, value: Any, least: int = 1) -> None:
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
         raise ProblemError(f"{name} must be a whole number, at least {least}, not {value!r}.")
+
+
+def require_size(name: str, value: Any) -> None:
+    if not isinstance(value, Real) or not 0 <= float(value) < math.inf:
+        raise ProblemError(f"{name} must be a finite number that is not negative, not {value!r}.")
 
 
 def place(point: Iterable[float]) -> str:

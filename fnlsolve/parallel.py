@@ -47,4 +47,4 @@ def together(comm: Any, action: Callable[[], Result]) -> Result:
 
 def on_first_rank(comm: Any, action: Callable[[], Result]) -> Result:
     """Run an action on rank 0, and give every rank its result or its error."""
-    return comm.bcast(together(comm, action if comm.rank == 0 else lambda: None))  # type: ignore
+    return comm.bcast(together(comm, action if comm.rank == 0 else lambda: None))

@@ -69,7 +69,7 @@ def to_ufl(expr: Any, mapping: Mapping[Any, Any]) -> ufl.core.expr.Expr:
 
 
 def _by_symbol(mapping: Mapping[Any, Any]) -> dict[Any, Any]:
-    values = {}
+    values: dict[Any, Any] = {}
     for key, value in mapping.items():
         value = ufl.as_ufl(float(value) if isinstance(value, sp.Basic) else value)
         if isinstance(key, sp.MatrixBase):

@@ -21,7 +21,7 @@ def mesh(n: int = 32) -> firedrake.MeshGeometry:
     grid = firedrake.RectangleMesh(n, n, 1, 1, originX=-0.95, originY=-0.95)
     vertices, h = grid.coordinates.dat.data, 1.95 / n
     i, j = np.rint((vertices + 0.95) / h).astype(int).T
-    inside = (0 < i) & (i < n) & (0 < j) & (j < n)
+    inside = (i > 0) & (i < n) & (j > 0) & (j < n)
     # Looked up by position, so that the mesh is the same on any number of ranks.
     shifts = np.random.default_rng(0).uniform(-0.2, 0.2, (n + 1, n + 1, 2))
     vertices[inside] += h * shifts[i, j][inside]

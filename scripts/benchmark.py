@@ -31,7 +31,7 @@ def empty_kernel_cache() -> Iterator[dict[str, str]]:
 
 
 def measure(what: str, limit: float | None = None, ranks: int = 1, **arguments: Any) -> Figures:
-    """Run one of benchmarking.measurements. If it fails, the result has only "failure"."""
+    """Run one of benchmarking.measurements. With a limit, a result may be only a "failure"."""
     command = [sys.executable, "-m", "benchmarking.measurements", what, json.dumps(arguments)]
     command = ["mpiexec", "-n", str(ranks), *command] if ranks > 1 else command
     with empty_kernel_cache() as environment:
@@ -41,6 +41,8 @@ def measure(what: str, limit: float | None = None, ranks: int = 1, **arguments: 
             )
         except subprocess.TimeoutExpired:
             return {"failure": f"unfinished after {limit:.0f} s"}
+    if run.returncode and limit is None:
+        sys.exit(run.stderr)
     if run.returncode:
         errors = [line for line in run.stderr.splitlines() if "Error" in line]
         return {"failure": f"failed: {errors[-1] if errors else run.returncode}"}
@@ -93,7 +95,7 @@ def krylov() -> None:
     table("Krylov iterations per Newton step", "problem", *[f"n = {n}" for n in sizes])
     for name in ("monge_ampere", "pucci_5", "cubic", "bellman"):
         run = measure("krylov", name=name, sizes=sizes)
-        row(name, *([f"{count:.1f}" for count in run.get("per_step", [])] or [run["failure"]]))
+        row(name, *[f"{count:.1f}" for count in run["per_step"]])
 
 
 def agd() -> None:

@@ -100,7 +100,7 @@ def jump(folder: Path) -> None:
     for alpha in (2, 3, 4, 5):
         solution = solver.solve({"alpha": alpha})
         solution.plot(folder / "jump" / f"solution_{alpha}.png")
-        line = {"start": (0, -1), "end": (0, 1), "label": f"α = {alpha}"}
+        line: dict[str, Any] = {"start": (0, -1), "end": (0, 1), "label": f"α = {alpha}"}
         fnl.plots.section(solution, folder / "jump" / "sections.png", ax=axis, **line)
         say(f"α = {alpha}: U(0, 0) = {solution.at([0, 0]):.4f}, {_range(solution)}")
     say(_range(adaptive(folder, "jump_adaptive", pucci_jump.problem, pucci_jump.mesh(8), 16_000)))

@@ -1,6 +1,7 @@
 """Each test compares all ranks together with every rank working alone."""
 
 import tempfile
+from functools import partial
 from pathlib import Path
 
 import firedrake as fd
@@ -36,11 +37,15 @@ def folder():
 
 @pytest.mark.parallel([2, 3])
 def test_solves(folder):
+    def smooth(comm, **options):
+        return fnl.solve(SMOOTH, unit_square(comm), **options).at(POINTS)
+
+    def errors(comm, problem):
+        return list(vars(fnl.solve(problem, unit_square(comm)).errors()).values())
+
     for method in METHODS:
         for options in ({}, {"preset": "direct"}, {"penalty": 1}):
-            assert_same(
-                lambda c: fnl.solve(SMOOTH, unit_square(c), method=method, **options).at(POINTS)
-            )  # noqa: B023
+            assert_same(partial(smooth, method=method, **options))
     mixed = fnl.Problem(
         fnl.pucci_plus(M, 1, 2), exact=WAVE, boundary={2: fnl.Neumann(WAVE.diff(x[0]))}
     )
@@ -48,7 +53,7 @@ def test_solves(folder):
         fnl.sup(2 * M.trace() + theta * M[0, 1] - theta**2, (theta, -1, 0.25)), exact=WAVE
     )
     for problem in (mixed, control):
-        assert_same(lambda c: list(vars(fnl.solve(problem, unit_square(c)).errors()).values()))  # noqa: B023
+        assert_same(partial(errors, problem=problem))
     transport = fnl.Problem(M.det(), 2 + x[0], boundary={"rim": fnl.Transport(p.dot(p) - 4)})
     assert_same(
         lambda c: fnl.solve(transport, fnl.read_mesh(folder / "disk.msh", comm=c)).at(POINTS), 1e-6

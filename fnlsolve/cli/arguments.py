@@ -37,7 +37,7 @@ def parse(argv: list[str] | None) -> argparse.Namespace:
             option("--tolerance", type=float, default=0, help="stop at this error estimate")
         if name in ("solve", "adapt"):
             option("--vtk", action="store_true", help="also write a file for ParaView")
-            at = "write the solution at this point to a CSV file; repeatable; use --at=-1,0 for a minus"
+            at = "write U at this point to a CSV file; repeatable; use --at=-1,0 for a minus"
             option("--at", type=_point, action="append", default=[], metavar="X,Y", help=at)
     return parser.parse_args(argv)
 

@@ -47,9 +47,9 @@ class BoundaryConditions:
 
     def load(self, parameters: Mapping[sp.Symbol, Any]) -> None:
         spaces = self.spaces
-        for nodes, condition in self._dirichlet:
-            self.values[nodes] = at_nodes(condition.expression, parameters, spaces, nodes)
-            name, expr = "The Dirichlet boundary data are", condition.expression
+        for nodes, given in self._dirichlet:
+            name, expr = "The Dirichlet boundary data are", given.expression
+            self.values[nodes] = at_nodes(expr, parameters, spaces, nodes)
             require_finite(name, expr, self.values[nodes], spaces.nodes[nodes], spaces.comm)
         for symbol, target in self._data.items():
             if isinstance(target, fd.Constant):

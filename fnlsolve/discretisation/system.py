@@ -81,7 +81,7 @@ class MixedSystem:
         return total(self.comm, self.hessian.node_volumes @ u) / self._volume
 
     def restore_boundary_values(self) -> None:
-        """An inexact solve with the user's own preconditioner moves them, unseen by the residual."""
+        """An inexact solve with a user's preconditioner moves them, unseen by the residual."""
         np.copyto(self.state.dat[0].data, self.boundary.values, where=self.boundary.fixed)
 
     def evaluate(self) -> None:

@@ -87,7 +87,7 @@ def load(path: PathLike, *, comm: Any = fd.COMM_WORLD) -> Solution:
 
 
 def _record(fields: dict[str, Any]) -> Record:
-    nested = {
+    nested: dict[str, Any] = {
         "history": tuple(Step(**step) for step in fields["history"]),
         "recoveries": tuple(fields["recoveries"]),
         "levels": tuple(Level(**lv | {"errors": _errors(lv["errors"])}) for lv in fields["levels"]),

@@ -11,9 +11,7 @@ _EDGES = {
     "tetra10": ["01", "12", "20", "03", "13", "23"],
     "tetra20": ["01", "12", "20", "30", "32", "31"],
 }
-_THIRDS = {
-    kind: [n for a, b in edges for n in (a + a + b, a + b + b)] for kind, edges in _EDGES.items()
-}
+_THIRDS = {kind: [n for e in edges for n in (e[0] + e, e + e[1])] for kind, edges in _EDGES.items()}
 
 # For each of meshio's types: the order, and the corners whose mean is each further node.
 NODES = {

@@ -34,7 +34,7 @@ def render(
     figure = together(comm, drawn)
     if target is not None:
         with replacing(target, comm) as temporary:
-            on_first_rank(comm, lambda: figure and figure.savefig(temporary, dpi=150))
+            on_first_rank(comm, lambda: figure.savefig(temporary, dpi=150) if figure else None)
     return figure
 
 

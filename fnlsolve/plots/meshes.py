@@ -57,7 +57,7 @@ def _draw_cells(
             polygons = _cuts(nodes, level)
             axis.set_title(f"$z = {level:.3g}$")
         width = float(np.clip(15 / len(polygons) ** 0.5, 0.1, 0.6))
-        axis.add_collection(PolyCollection(polygons, fc="none", ec="k", linewidths=width))
+        axis.add_collection(PolyCollection(list(polygons), fc="none", ec="k", linewidths=width))
         axis.margins(0.01)
         axis.autoscale_view()
         label_plane(axis)

@@ -73,7 +73,7 @@ def _slice(function: fd.Function, normal: int, at: float | None) -> Samples:
     box = bounding_box(function.function_space().mesh())
     axes = tuple(axis for axis in range(3) if axis != normal)
     level = float(box[normal].mean()) if at is None else at
-    lines = [np.linspace(*box[axis], SLICE_POINTS) for axis in axes]
+    lines = [np.linspace(box[axis, 0], box[axis, 1], SLICE_POINTS) for axis in axes]
     plane = np.stack(np.meshgrid(*lines), axis=-1).reshape(-1, 2)
     values = probe(function, np.insert(plane, normal, level, axis=1))
     return Samples(

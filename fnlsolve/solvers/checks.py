@@ -19,9 +19,10 @@ def require_solvable(system: MixedSystem) -> None:
     equation = system.operator.equation
     if equation.structure is None:
         _require_elliptic(system)
-    elif not equation.admissible_rhs.has(*state_symbols(equation.dimension)):
-        if fault := _negative_rhs(system):
-            raise ProblemError(fault)
+        return
+    is_data = not equation.admissible_rhs.has(*state_symbols(equation.dimension))
+    if is_data and (fault := _negative_rhs(system)):
+        raise ProblemError(fault)
 
 
 def wrong_branch(system: MixedSystem) -> str | None:

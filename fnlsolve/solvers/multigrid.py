@@ -9,7 +9,6 @@ import numpy as np
 from firedrake.petsc import PETSc
 
 from fnlsolve.discretisation.petsc import (
-    apply,
     configured_ksp,
     ilu_options,
     lu_options,

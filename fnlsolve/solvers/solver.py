@@ -4,7 +4,6 @@ import math
 import time
 import warnings
 from collections.abc import Iterator, Mapping
-from numbers import Real
 from typing import Any
 
 import firedrake as fd
@@ -15,7 +14,13 @@ from fnlsolve.discretisation.hessian import FiniteElementHessian, as_tensor_func
 from fnlsolve.discretisation.pointwise import PointwiseOperator
 from fnlsolve.discretisation.spaces import Spaces, require_mesh
 from fnlsolve.discretisation.system import MixedSystem
-from fnlsolve.errors import ProblemError, known_options_only, require_choice, require_count
+from fnlsolve.errors import (
+    ProblemError,
+    known_options_only,
+    require_choice,
+    require_count,
+    require_size,
+)
 from fnlsolve.parallel import worst_place
 from fnlsolve.solvers.checks import require_solvable
 from fnlsolve.solvers.fieldsplit import LinearSolver
@@ -111,10 +116,10 @@ class Solver:
         require_choice("method", method, METHODS)
         if not isinstance(reformulate, bool | np.bool_):
             raise ProblemError(f"reformulate must be True or False, not {reformulate!r}.")
-        if not isinstance(penalty, Real) or not 0 <= float(penalty) < math.inf:
-            raise ProblemError(f"penalty must be a number that is not negative, not {penalty!r}.")
+        require_size("penalty", penalty)
         self._problem, self._method, self._penalty = problem, method, float(penalty)
-        self._guess, self._previous = initial_guess, None
+        self._guess = initial_guess
+        self._previous: tuple[np.ndarray, float] | None = None
         self._observer: Observer | None = None
 
         self._spaces = spaces = Spaces(mesh, int(degree))
@@ -184,8 +189,11 @@ class Solver:
         """Each way to the solution in turn, with the state made ready for it."""
         newton, system = self._newton, self._newton.system
         start = Start(newton.linear, problem.parameters)
+        if guess is not None:
+            start.from_guess(guess)
+        elif self._previous is not None:
+            start.from_state(*self._previous)
         if guess is not None or self._previous is not None:
-            start.from_guess(guess) if guess is not None else start.from_state(*self._previous)
             self._require_solvable()
             yield "", newton, lambda: newton.solve("Newton")
             self._operator.compatibility.assign(0)

@@ -132,13 +132,13 @@ class Start:
         # The Neumann data fix the mean of Δu, and on the convex branch it is positive.
         conditions = [condition for _, condition in self._boundary.on_gradient]
         fixed_flux = by_flux and all(isinstance(condition, Neumann) for condition in conditions)
-        if fixed_flux and not structure.matrix.has(*variables(d).p):
-            if have <= 1e-7 * rule.mean(np.abs(hessian).max(axis=0)):
-                raise ProblemError(
-                    f"The problem has no {equation.branch or 'convex'} solution: its boundary "
-                    "conditions give the Hessian a mean trace that is zero or of the wrong sign. "
-                    "For a map x + ∇u write det(I + M)."
-                )
+        fixed_trace = fixed_flux and not structure.matrix.has(*variables(d).p)
+        if fixed_trace and have <= 1e-7 * rule.mean(np.abs(hessian).max(axis=0)):
+            raise ProblemError(
+                f"The problem has no {equation.branch or 'convex'} solution: its boundary "
+                "conditions give the Hessian a mean trace that is zero or of the wrong sign. "
+                "For a map x + ∇u write det(I + M)."
+            )
 
     def _isotropic_hessian(self) -> np.ndarray:
         """The t nearest 0 with G(tI) = 0, by bisection on log |t|; 0 where there is none."""

@@ -6,7 +6,6 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from fnlsolve.discretisation.system import MixedSystem
-from fnlsolve.parallel import total
 from fnlsolve.solvers.history import Step, report
 from fnlsolve.solvers.options import Options
 
@@ -64,12 +63,9 @@ class StoppingRule:
         if self.observer:
             self.observer(u - system.mean(u) if system.boundary.floating else u.copy())
 
-        must_step = not count and self._is_linear and self._norm > 0
         if not np.isfinite(self._norm):
             self.failure = "F is not finite at the iterate"
-        elif self._norm <= self._target and not must_step and not self._tighten():
-            self.converged = True
-        elif count and self._on_plateau() and self._is_pointless_to_go_on():
+        elif self._is_accurate_enough():
             self.converged = True
         elif count >= self.most_steps:
             self.failure = f"the limit of {self.most_steps} Newton steps (snes_max_it) was reached"
@@ -109,6 +105,13 @@ class StoppingRule:
         self._target = max(self.tolerance * scale, self._floor)
         reference = max(scale, max(noise, self._negligible) / ROUNDING_PLATEAU)
         return self._norm / reference if reference else float(self._norm != 0)
+
+    def _is_accurate_enough(self) -> bool:
+        is_start = len(self.steps) == 1
+        must_step = is_start and self._is_linear and self._norm > 0
+        if self._norm <= self._target and not must_step and not self._tighten():
+            return True
+        return not is_start and self._on_plateau() and self._is_pointless_to_go_on()
 
     def _on_plateau(self) -> bool:
         return bool(self.steps) and self.steps[-1].residual <= ROUNDING_PLATEAU

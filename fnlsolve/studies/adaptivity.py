@@ -2,12 +2,11 @@
 
 import warnings
 from dataclasses import replace
-from numbers import Real
 from typing import Any
 
 import firedrake as fd
 
-from fnlsolve.errors import ProblemError, require_count
+from fnlsolve.errors import ProblemError, require_count, require_size
 from fnlsolve.parallel import total
 from fnlsolve.solvers.history import report
 from fnlsolve.solvers.solution import Level, Solution
@@ -53,8 +52,7 @@ def adapt(
     require_problem(problem, mesh)
     require_locally_refinable(mesh)
     require_count("max_dofs", max_dofs)
-    if not isinstance(tolerance, Real) or not float(tolerance) >= 0:
-        raise ProblemError(f"tolerance must be a number that is not negative, not {tolerance!r}.")
+    require_size("tolerance", tolerance)
     degree = options.get("degree", 2)
     require_count("degree", degree)
     if _dofs(mesh, degree) > max_dofs:

@@ -15,7 +15,7 @@ from fnlsolve.errors import ProblemError
 
 
 def refine_uniformly(mesh: fd.MeshGeometry) -> fd.MeshGeometry:
-    straight, hierarchy, level = _straight(mesh), *get_level(mesh)
+    straight, (hierarchy, level) = _straight(mesh), get_level(mesh)
     fine = fd.MeshHierarchy(straight, 1)[1]
     # The user's mesh must stay in any hierarchy of their own, and in none of ours.
     for member in (mesh, fine):

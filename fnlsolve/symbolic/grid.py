@@ -29,6 +29,8 @@ class Grid:
     >>> problem = fnl.Problem(M.det(), f, dirichlet=0, parameters={f: heights})
     """
 
+    values: np.ndarray
+
     def __init__(self, values: Any, bounds: Any) -> None:
         try:
             if np.iscomplexobj(values):

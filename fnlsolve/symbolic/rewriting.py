@@ -23,7 +23,7 @@ def scalar_expression(name: str, value: Any) -> sp.Expr:
                 "Reduce it, for example with .det(), .trace() or .dot()."
             )
         value = value[0, 0]
-    if hasattr(value, "ufl_shape") or getattr(value, "ndim", 0):
+    if hasattr(value, "ufl_shape") or getattr(value, "ndim", 0) > 0:
         raise ProblemError(
             f"{name} must be a SymPy expression, not a {type(value).__name__}. For data, write a "
             "symbol f and pass parameters={f: data}."

@@ -4,7 +4,7 @@ from typing import Any
 
 import firedrake as fd
 
-SOLVERS = {
+SOLVERS: dict[str, dict[str, Any]] = {
     "mumps": {
         "mat_type": "aij",
         "ksp_type": "preonly",

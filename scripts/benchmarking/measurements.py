@@ -50,7 +50,8 @@ def mesh_for(name: str, n: int) -> fd.MeshGeometry:
 
 def timed(work: Callable[[Any], Any], prepare: Callable[[], Any]) -> tuple[Any, Figures]:
     """Time work(prepare()) without prepare. The memory is the peak after the first run."""
-    comm, seconds, memory = fd.COMM_WORLD, [], 0.0
+    comm, memory = fd.COMM_WORLD, 0.0
+    seconds: list[float] = []
     while len(seconds) < REPEATS and sum(seconds) < REPEAT_WITHIN:
         result, given = None, prepare()
         comm.barrier()
@@ -116,7 +117,7 @@ def again(name: str, n: int) -> Figures:
 
 
 def agd(name: str, n: int) -> Figures:
-    """agd at the fastest of its settings whose error is within a tenth of the least."""
+    """agd with the settings that, at n / 2, are fastest within a tenth of the least error."""
     from benchmarking import with_agd
 
     f, g = _on_arrays(PROBLEMS[name].rhs), _on_arrays(PROBLEMS[name].exact)
@@ -124,15 +125,15 @@ def agd(name: str, n: int) -> Figures:
     for settings in with_agd.SETTINGS:
         began = time.perf_counter()
         try:
-            values = with_agd.solve(f, g, n, **settings)
+            values = with_agd.solve(f, g, n // 2, **settings)
         except ValueError:  # Newton's method failed.
             continue
         seconds = time.perf_counter() - began
-        runs.append((seconds, _grid_error(name, n, values), settings))
+        runs.append((seconds, _grid_error(name, n // 2, values), settings))
     least = min(error for _, error, _ in runs)
-    _, error, best = min((run for run in runs if run[1] <= 1.1 * least), key=lambda run: run[0])
-    _, figures = timed(lambda _: with_agd.solve(f, g, n, **best), lambda: None)
-    return {"seconds": figures["seconds"], "error": error, "settings": best}
+    *_, best = min((run for run in runs if run[1] <= 1.1 * least), key=lambda run: run[0])
+    values, figures = timed(lambda _: with_agd.solve(f, g, n, **best), lambda: None)
+    return {"seconds": figures["seconds"], "error": _grid_error(name, n, values), "settings": best}
 
 
 def ours_to_reach(name: str, n: int, error: float) -> Figures:

@@ -14,10 +14,10 @@ from agd.ExportedCode.Notebooks_NonDiv import MongeAmpere as schemes
 Formula = Callable[[np.ndarray], np.ndarray]
 
 # The stencil's reach, the start, and the residual to stop at.
-SETTINGS = [
+SETTINGS: list[dict[str, Any]] = [
     {"conditioning": conditioning, "start": start, "tolerance": tolerance}
     for conditioning, start, tolerance in itertools.product(
-        (15, 5, 2), ("poisson", "bowl"), (1e-3, 1e-6)
+        (15, 5), ("poisson", "bowl"), (1e-1, 1e-2, 1e-4)
     )
 ]
 
@@ -36,13 +36,19 @@ def solve(
         scheme = schemes.SchemeUniform_Opt
         if density.min() > 0:
             scheme = schemes.SchemeMALBR_Opt
-            options["damping"] = ad.Optimization.damping_default(schemes.InvalidMALBR)
+            options["damping"] = ad.Optimization.damping_default(_loses_convexity)
         if start == "poisson":
             guess = _poisson(density, boundary)
         else:
             guess = ((grid - 0.5) ** 2).sum(axis=0) / 2 - 0.25 + np.min(g(grid))
         values = ad.Optimization.newton_root(scheme, guess, arguments, **options)
     return np.asarray(values)[1:-1, 1:-1].ravel()
+
+
+def _loses_convexity(u: np.ndarray, stencil: Any, density: np.ndarray, boundary: Any) -> bool:
+    # agd's own test accepts only a constant density.
+    determinant = density - schemes.SchemeMALBR(u, stencil, density, boundary)
+    return bool(determinant[boundary.interior].min() <= density.min() / 100)
 
 
 def _poisson(density: np.ndarray, boundary: Any) -> np.ndarray:

@@ -14,11 +14,12 @@ BOX = sp.Piecewise((3, sp.And(x[0] > 0.25, x[0] < 0.75, x[1] > 0.5)), (1, True))
 CLIPPED = sp.Piecewise(
     (1 + sp.Min(x[0], x[1]), x[0] < 0.5), (2, sp.Min(x[0], x[1]) > 0.7), (1, True)
 )
+SINC = sp.Piecewise((1, sp.Eq(q, 0)), (sp.sin(q) / q, True))
 KINDS = {
     "Pucci": fnl.Problem(PUCCI, exact=WAVE),
     "0 |p|": fnl.Problem(STEEPNESS, exact=WAVE, parameters={c: 0}),
     "1 |p|": fnl.Problem(STEEPNESS, exact=WAVE, parameters={c: 1}),
-    "sinc": fnl.Problem(M.trace() + 0.1 * sp.Piecewise((1, sp.Eq(q, 0)), (sp.sin(q) / q, True)), exact=WAVE),
+    "sinc": fnl.Problem(M.trace() + 0.1 * SINC, exact=WAVE),
     "And": fnl.Problem(BOX * M[0, 0] + M[1, 1], exact=WAVE),
     "Min": fnl.Problem(CLIPPED * M[0, 0] + M[1, 1], exact=WAVE),
     "atan2": fnl.Problem(PUCCI, exact=sp.atan2(x[1] + 0.5, x[0] - 0.5)),
