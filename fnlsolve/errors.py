@@ -5,6 +5,8 @@ import functools
 import importlib
 import inspect
 import math
+import os
+import warnings
 from collections.abc import Callable, Iterable
 from numbers import Integral, Real
 from typing import Any, TypeVar, cast
@@ -40,6 +42,14 @@ def known_options_only(function: Function) -> Function:
         return function(*args, **options)
 
     return cast(Function, checked)
+
+
+def warn(message: str | Warning) -> None:
+    """Warn at the user's own line, however deep the call. Python shows a warning once a line."""
+    package, frame, level = os.path.dirname(__file__) + os.sep, inspect.currentframe(), 1
+    while frame is not None and frame.f_code.co_filename.startswith(package):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, stacklevel=level)
 
 
 def suggestion(word: object, choices: Iterable[object]) -> str:

@@ -1,7 +1,6 @@
 """Solver presets, and the user's PETSc options merged over them."""
 
 import difflib
-import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -9,7 +8,7 @@ from firedrake.petsc import PETSc
 from petsctools import flatten_parameters
 
 from fnlsolve.discretisation.petsc import inserted, lu_options, new_prefix
-from fnlsolve.errors import ProblemError, require_choice
+from fnlsolve.errors import ProblemError, require_choice, warn
 
 NEWTON = {
     "snes_type": "newtonls",
@@ -109,7 +108,7 @@ class Options:
                 hint = f" Did you mean {near[0]!r}?" if near else ""
                 raise ProblemError(f"solver_parameters has the unknown option {key!r}.{hint}")
             if key.startswith(_FAMILIES[:3]):
-                warnings.warn(f"PETSc does not read the option {key!r} here.", stacklevel=4)
+                warn(f"PETSc does not read the option {key!r} here.")
 
 
 def _linear_defaults(preset: str, user: Mapping[str, Any]) -> dict[str, Any]:

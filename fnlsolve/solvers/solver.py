@@ -2,7 +2,6 @@
 
 import math
 import time
-import warnings
 from collections.abc import Iterator, Mapping
 from typing import Any
 
@@ -20,6 +19,7 @@ from fnlsolve.errors import (
     require_choice,
     require_count,
     require_size,
+    warn,
 )
 from fnlsolve.parallel import worst_place
 from fnlsolve.solvers.checks import require_solvable
@@ -128,10 +128,9 @@ class Solver:
         self._options = Options(preset, solver_parameters, self._boundary.floating)
         self._equation = equation_for(problem, bool(reformulate), self._boundary.floating)
         if degree == 1 and not self._equation.depends_only_on_trace():
-            warnings.warn(
+            warn(
                 "Degree 1 does not converge on general meshes unless F depends on M only through "
-                "its trace. Use degree=2 or more.",
-                stacklevel=2,
+                "its trace. Use degree=2 or more."
             )
         self._state = fd.Function(spaces.mixed)
         self._hessian = FiniteElementHessian(spaces)

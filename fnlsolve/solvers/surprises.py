@@ -1,13 +1,12 @@
 """Warn when a converged solution is not, or not quite, of the problem that the user meant."""
 
-import warnings
-
 import firedrake as fd
 import numpy as np
 
 from fnlsolve.discretisation.fields import data_values
 from fnlsolve.discretisation.spaces import node_positions
 from fnlsolve.discretisation.system import MixedSystem
+from fnlsolve.errors import warn
 from fnlsolve.parallel import largest, smallest, total, worst_place
 from fnlsolve.symbolic.numeric import evaluate
 from fnlsolve.symbolic.problem import Problem, state_of
@@ -21,7 +20,7 @@ INCOMPATIBLE = OVERSHOOT = 0.02
 def warn_of_surprises(system: MixedSystem, problem: Problem) -> None:
     for text in (_other_branch(system, problem), _incompatibility(system), _overshoot(system)):
         if text:
-            warnings.warn(text, stacklevel=4)
+            warn(text)
 
 
 def _other_branch(system: MixedSystem, problem: Problem) -> str | None:

@@ -6,7 +6,7 @@ from typing import Any
 
 import firedrake as fd
 
-from fnlsolve.errors import ProblemError, require_count, require_size
+from fnlsolve.errors import ProblemError, require_count, require_size, warn
 from fnlsolve.parallel import total
 from fnlsolve.solvers.history import report
 from fnlsolve.solvers.solution import Level, Solution
@@ -81,7 +81,7 @@ def adapt(
         early = solution.dofs - levels[0].dofs < FOR_PEAKS * (max_dofs - levels[0].dofs)
         mesh = _refined_within(mesh, indicators, degree, max_dofs, early)
     for warning in raised:
-        warnings.warn(warning.message, stacklevel=2)
+        warn(warning.message)
     record = replace(solution._record, levels=tuple(levels))
     return Solution(solution.u, solution.hessian, record, solution.problem, levels[-1].errors)
 

@@ -47,8 +47,9 @@ def test_a_problem_without_a_solution_raises(F, rhs, method):
 
 
 def test_degree_one_warns_unless_only_the_trace_matters():
-    with pytest.warns(UserWarning, match="Degree 1"):
+    with pytest.warns(UserWarning, match="Degree 1") as raised:
         fnl.Solver(SMOOTH, square(4), degree=1)
+    assert raised[0].filename == __file__
     with warnings.catch_warnings():
         warnings.simplefilter("error", UserWarning)
         fnl.Solver(fnl.Problem(sp.sinh(M.trace()), 1, 0), square(4), degree=1)
