@@ -27,7 +27,7 @@ def _in_a_folder_with_a_mesh(tmp_path, monkeypatch):
     Path("disk.msh").write_text(disk_msh(order=2))
 
 
-@pytest.mark.parametrize("page", filter(_examples, PAGES), ids=lambda page: page.name)
+@pytest.mark.parametrize("page", [*filter(_examples, PAGES)], ids=lambda page: page.name)
 def test_page(page):
     names = {"__name__": "example"}
     for example in _examples(page):

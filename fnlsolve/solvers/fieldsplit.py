@@ -25,9 +25,7 @@ class LinearSolver:
         self.prefix = new_prefix()
         _by_prefix[self.prefix] = self
         self.blocks = JacobianBlocks(system)
-        self.operator = _shell(
-            self.blocks, self.blocks.sizes["mixed"], self.blocks.sizes["mixed"], system.comm
-        )
+        self.operator = _shell(self.blocks, self.blocks.row_sizes, self.blocks.col_sizes, system.comm)
         self._checkpoint = np.inf
 
     def attach(self, ksp: PETSc.KSP) -> None:
@@ -68,6 +66,9 @@ class JacobianBlocks:
             name: getattr(spaces, name).dof_dset.layout_vec.getSizes()
             for name in ("scalar", "hessian", "mixed")
         }
+        # Firedrake's ImplicitMatrix reads these.
+        self.row_sizes = self.col_sizes = self.sizes["mixed"]
+        self.block_size = 1
 
     def mult(self, matrix: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
         y.array[:] = self.system.jacobian_action(x.array_r)

@@ -5,6 +5,7 @@ from contextlib import suppress
 from typing import Any
 
 import firedrake as fd
+from firedrake.matrix import ImplicitMatrix
 from firedrake.petsc import PETSc
 from firedrake.solving_utils import KSPReasons, SNESReasons
 
@@ -20,9 +21,10 @@ class FNFEM:
         system, options = linear.system, linear.options
         # PETSc holds its callbacks where Python's garbage collector cannot see a cycle.
         this = weakref.proxy(self)
-        problem = fd.NonlinearVariationalProblem(
-            system.residual_form, system.state, J=system.jacobian_form
-        )
+        jacobian = system.jacobian_form
+        if not options.assembled:
+            jacobian = ImplicitMatrix(jacobian, linear.blocks, options_prefix=linear.prefix)
+        problem = fd.NonlinearVariationalProblem(system.residual_form, system.state, J=jacobian)
         self._solver = fd.NonlinearVariationalSolver(
             problem,
             solver_parameters=options.petsc,
@@ -32,8 +34,6 @@ class FNFEM:
             post_jacobian_callback=lambda z, matrix: this._finish_jacobian(matrix),
         )
         snes = self._solver.snes
-        if not options.assembled:
-            snes.getJacobian()[0].setPythonContext(linear.blocks)
         snes.setConvergenceTest(lambda snes, iteration, norms: this._test(snes, iteration))
         linear.attach(snes.ksp)
         self._line_search = snes.getLineSearch().getType()
@@ -60,6 +60,8 @@ class FNFEM:
     def _finish_jacobian(self, matrix: PETSc.Mat) -> None:
         if self._linear.options.assembled:
             self._system.finish_jacobian(matrix)
+        else:
+            matrix.assemble()  # Tells the preconditioner that it has changed.
 
     def _test(self, snes: PETSc.SNES, iteration: int) -> Any:
         rule = self._rule
