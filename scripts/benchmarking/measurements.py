@@ -8,6 +8,7 @@ import resource
 import sys
 import time
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 import firedrake as fd
@@ -121,17 +122,20 @@ def agd(name: str, n: int) -> Figures:
     from benchmarking import with_agd
 
     f, g = _on_arrays(PROBLEMS[name].rhs), _on_arrays(PROBLEMS[name].exact)
-    runs = []
-    for settings in with_agd.SETTINGS:
-        began = time.perf_counter()
-        try:
-            values = with_agd.solve(f, g, n // 2, **settings)
-        except ValueError:  # Newton's method failed.
-            continue
-        seconds = time.perf_counter() - began
-        runs.append((seconds, _grid_error(name, n // 2, values), settings))
-    least = min(error for _, error, _ in runs)
-    *_, best = min((run for run in runs if run[1] <= 1.1 * least), key=lambda run: run[0])
+
+    def fastest(size: int, candidates: list[Figures]) -> Figures:
+        runs = []
+        for settings in candidates:
+            began = time.perf_counter()
+            with suppress(ValueError):  # Newton's method failed.
+                error = _grid_error(name, size, with_agd.solve(f, g, size, **settings))
+                runs.append((time.perf_counter() - began, error, settings))
+        least = min(error for _, error, _ in runs)
+        return min((run for run in runs if run[1] <= 1.1 * least), key=lambda run: run[0])[2]
+
+    best = fastest(n // 2, with_agd.SETTINGS)
+    # A finer grid may need a tighter tolerance.
+    best = fastest(n, [best | {"tolerance": tolerance} for tolerance in with_agd.TOLERANCES])
     values, figures = timed(lambda _: with_agd.solve(f, g, n, **best), lambda: None)
     return {"seconds": figures["seconds"], "error": _grid_error(name, n, values), "settings": best}
 

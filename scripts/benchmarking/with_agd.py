@@ -13,11 +13,12 @@ from agd.ExportedCode.Notebooks_NonDiv import MongeAmpere as schemes
 
 Formula = Callable[[np.ndarray], np.ndarray]
 
+TOLERANCES = (1e-1, 1e-2, 1e-4)
 # The stencil's reach, the start, and the residual to stop at.
 SETTINGS: list[dict[str, Any]] = [
     {"conditioning": conditioning, "start": start, "tolerance": tolerance}
     for conditioning, start, tolerance in itertools.product(
-        (15, 5), ("poisson", "bowl"), (1e-1, 1e-2, 1e-4)
+        (15, 5), ("poisson", "bowl"), TOLERANCES
     )
 ]
 
