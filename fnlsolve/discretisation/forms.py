@@ -6,7 +6,7 @@ from typing import Any
 import firedrake as fd
 
 from fnlsolve.discretisation.boundary import BoundaryConditions
-from fnlsolve.discretisation.hessian import generalised_hessian
+from fnlsolve.discretisation.hessian import generalised_hessian, selectors
 from fnlsolve.discretisation.pointwise import PointwiseOperator
 from fnlsolve.discretisation.spaces import vector_space
 from fnlsolve.symbolic.variables import multiplicities, unpack
@@ -68,7 +68,9 @@ class Forms:
         form = self.second_order(hessian, test) + self.lower_order(u, test)
         if shift is not None:
             form -= shift * self.operator.second_order[0] * u * test * self.dx
-        return form + fd.dot(hessian, phi) * self.dx - generalised_hessian(self.spaces, u, phi)
+        for k, selector in enumerate(selectors(self.spaces.dimension)):
+            form -= generalised_hessian(self.spaces, u, phi[k], fd.as_matrix(selector.tolist()))
+        return form + fd.dot(hessian, phi) * self.dx
 
     def _facet_terms(self, trial: Any, test: Any) -> tuple[Any, Any]:
         if not self.has_lagged_weights:

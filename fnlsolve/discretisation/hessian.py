@@ -11,22 +11,29 @@ import firedrake as fd
 import numpy as np
 from firedrake.petsc import PETSc
 
-from fnlsolve.discretisation.petsc import apply, configured_ksp, ilu_options
+from fnlsolve.discretisation.assembly import Assembly
+from fnlsolve.discretisation.petsc import (
+    SAME_PATTERN,
+    apply,
+    configured_ksp,
+    ilu_options,
+    scale_rows,
+)
 from fnlsolve.discretisation.spaces import Spaces
-from fnlsolve.symbolic.variables import pack, unpack
+from fnlsolve.symbolic.variables import multiplicities, unpack
 
 
-def generalised_hessian(spaces: Spaces, u: Any, phi: Any) -> fd.Form:
-    """The right side of the definition, with one test function in phi for each stored entry."""
+def generalised_hessian(spaces: Spaces, u: Any, phi: Any, selector: Any) -> fd.Form:
+    """The right side of the definition, contracted with a symmetric matrix that picks an entry."""
+    flux, rule = fd.dot(selector, fd.grad(u)), spaces.quadrature
+    normal = fd.FacetNormal(spaces.mesh)
+    return fd.dot(flux, normal) * phi * rule.ds - fd.dot(flux, fd.grad(phi)) * rule.dx
 
-    def tested(direction: Any) -> Any:
-        entries = [
-            pack(fd.sym(fd.outer(fd.grad(u), direction(phi[k]))))[k] for k in range(spaces.entries)
-        ]
-        return sum(entries)
 
-    normal, rule = fd.FacetNormal(spaces.mesh), spaces.quadrature
-    return tested(lambda test: normal * test) * rule.ds - tested(fd.grad) * rule.dx
+def selectors(d: int) -> list[np.ndarray]:
+    """For each stored entry, the symmetric E for which E : H is that entry."""
+    counts = multiplicities(d)
+    return [np.array(unpack(row)) for row in np.eye(len(counts)) / counts]
 
 
 def as_tensor_function(scalar: fd.FunctionSpace, entries: np.ndarray) -> fd.Function:
@@ -45,22 +52,31 @@ class FiniteElementHessian:
     def __init__(self, spaces: Spaces) -> None:
         self.spaces = spaces
         trial, test = fd.TrialFunction(spaces.scalar), fd.TestFunction(spaces.scalar)
-        self.mass = fd.assemble(trial * test * spaces.quadrature.dx).petscmat
-        form = generalised_hessian(spaces, trial, fd.TestFunction(spaces.hessian))
-        self.weak_derivative = fd.assemble(form, mat_type="aij").petscmat
-        self.weak_derivative.setOption(PETSc.Mat.Option.USE_INODES, False)  # They slow it down.
-        self._last_product = np.full(spaces.owned, np.nan), np.empty(0)
+        # One kernel and one sparsity pattern serve M and every entry of C.
+        d = spaces.dimension
+        weight, selector = fd.Constant(0.0), fd.Constant(np.zeros((d, d)))
+        form = weight * trial * test * spaces.quadrature.dx
+        assembly = Assembly(form + generalised_hessian(spaces, trial, test, selector))
+        self._weak_derivatives = []
+        for entry in selectors(d):
+            selector.assign(entry)
+            self._weak_derivatives.append(assembly().petscmat.copy())
+        weight.assign(1)
+        selector.assign(np.zeros((d, d)))
+        self.mass = assembly().petscmat
+        self._last_product = np.full(spaces.owned, np.nan), np.empty((0, spaces.entries))
         self.mass_diagonal = self.mass.getDiagonal().array.copy()
         self.node_volumes = apply(self.mass, np.ones(spaces.owned))
-        # One incomplete factorisation inverts a mass matrix to a few per cent.
+        # One incomplete factorisation nearly inverts a mass matrix. Fill halves the Krylov counts.
         options = {"ksp_type": "gmres", "ksp_rtol": 1e-8, "ksp_atol": 0.0}
-        self._mass_solver = configured_ksp(self.mass, options | ilu_options(spaces.comm))
+        self._mass_solver = configured_ksp(self.mass, options | ilu_options(spaces.comm, "icc", 1))
 
     def moments(self, u: np.ndarray) -> np.ndarray:
         """C U. The preconditioner and then the Jacobian ask for the same one, so it is kept."""
         if not all(self.spaces.comm.allgather(np.array_equal(u, self._last_product[0]))):
-            self._last_product = u.copy(), apply(self.weak_derivative, u)
-        return self._last_product[1].reshape(-1, self.spaces.entries)
+            products = [apply(matrix, u) for matrix in self._weak_derivatives]
+            self._last_product = u.copy(), np.stack(products, axis=1)
+        return self._last_product[1]
 
     def times_mass(self, hessian: np.ndarray) -> np.ndarray:
         return self._by_entry(self.mass.mult, hessian)
@@ -74,14 +90,12 @@ class FiniteElementHessian:
 
     def contracted(self, coefficients: np.ndarray) -> PETSc.Mat:
         """The matrix whose row i is Σₖ coefficients[i, k] · (row i of C for entry k)."""
-        rows, columns = self.mass.getSizes()[0], self.weak_derivative.getSizes()[0]
-        first, last = self.weak_derivative.getOwnershipRange()
-        offsets = np.arange(0, last - first + 1, self.spaces.entries, dtype=PETSc.IntType)
-        csr = offsets, np.arange(first, last, dtype=PETSc.IntType), coefficients.ravel()
-        combine = PETSc.Mat().createAIJ((rows, columns), csr=csr, comm=self.mass.comm)
-        combine.setBlockSizes(1, self.weak_derivative.getBlockSizes()[0])
-        result = combine.matMult(self.weak_derivative)
-        combine.destroy()
+        result, term = self.mass.duplicate(), self.mass.duplicate()
+        for matrix, factors in zip(self._weak_derivatives, coefficients.T, strict=True):
+            matrix.copy(term, SAME_PATTERN)
+            scale_rows(term, factors)
+            result.axpy(1.0, term, SAME_PATTERN)
+        term.destroy()
         return result
 
     def _by_entry(self, operation: Any, values: np.ndarray) -> np.ndarray:

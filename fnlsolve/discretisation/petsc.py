@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from firedrake.petsc import PETSc
 
+SAME_PATTERN = PETSc.Mat.Structure.SAME_NONZERO_PATTERN
 _prefixes = itertools.count()
 
 
@@ -70,9 +71,9 @@ def scale_rows(matrix: PETSc.Mat, factors: np.ndarray) -> None:
     vector.destroy()
 
 
-def ilu_options(comm: Any) -> dict[str, Any]:
+def ilu_options(comm: Any, kind: str = "ilu", fill: int = 0) -> dict[str, Any]:
     # PETSc's test for a zero pivot is absolute, and the entries of tiny cells would fail it.
-    local = {"pc_type": "ilu", "pc_factor_zeropivot": 1e-300}
+    local = {"pc_type": kind, "pc_factor_levels": fill, "pc_factor_zeropivot": 1e-300}
     return local if comm.size == 1 else {"pc_type": "asm", **prefixed("sub_", local)}
 
 

@@ -11,6 +11,7 @@ import firedrake as fd
 import numpy as np
 import sympy as sp
 
+from fnlsolve.discretisation.assembly import interpolation
 from fnlsolve.discretisation.data import at_quadrature_points, require_finite
 from fnlsolve.discretisation.fields import state_values
 from fnlsolve.discretisation.spaces import Spaces, vector_space
@@ -46,11 +47,7 @@ class PointwiseOperator:
         unknown = [*self._hessian, *fd.grad(self._u), self._u]
         mapping = dict(zip(state_symbols(d), unknown, strict=True))
         mapping |= {COMPATIBILITY: self.compatibility} | self._data | self._tabulated
-        expression = fd.interpolate(
-            to_ufl(sp.Matrix(outputs), mapping), self.table.function_space()
-        )
-        # The public assemble() prepares its loop anew and copies the result: ten times the cost.
-        self._run_kernel = fd.get_interpolator(expression)._get_callable(tensor=self.table)
+        self._run_kernel = interpolation(to_ufl(sp.Matrix(outputs), mapping), self.table)
         # Continuation solves G = offset for a shrinking offset.
         self.offset: np.ndarray | None = None
 

@@ -5,8 +5,10 @@ from typing import Any
 
 import firedrake as fd
 import numpy as np
+from firedrake.petsc import PETSc
 from scipy.spatial import KDTree
 
+from fnlsolve.discretisation.assembly import interpolation
 from fnlsolve.errors import ProblemError
 from fnlsolve.parallel import largest, smallest, total
 
@@ -36,13 +38,23 @@ def bounding_box(mesh: fd.MeshGeometry) -> np.ndarray:
 
 
 def vector_space(space: fd.FunctionSpace, size: int) -> fd.FunctionSpace:
-    return fd.VectorFunctionSpace(space.mesh(), space.ufl_element(), dim=size)
+    return _lean(fd.VectorFunctionSpace(space.mesh(), space.ufl_element(), dim=size))
+
+
+def _lean(space: fd.FunctionSpace) -> fd.FunctionSpace:
+    """PyOP2 keeps a whole vector a space, just for its sizes. Untouched zeros take no memory."""
+    dofs = space.dof_dset
+    if "layout_vec" not in vars(dofs):
+        zeros = np.zeros(dofs.size * dofs.cdim)
+        dofs.layout_vec = PETSc.Vec().createWithArray(zeros, bsize=dofs.cdim, comm=dofs.comm)
+    return space
 
 
 def sample(space: fd.FunctionSpace, expressions: list[Any]) -> np.ndarray:
     """UFL scalars at the nodes of a space that this rank owns, one column each."""
     values = fd.Function(vector_space(space, len(expressions)))
-    return values.interpolate(fd.as_vector(expressions)).dat.data_ro.reshape(-1, len(expressions))
+    interpolation(fd.as_vector(expressions), values)()
+    return values.dat.data_ro.reshape(-1, len(expressions))
 
 
 def node_positions(space: fd.FunctionSpace) -> np.ndarray:
@@ -62,7 +74,7 @@ class Quadrature:
     def __init__(self, mesh: fd.MeshGeometry, degree: int) -> None:
         self.mesh = mesh
         element = fd.FiniteElement("Quadrature", mesh.ufl_cell(), degree, quad_scheme="default")
-        self.space = fd.FunctionSpace(mesh, element)
+        self.space = _lean(fd.FunctionSpace(mesh, element))
         self.points_per_cell = self.space.finat_element.space_dimension()
         self.dx, self.ds, self.dS = (m(domain=mesh, degree=degree) for m in (fd.dx, fd.ds, fd.dS))
 

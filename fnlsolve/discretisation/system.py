@@ -10,13 +10,12 @@ Vectors here are NumPy arrays of this rank's entries: those of U, then those of 
 """
 
 from functools import cached_property
-from typing import Any
 
 import firedrake as fd
 import numpy as np
-from firedrake.assemble import get_assembler
 from firedrake.petsc import PETSc
 
+from fnlsolve.discretisation.assembly import Assembly
 from fnlsolve.discretisation.boundary import BoundaryConditions
 from fnlsolve.discretisation.forms import Forms
 from fnlsolve.discretisation.hessian import FiniteElementHessian
@@ -201,7 +200,7 @@ class MixedSystem:
         return self.forms.mixed_jacobian(fd.Constant(self.shift) if self.shift else None)
 
     @cached_property
-    def _mixed_matrix(self) -> "Assembly":
+    def _mixed_matrix(self) -> Assembly:
         return Assembly(self.jacobian_form, mat_type="aij")
 
     def assembled_jacobian(self) -> PETSc.Mat:
@@ -217,19 +216,3 @@ class MixedSystem:
     def _eliminate_fixed_nodes(self, matrix: PETSc.Mat) -> None:
         rows = np.flatnonzero(self.boundary.fixed) + matrix.getOwnershipRange()[0]
         matrix.zeroRowsColumns(rows.astype(PETSc.IntType), 1.0)
-
-
-class Assembly:
-    """Assembles one form again and again into the same tensor."""
-
-    def __init__(self, form: fd.Form, **options: Any) -> None:
-        self._form, self._options = form, options
-        self._tensor = None
-
-    @cached_property
-    def _assembler(self) -> Any:
-        return get_assembler(self._form, **self._options)
-
-    def __call__(self) -> Any:
-        self._tensor = self._assembler.assemble(tensor=self._tensor)
-        return self._tensor

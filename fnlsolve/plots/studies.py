@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator
+from matplotlib.ticker import MaxNLocator, NullFormatter
 
 from fnlsolve.errors import ProblemError
 from fnlsolve.plots.canvas import render
@@ -48,10 +48,18 @@ def convergence(
         against = " against the finest level" if study.reference == "finest level" else ""
         axis.set(xlabel="unknowns", ylabel=f"error{against}")
         axis.tick_params(axis="x", which="minor", labelsize="x-small")
+        low, high = axis.get_xlim()
+        if high > 3 * low:  # Matplotlib would crowd in a label at every minor tick.
+            axis.xaxis.set_minor_formatter(_at_two_and_five if high < 30 * low else NullFormatter())
         axis.grid(alpha=0.3)
         axis.legend(fontsize="small")
 
     return render(study._comm, path, ax, draw)
+
+
+def _at_two_and_five(value: float, position: int) -> str:
+    digit, _, exponent = f"{value:.0e}".partition("e")
+    return rf"${digit} \times 10^{{{int(exponent)}}}$" if digit in "25" else ""
 
 
 def histories(

@@ -25,7 +25,9 @@ class LinearSolver:
         self.prefix = new_prefix()
         _by_prefix[self.prefix] = self
         self.blocks = JacobianBlocks(system)
-        self.operator = _shell(self.blocks, self.blocks.row_sizes, self.blocks.col_sizes, system.comm)
+        self.operator = _shell(
+            self.blocks, self.blocks.row_sizes, self.blocks.col_sizes, system.comm
+        )
         self._checkpoint = np.inf
 
     def attach(self, ksp: PETSc.KSP) -> None:

@@ -9,6 +9,7 @@ import numpy as np
 from firedrake.petsc import PETSc
 
 from fnlsolve.discretisation.petsc import (
+    SAME_PATTERN,
     configured_ksp,
     ilu_options,
     lu_options,
@@ -16,7 +17,7 @@ from fnlsolve.discretisation.petsc import (
     through_vectors,
 )
 from fnlsolve.discretisation.system import MixedSystem
-from fnlsolve.parallel import largest
+from fnlsolve.parallel import total
 
 MULTIGRID, FACTORED_APPROXIMATION, FACTORED_JACOBIAN = range(3)
 
@@ -26,8 +27,9 @@ LU_LIMITS = {
     FACTORED_APPROXIMATION: {1: np.inf, 2: 1_000_000, 3: 130_000},
     FACTORED_JACOBIAN: {1: np.inf, 2: 70_000, 3: 8_000},
 }
-# Rebuild when a normalised entry of F′ has moved this far. Until then the old one is cheaper.
-DRIFT = 0.25
+# When the normalised F′ has moved by DRIFT at a share of the nodes, new values go into the old
+# patterns. When it has moved by FAR on average, GAMG's aggregates no longer fit and are made anew.
+DRIFT, SHARE, FAR = 0.25, 1e-3, 0.8
 
 
 class SchurInverse:
@@ -37,8 +39,8 @@ class SchurInverse:
         self.system, self._options = system, options
         self.strength = MULTIGRID
         self._ksp: PETSc.KSP | None = None
-        self._built_from = np.empty(0)
-        self._is_fresh = False
+        self._built_from = self._values_from = np.empty(0)
+        self._is_fresh = self._needs_values = False
 
     def begin_step(self) -> None:
         if self.strength == FACTORED_JACOBIAN:
@@ -46,12 +48,11 @@ class SchurInverse:
             self.strength = FACTORED_APPROXIMATION
             self.discard()
         if self._ksp is not None:
-            drift = largest(
-                self.system.comm, np.abs(self.system.schur_coefficients() - self._built_from)
+            system = self.system
+            moved = total(
+                system.comm, np.abs(system.schur_coefficients() - self._values_from) > DRIFT
             )
-            self._is_fresh = False
-            if drift > DRIFT:
-                self.discard()
+            self._is_fresh, self._needs_values = False, moved > SHARE * system.spaces.scalar.dim()
 
     def discard(self) -> None:
         if self._ksp is not None:
@@ -85,8 +86,8 @@ class SchurInverse:
 
     def solve(self, residual: np.ndarray) -> np.ndarray:
         """Solve with the approximation, which is exact for a Poisson equation."""
-        self.strength = min(self.strength, FACTORED_APPROXIMATION)
-        self.discard()
+        self.begin_step()
+        self._needs_values = True
         while True:
             ksp = self._current()
             result = through_vectors(ksp.getOperators()[0], ksp.solve, residual)
@@ -94,9 +95,18 @@ class SchurInverse:
                 return np.where(self.system.boundary.fixed, residual, result)
 
     def _current(self) -> PETSc.KSP:
-        if self._ksp is None:
-            self._built_from, self._is_fresh = self.system.schur_coefficients(), True
-            self._ksp = self._build()
+        if self._ksp is not None and not self._needs_values:
+            return self._ksp
+        system, coefficients = self.system, self.system.schur_coefficients()
+        if self._ksp is None or system.mean(np.abs(coefficients - self._built_from).max(1)) > FAR:
+            self.discard()
+            self._ksp, self._built_from = self._build(), coefficients
+        else:
+            matrix = system.schur_approximation()
+            matrix.copy(self._ksp.getOperators()[0], SAME_PATTERN)
+            matrix.destroy()
+            self._ksp.setUp()
+        self._values_from, self._is_fresh, self._needs_values = coefficients, True, False
         return self._ksp
 
     def _build(self) -> PETSc.KSP:
@@ -109,11 +119,12 @@ class SchurInverse:
             options |= _lu(system.comm)
         elif self._options.get("pc_type", "mg") != "mg":
             options |= self._options
-        elif system.spaces.degree == 1:
+        elif system.spaces.degree == 1 or not self._prolongation.getSize()[1]:
             options |= self._linear_solver(matrix.getSize()[0]) | dict(self._options)
         else:
             coarse = self._linear_solver(self._prolongation.getSize()[1])
-            options |= {"pc_type": "mg", "pc_mg_levels": 2, "mg_coarse_ksp_type": "preonly"}
+            options |= {"pc_type": "mg", "pc_mg_levels": 2, "pc_mg_galerkin": "both"}
+            options |= {"mg_coarse_ksp_type": "preonly"}
             options |= prefixed("mg_levels_", _smoother(system.comm))
             options |= prefixed("mg_coarse_", coarse) | dict(self._options)
             prepare = self._add_linear_level
@@ -135,14 +146,7 @@ class SchurInverse:
         }
 
     def _add_linear_level(self, ksp: PETSc.KSP) -> None:
-        coarse = ksp.getOperators()[0].ptap(self._prolongation)
-        coarse.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
-        diagonal = coarse.getDiagonal()
-        diagonal.array[diagonal.array_r == 0] = 1
-        coarse.setDiagonal(diagonal)
         ksp.pc.setMGInterpolation(1, self._prolongation)
-        ksp.pc.getMGCoarseSolve().setOperators(coarse)
-        coarse.destroy()
 
     @cached_property
     def _prolongation(self) -> PETSc.Mat:
@@ -150,18 +154,19 @@ class SchurInverse:
         spaces, fixed = self.system.spaces, self.system.boundary.fixed
         linear = fd.TrialFunction(fd.FunctionSpace(spaces.mesh, "CG", 1))
         matrix = fd.assemble(fd.interpolate(linear, spaces.scalar)).petscmat
-        keep, on_boundary = matrix.createVecs()
+        touched, on_boundary = matrix.createVecs()
         on_boundary.array[:] = fixed
-        matrix.multTranspose(on_boundary, keep)
-        keep.array[:] = keep.array_r < 0.5
-        on_boundary.array[:] = ~fixed
-        matrix.diagonalScale(L=on_boundary, R=keep)
+        matrix.multTranspose(on_boundary, touched)
         # Stored zeros would triple the width of the coarse stencil.
         offsets, columns, values = matrix.getValuesCSR()
-        kept = np.abs(values) > 1e-12
+        kept = (np.abs(values) > 1e-12) & np.repeat(~fixed, np.diff(offsets))
         offsets = np.concatenate([[0], np.cumsum(kept)])[offsets].astype(offsets.dtype)
         csr = offsets, columns[kept], values[kept]
-        return PETSc.Mat().createAIJ(matrix.getSizes(), csr=csr, comm=matrix.comm)
+        sparse = PETSc.Mat().createAIJ(matrix.getSizes(), csr=csr, comm=matrix.comm)
+        free = np.flatnonzero(touched.array_r < 0.5) + touched.getOwnershipRange()[0]
+        inner = PETSc.IS().createGeneral(free.astype(PETSc.IntType), comm=matrix.comm)
+        rows = PETSc.IS().createStride(len(fixed), sparse.getOwnershipRange()[0], 1, matrix.comm)
+        return sparse.createSubMatrix(rows, inner)
 
 
 def _lu(comm: Any) -> dict[str, Any]:

@@ -150,6 +150,8 @@ class Start:
         def operator(t: Any) -> np.ndarray:
             return evaluate([expr], values | {_T: t})[0]
 
+        if equation.structure is not None:
+            return np.nan_to_num(-operator(0.0), posinf=0, neginf=0)  # G(M + tI) = G(M) + t.
         with np.errstate(all="ignore"):
             side = float(equation.side)
             tiny, huge = np.exp(-_LOG_RANGE), np.exp(_LOG_RANGE)

@@ -12,7 +12,8 @@ from fnlsolve.solvers.options import Options
 EPSILON = float(np.finfo(float).eps)
 # Rounding inside F, or a kink, can hold the residual above the tolerance. This much may remain.
 ROUNDING_PLATEAU = 1e-7
-TIGHTEST = 1e-12
+# The default tolerance moves between these, with the discretisation error.
+TIGHTEST, LOOSEST = 1e-12, 1e-8
 # Give up when this many steps together fail to halve the residual.
 STALL_STEPS = 8
 # Lagged weights cost Newton its fast convergence, so they are frozen near the end.
@@ -91,6 +92,10 @@ class StoppingRule:
     def _is_linear(self) -> bool:
         return self.system.operator.equation.is_linear and self.system.boundary.is_linear
 
+    @property
+    def _is_adjustable(self) -> bool:
+        return not self._is_linear and "snes_rtol" not in self.options.given
+
     def _set_target(self, u: np.ndarray) -> float:
         system = self.system
         scale = system.norm(system.emphasised(system.hessian.moments(u)))
@@ -104,7 +109,10 @@ class StoppingRule:
         self._floor = max(min(self.tolerance, TIGHTEST) * scale, noise, self._negligible, atol)
         self._target = max(self.tolerance * scale, self._floor)
         reference = max(scale, max(noise, self._negligible) / ROUNDING_PLATEAU)
-        return self._norm / reference if reference else float(self._norm != 0)
+        relative = self._norm / reference if reference else float(self._norm != 0)
+        if self._is_adjustable and self.tolerance < relative < LOOSEST**0.5:
+            self._target = max(self._target, min(self._negligible_residual(), LOOSEST) * scale)
+        return relative
 
     def _is_accurate_enough(self) -> bool:
         is_start = len(self.steps) == 1
@@ -122,15 +130,11 @@ class StoppingRule:
             return True
         if self._reduction < 0.05 or "snes_rtol" in self.options.given:
             return False
-        return self.steps[-1].residual <= self._discretisation_error() ** 2 / 100
+        return self.steps[-1].residual <= self._negligible_residual()
 
     def _tighten(self) -> bool:
         """Where the mesh represents the solution all but exactly, aim for rounding level."""
-        if (
-            self._is_linear
-            or self.tolerance > ROUNDING_PLATEAU
-            or "snes_rtol" in self.options.given
-        ):
+        if not self._is_adjustable or self.tolerance > ROUNDING_PLATEAU:
             return False
         if (
             self._norm <= self._floor
@@ -139,6 +143,10 @@ class StoppingRule:
             return False
         self._target = self._floor
         return True
+
+    def _negligible_residual(self) -> float:
+        """The error in U is at least about the square of that in the Hessian."""
+        return self._discretisation_error() ** 2 / 100
 
     def _discretisation_error(self) -> float:
         """G is zero only weakly. Its pointwise size bounds the Hessian's relative error below."""
