@@ -4,11 +4,14 @@ scripts/run python scripts/paper.py [--output output/paper] [EXPERIMENT ...]
 """
 
 import argparse
+import os
 import time
 import warnings
 from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
+
+os.environ["FIREDRAKE_DISABLE_OPTIONS_LEFT"] = "1"  # PETSc takes our flags for its own.
 
 import firedrake
 import numpy as np

@@ -7,10 +7,13 @@ status is 1 if any answer is wrong, or if more than one problem in forty raises 
 """
 
 import argparse
+import os
 import sys
 from collections import Counter
 from collections.abc import Callable
 from typing import Any
+
+os.environ["FIREDRAKE_DISABLE_OPTIONS_LEFT"] = "1"  # PETSc takes our flags for its own.
 
 import firedrake
 import numpy as np

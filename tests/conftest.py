@@ -1,5 +1,7 @@
 import os
 
+os.environ["FIREDRAKE_DISABLE_OPTIONS_LEFT"] = "1"  # PETSc takes pytest's flags for its own.
+
 import pytest
 
 import fnlsolve as fnl

@@ -12,7 +12,7 @@ from mpi4py import MPI
 
 import fnlsolve as fnl
 from problems import monge_ampere_cusp
-from tests.support import METHODS, SMOOTH, WAVE, M, disk_msh, p, x
+from tests.support import METHODS, SMOOTH, WAVE, M, disk_msh, p, u, x
 
 WORLD, ALONE = MPI.COMM_WORLD, MPI.COMM_SELF
 POINTS = [[0.1, 0.2], [0.5, 0.5], [0.7, 0.3]]
@@ -52,7 +52,8 @@ def test_solves(folder):
     control = fnl.Problem(
         fnl.sup(2 * M.trace() + theta * M[0, 1] - theta**2, (theta, -1, 0.25)), exact=WAVE
     )
-    for problem in (mixed, control):
+    no_dirichlet = fnl.Problem(M.trace() - u**3, exact=WAVE, boundary=fnl.Neumann(0))
+    for problem in (mixed, control, no_dirichlet):
         assert_same(partial(errors, problem=problem))
     transport = fnl.Problem(M.det(), 2 + x[0], boundary={"rim": fnl.Transport(p.dot(p) - 4)})
     assert_same(

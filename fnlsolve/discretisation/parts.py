@@ -14,6 +14,10 @@ from fnlsolve.symbolic.boundary import Condition
 from fnlsolve.symbolic.problem import ELSEWHERE, Part
 
 _NAMES = "_fnlsolve_boundary_names"
+_NAME_WITHOUT_FACETS = (
+    " Its file has that name, but on no boundary facet. Gmsh drops all tags when it writes format"
+    " 2.2 with SaveAll; use format 4.1."
+)
 
 
 def boundary_names(mesh: fd.MeshGeometry) -> dict[str, int]:
@@ -71,9 +75,8 @@ def locate(
         tag = names.get(part) if isinstance(part, str) else part
         if tag is None or tag not in tags:
             known = _listed(tags, names) or "no tagged boundary; give one condition for all of it"
-            raise ProblemError(
-                f"The mesh has no boundary {part!r}. It has {known}." + suggestion(part, names)
-            )
+            hint = _NAME_WITHOUT_FACETS if part in names else suggestion(part, names)
+            raise ProblemError(f"The mesh has no boundary {part!r}. It has {known}.{hint}")
         if tag in by_tag:
             raise ProblemError(f"Boundary {_listed([tag], names)} has two conditions.")
         by_tag[tag] = condition

@@ -24,7 +24,7 @@ from fnlsolve.discretisation.pointwise import PointwiseOperator
 from fnlsolve.parallel import total
 from fnlsolve.symbolic.variables import multiplicities, packed_identity
 
-# Where u floats, preconditioners add this multiple of u / diameter² to be invertible.
+# Without Dirichlet data, preconditioners add this multiple of u / diameter² to be invertible.
 SHIFT = 0.01
 SMALL_ROW, ROUNDING_MARGIN = 0.2, 1e-5
 
@@ -44,7 +44,7 @@ class MixedSystem:
         self.spaces = spaces = hessian.spaces
         self.comm, self.penalty = spaces.comm, penalty
         self.forms = forms = Forms(operator, boundary, state, penalty)
-        self.shift = SHIFT / spaces.diameter**2 if boundary.floating else 0.0
+        self.shift = 0.0 if boundary.has_dirichlet else SHIFT / spaces.diameter**2
         self.weights, self.emphasis = np.ones((2, spaces.owned))
         self._volume = total(self.comm, hessian.node_volumes)
         self._compatibility_per_mean = 0.0
@@ -197,7 +197,9 @@ class MixedSystem:
 
     @cached_property
     def jacobian_form(self) -> fd.Form:
-        return self.forms.mixed_jacobian(fd.Constant(self.shift) if self.shift else None)
+        return self.forms.mixed_jacobian(
+            fd.Constant(self.shift) if self.boundary.floating else None
+        )
 
     @cached_property
     def _mixed_matrix(self) -> Assembly:

@@ -49,6 +49,8 @@ def read_mesh_file(path: Path) -> MeshFile:
         raise ProblemError(f"Cannot read the mesh file {path}: {error.strerror}.") from None
     except UnicodeError:
         raise ProblemError(f"The mesh file {path} is truncated or damaged.") from None
+    if not content:
+        raise ProblemError(f"The mesh file {path} is empty. Save it again from the mesher.")
     ending = ".msh" if b"$MeshFormat" in content[:1000] else path.suffix.lower()
     if ending not in FORMATS:
         raise ProblemError(
@@ -71,7 +73,8 @@ def read_mesh_file(path: Path) -> MeshFile:
         except Exception as error:  # meshio reports damage with whatever error comes first.
             raise ProblemError(
                 f"{path} is damaged, or is not a {FORMATS[ending]} file that meshio can read "
-                f"({type(error).__name__}: {error}). Save it again from the mesher."
+                f"({type(error).__name__}: {error}). Save it again from the mesher. Gmsh's .msh is "
+                "the safest format, without partitions or parametric coordinates."
             ) from None
     blocks = [
         Block(cells.type, cells.dim, np.asarray(cells.data), _tags(mesh, index, groups))

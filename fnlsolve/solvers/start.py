@@ -15,6 +15,7 @@ from fnlsolve.discretisation.data import at_nodes, require_finite
 from fnlsolve.discretisation.fields import function_on_nodes
 from fnlsolve.errors import ProblemError
 from fnlsolve.solvers.fieldsplit import LinearSolver
+from fnlsolve.solvers.level import find_level, has_free_level
 from fnlsolve.solvers.transport import affine_potential
 from fnlsolve.symbolic.boundary import Neumann
 from fnlsolve.symbolic.numeric import evaluate
@@ -36,11 +37,11 @@ class Start:
         equation = self._equation
         potential = affine_potential(self._boundary, equation.side, self._parameters)
         if potential is not None:
-            self._set(potential)
+            self._set_levelled(potential)
             self._balance()
             return
         self._set(self._first_lift(), with_hessian=False)
-        if equation.has_lower_order or equation.floating:
+        if equation.has_lower_order or not self._boundary.has_dirichlet:
             self._poisson(0)
             self._balance(by_flux=True)
             if equation.is_linear:
@@ -101,8 +102,16 @@ class Start:
         hessian = system.hessian.of(u) if with_hessian else np.zeros(shape)
         system.set_state(np.concatenate([u, hessian.ravel()]))
 
+    def _set_levelled(self, u: np.ndarray) -> None:
+        if has_free_level(self._system):
+            self._set(u - self._system.mean(u))
+            with np.errstate(all="ignore"):
+                find_level(self._system)
+        else:
+            self._set(u)
+
     def _poisson(self, t: Any) -> None:
-        self._set(self._poisson_solution(t))
+        self._set_levelled(self._poisson_solution(t))
 
     def _poisson_solution(self, t: Any, homogeneous: bool = False) -> np.ndarray:
         system, d = self._system, self._spaces.dimension

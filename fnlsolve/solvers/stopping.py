@@ -7,6 +7,7 @@ import numpy as np
 
 from fnlsolve.discretisation.system import MixedSystem
 from fnlsolve.solvers.history import Step, report
+from fnlsolve.solvers.level import has_free_level, is_level_settled
 from fnlsolve.solvers.options import Options
 
 EPSILON = float(np.finfo(float).eps)
@@ -55,7 +56,7 @@ class StoppingRule:
         self._norm = system.norm(residual)
         self._reduction = self._norm / self._norms[-1] if count else 0.0
         self._norms.append(self._norm)
-        relative = self._set_target(u)
+        relative = self._set_target(u, residual)
         self.steps.append(Step(count, relative, krylov_iterations, self.stage))
         krylov = f", {krylov_iterations} Krylov iterations" if count else ""
         gained = np.log(max(relative, EPSILON)) / np.log(max(self.tolerance, EPSILON))
@@ -96,7 +97,7 @@ class StoppingRule:
     def _is_adjustable(self) -> bool:
         return not self._is_linear and "snes_rtol" not in self.options.given
 
-    def _set_target(self, u: np.ndarray) -> float:
+    def _set_target(self, u: np.ndarray, residual: np.ndarray) -> float:
         system = self.system
         scale = system.norm(system.emphasised(system.hessian.moments(u)))
         # What C makes of rounding errors in U: no residual can be much smaller.
@@ -105,6 +106,8 @@ class StoppingRule:
         if not self.steps:
             # Towards the solution 0 both measures vanish along with the residual.
             self._negligible = EPSILON * noise
+        if has_free_level(system) and not is_level_settled(system, residual):
+            noise = 0.0  # Or a huge wrong constant would excuse any residual.
         atol = float(self.options.petsc["snes_atol"])
         self._floor = max(min(self.tolerance, TIGHTEST) * scale, noise, self._negligible, atol)
         self._target = max(self.tolerance * scale, self._floor)

@@ -61,13 +61,20 @@ def test_an_unknown_name_lists_those_there_are(disk):
         fnl.solve(fnl.Problem(M.det(), 1, {"edge": 0}), disk())
 
 
+def test_a_name_that_no_facet_carries(tmp_path):
+    (tmp_path / "disk.msh").write_text(TEXT.replace(" 2 7 1 ", " 2 0 1 "))
+    with pytest.raises(fnl.ProblemError, match="on no boundary facet.*SaveAll"):
+        fnl.solve(ON_THE_RIM, fnl.read_mesh(tmp_path / "disk.msh"))
+
+
 def test_bad_files(tmp_path):
     head, elements = TEXT.split("$Elements\n")
     only_curves = head + "\n".join(["$Elements", "18", *elements.split("\n")[1:19], "$EndElements"])
     for name, content, cause in [
         ("cut.msh", TEXT[:2000], "truncated"),
         ("curves.msh", only_curves, "no triangles.*Physical Surface"),
-        ("empty.msh", "", "not a Gmsh mesh"),
+        ("empty.msh", "", "is empty"),
+        ("fluent.msh", "(0 grid)", "not a Gmsh mesh"),
         ("broken.vtu", "<VTKFile", "damaged"),
         ("model.step", "ISO", "known mesh format"),
         ("missing.msh", None, "No such file"),
