@@ -178,6 +178,10 @@ class MixedSystem:
         counts = multiplicities(self.spaces.dimension)
         return self.nodal_coefficients * counts * self._free_weights[:, None]
 
+    def frozen_second_order(self, u: np.ndarray) -> np.ndarray:
+        """The second-order part of ``schur_approximation``, applied to all of U."""
+        return np.einsum("ij,ij->i", self.schur_coefficients(), self.hessian.moments(u))
+
     def schur_approximation(self) -> PETSc.Mat:
         """The Schur complement with F′ frozen, in each row, at its mean around that row's node.
 

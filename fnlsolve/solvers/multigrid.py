@@ -10,12 +10,14 @@ from firedrake.petsc import PETSc
 
 from fnlsolve.discretisation.petsc import (
     SAME_PATTERN,
+    apply,
     configured_ksp,
     ilu_options,
     lu_options,
     prefixed,
     through_vectors,
 )
+from fnlsolve.discretisation.spaces import Spaces
 from fnlsolve.discretisation.system import MixedSystem
 from fnlsolve.parallel import total
 
@@ -41,6 +43,7 @@ class SchurInverse:
         self._ksp: PETSc.KSP | None = None
         self._built_from = self._values_from = np.empty(0)
         self._is_fresh = self._needs_values = False
+        self._smoothers = _smoothers(system.comm, system.spaces.dimension)
 
     def begin_step(self) -> None:
         if self.strength == FACTORED_JACOBIAN:
@@ -66,7 +69,10 @@ class SchurInverse:
 
     def strengthen(self) -> bool:
         """Rebuild if out of date, or else move to the next level. False if nothing is left."""
-        if self._is_fresh:
+        has_more_fill = len(self._smoothers) > 2 and self.strength == MULTIGRID
+        if self._is_fresh and has_more_fill:
+            self._smoothers.pop(0)
+        elif self._is_fresh:
             spaces, limits = self.system.spaces, LU_LIMITS.get(self.strength + 1)
             if limits is None or spaces.scalar.dim() > limits[spaces.dimension]:
                 return False
@@ -106,6 +112,10 @@ class SchurInverse:
             matrix.copy(self._ksp.getOperators()[0], SAME_PATTERN)
             matrix.destroy()
             self._ksp.setUp()
+        while self.strength == MULTIGRID and len(self._smoothers) > 1 and _amplifies(self._ksp):
+            self._smoothers.pop(0)
+            self.discard()
+            self._ksp, self._built_from = self._build(), coefficients
         self._values_from, self._is_fresh, self._needs_values = coefficients, True, False
         return self._ksp
 
@@ -116,7 +126,7 @@ class SchurInverse:
         options = {"ksp_type": "fgmres", "ksp_rtol": 1e-8, "ksp_atol": 0.0, "ksp_max_it": 60}
         matrix, prepare = system.schur_approximation(), None
         if self.strength == FACTORED_APPROXIMATION:
-            options |= _lu(system.comm)
+            options |= _lu(system.spaces)
         elif self._options.get("pc_type", "mg") != "mg":
             options |= self._options
         elif system.spaces.degree == 1 or not self._prolongation.getSize()[1]:
@@ -125,7 +135,7 @@ class SchurInverse:
             coarse = self._linear_solver(self._prolongation.getSize()[1])
             options |= {"pc_type": "mg", "pc_mg_levels": 2, "pc_mg_galerkin": "both"}
             options |= {"mg_coarse_ksp_type": "preonly"}
-            options |= prefixed("mg_levels_", _smoother(system.comm))
+            options |= prefixed("mg_levels_", self._smoothers[0])
             options |= prefixed("mg_coarse_", coarse) | dict(self._options)
             prepare = self._add_linear_level
         ksp = configured_ksp(matrix, options, prepare)
@@ -134,15 +144,14 @@ class SchurInverse:
 
     def _linear_solver(self, unknowns: int) -> dict[str, Any]:
         """Options for a matrix on piecewise linear functions."""
-        comm = self.system.comm
         if unknowns <= LU_ON_COARSE_LEVEL[self.system.spaces.dimension]:
-            return _lu(comm)
+            return _lu(self.system.spaces)
         return {
             "pc_type": "gamg",
             "pc_gamg_threshold": 0.02,
             "pc_gamg_aggressive_coarsening": 0,
             "pc_gamg_coarse_eq_limit": 1000,
-            **prefixed("mg_levels_", _smoother(comm)),
+            **prefixed("mg_levels_", self._smoothers[0]),
         }
 
     def _add_linear_level(self, ksp: PETSc.KSP) -> None:
@@ -169,12 +178,29 @@ class SchurInverse:
         return sparse.createSubMatrix(rows, inner)
 
 
-def _lu(comm: Any) -> dict[str, Any]:
-    if comm.size > 1:
+def _lu(spaces: Spaces) -> dict[str, Any]:
+    # PETSc's own LU has the least overhead, but is serial, and slow on the dense fronts of 3D.
+    if spaces.comm.size > 1 or spaces.dimension == 3:
         return lu_options()
     return {"pc_type": "lu", "pc_factor_shift_type": "nonzero", "pc_factor_zeropivot": 1e-300}
 
 
-def _smoother(comm: Any) -> dict[str, Any]:
-    # Unlike Jacobi or Gauss–Seidel, ILU still smooths when F′ is strongly anisotropic.
-    return {"ksp_type": "richardson", "ksp_max_it": 1, **ilu_options(comm)}
+def _smoothers(comm: Any, dimension: int) -> list[dict[str, Any]]:
+    """In order of preference.
+
+    Unlike SOR, ILU still smooths when F′ is strongly anisotropic. But anisotropy across the
+    mesh's diagonals can make it unstable. Fill cures that, at a price too high in 3D.
+    """
+    once = {"ksp_type": "richardson", "ksp_max_it": 1}
+    fills = (0, 2) if dimension < 3 else (0,)
+    factorised = [once | ilu_options(comm, "ilu", fill) for fill in fills]
+    return [*factorised, once | {"pc_type": "sor", "ksp_max_it": 2}]
+
+
+def _amplifies(ksp: PETSc.KSP) -> bool:
+    """Whether one cycle makes a random residual larger."""
+    matrix, comm = ksp.getOperators()[0], ksp.comm.tompi4py()
+    before = np.random.default_rng(0).random(matrix.getLocalSize()[0]) - 0.5
+    with np.errstate(all="ignore"):
+        after = before - apply(matrix, through_vectors(matrix, ksp.pc.apply, before))
+        return not total(comm, after @ after) <= total(comm, before @ before)

@@ -19,7 +19,7 @@ METHODS: dict[str, Callable[[LinearSolver], FNFEM | NewtonNVFEM]] = {
 # Intermediate problems of a continuation need only be solved roughly, and must be easy.
 ROUGHLY, STEPS_PER_STAGE = 1e-4, 10
 SMALLEST_INCREMENT, MOST_STAGES = 1 / 32, 20
-PENALTIES = (0.1, 1.0, 10.0)
+PENALTIES, PENALTIES_IF_NEEDED = (0.1, 1.0, 10.0), (0.1, 1.0, 3.0, 10.0, 30.0)
 
 
 class Newton:
@@ -85,7 +85,8 @@ Attempt = tuple[str, Newton, Callable[[], bool]]
 def remedies(newton: Newton, with_penalty: Callable[[float], Newton]) -> Iterator[Attempt]:
     """What to try after newton has failed. The penalty changes the equations, so it comes last.
 
-    A degenerate equation may have no discrete solution without it, so there it comes first.
+    It comes first where there is probably no discrete solution without it: for a degenerate
+    equation, and for a concave G(M), with which a poor start is seldom the cause.
     """
 
     def penalised(values: tuple[float, ...]) -> Iterator[Attempt]:
@@ -94,8 +95,10 @@ def remedies(newton: Newton, with_penalty: Callable[[float], Newton]) -> Iterato
                 other, stage = with_penalty(penalty), f"penalty {penalty:g}"
                 yield stage, other, partial(other.solve, stage)
 
-    early = 2 if is_degenerate(newton.system) else 0
-    yield from penalised(PENALTIES[:early])
+    system, equation = newton.system, newton.system.operator.equation
+    is_concave = equation.reformulated and not equation.has_lower_order
+    is_needed = (is_concave and not system.boundary.on_gradient) or is_degenerate(system)
+    yield from penalised(PENALTIES_IF_NEEDED if is_needed else ())
     yield "full steps", newton, partial(newton.solve, "full steps", full_steps=True)
     yield "continuation", newton, newton.solve_by_continuation
-    yield from penalised(PENALTIES[early:])
+    yield from penalised(() if is_needed else PENALTIES)

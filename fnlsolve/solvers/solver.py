@@ -220,7 +220,7 @@ class Solver:
         self, problem: Problem, newton: Newton, recoveries: list[str], seconds: float
     ) -> Solution:
         system, equation = newton.system, self._equation
-        warn_of_surprises(system, problem)
+        warn_of_surprises(system, problem, self._penalty)
         state, compatibility = system.get_state(), float(self._operator.compatibility)
         values, entries = system.split(state)
         if equation.floating:

@@ -53,20 +53,31 @@ class Start:
         self._balance()
 
     def from_state(self, state: np.ndarray, compatibility: float) -> None:
+        """New Dirichlet values are spread by the equation as linearised at the state."""
+        system, boundary = self._system, self._boundary
         self._operator.compatibility.assign(compatibility)
-        u, fixed = self._system.split(state)[0], self._boundary.fixed
-        if self._system.norm((u - self._boundary.values)[fixed]):
-            self._set(self._with_boundary_values(u))
+        system.set_state(state)
+        u = system.split(state)[0]
+        mismatch = np.where(boundary.fixed, boundary.values - u, 0)
+        if not system.norm(mismatch):
+            return
+        self._operator.refresh()
+        system.linearise()
+        with np.errstate(all="ignore"):
+            rows = self._response(mismatch) + system.weights * system.equation_rows()
+        if np.isfinite(system.norm(rows)):
+            self._set(u + mismatch - self._schur.solve(rows))
         else:
-            self._system.set_state(state)
+            self._set(self._with_boundary_values(u))
 
     def _with_boundary_values(self, u: np.ndarray) -> np.ndarray:
         boundary = self._boundary
         mismatch = np.where(boundary.fixed, boundary.values - u, 0)
         if self._system.norm(mismatch) > 1e-13 * self._system.norm(boundary.values):
             # Spread harmonically: a jump at the boundary would give a Hessian of size 1/h².
-            self._set(mismatch, with_hessian=False)
-            u = u + self._poisson_solution(0, homogeneous=True)
+            self._set(u, with_hessian=False)
+            self._impose_poisson(0)
+            u = u + mismatch - self._schur.solve(self._response(mismatch))
         return np.where(boundary.fixed, boundary.values, u)
 
     def _on_nodes(self, guess: Any) -> np.ndarray:
@@ -111,19 +122,22 @@ class Start:
             self._set(u)
 
     def _poisson(self, t: Any) -> None:
-        self._set_levelled(self._poisson_solution(t))
-
-    def _poisson_solution(self, t: Any, homogeneous: bool = False) -> np.ndarray:
-        system, d = self._system, self._spaces.dimension
+        system = self._system
         u = system.split(system.get_state())[0]
-        self._operator.impose_poisson(-d * t)
-        system.linearise()
-        rows = system.weights * (system.hessian.moments(u) @ packed_identity(d))
-        rows += system.by_u(u) if homogeneous else system.weights * system.equation_rows()
-        rows[self._boundary.fixed] = 0
+        self._impose_poisson(t)
+        rows = system.frozen_second_order(u) + system.weights * system.equation_rows()
         if not np.isfinite(system.norm(rows)):
             raise ProblemError("The Neumann, Oblique or Transport boundary data are not finite.")
-        return u - self._schur.solve(rows)
+        self._set_levelled(u - self._schur.solve(rows))
+
+    def _impose_poisson(self, t: Any) -> None:
+        self._operator.impose_poisson(-self._spaces.dimension * t)
+        self._system.linearise()
+
+    def _response(self, change: np.ndarray) -> np.ndarray:
+        """What a change in U does to the equation's rows, by the last linearisation."""
+        rows = self._system.frozen_second_order(change) + self._system.by_u(change)
+        return np.where(self._boundary.fixed, 0, rows)
 
     def _balance(self, by_flux: bool = False) -> None:
         """Choose the compatibility factor so that f suits the mean size of the Hessian."""

@@ -17,10 +17,24 @@ from fnlsolve.symbolic.variables import packed_identity, state_symbols, variable
 INCOMPATIBLE = OVERSHOOT = 0.02
 
 
-def warn_of_surprises(system: MixedSystem, problem: Problem) -> None:
-    for text in (_other_branch(system, problem), _incompatibility(system), _overshoot(system)):
+def warn_of_surprises(system: MixedSystem, problem: Problem, given_penalty: float) -> None:
+    for text in (
+        _other_branch(system, problem),
+        _incompatibility(system),
+        _overshoot(system),
+        _large_penalty(system.penalty, given_penalty),
+    ):
         if text:
             warn(text)
+
+
+def _large_penalty(used: float, given: float) -> str | None:
+    if used <= max(given, 1):
+        return None
+    return (
+        f"Newton's method converged only with penalty={used:g}, which stiffens U and can cost much "
+        "accuracy on a coarse mesh. Pass that penalty to fnlsolve.convergence to see the error."
+    )
 
 
 def _other_branch(system: MixedSystem, problem: Problem) -> str | None:

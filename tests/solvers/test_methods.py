@@ -51,3 +51,10 @@ def test_krylov_counts_do_not_grow(problem):
     coarse, fine = (fnl.solve(problem, square(n)) for n in (24, 96))
     per_step = [s.krylov_iterations / s.newton_iterations for s in (coarse, fine)]
     assert per_step[1] <= 1.5 * per_step[0] and per_step[1] < 12
+
+
+@pytest.mark.parametrize("diagonal", ["left", "right"])
+def test_anisotropy_across_the_diagonals_does_not_stall_the_krylov_solver(diagonal):
+    # In the corners F′ is nearly singular along a diagonal, where plain ILU is unstable.
+    solution = fnl.solve(fnl.Problem(M.det(), 2, 0), fd.UnitSquareMesh(64, 64, diagonal=diagonal))
+    assert max(step.krylov_iterations for step in solution.history) < 15

@@ -4,6 +4,7 @@ import firedrake as fd
 import pytest
 
 import fnlsolve as fnl
+from fnlsolve.solvers import recovery
 from problems import monge_ampere_flat
 from tests.support import BOWL, METHODS, SMOOTH, square
 
@@ -24,6 +25,15 @@ def test_a_penalty_that_was_needed_is_reported(caplog):
     solution = fnl.solve(monge_ampere_flat.problem, fd.UnitSquareMesh(16, 16, diagonal="crossed"))
     assert solution.penalty > 0 and solution.recoveries[-1].startswith("penalty")
     assert "penalty" in repr(solution) and "penalty" in caplog.text
+
+
+def test_a_large_penalty_that_was_needed_brings_a_warning(monkeypatch):
+    monkeypatch.setattr(recovery, "PENALTIES_IF_NEEDED", (3.0,))
+    problem = fnl.Problem(fnl.variables(3).M.det(), 1, 0)
+    with pytest.warns(UserWarning, match="only with penalty"):
+        solution = fnl.solve(problem, fd.UnitCubeMesh(4, 4, 4))
+    # The solutions on the inscribed and the circumscribed ball bound it.
+    assert solution.penalty > 1 and -3 / 8 < solution.at([0.5] * 3) < -1 / 8
 
 
 def test_the_library_is_quiet_by_default(capfd):
