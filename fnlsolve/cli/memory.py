@@ -11,14 +11,14 @@ from typing import Any
 from fnlsolve.errors import ProblemError
 
 GIGABYTE = 1e9
-PER_RANK = 0.25 * GIGABYTE
+PER_RANK = 0.35 * GIGABYTE
 
 
 def needed_bytes(dofs: float, dimension: int, degree: int, preset: str) -> float:
     """Fitted to the peak memory of the benchmark's runs; right to within a factor of two."""
     entries = dimension * (dimension + 1) // 2
     nonzeros = {1: 2, 2: 2, 3: 2.5}[dimension] * math.comb(degree + dimension, dimension)
-    per_unknown = 12 * nonzeros * (entries + 8) + 400 * (entries + 1)
+    per_unknown = 12 * nonzeros * (entries + 8) + 650 * (entries + 1)
     if preset == "direct":
         fill = {1: 1, 2: math.log(dofs + 2), 3: 3 * dofs ** (1 / 3)}[dimension]
         per_unknown += 100 * fill * (entries + 1) ** 2

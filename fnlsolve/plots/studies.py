@@ -79,7 +79,7 @@ def histories(
             distances = [distance or np.nan for distance in source.distances]
             axis.semilogy(distances, "k.:", label="distance between iterates")
         axis.set(xlabel="Newton step", ylabel="relative residual")
-        axis.xaxis.set_major_locator(MaxNLocator(integer=True))
+        axis.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
         axis.grid(alpha=0.3)
         axis.legend(fontsize="small")
 

@@ -151,6 +151,7 @@ def ours_to_reach(name: str, n: int, error: float) -> Figures:
                 return fnl.adapt(problem, mesh, max_dofs=size, degree=degree)
             return fnl.solve(problem, mesh, degree=degree)
 
+        work(24**2, mesh_for(name, 2))  # Compile, or this degree would seem slow.
         # Unknowns along a side, growing by about a fifth.
         for side in np.unique(np.geomspace(24 if adaptive else 6, 200, 20) // degree * degree):
             size, cells = int(side**2), 4 if adaptive else int(side) // degree
