@@ -153,7 +153,7 @@ def ours_to_reach(name: str, n: int, error: float) -> Figures:
 
         work(24**2, mesh_for(name, 2))  # Compile, or this degree would seem slow.
         # Unknowns along a side, growing by about a fifth.
-        for side in np.unique(np.geomspace(24 if adaptive else 6, 200, 20) // degree * degree):
+        for side in np.unique(np.geomspace(30 if adaptive else 6, 200, 20) // degree * degree):
             size, cells = int(side**2), 4 if adaptive else int(side) // degree
             solution = work(size, mesh_for(name, cells))
             if (reached := _grid_error(name, n, solution.at(points))) <= error:
