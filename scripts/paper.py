@@ -105,11 +105,11 @@ def jump(folder: Path) -> None:
         solution.plot(folder / "jump" / f"solution_{alpha}.png")
         line: dict[str, Any] = {"start": (0, -1), "end": (0, 1), "label": f"α = {alpha}"}
         fnl.plots.section(solution, folder / "jump" / "sections.png", ax=axis, **line)
-        say(f"α = {alpha}: {_range(solution)}")
-    say(_range(adaptive(folder, "jump_adaptive", pucci_jump.problem, pucci_jump.mesh(8), 16_000)))
+        say(f"α = {alpha}: {_summary(solution)}")
+    say(_summary(adaptive(folder, "jump_adaptive", pucci_jump.problem, pucci_jump.mesh(8), 16_000)))
 
 
-def _range(solution: fnl.Solution) -> str:
+def _summary(solution: fnl.Solution) -> str:
     values = np.concatenate(solution.mesh.comm.allgather(solution.u.dat.data_ro))
     centre = solution.at([0, 0])
     return f"nodal values in [{values.min():.4f}, {values.max():.4f}], U(0, 0) = {centre:.4f}"

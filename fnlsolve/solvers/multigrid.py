@@ -46,16 +46,19 @@ class SchurInverse:
         self._smoothers = _smoothers(system.comm, system.spaces.dimension)
 
     def begin_step(self) -> None:
-        if self.strength == FACTORED_JACOBIAN:
-            # It costs as much as hundreds of iterations, and often only one step needs it.
-            self.strength = FACTORED_APPROXIMATION
-            self.discard()
+        # It costs as much as hundreds of iterations, and often only one step needs it.
+        self._drop_factored_jacobian()
         if self._ksp is not None:
             system = self.system
             moved = total(
                 system.comm, np.abs(system.schur_coefficients() - self._values_from) > DRIFT
             )
             self._is_fresh, self._needs_values = False, moved > SHARE * system.spaces.scalar.dim()
+
+    def _drop_factored_jacobian(self) -> None:
+        if self.strength == FACTORED_JACOBIAN:
+            self.strength = FACTORED_APPROXIMATION
+            self.discard()
 
     def discard(self) -> None:
         if self._ksp is not None:
@@ -69,6 +72,7 @@ class SchurInverse:
 
     def strengthen(self) -> bool:
         """Rebuild if out of date, or else move to the next level. False if nothing is left."""
+        # The last smoother, SOR, is for stability alone.
         has_more_fill = len(self._smoothers) > 2 and self.strength == MULTIGRID
         if self._is_fresh and has_more_fill:
             self._smoothers.pop(0)
@@ -92,7 +96,7 @@ class SchurInverse:
 
     def solve(self, residual: np.ndarray) -> np.ndarray:
         """Solve with the approximation, which is exact for a Poisson equation."""
-        self.begin_step()
+        self._drop_factored_jacobian()
         self._needs_values = True
         while True:
             ksp = self._current()
@@ -112,12 +116,20 @@ class SchurInverse:
             matrix.copy(self._ksp.getOperators()[0], SAME_PATTERN)
             matrix.destroy()
             self._ksp.setUp()
-        while self.strength == MULTIGRID and len(self._smoothers) > 1 and _amplifies(self._ksp):
+        while self.strength == MULTIGRID and len(self._smoothers) > 1 and self._amplifies():
             self._smoothers.pop(0)
             self.discard()
             self._ksp, self._built_from = self._build(), coefficients
         self._values_from, self._is_fresh, self._needs_values = coefficients, True, False
         return self._ksp
+
+    def _amplifies(self) -> bool:
+        """Whether one cycle makes a random residual larger."""
+        assert self._ksp is not None
+        matrix = self._ksp.getOperators()[0]
+        before = np.random.default_rng(0).random(matrix.getLocalSize()[0]) - 0.5
+        after = before - apply(matrix, through_vectors(matrix, self._ksp.pc.apply, before))
+        return not self.system.norm(after) <= self.system.norm(before)
 
     def _build(self) -> PETSc.KSP:
         system = self.system
@@ -195,12 +207,3 @@ def _smoothers(comm: Any, dimension: int) -> list[dict[str, Any]]:
     fills = (0, 2) if dimension < 3 else (0,)
     factorised = [once | ilu_options(comm, "ilu", fill) for fill in fills]
     return [*factorised, once | {"pc_type": "sor", "ksp_max_it": 2}]
-
-
-def _amplifies(ksp: PETSc.KSP) -> bool:
-    """Whether one cycle makes a random residual larger."""
-    matrix, comm = ksp.getOperators()[0], ksp.comm.tompi4py()
-    before = np.random.default_rng(0).random(matrix.getLocalSize()[0]) - 0.5
-    with np.errstate(all="ignore"):
-        after = before - apply(matrix, through_vectors(matrix, ksp.pc.apply, before))
-        return not total(comm, after @ after) <= total(comm, before @ before)

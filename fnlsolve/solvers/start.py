@@ -54,11 +54,11 @@ class Start:
 
     def from_state(self, state: np.ndarray, compatibility: float) -> None:
         """New Dirichlet values are spread by the equation as linearised at the state."""
-        system, boundary = self._system, self._boundary
+        system = self._system
         self._operator.compatibility.assign(compatibility)
         system.set_state(state)
         u = system.split(state)[0]
-        mismatch = np.where(boundary.fixed, boundary.values - u, 0)
+        mismatch = self._mismatch(u)
         if not system.norm(mismatch):
             return
         self._operator.refresh()
@@ -70,9 +70,12 @@ class Start:
         else:
             self._set(self._with_boundary_values(u))
 
+    def _mismatch(self, u: np.ndarray) -> np.ndarray:
+        return np.where(self._boundary.fixed, self._boundary.values - u, 0)
+
     def _with_boundary_values(self, u: np.ndarray) -> np.ndarray:
         boundary = self._boundary
-        mismatch = np.where(boundary.fixed, boundary.values - u, 0)
+        mismatch = self._mismatch(u)
         if self._system.norm(mismatch) > 1e-13 * self._system.norm(boundary.values):
             # Spread harmonically: a jump at the boundary would give a Hessian of size 1/h².
             self._set(u, with_hessian=False)
