@@ -4,7 +4,7 @@ The names in ``__all__`` are the public interface. Everything else is private.
 """
 
 import importlib
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 __version__ = "0.1.0"
 
@@ -27,15 +27,15 @@ _WITHOUT_FIREDRAKE = {
 _HOMES = {
     **_WITHOUT_FIREDRAKE,
     "to_ufl": "translation",
-    "ConvergenceError": "solvers.history",
-    "Solution": "solvers.solution",
-    "Solver": "solvers.solver",
-    "solve": "solvers.solver",
+    "ConvergenceError": "results.failure",
+    "Solution": "results.solution",
+    "Solver": "solving.solver",
+    "solve": "solving.solver",
     "adapt": "studies.adaptivity",
     "convergence": "studies.convergence",
     "compare": "studies.comparison",
     "read_mesh": "files.meshes",
-    "load": "files.checkpoint",
+    "load": "results.solution",
     "plots": "plots",
 }
 __all__ = [
@@ -48,11 +48,10 @@ __all__ = [
 if TYPE_CHECKING:
     from fnlsolve import plots
     from fnlsolve.errors import ProblemError
-    from fnlsolve.files.checkpoint import load
     from fnlsolve.files.meshes import read_mesh
-    from fnlsolve.solvers.history import ConvergenceError
-    from fnlsolve.solvers.solution import Solution
-    from fnlsolve.solvers.solver import Solver, solve
+    from fnlsolve.results.failure import ConvergenceError
+    from fnlsolve.results.solution import Solution, load
+    from fnlsolve.solving.solver import Solver, solve
     from fnlsolve.studies.adaptivity import adapt
     from fnlsolve.studies.comparison import compare
     from fnlsolve.studies.convergence import convergence
@@ -66,7 +65,7 @@ if TYPE_CHECKING:
     from fnlsolve.translation import to_ufl
 else:
 
-    def __getattr__(name: str) -> Any:
+    def __getattr__(name: str) -> object:
         from fnlsolve.errors import require_firedrake, suggestion
 
         if name not in _HOMES:

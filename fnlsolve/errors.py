@@ -9,9 +9,10 @@ import os
 import warnings
 from collections.abc import Callable, Iterable
 from numbers import Integral, Real
-from typing import Any, TypeVar, cast
+from typing import ParamSpec, TypeVar
 
-Function = TypeVar("Function", bound=Callable[..., Any])
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
 
 
 class ProblemError(ValueError):
@@ -27,21 +28,25 @@ class UnknownOption(ProblemError, TypeError):
     """Bad input, and also what Python itself raises for an unknown keyword."""
 
 
-def known_options_only(function: Function) -> Function:
+def require_known_options(given: Iterable[str], known: list[str]) -> None:
+    for name in given:
+        if name not in known:
+            raise UnknownOption(
+                f"There is no option {name!r}.{suggestion(name, known)} "
+                f"The options are {', '.join(known)}."
+            )
+
+
+def known_options_only(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
     """Make a misspelt keyword argument a ProblemError that offers the right one."""
     known = [name for name in inspect.signature(function).parameters if name != "self"]
 
     @functools.wraps(function)
-    def checked(*args: Any, **options: Any) -> Any:
-        for name in options:
-            if name not in known:
-                raise UnknownOption(
-                    f"There is no option {name!r}.{suggestion(name, known)} "
-                    f"The options are {', '.join(known)}."
-                )
+    def checked(*args: Arguments.args, **options: Arguments.kwargs) -> Result:
+        require_known_options(options, known)
         return function(*args, **options)
 
-    return cast(Function, checked)
+    return checked
 
 
 def warn(message: str | Warning) -> None:
@@ -67,12 +72,12 @@ def require_choice(name: str, value: object, choices: Iterable[str]) -> None:
         )
 
 
-def require_count(name: str, value: Any, least: int = 1) -> None:
+def require_count(name: str, value: object, least: int = 1) -> None:
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
         raise ProblemError(f"{name} must be a whole number, at least {least}, not {value!r}.")
 
 
-def require_size(name: str, value: Any) -> None:
+def require_size(name: str, value: object) -> None:
     if not isinstance(value, Real) or not 0 <= float(value) < math.inf:
         raise ProblemError(f"{name} must be a finite number that is not negative, not {value!r}.")
 

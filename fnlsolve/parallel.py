@@ -1,28 +1,38 @@
 """Reductions over MPI ranks, so that all ranks decide alike and raise together."""
 
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, TypeAlias, TypeVar
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from fnlsolve.errors import place
 
+if TYPE_CHECKING:  # Importing mpi4py starts MPI, which the symbolic layer does without.
+    from mpi4py import MPI
+
+Comm: TypeAlias = "MPI.Comm"
 Result = TypeVar("Result")
 
 
-def largest(comm: Any, values: Any) -> float:
+def largest(comm: Comm, values: ArrayLike) -> float:
     return float(np.max(comm.allgather(np.max(values, initial=-np.inf))))
 
 
-def smallest(comm: Any, values: Any) -> float:
+def smallest(comm: Comm, values: ArrayLike) -> float:
     return -largest(comm, -np.asarray(values))
 
 
-def total(comm: Any, values: Any) -> float:
+def total(comm: Comm, values: ArrayLike) -> float:
     return float(np.sum(comm.allgather(np.sum(values))))
 
 
-def worst_place(comm: Any, badness: np.ndarray, points: np.ndarray) -> str | None:
+def norm(comm: Comm, values: np.ndarray) -> float:
+    with np.errstate(all="ignore"):
+        return float(np.sqrt(total(comm, np.vdot(values, values))))
+
+
+def worst_place(comm: Comm, badness: np.ndarray, points: np.ndarray) -> str | None:
     """Describe the point where badness is greatest, or give None if it is nowhere positive."""
     mine = None
     if len(badness) and badness.max() > 0:
@@ -32,7 +42,7 @@ def worst_place(comm: Any, badness: np.ndarray, points: np.ndarray) -> str | Non
     return place(max(found)[1]) if found else None
 
 
-def together(comm: Any, action: Callable[[], Result]) -> Result:
+def together(comm: Comm, action: Callable[[], Result]) -> Result:
     """Run a local action on every rank. If it raises on one, it raises on all."""
     failure = None
     try:
@@ -45,6 +55,6 @@ def together(comm: Any, action: Callable[[], Result]) -> Result:
     return result
 
 
-def on_first_rank(comm: Any, action: Callable[[], Result]) -> Result:
+def on_first_rank(comm: Comm, action: Callable[[], Result]) -> Result:
     """Run an action on rank 0, and give every rank its result or its error."""
     return comm.bcast(together(comm, action if comm.rank == 0 else lambda: None))

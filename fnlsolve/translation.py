@@ -2,18 +2,21 @@
 
 from collections.abc import Callable, Mapping
 from types import SimpleNamespace
-from typing import Any
 
 import sympy as sp
 import ufl
 
 from fnlsolve.errors import ProblemError, brief
+from fnlsolve.symbolic.aliases import (
+    Expression,
+    Operand,
+)
 from fnlsolve.symbolic.interpreter import Interpreter
 from fnlsolve.symbolic.nodes import Tabulated
 from fnlsolve.symbolic.rewriting import outermost
 
 
-def _on_ufl(operation: Callable[..., Any]) -> Callable[..., Any]:
+def _on_ufl(operation: Callable[..., Operand]) -> Callable[..., Operand]:
     return lambda *operands: operation(*map(ufl.as_ufl, operands))
 
 
@@ -37,7 +40,7 @@ _OPERATIONS = {
 UFL = SimpleNamespace(**{name: _on_ufl(operation) for name, operation in _OPERATIONS.items()})
 
 
-def to_ufl(expr: Any, mapping: Mapping[Any, Any]) -> ufl.core.expr.Expr:
+def to_ufl(expr: Expression, mapping: Mapping[sp.Basic, Operand]) -> ufl.core.expr.Expr:
     """Translate a SymPy scalar, column or matrix to UFL, sharing common subexpressions.
 
     ``mapping`` takes symbols to UFL expressions or numbers. A key may also be a matrix of
@@ -68,8 +71,8 @@ def to_ufl(expr: Any, mapping: Mapping[Any, Any]) -> ufl.core.expr.Expr:
     return ufl.as_matrix([[run(entry) for entry in row] for row in expr.tolist()])
 
 
-def _by_symbol(mapping: Mapping[Any, Any]) -> dict[Any, Any]:
-    values: dict[Any, Any] = {}
+def _by_symbol(mapping: Mapping[sp.Basic, Operand]) -> dict[sp.Basic, Operand]:
+    values: dict[sp.Basic, Operand] = {}
     for key, value in mapping.items():
         value = ufl.as_ufl(float(value) if isinstance(value, sp.Basic) else value)
         if isinstance(key, sp.MatrixBase):

@@ -6,15 +6,14 @@ import uuid
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
 
 from fnlsolve.errors import ProblemError
-from fnlsolve.parallel import on_first_rank
+from fnlsolve.parallel import Comm, on_first_rank
 
 PathLike = str | os.PathLike[str]
 
 
-def as_path(path: Any, endings: Collection[str] = ()) -> Path:
+def as_path(path: PathLike, endings: Collection[str] = ()) -> Path:
     if not isinstance(path, str | os.PathLike):
         raise ProblemError(f"A file name must be a str or a Path, not {path!r}.")
     result = Path(path).expanduser()
@@ -35,7 +34,7 @@ def require_writable(folder: Path) -> None:
 
 
 @contextmanager
-def replacing(path: Path, comm: Any) -> Iterator[Path]:
+def replacing(path: Path, comm: Comm) -> Iterator[Path]:
     """Yield a temporary name, on every rank, that takes the place of path if all goes well."""
 
     def prepare() -> Path:
@@ -62,6 +61,6 @@ def replacing(path: Path, comm: Any) -> Iterator[Path]:
             temporary.unlink(missing_ok=True)
 
 
-def write_text(path: Path, text: str, comm: Any) -> None:
+def write_text(path: Path, text: str, comm: Comm) -> None:
     with replacing(path, comm) as temporary:
         on_first_rank(comm, lambda: temporary.write_text(text, encoding="utf-8"))

@@ -5,11 +5,15 @@ os.environ["FIREDRAKE_DISABLE_OPTIONS_LEFT"] = "1"  # PETSc takes pytest's flags
 import pytest
 
 import fnlsolve as fnl
-from tests.support import disk_msh
 
 # Open MPI marks the environment when this process starts MPI, and an mpiexec that inherits the
 # marks refuses to run. Python's copy of the environment is from before, and is clean.
 _original = set(os.environ)
+
+
+def pytest_xdist_auto_num_workers():
+    """Two workers, but none inside the ranks that a parallel test starts."""
+    return 0 if "_PYTEST_MPI_CHILD_PROCESS" in os.environ else min(2, os.cpu_count())
 
 
 @pytest.fixture(autouse=True, scope="session")
@@ -23,6 +27,10 @@ def _environment_for_mpiexec():
 @pytest.fixture
 def disk(tmp_path):
     """A function that reads the unit disk with elements of a given order."""
+
+    from tests.support import (
+        disk_msh,
+    )  # Starts MPI, which the process that spawns workers must not.
 
     def read(order=1, rings=6):
         (tmp_path / "disk.msh").write_text(disk_msh(order, rings))

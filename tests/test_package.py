@@ -1,5 +1,7 @@
 import ast
+import graphlib
 import inspect
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -10,42 +12,78 @@ import fnlsolve as fnl
 
 ROOT = Path(__file__).parents[1]
 FLOW = [
-    "errors", "parallel", "writing", "symbolic", "translation", "discretisation", "solvers",
-    "studies", "files", "plots", "cli", "__main__",
+    "errors", "parallel", "progress", "writing", "records", "symbolic", "translation",
+    "discretisation", "linear", "newton", "verification", "files", "pictures", "results",
+    "solving", "studies", "plots", "cli", "__main__",
 ]  # fmt: skip
-# Methods such as Solution.plot and Solution.save hand the object on to a later stage.
-HANDING_ON = {"solvers/solution.py", "studies/study.py", "studies/comparison.py"}
+SOURCES = sorted((ROOT / "fnlsolve").rglob("*.py"))
+
+
+def nodes(path):
+    return ast.walk(ast.parse(path.read_text(encoding="utf-8")))
 
 
 def imports(path):
-    """Each imported name, and whether the import is inside a function."""
-    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+    """Each imported name, inside functions too."""
+    for node in nodes(path):
         if isinstance(node, ast.Import):
-            yield from ((alias.name, node.col_offset > 0) for alias in node.names)
+            yield from (alias.name for alias in node.names)
         elif isinstance(node, ast.ImportFrom):
             assert not node.level, f"{path} has a relative import"
-            yield from ((f"{node.module}.{a.name}", node.col_offset > 0) for a in node.names)
+            yield from (f"{node.module}.{alias.name}" for alias in node.names)
+
+
+def module_of(path):
+    return ".".join(path.relative_to(ROOT).with_suffix("").parts)
 
 
 def test_imports_point_only_backwards():
-    for path in (ROOT / "fnlsolve").rglob("*.py"):
-        relative = path.relative_to(ROOT / "fnlsolve")
-        stage = relative.parts[0].removesuffix(".py")
-        for name, is_late in imports(path) if stage != "__init__" else ():
+    for path in SOURCES:
+        stage = module_of(path).split(".")[1]
+        for name in imports(path) if stage != "__init__" else ():
             package, _, rest = name.partition(".")
             if stage in ("symbolic", "translation"):
                 assert package not in ("firedrake", "petsc4py", "mpi4py"), (path, name)
                 assert package != "ufl" or stage == "translation", (path, name)
-            if package != "fnlsolve" or stage == "cli":
+            # The command line is a client of the public interface as well.
+            if package != "fnlsolve" or (stage == "cli" and rest in ("", "__version__")):
                 continue
             target = rest.partition(".")[0]
-            if not (is_late and relative.as_posix() in HANDING_ON and target in ("files", "plots")):
-                assert FLOW.index(target) <= FLOW.index(stage), (path, name)
+            assert FLOW.index(target) <= FLOW.index(stage), (path, name)
+            if stage in ("verification", "files", "pictures"):
+                assert target not in ("linear", "newton"), (path, name)
+
+
+def test_no_files_import_each_other_in_a_circle():
+    modules = {module_of(path): path for path in SOURCES}
+    graph = {
+        module: {part for name in imports(path) for part in (name, name.rpartition(".")[0])}
+        & modules.keys()
+        for module, path in modules.items()
+    }
+    assert len(list(graphlib.TopologicalSorter(graph).static_order())) == len(modules)
+
+
+def test_no_module_reaches_for_anothers_private_members():
+    # SymPy's printing protocol, and what docs/architecture.md lists of other libraries.
+    foreign = {"_print", "_get_callable", "_read_entities", "_replace"}
+    for path in SOURCES:
+        attributes = [node for node in nodes(path) if isinstance(node, ast.Attribute)]
+        own = {n.attr for n in attributes if getattr(n.value, "id", "") in ("self", "cls")}
+        own |= {node.name for node in nodes(path) if isinstance(node, ast.FunctionDef)}
+        private = {node.attr for node in attributes if re.match("_[^_]", node.attr)}
+        assert private <= own | foreign, path
+        assert not [name for name in imports(path) if re.match(r"fnlsolve.*\._[^_]", name)], path
+
+
+def test_any_is_rare():
+    lines = [line for path in SOURCES for line in path.read_text(encoding="utf-8").splitlines()]
+    assert sum(bool(re.search(r"\bAny\b", line)) for line in lines) < 0.02 * len(lines)
 
 
 def test_the_catalogue_uses_only_the_public_interface():
     for path in (ROOT / "problems").glob("*.py"):
-        assert not [name for name, _ in imports(path) if name.startswith("fnlsolve.")], path
+        assert not [name for name in imports(path) if name.startswith("fnlsolve.")], path
         assert "._" not in path.read_text(encoding="utf-8"), path
 
 

@@ -8,10 +8,13 @@ import traceback
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import fnlsolve
 from fnlsolve.errors import ProblemError, suggestion
+
+if TYPE_CHECKING:
+    import firedrake as fd
 
 
 def catalogue() -> dict[str, Path]:
@@ -49,9 +52,10 @@ class ProblemFile:
         with self._blaming_the_file():
             self._names = names = runpy.run_path(str(path), run_name="fnlsolve_problem")
         problems = [value for value in names.values() if isinstance(value, fnlsolve.Problem)]
-        self.problem: Any = names.get("problem", problems[0] if len(problems) == 1 else None)
-        if not isinstance(self.problem, fnlsolve.Problem):
+        problem = names.get("problem", problems[0] if len(problems) == 1 else None)
+        if not isinstance(problem, fnlsolve.Problem):
             raise ProblemError(f"{path} must define problem = fnlsolve.Problem(...).")
+        self.problem = problem
 
     @property
     def default_size(self) -> int | None:
@@ -62,7 +66,7 @@ class ProblemFile:
         default = next(iter(inspect.signature(make).parameters.values())).default
         return default if isinstance(default, int) else 32
 
-    def mesh(self, n: int | None = None) -> Any:
+    def mesh(self, n: int | None = None) -> "fd.MeshGeometry":
         if "mesh" not in self._names:
             raise ProblemError(f"{self.path} defines no mesh. Add mesh(n), or pass --mesh FILE.")
         if n is not None and self.default_size is None:
@@ -73,7 +77,7 @@ class ProblemFile:
         with self._blaming_the_file():
             return make(size) if size else make()
 
-    def draw_own_picture(self, solution: Any, path: Path) -> bool:
+    def draw_own_picture(self, solution: "fnlsolve.Solution", path: Path) -> bool:
         """False if the file defines no picture."""
         if not inspect.isfunction(self._names.get("picture")):
             return False

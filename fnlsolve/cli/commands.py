@@ -4,7 +4,7 @@ import argparse
 import math
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import TypeVar
 
 import firedrake as fd
 
@@ -12,13 +12,14 @@ import fnlsolve as fnl
 from fnlsolve.cli.catalogue import ProblemFile
 from fnlsolve.cli.memory import require_fit
 from fnlsolve.cli.progress import showing_progress
-from fnlsolve.discretisation.fields import values_at
+from fnlsolve.discretisation.fields import as_points, values_at
 from fnlsolve.files.export import require_vtk
 from fnlsolve.parallel import on_first_rank, together, total
-from fnlsolve.solvers.solution import as_points
-from fnlsolve.solvers.solver import require_problem
-from fnlsolve.studies.study import Study, write_tables
+from fnlsolve.results.study import study_of, write_tables
+from fnlsolve.solving.settings import Option, require_problem
 from fnlsolve.writing import as_path, require_writable
+
+Result = TypeVar("Result")
 
 
 class Job:
@@ -62,7 +63,7 @@ class Job:
     def _adapt(self) -> None:
         limits = {"max_dofs": self.arguments.max_dofs, "tolerance": self.arguments.tolerance}
         solution = self._working(fnl.adapt, self.mesh, output=self.folder, **limits)
-        self._say(Study._of(solution.levels, solution.mesh))
+        self._say(study_of(solution.levels, solution.mesh))
         self.written.append("levels.csv, .json, .tex")
         self._present(solution)
         fnl.plots.mesh(solution, self._picture("_mesh"))
@@ -83,7 +84,7 @@ class Job:
     def _compare(self) -> None:
         comparison = self._working(fnl.compare, self.mesh)
         self._say(comparison)
-        write_tables(comparison, self.folder, "comparison")
+        write_tables(comparison.write, self.folder, "comparison")
         self.written.append("comparison.csv, .json, .tex")
         comparison.plot(self._picture("_comparison"))
 
@@ -102,7 +103,7 @@ class Job:
         if self.arguments.at:
             solution.write_csv(self._target("_values.csv"), self.arguments.at)
 
-    def _working(self, work: Callable[..., Any], meshes: Any, **extra: Any) -> Any:
+    def _working(self, work: Callable[..., Result], meshes: object, **extra: Option) -> Result:
         shown = self.comm.rank == 0 and not self.arguments.quiet
         with showing_progress(shown, self.arguments.command in ("converge", "adapt"), self.levels):
             return work(self.problem, meshes, **self.options, **extra)

@@ -1,15 +1,16 @@
 """Run a command, and turn every expected failure into one message and an exit status."""
 
+import argparse
 import io
 import os
 import sys
 import warnings
-from typing import Any
 
 from fnlsolve.cli.arguments import parse
 from fnlsolve.cli.catalogue import catalogue, find, summary
 from fnlsolve.errors import ProblemError, require_firedrake
 
+# Exit statuses.
 NOT_CONVERGED, BAD_INPUT, INTERRUPTED = 1, 2, 130
 # Read instead of starting MPI, which would make --help and list slow.
 RANK_VARIABLES = ("OMPI_COMM_WORLD_RANK", "PMIX_RANK", "PMI_RANK")
@@ -40,7 +41,7 @@ def _list() -> None:
         print("\n".join(f"{name:{width}}  {summary(path)}" for name, path in problems.items()))
 
 
-def _run(arguments: Any) -> int:
+def _run(arguments: argparse.Namespace) -> int:
     path = find(arguments.problem)
     # PETSc would take our arguments for its own options.
     saved, sys.argv = sys.argv, sys.argv[:1]
@@ -49,7 +50,7 @@ def _run(arguments: Any) -> int:
     finally:
         sys.argv = saved
     from fnlsolve.cli.commands import Job
-    from fnlsolve.solvers.history import ConvergenceError
+    from fnlsolve.results.failure import ConvergenceError
 
     with warnings.catch_warnings():
         warnings.showwarning = lambda message, *_, **__: _tell(f"warning: {message}")

@@ -6,11 +6,12 @@ import resource
 import socket
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
 
 from fnlsolve.errors import ProblemError
+from fnlsolve.parallel import Comm
 
 GIGABYTE = 1e9
+# What Python, Firedrake and PETSc take on each rank before any solve.
 PER_RANK = 0.35 * GIGABYTE
 
 
@@ -34,7 +35,7 @@ def available_bytes() -> float:
     return min(limit for limit in limits if limit > 0)
 
 
-def require_fit(dofs: float, dimension: int, degree: int, preset: str, comm: Any) -> None:
+def require_fit(dofs: float, dimension: int, degree: int, preset: str, comm: Comm) -> None:
     needed = needed_bytes(dofs, dimension, degree, preset) + comm.size * PER_RANK
     available = sum(dict(comm.allgather((socket.gethostname(), available_bytes()))).values())
     if needed > available:

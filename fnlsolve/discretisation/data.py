@@ -1,7 +1,6 @@
 """Evaluate data that may be singular at a point, and refuse data that are not finite."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 import sympy as sp
@@ -9,8 +8,9 @@ import sympy as sp
 from fnlsolve.discretisation.fields import ALL, data_values
 from fnlsolve.discretisation.spaces import Spaces
 from fnlsolve.errors import ProblemError, brief
-from fnlsolve.parallel import largest, together, worst_place
-from fnlsolve.symbolic.numeric import evaluate, restrict
+from fnlsolve.parallel import Comm, largest, together, worst_place
+from fnlsolve.symbolic.aliases import Numbers, Parameters
+from fnlsolve.symbolic.numeric import Selection, evaluate, restrict
 from fnlsolve.symbolic.rewriting import for_users
 from fnlsolve.symbolic.variables import variables
 
@@ -19,7 +19,7 @@ _ASKEW = np.array([0.83, 0.49, 0.27])
 
 
 def at_quadrature_points(
-    exprs: Sequence[sp.Expr], parameters: Mapping[sp.Symbol, Any], spaces: Spaces
+    exprs: Sequence[sp.Expr], parameters: Parameters, spaces: Spaces
 ) -> np.ndarray:
     """One row an expression. A singular point that the rule happens to hit is stepped over."""
     rule = spaces.quadrature
@@ -36,7 +36,7 @@ def at_quadrature_points(
 
 
 def at_nodes(
-    expr: sp.Expr, parameters: Mapping[sp.Symbol, Any], spaces: Spaces, nodes: Any = ALL
+    expr: sp.Expr, parameters: Parameters, spaces: Spaces, nodes: Selection = ALL
 ) -> np.ndarray:
     """Where the formula fails but has a limit, as r² log r does at 0, give the limit."""
     values = data_values([expr], parameters, spaces.scalar, spaces.nodes[nodes], nodes)
@@ -54,13 +54,13 @@ def at_nodes(
 
 
 def require_finite(
-    name: str, expr: sp.Expr, values: np.ndarray, points: np.ndarray, comm: Any
+    name: str, expr: sp.Expr, values: np.ndarray, points: np.ndarray, comm: Comm
 ) -> None:
     if where := worst_place(comm, ~np.isfinite(values), points):
         raise ProblemError(f"{name} not finite at {where}: {brief(for_users(expr))}")
 
 
-def _moved(expr: sp.Expr, values: dict[Any, Any], offset: np.ndarray) -> np.ndarray:
+def _moved(expr: sp.Expr, values: dict[sp.Basic, Numbers], offset: np.ndarray) -> np.ndarray:
     d = next(d for d in (1, 2, 3) if variables(d).x[0] in values)
     moved = {x: values[x] + step for x, step in zip(variables(d).x, offset, strict=False)}
     return evaluate([expr], values | moved)[0]

@@ -1,87 +1,61 @@
-"""The variational forms of the equation's rows, tested with Ψ."""
-
-import math
-from typing import Any
+"""The equation's rows, tested with Ψ, and the coefficients that every form reads."""
 
 import firedrake as fd
+import numpy as np
 
+from fnlsolve.discretisation.assembly import Assembly, Input, UFLExpression, frozen
 from fnlsolve.discretisation.boundary import BoundaryConditions
-from fnlsolve.discretisation.hessian import generalised_hessian, selectors
 from fnlsolve.discretisation.pointwise import PointwiseOperator
 from fnlsolve.discretisation.spaces import vector_space
-from fnlsolve.symbolic.variables import multiplicities, unpack
+from fnlsolve.discretisation.state import Evaluation, Lag
+from fnlsolve.symbolic.variables import unpack
 
 
 class Forms:
-    """Boundary and penalty terms are weighted by F′ at an earlier iterate; see ``lag``."""
+    """Boundary and penalty terms are weighted by F′ at an earlier iterate, the Lag."""
 
     def __init__(
-        self,
-        operator: PointwiseOperator,
-        boundary: BoundaryConditions,
-        state: fd.Function,
-        penalty: float,
+        self, operator: PointwiseOperator, boundary: BoundaryConditions, penalty: float
     ) -> None:
         self.operator, self.boundary, self.penalty = operator, boundary, penalty
         self.spaces = spaces = operator.spaces
-        self.u = state.subfunctions[0]
-        self.dx = spaces.quadrature.dx
+        self.table, self.dx = operator.table, spaces.quadrature.dx
         self.has_lagged_weights = bool(penalty or boundary.on_gradient)
-        if self.has_lagged_weights:
-            cells = fd.FunctionSpace(spaces.mesh, "DG", 0)
-            self._cell_coefficients = fd.Function(vector_space(cells, spaces.entries))
-            self._lagged_u = fd.Function(spaces.scalar)
-        if penalty:
-            rule, d = spaces.quadrature, spaces.dimension
-            volumes = rule.by_cell(rule.weights).sum(axis=1)
-            self._cell_size = fd.Function(cells)
-            self._cell_size.dat.data_wo[:] = (math.factorial(d) * volumes) ** (1 / d)
+        self._u, self._lagged_u = Input(spaces.scalar), Input(spaces.scalar)
+        self._lagged_coefficients = Input(vector_space(spaces.cells, spaces.entries))
+        self.u = self._u.function
+        self._A = fd.as_matrix(unpack(list(self._lagged_coefficients.function)))
+        self.boundary_terms = boundary.terms(self.u, self._lagged_u.function, self._A)
 
-    def lag(self) -> None:
-        """Take the weights from the current iterate."""
-        averages = self.spaces.quadrature.by_cell(self.operator.coefficients).mean(axis=1)
-        target = self._cell_coefficients.dat.data_wo
-        target[:] = averages.reshape(target.shape)
-        self._lagged_u.assign(self.u)
+        test = fd.TestFunctions(spaces.mixed)[0]
+        residual = self.table.value * test * self.dx + self.penalty_form(self.u, test)
+        for term in self.boundary_terms:
+            residual -= term.part.integral(term.weight * term.value * test)
+        self.residual = Assembly(residual, self.load)
+        h, phi = fd.TrialFunction(spaces.hessian), fd.TestFunction(spaces.hessian)
+        weighted = sum(a * h[k] * phi[k] for k, a in enumerate(self.table.second_order))
+        # (F′ Ψᵢ, Ψᵢ) for each node i.
+        self.coefficient_moments = Assembly(weighted * self.dx, self.load, diagonal=True)
 
-    def residual(self, test: Any) -> fd.Form:
-        trial = fd.TrialFunction(self.spaces.scalar)
-        return self.operator.value * test * self.dx + self._facet_terms(trial, test)[0]
+    def load(self, evaluation: Evaluation) -> None:
+        """Make every coefficient that of this evaluation."""
+        self.table.hold(evaluation.table)
+        self._u.hold(evaluation.state.u)
+        self.boundary.hold(evaluation.data.conditions)
+        if evaluation.lag is not None:
+            self._lagged_u.hold(evaluation.lag.u)
+            self._lagged_coefficients.hold(evaluation.lag.coefficients)
 
-    def second_order(self, hessian: Any, test: Any) -> fd.Form:
-        """(F′ : H, Ψ)."""
-        terms = zip(multiplicities(self.spaces.dimension), self.operator.second_order, strict=True)
-        return sum(n * a * hessian[k] for k, (n, a) in enumerate(terms)) * test * self.dx
-
-    def lower_order(self, trial: Any, test: Any) -> Any:
-        """The rest of the Jacobian, or 0 if there is none."""
-        form = self._facet_terms(trial, test)[1]
-        if self.operator.lower_order:
-            terms = zip(self.operator.lower_order, [*fd.grad(trial), trial], strict=True)
-            form += sum(slope * value for slope, value in terms) * test * self.dx
-        return form
-
-    def mixed_jacobian(self, shift: fd.Constant | None) -> fd.Form:
-        """The Jacobian for (U, H). A shift stands in for the compatibility unknown."""
-        u, hessian = fd.TrialFunctions(self.spaces.mixed)
-        test, phi = fd.TestFunctions(self.spaces.mixed)
-        form = self.second_order(hessian, test) + self.lower_order(u, test)
-        if shift is not None:
-            form -= shift * self.operator.second_order[0] * u * test * self.dx
-        for k, selector in enumerate(selectors(self.spaces.dimension)):
-            form -= generalised_hessian(self.spaces, u, phi[k], fd.as_matrix(selector.tolist()))
-        return form + fd.dot(hessian, phi) * self.dx
-
-    def _facet_terms(self, trial: Any, test: Any) -> tuple[Any, Any]:
+    def lag(self, u: np.ndarray, table: np.ndarray) -> Lag | None:
         if not self.has_lagged_weights:
-            return 0, 0
-        A = fd.as_matrix(unpack([self._cell_coefficients[k] for k in range(self.spaces.entries)]))
-        residual, jacobian = self.boundary.forms(self.u, self._lagged_u, A, trial, test)
-        if self.penalty:
-            normal = fd.FacetNormal(self.spaces.mesh)
-            size = fd.avg(self._cell_size * fd.tr(A)) / self.spaces.dimension
-            weighted = fd.Constant(self.penalty) * size * fd.jump(fd.grad(test), normal)
-            dS = self.spaces.quadrature.dS
-            residual -= weighted * fd.jump(fd.grad(self.u), normal) * dS
-            jacobian -= weighted * fd.jump(fd.grad(trial), normal) * dS
-        return residual, jacobian
+            return None
+        coefficients = table[:, 1 : 1 + self.spaces.entries]
+        return Lag(u, frozen(self.spaces.quadrature.by_cell(coefficients).mean(axis=1)))
+
+    def penalty_form(self, u: UFLExpression, test: UFLExpression) -> fd.Form | int:
+        if not self.penalty:
+            return 0
+        spaces, normal = self.spaces, fd.FacetNormal(self.spaces.mesh)
+        size = fd.avg(spaces.cell_size * fd.tr(self._A)) / spaces.dimension
+        jumps = fd.jump(fd.grad(u), normal) * fd.jump(fd.grad(test), normal)
+        return -fd.Constant(self.penalty) * size * jumps * spaces.quadrature.dS

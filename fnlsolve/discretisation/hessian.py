@@ -4,14 +4,14 @@ H[U] has entries in the space of U, and (H, Φ) = −∫ ∇U ⊗ ∇Φ + ∫_�
 As matrices, M H = C U, with one scalar mass matrix M for all the entries.
 """
 
+from collections.abc import Callable
 from functools import cached_property
-from typing import Any
 
 import firedrake as fd
 import numpy as np
 from firedrake.petsc import PETSc
 
-from fnlsolve.discretisation.assembly import Assembly
+from fnlsolve.discretisation.assembly import Assembly, UFLExpression
 from fnlsolve.discretisation.petsc import (
     SAME_PATTERN,
     apply,
@@ -20,14 +20,27 @@ from fnlsolve.discretisation.petsc import (
     scale_rows,
 )
 from fnlsolve.discretisation.spaces import Spaces
+from fnlsolve.parallel import total
 from fnlsolve.symbolic.variables import multiplicities, unpack
 
 
-def generalised_hessian(spaces: Spaces, u: Any, phi: Any, selector: Any) -> fd.Form:
+def generalised_hessian(
+    spaces: Spaces, u: UFLExpression, phi: UFLExpression, selector: UFLExpression
+) -> fd.Form:
     """The right side of the definition, contracted with a symmetric matrix that picks an entry."""
     flux, rule = fd.dot(selector, fd.grad(u)), spaces.quadrature
     normal = fd.FacetNormal(spaces.mesh)
     return fd.dot(flux, normal) * phi * rule.ds - fd.dot(flux, fd.grad(phi)) * rule.dx
+
+
+def definition_form(
+    spaces: Spaces, u: UFLExpression, entries: UFLExpression, phi: UFLExpression
+) -> fd.Form:
+    """M H − C U, for the stored entries of H."""
+    form = fd.dot(entries, phi) * spaces.quadrature.dx
+    for k, selector in enumerate(selectors(spaces.dimension)):
+        form -= generalised_hessian(spaces, u, phi[k], fd.as_matrix(selector.tolist()))
+    return form
 
 
 def selectors(d: int) -> list[np.ndarray]:
@@ -41,7 +54,7 @@ def as_tensor_function(scalar: fd.FunctionSpace, entries: np.ndarray) -> fd.Func
     hessian = fd.Function(
         fd.TensorFunctionSpace(scalar.mesh(), scalar.ufl_element()), name="hessian"
     )
-    values = np.moveaxis(np.array(unpack(list(entries.T))), -1, 0)
+    values: np.ndarray = np.moveaxis(np.array(unpack(list(entries.T))), -1, 0)
     hessian.dat.data_wo[:] = values.reshape(hessian.dat.data_ro.shape)
     return hessian
 
@@ -56,17 +69,18 @@ class FiniteElementHessian:
         d = spaces.dimension
         weight, selector = fd.Constant(0.0), fd.Constant(np.zeros((d, d)))
         form = weight * trial * test * spaces.quadrature.dx
-        assembly = Assembly(form + generalised_hessian(spaces, trial, test, selector))
-        self._weak_derivatives = []
-        for entry in selectors(d):
+
+        def choose(of_mass: float, entry: np.ndarray) -> None:
+            weight.assign(of_mass)
             selector.assign(entry)
-            self._weak_derivatives.append(assembly().petscmat.copy())
-        weight.assign(1)
-        selector.assign(np.zeros((d, d)))
-        self.mass = assembly().petscmat
+
+        assembly = Assembly(form + generalised_hessian(spaces, trial, test, selector), choose)
+        self._weak_derivatives = [assembly.matrix(0, entry) for entry in selectors(d)]
+        self.mass = assembly.matrix(1, np.zeros((d, d)))
         self._last_product = np.full(spaces.owned, np.nan), np.empty((0, spaces.entries))
         self.mass_diagonal = self.mass.getDiagonal().array.copy()
         self.node_volumes = apply(self.mass, np.ones(spaces.owned))
+        self.volume = total(spaces.comm, self.node_volumes)
         # One incomplete factorisation nearly inverts a mass matrix. Fill halves the Krylov counts.
         options = {"ksp_type": "gmres", "ksp_rtol": 1e-8, "ksp_atol": 0.0}
         self._mass_solver = configured_ksp(self.mass, options | ilu_options(spaces.comm, "icc", 1))
@@ -77,6 +91,10 @@ class FiniteElementHessian:
             products = [apply(matrix, u) for matrix in self._weak_derivatives]
             self._last_product = u.copy(), np.stack(products, axis=1)
         return self._last_product[1]
+
+    def mean(self, values: np.ndarray) -> float:
+        """The mean over the domain of a function with these values at the nodes."""
+        return total(self.spaces.comm, self.node_volumes @ values) / self.volume
 
     def times_mass(self, hessian: np.ndarray) -> np.ndarray:
         return self._by_entry(self.mass.mult, hessian)
@@ -98,7 +116,9 @@ class FiniteElementHessian:
         term.destroy()
         return result
 
-    def _by_entry(self, operation: Any, values: np.ndarray) -> np.ndarray:
+    def _by_entry(
+        self, operation: Callable[[PETSc.Vec, PETSc.Vec], object], values: np.ndarray
+    ) -> np.ndarray:
         source, target = self._work
         result = np.empty_like(values)
         for entry in range(values.shape[1]):

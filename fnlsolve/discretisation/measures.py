@@ -1,55 +1,27 @@
 """Measure a discrete solution: its errors, its ellipticity and its convexity."""
 
-from dataclasses import dataclass
-from typing import Any
-
 import firedrake as fd
 import numpy as np
 import sympy as sp
 
 from fnlsolve.discretisation.fields import data_values, solution_values, values_at
+from fnlsolve.discretisation.hats import HatMeans
 from fnlsolve.discretisation.spaces import Quadrature, node_positions, sample, vector_space
 from fnlsolve.parallel import largest, smallest
-from fnlsolve.symbolic.calculus import packed_jacobian
+from fnlsolve.records import Convexity, Errors
+from fnlsolve.symbolic.aliases import Parameters
 from fnlsolve.symbolic.controls import Control, Optimum
 from fnlsolve.symbolic.numeric import evaluate
-from fnlsolve.symbolic.problem import Problem, state_of
-from fnlsolve.symbolic.rewriting import complete_squares, outermost
+from fnlsolve.symbolic.problem import Problem, state_of, statement_of
+from fnlsolve.symbolic.rewriting import outermost
 from fnlsolve.symbolic.variables import (
     multiplicities,
     pack,
     packed_identity,
     state_symbols,
     unpack,
-    variables,
 )
-
-
-@dataclass(frozen=True)
-class Errors:
-    """‖u − U‖ and ‖∇u − ∇U‖ and ‖D²u − H‖ in L², and the largest |u − U| at a node."""
-
-    l2: float
-    h1: float
-    hessian: float
-    max: float
-
-    def __str__(self) -> str:
-        return f"L² {self.l2:.2e}, H¹ {self.h1:.2e}, Hessian {self.hessian:.2e}, max {self.max:.2e}"
-
-
-@dataclass(frozen=True)
-class Convexity:
-    """Finite element convexity: the means of H against every P1 hat function are semidefinite.
-
-    The least values are over those means. ``convex`` and ``concave`` allow for rounding.
-    """
-
-    convex: bool
-    concave: bool
-    least_eigenvalue: float
-    least_h11: float
-    least_determinant: float
+from fnlsolve.symbolic.written import written_form
 
 
 def eigenvalue_range(entries: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -66,7 +38,9 @@ def as_matrices(entries: np.ndarray) -> np.ndarray:
     return np.moveaxis(np.array(unpack(list(entries.T))), -1, 0)
 
 
-def exact_errors(u: fd.Function, hessian: fd.Function, exact: sp.Expr, parameters: Any) -> Errors:
+def exact_errors(
+    u: fd.Function, hessian: fd.Function, exact: sp.Expr, parameters: Parameters
+) -> Errors:
     V, rule = u.function_space(), _rule_for(u)
     truth = state_of(exact, rule.mesh.geometric_dimension)
     values = solution_values([exact], parameters, u, hessian, rule.space, rule.points)
@@ -75,7 +49,7 @@ def exact_errors(u: fd.Function, hessian: fd.Function, exact: sp.Expr, parameter
     return _norms(rule, differences, at_nodes - u.dat.data_ro)
 
 
-def mean_of(expr: sp.Expr, parameters: Any, u: fd.Function) -> float:
+def mean_of(expr: sp.Expr, parameters: Parameters, u: fd.Function) -> float:
     """The mean over u's mesh."""
     rule = _rule_for(u)
     return rule.mean(evaluate([expr], data_values([expr], parameters, rule.space, rule.points))[0])
@@ -114,26 +88,16 @@ def _norms(rule: Quadrature, differences: np.ndarray, at_nodes: np.ndarray) -> E
 
 def ellipticity(problem: Problem, u: fd.Function, hessian: fd.Function) -> float:
     """The least eigenvalue of the user's own F′, or of −F′ if that is the positive one."""
-    M, rule = variables(problem.dimension).M, _rule_for(u)
-    slopes = packed_jacobian(complete_squares(problem.F - problem._rhs, pack(M)), M)
+    slopes, rule = written_form(problem).slopes, _rule_for(u)
     values = solution_values(slopes, problem.parameters, u, hessian, rule.space, rule.points)
-    table = fd.Function(vector_space(rule.space, len(slopes)))
     entries = np.nan_to_num(evaluate(slopes, values).T, posinf=0, neginf=0)
-    table.dat.data_wo[:] = entries.reshape(table.dat.data_ro.shape)
     sign = -1 if rule.integrate(entries @ packed_identity(problem.dimension)) < 0 else 1
-    return smallest(u.comm, eigenvalue_range(sign * _hat_means(list(table), rule))[0])
-
-
-def _hat_means(entries: list[Any], rule: Quadrature) -> np.ndarray:
-    """Means against the P1 hat functions, a row a vertex. H is accurate only in such means."""
-    space = fd.VectorFunctionSpace(rule.mesh, "CG", 1, dim=len(entries) + 1)
-    integrand = fd.dot(fd.as_vector([*entries, 1]), fd.TestFunction(space))
-    moments = fd.assemble(integrand * rule.dx).dat.data_ro
-    return moments[:, :-1] / moments[:, -1:]
+    return smallest(u.comm, eigenvalue_range(sign * HatMeans(rule)(entries))[0])
 
 
 def convexity(hessian: fd.Function) -> Convexity:
-    comm, means = hessian.comm, _hat_means(pack(hessian), _rule_for(hessian))
+    comm, rule = hessian.comm, _rule_for(hessian)
+    means = HatMeans(rule)(sample(rule.space, pack(hessian)))
     lows, highs = eigenvalue_range(means)
     low, high = smallest(comm, lows), largest(comm, highs)
     rounding = 1e-8 * max(-low, high)
@@ -152,7 +116,7 @@ def best_controls(
     """The optimal controls at the cell centres."""
     nodes = [
         Control(optimum, sp.Integer(index))
-        for optimum in outermost([problem.F - problem._rhs], Optimum)
+        for optimum in outermost([statement_of(problem).residual], Optimum)
         if optimum.has(*state_symbols(problem.dimension))
         for index in range(len(optimum.limits))
     ]

@@ -2,11 +2,12 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from functools import cached_property
 
 import firedrake as fd
 import numpy as np
 
+from fnlsolve.discretisation.assembly import UFLExpression
 from fnlsolve.discretisation.spaces import Spaces
 from fnlsolve.errors import ProblemError, suggestion
 from fnlsolve.parallel import total
@@ -37,7 +38,7 @@ class BoundaryPart:
     tags: tuple[int, ...]
     complement: bool = False
 
-    def integral(self, integrand: Any) -> fd.Form:
+    def integral(self, integrand: UFLExpression) -> fd.Form:
         ds = self.spaces.quadrature.ds
         if not self.tags:
             return integrand * ds
@@ -47,6 +48,7 @@ class BoundaryPart:
             else integrand * ds(self.tags)
         )
 
+    @cached_property
     def nodes(self) -> np.ndarray:
         """The nodes on this part that this rank owns."""
         V = self.spaces.scalar
@@ -56,7 +58,7 @@ class BoundaryPart:
                 fd.assemble(form, diagonal=True).dat.data_ro
                 for form in (self.integral(product), product * self.spaces.quadrature.ds)
             )
-            boundary = BoundaryPart(self.spaces, (), complement=True).nodes()
+            boundary = BoundaryPart(self.spaces, (), complement=True).nodes
             return boundary[here[boundary] > 1e-8 * anywhere[boundary]]
         nodes = fd.DirichletBC(V, 0, self.tags or "on_boundary").nodes
         return nodes[nodes < self.spaces.owned]

@@ -1,13 +1,16 @@
 """Small conveniences over PETSc."""
 
 import itertools
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 from firedrake.petsc import PETSc
 
+from fnlsolve.parallel import Comm
+
+PetscOptions: TypeAlias = dict[str, Any]
 SAME_PATTERN = PETSc.Mat.Structure.SAME_NONZERO_PATTERN
 _prefixes = itertools.count()
 
@@ -17,7 +20,7 @@ def new_prefix() -> str:
 
 
 @contextmanager
-def inserted(prefix: str, options: Mapping[str, Any]) -> Iterator[PETSc.Options]:
+def inserted(prefix: str, options: PetscOptions) -> Iterator[PETSc.Options]:
     database = PETSc.Options(prefix)
     try:
         for key, value in options.items():
@@ -30,7 +33,7 @@ def inserted(prefix: str, options: Mapping[str, Any]) -> Iterator[PETSc.Options]
 
 def configured_ksp(
     matrix: PETSc.Mat,
-    options: Mapping[str, Any],
+    options: PetscOptions,
     prepare: Callable[[PETSc.KSP], None] | None = None,
 ) -> PETSc.KSP:
     """A KSP that is completely set up, so that its options need not stay in the database."""
@@ -47,7 +50,7 @@ def configured_ksp(
 
 
 def through_vectors(
-    matrix: PETSc.Mat, operation: Callable[[PETSc.Vec, PETSc.Vec], Any], values: np.ndarray
+    matrix: PETSc.Mat, operation: Callable[[PETSc.Vec, PETSc.Vec], object], values: np.ndarray
 ) -> np.ndarray:
     """Call operation(x, y), for vectors that fit y = matrix x, on this rank's part of x."""
     rows, columns = matrix.getSizes()
@@ -71,17 +74,17 @@ def scale_rows(matrix: PETSc.Mat, factors: np.ndarray) -> None:
     vector.destroy()
 
 
-def ilu_options(comm: Any, kind: str = "ilu", fill: int = 0) -> dict[str, Any]:
+def ilu_options(comm: Comm, kind: str = "ilu", fill: int = 0) -> PetscOptions:
     # PETSc's test for a zero pivot is absolute, and the entries of tiny cells would fail it.
     local = {"pc_type": kind, "pc_factor_levels": fill, "pc_factor_zeropivot": 1e-300}
     return local if comm.size == 1 else {"pc_type": "asm", **prefixed("sub_", local)}
 
 
-def prefixed(prefix: str, options: Mapping[str, Any]) -> dict[str, Any]:
+def prefixed(prefix: str, options: PetscOptions) -> PetscOptions:
     return {prefix + key: value for key, value in options.items()}
 
 
-def lu_options() -> dict[str, Any]:
+def lu_options() -> PetscOptions:
     if not PETSc.Sys.hasExternalPackage("mumps"):
         return {"pc_type": "lu"}
     # Pivoting on these indefinite matrices needs more room than MUMPS sets aside.

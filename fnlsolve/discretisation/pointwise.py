@@ -4,108 +4,103 @@ One kernel evaluates them all, once an iterate. Every form then reads the stored
 forms are the same for all equations and stay cheap however costly F is.
 """
 
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Sequence
 
 import firedrake as fd
 import numpy as np
 import sympy as sp
 
-from fnlsolve.discretisation.assembly import interpolation
+from fnlsolve.discretisation.assembly import Input, frozen, interpolation
 from fnlsolve.discretisation.data import at_quadrature_points, require_finite
-from fnlsolve.discretisation.fields import state_values
+from fnlsolve.discretisation.fields import StateSampler
 from fnlsolve.discretisation.spaces import Spaces, vector_space
+from fnlsolve.discretisation.state import Data, State
 from fnlsolve.parallel import together
+from fnlsolve.symbolic.aliases import Numbers, Parameters
 from fnlsolve.symbolic.equation import COMPATIBILITY, Equation, tabulated_nodes
 from fnlsolve.symbolic.numeric import evaluate
 from fnlsolve.symbolic.variables import packed_identity, state_symbols
 from fnlsolve.translation import to_ufl
 
 
-class PointwiseOperator:
-    """``table`` has a row a point: G, F′, then ∂G/∂p, ∂G/∂u and ∂G/∂compatibility if needed."""
+class Table(Input):
+    """Carries the table of an Evaluation into forms, and names its columns."""
 
-    def __init__(self, equation: Equation, spaces: Spaces, state: fd.Function) -> None:
+    def __init__(self, equation: Equation, spaces: Spaces) -> None:
+        lower = (spaces.dimension + 1) * equation.has_lower_order
+        self.width = 1 + spaces.entries + lower + equation.floating
+        super().__init__(vector_space(spaces.quadrature.space, self.width))
+        columns = [self.function[k] for k in range(self.width)]
+        self.value, self.second_order = columns[0], columns[1 : 1 + spaces.entries]
+        self.lower_order = columns[1 + spaces.entries :][:lower]
+        self.by_compatibility = columns[-1] if equation.floating else None
+
+
+class PointwiseOperator:
+    def __init__(self, equation: Equation, spaces: Spaces) -> None:
         self.equation, self.spaces = equation, spaces
-        Q, d = spaces.quadrature.space, spaces.dimension
-        self._u, packed = state.subfunctions
-        self._hessian = [packed[k] for k in range(spaces.entries)]
+        self.table = Table(equation, spaces)
         outputs = [equation.attained(), *equation.second_order]
-        self._second_order = slice(1, len(outputs))
         outputs += equation.lower_order if equation.has_lower_order else []
         outputs += [equation.by_compatibility] if equation.floating else []
-        self.table = fd.Function(vector_space(Q, len(outputs)))
 
-        entries = [self.table[k] for k in range(len(outputs))]
-        self.value, self.second_order = entries[0], entries[self._second_order]
-        self.lower_order = entries[1 + spaces.entries :][: (d + 1) * equation.has_lower_order]
-        self.by_compatibility = entries[-1]
+        Q = spaces.quadrature.space
+        self._sampler = StateSampler(spaces)
+        self._compatibility = fd.Constant(0.0)
+        self._data = {symbol: Input(Q) for symbol in equation.data}
+        self._tabulated = {node: Input(Q) for node in tabulated_nodes(outputs)}
+        mapping = self._sampler.as_ufl | {COMPATIBILITY: self._compatibility}
+        mapping |= {key: given.function for key, given in (self._data | self._tabulated).items()}
+        self._kernel = interpolation(to_ufl(sp.Matrix(outputs), mapping), self.table.function)
 
-        self.compatibility = fd.Constant(0.0)
-        self._data = {symbol: fd.Function(Q) for symbol in equation.data}
-        self._tabulated = {node: fd.Function(Q) for node in tabulated_nodes(outputs)}
-        unknown = [*self._hessian, *fd.grad(self._u), self._u]
-        mapping = dict(zip(state_symbols(d), unknown, strict=True))
-        mapping |= {COMPATIBILITY: self.compatibility} | self._data | self._tabulated
-        self._run_kernel = interpolation(to_ufl(sp.Matrix(outputs), mapping), self.table)
-        # Continuation solves G = offset for a shrinking offset.
-        self.offset: np.ndarray | None = None
-
-    def load(self, parameters: Mapping[sp.Symbol, Any]) -> None:
+    def data_for(self, parameters: Parameters) -> dict[sp.Symbol, np.ndarray]:
         data, spaces = self.equation.data, self.spaces
         rows = at_quadrature_points(list(data.values()), parameters, spaces)
         for (symbol, expr), row in zip(data.items(), rows, strict=True):
             if symbol in self.equation.required_data:
                 require_finite("The data are", expr, row, spaces.quadrature.points, spaces.comm)
-            self._data[symbol].dat.data_wo[:] = row
+        return dict(zip(data, map(frozen, rows), strict=True))
 
-    def refresh(self) -> None:
-        """Evaluate at the current state."""
+    def tabulate(self, state: State, data: Data) -> np.ndarray:
+        """The table of an Evaluation."""
         if self._tabulated:
-            rows = self.evaluate(list(self._tabulated))
-            for function, row in zip(self._tabulated.values(), rows, strict=True):
-                function.dat.data_wo[:] = row
-        self._run_kernel()
-        table = self.table.dat.data
-        if self.offset is not None:
-            table[:, 0] -= self.offset
-        if not np.isfinite(table.sum()):
-            self._replace_undefined_slopes(table)
+            rows = self.evaluate(list(self._tabulated), state, data)
+            for target, row in zip(self._tabulated.values(), rows, strict=True):
+                target.hold(row)
+        for symbol, target in self._data.items():
+            target.hold(data.interior[symbol])
+        self._sampler.hold(state.u, state.hessian)
+        self._compatibility.assign(state.compatibility)
+        table = self.table.written_by(self._kernel)
+        defined = all(self.spaces.comm.allgather(np.isfinite(table.sum())))
+        return table if defined else frozen(self._with_stand_in_slopes(table.copy()))
 
-    def impose_poisson(self, residual: np.ndarray) -> None:
-        """Make the table that of a Poisson equation with this residual."""
-        table = self.table.dat.data
-        table[:] = 0
-        table[:, 0] = residual
-        table[:, self._second_order] = packed_identity(self.spaces.dimension)
+    def tabulate_poisson(self, source: Numbers) -> np.ndarray:
+        """The same for Δu − source, without its term in H."""
+        table = np.zeros((len(self.spaces.quadrature.weights), self.table.width))
+        table[:, 0] = -source
+        table[:, 1 : 1 + self.spaces.entries] = packed_identity(self.spaces.dimension)
+        return frozen(table)
 
-    @property
-    def values(self) -> np.ndarray:
-        return self.table.dat.data_ro[:, 0]
-
-    @property
-    def coefficients(self) -> np.ndarray:
-        """The stored entries of F′."""
-        return self.table.dat.data_ro[:, self._second_order]
-
-    def inputs(self, exprs: Sequence[sp.Expr]) -> dict[Any, Any]:
+    def inputs(self, exprs: Sequence[sp.Expr], state: State, data: Data) -> dict[sp.Basic, Numbers]:
         """The values at the quadrature points of what the equation's expressions depend on."""
-        Q = self.spaces.quadrature
-        values = {symbol: function.dat.data_ro for symbol, function in self._data.items()}
-        values |= {COMPATIBILITY: float(self.compatibility), "length": Q.points[:, 0]}
+        # The weights are there to give even a constant expression a value at every point.
+        values: dict[sp.Basic, Numbers] = {"weights": self.spaces.quadrature.weights}
+        values[COMPATIBILITY] = state.compatibility
         if any(expr.has(*state_symbols(self.spaces.dimension)) for expr in exprs):
-            values |= state_values(self._u, self._hessian, Q.space)
-        return values
+            values |= self._sampler(state.u, state.hessian)
+        return {**values, **data.interior}
 
-    def evaluate(self, exprs: Sequence[sp.Expr]) -> np.ndarray:
-        values = self.inputs(exprs)
+    def evaluate(self, exprs: Sequence[sp.Expr], state: State, data: Data) -> np.ndarray:
+        values = self.inputs(exprs, state, data)
         return together(self.spaces.comm, lambda: evaluate(exprs, values))
 
-    def _replace_undefined_slopes(self, table: np.ndarray) -> None:
-        # F′ only steers Newton's method, so any elliptic stand-in will do at such points.
+    def _with_stand_in_slopes(self, table: np.ndarray) -> np.ndarray:
+        # F′ only steers Newton's method, so any elliptic stand-in will do where it is undefined.
         undefined = ~np.isfinite(table[:, 1:]).all(axis=1)
         defined = table[~undefined, 1]
         size = np.median(defined) if len(defined) else 1.0
         table[undefined, 1:] = 0
         identity = np.array(packed_identity(self.spaces.dimension))
-        table[undefined, self._second_order] = (size or 1.0) * identity
+        table[undefined, 1 : 1 + self.spaces.entries] = (size or 1.0) * identity
+        return table

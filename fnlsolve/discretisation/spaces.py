@@ -1,19 +1,19 @@
 """The function spaces and the quadrature rule of a discretisation."""
 
+import math
 from functools import cached_property
-from typing import Any
 
 import firedrake as fd
 import numpy as np
 from firedrake.petsc import PETSc
 from scipy.spatial import KDTree
 
-from fnlsolve.discretisation.assembly import interpolation
+from fnlsolve.discretisation.assembly import UFLExpression, interpolation
 from fnlsolve.errors import ProblemError
 from fnlsolve.parallel import largest, smallest, total
 
 
-def require_mesh(mesh: Any, dimension: int) -> None:
+def require_mesh(mesh: fd.MeshGeometry, dimension: int) -> None:
     if not isinstance(mesh, fd.MeshGeometry):
         raise ProblemError(
             f"mesh must be a Firedrake mesh, not a {type(mesh).__name__}. "
@@ -50,7 +50,7 @@ def _lean(space: fd.FunctionSpace) -> fd.FunctionSpace:
     return space
 
 
-def sample(space: fd.FunctionSpace, expressions: list[Any]) -> np.ndarray:
+def sample(space: fd.FunctionSpace, expressions: list[UFLExpression]) -> np.ndarray:
     """UFL scalars at the nodes of a space that this rank owns, one column each."""
     values = fd.Function(vector_space(space, len(expressions)))
     interpolation(fd.as_vector(expressions), values)()
@@ -105,6 +105,7 @@ class Spaces:
         self.dimension = d = mesh.geometric_dimension
         self.entries = d * (d + 1) // 2
         self.scalar = fd.FunctionSpace(mesh, "CG", degree)
+        self.cells = fd.FunctionSpace(mesh, "DG", 0)
         self.hessian = vector_space(self.scalar, self.entries)
         self.mixed = self.scalar * self.hessian
         # Two degrees above the mass matrix: with fewer points Newton is slower on rough data.
@@ -116,3 +117,16 @@ class Spaces:
     @cached_property
     def nodes(self) -> np.ndarray:
         return node_positions(self.scalar)
+
+    @cached_property
+    def cell_size(self) -> fd.Function:
+        """(d! |K|)^(1/d), which for a right-angled simplex is the length of its legs."""
+        rule, d, size = self.quadrature, self.dimension, fd.Function(self.cells)
+        size.dat.data_wo[:] = (math.factorial(d) * rule.by_cell(rule.weights).sum(axis=1)) ** (
+            1 / d
+        )
+        return size
+
+    def split(self, vector: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The parts for U and for H of a vector on the mixed space."""
+        return vector[: self.owned], vector[self.owned :].reshape(-1, self.entries)

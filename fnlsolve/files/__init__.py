@@ -1,1 +1,1 @@
-"""Reading meshes, and saving, loading and exporting solutions."""
+"""Read meshes; save, load and export Functions and records."""

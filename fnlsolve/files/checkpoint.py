@@ -8,7 +8,8 @@ because HDF5 itself reads damaged numbers without complaint.
 
 import hashlib
 import json
-from dataclasses import asdict
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
@@ -18,36 +19,48 @@ import numpy as np
 import sympy as sp
 from firedrake.petsc import PETSc
 
-from fnlsolve.discretisation.measures import Errors
 from fnlsolve.discretisation.parts import boundary_names, name_boundaries
-from fnlsolve.errors import ProblemError, known_options_only
+from fnlsolve.errors import ProblemError
 from fnlsolve.files.safe_checkpoint import SafeCheckpointFile
-from fnlsolve.parallel import on_first_rank
-from fnlsolve.solvers.history import Step
-from fnlsolve.solvers.solution import ByName, Level, Record, Solution
+from fnlsolve.parallel import Comm, on_first_rank
+from fnlsolve.records import Errors, Level, Record, Step
 from fnlsolve.writing import PathLike, as_path, replacing
 
+Json = dict[str, Any]
 FORMAT_VERSION = 1
-GROUP, SEAL = "fnlsolve", b"fnlsolve sha256:"
+GROUP = "fnlsolve"
+SEAL = b"fnlsolve sha256:"
 SEAL_LENGTH = len(SEAL) + hashlib.sha256().digest_size
 
 
-def save(solution: Solution, path: PathLike) -> None:
-    mesh, controls = solution.mesh, solution.controls
+@dataclass(frozen=True, eq=False)
+class Saved:
+    """What a file holds."""
+
+    u: fd.Function
+    hessian: fd.Function
+    controls: Mapping[sp.Symbol, fd.Function]
+    record: Record
+    ellipticity: float
+    errors: Errors | None
+
+
+def write(saved: Saved, path: PathLike) -> None:
+    mesh, controls = saved.u.function_space().mesh(), saved.controls
     description = {
-        "record": asdict(solution._record),
+        "record": asdict(saved.record),
         "mesh": mesh.name,
         "boundary_names": boundary_names(mesh),
         "controls": [str(symbol) for symbol in controls],
-        "ellipticity": solution.ellipticity,
-        "errors": asdict(solution.errors()) if solution._has_errors else None,
+        "ellipticity": saved.ellipticity,
+        "errors": asdict(saved.errors) if saved.errors else None,
     }
     with replacing(as_path(path), mesh.comm) as temporary:
         try:
             with fd.CheckpointFile(str(temporary), "w", comm=mesh.comm) as file:
                 file.save_mesh(mesh)
-                file.save_function(solution.u, name="u")
-                file.save_function(solution.hessian, name="hessian")
+                file.save_function(saved.u, name="u")
+                file.save_function(saved.hessian, name="hessian")
                 for number, control in enumerate(controls.values()):
                     file.save_function(control, name=f"control_{number}")
         except PETSc.Error as error:
@@ -55,17 +68,7 @@ def save(solution: Solution, path: PathLike) -> None:
         on_first_rank(mesh.comm, lambda: _describe_and_seal(temporary, description))
 
 
-@known_options_only
-def load(path: PathLike, *, comm: Any = fd.COMM_WORLD) -> Solution:
-    """Read what ``Solution.save`` wrote, on any number of ranks. No code from the file is run.
-
-    The file holds no Problem, but the result can start a new solve.
-
-    >>> fnl.solve(problem, mesh).save("solution.h5")
-    >>> loaded = fnl.load("solution.h5")
-    >>> fnl.solve(problem, loaded.mesh, initial_guess=loaded).newton_iterations <= 1
-    True
-    """
+def read(path: PathLike, comm: Comm) -> Saved:
     source = as_path(path)
     text = on_first_rank(comm, lambda: _verified_description(source))
     try:
@@ -79,15 +82,13 @@ def load(path: PathLike, *, comm: Any = fd.COMM_WORLD) -> Solution:
             }
         name_boundaries(mesh, description["boundary_names"])
         record, errors = _record(description["record"]), _errors(description["errors"])
-        solution = Solution(u, hessian, record, None, errors)
-        solution.ellipticity, solution.controls = description["ellipticity"], ByName(controls)
+        return Saved(u, hessian, controls, record, description["ellipticity"], errors)
     except Exception as error:
         raise ProblemError(f"{source} is damaged, or is not a fnlsolve solution: {error}") from None
-    return solution
 
 
-def _record(fields: dict[str, Any]) -> Record:
-    nested: dict[str, Any] = {
+def _record(fields: Json) -> Record:
+    nested: Json = {
         "history": tuple(Step(**step) for step in fields["history"]),
         "recoveries": tuple(fields["recoveries"]),
         "levels": tuple(Level(**lv | {"errors": _errors(lv["errors"])}) for lv in fields["levels"]),
@@ -99,7 +100,7 @@ def _errors(fields: dict[str, float] | None) -> Errors | None:
     return Errors(**fields) if fields else None
 
 
-def _describe_and_seal(path: Path, description: dict[str, Any]) -> None:
+def _describe_and_seal(path: Path, description: Json) -> None:
     with h5py.File(path, "a") as file:
         group = file.create_group(GROUP)
         group.attrs["format_version"] = FORMAT_VERSION

@@ -1,15 +1,14 @@
 """Write solutions for other programs."""
 
 import importlib.util
-from typing import Any
 
 import firedrake as fd
 import numpy as np
+from numpy.typing import ArrayLike
 
-from fnlsolve.discretisation.fields import values_at
+from fnlsolve.discretisation.fields import as_points, values_at
 from fnlsolve.errors import ProblemError
 from fnlsolve.parallel import on_first_rank
-from fnlsolve.solvers.solution import Solution, as_points
 from fnlsolve.writing import PathLike, as_path, require_writable, write_text
 
 
@@ -18,19 +17,18 @@ def require_vtk() -> None:
         raise ProblemError("Writing VTK files needs the vtk package: pip install vtk")
 
 
-def write_vtk(solution: Solution, path: PathLike) -> None:
-    target, comm = as_path(path, [".pvd"]), solution.mesh.comm
+def write_vtk(functions: list[fd.Function], path: PathLike) -> None:
+    target, comm = as_path(path, [".pvd"]), functions[0].function_space().mesh().comm
     require_vtk()
     on_first_rank(comm, lambda: require_writable(target.parent))
-    functions = [solution.u, solution.gradient, solution.hessian, *solution.controls.values()]
     fd.VTKFile(str(target.with_suffix(".pvd")), comm=comm).write(*functions)
 
 
-def write_csv(solution: Solution, path: PathLike, points: Any) -> None:
-    d = solution.mesh.geometric_dimension
+def write_csv(u: fd.Function, gradient: fd.Function, path: PathLike, points: ArrayLike) -> None:
+    mesh = u.function_space().mesh()
+    d = mesh.geometric_dimension
     positions, _ = as_points(points, d)
-    values = [values_at(f, positions, "The solution") for f in (solution.u, solution.gradient)]
+    values = [values_at(function, positions, "The solution") for function in (u, gradient)]
     header = [*(f"x{i}" for i in range(d)), "u", *(f"p{i}" for i in range(d))]
     rows = [header, *np.column_stack([positions, *values]).tolist()]
-    text = "".join(",".join(map(str, row)) + "\n" for row in rows)
-    write_text(as_path(path), text, solution.mesh.comm)
+    write_text(as_path(path), "".join(",".join(map(str, row)) + "\n" for row in rows), mesh.comm)

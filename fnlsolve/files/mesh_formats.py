@@ -4,16 +4,23 @@ import codecs
 import io
 import re
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, redirect_stderr
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from types import ModuleType
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from fnlsolve.errors import ProblemError
+from fnlsolve.symbolic.numeric import Selection
 
+if TYPE_CHECKING:
+    import meshio
+
+# The physical tags of each of a Gmsh file's entities of one dimension.
+Groups = dict[int, Sequence[int]]
 FORMATS = {
     ".msh": "gmsh",
     ".vtu": "vtu",
@@ -32,7 +39,7 @@ class Block:
     kind: str
     dimension: int
     nodes: np.ndarray
-    tags: dict[int, Any]
+    tags: dict[int, Selection]
 
 
 @dataclass
@@ -122,7 +129,7 @@ def _checked_gmsh(content: bytes, path: Path) -> bytes:
 
 
 @contextmanager
-def _gmsh_groups() -> Iterator[list[dict[int, Any]]]:
+def _gmsh_groups() -> Iterator[list[Groups]]:
     """Collect the physical tags of each entity of a Gmsh 4 file, by dimension.
 
     meshio keeps only an entity's first tag, and fails if some entities have none, as after
@@ -130,11 +137,11 @@ def _gmsh_groups() -> Iterator[list[dict[int, Any]]]:
     """
     from meshio.gmsh import _gmsh40, _gmsh41
 
-    groups: list[dict[int, Any]] = []
+    groups: list[Groups] = []
     originals = {module: module._read_entities for module in (_gmsh40, _gmsh41)}
 
-    def wrapped(module: Any) -> Any:
-        def read_entities(*args: Any) -> Any:
+    def wrapped(module: ModuleType) -> Callable[..., object]:
+        def read_entities(*args: object) -> object:
             result = originals[module](*args)
             for tags_of in result[0] if module is _gmsh41 else result:
                 groups.append(dict(tags_of))
@@ -152,7 +159,7 @@ def _gmsh_groups() -> Iterator[list[dict[int, Any]]]:
             module._read_entities = original
 
 
-def _tags(mesh: Any, index: int, groups: list[dict[int, Any]]) -> dict[int, Any]:
+def _tags(mesh: "meshio.Mesh", index: int, groups: list[Groups]) -> dict[int, Selection]:
     data = {name: np.ravel(values[index]) for name, values in mesh.cell_data.items()}
     if groups and "gmsh:geometrical" in data:
         entity = data["gmsh:geometrical"][0]

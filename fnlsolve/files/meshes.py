@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import firedrake as fd
 import numpy as np
@@ -13,7 +12,7 @@ from fnlsolve.discretisation.parts import name_boundaries
 from fnlsolve.errors import ProblemError, known_options_only, place
 from fnlsolve.files.curved import NODES, curved
 from fnlsolve.files.mesh_formats import MeshFile, read_mesh_file
-from fnlsolve.parallel import on_first_rank
+from fnlsolve.parallel import Comm, on_first_rank
 from fnlsolve.writing import PathLike, as_path
 
 CORNERS = {"vertex": 1, "line": 2, "triangle": 3, "quad": 4, "tetra": 4}
@@ -36,7 +35,7 @@ class Cells:
 
 
 @known_options_only
-def read_mesh(path: PathLike, *, comm: Any = fd.COMM_WORLD) -> fd.MeshGeometry:
+def read_mesh(path: PathLike, *, comm: Comm = fd.COMM_WORLD) -> fd.MeshGeometry:
     """Read a Gmsh, VTU, VTK, XDMF or Medit file as a Firedrake mesh.
 
     Second- and third-order elements stay curved. A Problem can address the boundary's physical
@@ -123,7 +122,7 @@ def _require_volume(corners: np.ndarray, path: Path) -> None:
         raise ProblemError(f"{path} has {flat.sum()} cells without volume, as at {where}.")
 
 
-def _tag_facets(plex: Any, cells: Cells) -> None:
+def _tag_facets(plex: fd.PETSc.DMPlex, cells: Cells) -> None:
     first_vertex = plex.getDepthStratum(0)[0]
     for tag, facets in cells.facets:
         # A tagged curve need not belong to the meshed domain.

@@ -2,18 +2,20 @@
 
 import warnings
 from dataclasses import replace
-from typing import Any
 
 import firedrake as fd
 
+from fnlsolve.discretisation.indicators import Indicators
+from fnlsolve.discretisation.refinement import refine_locally, require_locally_refinable
 from fnlsolve.errors import ProblemError, require_count, require_size, warn
 from fnlsolve.parallel import total
-from fnlsolve.solvers.history import report
-from fnlsolve.solvers.solution import Level, Solution
-from fnlsolve.solvers.solver import Solver, require_problem
-from fnlsolve.studies.marking import Indicators
-from fnlsolve.studies.refinement import refine_locally, require_locally_refinable
-from fnlsolve.studies.study import Study, level_of, prepare_output, write_tables
+from fnlsolve.progress import report
+from fnlsolve.records import Level
+from fnlsolve.results.solution import Solution
+from fnlsolve.results.study import level_of, prepare_output, study_of, write_tables
+from fnlsolve.solving.delivery import solution_of, warn_of_doubts
+from fnlsolve.solving.search import Search
+from fnlsolve.solving.settings import Option, Settings, require_problem
 from fnlsolve.symbolic.problem import Problem
 from fnlsolve.writing import PathLike
 
@@ -31,7 +33,7 @@ def adapt(
     max_dofs: int,
     tolerance: float = 0,
     output: PathLike | None = None,
-    **options: Any,
+    **options: Option,
 ) -> Solution:
     """Solve, refine where the error is largest, and repeat. Return the last Solution.
 
@@ -53,8 +55,8 @@ def adapt(
     require_locally_refinable(mesh)
     require_count("max_dofs", max_dofs)
     require_size("tolerance", tolerance)
-    degree = options.get("degree", 2)
-    require_count("degree", degree)
+    settings = Settings.of(options)
+    degree, guess = settings.degree, settings.initial_guess
     if _dofs(mesh, degree) > max_dofs:
         raise ProblemError(
             f"The first mesh already has {_dofs(mesh, degree):,} unknowns, more than "
@@ -66,10 +68,11 @@ def adapt(
         # Only what is true of the last level concerns the user.
         with warnings.catch_warnings(record=True) as raised:
             warnings.simplefilter("always", UserWarning)
-            solution = Solver(problem, mesh, **options).solve()
-        indicators = Indicators(solution)
+            found = Search(problem, mesh, settings).solve(problem, guess)
+        guess = solution = solution_of(found)
+        indicators = Indicators(solution.u)
         levels.append(level_of(solution, indicators.estimate))
-        write_tables(Study._of(levels, mesh), folder, "levels")
+        write_tables(study_of(levels, mesh).write, folder, "levels")
         report(
             mesh.comm,
             f"Level {len(levels)}: {solution.dofs:,} unknowns, estimate {indicators.estimate:.3e}",
@@ -77,12 +80,12 @@ def adapt(
         )
         if indicators.estimate <= tolerance or solution.dofs >= FULL * max_dofs:
             break
-        options = options | {"initial_guess": solution}
         early = solution.dofs - levels[0].dofs < FOR_PEAKS * (max_dofs - levels[0].dofs)
         mesh = _refined_within(mesh, indicators, degree, max_dofs, early)
     for warning in raised:
         warn(warning.message)
-    record = replace(solution._record, levels=tuple(levels))
+    warn_of_doubts(found, settings)
+    record = replace(found.record, levels=tuple(levels))
     return Solution(solution.u, solution.hessian, record, solution.problem, levels[-1].errors)
 
 

@@ -2,17 +2,18 @@
 
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
-from typing import Any
 
 import firedrake as fd
 
 from fnlsolve.discretisation.measures import errors_against
+from fnlsolve.discretisation.refinement import refine_uniformly
 from fnlsolve.errors import ProblemError, require_count
-from fnlsolve.solvers.history import report
-from fnlsolve.solvers.solution import Level, Solution
-from fnlsolve.solvers.solver import Solver, require_problem
-from fnlsolve.studies.refinement import refine_uniformly
-from fnlsolve.studies.study import Study, level_of, prepare_output, write_tables
+from fnlsolve.progress import report
+from fnlsolve.records import Level
+from fnlsolve.results.solution import Solution
+from fnlsolve.results.study import Study, level_of, prepare_output, study_of, write_tables
+from fnlsolve.solving.settings import Option, require_problem
+from fnlsolve.solving.solver import Solver
 from fnlsolve.symbolic.problem import Problem
 from fnlsolve.writing import PathLike
 
@@ -23,7 +24,7 @@ def convergence(
     *,
     levels: int | None = None,
     output: PathLike | None = None,
-    **options: Any,
+    **options: Option,
 ) -> Study:
     """Solve on finer and finer meshes, and give the errors with their observed orders.
 
@@ -57,10 +58,10 @@ def convergence(
         folder = prepare_output(output, mesh.comm)
         solutions.append(Solver(problem, mesh, **options).solve())
         if problem.exact is not None:
-            study = Study._of([level_of(solution) for solution in solutions], mesh, solutions)
+            study = study_of([level_of(solution) for solution in solutions], mesh, solutions)
         else:
-            study = Study._of(_against_finest(solutions), mesh, solutions, "finest level")
-        write_tables(study, folder, "convergence")
+            study = study_of(_against_finest(solutions), mesh, solutions, "finest level")
+        write_tables(study.write, folder, "convergence")
         errors = f"; {study.levels[-1].errors}" if study.levels[-1].errors else ""
         message = f"Level {len(solutions)}: {solutions[-1].dofs:,} unknowns{errors}"
         report(mesh.comm, message, levels_done=len(solutions))

@@ -1,10 +1,12 @@
 """Boundary conditions on the gradient."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import sympy as sp
 
+from fnlsolve.symbolic.aliases import (
+    Expression,
+)
 from fnlsolve.symbolic.rewriting import scalar_expression
 
 
@@ -12,7 +14,7 @@ from fnlsolve.symbolic.rewriting import scalar_expression
 class Condition:
     expression: sp.Expr
 
-    def __init__(self, expression: Any) -> None:
+    def __init__(self, expression: Expression) -> None:
         name = f"the {type(self).__name__} condition"
         object.__setattr__(self, "expression", scalar_expression(name, expression))
 
@@ -30,7 +32,7 @@ class Neumann(Condition):
     >>> problem = fnl.Problem(M.trace() - u, x[0], boundary=fnl.Neumann(0))
     """
 
-    def __init__(self, g: Any) -> None:
+    def __init__(self, g: Expression) -> None:
         super().__init__(g)
 
 
@@ -41,7 +43,7 @@ class Oblique(Condition):
     >>> problem = fnl.Problem(M.trace(), 1, {1: 0, 3: 0, 4: 0}, boundary={2: slanted})
     """
 
-    def __init__(self, B: Any) -> None:
+    def __init__(self, B: Expression) -> None:
         super().__init__(B)
 
 
@@ -52,5 +54,5 @@ class Transport(Condition):
     >>> problem = fnl.Problem(M.det(), 1, boundary=onto_disk)
     """
 
-    def __init__(self, b: Any) -> None:
+    def __init__(self, b: Expression) -> None:
         super().__init__(b)

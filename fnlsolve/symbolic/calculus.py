@@ -6,11 +6,13 @@ own would give DiracDelta for a jump, and 0/0 for the root of a sum of squares.
 
 from collections.abc import Callable
 from functools import cache, singledispatch
-from typing import Any
 
 import sympy as sp
 
 from fnlsolve.errors import ProblemError
+from fnlsolve.symbolic.aliases import (
+    Expression,
+)
 from fnlsolve.symbolic.nodes import IfPositive
 from fnlsolve.symbolic.rewriting import complete_squares, for_users, scalar_expression
 from fnlsolve.symbolic.variables import multiplicities, pack, unpack
@@ -18,7 +20,7 @@ from fnlsolve.symbolic.variables import multiplicities, pack, unpack
 Differentiate = Callable[[sp.Expr], sp.Expr]
 
 
-def jacobian(F: Any, M: sp.MatrixBase) -> sp.Matrix:
+def jacobian(F: Expression, M: sp.MatrixBase) -> sp.Matrix:
     """Return F′ = ∂F/∂M, the symmetric matrix with dF = F′ : dM.
 
     M[0, 1] and M[1, 0] are one symbol, so off the diagonal F′ is half the plain derivative.
@@ -58,7 +60,7 @@ def derivative(expr: sp.Expr, symbol: sp.Symbol) -> sp.Expr:
 
 
 @singledispatch
-def rule(node: Any, d: Differentiate) -> sp.Expr:
+def rule(node: sp.Expr, d: Differentiate) -> sp.Expr:
     """The chain rule. Nodes that need something else register their own."""
     slopes = [(index, d(arg)) for index, arg in enumerate(node.args, start=1)]
     return sp.Add(*[node.fdiff(index) * slope for index, slope in slopes if slope != 0])

@@ -1,10 +1,13 @@
 """Suprema and infima over intervals of controls."""
 
-from typing import Any
-
 import sympy as sp
+from sympy.printing.printer import Printer
 
 from fnlsolve.errors import ProblemError, brief
+from fnlsolve.symbolic.aliases import (
+    Expression,
+    Operand,
+)
 from fnlsolve.symbolic.calculus import Differentiate, rule
 from fnlsolve.symbolic.interpreter import Interpreter
 from fnlsolve.symbolic.nodes import Tabulated
@@ -12,10 +15,12 @@ from fnlsolve.symbolic.optimiser import Maximiser
 from fnlsolve.symbolic.rewriting import outermost, scalar_expression, substitute
 from fnlsolve.symbolic.variables import PDESymbol
 
+Interval = tuple[sp.Symbol, Expression, Expression]
+# The search covers a grid in the box of controls, whose size grows too fast beyond this many.
 MOST_CONTROLS = 3
 
 
-def sup(expr: Any, *intervals: tuple[sp.Symbol, Any, Any]) -> sp.Expr:
+def sup(expr: Expression, *intervals: Interval) -> sp.Expr:
     """Return the supremum of expr over controls, each given as (symbol, low, high).
 
     The solver finds the best controls at each point, and returns them in
@@ -27,7 +32,7 @@ def sup(expr: Any, *intervals: tuple[sp.Symbol, Any, Any]) -> sp.Expr:
     return _optimum(1, expr, intervals)
 
 
-def inf(expr: Any, *intervals: tuple[sp.Symbol, Any, Any]) -> sp.Expr:
+def inf(expr: Expression, *intervals: Interval) -> sp.Expr:
     """Return the infimum of expr over controls, each given as (symbol, low, high).
 
     It equals −sup(−expr, ...). For a finite family use ``sympy.Min``.
@@ -38,7 +43,7 @@ def inf(expr: Any, *intervals: tuple[sp.Symbol, Any, Any]) -> sp.Expr:
     return _optimum(-1, expr, intervals)
 
 
-def _optimum(sense: int, expr: Any, intervals: tuple[Any, ...]) -> sp.Expr:
+def _optimum(sense: int, expr: Expression, intervals: tuple[Interval, ...]) -> sp.Expr:
     expr = scalar_expression("the expression of sup or inf", expr)
     limits = [_interval(interval) for interval in intervals]
     if isinstance(expr, Optimum) and expr.sense == sense:
@@ -59,7 +64,7 @@ def _optimum(sense: int, expr: Any, intervals: tuple[Any, ...]) -> sp.Expr:
     return Optimum(sp.Integer(sense), expr, *limits)
 
 
-def _interval(interval: Any) -> sp.Tuple:
+def _interval(interval: Interval) -> sp.Tuple:
     if not isinstance(interval, tuple | list | sp.Tuple) or len(interval) != 3:
         raise ProblemError(f"A control is given as (symbol, low, high), not {brief(interval)}.")
     control, low, high = interval
@@ -87,14 +92,14 @@ class Optimum(Tabulated):
         best = {symbol: Control(self, sp.Integer(i)) for i, symbol in enumerate(self.bound_symbols)}
         return substitute(self.objective, best)
 
-    def interpret(self, run: Interpreter) -> Any:
+    def interpret(self, run: Interpreter) -> Operand:
         return run(self.at_best_controls())
 
-    def _sympystr(self, printer: Any) -> str:
+    def _sympystr(self, printer: Printer) -> str:
         name = "sup" if self.sense > 0 else "inf"
         return f"{name}({', '.join(map(printer._print, self.args[1:]))})"
 
-    def _latex(self, printer: Any) -> str:
+    def _latex(self, printer: Printer) -> str:
         ranges = r",\ ".join(
             r"{} \in [{}, {}]".format(*map(printer._print, limit)) for limit in self.limits
         )
@@ -107,15 +112,15 @@ class Control(Tabulated):
 
     symbol = property(lambda self: self.args[0].bound_symbols[self.args[1]])
 
-    def interpret(self, run: Interpreter) -> Any:
+    def interpret(self, run: Interpreter) -> Operand:
         optimum, index = self.args
         maximiser = Maximiser.of(optimum.sense * optimum.objective, optimum.limits)
         return run.once((Control, optimum), lambda: maximiser.best_controls(run))[int(index)]
 
-    def _sympystr(self, printer: Any) -> str:
+    def _sympystr(self, printer: Printer) -> str:
         return f"best({self.symbol})"
 
-    def _latex(self, printer: Any) -> str:
+    def _latex(self, printer: Printer) -> str:
         return f"{{{printer._print(self.symbol)}^*}}"
 
 

@@ -7,7 +7,7 @@ import sympy as sp
 from fnlsolve.symbolic.calculus import derivative, packed_jacobian
 from fnlsolve.symbolic.controls import Optimum
 from fnlsolve.symbolic.nodes import Tabulated
-from fnlsolve.symbolic.problem import Problem
+from fnlsolve.symbolic.problem import Problem, statement_of
 from fnlsolve.symbolic.rewriting import (
     Hoister,
     complete_squares,
@@ -102,7 +102,7 @@ def tabulated_nodes(exprs: list[sp.Expr]) -> list[Tabulated]:
 
 
 def equation_for(problem: Problem, reformulate: bool, floating: bool) -> Equation:
-    residual = problem.F - problem._rhs
+    residual = statement_of(problem).residual
     return _cached_equation(residual, problem.dimension, problem.branch, reformulate, floating)
 
 

@@ -2,12 +2,18 @@
 
 import itertools
 import os
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 import sympy as sp
+from numpy.typing import ArrayLike
+from sympy.printing.printer import Printer
 
 from fnlsolve.errors import ProblemError
+from fnlsolve.symbolic.aliases import (
+    Expression,
+    Numbers,
+)
 from fnlsolve.symbolic.calculus import Differentiate, rule
 from fnlsolve.symbolic.interpreter import Interpreter
 from fnlsolve.symbolic.nodes import Tabulated
@@ -31,7 +37,7 @@ class Grid:
 
     values: np.ndarray
 
-    def __init__(self, values: Any, bounds: Any) -> None:
+    def __init__(self, values: ArrayLike, bounds: ArrayLike) -> None:
         try:
             if np.iscomplexobj(values):
                 raise TypeError("they are complex")
@@ -60,7 +66,7 @@ class Grid:
 
     @classmethod
     def from_image(
-        cls, path: str | os.PathLike[str], bounds: Any, *, black: float = 0, white: float = 1
+        cls, path: str | os.PathLike[str], bounds: ArrayLike, *, black: float = 0, white: float = 1
     ) -> "Grid":
         """Read an image's brightness, upright, scaled to run from ``black`` to ``white``.
 
@@ -81,7 +87,7 @@ class Grid:
             raise ProblemError(f"Cannot read the image {path}: {error}") from None
         return cls(black + (white - black) * brightness[::-1].T, bounds)
 
-    def __call__(self, *position: Any) -> sp.Expr:
+    def __call__(self, *position: Expression) -> sp.Expr:
         if len(position) == 1 and isinstance(position[0], sp.MatrixBase):
             position = tuple(position[0])
         if len(position) != self.values.ndim:
@@ -93,7 +99,9 @@ class Grid:
         return f"Grid({' × '.join(map(str, self.values.shape))} values on {self.bounds.tolist()})"
 
 
-def interpolate_grid(grid: Grid, coordinates: Any, slope_axis: int = -1) -> np.ndarray:
+def interpolate_grid(
+    grid: Grid, coordinates: Sequence[Numbers] | np.ndarray, slope_axis: int = -1
+) -> np.ndarray:
     """The interpolant, or its derivative along one axis."""
     factors = []
     for axis, ((low, high), size) in enumerate(zip(grid.bounds, grid.values.shape, strict=True)):
@@ -136,12 +144,12 @@ class GridValue(Tabulated):
         handle, axis, *position = self.args
         return interpolate_grid(run(handle), [run(entry) for entry in position], int(axis))
 
-    def _sympystr(self, printer: Any) -> str:
+    def _sympystr(self, printer: Printer) -> str:
         handle, axis, *position = self.args
         name = handle.name if axis < 0 else f"{handle.name}_{axis}"
         return f"{name}({', '.join(map(printer._print, position))})"
 
-    def _latex(self, printer: Any) -> str:
+    def _latex(self, printer: Printer) -> str:
         slope = "" if self.args[1] < 0 else rf"\partial_{self.args[1]} "
         return (
             rf"{slope}\mathrm{{grid}}\left({', '.join(map(printer._print, self.args[2:]))}\right)"

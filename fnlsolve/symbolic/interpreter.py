@@ -7,32 +7,35 @@ le, eq, ne, both, either, negate and number. Everything else is written in terms
 
 import math
 import operator
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from functools import reduce
-from typing import Any
 
 import sympy as sp
 from sympy.logic import boolalg
 
 from fnlsolve.errors import ProblemError, brief
+from fnlsolve.symbolic.aliases import (
+    Operand,
+    Operations,
+)
 
 
 class Interpreter:
     """Each distinct subexpression is evaluated once, so the results share it."""
 
-    def __init__(self, ops: Any, values: Mapping[Any, Any]) -> None:
+    def __init__(self, ops: Operations, values: Mapping[sp.Basic, Operand]) -> None:
         self.ops = ops
         self._known = dict(values)
 
-    def __call__(self, node: sp.Basic) -> Any:
+    def __call__(self, node: sp.Basic) -> Operand:
         return self.once(node, lambda: self._apply_rule(node))
 
-    def once(self, key: Any, compute: Callable[[], Any]) -> Any:
+    def once(self, key: Hashable, compute: Callable[[], Operand]) -> Operand:
         if key not in self._known:
             self._known[key] = compute()
         return self._known[key]
 
-    def _apply_rule(self, node: sp.Basic) -> Any:
+    def _apply_rule(self, node: sp.Basic) -> Operand:
         if node.is_Symbol:
             raise ProblemError(f"No value was given for the symbol {node}.")
         if hasattr(node, "interpret"):
@@ -74,7 +77,7 @@ def _real_constant(node: sp.Basic) -> float:
     return value
 
 
-def _power(run: Interpreter, node: sp.Pow) -> Any:
+def _power(run: Interpreter, node: sp.Pow) -> Operand:
     base, exponent = run(node.base), node.exp
     if exponent.is_Number and 2 * float(exponent) == round(2 * float(exponent)):
         halves = round(2 * float(exponent))
@@ -83,7 +86,7 @@ def _power(run: Interpreter, node: sp.Pow) -> Any:
     return run.ops.power(base, run(exponent))
 
 
-def _piecewise(run: Interpreter, node: sp.Piecewise) -> Any:
+def _piecewise(run: Interpreter, node: sp.Piecewise) -> Operand:
     arms = list(node.args)
     result = run(arms.pop().expr) if arms[-1].cond is sp.true else run.ops.number(math.nan)
     for value, condition in reversed(arms):
@@ -91,44 +94,44 @@ def _piecewise(run: Interpreter, node: sp.Piecewise) -> Any:
     return result
 
 
-def _near_zero(ops: Any, a: Any, series: Any, formula: Any) -> Any:
+def _near_zero(ops: Operations, a: Operand, series: Operand, formula: Operand) -> Operand:
     # The logarithmic formulas lose every digit for a tiny argument.
     return ops.where(ops.lt(ops.abs(a), 1e-3), series, formula)
 
 
-def _asinh(ops: Any, a: Any) -> Any:
+def _asinh(ops: Operations, a: Operand) -> Operand:
     formula = ops.sign(a) * ops.log(ops.abs(a) + ops.sqrt(a * a + 1))
     return _near_zero(ops, a, a - a**3 / 6 + 3 * a**5 / 40, formula)
 
 
-def _acosh(ops: Any, a: Any) -> Any:
+def _acosh(ops: Operations, a: Operand) -> Operand:
     return ops.log(a + ops.sqrt(a - 1) * ops.sqrt(a + 1))
 
 
-def _atanh(ops: Any, a: Any) -> Any:
+def _atanh(ops: Operations, a: Operand) -> Operand:
     return _near_zero(ops, a, a + a**3 / 3 + a**5 / 5, ops.log((1 + a) / (1 - a)) / 2)
 
 
-def _acot(ops: Any, a: Any) -> Any:
+def _acot(ops: Operations, a: Operand) -> Operand:
     return ops.where(ops.lt(a, 0), -math.pi / 2, math.pi / 2) - ops.atan(a)
 
 
-def _choose(ops: Any, test: Any, yes: Any, no: Any) -> Any:
+def _choose(ops: Operations, test: Operand, yes: Operand, no: Operand) -> Operand:
     return ops.either(ops.both(test, yes), ops.both(ops.negate(test), no))
 
 
-def _primitive(name: str) -> Callable[..., Any]:
+def _primitive(name: str) -> Callable[..., Operand]:
     return lambda ops, *args: getattr(ops, name)(*args)
 
 
-def _folded(name: str) -> Callable[..., Any]:
+def _folded(name: str) -> Callable[..., Operand]:
     return lambda ops, *args: reduce(getattr(ops, name), args)
 
 
 _SAME_NAME = "exp log sin cos tan asin acos atan atan2 sinh cosh tanh erf sign".split()
 
 # Rules that need only the values of a node's arguments.
-VALUE_RULES: dict[type, Callable[..., Any]] = {
+VALUE_RULES: dict[type, Callable[..., Operand]] = {
     **{getattr(sp, name): _primitive(name) for name in _SAME_NAME},
     sp.Add: lambda ops, *terms: reduce(operator.add, terms),
     sp.Mul: lambda ops, *factors: reduce(operator.mul, factors),
@@ -179,7 +182,7 @@ VALUE_RULES: dict[type, Callable[..., Any]] = {
 }
 
 # Rules that look at the node itself.
-NODE_RULES: dict[type, Callable[[Interpreter, Any], Any]] = {
+NODE_RULES: dict[type, Callable[[Interpreter, sp.Expr], Operand]] = {
     sp.Pow: _power,
     sp.Piecewise: _piecewise,
 }

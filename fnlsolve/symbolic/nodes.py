@@ -1,11 +1,14 @@
 """SymPy nodes for what SymPy's own would make slow or inaccurate."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import sympy as sp
 
+from fnlsolve.symbolic.aliases import (
+    Operand,
+    Operations,
+)
 from fnlsolve.symbolic.interpreter import Interpreter
 from fnlsolve.symbolic.numeric import NUMPY
 
@@ -24,7 +27,7 @@ class IfPositive(sp.Function):
             return yes
         return (yes if test > 0 else no) if test.is_Number and test is not sp.nan else None
 
-    def interpret(self, run: Interpreter) -> Any:
+    def interpret(self, run: Interpreter) -> Operand:
         test, yes, no = map(run, self.args)
         return run.ops.where(run.ops.lt(0, test), yes, no)
 
@@ -40,7 +43,7 @@ class Algorithm(sp.Function):
     first_result = 0
 
     @staticmethod
-    def compute(ops: Any, *inputs: Any) -> Sequence[Any]:
+    def compute(ops: Operations, *inputs: Operand) -> Sequence[Operand]:
         raise NotImplementedError
 
     @classmethod
@@ -50,13 +53,13 @@ class Algorithm(sp.Function):
         return None
 
     @classmethod
-    def _imp_(cls, index: Any, *inputs: Any) -> Any:
+    def _imp_(cls, index: int, *inputs: Operand) -> Operand:
         # SymPy looks for this name in evalf and lambdify.
         arrays = [np.asarray(value, dtype=float) for value in inputs]
         with np.errstate(all="ignore"):
             return cls.compute(NUMPY, *arrays)[cls.first_result + int(index)][()]
 
-    def interpret(self, run: Interpreter) -> Any:
+    def interpret(self, run: Interpreter) -> Operand:
         index, *inputs = self.args
         results = run.once(
             (self.compute, *inputs), lambda: self.compute(run.ops, *map(run, inputs))

@@ -4,20 +4,24 @@ Data are evaluated here and not in kernels: NumPy keeps NaN and infinity, so bad
 found and placed, and new data need no compilation.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from types import SimpleNamespace
-from typing import Any
 
 import numpy as np
 import sympy as sp
 
+from fnlsolve.symbolic.aliases import (
+    Numbers,
+    Values,
+)
 from fnlsolve.symbolic.interpreter import Interpreter
 
+Selection = slice | np.ndarray
 # Points per pass: few enough that every intermediate array stays in the processor's cache.
 CHUNK = 16384
 
 
-def _erf(a: Any) -> Any:
+def _erf(a: Numbers) -> Numbers:
     from scipy.special import erf  # Imported late: it would double the start-up time.
 
     return erf(a)
@@ -46,7 +50,7 @@ NUMPY = SimpleNamespace(
 )
 
 
-def evaluate(exprs: Sequence[sp.Basic], values: Mapping[Any, Any]) -> np.ndarray:
+def evaluate(exprs: Sequence[sp.Basic], values: Values) -> np.ndarray:
     """Values are numbers or arrays of one length n. The result has shape (len(exprs), n)."""
     arrays = {key: np.asarray(value, dtype=float) for key, value in values.items()}
     count = max((len(array) for array in arrays.values() if array.ndim), default=1)
@@ -60,6 +64,9 @@ def evaluate(exprs: Sequence[sp.Basic], values: Mapping[Any, Any]) -> np.ndarray
     return result
 
 
-def restrict(values: Mapping[Any, Any], selection: Any) -> dict[Any, Any]:
+def restrict(values: Values, selection: Selection) -> dict[sp.Basic, Numbers]:
     """The same values at a selection of their points."""
-    return {key: value[selection] if np.ndim(value) else value for key, value in values.items()}
+    return {
+        key: np.asarray(value)[selection] if np.ndim(value) else value
+        for key, value in values.items()
+    }

@@ -6,20 +6,27 @@ SciPy's optimisers take one point at a time, or only one control.
 
 from collections.abc import Sequence
 from functools import lru_cache
-from typing import Any
 
 import numpy as np
 import sympy as sp
 
 from fnlsolve.errors import ProblemError
+from fnlsolve.symbolic.aliases import (
+    Numbers,
+    Values,
+)
 from fnlsolve.symbolic.calculus import derivative
 from fnlsolve.symbolic.interpreter import Interpreter
 from fnlsolve.symbolic.numeric import NUMPY, restrict
 from fnlsolve.symbolic.rewriting import Hoister
 
+# Points along each control, by the number of controls, so that the grid has a few hundred at most.
 GRID_POINTS = {1: 32, 2: 12, 3: 7}
+# This many of the grid's peaks are climbed, as the highest on the grid need not be the highest.
 PEAKS = 8
+# A climb ends when its step is shorter than this share of the box: the height is then exact.
 SHORTEST_STEP = 1e-9
+# At a kink the trust radius only shrinks by a constant factor, which takes about this many steps.
 MOST_STEPS = 60
 
 
@@ -53,17 +60,17 @@ class Maximiser:
         best = positions[order[np.searchsorted(owners[order], np.arange(count))]]
         return [self._control(values, best, i) for i in range(len(self.controls))]
 
-    def _control(self, values: dict[Any, Any], positions: np.ndarray, index: int) -> np.ndarray:
+    def _control(self, values: Values, positions: np.ndarray, index: int) -> np.ndarray:
         control = self.controls[index]
         return values[control, "low"] + values[control, "width"] * positions[..., index]
 
     def _evaluate(
-        self, exprs: Sequence[sp.Expr], values: dict[Any, Any], positions: np.ndarray
-    ) -> list[Any]:
+        self, exprs: Sequence[sp.Expr], values: Values, positions: np.ndarray
+    ) -> list[Numbers]:
         controls = {c: self._control(values, positions, i) for i, c in enumerate(self.controls)}
-        return list(map(Interpreter(NUMPY, values | controls), exprs))
+        return list(map(Interpreter(NUMPY, {**values, **controls}), exprs))
 
-    def _peaks(self, values: dict[Any, Any], count: int) -> tuple[np.ndarray, np.ndarray]:
+    def _peaks(self, values: Values, count: int) -> tuple[np.ndarray, np.ndarray]:
         """The highest local maxima on a grid, as (number of the point, position in the box)."""
         m = len(self.controls)
         size = GRID_POINTS[m]
@@ -93,7 +100,7 @@ class Maximiser:
                 candidates[best, columns] = -np.inf
         return np.concatenate(owners), np.concatenate(starts)
 
-    def _climb(self, values: dict[Any, Any], at: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _climb(self, values: Values, at: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         heights = np.zeros(len(at)) + _low_if_nan(self._evaluate([self.objective], values, at)[0])
         radii = np.full(len(at), 1 / GRID_POINTS[len(self.controls)])
         active = np.arange(len(at))
@@ -111,10 +118,10 @@ class Maximiser:
                 break
         return at, heights
 
-    def _step(self, values: dict[Any, Any], at: np.ndarray, radii: np.ndarray) -> np.ndarray:
+    def _step(self, values: Values, at: np.ndarray, radii: np.ndarray) -> np.ndarray:
         count, m = at.shape
 
-        def columns(parts: list[Any]) -> np.ndarray:
+        def columns(parts: list[Numbers]) -> np.ndarray:
             return np.nan_to_num(np.stack([np.broadcast_to(a, count) for a in parts], axis=1))
 
         derivatives = columns(self._evaluate([*self.slopes, *self.curvatures], values, at))
@@ -134,5 +141,5 @@ class Maximiser:
         return np.where(blocked, 0, np.einsum("nij,nj->ni", directions, lengths))
 
 
-def _low_if_nan(heights: Any) -> np.ndarray:
+def _low_if_nan(heights: Numbers) -> np.ndarray:
     return np.where(np.isnan(heights), -np.inf, heights)

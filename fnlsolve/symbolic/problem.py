@@ -1,17 +1,25 @@
 """A boundary value problem, checked as far as it can be without a mesh."""
 
 from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
 from functools import cached_property
 from numbers import Integral
 from types import MappingProxyType
-from typing import Any
+from typing import Any, TypeAlias
 
 import sympy as sp
 
 from fnlsolve.errors import ProblemError, brief, known_options_only, require_choice, suggestion
+from fnlsolve.symbolic.aliases import (
+    Changes,
+    Density,
+    Expression,
+    Parameters,
+)
 from fnlsolve.symbolic.boundary import Condition, Dirichlet, Neumann, Transport
 from fnlsolve.symbolic.calculus import derivative, jacobian
 from fnlsolve.symbolic.parameters import checked_value, is_field
+from fnlsolve.symbolic.printing import as_written
 from fnlsolve.symbolic.rewriting import (
     complete_squares,
     for_users,
@@ -22,7 +30,21 @@ from fnlsolve.symbolic.variables import PDESymbol, pack, state_symbols, upper_in
 
 # The key of a condition on whatever part of the boundary has no other.
 ELSEWHERE = None
-Part = int | str | None
+Part: TypeAlias = int | str | None
+# A Part, or a tuple of them. A Mapping's key type is invariant, so this one must stay open.
+PartKey: TypeAlias = Any
+BoundaryValues: TypeAlias = Expression | Mapping[PartKey, Expression] | None
+BoundaryConditions: TypeAlias = Condition | Mapping[PartKey, Condition] | None
+
+
+@dataclass(frozen=True, eq=False)
+class Statement:
+    """A Problem as the later stages read it. ``residual`` is F − rhs."""
+
+    residual: sp.Expr
+    rhs: sp.Expr
+    manufactured: bool
+    conditions: Mapping[Part, Condition]
 
 
 class Problem:
@@ -47,22 +69,20 @@ class Problem:
     exact: sp.Expr | None
     branch: str | None
     dimension: int
-    parameters: Mapping[sp.Symbol, Any]
-    _rhs: sp.Expr
-    _manufactured: bool
-    _conditions: Mapping[Part, Condition]
+    parameters: Parameters
+    _statement: Statement
 
     @known_options_only
     def __init__(
         self,
-        F: Any,
-        rhs: Any = None,
-        dirichlet: Any = None,
+        F: Expression,
+        rhs: Expression | None = None,
+        dirichlet: BoundaryValues = None,
         *,
-        boundary: Any = None,
-        exact: Any = None,
+        boundary: BoundaryConditions = None,
+        exact: Expression | None = None,
         branch: str | None = None,
-        parameters: Mapping[sp.Symbol, Any] | None = None,
+        parameters: Parameters | None = None,
     ) -> None:
         F = scalar_expression("F", F)
         given_rhs = sp.S.Zero if rhs is None else scalar_expression("rhs", rhs)
@@ -89,12 +109,12 @@ class Problem:
             branch=branch,
             dimension=d,
             parameters=MappingProxyType(values),
-            _rhs=given_rhs,
-            _manufactured=manufactured,
-            _conditions=MappingProxyType(conditions),
+            _statement=Statement(
+                F - given_rhs, given_rhs, manufactured, MappingProxyType(conditions)
+            ),
         )
 
-    def __setattr__(self, name: str, value: Any) -> None:
+    def __setattr__(self, name: str, value: object) -> None:
         raise AttributeError("A Problem is immutable; see Problem.with_parameters.")
 
     def __delattr__(self, name: str) -> None:
@@ -103,9 +123,9 @@ class Problem:
     @cached_property
     def rhs(self) -> sp.Expr:
         """The right side, as given or as derived from the exact solution."""
-        return for_users(self._rhs)
+        return for_users(self._statement.rhs)
 
-    def with_parameters(self, values: Mapping[Any, Any]) -> "Problem":
+    def with_parameters(self, values: Changes) -> "Problem":
         """Return a copy with new values for parameters, given by symbol or by name."""
         by_name = {symbol.name: symbol for symbol in self.parameters}
         changed = dict(self.parameters)
@@ -124,14 +144,14 @@ class Problem:
         return copy
 
     def __repr__(self) -> str:
-        rhs = "f" if self._manufactured else brief(self._rhs)
-        lines = [f"Problem in {self.dimension}D: {brief(self.F, 200)} = {rhs}"]
-        for part, condition in self._conditions.items():
+        rhs = "f" if self._statement.manufactured else brief(self._shown(self._statement.rhs))
+        lines = [f"Problem in {self.dimension}D: {brief(self._shown(self.F), 200)} = {rhs}"]
+        for part, condition in self._statement.conditions.items():
             fixed = isinstance(condition, Dirichlet)
             lines.append(f"{brief(f'u = {condition.expression}' if fixed else condition)} on ")
             lines[-1] += self._part_name(part)
         if self.exact is not None:
-            gives = ", which gives f" if self._manufactured else ""
+            gives = ", which gives f" if self._statement.manufactured else ""
             lines.append(f"exact solution {brief(self.exact)}{gives}")
         if self.branch:
             lines.append(f"{self.branch} branch")
@@ -140,22 +160,31 @@ class Problem:
 
     def _repr_latex_(self) -> str:
         M = variables(self.dimension).M
-        rhs = "f" if self._manufactured else sp.latex(self._rhs)
+        rhs = "f" if self._statement.manufactured else sp.latex(self._shown(self._statement.rhs))
         rows = [
-            f"{sp.latex(self.F)} &= {rhs}",
-            f"F'(M) &= {sp.latex(jacobian(self.F - self._rhs, M))}",
+            f"{sp.latex(self._shown(self.F))} &= {rhs}",
+            f"F'(M) &= {sp.latex(jacobian(self._statement.residual, M))}",
         ]
-        for part, condition in self._conditions.items():
+        for part, condition in self._statement.conditions.items():
             expr = sp.latex(condition.expression)
             left = {Dirichlet: "u", Neumann: r"\partial_n u"}.get(type(condition))
             row = f"{left} &= {expr}" if left else f"{expr} &= 0"
             rows.append(rf"{row} \quad \text{{on {self._part_name(part)}}}")
         return r"$$\begin{aligned}" + r" \\ ".join(rows) + r"\end{aligned}$$"
 
+    def _shown(self, expr: sp.Expr) -> sp.Expr:
+        return as_written(expr, self.dimension)
+
     def _part_name(self, part: Part) -> str:
         if part is not ELSEWHERE:
             return f"boundary {part}"
-        return "the boundary" if len(self._conditions) == 1 else "the rest of the boundary"
+        return (
+            "the boundary" if len(self._statement.conditions) == 1 else "the rest of the boundary"
+        )
+
+
+def statement_of(problem: Problem) -> Statement:
+    return problem._statement
 
 
 def state_of(function: sp.Expr, d: int) -> dict[sp.Symbol, sp.Expr]:
@@ -199,7 +228,7 @@ def _dimension(residual: sp.Expr) -> int:
     )
 
 
-def _parameter_values(parameters: Any) -> dict[sp.Symbol, Any]:
+def _parameter_values(parameters: Parameters | None) -> dict[sp.Symbol, Density]:
     if parameters is None:
         return {}
     if not isinstance(parameters, Mapping):
@@ -212,7 +241,7 @@ def _parameter_values(parameters: Any) -> dict[sp.Symbol, Any]:
     return {symbol: checked_value(symbol, value) for symbol, value in parameters.items()}
 
 
-def _conditions(dirichlet: Any, boundary: Any) -> dict[Part, Condition]:
+def _conditions(dirichlet: BoundaryValues, boundary: BoundaryConditions) -> dict[Part, Condition]:
     conditions: dict[Part, Condition] = {}
     for name, given in (("dirichlet", dirichlet), ("boundary", boundary)):
         if given is None:
@@ -227,11 +256,11 @@ def _conditions(dirichlet: Any, boundary: Any) -> dict[Part, Condition]:
                 if part in conditions:
                     where = "The whole boundary" if part is ELSEWHERE else f"Boundary {part!r}"
                     raise ProblemError(f"{where} has two conditions; give each part one.")
-                conditions[part] = value if name == "boundary" else Dirichlet(value)
+                conditions[part] = value if isinstance(value, Condition) else Dirichlet(value)
     return conditions
 
 
-def _part(key: Any) -> Part:
+def _part(key: object) -> Part:
     if key is ELSEWHERE or key == "on_boundary":
         return ELSEWHERE
     if isinstance(key, str):
@@ -241,7 +270,7 @@ def _part(key: Any) -> Part:
     raise ProblemError(f"A boundary part is a tag or a name, not {key!r}.")
 
 
-def _check_condition(condition: Condition, d: int, values: Mapping[sp.Symbol, Any]) -> None:
+def _check_condition(condition: Condition, d: int, values: Parameters) -> None:
     _, p, u, x = variables(d)
     name = f"The {type(condition).__name__} condition"
     allowed = {Dirichlet: [*x], Neumann: [u, *x], Transport: [*p]}.get(type(condition), [*p, u, *x])
@@ -250,5 +279,5 @@ def _check_condition(condition: Condition, d: int, values: Mapping[sp.Symbol, An
         raise ProblemError(f"{name} must depend on p. For boundary values use dirichlet=.")
 
 
-def _describe(value: Any) -> str:
+def _describe(value: Density) -> str:
     return f"{type(value).__name__} data" if is_field(value) else f"{float(value):g}"

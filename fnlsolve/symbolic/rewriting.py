@@ -2,19 +2,22 @@
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import cache
-from typing import Any
+from types import UnionType
 
 import sympy as sp
 from sympy.core.relational import Relational
 
 from fnlsolve.errors import ProblemError, brief
+from fnlsolve.symbolic.aliases import (
+    Expression,
+)
 from fnlsolve.symbolic.interpreter import require_supported
 from fnlsolve.symbolic.nodes import IfPositive
 
 _LEFT_UNEVALUATED = (sp.Max, sp.Min, sp.Abs, sp.sign, sp.Piecewise, Relational)
 
 
-def scalar_expression(name: str, value: Any) -> sp.Expr:
+def scalar_expression(name: str, value: Expression) -> sp.Expr:
     """Check that what a user passed as ``name`` is a scalar that can be evaluated."""
     if isinstance(value, sp.MatrixBase | sp.MatrixExpr):
         if value.shape != (1, 1):
@@ -54,7 +57,7 @@ def rebuild(node: sp.Basic, args: Sequence[sp.Basic]) -> sp.Basic:
     return node.func(*args)
 
 
-def transform(expr: sp.Basic, rule: Callable[[Any], sp.Basic]) -> Any:
+def transform(expr: sp.Basic, rule: Callable[[sp.Basic], sp.Basic]) -> sp.Basic:
     """Apply rule to every distinct node, leaves first."""
 
     @cache
@@ -64,7 +67,7 @@ def transform(expr: sp.Basic, rule: Callable[[Any], sp.Basic]) -> Any:
     return visit(expr)
 
 
-def substitute(expr: sp.Basic, replacements: Mapping[Any, Any]) -> Any:
+def substitute(expr: sp.Basic, replacements: Mapping[sp.Basic, Expression]) -> sp.Basic:
     @cache
     def visit(node: sp.Basic) -> sp.Basic:
         if node in replacements:
@@ -74,7 +77,7 @@ def substitute(expr: sp.Basic, replacements: Mapping[Any, Any]) -> Any:
     return visit(expr)
 
 
-def outermost(exprs: Iterable[sp.Basic], kind: Any) -> list[Any]:
+def outermost(exprs: Iterable[sp.Basic], kind: type | UnionType) -> list[sp.Basic]:
     """The outermost nodes of a type, in an order that is the same on every MPI rank."""
     found = []
 
@@ -91,7 +94,7 @@ def outermost(exprs: Iterable[sp.Basic], kind: Any) -> list[Any]:
     return found
 
 
-def for_users(expr: sp.Basic) -> Any:
+def for_users(expr: sp.Basic) -> sp.Basic:
     """The same expression with SymPy's own Piecewise, which prints and simplifies."""
 
     def plain(node: sp.Basic) -> sp.Basic:
@@ -146,7 +149,7 @@ class Hoister:
         # Parts that are used outside every branch, and so must be finite everywhere.
         self.unconditional: set[sp.Symbol] = set()
 
-    def __call__(self, node: sp.Basic, in_branch: bool = False) -> Any:
+    def __call__(self, node: sp.Basic, in_branch: bool = False) -> sp.Basic:
         if node in self.active or not node.free_symbols:
             return node
         if isinstance(node, sp.Expr) and not node.free_symbols & self.active:

@@ -1,11 +1,16 @@
 """Eigenvalues of symmetric matrices, and the Pucci operators."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import sympy as sp
+from sympy.printing.printer import Printer
 
 from fnlsolve.errors import ProblemError
+from fnlsolve.symbolic.aliases import (
+    Expression,
+    Operand,
+    Operations,
+)
 from fnlsolve.symbolic.nodes import Algorithm
 from fnlsolve.symbolic.rewriting import scalar_expression
 from fnlsolve.symbolic.variables import multiplicities, pack, packed_identity
@@ -31,7 +36,7 @@ def eigenvalues(M: sp.MatrixBase) -> list[sp.Expr]:
     return [Eigenvalue(index, *pack(M)) for index in range(3)]
 
 
-def pucci_plus(M: sp.MatrixBase, low: Any, high: Any) -> sp.Expr:
+def pucci_plus(M: sp.MatrixBase, low: Expression, high: Expression) -> sp.Expr:
     """Return Pucci's maximal operator, high · Σ λᵢ⁺ − low · Σ λᵢ⁻.
 
     It is the supremum of A : M over the matrices A with eigenvalues in [low, high].
@@ -42,7 +47,7 @@ def pucci_plus(M: sp.MatrixBase, low: Any, high: Any) -> sp.Expr:
     return _pucci(M, low, high, 1)
 
 
-def pucci_minus(M: sp.MatrixBase, low: Any, high: Any) -> sp.Expr:
+def pucci_minus(M: sp.MatrixBase, low: Expression, high: Expression) -> sp.Expr:
     """Return Pucci's minimal operator, low · Σ λᵢ⁺ − high · Σ λᵢ⁻.
 
     It is the infimum of A : M over the matrices A with eigenvalues in [low, high].
@@ -53,7 +58,7 @@ def pucci_minus(M: sp.MatrixBase, low: Any, high: Any) -> sp.Expr:
     return _pucci(M, low, high, -1)
 
 
-def _pucci(M: sp.MatrixBase, low: Any, high: Any, sense: int) -> sp.Expr:
+def _pucci(M: sp.MatrixBase, low: Expression, high: Expression, sense: int) -> sp.Expr:
     low, high = scalar_expression("low", low), scalar_expression("high", high)
     if low.is_negative or (high - low).is_negative or high.is_zero:
         raise ProblemError(
@@ -64,7 +69,7 @@ def _pucci(M: sp.MatrixBase, low: Any, high: Any, sense: int) -> sp.Expr:
     return (high + low) / 2 * M.trace() + sense * (high - low) / 2 * total
 
 
-def _decompose(ops: Any, *matrix: Any) -> Sequence[Any]:
+def _decompose(ops: Operations, *matrix: Operand) -> Sequence[Operand]:
     """Three ascending eigenvalues, then the six stored entries of each one's projector.
 
     Cardano's formula loses half the digits of a double root, so it gives only the eigenvalue
@@ -96,7 +101,7 @@ def _decompose(ops: Any, *matrix: Any) -> Sequence[Any]:
     # Below this gap the direction of `rest` is rounding noise; the pair then share the plane.
     inverse_gap = ops.where(ops.lt(1e-10, gap), 1 / ops.maximum(gap, 1e-10), 0.0)
 
-    def eigenpair(value: Any, entries: list[Any]) -> list[Any]:
+    def eigenpair(value: Operand, entries: list[Operand]) -> list[Operand]:
         return [mean + radius * value, *entries]
 
     lower, upper = (
@@ -114,7 +119,7 @@ def _decompose(ops: Any, *matrix: Any) -> Sequence[Any]:
     return [pair[0] for pair in pairs] + [entry for pair in pairs for entry in pair[1:]]
 
 
-def _squared_norm(entries: Sequence[Any]) -> Any:
+def _squared_norm(entries: Sequence[Operand]) -> Operand:
     return sum(n * entry * entry for n, entry in zip(multiplicities(3), entries, strict=True))
 
 
@@ -128,7 +133,7 @@ class Eigenvalue(Algorithm):
         entry = argindex - 2
         return multiplicities(3)[entry] * Projector(6 * index + entry, *entries)
 
-    def _latex(self, printer: Any, exp: str | None = None) -> str:
+    def _latex(self, printer: Printer, exp: str | None = None) -> str:
         entries = ", ".join(printer._print(entry) for entry in self.args[1:])
         power = f"^{{{exp}}}" if exp else ""
         return rf"\lambda_{self.args[0] + 1}{power}\left({entries}\right)"

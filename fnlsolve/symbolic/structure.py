@@ -7,10 +7,14 @@ G(M) = 0, where G(M) is the least t with σ_k(M + A − tI) = f, and G is ellipt
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from functools import lru_cache
 
 import sympy as sp
 
+from fnlsolve.symbolic.aliases import (
+    Operand,
+    Operations,
+)
 from fnlsolve.symbolic.nodes import Algorithm
 from fnlsolve.symbolic.rewriting import outermost, substitute
 from fnlsolve.symbolic.spectral import Eigenvalue, eigenvalues
@@ -36,6 +40,14 @@ class HessianEquation:
         """What must not be negative on the convex (+1) or the concave (−1) side."""
         return side**self.order * self.rhs
 
+    def wrong_sign(self, branch: str | None, where: str) -> str:
+        """The message for a right side that is not admissible."""
+        sign = "positive, not negative," if branch == "concave" and self.order % 2 else "negative"
+        return (
+            f"The right side of this {self.name} equation is {sign} at {where}, so it has no "
+            f"{branch or 'convex'} solution and is not elliptic there. Check the sign of the data."
+        )
+
     def elliptic_form(self, side: int, factor: sp.Expr) -> sp.Expr:
         # An iterate may make a right side in p or u negative; the solution is checked later.
         f = factor * sp.Max(self.admissible_rhs(side), 0, evaluate=False)
@@ -51,7 +63,7 @@ class HessianEquation:
         return matrix.trace() / d - side * sp.sqrt((spread + f) / math.comb(d, 2))
 
 
-def _solve_cubic(ops: Any, a: Any, b: Any, f: Any) -> Sequence[Any]:
+def _solve_cubic(ops: Operations, a: Operand, b: Operand, f: Operand) -> Sequence[Operand]:
     # Newton's method from an upper bound within a factor of three. Unlike Cardano's formula,
     # it keeps its accuracy as f, a or b vanish.
     tiny = 1e-90
@@ -73,6 +85,7 @@ class CubicRoot(Algorithm):
         return CubicRoot(argindex - 1, *self.args[1:])
 
 
+@lru_cache(maxsize=32)
 def recognise(residual: sp.Expr, M: sp.ImmutableMatrix) -> HessianEquation | None:
     """Write residual = 0 as a HessianEquation, if it is one."""
     if M.rows == 1:

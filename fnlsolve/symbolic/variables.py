@@ -3,11 +3,14 @@
 from collections.abc import Sequence
 from functools import cache
 from numbers import Integral
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import sympy as sp
 
 from fnlsolve.errors import ProblemError
+from fnlsolve.symbolic.aliases import (
+    Operand,
+)
 
 
 class PDESymbol(sp.Symbol):
@@ -71,13 +74,13 @@ def upper_indices(d: int) -> list[tuple[int, int]]:
     return [(i, j) for i in range(d) for j in range(i, d)]
 
 
-def pack(matrix: Any) -> list[Any]:
+def pack(matrix: Operand) -> list[Operand]:
     """The upper triangle of a SymPy, UFL or NumPy matrix, row by row."""
     shape = getattr(matrix, "ufl_shape", None) or matrix.shape
     return [matrix[i, j] for i, j in upper_indices(shape[0])]
 
 
-def unpack(entries: Sequence[Any]) -> list[list[Any]]:
+def unpack(entries: Sequence[Operand]) -> list[list[Operand]]:
     """The rows of the symmetric matrix with this upper triangle."""
     d = {1: 1, 3: 2, 6: 3}[len(entries)]
     upper = dict(zip(upper_indices(d), entries, strict=True))

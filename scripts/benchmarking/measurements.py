@@ -156,7 +156,7 @@ def ours_to_reach(name: str, n: int, error: float) -> Figures:
         for side in np.unique(np.geomspace(30 if adaptive else 6, 200, 20) // degree * degree):
             size, cells = int(side**2), 4 if adaptive else int(side) // degree
             solution = work(size, mesh_for(name, cells))
-            if (reached := _grid_error(name, n, solution.at(points))) <= error:
+            if (reached := _grid_error(name, n, np.asarray(solution.at(points)))) <= error:
                 _, figures = timed(
                     lambda mesh, size=size: work(size, mesh),  # type: ignore[misc]
                     lambda cells=cells: mesh_for(name, cells),  # type: ignore[misc]

@@ -64,3 +64,22 @@ def test_a_problem_shows_its_equation_and_its_derivative():
 def test_bad_input_is_named(arguments, cause):
     with pytest.raises(fnl.ProblemError, match=cause):
         fnl.Problem(**{"F": M.det(), **arguments})
+
+
+def _as_printed():
+    N, (low, high) = fnl.variables(3).M, fnl.eigenvalues(M)
+    yield k * high + low, "k*λ_max(M) + λ_min(M)"
+    yield 3 * high + low - u, "-u + 3*λ_max(M) + λ_min(M)"
+    yield sp.atan(low) + sp.atan(high), "atan(λ_max(M)) + atan(λ_min(M))"
+    yield high + M[0, 0], "M00 + λ_max(M)"
+    yield fnl.pucci_plus(M, 1, 3) + p[0], "p0 + pucci_plus(M, 1, 3)"
+    yield fnl.pucci_minus(M, 1, k), "pucci_minus(M, 1, k)"
+    yield fnl.pucci_plus(N, 1, k), "pucci_plus(M, 1, k)"
+    yield fnl.eigenvalues(N)[1], "λ_mid(M)"
+
+
+@pytest.mark.parametrize(("F", "text"), list(_as_printed()), ids=lambda _: "")
+def test_eigenvalues_and_pucci_operators_print_by_name(F, text):
+    problem = fnl.Problem(F, 1, 0, parameters={k: 2})
+    assert f": {text} = 1" in repr(problem) and problem.F == F
+    assert "sqrt" not in problem._repr_latex_().partition("F'")[0]

@@ -1,0 +1,72 @@
+"""The values that the discrete equations take and give. Arrays hold this rank's entries."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import sympy as sp
+
+from fnlsolve.discretisation.assembly import frozen
+from fnlsolve.symbolic.aliases import Numbers, Parameters
+
+
+@dataclass(frozen=True, eq=False)
+class State:
+    """U and the stored entries of H at the nodes, and the compatibility unknown."""
+
+    u: np.ndarray
+    hessian: np.ndarray
+    compatibility: float = 0.0
+
+    def __post_init__(self) -> None:
+        frozen(self.u)
+        frozen(self.hessian)
+
+    @property
+    def vector(self) -> np.ndarray:
+        return np.concatenate([self.u, self.hessian.ravel()])
+
+
+@dataclass(frozen=True, eq=False)
+class Data:
+    """What one solve's parameters make of the problem's data."""
+
+    parameters: Parameters
+    # Each data symbol of the Equation, at the quadrature points.
+    interior: Mapping[sp.Symbol, np.ndarray]
+    # The Dirichlet values at the nodes, and 0 at the free ones.
+    dirichlet: np.ndarray
+    # Each parameter of the conditions on the gradient: a number, or values at the nodes.
+    conditions: Mapping[sp.Symbol, Numbers]
+
+
+@dataclass(frozen=True, eq=False)
+class Lag:
+    """The iterate that weights the boundary and penalty terms: its U, and its F′ by cell."""
+
+    u: np.ndarray
+    coefficients: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class Evaluation:
+    """The operator at one state.
+
+    ``table`` has a row a quadrature point: G, the stored entries of F′, then ∂G/∂p and ∂G/∂u if
+    the equation has them, then ∂G/∂compatibility if it has that.
+    """
+
+    state: State
+    data: Data
+    table: np.ndarray
+    lag: Lag | None
+
+    @property
+    def values(self) -> np.ndarray:
+        return self.table[:, 0]
+
+    @cached_property
+    def coefficients(self) -> np.ndarray:
+        """The stored entries of F′."""
+        return self.table[:, 1 : 1 + self.state.hessian.shape[1]]

@@ -1,0 +1,1 @@
+"""The linear solve of a Newton step: options, the fieldsplit and its multigrid."""

@@ -1,0 +1,111 @@
+"""One multigrid cycle: smoothing, then the piecewise linear space, solved by LU or GAMG."""
+
+from functools import cached_property
+
+import firedrake as fd
+import numpy as np
+from firedrake.petsc import PETSc
+
+from fnlsolve.discretisation.boundary import BoundaryConditions
+from fnlsolve.discretisation.petsc import (
+    PetscOptions,
+    apply,
+    configured_ksp,
+    ilu_options,
+    lu_options,
+    prefixed,
+    through_vectors,
+)
+from fnlsolve.discretisation.spaces import Spaces
+from fnlsolve.parallel import norm
+
+# The most unknowns, by dimension, for which LU is faster than GAMG.
+LU_ON_COARSE_LEVEL = {1: np.inf, 2: 70_000, 3: 5_000}
+# Newton's steps use only the preconditioner. The Krylov method around it serves the starts.
+KRYLOV = {"ksp_type": "fgmres", "ksp_rtol": 1e-8, "ksp_atol": 0.0, "ksp_max_it": 60}
+
+
+class Multigrid:
+    """``options`` are the user's, and take precedence."""
+
+    def __init__(self, boundary: BoundaryConditions, options: PetscOptions) -> None:
+        self._spaces, self._fixed, self._options = boundary.spaces, boundary.fixed, dict(options)
+
+    def for_matrix(self, matrix: PETSc.Mat, smoother: PetscOptions) -> PETSc.KSP:
+        if self._options.get("pc_type", "mg") != "mg":
+            return configured_ksp(matrix, KRYLOV | self._options)
+        if self._spaces.degree == 1 or not self._prolongation.getSize()[1]:
+            linear = self._on_linear_level(matrix.getSize()[0], smoother)
+            return configured_ksp(matrix, KRYLOV | linear | self._options)
+        coarse = self._on_linear_level(self._prolongation.getSize()[1], smoother)
+        options = {"pc_type": "mg", "pc_mg_levels": 2, "pc_mg_galerkin": "both"}
+        options |= prefixed("mg_levels_", smoother)
+        options |= prefixed("mg_coarse_", {"ksp_type": "preonly"} | coarse)
+        return configured_ksp(
+            matrix,
+            KRYLOV | options | self._options,
+            lambda ksp: ksp.pc.setMGInterpolation(1, self._prolongation),
+        )
+
+    def _on_linear_level(self, unknowns: int, smoother: PetscOptions) -> PetscOptions:
+        if unknowns <= LU_ON_COARSE_LEVEL[self._spaces.dimension]:
+            return _lu(self._spaces)
+        return {
+            "pc_type": "gamg",
+            "pc_gamg_threshold": 0.02,
+            "pc_gamg_aggressive_coarsening": 0,
+            "pc_gamg_coarse_eq_limit": 1000,
+            **prefixed("mg_levels_", smoother),
+        }
+
+    @cached_property
+    def _prolongation(self) -> PETSc.Mat:
+        """From piecewise linear functions that vanish on the Dirichlet boundary."""
+        spaces, fixed = self._spaces, self._fixed
+        linear = fd.TrialFunction(fd.FunctionSpace(spaces.mesh, "CG", 1))
+        matrix = fd.assemble(fd.interpolate(linear, spaces.scalar)).petscmat
+        touched, on_boundary = matrix.createVecs()
+        on_boundary.array[:] = fixed
+        matrix.multTranspose(on_boundary, touched)
+        # Stored zeros would triple the width of the coarse stencil.
+        offsets, columns, values = matrix.getValuesCSR()
+        kept = (np.abs(values) > 1e-12) & np.repeat(~fixed, np.diff(offsets))
+        offsets = np.concatenate([[0], np.cumsum(kept)])[offsets].astype(offsets.dtype)
+        csr = offsets, columns[kept], values[kept]
+        sparse = PETSc.Mat().createAIJ(matrix.getSizes(), csr=csr, comm=matrix.comm)
+        free = np.flatnonzero(touched.array_r < 0.5) + touched.getOwnershipRange()[0]
+        inner = PETSc.IS().createGeneral(free.astype(PETSc.IntType), comm=matrix.comm)
+        rows = PETSc.IS().createStride(len(fixed), sparse.getOwnershipRange()[0], 1, matrix.comm)
+        return sparse.createSubMatrix(rows, inner)
+
+
+def factorised(matrix: PETSc.Mat, spaces: Spaces) -> PETSc.KSP:
+    return configured_ksp(matrix, KRYLOV | _lu(spaces))
+
+
+def amplifies(ksp: PETSc.KSP) -> bool:
+    """Whether one cycle makes a random residual larger."""
+    matrix = ksp.getOperators()[0]
+    before = np.random.default_rng(0).random(matrix.getLocalSize()[0]) - 0.5
+    after = before - apply(matrix, through_vectors(matrix, ksp.pc.apply, before))
+    comm = matrix.comm.tompi4py()
+    return not norm(comm, after) <= norm(comm, before)
+
+
+def _lu(spaces: Spaces) -> PetscOptions:
+    # PETSc's own LU has the least overhead, but is serial, and slow on the dense fronts of 3D.
+    if spaces.comm.size > 1 or spaces.dimension == 3:
+        return lu_options()
+    return {"pc_type": "lu", "pc_factor_shift_type": "nonzero", "pc_factor_zeropivot": 1e-300}
+
+
+def smoothers(spaces: Spaces) -> list[PetscOptions]:
+    """In order of preference.
+
+    Unlike SOR, ILU still smooths when F′ is strongly anisotropic. But anisotropy across the
+    mesh's diagonals can make it unstable. Fill cures that, at a price too high in 3D.
+    """
+    once = {"ksp_type": "richardson", "ksp_max_it": 1}
+    fills = (0, 2) if spaces.dimension < 3 else (0,)
+    incomplete = [once | ilu_options(spaces.comm, "ilu", fill) for fill in fills]
+    return [*incomplete, once | {"pc_type": "sor", "ksp_max_it": 2}]

@@ -1,0 +1,140 @@
+"""Approximate inverses of the Schur complement, from cheap to certain."""
+
+import weakref
+from collections.abc import Callable
+
+import numpy as np
+from firedrake.petsc import PETSc
+
+from fnlsolve.discretisation.boundary import BoundaryConditions
+from fnlsolve.discretisation.petsc import (
+    SAME_PATTERN,
+    PetscOptions,
+    configured_ksp,
+    lu_options,
+    through_vectors,
+)
+from fnlsolve.linear.multigrid import Multigrid, amplifies, factorised, smoothers
+from fnlsolve.linear.system import LinearSystem
+from fnlsolve.parallel import total
+
+MULTIGRID, FACTORED_APPROXIMATION, FACTORED_JACOBIAN = range(3)
+
+# The most unknowns, by dimension, for which each factorisation is affordable.
+LU_LIMITS = {
+    FACTORED_APPROXIMATION: {1: np.inf, 2: 1_000_000, 3: 130_000},
+    FACTORED_JACOBIAN: {1: np.inf, 2: 70_000, 3: 8_000},
+}
+# An entry of the normalised F′ that has changed by more than this makes its row out of date.
+DRIFT = 0.25
+# When this share of the rows is out of date, new values go into the old sparsity patterns.
+OUTDATED_SHARE = 1e-3
+# When the normalised F′ has changed by this much on average, GAMG's aggregates are made anew.
+REBUILD_DRIFT = 0.8
+# Multigrid that gains less than this factor between two checks is not working as it should.
+MULTIGRID_GAIN = 30
+# A fresh factorisation is given up only if it gains less than this, as the next one costs far more.
+FACTORED_GAIN = 2
+
+
+class SchurInverse:
+    """Built from the first system that it is applied to, and kept while it fits the later ones."""
+
+    def __init__(self, boundary: BoundaryConditions, options: PetscOptions) -> None:
+        self._spaces, self._multigrid = boundary.spaces, Multigrid(boundary, options)
+        self.strength = MULTIGRID
+        self._smoothers = smoothers(self._spaces)
+        self._ksp: PETSc.KSP | None = None
+        self._last_system: Callable[[], LinearSystem | None] = lambda: None
+        self._built_from = self._values_from = np.empty(0)
+        self._is_fresh = False
+
+    @property
+    def expected_gain(self) -> float:
+        """Krylov iterations that gain less between two checks are a reason to strengthen."""
+        return FACTORED_GAIN if self.strength and self._is_fresh else MULTIGRID_GAIN
+
+    def strengthen(self) -> bool:
+        """Rebuild if out of date, or else move to the next level. False if nothing is left."""
+        # The last smoother, SOR, is for stability alone.
+        has_more_fill = len(self._smoothers) > 2 and self.strength == MULTIGRID
+        if self._is_fresh and has_more_fill:
+            self._smoothers.pop(0)
+        elif self._is_fresh:
+            limits = LU_LIMITS.get(self.strength + 1)
+            if limits is None or self._spaces.scalar.dim() > limits[self._spaces.dimension]:
+                return False
+            self.strength += 1
+        self._discard()
+        return True
+
+    def apply(self, system: LinearSystem, residual: np.ndarray) -> np.ndarray:
+        ksp = self._fitted_to(system)
+        matrix = ksp.getOperators()[0]
+        rows = plain = residual / system.emphasis
+        if self.strength == FACTORED_JACOBIAN:
+            rows = np.pad(residual, (0, matrix.getLocalSize()[0] - len(residual)))
+        result = through_vectors(matrix, ksp.pc.apply, rows)
+        # Multigrid must not move the Dirichlet values.
+        return np.where(system.fixed, plain, result[: len(residual)])
+
+    def solve(self, system: LinearSystem, residual: np.ndarray) -> np.ndarray:
+        """Solve with the approximation, which is exact for a Poisson equation."""
+        while True:
+            ksp = self._fitted_to(system, exactly=True)
+            result = through_vectors(ksp.getOperators()[0], ksp.solve, residual)
+            if ksp.getConvergedReason() > 0 or self.strength or not self.strengthen():
+                return np.where(system.fixed, residual, result)
+
+    def _fitted_to(self, system: LinearSystem, exactly: bool = False) -> PETSc.KSP:
+        if system is not self._last_system():
+            self._last_system, self._is_fresh = weakref.ref(system), False
+            # It costs as much as hundreds of iterations, and often only one step needs it.
+            if self.strength == FACTORED_JACOBIAN:
+                self.strength = FACTORED_APPROXIMATION
+                self._discard()
+            if self._ksp is not None and (exactly or self._is_outdated(system)):
+                return self._renewed(system)
+        return self._renewed(system) if self._ksp is None else self._ksp
+
+    def _is_outdated(self, system: LinearSystem) -> bool:
+        moved = np.abs(system.schur_coefficients - self._values_from) > DRIFT
+        return total(self._spaces.comm, moved) > OUTDATED_SHARE * self._spaces.scalar.dim()
+
+    def _renewed(self, system: LinearSystem) -> PETSc.KSP:
+        coefficients, ksp = system.schur_coefficients, self._ksp
+        if (
+            ksp is None
+            or system.hessian.mean(np.abs(coefficients - self._built_from).max(1)) > REBUILD_DRIFT
+        ):
+            ksp = self._built(system)
+        else:
+            matrix = system.schur_approximation()
+            matrix.copy(ksp.getOperators()[0], SAME_PATTERN)
+            matrix.destroy()
+            ksp.setUp()
+        while self.strength == MULTIGRID and len(self._smoothers) > 1 and amplifies(ksp):
+            self._smoothers.pop(0)
+            ksp = self._built(system)
+        self._values_from, self._is_fresh = coefficients, True
+        return ksp
+
+    def _built(self, system: LinearSystem) -> PETSc.KSP:
+        self._discard()
+        if self.strength == FACTORED_JACOBIAN:
+            matrix = system.assembled()
+            ksp = configured_ksp(matrix, lu_options())
+        elif self.strength == FACTORED_APPROXIMATION:
+            matrix = system.schur_approximation()
+            ksp = factorised(matrix, self._spaces)
+        else:
+            matrix = system.schur_approximation()
+            ksp = self._multigrid.for_matrix(matrix, self._smoothers[0])
+        matrix.destroy()
+        self._ksp, self._built_from = ksp, system.schur_coefficients
+        return ksp
+
+    def _discard(self) -> None:
+        if self._ksp is not None:
+            self._ksp.destroy()
+        self._ksp = None

@@ -1,0 +1,130 @@
+"""The linear system of one Newton step, scaled so that its norms mean something.
+
+Each of the equation's rows is weighted by −d / tr F′. That gives it the units of the rows that
+define H whatever the size or the sign of F, and makes the Schur complement close to −Δ. On a
+graded mesh both rows of each node are then multiplied by an emphasis.
+Vectors hold this rank's entries: those of U, then those of H.
+"""
+
+from functools import cached_property
+
+import numpy as np
+from firedrake.petsc import PETSc
+
+from fnlsolve.discretisation.blocks import Blocks
+from fnlsolve.discretisation.petsc import apply, scale_rows
+from fnlsolve.discretisation.state import Evaluation, State
+from fnlsolve.discretisation.system import MixedSystem
+from fnlsolve.parallel import total
+from fnlsolve.symbolic.variables import multiplicities, packed_identity
+
+# Near a singular point the rows of tiny cells decide the solution everywhere, yet a norm would
+# ignore them. So each row is raised to at least this share of the typical row's size.
+SMALL_ROW = 0.2
+# A row counts as no smaller than this share of its terms in U, so that rounding errors in those
+# terms are never raised above the tolerance.
+ROUNDING_MARGIN = 1e-5
+
+
+class LinearSystem:
+    def __init__(self, system: MixedSystem, evaluation: Evaluation, blocks: Blocks) -> None:
+        self.system, self.spaces, self.hessian = system, system.spaces, system.hessian
+        self.fixed, self._blocks = system.boundary.fixed, blocks
+        moments = system.forms.coefficient_moments.vector(evaluation)
+        self._coefficients = moments.reshape(len(self.fixed), self.spaces.entries)
+        self._coefficients /= self.hessian.mass_diagonal[:, None]
+        self.weights = self._weights()
+        self.emphasis = self._emphasis(evaluation.state)
+        # How the weighted rows respond to the compatibility unknown.
+        self.column = None
+        if blocks.by_compatibility is not None:
+            self.column = self.weights * blocks.by_compatibility
+
+    def emphasised(self, rows: np.ndarray) -> np.ndarray:
+        """Rows of either kind, flattened."""
+        return (rows.T * self.emphasis).T.ravel()
+
+    def residual(self, rows: np.ndarray, state: State) -> np.ndarray:
+        """The scaled residual of both equations, given the first one's rows."""
+        return self._both_rows(self.weights * rows, state.u, state.hessian)
+
+    def action(self, vector: np.ndarray) -> np.ndarray:
+        u, hessian = self.spaces.split(vector)
+        return self._both_rows(self.by_u(u) + self.by_hessian(hessian), u, hessian)
+
+    def by_u(self, u: np.ndarray) -> np.ndarray:
+        """The block for the equation's rows and the columns of U."""
+        result = np.where(self.fixed, u, 0)
+        if self._blocks.by_u is not None:
+            result += self.weights * apply(self._blocks.by_u, u)
+        if self.column is not None:
+            result += self.column * (self.system.tie.per_mean * self.hessian.mean(u))
+        return result
+
+    def by_hessian(self, hessian: np.ndarray) -> np.ndarray:
+        """The block for the equation's rows and the columns of H."""
+        return self.weights * self._blocks.by_hessian(hessian)
+
+    @cached_property
+    def schur_coefficients(self) -> np.ndarray:
+        counts = multiplicities(self.spaces.dimension)
+        return self._coefficients * counts * self.weights[:, None]
+
+    def frozen_second_order(self, u: np.ndarray) -> np.ndarray:
+        """The second-order part of ``schur_approximation``, applied to all of U."""
+        return np.einsum("ij,ij->i", self.schur_coefficients, self.hessian.moments(u))
+
+    def schur_approximation(self) -> PETSc.Mat:
+        """The Schur complement with F′ frozen, in each row, at its mean around that row's node.
+
+        Then M cancels against M⁻¹, and what is left is a combination of the rows of C. It is
+        exact for constant F′, and the finer the mesh the better it is for continuous F′.
+        """
+        matrix = self.hessian.contracted(self.schur_coefficients)
+        if self._blocks.by_u is not None:
+            lower = self._blocks.by_u.copy()
+            scale_rows(lower, self.weights)
+            matrix.axpy(1.0, lower)
+            lower.destroy()
+        if self.system.shift:
+            matrix.axpy(self.system.shift, self.hessian.mass)
+        return self._with_fixed_nodes_eliminated(matrix)
+
+    def assembled(self) -> PETSc.Mat:
+        return self.scaled(self._blocks.assembled())
+
+    def scaled(self, matrix: PETSc.Mat) -> PETSc.Mat:
+        """Give the assembled mixed form its weights and its Dirichlet rows, in place."""
+        definition = np.repeat(self.emphasis, self.spaces.entries)
+        scale_rows(matrix, np.concatenate([self.emphasised(self.weights), definition]))
+        return self._with_fixed_nodes_eliminated(matrix)
+
+    def _both_rows(self, first: np.ndarray, u: np.ndarray, hessian: np.ndarray) -> np.ndarray:
+        definition = self.hessian.times_mass(hessian) - self.hessian.moments(u)
+        return np.concatenate([self.emphasised(first), self.emphasised(definition)])
+
+    def _weights(self) -> np.ndarray:
+        """They are 0 at the Dirichlet nodes, whose rows are not the equation's."""
+        d, coefficients = self.spaces.dimension, self._coefficients
+        trace = coefficients @ packed_identity(d) / d
+        # The trace alone would vanish for an indefinite F′.
+        size = np.maximum(np.abs(trace), np.abs(coefficients).max(axis=1) / d)
+        typical = total(self.spaces.comm, size) / self.spaces.scalar.dim() or 1.0
+        weights = np.where(trace < 0, 1, -1) / np.maximum(size, 1e-12 * typical)
+        return np.where(self.fixed, 0, weights)
+
+    def _emphasis(self, state: State) -> np.ndarray:
+        """It is 1 on a mesh without tiny cells."""
+        comm, volumes, d = self.spaces.comm, self.hessian.mass_diagonal, self.spaces.dimension
+        sizes = volumes * np.abs(state.hessian).max(axis=1)
+        mean_size = total(comm, sizes) / total(comm, volumes)
+        typical = total(comm, sizes) / self.spaces.scalar.dim()
+        if not 0 < typical < np.inf:
+            return np.ones(len(sizes))
+        sizes += volumes * mean_size + ROUNDING_MARGIN * np.abs(state.u) * volumes ** (1 - 2 / d)
+        return np.maximum(1, SMALL_ROW * typical / sizes)
+
+    def _with_fixed_nodes_eliminated(self, matrix: PETSc.Mat) -> PETSc.Mat:
+        rows = np.flatnonzero(self.fixed) + matrix.getOwnershipRange()[0]
+        matrix.zeroRowsColumns(rows.astype(PETSc.IntType), 1.0)
+        return matrix

@@ -1,0 +1,139 @@
+"""FNFEM: discretise first, then apply PETSc's Newton method to the mixed algebraic system."""
+
+from contextlib import suppress
+
+import firedrake as fd
+import numpy as np
+from firedrake.matrix import ImplicitMatrix
+from firedrake.petsc import PETSc
+from firedrake.solving_utils import KSPReasons, SNESReasons
+
+from fnlsolve.discretisation.forms import Forms
+from fnlsolve.discretisation.jacobian import jacobian_of
+from fnlsolve.discretisation.state import Evaluation, State
+from fnlsolve.discretisation.system import MixedSystem
+from fnlsolve.linear.fieldsplit import LinearSolver
+from fnlsolve.linear.system import LinearSystem
+from fnlsolve.newton.iterate import Linearise, examine
+from fnlsolve.newton.stopping import Progress, StoppingRule
+
+Reason = PETSc.SNES.ConvergedReason
+
+
+class FNFEM:
+    def __init__(self, forms: Forms, linear: LinearSolver) -> None:
+        self._linear, self._jacobian = linear, jacobian_of(forms)
+        self._unknown = fd.Function(forms.spaces.mixed)
+        jacobian = self._jacobian.mixed.form
+        if not linear.options.assembled:
+            jacobian = ImplicitMatrix(jacobian, linear.blocks, options_prefix=linear.prefix)
+        # PETSc holds its callbacks where Python's garbage collector cannot see a cycle, so they
+        # reach the run in progress through this list, which is empty between runs.
+        runs: list[_Run] = []
+        self._runs = runs
+        self._solver = fd.NonlinearVariationalSolver(
+            fd.NonlinearVariationalProblem(forms.residual.form, self._unknown, J=jacobian),
+            solver_parameters=linear.options.petsc,
+            options_prefix=linear.prefix,
+            pre_function_callback=lambda z: runs[0].load_residual(z),
+            post_function_callback=lambda z, residual: runs[0].complete_residual(residual),
+            pre_jacobian_callback=lambda z: runs[0].load_jacobian(),
+            post_jacobian_callback=lambda z, matrix: runs[0].complete_jacobian(matrix),
+        )
+        snes = self._solver.snes
+        snes.setConvergenceTest(lambda snes, iteration, norms: runs[0].test(snes, iteration))
+        linear.attach(snes.ksp)
+        self._line_search = snes.getLineSearch().getType()
+
+    def linearise(self, system: MixedSystem, evaluation: Evaluation) -> LinearSystem:
+        return LinearSystem(system, evaluation, self._jacobian.at(evaluation))
+
+    def run(self, rule: StoppingRule, start: State, full_steps: bool) -> Progress:
+        system, snes = rule.system, self._solver.snes
+        progress = rule.judge(examine(system, system.evaluate(start), self.linearise))
+        if progress.finished:
+            return progress
+        snes.setTolerances(max_it=rule.most_steps + 1)
+        search = snes.getLineSearch()
+        search.setType("basic" if full_steps else self._line_search)
+        if search.getType() == "bt":
+            search.setOrder(int(self._linear.options.petsc["snes_linesearch_order"]))
+        for dat, values in zip(self._unknown.dat, (start.u, start.hessian), strict=True):
+            dat.data_wo[:] = values.reshape(dat.data_ro.shape)
+        self._runs.append(_Run(rule, progress, self.linearise, self._linear))
+        del progress  # The first iterate is large, and the run soon replaces it.
+        try:
+            with suppress(fd.ConvergenceError):
+                self._solver.solve()
+        finally:
+            progress = self._runs.pop().progress
+        return progress if progress.finished else progress.abandoned(_explain(snes))
+
+
+class _Run:
+    """Answers PETSc's callbacks. It holds the accepted iterate, and the latest trial."""
+
+    def __init__(
+        self, rule: StoppingRule, progress: Progress, linearise: Linearise, linear: LinearSolver
+    ) -> None:
+        self.progress, self._rule, self._system = progress, rule, rule.system
+        self._linearise, self._linear = linearise, linear
+        self._trial = progress.iterate.evaluation
+        self._trial_rows: np.ndarray | None = None
+
+    def load_residual(self, z: PETSc.Vec) -> None:
+        self._move_trial_to(z)
+        self._system.forms.load(self._trial)
+
+    def complete_residual(self, residual: PETSc.Vec) -> None:
+        # Firedrake assembled the equation's rows. The Hessian's come from M and C.
+        rows = self._system.spaces.split(residual.array_r)[0]
+        self._trial_rows = rows = np.where(self._system.boundary.fixed, 0, rows)
+        residual.array[:] = self.progress.iterate.linear.residual(rows, self._trial.state)
+
+    def load_jacobian(self) -> None:
+        self._system.forms.load(self.progress.iterate.evaluation)
+
+    def complete_jacobian(self, matrix: PETSc.Mat) -> None:
+        if self._linear.options.assembled:
+            self.progress.iterate.linear.scaled(matrix)
+        else:
+            matrix.assemble()  # Tells the preconditioner that it has changed.
+
+    def test(self, snes: PETSc.SNES, iteration: int) -> int:
+        if iteration:
+            self._move_trial_to(snes.getSolution())
+            iterate = examine(
+                self._system,
+                self._trial,
+                self._linearise,
+                self._trial_rows,
+                self.progress.renews_lag,
+            )
+            self._trial, self._trial_rows = iterate.evaluation, None
+            self.progress = self._rule.judge(iterate, snes.ksp.getIterationNumber(), self.progress)
+            # The weights change with the iterate, and the residual with them.
+            snes.getFunction()[0].array[:] = iterate.residual
+        progress = self.progress
+        if progress.finished:
+            return Reason.CONVERGED_FNORM_RELATIVE if progress.converged else Reason.DIVERGED_MAX_IT
+        self._linear.aim(snes.ksp, progress.iterate.linear, progress.krylov_tolerances)
+        return Reason.ITERATING
+
+    def _move_trial_to(self, z: PETSc.Vec) -> None:
+        system, known = self._system, self._trial.state
+        state = system.state_of(z.array_r)
+        same = np.array_equal(state.u, known.u) and np.array_equal(state.hessian, known.hessian)
+        if not all(system.comm.allgather(same)):
+            self._trial = system.evaluate(state, self.progress.iterate.evaluation.lag)
+            self._trial_rows = None
+
+
+def _explain(snes: PETSc.SNES) -> str:
+    reason = snes.getConvergedReason()
+    if reason == Reason.DIVERGED_LINEAR_SOLVE:
+        return f"the linear solve failed ({KSPReasons.get(snes.ksp.getConvergedReason())})"
+    if reason in (Reason.DIVERGED_LINE_SEARCH, Reason.DIVERGED_LOCAL_MIN):
+        return "the line search found no better iterate"
+    name = SNESReasons.get(reason, str(reason))
+    return "F is not finite at the iterate" if "FUNCTION" in name else f"PETSc stopped ({name})"

@@ -1,0 +1,109 @@
+"""Newton–NVFEM: linearise the PDE first, then solve each linear problem by NVFEM.
+
+With A = F′(Hⁿ), b = ∂F/∂p and c = ∂F/∂u, the next iterate solves the nonvariational problem
+
+    A : H + b · ∇U + c U = A : Hⁿ + b · ∇Uⁿ + c Uⁿ − (F − f),    H = H[U].
+
+The nonlinear residual serves only the line search and the stopping rule.
+"""
+
+import numpy as np
+from firedrake.petsc import PETSc
+from firedrake.solving_utils import KSPReasons
+
+from fnlsolve.discretisation.forms import Forms
+from fnlsolve.discretisation.nonvariational import NonvariationalEquations
+from fnlsolve.discretisation.petsc import inserted, through_vectors
+from fnlsolve.discretisation.state import Evaluation, State
+from fnlsolve.discretisation.system import MixedSystem
+from fnlsolve.errors import ProblemError
+from fnlsolve.linear.fieldsplit import LinearSolver
+from fnlsolve.linear.system import LinearSystem
+from fnlsolve.newton.iterate import examine
+from fnlsolve.newton.stopping import Progress, StoppingRule
+from fnlsolve.parallel import norm
+
+# Armijo's rule: a step of length t must remove this share, times t, of the residual.
+SUFFICIENT_DECREASE = 1e-4
+
+
+class NewtonNVFEM:
+    def __init__(self, forms: Forms, linear: LinearSolver) -> None:
+        self._linear, self._equations = linear, NonvariationalEquations(forms)
+        self._options = options = linear.options.petsc
+        known_search = options["snes_linesearch_type"] in ("bt", "basic", "none")
+        if options["snes_type"] != "newtonls" or not known_search:
+            raise ProblemError(
+                "newton-nvfem has its own Newton loop, with snes_linesearch_type 'bt' or 'basic'. "
+                "For PETSc's other nonlinear solvers use method='fnfem'."
+            )
+        self._ksp = PETSc.KSP().create(linear.operator.comm)
+        self._ksp.setOptionsPrefix(linear.prefix)
+        self._linear_options = {
+            key: value
+            for key, value in options.items()
+            if not key.startswith("snes_") and key != "mat_type"
+        }
+        with inserted(linear.prefix, self._linear_options):
+            self._ksp.setFromOptions()
+        linear.attach(self._ksp)
+
+    def linearise(self, system: MixedSystem, evaluation: Evaluation) -> LinearSystem:
+        return LinearSystem(system, evaluation, self._equations.left_side.at(evaluation))
+
+    def run(self, rule: StoppingRule, start: State, full_steps: bool) -> Progress:
+        system, ksp = rule.system, self._ksp
+        search = not full_steps and self._options["snes_linesearch_type"] == "bt"
+        progress = rule.judge(examine(system, system.evaluate(start), self.linearise))
+        while not self._monitored(progress).finished:
+            proposal = self._solve_linear_pde(system, progress)
+            if ksp.getConvergedReason() < 0:
+                reason = KSPReasons.get(ksp.getConvergedReason())
+                return progress.abandoned(f"the linear solve failed ({reason})")
+            moved = self._towards(proposal, system, progress, search)
+            if moved is None:
+                return progress.abandoned("the line search found no better iterate")
+            iterate = examine(system, moved[0], self.linearise, moved[1], progress.renews_lag)
+            progress = rule.judge(iterate, ksp.getIterationNumber(), progress)
+        return progress
+
+    def _solve_linear_pde(self, system: MixedSystem, progress: Progress) -> np.ndarray:
+        """NVFEM for the PDE as linearised at the latest iterate. The result is the next (U, H)."""
+        linear, state = progress.iterate.linear, progress.iterate.state
+        rows = linear.weights * self._equations.right_side(progress.iterate.evaluation)
+        if linear.column is not None:
+            rows += linear.column * system.tie.per_mean * system.hessian.mean(state.u)
+        rows = linear.emphasised(np.where(linear.fixed, system.data.dirichlet, rows))
+        load = np.concatenate([rows, np.zeros(state.hessian.size)])
+
+        self._linear.aim(self._ksp, linear, progress.krylov_tolerances)
+        matrix = linear.assembled() if self._linear.options.assembled else self._linear.operator
+        matrix.assemble()
+        self._ksp.setOperators(matrix)
+        # The latest iterate is the first guess, so the KSP need only find the correction.
+        guess = state.vector
+        with inserted(self._linear.prefix, self._linear_options):
+            return guess + through_vectors(matrix, self._ksp.solve, load - linear.action(guess))
+
+    def _towards(
+        self, proposal: np.ndarray, system: MixedSystem, progress: Progress, search: bool
+    ) -> tuple[Evaluation, np.ndarray] | None:
+        """The first point on the way that is good enough, with its rows."""
+        iterate, current = progress.iterate, progress.iterate.state.vector
+        length = float(self._options.get("snes_linesearch_damping", 1))
+        for _ in range(int(self._options.get("snes_linesearch_max_it", 0)) + 1):
+            state = system.state_of(current + length * (proposal - current))
+            trial = system.evaluate(state, iterate.evaluation.lag)
+            rows = system.rows(trial)
+            to_beat = (1 - SUFFICIENT_DECREASE * length) * progress.norms[-1]
+            if not search or norm(system.comm, iterate.linear.residual(rows, state)) <= to_beat:
+                return trial, rows
+            length /= 2
+        return None
+
+    def _monitored(self, progress: Progress) -> Progress:
+        if "snes_monitor" in self._options:
+            step = progress.steps[-1]
+            line = f"{step.iteration:3} Newton–NVFEM residual {step.residual:.12e}"
+            PETSc.Sys.Print(line, comm=self._ksp.comm)
+        return progress

@@ -1,0 +1,74 @@
+"""Refuse, before any Newton step, what the data and the start show to be unsolvable."""
+
+import numpy as np
+
+from fnlsolve.discretisation.measures import eigenvalue_range
+from fnlsolve.discretisation.state import State
+from fnlsolve.discretisation.system import MixedSystem
+from fnlsolve.errors import ProblemError
+from fnlsolve.parallel import largest, total, worst_place
+from fnlsolve.symbolic.numeric import evaluate
+from fnlsolve.symbolic.variables import pack, packed_identity, state_symbols, variables
+
+# A quantity that is wrong by less than this share of its size may be a rounded zero.
+ROUNDING = 1e-10
+
+
+def require_solvable(system: MixedSystem, start: State) -> None:
+    equation = system.equation
+    if equation.structure is None:
+        _require_elliptic(system, start)
+    elif not equation.admissible_rhs.has(*state_symbols(equation.dimension)):
+        _require_admissible_rhs(system, start)
+
+
+def _require_admissible_rhs(system: MixedSystem, start: State) -> None:
+    equation, operator, rule = system.equation, system.forms.operator, system.spaces.quadrature
+    structure = equation.structure
+    assert structure is not None
+    (rhs,) = operator.evaluate([equation.admissible_rhs], start, system.data)
+    if largest(system.comm, -rhs) <= 0:
+        return
+    # A manufactured f = 0 rounds to either side, by an amount that goes with the Hessian.
+    entries = np.abs(operator.evaluate(equation.shifted_hessian, start, system.data))
+    size = rule.mean(entries.max(axis=0)) ** structure.order
+    if where := worst_place(system.comm, -rhs - ROUNDING * size, rule.points):
+        raise ProblemError(structure.wrong_sign(equation.branch, where))
+
+
+def _require_elliptic(system: MixedSystem, start: State) -> None:
+    comm, points = system.comm, system.spaces.quadrature.points
+    low, high = eigenvalue_range(system.evaluate(start).coefficients)
+    defect = _indefiniteness(low, high)
+    if system.equation.is_semilinear:
+        up, down = (total(comm, sign * (low + high) > 0) for sign in (1, -1))
+        if up and down and largest(comm, defect) <= 0:
+            where = worst_place(comm, (low + high) * (1 if up < down else -1), points)
+            raise ProblemError(f"The operator is not elliptic: F′ changes sign, as at {where}.")
+        if largest(comm, np.minimum(abs(low), abs(high)) - 1e-14 * (abs(low) + abs(high))) <= 0:
+            raise ProblemError(
+                "The operator is not elliptic: F′ is singular everywhere, so some direction has "
+                "no second derivative. Add a small multiple of M.trace()."
+            )
+    elif largest(comm, defect) > 0:
+        defect = np.minimum(defect, _indefiniteness_at_multiples_of_identity(system, start))
+    if where := worst_place(comm, defect, points):
+        raise ProblemError(
+            f"The operator is not elliptic: F′ = ∂F/∂M has eigenvalues of both signs at {where}."
+        )
+
+
+def _indefiniteness(low: np.ndarray, high: np.ndarray) -> np.ndarray:
+    return np.minimum(-low, high) / np.maximum(np.maximum(-low, high), 1e-300) - ROUNDING
+
+
+def _indefiniteness_at_multiples_of_identity(system: MixedSystem, start: State) -> np.ndarray:
+    """An operator that is elliptic on some cone is nearly always so for one of these."""
+    equation, d = system.equation, system.equation.dimension
+    values = system.forms.operator.inputs(equation.second_order, start, system.data)
+    entries = list(zip(pack(variables(d).M), packed_identity(d), strict=True))
+    defects = []
+    for t in np.outer([1, -1], np.logspace(-8, 8, 9)).ravel():
+        slopes = evaluate(equation.second_order, values | {m: t * one for m, one in entries})
+        defects.append(_indefiniteness(*eigenvalue_range(np.nan_to_num(slopes.T))))
+    return np.min(defects, axis=0)

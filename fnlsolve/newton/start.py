@@ -1,0 +1,161 @@
+"""The first iterate.
+
+By default it solves Δu = d t, where t(x) makes F(tI, ∇u, u, x) = f. For Monge–Ampère in 2D
+this is the paper's Δu = 2√f.
+"""
+
+from dataclasses import dataclass, replace
+from typing import TypeAlias
+
+import firedrake as fd
+import numpy as np
+import sympy as sp
+
+from fnlsolve.discretisation.assembly import UFLExpression
+from fnlsolve.discretisation.data import at_nodes, require_finite
+from fnlsolve.discretisation.fields import function_on_nodes
+from fnlsolve.discretisation.state import State
+from fnlsolve.discretisation.system import MixedSystem
+from fnlsolve.errors import ProblemError
+from fnlsolve.linear.system import LinearSystem
+from fnlsolve.newton.affine_start import affine_potential
+from fnlsolve.newton.isotropic import isotropic_hessian
+from fnlsolve.newton.level import has_free_level, levelled
+from fnlsolve.newton.runs import Newton
+from fnlsolve.parallel import norm
+from fnlsolve.symbolic.aliases import Expression, Numbers
+from fnlsolve.symbolic.boundary import Neumann
+from fnlsolve.symbolic.problem import require_symbols
+from fnlsolve.symbolic.rewriting import scalar_expression
+from fnlsolve.symbolic.variables import packed_identity, variables
+
+Guess: TypeAlias = Expression | UFLExpression | fd.Function
+
+
+@dataclass(frozen=True, eq=False)
+class Starts:
+    """Each method returns a State that has the system's Dirichlet values."""
+
+    system: MixedSystem
+    newton: Newton
+
+    def default(self) -> State:
+        system, equation = self.system, self.system.equation
+        potential = affine_potential(system.boundary, equation.side, system.data.parameters)
+        if potential is not None:
+            return self._balanced(self._levelled(potential))
+        state = self._without_hessian(self._first_lift())
+        if equation.has_lower_order or not system.boundary.has_dirichlet:
+            state = self._balanced(self._poisson(state, 0.0), by_flux=True)
+            if equation.is_linear:
+                return state
+        return self._poisson(state, equation.dimension * isotropic_hessian(system, state))
+
+    def from_guess(self, guess: Guess) -> State:
+        return self._balanced(self._completed(self._with_boundary_values(self._on_nodes(guess))))
+
+    def from_state(self, state: State) -> State:
+        """New Dirichlet values are spread by the equation as linearised at the state."""
+        system, mismatch = self.system, self._mismatch(state.u)
+        if not norm(system.comm, mismatch):
+            return state
+        with np.errstate(all="ignore"):
+            evaluation = system.evaluate(state)
+            linear = self.newton.linearise(system, evaluation)
+            rows = _response(linear, mismatch) + linear.weights * system.rows(evaluation)
+        if np.isfinite(norm(system.comm, rows)):
+            return self._completed(state.u + mismatch - self.newton.schur.solve(linear, rows))
+        return self._completed(self._with_boundary_values(state.u))
+
+    def _mismatch(self, u: np.ndarray) -> np.ndarray:
+        return np.where(self.system.boundary.fixed, self.system.data.dirichlet - u, 0)
+
+    def _with_boundary_values(self, u: np.ndarray) -> np.ndarray:
+        system, mismatch = self.system, self._mismatch(u)
+        if norm(system.comm, mismatch) > 1e-13 * norm(system.comm, system.data.dirichlet):
+            # Spread harmonically: a jump at the boundary would give a Hessian of size 1/h².
+            laplace = system.evaluate_poisson(self._without_hessian(u), 0.0)
+            linear = self.newton.linearise(system, laplace)
+            u = u + mismatch - self.newton.schur.solve(linear, _response(linear, mismatch))
+        return np.where(system.boundary.fixed, system.data.dirichlet, u)
+
+    def _on_nodes(self, guess: Guess) -> np.ndarray:
+        spaces, parameters = self.system.spaces, self.system.data.parameters
+        if isinstance(guess, fd.Function):
+            if guess.ufl_shape:
+                raise ProblemError("initial_guess must be a scalar Function.")
+            return function_on_nodes(guess, "initial_guess", spaces.scalar, spaces.nodes)
+        if isinstance(guess, fd.Constant):
+            guess = float(guess)
+        elif hasattr(guess, "ufl_shape"):
+            return self._on_nodes(fd.Function(spaces.scalar).interpolate(guess))
+        expr = scalar_expression("initial_guess", guess)
+        require_symbols("initial_guess", expr, [*variables(spaces.dimension).x, *parameters])
+        values = at_nodes(expr, parameters, spaces)
+        require_finite("initial_guess is", expr, values, spaces.nodes, spaces.comm)
+        return values
+
+    def _first_lift(self) -> np.ndarray:
+        system, spaces = self.system, self.system.spaces
+        inside = 0.0
+        if not system.boundary.is_linear:
+            # A nonlinear condition often has no slope at p = 0.
+            offsets = spaces.nodes - spaces.box.mean(axis=1)
+            inside = system.equation.side * (offsets**2).sum(axis=1) / 2
+        return np.where(system.boundary.fixed, system.data.dirichlet, inside)
+
+    def _centred(self, u: np.ndarray) -> np.ndarray:
+        return u - self.system.hessian.mean(u) if self.system.boundary.floating else u.copy()
+
+    def _without_hessian(self, u: np.ndarray) -> State:
+        return State(self._centred(u), np.zeros((len(u), self.system.spaces.entries)))
+
+    def _completed(self, u: np.ndarray, compatibility: float = 0.0) -> State:
+        u = self._centred(u)
+        return State(u, self.system.hessian.of(u), compatibility)
+
+    def _levelled(self, u: np.ndarray, compatibility: float = 0.0) -> State:
+        if not has_free_level(self.system):
+            return self._completed(u, compatibility)
+        with np.errstate(all="ignore"):
+            return levelled(self.system, self._completed(u - self.system.hessian.mean(u)))
+
+    def _poisson(self, state: State, source: Numbers) -> State:
+        """Solve Δu = source, with the boundary conditions linearised at the state."""
+        system, evaluation = self.system, self.system.evaluate_poisson(state, source)
+        linear = self.newton.linearise(system, evaluation)
+        rows = linear.frozen_second_order(state.u) + linear.weights * system.rows(evaluation)
+        if not np.isfinite(norm(system.comm, rows)):
+            raise ProblemError("The Neumann, Oblique or Transport boundary data are not finite.")
+        return self._levelled(state.u - self.newton.schur.solve(linear, rows), state.compatibility)
+
+    def _balanced(self, state: State, by_flux: bool = False) -> State:
+        """Choose the compatibility factor so that f suits the mean size of the Hessian."""
+        system, equation = self.system, self.system.equation
+        structure = equation.structure
+        if not equation.floating or structure is None:
+            return state
+        d, order, rule = equation.dimension, structure.order, system.spaces.quadrature
+        rhs, *hessian = system.forms.operator.evaluate(
+            [equation.admissible_rhs, *equation.shifted_hessian], state, system.data
+        )
+        have = equation.side * rule.mean(packed_identity(d) @ np.array(hessian)) / d
+        want = rule.mean((np.maximum(rhs, 0) / float(sp.binomial(d, order))) ** (1 / order))
+        # The Neumann data fix the mean of Δu, and on the convex branch it is positive.
+        conditions = [condition for _, condition in system.boundary.on_gradient]
+        fixed_flux = by_flux and all(isinstance(condition, Neumann) for condition in conditions)
+        fixed_trace = fixed_flux and not structure.matrix.has(*variables(d).p)
+        if fixed_trace and have <= 1e-7 * rule.mean(np.abs(hessian).max(axis=0)):
+            raise ProblemError(
+                f"The problem has no {equation.branch or 'convex'} solution: its boundary "
+                "conditions give the Hessian a mean trace that is zero or of the wrong sign. "
+                "For a map x + ∇u write det(I + M)."
+            )
+        if have > 1e-8 * want > 0:
+            return replace(state, compatibility=order * np.log(have / want))
+        return state
+
+
+def _response(linear: LinearSystem, change: np.ndarray) -> np.ndarray:
+    """What a change in U does to the equation's rows."""
+    return np.where(linear.fixed, 0, linear.frozen_second_order(change) + linear.by_u(change))

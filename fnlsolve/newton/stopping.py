@@ -1,0 +1,177 @@
+"""When Newton's method stops, and how accurately each step is solved.
+
+The residual is compared with ‖C U‖, the size of the terms that balance in it, so the tests depend
+neither on the scale of the data nor on how good the start was. They say only that Newton's method
+has nothing more to gain. Whether the result is a solution is for verification to decide.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from enum import Enum
+from functools import cached_property
+
+import numpy as np
+
+from fnlsolve.discretisation.system import MixedSystem
+from fnlsolve.linear.fieldsplit import Tolerances
+from fnlsolve.linear.options import Options
+from fnlsolve.newton.iterate import Iterate
+from fnlsolve.parallel import largest, norm
+from fnlsolve.progress import report
+from fnlsolve.records import Step
+
+EPSILON = float(np.finfo(float).eps)
+# Rounding inside F, or a kink, can hold the relative residual above the tolerance, up to this.
+PLATEAU = 1e-7
+# On that plateau, a step that leaves more than this share of the residual is the last.
+SLOW_STEP = 0.1
+# A user who sets the tolerance gets every step that still gains anything.
+USELESS_STEP = 0.9
+# The default tolerance is never tighter than this, which is just above rounding errors.
+TIGHTEST = 1e-12
+# Nor is it looser than this, so that two solves of one problem agree to many digits.
+LOOSEST = 1e-8
+# Give up when this many steps together fail to halve the residual.
+STALL_STEPS = 8
+# Renewing the lag costs Newton its fast convergence, so that ends at this relative residual.
+LAG_UNTIL_RESIDUAL = 1e-5
+# It also ends after this many steps, in case the changing weights are what prevents convergence.
+LAG_UNTIL_STEP = 12
+
+Observer = Callable[[np.ndarray], None]
+
+
+class Converged(Enum):
+    """Each reason, with its one test."""
+
+    TOLERANCE = "the residual is below the tolerance"
+    ROUNDING = "the residual is below what C makes of rounding errors in U"
+    STAGNATION = "the residual is below the plateau, and Newton's method has slowed or stopped"
+
+
+@dataclass(frozen=True, eq=False)
+class Progress:
+    """One run of Newton's method, up to its latest iterate."""
+
+    iterate: Iterate
+    steps: tuple[Step, ...]
+    norms: tuple[float, ...]
+    # The largest |U| at the start.
+    first_size: float
+    krylov_tolerances: Tolerances
+    converged: Converged | None = None
+    failure: str | None = None
+
+    @property
+    def finished(self) -> bool:
+        return self.converged is not None or self.failure is not None
+
+    @property
+    def renews_lag(self) -> bool:
+        return len(self.steps) <= LAG_UNTIL_STEP and self.steps[-1].residual > LAG_UNTIL_RESIDUAL
+
+    def abandoned(self, cause: str) -> "Progress":
+        """The method could not take another step."""
+        if self.steps[-1].residual <= PLATEAU:
+            return replace(self, converged=Converged.STAGNATION)
+        return replace(self, failure=cause)
+
+
+@dataclass(frozen=True, eq=False)
+class StoppingRule:
+    """Judges the iterates of either method."""
+
+    system: MixedSystem
+    options: Options
+    stage: str
+    tolerance: float
+    most_steps: int
+    observer: Observer | None = None
+
+    def judge(self, iterate: Iterate, krylov: int = 0, before: Progress | None = None) -> Progress:
+        comm, linear, u = self.system.comm, iterate.linear, iterate.state.u
+        residual, size = norm(comm, iterate.residual), largest(comm, np.abs(u))
+        scale = norm(comm, linear.emphasised(linear.hessian.moments(u)))
+        noise = 4 * EPSILON * norm(comm, linear.emphasised(linear.hessian.moments(u * self._signs)))
+        reference = max(scale, noise / PLATEAU)
+        relative = residual / reference if reference else float(residual != 0)
+        target = max(self._tolerance_at(iterate, relative) * scale, self._absolute_tolerance)
+
+        steps, norms = (before.steps, before.norms) if before else ((), ())
+        steps += (Step(len(steps), relative, krylov, self.stage),)
+        norms += (residual,)
+        self._show(steps[-1], u)
+        reduction = residual / norms[-2] if before else 0.0
+        krylov_tolerances = self._for_krylov(residual, relative, reduction, max(target, noise))
+        progress = Progress(
+            iterate, steps, norms, before.first_size if before else size, krylov_tolerances
+        )
+        # A linear equation always gets its one step, which makes it exact whatever the start.
+        if before or not self.system.is_linear or residual == 0:
+            if residual <= target < np.inf:
+                return replace(progress, converged=Converged.TOLERANCE)
+            if residual <= noise < np.inf:
+                return replace(progress, converged=Converged.ROUNDING)
+            slow = USELESS_STEP if "snes_rtol" in self.options.given else SLOW_STEP
+            if relative <= PLATEAU and reduction > slow:
+                return replace(progress, converged=Converged.STAGNATION)
+        return replace(progress, failure=self._failure(progress, size))
+
+    def _failure(self, progress: Progress, size: float) -> str | None:
+        norms = progress.norms
+        if not np.isfinite(norms[-1]):
+            return "F is not finite at the iterate"
+        if len(norms) > self.most_steps:
+            return f"the limit of {self.most_steps} Newton steps (snes_max_it) was reached"
+        if size < EPSILON * progress.first_size:
+            # Relative tests cannot end a run towards the solution 0. The default start finds it.
+            return "the start was far larger than the solution"
+        if len(norms) <= STALL_STEPS or "snes_max_it" in self.options.given:
+            return None
+        stalled = min(norms[-STALL_STEPS:]) > min(norms[:-STALL_STEPS]) / 2
+        return "the residual stopped falling" if stalled else None
+
+    def _tolerance_at(self, iterate: Iterate, relative: float) -> float:
+        """By default the tolerance follows the discretisation error, and stays far below it."""
+        is_default = "snes_rtol" not in self.options.given and self.tolerance < LOOSEST
+        if not is_default or self.system.is_linear or not relative < LOOSEST**0.5:
+            return self.tolerance
+        error = self._hessian_error(iterate)
+        # The error in U is at least about the square of that in the Hessian.
+        wanted = min(max(error**2 / 100, self.tolerance), error / 1e4)
+        return float(np.clip(wanted, TIGHTEST, LOOSEST))
+
+    def _hessian_error(self, iterate: Iterate) -> float:
+        """G is zero only weakly. Its pointwise size bounds the Hessian's relative error below."""
+        rule, evaluation = self.system.spaces.quadrature, iterate.evaluation
+        slopes = rule.mean(np.einsum("ij,ij->i", evaluation.coefficients, evaluation.coefficients))
+        size = abs(self.system.hessian.mean((iterate.state.hessian**2).sum(axis=1)))
+        return float(
+            np.nan_to_num(np.sqrt(np.divide(rule.mean(evaluation.values**2), slopes * size)))
+        )
+
+    def _for_krylov(
+        self, residual: float, relative: float, reduction: float, target: float
+    ) -> Tolerances:
+        """Inexact Newton: no more accuracy than the step itself can deliver."""
+        if self.system.is_linear:
+            return Tolerances(1e-14, min(target / 30, residual / 10))
+        forcing = min(relative, reduction**2 if reduction else 1)
+        return Tolerances(float(np.clip(forcing, 1e-5, 1e-2)), target / 2)
+
+    @property
+    def _absolute_tolerance(self) -> float:
+        return float(self.options.petsc["snes_atol"])
+
+    @cached_property
+    def _signs(self) -> np.ndarray:
+        return np.random.default_rng(0).integers(0, 2, self.system.spaces.owned) * 2.0 - 1
+
+    def _show(self, step: Step, u: np.ndarray) -> None:
+        system = self.system
+        krylov = f", {step.krylov_iterations} Krylov iterations" if step.iteration else ""
+        gained = np.log(max(step.residual, EPSILON)) / np.log(max(self.tolerance, EPSILON))
+        message = f"{self.stage} step {step.iteration}: residual {step.residual:.2e}{krylov}"
+        report(system.comm, message, newton_progress=gained)
+        if self.observer:
+            self.observer(u - system.hessian.mean(u) if system.boundary.floating else u)

@@ -1,0 +1,1 @@
+"""Draw Functions and records. ``fnlsolve.plots`` offers these pictures to users."""

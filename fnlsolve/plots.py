@@ -1,0 +1,138 @@
+"""Pictures of solutions and studies, drawn without a screen.
+
+Each function takes a ``path`` that ends in .png, .pdf or .svg, or a Matplotlib axis ``ax``, or
+both, and returns the Figure. In 3D they show a slice. Under MPI every rank must call them; rank
+0 draws, and the others get None.
+"""
+
+import firedrake as fd
+from matplotlib.figure import Figure
+from numpy.typing import ArrayLike
+
+from fnlsolve.pictures import meshes, solutions, studies
+from fnlsolve.pictures.canvas import Target
+from fnlsolve.results.comparison import Comparison
+from fnlsolve.results.solution import Solution, exact_solution
+from fnlsolve.results.study import Study, study_of
+from fnlsolve.writing import PathLike
+
+__all__ = [
+    "contours", "convergence", "convexity", "error", "gradient_map", "histories", "mesh",
+    "overview", "section", "surface",
+]  # fmt: skip
+
+
+def overview(
+    solution: Solution, path: PathLike | None = None, *, ax: Target = None
+) -> Figure | None:
+    """Draw U as a surface beside its contours; in 3D, on the three middle slices.
+
+    >>> figure = fnl.plots.overview(solution, "overview.png")
+    """
+    return solutions.overview(solution.u, path, ax)
+
+
+def surface(
+    solution: Solution, path: PathLike | None = None, *, ax: Target = None
+) -> Figure | None:
+    """Draw the graph of U. An axis must have been made with ``projection="3d"``.
+
+    >>> figure = fnl.plots.surface(solution, "surface.pdf")
+    """
+    return solutions.surface(solution.u, path, ax)
+
+
+def contours(
+    solution: Solution,
+    path: PathLike | None = None,
+    *,
+    ax: Target = None,
+    normal: int = 2,
+    at: float | None = None,
+) -> Figure | None:
+    """Draw the level sets of U; in 3D, on the slice x[normal] = at, by default the middle one.
+
+    >>> figure = fnl.plots.contours(solution, "contours.svg")
+    """
+    return solutions.contours(solution.u, path, ax, normal, at)
+
+
+def error(solution: Solution, path: PathLike | None = None, *, ax: Target = None) -> Figure | None:
+    """Draw u − U, for a problem with an exact solution u.
+
+    >>> figure = fnl.plots.error(solution, "error.png")
+    """
+    return solutions.error(solution.u, *exact_solution(solution), path, ax)
+
+
+def convexity(
+    solution: Solution, path: PathLike | None = None, *, ax: Target = None
+) -> Figure | None:
+    """Draw H₁₁ and det H, which in 2D are positive where H is positive definite.
+
+    >>> figure = fnl.plots.convexity(solution, "convexity.png")
+    """
+    return solutions.convexity(solution.u, solution.hessian, path, ax)
+
+
+def section(
+    solution: Solution,
+    path: PathLike | None = None,
+    *,
+    ax: Target = None,
+    start: ArrayLike | None = None,
+    end: ArrayLike | None = None,
+    label: str | None = None,
+) -> Figure | None:
+    """Draw U along the line from start to end; by default, through the middle along x.
+
+    >>> figure = fnl.plots.section(solution, "section.png", start=(0.5, 0), end=(0.5, 1))
+    """
+    return solutions.section(solution.u, path, ax, start, end, label)
+
+
+def mesh(
+    source: Solution | fd.MeshGeometry, path: PathLike | None = None, *, ax: Target = None
+) -> Figure | None:
+    """Draw a mesh, or a solution's mesh; in 3D, where the middle plane z = constant cuts it.
+
+    >>> figure = fnl.plots.mesh(solution, "mesh.png")
+    """
+    grid = source.mesh if isinstance(source, Solution) else source
+    degree = grid.coordinates.ufl_element().degree()
+    return meshes.cells(grid, fd.SpatialCoordinate(grid), 2 * degree - 1, path, ax)
+
+
+def gradient_map(
+    solution: Solution, path: PathLike | None = None, *, ax: Target = None
+) -> Figure | None:
+    """Draw the image of the mesh under x ↦ ∇U(x).
+
+    >>> figure = fnl.plots.gradient_map(solution, "map.png")
+    """
+    return meshes.cells(solution.mesh, solution.gradient, 2, path, ax)
+
+
+def convergence(
+    source: Study | Solution, path: PathLike | None = None, *, ax: Target = None
+) -> Figure | None:
+    """Draw the errors of a study or of an adaptive solve against the unknowns N, with slopes.
+
+    A slope is given as the order in h ∝ cells^(−1/d), fitted to the finer half of the levels.
+
+    >>> figure = fnl.plots.convergence(fnl.convergence(problem, mesh, levels=2), "errors.png")
+    """
+    study = study_of(source.levels, source.mesh) if isinstance(source, Solution) else source
+    return study.plot(path, ax=ax)
+
+
+def histories(
+    source: Comparison | Solution, path: PathLike | None = None, *, ax: Target = None
+) -> Figure | None:
+    """Draw the residual at each Newton step, of a solution or of both in a comparison.
+
+    >>> figure = fnl.plots.histories(fnl.compare(problem, mesh), "newton.png")
+    """
+    if isinstance(source, Comparison):
+        return source.plot(path, ax=ax)
+    return studies.histories({source.method: source.history}, (), source.mesh.comm, path, ax)

@@ -1,0 +1,1 @@
+"""What solves and studies return. They call the writers and the plotters."""

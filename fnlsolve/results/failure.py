@@ -1,0 +1,24 @@
+"""The error of a solve that found no solution."""
+
+import firedrake as fd
+
+from fnlsolve.records import Step
+
+
+class ConvergenceError(fd.ConvergenceError):
+    """A solve found no solution on the right branch. The message says why, and what to try.
+
+    ``history`` lists the Newton steps, and ``last_iterate`` is a Function.
+
+    >>> try:
+    ...     fnl.solve(problem, mesh, solver_parameters={"snes_max_it": 1})
+    ... except fnl.ConvergenceError as error:
+    ...     len(error.history)
+    2
+    """
+
+    def __init__(
+        self, message: str, history: tuple[Step, ...] = (), last_iterate: fd.Function | None = None
+    ) -> None:
+        super().__init__(message)
+        self.history, self.last_iterate = history, last_iterate

@@ -1,0 +1,237 @@
+"""What a solve returns."""
+
+import html
+from collections.abc import Mapping
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import firedrake as fd
+import numpy as np
+import sympy as sp
+from numpy.typing import ArrayLike
+
+from fnlsolve.discretisation import measures
+from fnlsolve.discretisation.fields import as_points, values_at
+from fnlsolve.discretisation.indicators import recovered_gradient
+from fnlsolve.errors import ProblemError, known_options_only
+from fnlsolve.files import checkpoint, export
+from fnlsolve.parallel import Comm
+from fnlsolve.records import Convexity, Errors, Record
+from fnlsolve.symbolic.aliases import Expression, Parameters
+from fnlsolve.symbolic.problem import Problem, require_symbols
+from fnlsolve.symbolic.rewriting import scalar_expression
+from fnlsolve.symbolic.variables import variables
+from fnlsolve.writing import PathLike
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from fnlsolve.pictures.canvas import Target
+
+
+class Solution:
+    """A converged solution, as ``solve``, ``adapt`` and ``load`` return it.
+
+    Attributes:
+        u: The Firedrake Function U.
+        hessian: The finite element Hessian H[U], a d × d Function.
+        problem: With the parameter values of this solve. None for a loaded solution.
+        method: The method that found it.
+        history: One entry a Newton iterate, with ``iteration``, ``residual``,
+            ``krylov_iterations`` and ``stage``.
+        recoveries: The remedies tried after Newton stalled; the last one worked.
+        penalty: The penalty in the equations that U solves, which a recovery may have raised.
+        seconds: The wall time, with set-up and compilation.
+        compatibility_factor: Where u is fixed only up to a constant, the c with which U solves
+            a Monge–Ampère or σ₂ equation with right side c f. Otherwise None.
+        compatibility_shift: The same for any other equation, which becomes F = f + c.
+        levels: After ``adapt``, one entry a mesh, with ``dofs``, ``estimate`` and ``errors``.
+
+    Under MPI every rank must call each method and property.
+
+    >>> solution = fnl.solve(problem, mesh)
+    >>> solution.convexity.convex, solution.errors().l2 < 1e-3
+    (True, True)
+    """
+
+    def __init__(
+        self,
+        u: fd.Function,
+        hessian: fd.Function,
+        record: Record,
+        problem: Problem | None,
+        errors: Errors | None = None,
+    ) -> None:
+        self.u, self.hessian, self.problem, self._record = u, hessian, problem, record
+        self.method, self.history, self.levels = record.method, record.history, record.levels
+        self.recoveries, self.penalty = record.recoveries, record.penalty
+        self.seconds = record.seconds
+        self.compatibility_factor = record.compatibility_factor
+        self.compatibility_shift = record.compatibility_shift
+        self._errors = errors
+
+    @property
+    def mesh(self) -> fd.MeshGeometry:
+        """The mesh that U lives on."""
+        return self.u.function_space().mesh()
+
+    @property
+    def dofs(self) -> int:
+        """The number of unknowns in U."""
+        return int(self.u.function_space().dim())
+
+    @property
+    def newton_iterations(self) -> int:
+        """The Newton steps on this mesh, those of recoveries included."""
+        return sum(step.iteration > 0 for step in self.history)
+
+    @property
+    def krylov_iterations(self) -> int:
+        """The Krylov iterations of all those steps."""
+        return sum(step.krylov_iterations for step in self.history)
+
+    @cached_property
+    def ellipticity(self) -> float:
+        """The least eigenvalue of the means of F′(H), or of −F′(H) if F decreases with M.
+
+        The means are against the piecewise linear hat functions.
+        """
+        assert self.problem is not None  # A loaded solution has the saved value.
+        return measures.ellipticity(self.problem, self.u, self.hessian)
+
+    @cached_property
+    def convexity(self) -> Convexity:
+        """The finite element convexity test.
+
+        It has ``convex``, ``concave``, ``least_eigenvalue``, ``least_h11`` and
+        ``least_determinant``, of the means of H against the piecewise linear hat functions.
+        """
+        return measures.convexity(self.hessian)
+
+    @cached_property
+    def controls(self) -> Mapping[sp.Symbol | str, fd.Function]:
+        """The optimal controls of ``sup`` and ``inf``, one value a cell, by symbol or by name."""
+        assert self.problem is not None
+        return ByName(measures.best_controls(self.problem, self.u, self.hessian))
+
+    @cached_property
+    def gradient(self) -> fd.Function:
+        """The gradient map: the L² projection of ∇U onto continuous vector fields."""
+        return recovered_gradient(self.u)
+
+    def errors(self, exact: Expression | None = None) -> Errors:
+        """Return ``l2``, ``h1``, ``hessian`` and ``max``, against the exact solution.
+
+        They are ‖u − U‖, ‖∇u − ∇U‖ and ‖D²u − H‖ in L², and the largest |u − U| at a node.
+        Where u is fixed only up to a constant, its mean is removed first.
+        """
+        if exact is None and self._errors is not None:
+            return self._errors
+        errors = measures.exact_errors(self.u, self.hessian, *exact_solution(self, exact))
+        if exact is None:
+            self._errors = errors
+        return errors
+
+    def at(self, points: ArrayLike) -> float | np.ndarray:
+        """Return U at one point as a float, or at n points as an array.
+
+        A point slightly outside the mesh, as on a curved boundary, is extrapolated.
+        """
+        array, single = as_points(points, self.mesh.geometric_dimension)
+        values = values_at(self.u, array, "The solution")
+        return float(values[0]) if single else np.array(values)
+
+    def plot(self, path: PathLike | None = None, *, ax: "Target" = None) -> "Figure | None":
+        """Draw U to a PNG, PDF or SVG file, or on a Matplotlib axis; see ``fnlsolve.plots``."""
+        from fnlsolve.pictures import solutions  # Matplotlib takes long to import.
+
+        return (solutions.overview if ax is None else solutions.contours)(self.u, path, ax)
+
+    def save(self, path: PathLike) -> None:
+        """Write a file that ``fnlsolve.load`` reads. A failed save leaves an earlier file whole."""
+        measured = self.ellipticity, known_errors(self)
+        saved = checkpoint.Saved(self.u, self.hessian, self.controls, self._record, *measured)
+        checkpoint.write(saved, path)
+
+    def write_vtk(self, path: PathLike) -> None:
+        """Write U, its gradient, its Hessian and any controls to a .pvd file for ParaView."""
+        export.write_vtk([self.u, self.gradient, self.hessian, *self.controls.values()], path)
+
+    def write_csv(self, path: PathLike, points: ArrayLike) -> None:
+        """Write the points, and U and its gradient there, as CSV."""
+        export.write_csv(self.u, self.gradient, path, points)
+
+    def __repr__(self) -> str:
+        # Nothing collective here: one rank alone may print.
+        lines = [
+            f"Solution by {self.method}, degree {self.u.ufl_element().degree()}, "
+            f"{self.dofs:,} unknowns",
+            f"{self.newton_iterations} Newton steps, {self.krylov_iterations} Krylov iterations, "
+            f"residual {self.history[-1].residual:.1e}, {self.seconds:.2f} s",
+        ]
+        if self.levels:
+            lines.append(
+                f"{len(self.levels)} adaptive levels, estimate {self.levels[-1].estimate:.2e}"
+            )
+        if self.recoveries:
+            lines.append(f"recovered with {self.recoveries[-1]}")
+        if self.compatibility_factor is not None:
+            lines.append(f"mean zero; right side scaled by {self.compatibility_factor:.6g}")
+        if self.compatibility_shift is not None:
+            lines.append(f"mean zero; right side shifted by {self.compatibility_shift:.6g}")
+        if self._errors is not None:
+            lines.append(f"errors: {self._errors}")
+        return "\n  ".join(lines)
+
+    def _repr_html_(self) -> str:
+        title, *lines = map(html.escape, repr(self).split("\n  "))
+        return f"<b>{title}</b><ul>{''.join(f'<li>{line}</li>' for line in lines)}</ul>"
+
+
+class ByName(dict[sp.Symbol | str, fd.Function]):
+    """Finds a control by its symbol's name as well as by the symbol."""
+
+    def __missing__(self, key: sp.Symbol | str) -> fd.Function:
+        return {str(symbol): control for symbol, control in self.items()}[str(key)]
+
+
+@known_options_only
+def load(path: PathLike, *, comm: Comm = fd.COMM_WORLD) -> Solution:
+    """Read what ``Solution.save`` wrote, on any number of ranks. No code from the file is run.
+
+    The file holds no Problem, but the result can start a new solve.
+
+    >>> fnl.solve(problem, mesh).save("solution.h5")
+    >>> loaded = fnl.load("solution.h5")
+    >>> fnl.solve(problem, loaded.mesh, initial_guess=loaded).newton_iterations <= 1
+    True
+    """
+    saved = checkpoint.read(path, comm)
+    solution = Solution(saved.u, saved.hessian, saved.record, None, saved.errors)
+    solution.ellipticity, solution.controls = saved.ellipticity, ByName(saved.controls)
+    return solution
+
+
+def known_errors(solution: Solution) -> Errors | None:
+    """The errors, if they were saved or there is an exact solution."""
+    has_exact = solution.problem is not None and solution.problem.exact is not None
+    return solution.errors() if has_exact else solution._errors
+
+
+def exact_solution(
+    solution: Solution, exact: Expression | None = None
+) -> tuple[sp.Expr, Parameters]:
+    """What to measure against, by default the Problem's own, with the values of its symbols."""
+    parameters = solution.problem.parameters if solution.problem else {}
+    if exact is None:
+        exact = solution.problem.exact if solution.problem else None
+    if exact is None:
+        raise ProblemError(
+            "There is no exact solution to measure against. Give exact= to the Problem or to "
+            "errors(), or use fnlsolve.convergence, which measures against the finest level."
+        )
+    exact = scalar_expression("exact", exact)
+    require_symbols("exact", exact, [*variables(solution.mesh.geometric_dimension).x, *parameters])
+    if (solution.compatibility_factor, solution.compatibility_shift) != (None, None):
+        exact -= measures.mean_of(exact, parameters, solution.u)
+    return exact, parameters

@@ -1,1 +1,0 @@
-"""The two Newton methods, their linear algebra, and what they return."""

@@ -1,0 +1,1 @@
+"""Solve one problem on one mesh."""

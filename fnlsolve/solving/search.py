@@ -1,0 +1,223 @@
+"""Find a root of the discrete equations that passes verification."""
+
+import math
+import time
+from dataclasses import dataclass, replace
+
+import firedrake as fd
+import numpy as np
+
+from fnlsolve.discretisation.boundary import BoundaryConditions
+from fnlsolve.discretisation.forms import Forms
+from fnlsolve.discretisation.hessian import FiniteElementHessian, as_tensor_function
+from fnlsolve.discretisation.pointwise import PointwiseOperator
+from fnlsolve.discretisation.spaces import Spaces
+from fnlsolve.discretisation.state import Data, State
+from fnlsolve.discretisation.system import MixedSystem
+from fnlsolve.errors import ProblemError, warn
+from fnlsolve.linear.options import Options
+from fnlsolve.newton.recovery import Attempt, remedies
+from fnlsolve.newton.runs import Newton, Run
+from fnlsolve.newton.solvable import require_solvable
+from fnlsolve.newton.start import Starts
+from fnlsolve.newton.stopping import Observer
+from fnlsolve.parallel import worst_place
+from fnlsolve.progress import report
+from fnlsolve.records import Record
+from fnlsolve.results.failure import ConvergenceError
+from fnlsolve.results.solution import Solution
+from fnlsolve.solving.settings import InitialGuess, Settings, require_problem
+from fnlsolve.symbolic.equation import equation_for
+from fnlsolve.symbolic.parameters import snapshot
+from fnlsolve.symbolic.problem import Problem
+from fnlsolve.verification.inspection import Candidate, Inspection, Inspector
+from fnlsolve.verification.verdict import first_fault
+
+
+@dataclass(frozen=True, eq=False)
+class Trial:
+    """An attempt and what came of it. ``fault`` is None if it found the solution."""
+
+    attempt: Attempt
+    run: Run
+    fault: str | None
+    inspection: Inspection | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Found:
+    """A verified solution, and the state from which a later solve can start."""
+
+    inspection: Inspection
+    record: Record
+    state: State
+
+
+class Search:
+    """A problem's equations, compiled for one mesh. Its solves may differ in the parameters."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        mesh: fd.MeshGeometry,
+        settings: Settings,
+        observer: Observer | None = None,
+    ) -> None:
+        began = time.perf_counter()
+        require_problem(problem, mesh)
+        self.settings, self._observer = settings, observer
+        self.spaces = spaces = Spaces(mesh, int(settings.degree))
+        self._geometry = mesh.coordinates.dat.data_ro.copy()
+        self._boundary = boundary = BoundaryConditions(problem, spaces)
+        self._options = Options(settings.preset, settings.solver_parameters, boundary.floating)
+        self._equation = equation_for(problem, bool(settings.reformulate), boundary.floating)
+        if settings.degree == 1 and not self._equation.depends_only_on_trace():
+            warn(
+                "Degree 1 does not converge on general meshes unless F depends on M only through "
+                "its trace. Use degree=2 or more."
+            )
+        self._hessian = FiniteElementHessian(spaces)
+        self._operator = PointwiseOperator(self._equation, spaces)
+        self._newton = self._compiled(float(settings.penalty))
+        self._inspector = Inspector(spaces, boundary.located)
+        self._set_up_seconds = time.perf_counter() - began
+
+    def solve(
+        self, problem: Problem, guess: InitialGuess = None, previous: State | None = None
+    ) -> Found:
+        """Try the given start, then the default one, then each remedy, until one is verified."""
+        # The first solve is charged with the set-up.
+        began, self._set_up_seconds = time.perf_counter() - self._set_up_seconds, 0.0
+        problem = _frozen(problem)
+        system = MixedSystem(self._newton.forms, self._hessian, self._data(problem))
+        starts, plain = Starts(system, self._newton), Attempt("Newton", system.forms.penalty)
+        trials: list[Trial] = []
+
+        if guess is not None or previous is not None:
+            if guess is not None:
+                start = starts.from_guess(guess.u if isinstance(guess, Solution) else guess)
+            elif previous is not None:
+                start = starts.from_state(previous)
+            require_solvable(system, start)
+            trials.append(self._try(plain, problem, system, start, trials))
+            plain = replace(plain, name="the default start")
+
+        if self._goes_on(trials):
+            start = starts.default()
+            if not trials:
+                require_solvable(system, start)
+            trials.append(self._try(plain, problem, system, start, trials))
+
+        for remedy in remedies(system, trials[-1].run.state) if self._goes_on(trials) else ():
+            trials.append(self._try(remedy, problem, system, start, trials))
+            if not self._goes_on(trials):
+                break
+
+        if trials[-1].fault is not None:
+            raise self._failure(system, trials)
+        return self._found(trials, time.perf_counter() - began)
+
+    def _goes_on(self, trials: list[Trial]) -> bool:
+        if not trials:
+            return True
+        at_users_limit = trials[-1].run.ran_out_of_steps and "snes_max_it" in self._options.given
+        return trials[-1].fault is not None and not at_users_limit
+
+    def _try(
+        self,
+        attempt: Attempt,
+        problem: Problem,
+        system: MixedSystem,
+        start: State,
+        earlier: list[Trial],
+    ) -> Trial:
+        if earlier:
+            report(system.comm, f"Stalled: {earlier[-1].fault}. Recovering with {attempt.name}.")
+        newton = self._newton
+        if attempt.penalty != newton.forms.penalty:
+            newton = self._compiled(attempt.penalty)
+            system = replace(system, forms=newton.forms)
+        if attempt.continuation:
+            run = newton.solve_by_continuation(system, start)
+        else:
+            run = newton.solve(system, start, attempt.name, attempt.full_steps)
+        if run.failure is not None:
+            return Trial(attempt, run, run.failure)
+        inspection = self._inspector.inspect(self._candidate(problem, run.state))
+        fault = first_fault(inspection)
+        return Trial(attempt, run, fault, None if fault else inspection)
+
+    def _compiled(self, penalty: float) -> Newton:
+        forms = Forms(self._operator, self._boundary, penalty)
+        return Newton(forms, self.settings.method, self._options, self._observer)
+
+    def _data(self, problem: Problem) -> Data:
+        mesh, parameters = self.spaces.mesh, problem.parameters
+        if not all(
+            mesh.comm.allgather(np.array_equal(self._geometry, mesh.coordinates.dat.data_ro))
+        ):
+            raise ProblemError("The mesh has moved since this Solver was made. Make a new Solver.")
+        dirichlet = self._boundary.dirichlet_values(parameters)
+        conditions = self._boundary.parameter_values(parameters)
+        return Data(parameters, self._operator.data_for(parameters), dirichlet, conditions)
+
+    def _function(self, values: np.ndarray) -> fd.Function:
+        u = fd.Function(self.spaces.scalar, name="u")
+        u.dat.data_wo[:] = values
+        return u
+
+    def _candidate(self, problem: Problem, state: State) -> Candidate:
+        floating, scaled = self._equation.floating, self._equation.structure is not None
+        return Candidate(
+            problem,
+            self._function(state.u - self._hessian.mean(state.u) if floating else state.u),
+            as_tensor_function(self.spaces.scalar, state.hessian),
+            factor=math.exp(min(state.compatibility, 700)) if floating and scaled else None,
+            shift=state.compatibility if floating and not scaled else None,
+        )
+
+    def _found(self, trials: list[Trial], seconds: float) -> Found:
+        last = trials[-1]
+        assert last.inspection is not None
+        if len(trials) > 1:
+            report(self.spaces.comm, f"Recovered with {last.attempt.name}.")
+        record = Record(
+            method=self.settings.method,
+            history=tuple(step for trial in trials for step in trial.run.steps),
+            recoveries=tuple(trial.attempt.name for trial in trials[1:]),
+            penalty=last.attempt.penalty,
+            seconds=seconds,
+            compatibility_factor=last.inspection.candidate.factor,
+            compatibility_shift=last.inspection.candidate.shift,
+        )
+        state = replace(last.run.state, u=last.inspection.candidate.u.dat.data_ro.copy())
+        return Found(last.inspection, record, state)
+
+    def _failure(self, system: MixedSystem, trials: list[Trial]) -> ConvergenceError:
+        first = trials[0]
+        defect = np.nan_to_num(np.abs(system.evaluate(first.run.state).values), nan=np.inf)
+        where = worst_place(system.comm, defect, self.spaces.quadrature.points)
+        text = f"Newton's method did not converge to a solution: {str(first.fault).rstrip('.')}."
+        text += f" The relative residual was {first.run.steps[-1].residual:.1e}"
+        text += f", and largest near {where}." if where else "."
+        if len(trials) > 1:
+            text += f" Recovery failed too: {', '.join(t.attempt.name for t in trials[1:])}."
+        history = tuple(step for trial in trials for step in trial.run.steps)
+        return ConvergenceError(
+            f"{text} {self._advice()}", history, self._function(first.run.state.u)
+        )
+
+    def _advice(self) -> str:
+        ideas = ["a better initial_guess", "a finer mesh", "preset='direct'"]
+        if self._equation.structure is not None and not self._equation.reformulated:
+            ideas.insert(0, "reformulate=True")
+        if self._options.given:
+            ideas.insert(0, "the default solver_parameters")
+        if self.spaces.degree == 1:
+            ideas.insert(0, "degree=2")
+        return f"Check that the problem has a solution, or try {', '.join(ideas)}."
+
+
+def _frozen(problem: Problem) -> Problem:
+    """A Solution measures itself later, when a Constant or a Function may have changed."""
+    return problem.with_parameters({s: snapshot(s, v) for s, v in problem.parameters.items()})

@@ -1,0 +1,108 @@
+"""Solve a Problem on a mesh."""
+
+import firedrake as fd
+
+from fnlsolve.discretisation.petsc import PetscOptions
+from fnlsolve.discretisation.state import State
+from fnlsolve.errors import known_options_only
+from fnlsolve.results.solution import Solution
+from fnlsolve.solving.delivery import solution_of, warn_of_doubts
+from fnlsolve.solving.search import Search
+from fnlsolve.solving.settings import InitialGuess, Settings
+from fnlsolve.symbolic.aliases import Changes
+from fnlsolve.symbolic.problem import Problem
+
+
+@known_options_only
+def solve(
+    problem: Problem,
+    mesh: fd.MeshGeometry,
+    *,
+    degree: int = 2,
+    method: str = "fnfem",
+    reformulate: bool = True,
+    penalty: float = 0,
+    initial_guess: InitialGuess = None,
+    solver_parameters: PetscOptions | None = None,
+    preset: str = "fieldsplit",
+) -> Solution:
+    """Find U with (F(H[U], ∇U, U, x), Ψ) = (f, Ψ), where H is the finite element Hessian.
+
+    Args:
+        problem: The equation and its boundary conditions.
+        mesh: A Firedrake mesh of the problem's dimension.
+        degree: Of the Lagrange elements for U and for H.
+        method: ``"fnfem"`` discretises and then linearises; ``"newton-nvfem"`` linearises first.
+        reformulate: Solve Monge–Ampère and σ₂ equations in a form that is elliptic for every
+            Hessian. False solves F as written.
+        penalty: The η of the gradient-jump term η Σ h (tr F′ / d) ∫ [∂U/∂n][∂Ψ/∂n].
+        initial_guess: A number, an expression in x, a Function or a Solution, on any mesh.
+        solver_parameters: PETSc options, merged over the preset.
+        preset: ``"fieldsplit"``, or ``"direct"`` for LU on the mixed system.
+
+    Raises:
+        ProblemError: The input is wrong.
+        ConvergenceError: No solution on the right branch was found.
+
+    >>> solution = fnl.solve(fnl.Problem(M.det(), exact=x.dot(x)), firedrake.UnitSquareMesh(4, 4))
+    >>> round(solution.at([0.5, 0.5]), 8)
+    0.5
+    """
+    return Solver(
+        problem,
+        mesh,
+        degree=degree,
+        method=method,
+        reformulate=reformulate,
+        penalty=penalty,
+        initial_guess=initial_guess,
+        solver_parameters=solver_parameters,
+        preset=preset,
+    ).solve()
+
+
+class Solver:
+    """A problem set up on a mesh, kept for repeated solves. The arguments are those of ``solve``.
+
+    Each solve reads the parameters afresh, compiles nothing, and starts from the last solution.
+
+    >>> a = sp.Symbol("a")
+    >>> solver = fnl.Solver(fnl.Problem(M.det(), a, dirichlet=0, parameters={a: 1}), mesh)
+    >>> first, second = solver.solve(), solver.solve({a: 4})
+    >>> round(second.at([0.5, 0.5]) / first.at([0.5, 0.5]), 6)
+    2.0
+    """
+
+    @known_options_only
+    def __init__(
+        self,
+        problem: Problem,
+        mesh: fd.MeshGeometry,
+        *,
+        degree: int = 2,
+        method: str = "fnfem",
+        reformulate: bool = True,
+        penalty: float = 0,
+        initial_guess: InitialGuess = None,
+        solver_parameters: PetscOptions | None = None,
+        preset: str = "fieldsplit",
+    ) -> None:
+        settings = Settings(
+            degree, method, reformulate, penalty, initial_guess, solver_parameters, preset
+        )
+        self._problem, self._search = problem, Search(problem, mesh, settings)
+        self._previous: State | None = None
+
+    @known_options_only
+    def solve(
+        self, parameters: Changes | None = None, *, initial_guess: InitialGuess = None
+    ) -> Solution:
+        """Solve, after giving new values to parameters, by symbol or by name. They are kept."""
+        settings = self._search.settings
+        if initial_guess is None and self._previous is None:
+            initial_guess = settings.initial_guess
+        self._problem = self._problem.with_parameters(parameters or {})
+        found = self._search.solve(self._problem, initial_guess, self._previous)
+        self._previous = found.state
+        warn_of_doubts(found, settings)
+        return solution_of(found)

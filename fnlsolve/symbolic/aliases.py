@@ -1,0 +1,25 @@
+"""Names for the kinds of value that pass through the symbolic layer."""
+
+from collections.abc import Mapping
+from types import SimpleNamespace
+from typing import Any, TypeAlias
+
+import numpy as np
+import sympy as sp
+
+# What a user may write where a scalar is wanted. The matrix is 1 × 1.
+Expression: TypeAlias = sp.Expr | sp.MatrixBase | float
+
+# One number, or one number a point.
+Numbers: TypeAlias = np.ndarray | float
+Values: TypeAlias = Mapping[sp.Basic, Numbers]
+
+# The primitives of NumPy or of UFL, and an array or a UFL expression that they act on.
+Operations: TypeAlias = SimpleNamespace
+Operand: TypeAlias = Any
+
+# A number, a Constant, a Function, a Grid or an array. This layer cannot name Firedrake's types.
+Density: TypeAlias = Any
+Parameters: TypeAlias = Mapping[sp.Symbol, Density]
+# New values for parameters, by symbol or by name.
+Changes: TypeAlias = Mapping[sp.Symbol, Density] | Mapping[str, Density]

@@ -1,0 +1,76 @@
+"""Whether F is elliptic at the candidate, and the candidate on the branch that was asked for."""
+
+import numpy as np
+
+from fnlsolve.discretisation.measures import eigenvalue_range
+from fnlsolve.parallel import largest, worst_place
+from fnlsolve.symbolic.variables import pack, packed_identity, variables
+from fnlsolve.verification.inspection import Inspection
+
+# Near a singularity of a true solution, errors in H make a matrix indefinite by up to this share.
+CLEARLY_INDEFINITE = 0.1
+# If it is indefinite on more than this share of the domain, no singularity explains that.
+WIDESPREAD = 0.1
+# A quantity that is wrong by less than this share of its size may be a rounded zero.
+ROUNDING = 1e-10
+
+
+def wrong_branch(inspection: Inspection) -> str | None:
+    if inspection.written.structure is not None:
+        return _negative_rhs(inspection) or _outside_cone(inspection)
+    return _not_elliptic(inspection) or _not_convex(inspection)
+
+
+def orientation(inspection: Inspection) -> float:
+    """1 if F increases with M, and −1 if it decreases."""
+    traces = np.nan_to_num(np.sign(inspection.slopes @ packed_identity(inspection.dimension)))
+    return -1.0 if inspection.rule.integrate(traces) < 0 else 1.0
+
+
+def _not_elliptic(inspection: Inspection) -> str | None:
+    hats, slopes = inspection.hats, np.nan_to_num(inspection.slopes, posinf=0, neginf=0)
+    # Only the direction of F′ matters, as F may be multiplied by any positive function.
+    sizes = np.maximum(np.abs(slopes).max(axis=1, keepdims=True), 1e-300)
+    low, _ = eigenvalue_range(hats(orientation(inspection) * slopes / sizes))
+    widespread = hats.share(hats.inner & (low < -1e-6)) > WIDESPREAD
+    excess = hats.inner * -low - (0 if widespread else CLEARLY_INDEFINITE)
+    if where := worst_place(inspection.comm, excess, hats.vertices):
+        return f"F is not elliptic at this root: F′ is indefinite or changes sign at {where}"
+    return None
+
+
+def _not_convex(inspection: Inspection) -> str | None:
+    branch, rule = inspection.problem.branch, inspection.rule
+    if branch is None:
+        return None
+    entries = inspection.evaluate(pack(variables(inspection.dimension).M)).T
+    low, high = eigenvalue_range(rule.by_cell(inspection.written.side * entries).mean(axis=1))
+    margin = CLEARLY_INDEFINITE * largest(inspection.comm, np.maximum(high, -low))
+    if where := worst_place(inspection.comm, -low - margin, rule.by_cell(rule.points).mean(axis=1)):
+        return f"this root is not {branch} at {where}"
+    return None
+
+
+def _outside_cone(inspection: Inspection) -> str | None:
+    """Where σ_k(M + A) is not negative, F is elliptic if the trace has the branch's sign."""
+    structure, hats = inspection.written.structure, inspection.hats
+    assert structure is not None
+    entries = inspection.written.side * inspection.evaluate(pack(structure.matrix)).T
+    sizes = np.abs(entries).max(axis=1)
+    margins = CLEARLY_INDEFINITE * (sizes + inspection.rule.mean(sizes))
+    excess = hats(-entries @ packed_identity(inspection.dimension) - margins) * hats.inner
+    if where := worst_place(inspection.comm, excess, hats.vertices):
+        return f"this root is not {inspection.problem.branch or 'convex'} at {where}"
+    return None
+
+
+def _negative_rhs(inspection: Inspection) -> str | None:
+    structure, rule = inspection.written.structure, inspection.rule
+    assert structure is not None
+    (rhs,) = inspection.evaluate([structure.admissible_rhs(inspection.written.side)])
+    if largest(inspection.comm, -rhs) <= 0:
+        return None
+    # A manufactured f = 0 rounds to either side, by an amount that goes with the Hessian.
+    size = rule.mean(np.abs(inspection.evaluate(pack(structure.matrix))).max(axis=0))
+    where = worst_place(inspection.comm, -rhs - ROUNDING * size**structure.order, rule.points)
+    return structure.wrong_sign(inspection.problem.branch, where) if where else None

@@ -1,0 +1,83 @@
+"""Notice when a verified solution is not, or not quite, of the problem that the user meant."""
+
+import numpy as np
+
+from fnlsolve.discretisation.fields import data_values
+from fnlsolve.parallel import largest, smallest, together, total, worst_place
+from fnlsolve.symbolic.boundary import Dirichlet
+from fnlsolve.symbolic.numeric import evaluate
+from fnlsolve.symbolic.problem import state_of
+from fnlsolve.symbolic.rewriting import substitute
+from fnlsolve.symbolic.variables import pack, state_symbols, variables
+from fnlsolve.verification.branch import orientation
+from fnlsolve.verification.inspection import Inspection
+
+# A shift above this share of the terms of F is more than a discretisation error.
+INCOMPATIBLE = 0.02
+# An overshoot above this share of the range of U is more than a ripple.
+OVERSHOOT = 0.02
+
+
+def other_branch(inspection: Inspection) -> str | None:
+    problem, written, rule = inspection.problem, inspection.written, inspection.rule
+    if written.structure is None or problem.exact is None:
+        return None
+    truth = state_of(problem.exact, problem.dimension)
+    trace = written.side * substitute(written.structure.matrix.trace(), truth)
+    # One point a cell is enough to tell the two sides apart.
+    first = slice(None, None, rule.points_per_cell)
+    values = data_values([trace], problem.parameters, rule.space, rule.points[first], first)
+    if total(inspection.comm, np.nan_to_num(np.sign(evaluate([trace], values)))) >= 0:
+        return None
+    return (
+        "The exact solution is on the other branch than the solution that was found. Give the "
+        f"Problem branch={'concave' if written.side > 0 else 'convex'!r}."
+    )
+
+
+def incompatibility(inspection: Inspection) -> str | None:
+    shift = inspection.candidate.shift
+    if shift is None:
+        return None
+    hessian = inspection.evaluate(pack(variables(inspection.dimension).M)).T
+    terms = np.abs(np.nan_to_num(inspection.slopes * hessian)).sum(axis=1)
+    if abs(shift) <= INCOMPATIBLE * inspection.rule.mean(terms):
+        return None
+    return (
+        f"The right side is not compatible with the boundary conditions, so {shift:.3g} was added "
+        "to it; see Solution.compatibility_shift."
+    )
+
+
+def overshoot(inspection: Inspection) -> str | None:
+    """Where constants are super- or subsolutions, the boundary values bound the solution."""
+    comm, d, residual = inspection.comm, inspection.dimension, inspection.written.residual
+    kinds = {type(condition) for _, condition in inspection.conditions}
+    if kinds != {Dirichlet} or residual.has(variables(d).u):
+        return None
+    u = inspection.candidate.u.dat.data_ro
+    given = u[np.concatenate([part.nodes for part, _ in inspection.conditions])]
+    allowed = OVERSHOOT * (largest(comm, u) - smallest(comm, u)) + 1e-8 * largest(comm, np.abs(u))
+    for side in (1, -1):
+        excess = side * u - largest(comm, side * given)
+        if largest(comm, excess) > allowed and _constants_bound(inspection, side):
+            where = worst_place(comm, excess, inspection.spaces.nodes)
+            return (
+                f"U is {largest(comm, excess):.2g} {'above' if side > 0 else 'below'} all its "
+                f"boundary values at {where}, which the maximum principle forbids, so its error "
+                "is at least that. The scheme is not monotone: smooth any jumps in the boundary "
+                "data, and refine the mesh or use adapt."
+            )
+    return None
+
+
+def _constants_bound(inspection: Inspection, side: int) -> bool:
+    """Whether constants are supersolutions (side 1) or subsolutions (side −1)."""
+    written = inspection.written
+    if written.structure is None:
+        operator = orientation(inspection) * written.residual
+    else:
+        operator = written.structure.elliptic_form(written.side, 1)
+    flat = inspection.values | dict.fromkeys(state_symbols(inspection.dimension), 0.0)
+    (on_constants,) = together(inspection.comm, lambda: evaluate([operator], flat))
+    return largest(inspection.comm, side * on_constants) <= 0

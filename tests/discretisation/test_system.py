@@ -1,0 +1,40 @@
+import numpy as np
+import pytest
+
+import fnlsolve as fnl
+from fnlsolve.discretisation.boundary import BoundaryConditions
+from fnlsolve.discretisation.forms import Forms
+from fnlsolve.discretisation.hessian import FiniteElementHessian
+from fnlsolve.discretisation.pointwise import PointwiseOperator
+from fnlsolve.discretisation.spaces import Spaces
+from fnlsolve.discretisation.state import Data
+from fnlsolve.discretisation.system import MixedSystem
+from fnlsolve.linear.options import Options
+from fnlsolve.newton.runs import Newton
+from fnlsolve.symbolic.equation import equation_for
+from tests.support import METHODS, M, p, perturbed, u, x
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_a_linearisation_is_the_derivative_whatever_is_evaluated_after_it(method):
+    F, slanted = M.det() - p[0] ** 2 - u**2, fnl.Oblique(p[0] + p[1] ** 2 / 9 + u**3)
+    problem = fnl.Problem(F, 1 + x[0], 0, boundary={2: slanted})
+    spaces = Spaces(perturbed(3), 2)
+    boundary = BoundaryConditions(problem, spaces)
+    operator = PointwiseOperator(equation_for(problem, True, False), spaces)
+    forms = Forms(operator, boundary, 0.5)
+    data = Data({}, operator.data_for({}), boundary.dirichlet_values({}), {})
+    system = MixedSystem(forms, FiniteElementHessian(spaces), data)
+    newton = Newton(forms, method, Options("fieldsplit", None, False), None)
+
+    vectors = np.random.default_rng(0).normal(size=(2, spaces.mixed.dim()))
+    point, direction = (system.state_of(vector).vector for vector in vectors)
+    evaluation = system.evaluate(system.state_of(point))
+    linear = newton.linearise(system, evaluation)
+
+    def residual(step):
+        state = system.state_of(point + step * direction)
+        return linear.residual(system.rows(system.evaluate(state, evaluation.lag)), state)
+
+    differences = (residual(1e-6) - residual(-1e-6)) / 2e-6
+    np.testing.assert_allclose(linear.action(direction), differences, atol=1e-6)
