@@ -11,6 +11,7 @@ __version__ = "0.1.0"
 # Each name is imported on first use, so that the symbolic ones never wait for Firedrake.
 _WITHOUT_FIREDRAKE = {
     "ProblemError": "errors",
+    "AccuracyWarning": "errors",
     "variables": "symbolic.variables",
     "jacobian": "symbolic.calculus",
     "eigenvalues": "symbolic.spectral",
@@ -39,15 +40,15 @@ _HOMES = {
     "plots": "plots",
 }
 __all__ = [
-    "ConvergenceError", "Grid", "Neumann", "Oblique", "Problem", "ProblemError", "Solution",
-    "Solver", "Transport", "adapt", "compare", "convergence", "eigenvalues", "inf", "jacobian",
-    "load", "plots", "pucci_minus", "pucci_plus", "read_mesh", "solve", "sup", "to_ufl",
-    "variables",
+    "AccuracyWarning", "ConvergenceError", "Grid", "Neumann", "Oblique", "Problem", "ProblemError",
+    "Solution", "Solver", "Transport", "adapt", "compare", "convergence", "eigenvalues", "inf",
+    "jacobian", "load", "plots", "pucci_minus", "pucci_plus", "read_mesh", "solve", "sup",
+    "to_ufl", "variables",
 ]  # fmt: skip
 
 if TYPE_CHECKING:
     from fnlsolve import plots
-    from fnlsolve.errors import ProblemError
+    from fnlsolve.errors import AccuracyWarning, ProblemError
     from fnlsolve.files.meshes import read_mesh
     from fnlsolve.results.failure import ConvergenceError
     from fnlsolve.results.solution import Solution, load

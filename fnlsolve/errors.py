@@ -24,6 +24,16 @@ class ProblemError(ValueError):
     """
 
 
+class AccuracyWarning(UserWarning):
+    """The solution is returned, but is probably far from the true one.
+
+    >>> import warnings
+    >>> with warnings.catch_warnings():
+    ...     warnings.simplefilter("error", fnl.AccuracyWarning)  # Raise it as an error.
+    ...     solution = fnl.solve(problem, mesh)
+    """
+
+
 class UnknownOption(ProblemError, TypeError):
     """Bad input, and also what Python itself raises for an unknown keyword."""
 

@@ -31,6 +31,18 @@ class Errors:
 
 
 @dataclass(frozen=True)
+class Estimate:
+    """Estimates of ‖u − U‖ and ‖∇u − ∇U‖ in L², and of the largest |u − U| at a node."""
+
+    l2: float
+    h1: float
+    max: float
+
+    def __str__(self) -> str:
+        return f"L² {self.l2:.1e}, H¹ {self.h1:.1e}, max {self.max:.1e}"
+
+
+@dataclass(frozen=True)
 class Convexity:
     """Finite element convexity: the means of H against every P1 hat function are semidefinite.
 

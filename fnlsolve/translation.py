@@ -27,7 +27,8 @@ _OPERATIONS = {
     },
     **{name: getattr(ufl, name) for name in ("lt", "le", "eq", "ne")},
     "log": ufl.ln,
-    "abs": abs,
+    # UFL makes the absolute value of an absolute value its own operand, in an endless loop.
+    "abs": lambda a: a if isinstance(a, ufl.classes.Abs) else abs(a),
     "power": pow,
     "maximum": ufl.max_value,
     "minimum": ufl.min_value,

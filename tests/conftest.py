@@ -6,9 +6,17 @@ import pytest
 
 import fnlsolve as fnl
 
-# Open MPI marks the environment when this process starts MPI, and an mpiexec that inherits the
-# marks refuses to run. Python's copy of the environment is from before, and is clean.
 _original = set(os.environ)
+
+
+def _forget_mpi():
+    """Open MPI marks the environment when a process starts MPI, and a child that inherits the
+    marks cannot run mpiexec. Python's copy of the environment is from before, and is clean.
+    """
+    for line in os.popen("env"):
+        name = line.partition("=")[0]
+        if name.startswith(("OMPI_", "PMIX_", "ORTE_")) and name not in _original:
+            os.unsetenv(name)
 
 
 def pytest_xdist_auto_num_workers():
@@ -16,12 +24,13 @@ def pytest_xdist_auto_num_workers():
     return 0 if "_PYTEST_MPI_CHILD_PROCESS" in os.environ else min(2, os.cpu_count())
 
 
+def pytest_xdist_setupnodes():
+    _forget_mpi()
+
+
 @pytest.fixture(autouse=True, scope="session")
 def _environment_for_mpiexec():
-    for line in os.popen("env"):
-        name = line.partition("=")[0]
-        if name.startswith(("OMPI_", "PMIX_", "ORTE_")) and name not in _original:
-            os.unsetenv(name)
+    _forget_mpi()
 
 
 @pytest.fixture

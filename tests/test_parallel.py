@@ -12,7 +12,20 @@ from mpi4py import MPI
 
 import fnlsolve as fnl
 from problems import monge_ampere_cusp
-from tests.support import METHODS, SMOOTH, WAVE, M, disk_msh, p, u, x
+from tests.support import (
+    METHODS,
+    SMOOTH,
+    WAVE,
+    M,
+    disk_msh,
+    grid,
+    l_shape,
+    mesh_of,
+    p,
+    side_by_side,
+    u,
+    x,
+)
 
 WORLD, ALONE = MPI.COMM_WORLD, MPI.COMM_SELF
 POINTS = [[0.1, 0.2], [0.5, 0.5], [0.7, 0.3]]
@@ -107,19 +120,36 @@ def test_studies_files_and_plots(folder):
 @pytest.mark.parallel([2, 3])
 def test_errors_reach_every_rank(folder):
     mesh, in_a_corner = unit_square(WORLD), x[0] + x[1] - 0.2
+    on_half = fd.Function(fd.FunctionSpace(fd.RectangleMesh(4, 4, 0.5, 1, comm=ALONE), "CG", 1))
     for problem, cause in [
         (fnl.Problem(M.det(), in_a_corner, 0), "negative"),
         (fnl.Problem(M.det(), sp.sqrt(in_a_corner), 0), "not finite"),
         (fnl.Problem(M.det(), 1, sp.log(in_a_corner)), "not finite"),
         (fnl.Problem(in_a_corner * M[0, 0] + M[1, 1], 1, 0), "not elliptic"),
         (fnl.Problem(M.det(), 1, {1: 0}), "no boundary condition"),
+        (fnl.Problem(fnl.sup(M.trace() + theta * p[0], (theta, 0, in_a_corner)), 1, 0), "empty"),
+        (fnl.Problem(M.trace(), f, 0, parameters={f: on_half}), "does not cover"),
+        (fnl.Problem(M.trace(), 1, 0, boundary={2: fnl.Oblique(p[1] - 1)}), "tangential"),
     ]:
         with pytest.raises(fnl.ProblemError, match=cause):
             fnl.solve(problem, mesh)
     for method in METHODS:
         with pytest.raises(fnl.ConvergenceError):
             fnl.solve(fnl.Problem(sp.atan(M.trace()), 2, 0), mesh, method=method)
+    apart, overlapping = (mesh_of(*side_by_side(grid(4), grid(4, (c, 0.1)))) for c in (2, 0.8))
+    for problem, domain, cause in [
+        (fnl.Problem(M.trace(), 0, boundary=fnl.Neumann(0)), apart, "piece of the mesh"),
+        (fnl.Problem(M.trace(), 1, 0), overlapping, "overlap"),
+        (fnl.Problem(M.det(), sp.sqrt(u), x[0] + x[1] - 0.1), mesh, "not real"),
+        (fnl.Problem(M.det(), 1, 0), l_shape(8), "not convex"),
+        (fnl.Problem(M.trace(), exact=sp.sin(60 * x[0])), mesh, "probably"),
+    ]:
+        with pytest.raises(
+            (fnl.ProblemError, fnl.ConvergenceError, fnl.AccuracyWarning), match=cause
+        ):
+            fnl.solve(problem, domain)
     solution = fnl.solve(SMOOTH, mesh)
+    assert solution.estimate_error().l2 == pytest.approx(solution.errors().l2, rel=0.3)
     for action in (
         lambda: fnl.read_mesh(folder / "none.msh"),
         lambda: fnl.load(folder / "disk.msh"),

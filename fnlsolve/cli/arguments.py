@@ -36,6 +36,7 @@ def parse(argv: list[str] | None) -> argparse.Namespace:
             option("--max-dofs", type=_count, default=10_000, help="most unknowns (default: 10000)")
             option("--tolerance", type=float, default=0, help="stop at this error estimate")
         if name in ("solve", "adapt"):
+            option("--estimate", action="store_true", help="estimate the error on finer meshes")
             option("--vtk", action="store_true", help="also write a file for ParaView")
             at = "write U at this point to a CSV file; repeatable; use --at=-1,0 for a minus"
             option("--at", type=_point, action="append", default=[], metavar="X,Y", help=at)

@@ -13,6 +13,7 @@ from fnlsolve.cli.catalogue import ProblemFile
 from fnlsolve.cli.memory import require_fit
 from fnlsolve.cli.progress import showing_progress
 from fnlsolve.discretisation.fields import as_points, values_at
+from fnlsolve.discretisation.spaces import require_degree
 from fnlsolve.files.export import require_vtk
 from fnlsolve.parallel import on_first_rank, together, total
 from fnlsolve.results.study import study_of, write_tables
@@ -91,10 +92,14 @@ class Job:
     def _present(self, solution: fnl.Solution) -> None:
         if self.problem.exact is not None:
             solution.errors()
+        solution.save(self._target(".h5"))
+        if self.arguments.estimate:
+            # After the first save, so that a failure on the finer meshes loses nothing.
+            solution.estimate_error()
+            solution.save(self.folder / self.written[-1])
         self._say(solution)
         convex = "yes" if solution.convexity.convex else "no"
         self._say(f"  least eigenvalue of F′ {solution.ellipticity:.3g}; convex: {convex}")
-        solution.save(self._target(".h5"))
         solution.plot(self._picture())
         if self.file.draw_own_picture(solution, self._picture("_result")) is False:
             self.written.pop()
@@ -120,12 +125,14 @@ class Job:
 
     def _require_memory(self, mesh: fd.MeshGeometry, finer_by: float) -> None:
         require_problem(self.problem, mesh)
+        require_degree(self.arguments.degree, self.problem.dimension)
         arguments, d = self.arguments, self.problem.dimension
         if not arguments.ignore_memory:
             cubes = total(self.comm, mesh.cell_set.size)
             cubes /= math.factorial(d) if mesh.ufl_cell().is_simplex else 1
             dofs = cubes * (arguments.degree * finer_by * 2 ** min(self.levels - 1, 60)) ** d
             dofs = max(dofs, getattr(arguments, "max_dofs", 0))
+            dofs *= 2**d if getattr(arguments, "estimate", False) else 1
             require_fit(dofs, d, arguments.degree, arguments.preset, self.comm)
 
     def _picture(self, suffix: str = "") -> Path:

@@ -19,7 +19,7 @@ from fnlsolve.symbolic.aliases import Numbers, Parameters
 from fnlsolve.symbolic.boundary import Condition, Dirichlet, Neumann, Transport
 from fnlsolve.symbolic.calculus import derivative
 from fnlsolve.symbolic.parameters import current_number, is_field
-from fnlsolve.symbolic.problem import Problem, statement_of
+from fnlsolve.symbolic.problem import ELSEWHERE, Problem, statement_of
 from fnlsolve.symbolic.variables import variables
 from fnlsolve.translation import to_ufl
 
@@ -42,7 +42,10 @@ class BoundaryConditions:
     def __init__(self, problem: Problem, spaces: Spaces) -> None:
         self.spaces, self._side = spaces, -1 if problem.branch == "concave" else 1
         statement = statement_of(problem)
-        self.located = located = locate(statement.conditions, spaces)
+        is_implied = problem.exact is not None and statement.conditions[ELSEWHERE] == Dirichlet(
+            problem.exact
+        )
+        self.located = located = locate(statement.conditions, spaces, is_implied)
         self._dirichlet = [(part.nodes, c) for part, c in located if isinstance(c, Dirichlet)]
         self.on_gradient = [(part, c) for part, c in located if not isinstance(c, Dirichlet)]
         self.fixed = np.zeros(spaces.owned, dtype=bool)
@@ -55,9 +58,10 @@ class BoundaryConditions:
         anchored = any(expr.has(u) for expr in [statement.residual, *exprs])
         self.floating = not self.has_dirichlet and not anchored
         self.is_linear = not any(derivative(e, s).has(*p, u) for e in exprs for s in [*p, u])
-        used = {s: v for s, v in problem.parameters.items() if any(e.has(s) for e in exprs)}
-        self._fields = {s: Input(spaces.scalar) for s, v in used.items() if is_field(v)}
-        self._numbers = {s: fd.Constant(0.0) for s in used if s not in self._fields}
+        # Each parameter is a number plus a field, one of which is zero, so it may change its kind.
+        used = [symbol for symbol in problem.parameters if any(e.has(symbol) for e in exprs)]
+        self._parameters = {symbol: (fd.Constant(0.0), Input(spaces.scalar)) for symbol in used}
+        self._zeros = frozen(np.zeros(spaces.owned))
 
     def dirichlet_values(self, parameters: Parameters) -> np.ndarray:
         spaces, values = self.spaces, np.zeros(self.spaces.owned)
@@ -69,10 +73,11 @@ class BoundaryConditions:
 
     def parameter_values(self, parameters: Parameters) -> dict[sp.Symbol, Numbers]:
         """Those that the conditions on the gradient use."""
-        values: dict[sp.Symbol, Numbers] = {
-            symbol: current_number(symbol, parameters[symbol]) for symbol in self._numbers
-        }
-        for symbol in self._fields:
+        values: dict[sp.Symbol, Numbers] = {}
+        for symbol in self._parameters:
+            if not is_field(parameters[symbol]):
+                values[symbol] = current_number(symbol, parameters[symbol])
+                continue
             nodal = np.zeros(self.spaces.owned)
             for part, condition in self.on_gradient:
                 if condition.expression.has(symbol):
@@ -82,10 +87,10 @@ class BoundaryConditions:
 
     def hold(self, values: Mapping[sp.Symbol, Numbers]) -> None:
         """Give the parameters in ``terms`` their values."""
-        for symbol, constant in self._numbers.items():
-            constant.assign(values[symbol])
-        for symbol, field in self._fields.items():
-            field.hold(np.asarray(values[symbol]))
+        for symbol, (number, field) in self._parameters.items():
+            value = values[symbol]
+            number.assign(0 if isinstance(value, np.ndarray) else value)
+            field.hold(value if isinstance(value, np.ndarray) else self._zeros)
 
     def terms(self, u: fd.Function, lagged: fd.Function, A: UFLExpression) -> list[BoundaryTerm]:
         """The weights use the lagged U, and its F′, which is A."""
@@ -104,9 +109,7 @@ class BoundaryConditions:
         _, p, u, x = variables(self.spaces.dimension)
         mesh, expr = self.spaces.mesh, condition.expression
         mapping = {p: fd.grad(function), u: function, x: fd.SpatialCoordinate(mesh)}
-        mapping |= self._numbers | {
-            symbol: field.function for symbol, field in self._fields.items()
-        }
+        mapping |= {s: number + field.function for s, (number, field) in self._parameters.items()}
         value, by_u, *by_p = (
             to_ufl(e, mapping) for e in [expr, *(derivative(expr, s) for s in [u, *p])]
         )

@@ -6,11 +6,12 @@ import numpy as np
 import sympy as sp
 
 from fnlsolve.discretisation.fields import ALL, data_values
-from fnlsolve.discretisation.spaces import Spaces
+from fnlsolve.discretisation.spaces import Quadrature, Spaces
 from fnlsolve.errors import ProblemError, brief
-from fnlsolve.parallel import Comm, largest, together, worst_place
+from fnlsolve.parallel import Comm, largest, worst_place
 from fnlsolve.symbolic.aliases import Numbers, Parameters
-from fnlsolve.symbolic.numeric import Selection, evaluate, restrict
+from fnlsolve.symbolic.nodes import NonNegative
+from fnlsolve.symbolic.numeric import Selection, evaluate, evaluate_together, restrict
 from fnlsolve.symbolic.rewriting import for_users
 from fnlsolve.symbolic.variables import variables
 
@@ -24,15 +25,22 @@ def at_quadrature_points(
     """One row an expression. A singular point that the rule happens to hit is stepped over."""
     rule = spaces.quadrature
     values = data_values(exprs, parameters, rule.space, rule.points)
-    table = together(spaces.comm, lambda: evaluate(exprs, values))
+    table = evaluate_together(spaces.comm, exprs, values)
     for expr, row in zip(exprs, table, strict=True):
-        bad = np.flatnonzero(~np.isfinite(row))
-        if len(bad):
-            beside = _moved(expr, restrict(values, bad), 1e-9 * spaces.diameter * _ASKEW)
-            isolated = bad[np.isfinite(beside)]
-            cells = np.ma.masked_invalid(rule.by_cell(row)[isolated // rule.points_per_cell])
-            row[isolated] = cells.mean(axis=1).filled(np.nan)
+        stepping_over_singular_points(expr, row, values, rule)
     return table
+
+
+def stepping_over_singular_points(
+    expr: sp.Expr, row: np.ndarray, values: dict[sp.Basic, Numbers], rule: Quadrature
+) -> None:
+    """In the row of expr, put its cell's mean at each point where it is finite just beside."""
+    bad = np.flatnonzero(~np.isfinite(row))
+    if len(bad):
+        beside = _moved(expr, restrict(values, bad), 1e-9 * np.abs(rule.points).max() * _ASKEW)
+        isolated = bad[np.isfinite(beside)]
+        cells = np.ma.masked_invalid(rule.by_cell(row)[isolated // rule.points_per_cell])
+        row[isolated] = cells.mean(axis=1).filled(np.nan)
 
 
 def at_nodes(
@@ -40,7 +48,7 @@ def at_nodes(
 ) -> np.ndarray:
     """Where the formula fails but has a limit, as r² log r does at 0, give the limit."""
     values = data_values([expr], parameters, spaces.scalar, spaces.nodes[nodes], nodes)
-    (row,) = evaluate([expr], values)
+    (row,) = evaluate_together(spaces.comm, [expr], values)
     size = max(largest(spaces.comm, np.abs(row[np.isfinite(row)])), 0)
     for signs in np.ndindex(*[2] * spaces.dimension):
         bad = np.flatnonzero(~np.isfinite(row))
@@ -57,7 +65,15 @@ def require_finite(
     name: str, expr: sp.Expr, values: np.ndarray, points: np.ndarray, comm: Comm
 ) -> None:
     if where := worst_place(comm, ~np.isfinite(values), points):
-        raise ProblemError(f"{name} not finite at {where}: {brief(for_users(expr))}")
+        raise ProblemError(f"{name} not finite at {where}: {described(expr)}")
+
+
+def described(part: sp.Expr) -> str:
+    """A part of a problem that is not finite, for a message."""
+    text = brief(for_users(part))
+    return (
+        f"{text}. Pucci's constants must satisfy 0 ≤ low ≤ high" if part.has(NonNegative) else text
+    )
 
 
 def _moved(expr: sp.Expr, values: dict[sp.Basic, Numbers], offset: np.ndarray) -> np.ndarray:

@@ -5,29 +5,74 @@ from collections.abc import Iterable
 import firedrake as fd
 import numpy as np
 import sympy as sp
+import ufl
 from numpy.typing import ArrayLike
+from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives
 
 from fnlsolve.discretisation.assembly import Input
 from fnlsolve.discretisation.spaces import Spaces, bounding_box, sample
 from fnlsolve.errors import ProblemError
-from fnlsolve.parallel import worst_place
-from fnlsolve.symbolic.aliases import Numbers, Parameters
+from fnlsolve.parallel import together, total, worst_place
+from fnlsolve.symbolic.aliases import Density, Numbers, Parameters
 from fnlsolve.symbolic.grid import Grid, interpolate_grid
 from fnlsolve.symbolic.numeric import Selection
-from fnlsolve.symbolic.parameters import current_number, is_field
+from fnlsolve.symbolic.parameters import (
+    current_array,
+    current_number,
+    is_field,
+    require_assumptions,
+)
 from fnlsolve.symbolic.variables import pack, state_symbols, variables
 
 ALL = slice(None)
+# Data are extrapolated by at most this share of their mesh's width, and half a cell. That bridges
+# the gap between a curved boundary and a polygon of eight sides.
+EXTRAPOLATION = 0.035
+# A UFL expression is read as a discontinuous Function of at most this degree.
+HIGHEST_DATA_DEGREE = 4
 
 
-def values_at(function: fd.Function, points: np.ndarray, name: str) -> np.ndarray:
-    """Evaluate a Function at points that may differ from rank to rank."""
+def snapshot(symbol: sp.Symbol, value: Density) -> Density:
+    """A parameter's value as it is now, which later changes to the user's object leave alone."""
+    if not is_field(value):
+        return current_number(symbol, value)
+    if isinstance(value, np.ndarray):
+        return current_array(symbol, value)
+    if isinstance(value, Grid):
+        return value
+    if isinstance(value, fd.Function):
+        # One component of a vector Function cannot be copied into its own space.
+        mesh = value.function_space().mesh()
+        copy = fd.Function(fd.FunctionSpace(mesh, value.ufl_element()))
+        copy.dat.data_wo[:] = value.dat.data_ro.reshape(copy.dat.data_ro.shape)
+        return copy
+    mesh = ufl.domain.extract_unique_domain(value)
+    degree = min(estimate_total_polynomial_degree(expand_derivatives(value)), HIGHEST_DATA_DEGREE)
+    return fd.Function(fd.FunctionSpace(mesh, "DG", degree)).interpolate(value)
+
+
+def probe(function: fd.Function, points: np.ndarray, tolerance: float | None = None) -> np.ndarray:
+    """Values at points that may differ from rank to rank; NaN outside the mesh.
+
+    The tolerance is how far outside a cell a point may lie, as a share of the cell.
+    """
+    mesh = function.function_space().mesh()
+    points, usual = np.ascontiguousarray(points), mesh.tolerance  # Firedrake assumes that layout.
+    try:
+        return fd.PointEvaluator(mesh, points, tolerance, "ignore", False).evaluate(function)
+    finally:
+        if mesh.tolerance != usual:
+            mesh.tolerance = usual
+
+
+def values_at(
+    function: fd.Function, points: np.ndarray, name: str, tolerance: float | None = None
+) -> np.ndarray:
+    """The same, but a point outside the mesh is an error."""
     mesh = function.function_space().mesh()
     if mesh.geometric_dimension != points.shape[1]:
         raise ProblemError(f"{name} lives on a mesh of dimension {mesh.geometric_dimension}.")
-    points = np.ascontiguousarray(points)  # Firedrake reads the memory as if it were.
-    evaluator = fd.PointEvaluator(mesh, points, missing_points_behaviour="ignore", redundant=False)
-    values = evaluator.evaluate(function)
+    values = probe(function, points, tolerance)
     missing = ~np.isfinite(values).all(axis=tuple(range(1, values.ndim)))
     if where := worst_place(mesh.comm, missing, points):
         raise ProblemError(
@@ -42,13 +87,31 @@ def function_on_nodes(
     space: fd.FunctionSpace,
     points: np.ndarray,
     nodes: Selection = ALL,
+    tolerance: float | None = None,
 ) -> np.ndarray:
     """A scalar Function at some nodes of a space, which lie at the given points."""
     if function.function_space().mesh() is not space.mesh():
-        return values_at(function, points, name)
+        # Its mesh may have fewer ranks than the space.
+        return together(space.comm, lambda: values_at(function, points, name, tolerance))
     values = sample(space, [function])[nodes, 0]
     if where := worst_place(space.comm, ~np.isfinite(values), points):
         raise ProblemError(f"{name} is not finite at {where}.")
+    return values
+
+
+def _field_values(
+    symbol: sp.Symbol,
+    field: fd.Function,
+    space: fd.FunctionSpace,
+    points: np.ndarray,
+    nodes: Selection,
+) -> np.ndarray:
+    mesh = field.function_space().mesh()
+    cells_across = total(mesh.comm, mesh.cell_set.size) ** (1 / mesh.geometric_dimension)
+    tolerance = min(mesh.tolerance, EXTRAPOLATION * cells_across)
+    values = function_on_nodes(field, f"The parameter {symbol}", space, points, nodes, tolerance)
+    # Between its nodes a Function of higher degree may overshoot what the user gave.
+    together(space.comm, lambda: require_assumptions(symbol, field.dat.data_ro))
     return values
 
 
@@ -68,8 +131,7 @@ def data_values(
         if not is_field(value):
             values[symbol] = current_number(symbol, value)
         elif isinstance(value, fd.Function):
-            name = f"The parameter {symbol}"
-            values[symbol] = function_on_nodes(value, name, space, points, nodes)
+            values[symbol] = _field_values(symbol, value, space, points, nodes)
         else:
             values[symbol] = interpolate_grid(_covering_grid(symbol, value, space.mesh()), points.T)
     return values

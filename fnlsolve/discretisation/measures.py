@@ -4,16 +4,18 @@ import firedrake as fd
 import numpy as np
 import sympy as sp
 
+from fnlsolve.discretisation.data import require_finite, stepping_over_singular_points
 from fnlsolve.discretisation.fields import data_values, solution_values, values_at
 from fnlsolve.discretisation.hats import HatMeans
 from fnlsolve.discretisation.spaces import Quadrature, node_positions, sample, vector_space
 from fnlsolve.parallel import largest, smallest
 from fnlsolve.records import Convexity, Errors
 from fnlsolve.symbolic.aliases import Parameters
+from fnlsolve.symbolic.calculus import derivative
 from fnlsolve.symbolic.controls import Control, Optimum
-from fnlsolve.symbolic.numeric import evaluate
+from fnlsolve.symbolic.numeric import evaluate_together
 from fnlsolve.symbolic.problem import Problem, state_of, statement_of
-from fnlsolve.symbolic.rewriting import outermost
+from fnlsolve.symbolic.rewriting import outermost, substitute
 from fnlsolve.symbolic.variables import (
     multiplicities,
     pack,
@@ -44,15 +46,26 @@ def exact_errors(
     V, rule = u.function_space(), _rule_for(u)
     truth = state_of(exact, rule.mesh.geometric_dimension)
     values = solution_values([exact], parameters, u, hessian, rule.space, rule.points)
-    differences = evaluate([expr - symbol for symbol, expr in truth.items()], values)
-    (at_nodes,) = evaluate([exact], data_values([exact], parameters, V, node_positions(V)))
+    differences = evaluate_together(u.comm, [e - symbol for symbol, e in truth.items()], values)
+    # An exact solution may be singular at a point that the rule or a node happens to hit.
+    stepping_over_singular_points(
+        exact - state_symbols(rule.mesh.geometric_dimension)[-1], differences[-1], values, rule
+    )
+    require_finite("The exact solution is", exact, differences[-1], rule.points, u.comm)
+    (at_nodes,) = evaluate_together(
+        u.comm, [exact], data_values([exact], parameters, V, node_positions(V))
+    )
     return _norms(rule, differences, at_nodes - u.dat.data_ro)
 
 
 def mean_of(expr: sp.Expr, parameters: Parameters, u: fd.Function) -> float:
     """The mean over u's mesh."""
     rule = _rule_for(u)
-    return rule.mean(evaluate([expr], data_values([expr], parameters, rule.space, rule.points))[0])
+    return rule.mean(
+        evaluate_together(u.comm, [expr], data_values([expr], parameters, rule.space, rule.points))[
+            0
+        ]
+    )
 
 
 def errors_against(
@@ -76,7 +89,6 @@ def _rule_for(u: fd.Function) -> Quadrature:
 def _norms(rule: Quadrature, differences: np.ndarray, at_nodes: np.ndarray) -> Errors:
     """The rows of differences are the stored entries of the Hessian, the gradient, the value."""
     d = rule.mesh.geometric_dimension
-    # An exact solution may be singular at a point that the rule or a node happens to hit.
     squares = [rule.integrate(np.where(np.isfinite(row), row, 0) ** 2) for row in differences]
     return Errors(
         l2=squares[-1] ** 0.5,
@@ -90,7 +102,7 @@ def ellipticity(problem: Problem, u: fd.Function, hessian: fd.Function) -> float
     """The least eigenvalue of the user's own F′, or of −F′ if that is the positive one."""
     slopes, rule = written_form(problem).slopes, _rule_for(u)
     values = solution_values(slopes, problem.parameters, u, hessian, rule.space, rule.points)
-    entries = np.nan_to_num(evaluate(slopes, values).T, posinf=0, neginf=0)
+    entries = np.nan_to_num(evaluate_together(u.comm, slopes, values).T, posinf=0, neginf=0)
     sign = -1 if rule.integrate(entries @ packed_identity(problem.dimension)) < 0 else 1
     return smallest(u.comm, eigenvalue_range(sign * HatMeans(rule)(entries))[0])
 
@@ -113,19 +125,27 @@ def convexity(hessian: fd.Function) -> Convexity:
 def best_controls(
     problem: Problem, u: fd.Function, hessian: fd.Function
 ) -> dict[sp.Symbol, fd.Function]:
-    """The optimal controls at the cell centres."""
-    nodes = [
-        Control(optimum, sp.Integer(index))
-        for optimum in outermost([statement_of(problem).residual], Optimum)
-        if optimum.has(*state_symbols(problem.dimension))
-        for index in range(len(optimum.limits))
-    ]
-    if not nodes:
+    """The optimal controls at the cell centres.
+
+    Where several optima share a symbol, each cell has the control of the one that F follows most.
+    """
+    residual = statement_of(problem).residual
+    optima = [o for o in outermost([residual], Optimum) if o.has(*state_symbols(problem.dimension))]
+    if not optima:
         return {}
+    names = {optimum: sp.Dummy(real=True) for optimum in optima}
+    outer, back = substitute(residual, names), {name: optimum for optimum, name in names.items()}
+    nodes = [Control(o, sp.Integer(index)) for o in optima for index in range(len(o.limits))]
+    influences = [substitute(derivative(outer, names[node.args[0]]), back) for node in nodes]
     cells = fd.FunctionSpace(u.function_space().mesh(), "DG", 0)
-    values = solution_values(nodes, problem.parameters, u, hessian, cells, node_positions(cells))
+    values = solution_values(
+        [residual], problem.parameters, u, hessian, cells, node_positions(cells)
+    )
+    best, weights = np.split(evaluate_together(u.comm, [*nodes, *influences], values), 2)
     controls = {}
-    for node, row in zip(nodes, evaluate(nodes, values), strict=True):
-        controls[node.symbol] = fd.Function(cells, name=node.symbol.name)
-        controls[node.symbol].dat.data_wo[:] = row
+    for symbol in dict.fromkeys(node.symbol for node in nodes):
+        rows = [row for row, node in enumerate(nodes) if node.symbol == symbol]
+        active = np.abs(np.nan_to_num(weights[rows])).argmax(axis=0)
+        controls[symbol] = fd.Function(cells, name=symbol.name)
+        controls[symbol].dat.data_wo[:] = np.take_along_axis(best[rows], active[None], axis=0)[0]
     return controls

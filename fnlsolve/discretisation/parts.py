@@ -8,10 +8,11 @@ import firedrake as fd
 import numpy as np
 
 from fnlsolve.discretisation.assembly import UFLExpression
+from fnlsolve.discretisation.geometry import count_tagged
 from fnlsolve.discretisation.spaces import Spaces
-from fnlsolve.errors import ProblemError, suggestion
+from fnlsolve.errors import ProblemError, suggestion, warn
 from fnlsolve.parallel import total
-from fnlsolve.symbolic.boundary import Condition
+from fnlsolve.symbolic.boundary import Condition, Dirichlet
 from fnlsolve.symbolic.problem import ELSEWHERE, Part
 
 _NAMES = "_fnlsolve_boundary_names"
@@ -37,6 +38,8 @@ class BoundaryPart:
     spaces: Spaces
     tags: tuple[int, ...]
     complement: bool = False
+    # Dirichlet values for a tag that the user named hold on its inner facets too.
+    named: bool = False
 
     def integral(self, integrand: UFLExpression) -> fd.Form:
         ds = self.spaces.quadrature.ds
@@ -52,7 +55,7 @@ class BoundaryPart:
     def nodes(self) -> np.ndarray:
         """The nodes on this part that this rank owns."""
         V = self.spaces.scalar
-        if self.complement and self.tags:
+        if self.tags and not self.named:
             product = fd.TrialFunction(V) * fd.TestFunction(V)
             here, anywhere = (
                 fd.assemble(form, diagonal=True).dat.data_ro
@@ -65,9 +68,12 @@ class BoundaryPart:
 
 
 def locate(
-    conditions: Mapping[Part, Condition], spaces: Spaces
+    conditions: Mapping[Part, Condition], spaces: Spaces, is_implied: bool
 ) -> list[tuple[BoundaryPart, Condition]]:
-    """Pair each condition with its facets, and insist that every facet has exactly one."""
+    """Pair each condition with its facets, and insist that every facet has exactly one.
+
+    ``is_implied`` says that the condition for the rest of the boundary comes from ``exact``.
+    """
     mesh, names = spaces.mesh, boundary_names(spaces.mesh)
     tags = sorted(int(tag) for tag in mesh.exterior_facets.unique_markers)
     by_tag: dict[int, Condition] = {}
@@ -87,10 +93,20 @@ def locate(
             f"The boundaries {_listed(list(by_tag), names)} overlap, so some facets have two "
             "conditions."
         )
-    located = [(BoundaryPart(spaces, (tag,)), condition) for tag, condition in by_tag.items()]
+    located = [
+        (BoundaryPart(spaces, (tag,), named=True), condition) for tag, condition in by_tag.items()
+    ]
 
-    uncovered = total(mesh.comm, mesh.exterior_facets.set.size) - _count(mesh, list(by_tag))
+    _require_facets(by_tag, mesh, names)
+    located = [(part, c) for part, c in located if _count(mesh, list(part.tags), inner=True)]
+
+    boundary_facets = total(mesh.comm, mesh.exterior_facets.set.size)
+    uncovered = boundary_facets - _count(mesh, list(by_tag))
     if not uncovered:
+        if ELSEWHERE in conditions and not is_implied and not boundary_facets:
+            warn(
+                f"The mesh has no boundary, so the condition {conditions[ELSEWHERE]} holds nowhere."
+            )
         return located
     others = [tag for tag in tags if tag not in by_tag and _count(mesh, [tag])] if by_tag else []
     all_tagged = _count(mesh, others) == uncovered
@@ -108,8 +124,30 @@ def locate(
     )
 
 
-def _count(mesh: fd.MeshGeometry, tags: list[int]) -> float:
-    return total(mesh.comm, mesh.exterior_facets.subset(tuple(tags)).size) if tags else 0
+def _require_facets(
+    by_tag: Mapping[int, Condition], mesh: fd.MeshGeometry, names: Mapping[str, int]
+) -> None:
+    """No condition may be dropped in silence."""
+    fixed = [tag for tag, condition in by_tag.items() if isinstance(condition, Dirichlet)]
+    for tag, condition in by_tag.items():
+        outer, everywhere = _count(mesh, [tag]), _count(mesh, [tag], inner=True)
+        name, kind = f"Boundary {_listed([tag], names)}", type(condition).__name__
+        if tag not in fixed and everywhere > outer:
+            text = f"{name} has facets inside the domain, where a {kind} condition cannot hold."
+            if not outer:
+                raise ProblemError(f"{text} To make a slit, split the mesh along it.")
+            warn(text)
+        elif not everywhere:
+            text = f"{name} has no facets, so its {kind} condition holds nowhere."
+            if tag in fixed and not _count(mesh, fixed, inner=True):
+                raise ProblemError(f"{text} Check the mesh's tags.")
+            warn(text)
+
+
+def _count(mesh: fd.MeshGeometry, tags: list[int], inner: bool = False) -> float:
+    """The boundary facets with these tags, and if asked the inner ones too."""
+    count = count_tagged(mesh, mesh.exterior_facets, tags)
+    return count + count_tagged(mesh, mesh.interior_facets, tags) if inner else count
 
 
 def _listed(tags: list[int], names: Mapping[str, int]) -> str:

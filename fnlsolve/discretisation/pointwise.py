@@ -15,10 +15,9 @@ from fnlsolve.discretisation.data import at_quadrature_points, require_finite
 from fnlsolve.discretisation.fields import StateSampler
 from fnlsolve.discretisation.spaces import Spaces, vector_space
 from fnlsolve.discretisation.state import Data, State
-from fnlsolve.parallel import together
 from fnlsolve.symbolic.aliases import Numbers, Parameters
 from fnlsolve.symbolic.equation import COMPATIBILITY, Equation, tabulated_nodes
-from fnlsolve.symbolic.numeric import evaluate
+from fnlsolve.symbolic.numeric import evaluate_together
 from fnlsolve.symbolic.variables import packed_identity, state_symbols
 from fnlsolve.translation import to_ufl
 
@@ -92,8 +91,7 @@ class PointwiseOperator:
         return {**values, **data.interior}
 
     def evaluate(self, exprs: Sequence[sp.Expr], state: State, data: Data) -> np.ndarray:
-        values = self.inputs(exprs, state, data)
-        return together(self.spaces.comm, lambda: evaluate(exprs, values))
+        return evaluate_together(self.spaces.comm, exprs, self.inputs(exprs, state, data))
 
     def _with_stand_in_slopes(self, table: np.ndarray) -> np.ndarray:
         # F′ only steers Newton's method, so any elliptic stand-in will do where it is undefined.

@@ -25,6 +25,11 @@ def refine_uniformly(mesh: fd.MeshGeometry) -> fd.MeshGeometry:
     return _with_geometry_of(mesh, straight, fine)
 
 
+def is_refinable(mesh: fd.MeshGeometry) -> bool:
+    """Refinement would lose discontinuous coordinates that are not the DMPlex's own."""
+    return not mesh.coordinates.function_space().finat_element.is_dg() or _straight(mesh) is mesh
+
+
 def require_locally_refinable(mesh: fd.MeshGeometry) -> None:
     if not mesh.ufl_cell().is_simplex:
         raise ProblemError(

@@ -12,6 +12,18 @@ from fnlsolve.discretisation.assembly import UFLExpression, interpolation
 from fnlsolve.errors import ProblemError
 from fnlsolve.parallel import largest, smallest, total
 
+# By dimension. Beyond these, compiling the kernels takes many minutes, and rounding errors in the
+# Hessian exceed what the degree gains.
+HIGHEST_DEGREE = {1: 20, 2: 12, 3: 7}
+
+
+def require_degree(degree: int, dimension: int) -> None:
+    if degree > HIGHEST_DEGREE[dimension]:
+        raise ProblemError(
+            f"The highest degree in {dimension}D is {HIGHEST_DEGREE[dimension]}, not {degree}. "
+            "Use a finer mesh for more accuracy."
+        )
+
 
 def require_mesh(mesh: fd.MeshGeometry, dimension: int) -> None:
     if not isinstance(mesh, fd.MeshGeometry):
@@ -19,10 +31,11 @@ def require_mesh(mesh: fd.MeshGeometry, dimension: int) -> None:
             f"mesh must be a Firedrake mesh, not a {type(mesh).__name__}. "
             "To use a file, call fnlsolve.read_mesh(path)."
         )
-    if mesh.extruded or mesh.topological_dimension != mesh.geometric_dimension:
+    is_hexahedral = mesh.topological_dimension == 3 and not mesh.ufl_cell().is_simplex
+    if mesh.extruded or is_hexahedral or mesh.topological_dimension != mesh.geometric_dimension:
         raise ProblemError(
-            "Extruded meshes, and curves or surfaces in a space of higher dimension, are not "
-            "supported. Use intervals, triangles, quadrilaterals or tetrahedra."
+            "Hexahedra, extruded meshes, and curves or surfaces in a space of higher dimension are "
+            "not supported. Use intervals, triangles, quadrilaterals or tetrahedra."
         )
     if mesh.geometric_dimension != dimension:
         raise ProblemError(
@@ -61,11 +74,13 @@ def node_positions(space: fd.FunctionSpace) -> np.ndarray:
     return sample(space, list(fd.SpatialCoordinate(space.mesh())))
 
 
-def nearest(candidates: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def nearest(
+    candidates: np.ndarray, points: np.ndarray, within: float = np.inf
+) -> tuple[np.ndarray, np.ndarray]:
     """For each point, the distance to the nearest candidate and that candidate's row."""
     # Loaded kernels make the processor flush tiny numbers to zero, and then building a balanced
     # tree on points with equal coordinates overflows the stack.
-    return KDTree(candidates, balanced_tree=False).query(points)
+    return KDTree(candidates, balanced_tree=False).query(points, distance_upper_bound=within)
 
 
 class Quadrature:
@@ -101,6 +116,7 @@ class Spaces:
     """U and each stored entry of its Hessian lie in the same Lagrange space."""
 
     def __init__(self, mesh: fd.MeshGeometry, degree: int) -> None:
+        require_degree(degree, mesh.geometric_dimension)
         self.mesh, self.degree, self.comm = mesh, degree, mesh.comm
         self.dimension = d = mesh.geometric_dimension
         self.entries = d * (d + 1) // 2

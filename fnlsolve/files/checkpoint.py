@@ -23,7 +23,7 @@ from fnlsolve.discretisation.parts import boundary_names, name_boundaries
 from fnlsolve.errors import ProblemError
 from fnlsolve.files.safe_checkpoint import SafeCheckpointFile
 from fnlsolve.parallel import Comm, on_first_rank
-from fnlsolve.records import Errors, Level, Record, Step
+from fnlsolve.records import Errors, Estimate, Level, Record, Step
 from fnlsolve.writing import PathLike, as_path, replacing
 
 Json = dict[str, Any]
@@ -43,6 +43,7 @@ class Saved:
     record: Record
     ellipticity: float
     errors: Errors | None
+    estimate: Estimate | None
 
 
 def write(saved: Saved, path: PathLike) -> None:
@@ -54,6 +55,7 @@ def write(saved: Saved, path: PathLike) -> None:
         "controls": [str(symbol) for symbol in controls],
         "ellipticity": saved.ellipticity,
         "errors": asdict(saved.errors) if saved.errors else None,
+        "estimate": asdict(saved.estimate) if saved.estimate else None,
     }
     with replacing(as_path(path), mesh.comm) as temporary:
         try:
@@ -82,7 +84,8 @@ def read(path: PathLike, comm: Comm) -> Saved:
             }
         name_boundaries(mesh, description["boundary_names"])
         record, errors = _record(description["record"]), _errors(description["errors"])
-        return Saved(u, hessian, controls, record, description["ellipticity"], errors)
+        estimate = Estimate(**description["estimate"]) if description.get("estimate") else None
+        return Saved(u, hessian, controls, record, description["ellipticity"], errors, estimate)
     except Exception as error:
         raise ProblemError(f"{source} is damaged, or is not a fnlsolve solution: {error}") from None
 

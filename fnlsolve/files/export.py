@@ -1,6 +1,7 @@
 """Write solutions for other programs."""
 
 import importlib.util
+import re
 
 import firedrake as fd
 import numpy as np
@@ -21,7 +22,14 @@ def write_vtk(functions: list[fd.Function], path: PathLike) -> None:
     target, comm = as_path(path, [".pvd"]), functions[0].function_space().mesh().comm
     require_vtk()
     on_first_rank(comm, lambda: require_writable(target.parent))
-    fd.VTKFile(str(target.with_suffix(".pvd")), comm=comm).write(*functions)
+    # A reader keeps one array of each name, and a control may be called u.
+    named: dict[str, fd.Function] = {}
+    for function in functions:
+        name = re.sub(r"[<>&\"]", "_", function.name())
+        while name in named:
+            name = f"control_{name}"
+        named[name] = fd.Function(function.function_space(), val=function.dat, name=name)
+    fd.VTKFile(str(target.with_suffix(".pvd")), comm=comm).write(*named.values())
 
 
 def write_csv(u: fd.Function, gradient: fd.Function, path: PathLike, points: ArrayLike) -> None:

@@ -4,23 +4,20 @@ import codecs
 import io
 import re
 import tempfile
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, redirect_stderr
+from contextlib import redirect_stderr
 from dataclasses import dataclass
 from pathlib import Path
-from types import ModuleType
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from fnlsolve.errors import ProblemError
+from fnlsolve.files import gmsh
 from fnlsolve.symbolic.numeric import Selection
 
 if TYPE_CHECKING:
     import meshio
 
-# The physical tags of each of a Gmsh file's entities of one dimension.
-Groups = dict[int, Sequence[int]]
 FORMATS = {
     ".msh": "gmsh",
     ".vtu": "vtu",
@@ -29,6 +26,12 @@ FORMATS = {
     ".xmf": "xdmf",
     ".mesh": "medit",
     ".meshb": "medit",
+}
+CURVED_MEDIT = {
+    b"EdgesP2": ("line3", 1, 3),
+    b"TrianglesP2": ("triangle6", 2, 6),
+    b"QuadrilateralsQ2": ("quad9", 2, 9),
+    b"TetrahedraP2": ("tetra10", 3, 10),
 }
 
 
@@ -46,7 +49,11 @@ class Block:
 class MeshFile:
     points: np.ndarray
     blocks: list[Block]
-    names: dict[str, tuple[int, int]]  # Each name's tag and dimension.
+    names: list[tuple[str, int, int]]  # With the tag and the dimension.
+    # The linear part of each map that the file says is a period.
+    periods: list[np.ndarray]
+    # The file as it was read, after the repairs made here.
+    content: bytes
 
 
 def read_mesh_file(path: Path) -> MeshFile:
@@ -64,16 +71,20 @@ def read_mesh_file(path: Path) -> MeshFile:
             f"{path} is not in a known mesh format. These endings are: {', '.join(FORMATS)}."
         )
     if ending == ".msh":
-        content = _checked_gmsh(content, path)
+        content = gmsh.checked(content, path)
+    if ending == ".vtu":
+        # Later versions differ only in the order of a hexahedron's nodes, but meshio refuses them.
+        content = re.sub(rb'(<VTKFile[^>]*version=)"2\.\d"', rb'\1"1.0"', content, count=1)
+    given, extra = _without_curved_medit(content) if ending == ".mesh" else (content, [])
     try:
         import meshio
     except ImportError:
         raise ProblemError("Reading meshes needs meshio: pip install meshio") from None
-    with tempfile.TemporaryDirectory() as folder, _gmsh_groups() as groups:
+    with tempfile.TemporaryDirectory() as folder, gmsh.collecting_groups() as groups:
         # XDMF refers to its data by a relative path, so it is read in place.
         source = path if FORMATS[ending] == "xdmf" else Path(folder, f"mesh{ending}")
         if source is not path:
-            source.write_bytes(content)
+            source.write_bytes(given)
         try:
             with redirect_stderr(io.StringIO()):
                 mesh = getattr(meshio, FORMATS[ending]).read(str(source))
@@ -81,19 +92,33 @@ def read_mesh_file(path: Path) -> MeshFile:
             raise ProblemError(
                 f"{path} is damaged, or is not a {FORMATS[ending]} file that meshio can read "
                 f"({type(error).__name__}: {error}). Save it again from the mesher. Gmsh's .msh is "
-                "the safest format, without partitions or parametric coordinates."
+                "the safest format, without parametric coordinates."
             ) from None
     blocks = [
-        Block(cells.type, cells.dim, np.asarray(cells.data), _tags(mesh, index, groups))
+        Block(_kind(cells), cells.dim, np.asarray(cells.data), _tags(mesh, index, groups))
         for index, cells in enumerate(mesh.cells)
         if len(cells.data)
     ]
-    names = {
-        name: (int(value[0]), int(value[1]))
-        for name, value in mesh.field_data.items()
-        if np.shape(value) == (2,)
+    names = [
+        (name, int(v[0]), int(v[1])) for name, v in mesh.field_data.items() if np.shape(v) == (2,)
+    ]
+    if ending == ".msh":
+        names = gmsh.physical_names(content)
+    maps = [entry[2] for entry in getattr(mesh, "gmsh_periodic", None) or [] if len(entry[3])]
+    periods = [np.reshape(m, (4, 4))[:3, :3] if np.size(m) == 16 else np.eye(3) for m in maps]
+    return MeshFile(np.asarray(mesh.points, dtype=float), blocks + extra, names, periods, content)
+
+
+def _kind(cells: "meshio.CellBlock") -> str:
+    """VTK's cells of any order get the names of meshio's others."""
+    shapes = {
+        "CURVE": "line",
+        "TRIANGLE": "triangle",
+        "QUADRILATERAL": "quad",
+        "TETRAHEDRON": "tetra",
     }
-    return MeshFile(np.asarray(mesh.points, dtype=float), blocks, names)
+    shape = shapes.get(cells.type.removeprefix("VTK_LAGRANGE_"))
+    return f"vtk {shape}" if shape else cells.type
 
 
 def _as_plain_text(content: bytes) -> bytes:
@@ -108,58 +133,30 @@ def _as_plain_text(content: bytes) -> bytes:
     except UnicodeError:
         # Only names can hold such bytes, and an unknown name's error lists them as read.
         text = content.decode("cp1252", errors="replace")
-    lines = (line.strip(" \t\x1a") for line in re.split(r"[\r\n]+", text))
+    lines = [line.strip(" \t\x1a") for line in text.splitlines()]
+    if text.lstrip().startswith("# vtk"):
+        # In legacy VTK an empty line can be the title, or the end of a METADATA block.
+        joined = re.sub(r"^METADATA\n(.+\n)*", "", "\n".join(lines), flags=re.MULTILINE)
+        lines = [line for line in joined.split("\n") if line]
+        if lines[1:2] == ["ASCII"]:
+            lines.insert(1, "untitled")
     return "".join(f"{line}\n" for line in lines if line).encode()
 
 
-def _checked_gmsh(content: bytes, path: Path) -> bytes:
-    if b"$MeshFormat" not in content[:1000]:
-        raise ProblemError(
-            f"{path} is not a Gmsh mesh: it does not begin with $MeshFormat. In Gmsh, save it "
-            "with File > Export as .msh, version 2 or 4."
-        )
-    for section in ("Nodes", "Elements"):
-        if f"$End{section}".encode() not in content:
-            raise ProblemError(
-                f"{path} is truncated or incomplete: it has no $End{section}. Copy it again, or "
-                "mesh the geometry in Gmsh and save it again."
-            )
-    # Gmsh writes version 4.0 as "4", which meshio takes for 4.1.
-    return re.sub(rb"(\$MeshFormat\s+)4 ", rb"\g<1>4.0 ", content, count=1)
+def _without_curved_medit(content: bytes) -> tuple[bytes, list[Block]]:
+    """Take out the second-order elements, which meshio does not know."""
+    blocks = []
+    for keyword, (kind, dimension, count) in CURVED_MEDIT.items():
+        if found := re.search(keyword + rb"\s+\d+\s([\d\s-]*)", content):
+            numbers = np.array(found[1].split(), dtype=int)
+            if len(numbers) % (count + 1) == 0:
+                rows = numbers.reshape(-1, count + 1)
+                blocks.append(Block(kind, dimension, rows[:, :-1] - 1, _by_label(rows[:, -1])))
+                content = content.replace(found[0], b"")
+    return content, blocks
 
 
-@contextmanager
-def _gmsh_groups() -> Iterator[list[Groups]]:
-    """Collect the physical tags of each entity of a Gmsh 4 file, by dimension.
-
-    meshio keeps only an entity's first tag, and fails if some entities have none, as after
-    Gmsh's -save_all. So its reader of entities is wrapped while the file is read.
-    """
-    from meshio.gmsh import _gmsh40, _gmsh41
-
-    groups: list[Groups] = []
-    originals = {module: module._read_entities for module in (_gmsh40, _gmsh41)}
-
-    def wrapped(module: ModuleType) -> Callable[..., object]:
-        def read_entities(*args: object) -> object:
-            result = originals[module](*args)
-            for tags_of in result[0] if module is _gmsh41 else result:
-                groups.append(dict(tags_of))
-                tags_of.update({entity: [0] for entity, tags in tags_of.items() if not len(tags)})
-            return result
-
-        return read_entities
-
-    try:
-        for module in originals:
-            module._read_entities = wrapped(module)
-        yield groups
-    finally:
-        for module, original in originals.items():
-            module._read_entities = original
-
-
-def _tags(mesh: "meshio.Mesh", index: int, groups: list[Groups]) -> dict[int, Selection]:
+def _tags(mesh: "meshio.Mesh", index: int, groups: list[gmsh.Groups]) -> dict[int, Selection]:
     data = {name: np.ravel(values[index]) for name, values in mesh.cell_data.items()}
     if groups and "gmsh:geometrical" in data:
         entity = data["gmsh:geometrical"][0]
@@ -169,4 +166,8 @@ def _tags(mesh: "meshio.Mesh", index: int, groups: list[Groups]) -> dict[int, Se
     if not known and len(integers) != 1:
         return {}
     labels = data[(known or integers)[0]]
+    return _by_label(labels)
+
+
+def _by_label(labels: np.ndarray) -> dict[int, Selection]:
     return {int(tag): labels == tag for tag in np.unique(labels) if tag > 0}

@@ -1,17 +1,21 @@
 """Turn a mesh file into a Firedrake mesh."""
 
-from dataclasses import dataclass
+import tempfile
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import firedrake as fd
 import numpy as np
 from firedrake.cython.dmcommon import FACE_SETS_LABEL
-from firedrake.mesh import plex_from_cell_list
+from firedrake.mesh import DEFAULT_MESH_NAME, plex_from_cell_list
 
+from fnlsolve.discretisation.geometry import Geometry
 from fnlsolve.discretisation.parts import name_boundaries
-from fnlsolve.errors import ProblemError, known_options_only, place
+from fnlsolve.discretisation.soundness import require_sound
+from fnlsolve.errors import ProblemError, known_options_only, place, warn
 from fnlsolve.files.curved import NODES, curved
-from fnlsolve.files.mesh_formats import MeshFile, read_mesh_file
+from fnlsolve.files.mesh_formats import Block, MeshFile, read_mesh_file
+from fnlsolve.files.seams import glued
 from fnlsolve.parallel import Comm, on_first_rank
 from fnlsolve.writing import PathLike, as_path
 
@@ -32,6 +36,10 @@ class Cells:
     facets: list[tuple[int, np.ndarray]]
     names: dict[str, int]
     curved_nodes: np.ndarray | None
+    # The content of a Gmsh file whose periodic sides are to be joined.
+    periodic_file: bytes | None
+    # Warnings, which every rank gives.
+    notes: list[str]
 
 
 @known_options_only
@@ -48,18 +56,39 @@ def read_mesh(path: PathLike, *, comm: Comm = fd.COMM_WORLD) -> fd.MeshGeometry:
     """
     source = as_path(path)
     cells = on_first_rank(comm, lambda: _checked_cells(read_mesh_file(source), source))
-    plex = plex_from_cell_list(cells.points.shape[1], cells.corners, cells.points, comm)
-    plex.createLabel(FACE_SETS_LABEL)
-    on_first_rank(comm, lambda: _tag_facets(plex, cells))
-    mesh = fd.Mesh(plex, comm=comm)
+    if cells.periodic_file is not None:
+        mesh = _periodic(cells.periodic_file, comm)
+    else:
+        plex = plex_from_cell_list(cells.points.shape[1], cells.corners, cells.points, comm)
+        plex.createLabel(FACE_SETS_LABEL)
+        on_first_rank(comm, lambda: _tag_facets(plex, cells))
+        mesh = fd.Mesh(plex, comm=comm)
     name_boundaries(mesh, cells.names)
-    return mesh if cells.curved_nodes is None else curved(mesh, cells.kind, cells.curved_nodes)
+    mesh = mesh if cells.curved_nodes is None else curved(mesh, cells.kind, cells.curved_nodes)
+    try:
+        require_sound(Geometry(mesh))
+    except ProblemError as error:
+        raise ProblemError(f"In {source}: {error}") from None
+    for note in cells.notes:
+        warn(note)
+    return mesh
+
+
+def _periodic(content: bytes, comm: Comm) -> fd.MeshGeometry:
+    """Only PETSc's own reader joins periodic sides. It opens the file on rank 0 alone."""
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(comm.bcast(folder), "periodic.msh")
+        on_first_rank(comm, lambda: path.write_bytes(content))
+        mesh = fd.Mesh(str(path), name=DEFAULT_MESH_NAME, comm=comm)
+        comm.barrier()
+    return mesh
 
 
 def _checked_cells(file: MeshFile, path: Path) -> Cells:
     d = max((block.dimension for block in file.blocks), default=0)
     if d == 0:
         raise ProblemError(f"{path} holds no triangles or tetrahedra. {_SAVE_ALL}")
+    file.blocks = [_without_vtk_order(block, file.points, path) for block in file.blocks]
     kinds = sorted({block.kind for block in file.blocks if block.dimension == d})
     kind = kinds[0]
     if len(kinds) > 1 or not (kind in CORNERS or kind in NODES):
@@ -70,48 +99,92 @@ def _checked_cells(file: MeshFile, path: Path) -> Cells:
     nodes = np.concatenate([block.nodes for block in file.blocks if block.dimension == d])
     if nodes.min() < 0 or nodes.max() >= len(file.points):
         raise ProblemError(f"{path} is damaged: a cell refers to a point that is not there.")
-    points = _in_dimension(file.points, nodes, d, path)
+    notes: list[str] = []
+    points = _in_dimension(file.points, nodes, d, path, notes)
     # Gmsh 2.2 writes a cell once for each physical group that it is in.
     nodes = nodes[np.sort(np.unique(np.sort(nodes, axis=1), axis=0, return_index=True)[1])]
     corners = nodes[:, : _corner_count(kind)]
-
-    used = np.unique(corners)
-    same_as = np.arange(len(used))
-    if len(used) == corners.size:
-        # Some programs write every cell with points of its own.
-        _, first, same_as = np.unique(points[used], axis=0, return_index=True, return_inverse=True)
-    number = np.full(len(points), -1)
-    number[used] = same_as.ravel()
-    vertices = np.empty((number.max() + 1, d))
-    vertices[number[used]] = points[used]
     _require_volume(points[corners], path)
+
+    # A name that several groups share is the first one's tag, which is given to them all.
+    groups = [(name, tag) for name, tag, dimension in file.names if dimension == d - 1]
+    names = dict(reversed(groups))
+    also = {tag: names[name] for name, tag in groups}
     facets = [
-        (tag, number[block.nodes[rows, : _corner_count(block.kind)]])
+        (label, block.nodes[rows, : _corner_count(block.kind)])
         for block in file.blocks
         if block.dimension == d - 1
         for tag, rows in block.tags.items()
+        for label in {tag, also.get(tag, tag)}
     ]
-    names = {name: tag for name, (tag, dimension) in file.names.items() if dimension == d - 1}
+    same_as, seam = glued(points, corners, [rows for _, rows in facets])
+    if seam is not None:
+        notes.append(
+            f"{path} has a seam, as at {place(seam)}: cells that touch have points of their own. "
+            "They were joined. If a slit is meant, put it in a physical group."
+        )
+    used = np.unique(same_as[corners])
+    number = np.full(len(points), -1)
+    number[used] = np.arange(len(used))
+    number = number[same_as]
+
     bent = points[nodes] if kind in NODES else None
-    return Cells(kind, vertices, number[corners], facets, names, bent)
+    is_periodic = bool(file.periods)
+    only_shifts = all(np.allclose(period, np.eye(3)) for period in file.periods)
+    if is_periodic and (not only_shifts or bent is not None or notes):
+        is_periodic = False
+        notes.append(
+            f"The periodic sides of {path} were not joined, and are boundaries. That needs periods "
+            "that are translations, and straight cells without seams in the first coordinates."
+        )
+    tagged = [(tag, number[rows]) for tag, rows in facets]
+    content = file.content if is_periodic else None
+    return Cells(kind, points[used], number[corners], tagged, names, bent, content, notes)
+
+
+def _without_vtk_order(block: Block, points: np.ndarray, path: Path) -> Block:
+    """Results are written with the order of the solution, whatever the order of the mesh."""
+    if not block.kind.startswith("vtk "):
+        return block
+    shape = block.kind.removeprefix("vtk ")
+    nodes, corners = points[block.nodes], CORNERS[shape]
+    # A straight cell's other nodes are the same blend of its corners as in any other cell.
+    columns = np.moveaxis(nodes - nodes[:, :1], 1, 2).reshape(-1, nodes.shape[1])
+    blends = np.linalg.lstsq(columns[:, :corners], columns, rcond=None)[0]
+    if np.abs(columns[:, :corners] @ blends - columns).max() <= 1e-5 * np.abs(columns).max():
+        return replace(block, kind=shape, nodes=block.nodes[:, :corners])
+    kind = f"{shape}{nodes.shape[1]}"
+    if kind not in ("line3", "line4", "triangle6", "triangle10", "quad9", "tetra10"):
+        raise ProblemError(
+            f"{path} has curved VTK cells with {nodes.shape[1]} nodes, which cannot be read. Use "
+            "the mesh's own file, or fnlsolve.load(...).mesh."
+        )
+    return replace(block, kind=kind)
 
 
 def _corner_count(kind: str) -> int:
     return CORNERS[kind.rstrip("0123456789")]
 
 
-def _in_dimension(points: np.ndarray, nodes: np.ndarray, d: int, path: Path) -> np.ndarray:
+def _in_dimension(
+    points: np.ndarray, nodes: np.ndarray, d: int, path: Path, notes: list[str]
+) -> np.ndarray:
     used = points[np.unique(nodes)]
     if not np.isfinite(used).all():
         raise ProblemError(f"{path} has points whose coordinates are not finite.")
     extents = np.ptp(used, axis=0)
-    if np.any(extents[d:] > 1e-9 * extents.max()):
+    axes = np.flatnonzero(extents > 1e-9 * extents.max())
+    if len(axes) > d:
         found = {
             1: "only curves, and no triangles or tetrahedra",
-            2: "no tetrahedra, only a surface that does not lie in a plane z = constant",
+            2: "no tetrahedra, only a surface that does not lie in a plane x, y or z = constant",
         }
         raise ProblemError(f"{path} holds {found[d]}. {_SAVE_ALL}")
-    return points[:, :d]
+    if len(axes) < d or axes[-1] < d:
+        return points[:, :d]
+    renamed = " and ".join(f"its {'xyz'[axis]} as x[{i}]" for i, axis in enumerate(axes))
+    notes.append(f"{path} does not lie along the first axes. It is read with {renamed}.")
+    return points[:, axes]
 
 
 def _require_volume(corners: np.ndarray, path: Path) -> None:

@@ -7,7 +7,7 @@ from fnlsolve.discretisation.state import State
 from fnlsolve.discretisation.system import MixedSystem
 from fnlsolve.errors import ProblemError
 from fnlsolve.parallel import largest, total, worst_place
-from fnlsolve.symbolic.numeric import evaluate
+from fnlsolve.symbolic.numeric import evaluate_together
 from fnlsolve.symbolic.variables import pack, packed_identity, state_symbols, variables
 
 # A quantity that is wrong by less than this share of its size may be a rounded zero.
@@ -18,7 +18,19 @@ def require_solvable(system: MixedSystem, start: State) -> None:
     equation = system.equation
     if equation.structure is None:
         _require_elliptic(system, start)
-    elif not equation.admissible_rhs.has(*state_symbols(equation.dimension)):
+        return
+    unknowns = state_symbols(equation.dimension)
+    for value in (value for value in equation.roots if not value.has(*unknowns)):
+        (values,) = system.forms.operator.evaluate([value], start, system.data)
+        rounding = ROUNDING * largest(system.comm, values)
+        if where := worst_place(
+            system.comm, -values - abs(rounding), system.spaces.quadrature.points
+        ):
+            raise ProblemError(
+                f"F sets a root equal to a value that is negative at {where}, so the equation has "
+                "no solution. Check the sign of the data."
+            )
+    if not equation.admissible_rhs.has(*unknowns):
         _require_admissible_rhs(system, start)
 
 
@@ -69,6 +81,8 @@ def _indefiniteness_at_multiples_of_identity(system: MixedSystem, start: State) 
     entries = list(zip(pack(variables(d).M), packed_identity(d), strict=True))
     defects = []
     for t in np.outer([1, -1], np.logspace(-8, 8, 9)).ravel():
-        slopes = evaluate(equation.second_order, values | {m: t * one for m, one in entries})
+        slopes = evaluate_together(
+            system.comm, equation.second_order, values | {m: t * one for m, one in entries}
+        )
         defects.append(_indefiniteness(*eigenvalue_range(np.nan_to_num(slopes.T))))
     return np.min(defects, axis=0)

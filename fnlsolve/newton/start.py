@@ -151,7 +151,7 @@ class Starts:
                 "conditions give the Hessian a mean trace that is zero or of the wrong sign. "
                 "For a map x + ∇u write det(I + M)."
             )
-        if have > 1e-8 * want > 0:
+        if want > 0 and have > 1e-8 * rule.mean(np.abs(hessian).max(axis=0)):
             return replace(state, compatibility=order * np.log(have / want))
         return state
 

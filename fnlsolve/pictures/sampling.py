@@ -6,6 +6,7 @@ import firedrake as fd
 import numpy as np
 from scipy.spatial import Delaunay
 
+from fnlsolve.discretisation import fields
 from fnlsolve.discretisation.assembly import UFLExpression
 from fnlsolve.discretisation.spaces import bounding_box, sample
 from fnlsolve.parallel import total
@@ -62,12 +63,8 @@ def samples_of(function: fd.Function, normal: int = 2, at: float | None = None) 
 
 def probe(function: fd.Function, points: np.ndarray) -> np.ndarray:
     """Values at points that every rank has; NaN outside the mesh."""
-    mesh = function.function_space().mesh()
-    tolerance = mesh.tolerance
-    try:
-        return fd.PointEvaluator(mesh, points, 1e-6, "ignore").evaluate(function)
-    finally:
-        mesh.tolerance = tolerance
+    comm = function.comm
+    return comm.bcast(fields.probe(function, points[: len(points) * (comm.rank == 0)], 1e-6))
 
 
 def _slice(function: fd.Function, normal: int, at: float | None) -> Samples:

@@ -13,7 +13,7 @@ from fnlsolve.errors import ProblemError
 from fnlsolve.pictures.canvas import AXIS_LABELS, Axes, Target, label_plane, render
 from fnlsolve.pictures.sampling import Samples, probe, samples_of
 from fnlsolve.symbolic.aliases import Parameters
-from fnlsolve.symbolic.numeric import evaluate
+from fnlsolve.symbolic.numeric import evaluate_together
 from fnlsolve.writing import PathLike
 
 
@@ -55,7 +55,7 @@ def error(
     space = fd.FunctionSpace(_mesh(u), "CG", u.ufl_element().degree() + 1)
     difference = fd.Function(space).interpolate(-u)
     values = data_values([exact], parameters, space, node_positions(space))
-    difference.dat.data[:] += evaluate([exact], values)[0]
+    difference.dat.data[:] += evaluate_together(u.comm, [exact], values)[0]
     return _panels(u, path, ax, [(samples_of(difference), "$u - U$")], signed=True)
 
 

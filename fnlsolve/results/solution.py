@@ -1,7 +1,7 @@
 """What a solve returns."""
 
 import html
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import cached_property
 from typing import TYPE_CHECKING
 
@@ -16,8 +16,9 @@ from fnlsolve.discretisation.indicators import recovered_gradient
 from fnlsolve.errors import ProblemError, known_options_only
 from fnlsolve.files import checkpoint, export
 from fnlsolve.parallel import Comm
-from fnlsolve.records import Convexity, Errors, Record
+from fnlsolve.records import Convexity, Errors, Estimate, Record
 from fnlsolve.symbolic.aliases import Expression, Parameters
+from fnlsolve.symbolic.parameters import is_field
 from fnlsolve.symbolic.problem import Problem, require_symbols
 from fnlsolve.symbolic.rewriting import scalar_expression
 from fnlsolve.symbolic.variables import variables
@@ -61,6 +62,8 @@ class Solution:
         record: Record,
         problem: Problem | None,
         errors: Errors | None = None,
+        *,
+        estimator: Callable[[], Estimate] | None = None,
     ) -> None:
         self.u, self.hessian, self.problem, self._record = u, hessian, problem, record
         self.method, self.history, self.levels = record.method, record.history, record.levels
@@ -68,7 +71,8 @@ class Solution:
         self.seconds = record.seconds
         self.compatibility_factor = record.compatibility_factor
         self.compatibility_shift = record.compatibility_shift
-        self._errors = errors
+        self._errors, self._estimator = errors, estimator
+        self._estimate: Estimate | None = None
 
     @property
     def mesh(self) -> fd.MeshGeometry:
@@ -132,6 +136,20 @@ class Solution:
             self._errors = errors
         return errors
 
+    def estimate_error(self) -> Estimate:
+        """Return ``l2``, ``h1`` and ``max`` of u − U, estimated without an exact solution.
+
+        This solves again on two finer meshes, so it takes ten to thirty times as long as the solve.
+        """
+        if self._estimate is None:
+            if self._estimator is None:
+                raise ProblemError(
+                    "A loaded solution has no Problem to estimate its error with. Call "
+                    "estimate_error() before save(), or solve again with it as initial_guess."
+                )
+            self._estimate = self._estimator()
+        return self._estimate
+
     def at(self, points: ArrayLike) -> float | np.ndarray:
         """Return U at one point as a float, or at n points as an array.
 
@@ -149,7 +167,7 @@ class Solution:
 
     def save(self, path: PathLike) -> None:
         """Write a file that ``fnlsolve.load`` reads. A failed save leaves an earlier file whole."""
-        measured = self.ellipticity, known_errors(self)
+        measured = self.ellipticity, known_errors(self), self._estimate
         saved = checkpoint.Saved(self.u, self.hessian, self.controls, self._record, *measured)
         checkpoint.write(saved, path)
 
@@ -181,6 +199,8 @@ class Solution:
             lines.append(f"mean zero; right side shifted by {self.compatibility_shift:.6g}")
         if self._errors is not None:
             lines.append(f"errors: {self._errors}")
+        if self._estimate is not None:
+            lines.append(f"estimated errors: {self._estimate}")
         return "\n  ".join(lines)
 
     def _repr_html_(self) -> str:
@@ -209,6 +229,7 @@ def load(path: PathLike, *, comm: Comm = fd.COMM_WORLD) -> Solution:
     saved = checkpoint.read(path, comm)
     solution = Solution(saved.u, saved.hessian, saved.record, None, saved.errors)
     solution.ellipticity, solution.controls = saved.ellipticity, ByName(saved.controls)
+    solution._estimate = saved.estimate
     return solution
 
 
@@ -232,6 +253,12 @@ def exact_solution(
         )
     exact = scalar_expression("exact", exact)
     require_symbols("exact", exact, [*variables(solution.mesh.geometric_dimension).x, *parameters])
+    for symbol, value in parameters.items():
+        if symbol in exact.free_symbols and is_field(value):
+            raise ProblemError(
+                f"The exact solution has {symbol}, whose derivatives are not known because it is "
+                "given as data. Use a formula in x, or firedrake.errornorm against a Function."
+            )
     if (solution.compatibility_factor, solution.compatibility_shift) != (None, None):
         exact -= measures.mean_of(exact, parameters, solution.u)
     return exact, parameters

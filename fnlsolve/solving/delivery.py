@@ -1,27 +1,84 @@
 """Turn what a search found into what the user gets: a Solution, and any warnings."""
 
-from fnlsolve.errors import warn
+from dataclasses import replace
+from functools import partial
+
+from fnlsolve.errors import AccuracyWarning, ProblemError, warn
+from fnlsolve.parallel import largest, worst_place
+from fnlsolve.progress import report
+from fnlsolve.records import Level
+from fnlsolve.results.failure import ConvergenceError
 from fnlsolve.results.solution import Solution
+from fnlsolve.solving.estimation import difference, estimate, remainder, solve_finer, worst_cells
 from fnlsolve.solving.search import Found
 from fnlsolve.solving.settings import Settings
+from fnlsolve.verification.screen import suspicion
 from fnlsolve.verification.surprises import incompatibility, other_branch, overshoot
+from fnlsolve.verification.transport import irregular_transport
+
+# A solution is checked on a finer mesh if the suspicion of some cell is above this.
+SUSPICIOUS = 0.02
+# For that check, the cells with at least this share of the greatest suspicion are refined.
+REFINED = 0.05
+# The warning is for errors above a tenth of the range. Estimates can be a little low.
+INACCURATE = 0.08
+# If refinement moves U by less than this share of its range, not even the slowest rate matters.
+SETTLED = 0.008
+ADVICE = "Use a finer mesh or fnlsolve.adapt, and see Solution.estimate_error()."
 
 
-def solution_of(found: Found) -> Solution:
+def solution_of(found: Found, settings: Settings, levels: tuple[Level, ...] = ()) -> Solution:
     candidate = found.inspection.candidate
-    return Solution(candidate.u, candidate.hessian, found.record, candidate.problem)
+    return Solution(
+        candidate.u,
+        candidate.hessian,
+        replace(found.record, levels=levels),
+        candidate.problem,
+        levels[-1].errors if levels else None,
+        estimator=partial(estimate, candidate, replace(settings, initial_guess=None)),
+    )
 
 
 def warn_of_doubts(found: Found, settings: Settings) -> None:
-    texts = [notice(found.inspection) for notice in (other_branch, incompatibility, overshoot)]
-    for text in filter(None, [*texts, _large_penalty(found.record.penalty, settings.penalty)]):
+    inspection = found.inspection
+    for text in filter(None, [other_branch(inspection), incompatibility(inspection)]):
         warn(text)
+    if (
+        text := irregular_transport(inspection)
+        or overshoot(inspection)
+        or _inaccuracy(found, settings)
+    ):
+        warn(AccuracyWarning(text))
 
 
-def _large_penalty(used: float, given: float) -> str | None:
-    if used <= max(given, 1):
+def _inaccuracy(found: Found, settings: Settings) -> str | None:
+    inspection, scores = found.inspection, suspicion(found.inspection)
+    greatest, is_changed = (
+        largest(inspection.comm, scores),
+        found.record.penalty != settings.penalty,
+    )
+    if greatest <= SUSPICIOUS and not is_changed:
+        return None
+    report(inspection.comm, "Checking the accuracy on a finer mesh.")
+    first = inspection.candidate
+    try:
+        finer = solve_finer(first, settings, None if is_changed else scores >= REFINED * greatest)
+        second = finer.inspection.candidate
+        step = total = difference(first.u, second.u)
+        error = step.size
+        if SETTLED * step.extent < error <= INACCURATE * step.extent:
+            third = solve_finer(second, settings, worst_cells(finer)).inspection.candidate
+            total = difference(first.u, third.u)
+            error = total.size + remainder(step.size, difference(second.u, third.u).size)
+    except (ConvergenceError, ProblemError):
+        where = worst_place(inspection.comm, scores, inspection.geometry.centres[: len(scores)])
+        return (
+            f"U is rough near {where}, and on a finer mesh no solution was found to confirm it. "
+            f"The problem may have none. {ADVICE}"
+        )
+    if error <= INACCURATE * total.extent + inspection.noise:
         return None
     return (
-        f"Newton's method converged only with penalty={used:g}, which stiffens U and can cost much "
-        "accuracy on a coarse mesh. Pass that penalty to fnlsolve.convergence to see the error."
+        f"The error of U is probably about {error:.2g}, which is {error / total.extent:.0%} of the "
+        f"solution's range, and greatest near {total.where}. {ADVICE}"
     )

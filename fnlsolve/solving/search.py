@@ -8,13 +8,16 @@ import firedrake as fd
 import numpy as np
 
 from fnlsolve.discretisation.boundary import BoundaryConditions
+from fnlsolve.discretisation.fields import snapshot
 from fnlsolve.discretisation.forms import Forms
+from fnlsolve.discretisation.geometry import Geometry
 from fnlsolve.discretisation.hessian import FiniteElementHessian, as_tensor_function
 from fnlsolve.discretisation.pointwise import PointwiseOperator
+from fnlsolve.discretisation.soundness import require_sound
 from fnlsolve.discretisation.spaces import Spaces
 from fnlsolve.discretisation.state import Data, State
 from fnlsolve.discretisation.system import MixedSystem
-from fnlsolve.errors import ProblemError, warn
+from fnlsolve.errors import AccuracyWarning, ProblemError, warn
 from fnlsolve.linear.options import Options
 from fnlsolve.newton.recovery import Attempt, remedies
 from fnlsolve.newton.runs import Newton, Run
@@ -27,11 +30,13 @@ from fnlsolve.records import Record
 from fnlsolve.results.failure import ConvergenceError
 from fnlsolve.results.solution import Solution
 from fnlsolve.solving.settings import InitialGuess, Settings, require_problem
+from fnlsolve.symbolic.boundary import Transport
 from fnlsolve.symbolic.equation import equation_for
-from fnlsolve.symbolic.parameters import snapshot
 from fnlsolve.symbolic.problem import Problem
+from fnlsolve.verification.branch import negative_rhs
+from fnlsolve.verification.equation import not_finite
 from fnlsolve.verification.inspection import Candidate, Inspection, Inspector
-from fnlsolve.verification.verdict import first_fault
+from fnlsolve.verification.verdict import first_fault, ill_posed
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,19 +72,23 @@ class Search:
         require_problem(problem, mesh)
         self.settings, self._observer = settings, observer
         self.spaces = spaces = Spaces(mesh, int(settings.degree))
-        self._geometry = mesh.coordinates.dat.data_ro.copy()
+        self._coordinates = mesh.coordinates.dat.data_ro.copy()
+        geometry = Geometry(mesh)
+        require_sound(geometry)
         self._boundary = boundary = BoundaryConditions(problem, spaces)
         self._options = Options(settings.preset, settings.solver_parameters, boundary.floating)
         self._equation = equation_for(problem, bool(settings.reformulate), boundary.floating)
         if settings.degree == 1 and not self._equation.depends_only_on_trace():
             warn(
-                "Degree 1 does not converge on general meshes unless F depends on M only through "
-                "its trace. Use degree=2 or more."
+                AccuracyWarning(
+                    "Degree 1 does not converge on general meshes unless F depends on M only "
+                    "through its trace. Use degree=2 or more."
+                )
             )
         self._hessian = FiniteElementHessian(spaces)
         self._operator = PointwiseOperator(self._equation, spaces)
         self._newton = self._compiled(float(settings.penalty))
-        self._inspector = Inspector(spaces, boundary.located)
+        self.inspector = Inspector(spaces, geometry, boundary.located)
         self._set_up_seconds = time.perf_counter() - began
 
     def solve(
@@ -98,14 +107,14 @@ class Search:
                 start = starts.from_guess(guess.u if isinstance(guess, Solution) else guess)
             elif previous is not None:
                 start = starts.from_state(previous)
-            require_solvable(system, start)
+            self._require_solvable(problem, system, start)
             trials.append(self._try(plain, problem, system, start, trials))
             plain = replace(plain, name="the default start")
 
         if self._goes_on(trials):
             start = starts.default()
             if not trials:
-                require_solvable(system, start)
+                self._require_solvable(problem, system, start)
             trials.append(self._try(plain, problem, system, start, trials))
 
         for remedy in remedies(system, trials[-1].run.state) if self._goes_on(trials) else ():
@@ -114,8 +123,16 @@ class Search:
                 break
 
         if trials[-1].fault is not None:
-            raise self._failure(system, trials)
+            raise self._failure(problem, system, trials)
         return self._found(trials, time.perf_counter() - began)
+
+    def _require_solvable(self, problem: Problem, system: MixedSystem, start: State) -> None:
+        require_solvable(system, start)
+        has_one_anchored_piece = self.inspector.pieces[0] == 1 and system.boundary.has_dirichlet
+        if system.boundary.on_gradient or not has_one_anchored_piece:
+            inspection = self.inspector.inspect(self._candidate(problem, start, 0))
+            if fault := ill_posed(inspection):
+                raise ProblemError(f"The problem has no unique solution: {fault}.")
 
     def _goes_on(self, trials: list[Trial]) -> bool:
         if not trials:
@@ -143,7 +160,7 @@ class Search:
             run = newton.solve(system, start, attempt.name, attempt.full_steps)
         if run.failure is not None:
             return Trial(attempt, run, run.failure)
-        inspection = self._inspector.inspect(self._candidate(problem, run.state))
+        inspection = self.inspector.inspect(self._candidate(problem, run.state, attempt.penalty))
         fault = first_fault(inspection)
         return Trial(attempt, run, fault, None if fault else inspection)
 
@@ -154,7 +171,7 @@ class Search:
     def _data(self, problem: Problem) -> Data:
         mesh, parameters = self.spaces.mesh, problem.parameters
         if not all(
-            mesh.comm.allgather(np.array_equal(self._geometry, mesh.coordinates.dat.data_ro))
+            mesh.comm.allgather(np.array_equal(self._coordinates, mesh.coordinates.dat.data_ro))
         ):
             raise ProblemError("The mesh has moved since this Solver was made. Make a new Solver.")
         dirichlet = self._boundary.dirichlet_values(parameters)
@@ -166,7 +183,7 @@ class Search:
         u.dat.data_wo[:] = values
         return u
 
-    def _candidate(self, problem: Problem, state: State) -> Candidate:
+    def _candidate(self, problem: Problem, state: State, penalty: float) -> Candidate:
         floating, scaled = self._equation.floating, self._equation.structure is not None
         return Candidate(
             problem,
@@ -174,6 +191,7 @@ class Search:
             as_tensor_function(self.spaces.scalar, state.hessian),
             factor=math.exp(min(state.compatibility, 700)) if floating and scaled else None,
             shift=state.compatibility if floating and not scaled else None,
+            penalty=penalty,
         )
 
     def _found(self, trials: list[Trial], seconds: float) -> Found:
@@ -193,19 +211,33 @@ class Search:
         state = replace(last.run.state, u=last.inspection.candidate.u.dat.data_ro.copy())
         return Found(last.inspection, record, state)
 
-    def _failure(self, system: MixedSystem, trials: list[Trial]) -> ConvergenceError:
+    def _failure(
+        self, problem: Problem, system: MixedSystem, trials: list[Trial]
+    ) -> ConvergenceError:
         first = trials[0]
-        defect = np.nan_to_num(np.abs(system.evaluate(first.run.state).values), nan=np.inf)
-        where = worst_place(system.comm, defect, self.spaces.quadrature.points)
-        text = f"Newton's method did not converge to a solution: {str(first.fault).rstrip('.')}."
-        text += f" The relative residual was {first.run.steps[-1].residual:.1e}"
-        text += f", and largest near {where}." if where else "."
+        # A root that verification refused says more than a run that found none.
+        if refused := next((trial for trial in trials if trial.run.failure is None), None):
+            cause = f"its result failed a check: {refused.fault}"
+        else:
+            cause = self._stall(problem, system, first)
+        text = f"Newton's method did not converge to a solution: {cause.rstrip('.')}."
         if len(trials) > 1:
             text += f" Recovery failed too: {', '.join(t.attempt.name for t in trials[1:])}."
         history = tuple(step for trial in trials for step in trial.run.steps)
         return ConvergenceError(
             f"{text} {self._advice()}", history, self._function(first.run.state.u)
         )
+
+    def _stall(self, problem: Problem, system: MixedSystem, trial: Trial) -> str:
+        state = trial.run.state
+        with np.errstate(all="ignore"):
+            inspection = self.inspector.inspect(self._candidate(problem, state, 0))
+            if cause := not_finite(inspection) or negative_rhs(inspection):
+                return f"{trial.fault}. At the last iterate: {cause}"
+            defect = np.nan_to_num(np.abs(system.evaluate(state).values), nan=np.inf)
+        where = worst_place(system.comm, defect, self.spaces.quadrature.points)
+        text = f"{trial.fault}. The relative residual was {trial.run.steps[-1].residual:.1e}"
+        return f"{text}, and largest near {where}" if where else text
 
     def _advice(self) -> str:
         ideas = ["a better initial_guess", "a finer mesh", "preset='direct'"]
@@ -215,7 +247,15 @@ class Search:
             ideas.insert(0, "the default solver_parameters")
         if self.spaces.degree == 1:
             ideas.insert(0, "degree=2")
-        return f"Check that the problem has a solution, or try {', '.join(ideas)}."
+        needs_convexity = self._equation.structure is not None or any(
+            isinstance(condition, Transport) for _, condition in self._boundary.on_gradient
+        )
+        note = (
+            "The domain is not convex. "
+            if needs_convexity and not self.inspector.geometry.is_convex
+            else ""
+        )
+        return f"{note}Check that the problem has a solution, or try {', '.join(ideas)}."
 
 
 def _frozen(problem: Problem) -> Problem:

@@ -105,4 +105,4 @@ class Solver:
         found = self._search.solve(self._problem, initial_guess, self._previous)
         self._previous = found.state
         warn_of_doubts(found, settings)
-        return solution_of(found)
+        return solution_of(found, settings)

@@ -1,7 +1,6 @@
 """The loop of solve, estimate, mark and refine."""
 
 import warnings
-from dataclasses import replace
 
 import firedrake as fd
 
@@ -69,7 +68,7 @@ def adapt(
         with warnings.catch_warnings(record=True) as raised:
             warnings.simplefilter("always", UserWarning)
             found = Search(problem, mesh, settings).solve(problem, guess)
-        guess = solution = solution_of(found)
+        guess = solution = solution_of(found, settings)
         indicators = Indicators(solution.u)
         levels.append(level_of(solution, indicators.estimate))
         write_tables(study_of(levels, mesh).write, folder, "levels")
@@ -85,8 +84,7 @@ def adapt(
     for warning in raised:
         warn(warning.message)
     warn_of_doubts(found, settings)
-    record = replace(found.record, levels=tuple(levels))
-    return Solution(solution.u, solution.hessian, record, solution.problem, levels[-1].errors)
+    return solution_of(found, settings, tuple(levels))
 
 
 def _refined_within(

@@ -39,7 +39,7 @@ def compare(problem: Problem, mesh: fd.MeshGeometry, **options: Option) -> Compa
         found = Search(problem, mesh, settings, record.append).solve(
             problem, settings.initial_guess
         )
-        solutions[method] = solution_of(found)
+        solutions[method] = solution_of(found, settings)
     warn_of_doubts(found, settings)
 
     def distance(first: np.ndarray, second: np.ndarray) -> float:

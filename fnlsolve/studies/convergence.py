@@ -12,8 +12,9 @@ from fnlsolve.progress import report
 from fnlsolve.records import Level
 from fnlsolve.results.solution import Solution
 from fnlsolve.results.study import Study, level_of, prepare_output, study_of, write_tables
-from fnlsolve.solving.settings import Option, require_problem
-from fnlsolve.solving.solver import Solver
+from fnlsolve.solving.delivery import solution_of, warn_of_doubts
+from fnlsolve.solving.search import Search
+from fnlsolve.solving.settings import Option, Settings, require_problem
 from fnlsolve.symbolic.problem import Problem
 from fnlsolve.writing import PathLike
 
@@ -52,11 +53,12 @@ def convergence(
     elif levels is not None:
         raise ProblemError("levels applies to one mesh that is refined, not to a list of meshes.")
     solutions: list[Solution] = []
-    study = None
+    settings, study = Settings.of(options), None
     for mesh in meshes:
         require_problem(problem, mesh)
         folder = prepare_output(output, mesh.comm)
-        solutions.append(Solver(problem, mesh, **options).solve())
+        found = Search(problem, mesh, settings).solve(problem, settings.initial_guess)
+        solutions.append(solution_of(found, settings))
         if problem.exact is not None:
             study = study_of([level_of(solution) for solution in solutions], mesh, solutions)
         else:
@@ -67,6 +69,8 @@ def convergence(
         report(mesh.comm, message, levels_done=len(solutions))
     if study is None:
         raise ProblemError("convergence needs at least one mesh.")
+    # The coarser levels are there to be inaccurate.
+    warn_of_doubts(found, settings)
     return study
 
 

@@ -13,7 +13,7 @@ from fnlsolve.errors import ProblemError
 from fnlsolve.symbolic.aliases import (
     Expression,
 )
-from fnlsolve.symbolic.nodes import IfPositive
+from fnlsolve.symbolic.nodes import IfPositive, SlopeOf
 from fnlsolve.symbolic.rewriting import complete_squares, for_users, scalar_expression
 from fnlsolve.symbolic.variables import multiplicities, pack, unpack
 
@@ -89,9 +89,8 @@ def _power(node: sp.Pow, d: Differentiate) -> sp.Expr:
         result = exponent * base ** (exponent - 1) * d(base)
         bounded = exponent.is_integer or (exponent - 1).is_nonnegative or base.is_positive
         if not bounded:
-            # A symbolic exponent may turn out whole, and then the base may be negative.
-            size = base if exponent.is_number else sp.Abs(base, evaluate=False)
-            result = IfPositive(size, result, 0)
+            # The exponent may be, or turn out, a whole number, and then the base may be negative.
+            result = IfPositive(sp.Abs(base, evaluate=False), result, 0)
     return result + node * sp.log(base) * d(exponent) if d(exponent) != 0 else result
 
 
@@ -103,6 +102,7 @@ def _absolute_value(node: sp.Abs, d: Differentiate) -> sp.Expr:
 @rule.register(sp.sign)
 @rule.register(sp.Heaviside)
 @rule.register(sp.im)
+@rule.register(SlopeOf)
 def _flat(node: sp.Expr, d: Differentiate) -> sp.Expr:
     return sp.S.Zero
 

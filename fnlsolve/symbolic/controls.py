@@ -1,5 +1,6 @@
 """Suprema and infima over intervals of controls."""
 
+import numpy as np
 import sympy as sp
 from sympy.printing.printer import Printer
 
@@ -12,7 +13,8 @@ from fnlsolve.symbolic.calculus import Differentiate, rule
 from fnlsolve.symbolic.interpreter import Interpreter
 from fnlsolve.symbolic.nodes import Tabulated
 from fnlsolve.symbolic.optimiser import Maximiser
-from fnlsolve.symbolic.rewriting import outermost, scalar_expression, substitute
+from fnlsolve.symbolic.parameters import require_assumptions
+from fnlsolve.symbolic.rewriting import outermost, scalar_expression, substitute, transform
 from fnlsolve.symbolic.variables import PDESymbol
 
 Interval = tuple[sp.Symbol, Expression, Expression]
@@ -73,7 +75,22 @@ def _interval(interval: Interval) -> sp.Tuple:
     low, high = (scalar_expression(f"the interval of {control}", end) for end in (low, high))
     if (high - low).is_negative:
         raise ProblemError(f"The interval of {control} is empty: {low} is above {high}.")
+    if low.is_number and high.is_number:
+        # Only the inside matters: the supremum over an open interval is the same.
+        inside = np.linspace(float(low), float(high), 1001)[1:-1]
+        require_assumptions(control, inside, "The control")
     return sp.Tuple(control, low, high)
+
+
+def with_private_controls(expr: sp.Expr) -> sp.Expr:
+    """A control may share its symbol with a parameter, or with the control of another sup."""
+
+    def rule(node: sp.Basic) -> sp.Basic:
+        if not isinstance(node, Optimum):
+            return node
+        return substitute(node, {s: sp.Dummy(s.name, real=True) for s in node.bound_symbols})
+
+    return transform(expr, rule)
 
 
 class Optimum(Tabulated):

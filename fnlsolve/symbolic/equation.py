@@ -5,9 +5,10 @@ from functools import lru_cache
 import sympy as sp
 
 from fnlsolve.symbolic.calculus import derivative, packed_jacobian
-from fnlsolve.symbolic.controls import Optimum
+from fnlsolve.symbolic.controls import Optimum, with_private_controls
 from fnlsolve.symbolic.nodes import Tabulated
 from fnlsolve.symbolic.problem import Problem, statement_of
+from fnlsolve.symbolic.recognition import structure_of
 from fnlsolve.symbolic.rewriting import (
     Hoister,
     complete_squares,
@@ -15,7 +16,7 @@ from fnlsolve.symbolic.rewriting import (
     substitute,
     transform,
 )
-from fnlsolve.symbolic.structure import recognise
+from fnlsolve.symbolic.structure import HessianEquation
 from fnlsolve.symbolic.variables import pack, state_symbols, upper_indices, variables
 
 # Where u is fixed only up to a constant, one more unknown makes the data compatible. It is the
@@ -31,14 +32,20 @@ class Equation:
     """
 
     def __init__(
-        self, residual: sp.Expr, d: int, branch: str | None, reformulate: bool, floating: bool
+        self,
+        residual: sp.Expr,
+        structure: HessianEquation | None,
+        d: int,
+        branch: str | None,
+        reformulate: bool,
+        floating: bool,
     ) -> None:
         M, p, u, _ = variables(d)
         self.dimension, self.branch, self.floating = d, branch, floating
         self.side = -1 if branch == "concave" else 1
-        self.structure = recognise(residual, M)
+        self.structure = structure
         self.reformulated = reformulate and self.structure is not None
-        residual = transform(residual, _with_private_controls)
+        residual = with_private_controls(residual)
         controls = [symbol for node in residual.atoms(Optimum) for symbol in node.bound_symbols]
         hoist = Hoister([*state_symbols(d), COMPATIBILITY, *controls])
 
@@ -52,6 +59,7 @@ class Equation:
             self.elliptic_operator = hoist(self.structure.elliptic_form(self.side, factor))
             self.operator = self.elliptic_operator if reformulate else hoist(literal)
             self.admissible_rhs = hoist(self.structure.admissible_rhs(self.side))
+            self.roots = [hoist(value) for value in self.structure.roots]
             self.shifted_hessian = [hoist(entry) for entry in pack(self.structure.matrix)]
         self.data = {symbol: part for part, symbol in hoist.symbols.items()}
         self.required_data = frozenset(hoist.unconditional)
@@ -89,21 +97,15 @@ class Equation:
         return all(slope == (first if i == j else 0) for (i, j), slope in pairs)
 
 
-def _with_private_controls(node: sp.Basic) -> sp.Basic:
-    """A control may share its symbol with a parameter, or with the control of another sup."""
-    if not isinstance(node, Optimum):
-        return node
-    fresh = {symbol: sp.Dummy(symbol.name, real=True) for symbol in node.bound_symbols}
-    return substitute(node, fresh)
-
-
 def tabulated_nodes(exprs: list[sp.Expr]) -> list[Tabulated]:
     return outermost(exprs, Tabulated)
 
 
 def equation_for(problem: Problem, reformulate: bool, floating: bool) -> Equation:
-    residual = statement_of(problem).residual
-    return _cached_equation(residual, problem.dimension, problem.branch, reformulate, floating)
+    residual, structure = statement_of(problem).residual, structure_of(problem)
+    return _cached_equation(
+        residual, structure, problem.dimension, problem.branch, reformulate, floating
+    )
 
 
 _cached_equation = lru_cache(maxsize=32)(Equation)

@@ -15,6 +15,7 @@ from fnlsolve.symbolic.aliases import (
     Numbers,
 )
 from fnlsolve.symbolic.calculus import Differentiate, rule
+from fnlsolve.symbolic.images import read_brightness
 from fnlsolve.symbolic.interpreter import Interpreter
 from fnlsolve.symbolic.nodes import Tabulated
 from fnlsolve.symbolic.rewriting import scalar_expression
@@ -72,20 +73,7 @@ class Grid:
 
         Transparent parts count as white. The corner pixels lie at the corners of ``bounds``.
         """
-        from PIL import Image, ImageOps
-
-        try:
-            with Image.open(path) as file:
-                image = ImageOps.exif_transpose(file)
-                if image.mode.startswith("I") or image.mode == "F":
-                    brightness = np.asarray(image) / (1 if image.mode == "F" else 65535)
-                else:
-                    paper = Image.new("RGBA", image.size, "white")
-                    flat = Image.alpha_composite(paper, image.convert("RGBA"))
-                    brightness = np.asarray(flat.convert("L")) / 255
-        except (OSError, ValueError) as error:
-            raise ProblemError(f"Cannot read the image {path}: {error}") from None
-        return cls(black + (white - black) * brightness[::-1].T, bounds)
+        return cls(black + (white - black) * read_brightness(path)[::-1].T, bounds)
 
     def __call__(self, *position: Expression) -> sp.Expr:
         if len(position) == 1 and isinstance(position[0], sp.MatrixBase):

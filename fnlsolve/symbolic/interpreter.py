@@ -94,6 +94,27 @@ def _piecewise(run: Interpreter, node: sp.Piecewise) -> Operand:
     return result
 
 
+def _product(run: Interpreter, node: sp.Mul) -> Operand:
+    """In erfc(z) exp(b) one factor may underflow and the other overflow, so they go together."""
+    tail, growth = (
+        next((f for f in node.args if isinstance(f, k)), None) for k in (sp.erfc, sp.exp)
+    )
+    if tail is None or growth is None:
+        return reduce(operator.mul, map(run, node.args))
+    (z,), (b,) = tail.args, growth.args
+    pair = _erfc_times_exp(run.ops, run(z), run(b), run(b - z**2))
+    return reduce(operator.mul, [run(f) for f in node.args if f not in (tail, growth)], pair)
+
+
+def _erfc_times_exp(ops: Operations, z: Operand, b: Operand, b_minus_square: Operand) -> Operand:
+    # 1 − erf loses its digits beyond 3. There Laplace's continued fraction has all of them.
+    large = fraction = ops.maximum(z, 3.0)
+    for k in range(24, 0, -1):
+        fraction = large + (k / 2) / fraction
+    far = ops.exp(b_minus_square) / (math.sqrt(math.pi) * fraction)
+    return ops.where(ops.lt(z, 3), (1 - ops.erf(z)) * ops.exp(b), far)
+
+
 def _near_zero(ops: Operations, a: Operand, series: Operand, formula: Operand) -> Operand:
     # The logarithmic formulas lose every digit for a tiny argument.
     return ops.where(ops.lt(ops.abs(a), 1e-3), series, formula)
@@ -134,7 +155,6 @@ _SAME_NAME = "exp log sin cos tan asin acos atan atan2 sinh cosh tanh erf sign".
 VALUE_RULES: dict[type, Callable[..., Operand]] = {
     **{getattr(sp, name): _primitive(name) for name in _SAME_NAME},
     sp.Add: lambda ops, *terms: reduce(operator.add, terms),
-    sp.Mul: lambda ops, *factors: reduce(operator.mul, factors),
     sp.Abs: _primitive("abs"),
     sp.Max: _folded("maximum"),
     sp.Min: _folded("minimum"),
@@ -154,7 +174,7 @@ VALUE_RULES: dict[type, Callable[..., Operand]] = {
     sp.acoth: lambda ops, a: _atanh(ops, 1 / a),
     sp.asech: lambda ops, a: _acosh(ops, 1 / a),
     sp.acsch: lambda ops, a: _asinh(ops, 1 / a),
-    sp.erfc: lambda ops, a: 1 - ops.erf(a),
+    sp.erfc: lambda ops, a: _erfc_times_exp(ops, a, 0.0, -a * a),
     sp.Heaviside: lambda ops, a, at_zero: ops.where(
         ops.lt(0, a), 1.0, ops.where(ops.lt(a, 0), 0.0, at_zero)
     ),
@@ -184,5 +204,6 @@ VALUE_RULES: dict[type, Callable[..., Operand]] = {
 # Rules that look at the node itself.
 NODE_RULES: dict[type, Callable[[Interpreter, sp.Expr], Operand]] = {
     sp.Pow: _power,
+    sp.Mul: _product,
     sp.Piecewise: _piecewise,
 }

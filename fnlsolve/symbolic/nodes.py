@@ -6,6 +6,7 @@ import numpy as np
 import sympy as sp
 
 from fnlsolve.symbolic.aliases import (
+    Numbers,
     Operand,
     Operations,
 )
@@ -73,3 +74,39 @@ class Tabulated(sp.Expr):
     is_real = True
     is_commutative = True
     is_number = False
+
+
+class NonNegative(sp.Function):
+    """NonNegative(a) is a, and is undefined where a < 0.
+
+    It carries a requirement on a parameter to where the parameter's value is known.
+    """
+
+    is_real = True
+
+    @classmethod
+    def eval(cls, a: sp.Expr) -> sp.Expr | None:
+        return a if a.is_nonnegative else sp.nan if a.is_negative else None
+
+    @staticmethod
+    def _imp_(a: Numbers) -> Numbers:
+        return np.where(np.less(a, 0), np.nan, a)[()]
+
+    def fdiff(self, argindex: int = 1) -> sp.Expr:
+        return sp.S.One
+
+    def interpret(self, run: Interpreter) -> Operand:
+        a = run(self.args[0])
+        return run.ops.where(run.ops.lt(a, 0), run.ops.number(np.nan), a)
+
+
+class SlopeOf(sp.Function):
+    """SlopeOf(k) stands for a derivative in x of the parameter k, until Problem knows its value."""
+
+    is_real = True
+
+    def fdiff(self, argindex: int = 1) -> sp.Expr:
+        return sp.S.Zero
+
+    def interpret(self, run: Interpreter) -> Operand:
+        return run.ops.number(0.0)

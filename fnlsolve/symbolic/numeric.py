@@ -10,6 +10,7 @@ from types import SimpleNamespace
 import numpy as np
 import sympy as sp
 
+from fnlsolve.parallel import Comm, together
 from fnlsolve.symbolic.aliases import (
     Numbers,
     Values,
@@ -62,6 +63,11 @@ def evaluate(exprs: Sequence[sp.Basic], values: Values) -> np.ndarray:
             for row, expr in zip(result, exprs, strict=True):
                 row[part] = run(expr)
     return result
+
+
+def evaluate_together(comm: Comm, exprs: Sequence[sp.Basic], values: Values) -> np.ndarray:
+    """The same on every rank. An error at one rank's points is raised on all."""
+    return together(comm, lambda: evaluate(exprs, values))
 
 
 def restrict(values: Values, selection: Selection) -> dict[sp.Basic, Numbers]:

@@ -1,6 +1,8 @@
 """Maximise an expression over a box of controls, at many points at once.
 
 A grid search finds the best few peaks, and a projected trust-region Newton method climbs each.
+Where that ends on a slope, as on a ridge, the ellipsoid method takes over: it is slower, but finds
+the maximum of any concave objective.
 SciPy's optimisers take one point at a time, or only one control.
 """
 
@@ -28,6 +30,12 @@ PEAKS = 8
 SHORTEST_STEP = 1e-9
 # At a kink the trust radius only shrinks by a constant factor, which takes about this many steps.
 MOST_STEPS = 60
+# Slopes are taken this far inside the box, as on its faces they may be infinite.
+MARGIN = 1e-13
+# A climb has reached a peak if its slope is below this share of the slopes at its start.
+LEVEL = 1e-4
+# By the number of controls, this many cuts shrink the ellipsoid to a millionth of the box or less.
+CUTS = {1: 45, 2: 200, 3: 420}
 
 
 class Maximiser:
@@ -55,9 +63,16 @@ class Maximiser:
                 raise ProblemError(f"The interval of {control} is empty: {low} is above {high}.")
         count = max(np.size(value) for value in values.values())
         owners, starts = self._peaks(values, count)
-        positions, heights = self._climb(restrict(values, owners), starts)
+        positions, heights = self._climb(restrict(values, owners), starts.copy())
         order = np.lexsort((-heights, owners))
-        best = positions[order[np.searchsorted(owners[order], np.arange(count))]]
+        winners = order[np.searchsorted(owners[order], np.arange(count))]
+        best, start = positions[winners], starts[winners]
+        at_end, at_start = (np.abs(self._slopes(values, at)).max(axis=1) for at in (best, start))
+        jammed = np.flatnonzero(at_end > LEVEL * at_start)
+        if len(jammed):
+            best[jammed] = self._cut(
+                restrict(values, jammed), best[jammed], heights[winners[jammed]]
+            )
         return [self._control(values, best, i) for i in range(len(self.controls))]
 
     def _control(self, values: Values, positions: np.ndarray, index: int) -> np.ndarray:
@@ -118,18 +133,42 @@ class Maximiser:
                 break
         return at, heights
 
+    def _cut(self, values: Values, best: np.ndarray, heights: np.ndarray) -> np.ndarray:
+        """Improve on the best positions by halving an ellipsoid that holds the maximum."""
+        count, m = best.shape
+        centres, axes = np.full((count, m), 0.5), np.tile(np.eye(m) * m**0.5 / 2, (count, 1, 1))
+        across = m / np.sqrt(m * m - 1) if m > 1 else 0.5
+        for _ in range(CUTS[m]):
+            inside = np.clip(centres, 0, 1)
+            reached = np.zeros(count) + self._evaluate([self.objective], values, inside)[0]
+            better = reached > heights
+            best[better], heights[better] = inside[better], reached[better]
+            is_outside = (inside != centres).any(axis=1, keepdims=True)
+            uphill = np.where(is_outside, inside - centres, self._slopes(values, inside))
+            local = np.einsum("nij,ni->nj", axes, uphill)
+            local /= np.maximum(np.linalg.norm(local, axis=1, keepdims=True), 1e-300)
+            step = np.einsum("nij,nj->ni", axes, local)
+            centres += step / (m + 1)
+            axes = across * axes + (m / (m + 1) - across) * step[:, :, None] * local[:, None]
+        return best
+
+    def _derivatives(self, exprs: list[sp.Expr], values: Values, at: np.ndarray) -> np.ndarray:
+        return _columns(self._evaluate(exprs, values, np.clip(at, MARGIN, 1 - MARGIN)), len(at))
+
+    def _free_widths(self, values: Values, at: np.ndarray, slopes: np.ndarray) -> np.ndarray:
+        """The intervals' widths, or 0 where a face of the box blocks the way uphill."""
+        widths = _columns([values[control, "width"] for control in self.controls], len(at))
+        return np.where(((at <= 0) & (slopes < 0)) | ((at >= 1) & (slopes > 0)), 0, widths)
+
+    def _slopes(self, values: Values, at: np.ndarray) -> np.ndarray:
+        slopes = self._derivatives(self.slopes, values, at)
+        return slopes * self._free_widths(values, at, slopes)
+
     def _step(self, values: Values, at: np.ndarray, radii: np.ndarray) -> np.ndarray:
         count, m = at.shape
-
-        def columns(parts: list[Numbers]) -> np.ndarray:
-            return np.nan_to_num(np.stack([np.broadcast_to(a, count) for a in parts], axis=1))
-
-        derivatives = columns(self._evaluate([*self.slopes, *self.curvatures], values, at))
-        widths = columns([values[control, "width"] for control in self.controls])
-        slope = derivatives[:, :m]
-        blocked = ((at <= 0) & (slope < 0)) | ((at >= 1) & (slope > 0))
-        widths = np.where(blocked, 0, widths)
-        slope = slope * widths
+        derivatives = self._derivatives([*self.slopes, *self.curvatures], values, at)
+        widths = self._free_widths(values, at, derivatives[:, :m])
+        slope = derivatives[:, :m] * widths
         curvature = derivatives[:, m:].reshape(count, m, m) * widths[:, :, None] * widths[:, None]
         if m == 1:
             bends, directions = curvature[:, 0], np.ones((count, 1, 1))
@@ -138,7 +177,11 @@ class Maximiser:
         along = np.einsum("nij,ni->nj", directions, slope)
         # Newton's step where the objective is concave enough, else uphill to the trust radius.
         lengths = along / np.maximum(np.maximum(-bends, np.abs(along) / radii[:, None]), 1e-300)
-        return np.where(blocked, 0, np.einsum("nij,nj->ni", directions, lengths))
+        return np.where(widths == 0, 0, np.einsum("nij,nj->ni", directions, lengths))
+
+
+def _columns(parts: list[Numbers], count: int) -> np.ndarray:
+    return np.nan_to_num(np.stack([np.broadcast_to(part, count) for part in parts], axis=1))
 
 
 def _low_if_nan(heights: Numbers) -> np.ndarray:

@@ -7,6 +7,7 @@ names are found again here, for display alone.
 import sympy as sp
 from sympy.printing.printer import Printer
 
+from fnlsolve.symbolic.nodes import NonNegative
 from fnlsolve.symbolic.rewriting import for_users, transform
 from fnlsolve.symbolic.spectral import Eigenvalue, eigenvalues
 from fnlsolve.symbolic.variables import pack, variables
@@ -77,7 +78,7 @@ def _as_pucci(node: sp.Add, absolute: list[sp.Expr], M: sp.MatrixBase) -> sp.Exp
     rest = sp.expand_mul(terms - mean * M.trace() - weight * sum(absolute))
     if mean == 0 or any(part.has(*M, *absolute) for part in (mean, weight, rest)):
         return node
-    # Where the constants are symbols, the one that was passed as high is taken to be large.
-    negative = (weight.subs(dict.fromkeys(weight.free_symbols, 1000)) < 0) == sp.true
+    negative = (weight.xreplace(dict.fromkeys(weight.atoms(NonNegative), 1)) < 0) == sp.true
     name, size = ("pucci_minus", -weight) if negative else ("pucci_plus", weight)
-    return OfHessian(sp.Symbol(name), mean - size, mean + size) + rest
+    constants = [c.replace(NonNegative, lambda a: a) for c in (mean - size, mean + size)]
+    return OfHessian(sp.Symbol(name), *constants) + rest

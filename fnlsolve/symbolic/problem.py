@@ -1,6 +1,6 @@
 """A boundary value problem, checked as far as it can be without a mesh."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from numbers import Integral
@@ -8,6 +8,7 @@ from types import MappingProxyType
 from typing import Any, TypeAlias
 
 import sympy as sp
+from sympy.printing.latex import latex_escape
 
 from fnlsolve.errors import ProblemError, brief, known_options_only, require_choice, suggestion
 from fnlsolve.symbolic.aliases import (
@@ -18,11 +19,14 @@ from fnlsolve.symbolic.aliases import (
 )
 from fnlsolve.symbolic.boundary import Condition, Dirichlet, Neumann, Transport
 from fnlsolve.symbolic.calculus import derivative, jacobian
+from fnlsolve.symbolic.controls import Optimum, with_private_controls
+from fnlsolve.symbolic.nodes import SlopeOf
 from fnlsolve.symbolic.parameters import checked_value, is_field
 from fnlsolve.symbolic.printing import as_written
 from fnlsolve.symbolic.rewriting import (
     complete_squares,
     for_users,
+    outermost,
     scalar_expression,
     substitute,
 )
@@ -45,6 +49,8 @@ class Statement:
     rhs: sp.Expr
     manufactured: bool
     conditions: Mapping[Part, Condition]
+    # The parameters that are differentiated in x, and so must be numbers.
+    constants: frozenset[sp.Symbol]
 
 
 class Problem:
@@ -96,13 +102,18 @@ class Problem:
             require_symbols(name, expr, [*state_symbols(d), *x, *values])
         conditions = _conditions(dirichlet, boundary)
         if exact is not None:
-            require_symbols("exact", exact, [*x, *(s for s in values if not is_field(values[s]))])
+            require_symbols("exact", exact, [*x, *values])
             conditions.setdefault(ELSEWHERE, Dirichlet(exact))
         for condition in conditions.values():
             _check_condition(condition, d, values)
+        parts = [F, given_rhs, sp.S(exact or 0), *(c.expression for c in conditions.values())]
+        constants = {node.args[0] for node in outermost(parts, SlopeOf)}
+        constants |= exact.free_symbols if exact is not None else set()
+        _require_numbers(constants, values)
+        F, given_rhs = _without_slopes(F), _without_slopes(given_rhs)
         manufactured = rhs is None and exact is not None
         if manufactured:
-            given_rhs = substitute(complete_squares(F, pack(M)), state_of(exact, d))
+            given_rhs = _manufactured(F, exact, d)
         self.__dict__.update(
             F=F,
             exact=exact,
@@ -110,7 +121,11 @@ class Problem:
             dimension=d,
             parameters=MappingProxyType(values),
             _statement=Statement(
-                F - given_rhs, given_rhs, manufactured, MappingProxyType(conditions)
+                F - given_rhs,
+                given_rhs,
+                manufactured,
+                MappingProxyType(conditions),
+                frozenset(constants),
             ),
         )
 
@@ -137,8 +152,7 @@ class Problem:
                     + suggestion(key, by_name)
                 )
             changed[symbol] = checked_value(symbol, value)
-            if self.exact is not None and self.exact.has(symbol) and is_field(value):
-                raise ProblemError(f"{symbol} is in the exact solution, so it must be a number.")
+        _require_numbers(self._statement.constants, changed)
         copy = object.__new__(Problem)
         copy.__dict__.update(self.__dict__, parameters=MappingProxyType(changed))
         return copy
@@ -169,7 +183,7 @@ class Problem:
             expr = sp.latex(condition.expression)
             left = {Dirichlet: "u", Neumann: r"\partial_n u"}.get(type(condition))
             row = f"{left} &= {expr}" if left else f"{expr} &= 0"
-            rows.append(rf"{row} \quad \text{{on {self._part_name(part)}}}")
+            rows.append(rf"{row} \quad \text{{on {latex_escape(self._part_name(part))}}}")
         return r"$$\begin{aligned}" + r" \\ ".join(rows) + r"\end{aligned}$$"
 
     def _shown(self, expr: sp.Expr) -> sp.Expr:
@@ -185,6 +199,25 @@ class Problem:
 
 def statement_of(problem: Problem) -> Statement:
     return problem._statement
+
+
+def _without_slopes(expr: sp.Expr) -> sp.Expr:
+    return substitute(expr, dict.fromkeys(outermost([expr], SlopeOf), 0))
+
+
+def _require_numbers(constants: Collection[sp.Symbol], values: Parameters) -> None:
+    for symbol, value in values.items():
+        if symbol in constants and is_field(value):
+            raise ProblemError(
+                f"{symbol} is in the exact solution or in a Derivative, so it must be a number. "
+                "Pass the derivative of data as a parameter of its own."
+            )
+
+
+def _manufactured(F: sp.Expr, exact: sp.Expr, d: int) -> sp.Expr:
+    controls = {symbol for node in F.atoms(Optimum) for symbol in node.bound_symbols}
+    F = with_private_controls(F) if controls & exact.free_symbols else F
+    return substitute(complete_squares(F, pack(variables(d).M)), state_of(exact, d))
 
 
 def state_of(function: sp.Expr, d: int) -> dict[sp.Symbol, sp.Expr]:

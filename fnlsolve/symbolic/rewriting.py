@@ -12,7 +12,8 @@ from fnlsolve.symbolic.aliases import (
     Expression,
 )
 from fnlsolve.symbolic.interpreter import require_supported
-from fnlsolve.symbolic.nodes import IfPositive
+from fnlsolve.symbolic.nodes import IfPositive, SlopeOf
+from fnlsolve.symbolic.variables import PDESymbol, variables
 
 _LEFT_UNEVALUATED = (sp.Max, sp.Min, sp.Abs, sp.sign, sp.Piecewise, Relational)
 
@@ -41,11 +42,28 @@ def scalar_expression(name: str, value: Expression) -> sp.Expr:
             f"{name} must be a SymPy expression in the symbols of fnlsolve.variables(d), or a "
             f"number, not the {kind} {brief(repr(value))}."
         )
-    expr = transform(expr, lambda node: node.doit() if isinstance(node, sp.Derivative) else node)
+    expr = transform(expr, lambda node: _expanded(name, node) if node.is_Derivative else node)
     try:
         require_supported(expr)
     except ProblemError as error:
         raise ProblemError(f"In {name}: {error}") from None
+    return expr
+
+
+def _expanded(name: str, node: sp.Derivative) -> sp.Expr:
+    """A derivative in x is the total one: that of u is p, and that of p is M."""
+    expr = node.expr
+    for symbol in node.variables:
+        if not isinstance(symbol, PDESymbol) or symbol not in variables(symbol.dimension).x:
+            expr = expr.diff(symbol)
+            continue
+        M, p, u, x = variables(symbol.dimension)
+        if expr.has(*M):
+            raise ProblemError(f"{name} has a third derivative of u, in {brief(node)}.")
+        axis = list(x).index(symbol)
+        slopes = {symbol: 1, u: p[axis], **dict(zip(p, M[:, axis], strict=True))}
+        slopes |= {k: SlopeOf(k) for k in expr.free_symbols if not isinstance(k, PDESymbol)}
+        expr = sp.Add(*[expr.diff(inner) * slope for inner, slope in slopes.items()])
     return expr
 
 

@@ -11,7 +11,7 @@ from fnlsolve.symbolic.aliases import (
     Operand,
     Operations,
 )
-from fnlsolve.symbolic.nodes import Algorithm
+from fnlsolve.symbolic.nodes import Algorithm, NonNegative
 from fnlsolve.symbolic.rewriting import scalar_expression
 from fnlsolve.symbolic.variables import multiplicities, pack, packed_identity
 
@@ -66,7 +66,8 @@ def _pucci(M: sp.MatrixBase, low: Expression, high: Expression, sense: int) -> s
             f"low = {low} and high = {high}."
         )
     total = sum(sp.Abs(value, evaluate=value.is_number) for value in eigenvalues(M))
-    return (high + low) / 2 * M.trace() + sense * (high - low) / 2 * total
+    low, spread = NonNegative(low), NonNegative(high - low)
+    return (low + spread / 2) * M.trace() + sense * spread / 2 * total
 
 
 def _decompose(ops: Operations, *matrix: Operand) -> Sequence[Operand]:

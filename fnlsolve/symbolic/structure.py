@@ -1,4 +1,4 @@
-"""Recognise Monge–Ampère and σ₂ equations, and make them elliptic for every M.
+"""Monge–Ampère and σ₂ equations, in a form that is elliptic for every M.
 
 σ_k(M + A) = f is elliptic only on a cone of matrices. It has the same admissible solutions as
 G(M) = 0, where G(M) is the least t with σ_k(M + A − tI) = f, and G is elliptic everywhere.
@@ -7,7 +7,6 @@ G(M) = 0, where G(M) is the least t with σ_k(M + A − tI) = f, and G is ellipt
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import lru_cache
 
 import sympy as sp
 
@@ -15,26 +14,40 @@ from fnlsolve.symbolic.aliases import (
     Operand,
     Operations,
 )
-from fnlsolve.symbolic.nodes import Algorithm
-from fnlsolve.symbolic.rewriting import outermost, substitute
-from fnlsolve.symbolic.spectral import Eigenvalue, eigenvalues
-from fnlsolve.symbolic.variables import pack, unpack, upper_indices
+from fnlsolve.symbolic.nodes import Algorithm, IfPositive
+from fnlsolve.symbolic.spectral import eigenvalues
+from fnlsolve.symbolic.variables import pack, upper_indices
 
 
 @dataclass(frozen=True)
 class HessianEquation:
-    """σ_order(matrix) = rhs, where matrix is M + A(p, u, x) and rhs is free of M."""
+    """σ_order(matrix) = rhs, where matrix is stretch · M + A(p, u, x) and rhs is free of M.
+
+    The stretch is 1 unless σ₂(M) is only a correction to a linear operator. It is then the size
+    of that correction, and may vanish. ``excess`` is (σ₂(matrix) − rhs) / stretch, which does not.
+    """
 
     order: int
     matrix: sp.ImmutableMatrix
     rhs: sp.Expr
+    stretch: sp.Expr = sp.S.One
+    excess: sp.Expr | None = None
+    # What a root around the operator was set equal to. None of these may be negative.
+    roots: tuple[sp.Expr, ...] = ()
 
     @property
     def name(self) -> str:
         return "Monge–Ampère" if self.order == self.matrix.rows else "σ₂"
 
     def literal_form(self, factor: sp.Expr) -> sp.Expr:
-        return _sigma(self.order, self.matrix) - factor * self.rhs
+        if self.excess is not None:
+            return self.excess + (1 - factor) * self.rhs / self.stretch
+        return sigma(self.order, self.matrix) - factor * self.rhs
+
+    def exact_for(self, M: sp.MatrixBase, factor: sp.Expr) -> dict[sp.Symbol, sp.Expr]:
+        """The Hessian at which the equation holds, if at M it holds with this factor on rhs."""
+        change = (factor ** sp.Rational(-1, self.order) - 1) * self.matrix / self.stretch
+        return dict(zip(pack(M), pack(M + change), strict=True))
 
     def admissible_rhs(self, side: int) -> sp.Expr:
         """What must not be negative on the convex (+1) or the concave (−1) side."""
@@ -60,7 +73,12 @@ class HessianEquation:
             for i, j in upper_indices(d)
             if i < j
         )
-        return matrix.trace() / d - side * sp.sqrt((spread + f) / math.comb(d, 2))
+        mean, radius = matrix.trace() / d, side * sp.sqrt((spread + f) / math.comb(d, 2))
+        if self.excess is None:
+            return mean - radius
+        # Each arm is the form of one root of a quadratic in which nothing cancels.
+        near = self.literal_form(factor) / (math.comb(d, 2) * (mean + radius))
+        return IfPositive(side * mean, near, (mean - radius) / self.stretch)
 
 
 def _solve_cubic(ops: Operations, a: Operand, b: Operand, f: Operand) -> Sequence[Operand]:
@@ -85,43 +103,7 @@ class CubicRoot(Algorithm):
         return CubicRoot(argindex - 1, *self.args[1:])
 
 
-@lru_cache(maxsize=32)
-def recognise(residual: sp.Expr, M: sp.ImmutableMatrix) -> HessianEquation | None:
-    """Write residual = 0 as a HessianEquation, if it is one."""
-    if M.rows == 1:
-        return None
-    entries = pack(M)
-    data, operator = _without_wrappers(residual, entries)
-    frozen: dict[sp.Expr, sp.Symbol] = {}
-    operator = _freeze(_invariants_for_eigenvalues(operator), set(entries), frozen)
-    if operator.atoms(sp.Function) or not operator.free_symbols & set(entries):
-        return None
-    operator = sp.expand(sp.nsimplify(operator, rational=True))
-    if not operator.is_polynomial(*entries):
-        return None
-    polynomial = sp.Poly(operator, *entries)
-    order = polynomial.total_degree()
-    if not 2 <= order <= M.rows:
-        return None
-
-    scale, scaled_shift = _leading_coefficients(polynomial, M, order)
-    if scale == 0:
-        return None
-    # Multiplied through by the scale, so that everything stays a polynomial.
-    model = sp.expand(_sigma(order, scale * M + scaled_shift))
-    mismatch = sp.expand(model - scale ** (order - 1) * operator)
-    constant, varying = mismatch.as_independent(*entries, as_Add=True)
-    if _largest_coefficient(varying) > 1e-12 * _largest_coefficient(model):
-        return None
-
-    thaw = {symbol: part for part, symbol in frozen.items()}
-    shift = (scaled_shift / scale).applyfunc(sp.cancel)
-    rhs = substitute(sp.cancel(constant / scale**order), thaw)
-    rhs -= data / substitute(sp.factor(scale), thaw)
-    return HessianEquation(order, M + shift.applyfunc(lambda entry: substitute(entry, thaw)), rhs)
-
-
-def _sigma(order: int, matrix: sp.MatrixBase) -> sp.Expr:
+def sigma(order: int, matrix: sp.MatrixBase) -> sp.Expr:
     if order == 1:
         return matrix.trace()
     if order == 2:
@@ -129,84 +111,3 @@ def _sigma(order: int, matrix: sp.MatrixBase) -> sp.Expr:
         return sum(matrix[i, i] * matrix[j, j] - matrix[i, j] ** 2 for i, j in pairs if i < j)
     a, b, c, d, e, f = pack(matrix)
     return a * d * f + 2 * b * c * e - a * e**2 - d * c**2 - f * b**2
-
-
-def _leading_coefficients(
-    polynomial: sp.Poly, M: sp.ImmutableMatrix, order: int
-) -> tuple[sp.Expr, sp.Matrix]:
-    """The c and the c A for which the polynomial could be c σ_order(M + A) + constant."""
-    d, coefficient = M.rows, polynomial.coeff_monomial
-    if order == 2:
-        linear = sp.Matrix(d, d, lambda i, j: coefficient(M[i, j]) / (1 if i == j else 2))
-        return coefficient(M[0, 0] * M[1, 1]), linear.trace() / (d - 1) * sp.eye(d) - linear
-
-    def shift(i: int, j: int) -> sp.Expr:
-        if i == j:
-            return coefficient(M[i - 1, i - 1] * M[i - 2, i - 2])
-        return -coefficient(M[i, j] * M[3 - i - j, 3 - i - j]) / 2
-
-    return coefficient(M[0, 0] * M[1, 1] * M[2, 2]), sp.Matrix(3, 3, shift)
-
-
-def _without_wrappers(residual: sp.Expr, entries: list[sp.Symbol]) -> tuple[sp.Expr, sp.Expr]:
-    """Split into (data, operator), undoing a log, exp or power around the operator."""
-    data, operator = residual.as_independent(*entries, as_Add=True)
-    factor, core = operator.as_independent(*entries, as_Add=False)
-    value = -data / factor
-    if isinstance(core, sp.log):
-        return _without_wrappers(core.args[0] - sp.exp(value), entries)
-    if isinstance(core, sp.exp):
-        return _without_wrappers(core.args[0] - sp.log(value), entries)
-    if core.is_Pow and not core.exp.has(*entries) and not core.exp.is_even:
-        # Keeps the sign, so that a negative right side is still refused.
-        root = sp.sign(value, evaluate=False) * sp.Abs(value, evaluate=False) ** (1 / core.exp)
-        return _without_wrappers(core.base - root, entries)
-    return -value, core
-
-
-def _invariants_for_eigenvalues(operator: sp.Expr) -> sp.Expr:
-    """Turn a symmetric polynomial in three eigenvalues into one in the matrix's entries."""
-    nodes = outermost([operator], Eigenvalue)
-    if len(nodes) != 3 or len({node.args[1:] for node in nodes}) != 1:
-        return operator
-    symbols = sp.symbols("l:3", cls=sp.Dummy)
-    plain = substitute(operator, dict(zip(nodes, symbols, strict=True)))
-    if not plain.is_polynomial(*symbols):
-        return operator
-    symmetric, rest, names = sp.symmetrize(
-        plain, *symbols, formal=True, symbols=sp.numbered_symbols(cls=sp.Dummy)
-    )
-    if rest != 0:
-        return operator
-    matrix = sp.Matrix(unpack(nodes[0].args[1:]))
-    return substitute(symmetric, {name: _sigma(k, matrix) for k, (name, _) in enumerate(names, 1)})
-
-
-def _freeze(node: sp.Expr, entries: set[sp.Symbol], frozen: dict[sp.Expr, sp.Symbol]) -> sp.Expr:
-    """Hide the non-polynomial parts that are free of M behind symbols."""
-    if node.is_Symbol or node.is_Number:
-        return node
-    if node.is_Add or node.is_Mul:
-        return node.func(*[_freeze(arg, entries, frozen) for arg in node.args])
-    has_hessian = bool(node.free_symbols & entries)
-    if node.is_Pow and node.exp.is_Number and (has_hessian or node.exp.is_Integer and node.exp > 0):
-        return _freeze(node.base, entries, frozen) ** node.exp
-    if has_hessian:
-        return sp.Function("opaque")(*entries)
-    unit, power = _as_power(node)
-    return frozen.setdefault(unit, sp.Dummy(real=True)) ** power
-
-
-def _as_power(node: sp.Expr) -> tuple[sp.Expr, int]:
-    """Expanding a determinant turns g · g into exp(2 a) or b⁻², which must still read as g²."""
-    if isinstance(node, sp.exp):
-        count, argument = node.args[0].as_content_primitive()
-        if count.is_Integer and count <= 3:
-            return sp.exp(argument), int(count)
-    if node.is_Pow and node.exp.is_Rational:
-        return node.base ** sp.Rational(sp.sign(node.exp), node.exp.q), abs(node.exp.p)
-    return node, 1
-
-
-def _largest_coefficient(expr: sp.Expr) -> float:
-    return max(abs(float(term.as_coeff_Mul()[0])) for term in sp.Add.make_args(expr))

@@ -4,26 +4,41 @@ from functools import lru_cache
 
 import sympy as sp
 
-from fnlsolve.symbolic.calculus import packed_jacobian
+from fnlsolve.symbolic.calculus import derivative, packed_jacobian
 from fnlsolve.symbolic.problem import Problem, statement_of
+from fnlsolve.symbolic.recognition import structure_of
 from fnlsolve.symbolic.rewriting import complete_squares
-from fnlsolve.symbolic.structure import recognise
+from fnlsolve.symbolic.sizes import term_size
+from fnlsolve.symbolic.structure import HessianEquation
 from fnlsolve.symbolic.variables import pack, variables
+
+# They stand for the sizes of M, p and u, in that order.
+SIZES = sp.symbols("size_of_M size_of_p size_of_u", cls=sp.Dummy, nonnegative=True)
 
 
 class WrittenForm:
-    """F − f and its derivatives. ``structure`` says only which cone a branch means."""
+    """F − f, the size of its terms, and its derivatives. ``structure`` names the branch's cone."""
 
-    def __init__(self, residual: sp.Expr, d: int, branch: str | None) -> None:
-        M = variables(d).M
-        self.side = -1 if branch == "concave" else 1
+    def __init__(
+        self, residual: sp.Expr, structure: HessianEquation | None, d: int, branch: str | None
+    ) -> None:
+        M, _, u, _ = variables(d)
+        self.side, self.structure = -1 if branch == "concave" else 1, structure
         self.residual = complete_squares(residual, pack(M))
+        self.size = size_of(self.residual, d)
         self.slopes = packed_jacobian(self.residual, M)
-        self.structure = recognise(residual, M)
+        self.by_u = derivative(self.residual, u)
+
+
+def size_of(expr: sp.Expr, d: int) -> sp.Expr:
+    M, p, u, _ = variables(d)
+    return term_size(expr, dict.fromkeys(M, SIZES[0]) | dict.fromkeys(p, SIZES[1]) | {u: SIZES[2]})
 
 
 def written_form(problem: Problem) -> WrittenForm:
-    return _cached(statement_of(problem).residual, problem.dimension, problem.branch)
+    return _cached(
+        statement_of(problem).residual, structure_of(problem), problem.dimension, problem.branch
+    )
 
 
 _cached = lru_cache(maxsize=32)(WrittenForm)

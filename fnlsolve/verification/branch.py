@@ -17,7 +17,7 @@ ROUNDING = 1e-10
 
 def wrong_branch(inspection: Inspection) -> str | None:
     if inspection.written.structure is not None:
-        return _negative_rhs(inspection) or _outside_cone(inspection)
+        return _outside_cone(inspection)
     return _not_elliptic(inspection) or _not_convex(inspection)
 
 
@@ -64,10 +64,12 @@ def _outside_cone(inspection: Inspection) -> str | None:
     return None
 
 
-def _negative_rhs(inspection: Inspection) -> str | None:
+def negative_rhs(inspection: Inspection) -> str | None:
     structure, rule = inspection.written.structure, inspection.rule
-    assert structure is not None
+    if structure is None:
+        return None
     (rhs,) = inspection.evaluate([structure.admissible_rhs(inspection.written.side)])
+    rhs = np.nan_to_num(rhs, posinf=0, neginf=0)  # Whether F is finite is another check.
     if largest(inspection.comm, -rhs) <= 0:
         return None
     # A manufactured f = 0 rounds to either side, by an amount that goes with the Hessian.

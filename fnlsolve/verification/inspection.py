@@ -3,67 +3,171 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import firedrake as fd
 import numpy as np
 import sympy as sp
 
-from fnlsolve.discretisation.fields import solution_values
+from fnlsolve.discretisation.assembly import Input, interpolation
+from fnlsolve.discretisation.fields import data_values
+from fnlsolve.discretisation.geometry import Geometry
 from fnlsolve.discretisation.hats import HatMeans
 from fnlsolve.discretisation.parts import BoundaryPart
-from fnlsolve.discretisation.spaces import Spaces
-from fnlsolve.parallel import together
+from fnlsolve.discretisation.pieces import pieces_of
+from fnlsolve.discretisation.spaces import Spaces, vector_space
+from fnlsolve.parallel import largest
 from fnlsolve.symbolic.aliases import Numbers
 from fnlsolve.symbolic.boundary import Condition
-from fnlsolve.symbolic.numeric import evaluate
+from fnlsolve.symbolic.numeric import evaluate_together, restrict
 from fnlsolve.symbolic.problem import Problem
-from fnlsolve.symbolic.written import written_form
+from fnlsolve.symbolic.variables import pack, state_symbols, variables
+from fnlsolve.symbolic.written import SIZES, written_form
+
+# Rounding errors in U put up to this share of |U| / h² into H, and of |U| / h into ∇U.
+NOISE = 1e-11
+# Discretisation errors may put U or ∇U just outside the set where F is defined. F is then taken
+# this share of the way towards their means.
+NUDGE = 0.02
+# Data are taken this share of the domain aside where a point hits their singularity.
+ASIDE = 1e-9
 
 
 @dataclass(frozen=True, eq=False)
 class Candidate:
-    """U and H, with the factor or the shift that the solver claims to make the data compatible."""
+    """U and H, with what the solver says that it added to the equation."""
 
     problem: Problem
     u: fd.Function
     hessian: fd.Function
     factor: float | None = None
     shift: float | None = None
+    penalty: float = 0.0
+
+
+class Terms(NamedTuple):
+    """F − f, the size of its terms, and the stored entries of F′ with a row a point."""
+
+    residual: np.ndarray
+    size: np.ndarray
+    slopes: np.ndarray
 
 
 class Inspector:
     """What the inspections on one mesh share."""
 
-    def __init__(self, spaces: Spaces, conditions: list[tuple[BoundaryPart, Condition]]) -> None:
-        self.spaces, self.conditions = spaces, conditions
+    def __init__(
+        self, spaces: Spaces, geometry: Geometry, conditions: list[tuple[BoundaryPart, Condition]]
+    ) -> None:
+        self.spaces, self.geometry, self.conditions = spaces, geometry, conditions
         self.hats = HatMeans(spaces.quadrature)
+        self._u, self._hessian = Input(spaces.scalar), Input(spaces.hessian)
+        u, entries = self._u.function, list(self._hessian.function)
+        broken = pack(fd.grad(fd.grad(u)))
+        roughness = fd.sqrt(sum((a - b) ** 2 for a, b in zip(entries, broken, strict=True)))
+        columns = [*entries, *fd.grad(u), u, roughness]
+        self._table = Input(vector_space(spaces.quadrature.space, len(columns)))
+        self._sample = interpolation(fd.as_vector(columns), self._table.function)
+
+    @cached_property
+    def pieces(self) -> tuple[int, np.ndarray]:
+        return pieces_of(self.geometry)
 
     def inspect(self, candidate: Candidate) -> "Inspection":
-        return Inspection(self, candidate)
+        d = self.spaces.dimension
+        matrices = np.moveaxis(candidate.hessian.dat.data_ro.reshape(-1, d, d), 0, -1)
+        self._u.hold(candidate.u.dat.data_ro.copy())
+        self._hessian.hold(np.stack(pack(matrices), axis=1))
+        self._sample()
+        return Inspection(self, candidate, self._table.function.dat.data_ro.T.copy())
 
 
 class Inspection:
     """Arrays have a value a quadrature point."""
 
-    def __init__(self, inspector: Inspector, candidate: Candidate) -> None:
-        self.candidate, self.problem = candidate, candidate.problem
+    def __init__(self, inspector: Inspector, candidate: Candidate, table: np.ndarray) -> None:
+        self.inspector, self.candidate, self.problem = inspector, candidate, candidate.problem
         self.spaces, self.conditions = inspector.spaces, inspector.conditions
-        self.hats, self.rule = inspector.hats, inspector.spaces.quadrature
+        self.hats, self.rule, self.geometry = (
+            inspector.hats,
+            self.spaces.quadrature,
+            inspector.geometry,
+        )
         self.comm, self.dimension = self.spaces.comm, self.spaces.dimension
         self.written = written_form(self.problem)
+        self.state = dict(zip(state_symbols(self.dimension), table[:-1], strict=True))
+        # How far H is from the second derivatives of U within the cells.
+        self.roughness = table[-1]
+        self.hessian, self.gradient = np.split(table[:-2], [self.spaces.entries])
 
     @cached_property
     def values(self) -> dict[sp.Basic, Numbers]:
-        """M, p, u, x and the parameters."""
-        u, hessian, rule = self.candidate.u, self.candidate.hessian, self.rule
-        exprs, parameters = [self.written.residual], self.problem.parameters
-        return solution_values(exprs, parameters, u, hessian, rule.space, rule.points)
+        """M, p, u, x, the parameters, and the sizes of the first three."""
+        rule, parameters = self.rule, self.problem.parameters
+        values = data_values([self.written.residual], parameters, rule.space, rule.points)
+        parts = self.hessian, self.gradient, self.state[variables(self.dimension).u][None]
+        # With the mean added, a point where everything vanishes is judged on the others' scale.
+        sizes = [np.abs(part).max(axis=0) for part in parts]
+        return (
+            values | self.state | {k: s + rule.mean(s) for k, s in zip(SIZES, sizes, strict=True)}
+        )
 
     @cached_property
+    def cell_size(self) -> np.ndarray:
+        return np.repeat(self.spaces.cell_size.dat.data_ro, self.rule.points_per_cell)
+
+    @cached_property
+    def noise(self) -> float:
+        """What rounding does to U, as its derivatives feel it."""
+        return NOISE * largest(self.comm, np.abs(self.candidate.u.dat.data_ro))
+
+    @cached_property
+    def terms(self) -> Terms:
+        return self.terms_at(self.values)
+
+    @property
     def slopes(self) -> np.ndarray:
-        """The stored entries of the user's own F′, a row a point."""
-        return self.evaluate(self.written.slopes).T
+        return self.terms.slopes
+
+    def terms_at(self, values: dict[sp.Basic, Numbers]) -> Terms:
+        written, candidate = self.written, self.candidate
+        if candidate.factor is not None and written.structure is not None:
+            factor = sp.Dummy(positive=True)
+            exact = written.structure.exact_for(variables(self.dimension).M, factor)
+            entries = evaluate_together(
+                self.comm, list(exact.values()), values | {factor: candidate.factor}
+            )
+            size = np.abs(entries).max(axis=0)
+            values = values | dict(zip(exact, entries, strict=True))
+            values[SIZES[0]] = size + self.rule.mean(size)
+        exprs = [written.residual, written.size, *written.slopes]
+        table = evaluate_together(self.comm, exprs, values)
+        for moved in (
+            self._retreats(values) if largest(self.comm, ~np.isfinite(table[0])) > 0 else ()
+        ):
+            bad = np.flatnonzero(~np.isfinite(table[0]))
+            again = evaluate_together(self.comm, exprs, restrict(moved, bad))
+            table[:, bad] = again[:, : len(bad)]
+        shift = candidate.shift or 0.0
+        return Terms(table[0] - shift, table[1] + abs(shift), table[2:].T)
 
     def evaluate(self, exprs: Sequence[sp.Expr]) -> np.ndarray:
-        values = self.values
-        return together(self.comm, lambda: evaluate(exprs, values))
+        return evaluate_together(self.comm, exprs, self.values)
+
+    def _retreats(self, values: dict[sp.Basic, Numbers]) -> list[dict[sp.Basic, Numbers]]:
+        """States within the discretisation error of this one, at which F may be finite."""
+        M, p, u, x = variables(self.dimension)
+        step = ASIDE * self.spaces.diameter
+        aside = values | {axis: values[axis] + step / (2 + i) for i, axis in enumerate(x)}
+        means = {symbol: self.rule.mean(np.asarray(values[symbol])) for symbol in self.state}
+        nudged = aside | {s: values[s] + NUDGE * (means[s] - values[s]) for s in self.state}
+        if self.written.structure is None:
+            return [aside, nudged]
+        # Near a singularity H leaves the cone at single points, where a logarithm or a root of
+        # the determinant is undefined. There it is moved back inside.
+        structure = self.written.structure
+        stretch, *entries = evaluate_together(
+            self.comm, [structure.stretch, *pack(structure.matrix)], nudged
+        )
+        reach = self.written.side * (self.dimension + NUDGE) * np.abs(entries).max(axis=0) / stretch
+        return [aside, nudged, nudged | {M[i, i]: nudged[M[i, i]] + reach for i in range(M.rows)}]

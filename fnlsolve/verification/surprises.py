@@ -3,9 +3,9 @@
 import numpy as np
 
 from fnlsolve.discretisation.fields import data_values
-from fnlsolve.parallel import largest, smallest, together, total, worst_place
+from fnlsolve.parallel import largest, smallest, total, worst_place
 from fnlsolve.symbolic.boundary import Dirichlet
-from fnlsolve.symbolic.numeric import evaluate
+from fnlsolve.symbolic.numeric import evaluate_together
 from fnlsolve.symbolic.problem import state_of
 from fnlsolve.symbolic.rewriting import substitute
 from fnlsolve.symbolic.variables import pack, state_symbols, variables
@@ -27,7 +27,13 @@ def other_branch(inspection: Inspection) -> str | None:
     # One point a cell is enough to tell the two sides apart.
     first = slice(None, None, rule.points_per_cell)
     values = data_values([trace], problem.parameters, rule.space, rule.points[first], first)
-    if total(inspection.comm, np.nan_to_num(np.sign(evaluate([trace], values)))) >= 0:
+    if (
+        total(
+            inspection.comm,
+            np.nan_to_num(np.sign(evaluate_together(inspection.comm, [trace], values))),
+        )
+        >= 0
+    ):
         return None
     return (
         "The exact solution is on the other branch than the solution that was found. Give the "
@@ -79,5 +85,5 @@ def _constants_bound(inspection: Inspection, side: int) -> bool:
     else:
         operator = written.structure.elliptic_form(written.side, 1)
     flat = inspection.values | dict.fromkeys(state_symbols(inspection.dimension), 0.0)
-    (on_constants,) = together(inspection.comm, lambda: evaluate([operator], flat))
+    (on_constants,) = evaluate_together(inspection.comm, [operator], flat)
     return largest(inspection.comm, side * on_constants) <= 0

@@ -2,13 +2,34 @@
 
 import numpy as np
 
-from fnlsolve.verification.branch import wrong_branch
+from fnlsolve.verification.branch import negative_rhs, wrong_branch
+from fnlsolve.verification.chords import creased_at_boundary
+from fnlsolve.verification.conditions import broken_condition, tangential_condition
+from fnlsolve.verification.constants import free_constant
+from fnlsolve.verification.equation import not_finite, unbalanced
 from fnlsolve.verification.inspection import Inspection
+from fnlsolve.verification.transport import lost_mass
 
-CHECKS = (wrong_branch,)
+# Causes come before their effects, so that the first fault is the one to tell.
+CHECKS = (
+    not_finite,
+    negative_rhs,
+    free_constant,
+    broken_condition,
+    unbalanced,
+    wrong_branch,
+    lost_mass,
+    creased_at_boundary,
+)
 
 
 def first_fault(inspection: Inspection) -> str | None:
     """Why the candidate is not a solution, or None if it passes every check."""
     with np.errstate(all="ignore"):
         return next(filter(None, (check(inspection) for check in CHECKS)), None)
+
+
+def ill_posed(inspection: Inspection) -> str | None:
+    """The faults that show at any U, so that no solve need be tried."""
+    with np.errstate(all="ignore"):
+        return free_constant(inspection) or tangential_condition(inspection)

@@ -35,9 +35,9 @@ def test_list(capsys):
 
 
 def test_a_users_own_file_and_mesh(capsys):
-    assert main("solve mine.py --mesh disk.msh --output out --at 0,0 --vtk".split()) == 0
+    assert main("solve mine.py --mesh disk.msh --output out --at 0,0 --vtk --estimate".split()) == 0
     out, err = capsys.readouterr()
-    assert "Newton steps" in out and "Newton step 0" in err
+    assert "Newton steps" in out and "estimated errors" in out and "Newton step 0" in err
     assert fnl.load("out/mine.h5").at([0, 0]) == pytest.approx(-0.5, abs=1e-3)
     assert all(Path("out", name).exists() for name in ("mine.png", "mine.pvd", "mine_values.csv"))
 

@@ -1,8 +1,11 @@
+import firedrake as fd
 import numpy as np
 import pytest
+import sympy as sp
 
 import fnlsolve as fnl
-from tests.support import M, square, x
+from fnlsolve.files import export
+from tests.support import M, area, square, x
 
 PROBLEM = fnl.Problem(M.det(), exact=x[0] ** 2 + 2 * x[1] ** 2)
 
@@ -30,3 +33,24 @@ def test_vtk(tmp_path):
     )
     assert vtk_to_numpy(data.GetArray("u")) == pytest.approx(points**2 @ [1, 2, 0], abs=1e-8)
     assert data.HasArray("hessian") and data.HasArray("gradient")
+
+
+def test_a_control_named_u_keeps_its_array(tmp_path):
+    control = sp.Symbol("u")
+    F = fnl.sup(2 * M.trace() + control * M[0, 1] - control**2, (control, -1, 1))
+    fnl.solve(fnl.Problem(F, exact=x.dot(x)), square(2)).write_vtk(tmp_path / "solution.pvd")
+    header = next(tmp_path.rglob("*.vtu")).read_bytes()
+    assert header.count(b'Name="u"') == header.count(b'Name="control_u"') == 1
+
+
+@pytest.mark.parametrize("degree", [1, 2, 3])
+@pytest.mark.parametrize("kind", ["triangles", "quadrilaterals", "tetrahedra", "curved"])
+def test_the_mesh_can_be_read_back(tmp_path, disk, kind, degree):
+    mesh = {
+        "tetrahedra": lambda: fd.UnitCubeMesh(2, 2, 2),
+        "curved": lambda: disk(order=2, rings=2),
+    }.get(kind, lambda: fd.UnitSquareMesh(3, 3, quadrilateral=kind == "quadrilaterals"))()
+    export.write_vtk([fd.Function(fd.FunctionSpace(mesh, "CG", degree))], tmp_path / "u.pvd")
+    read = fnl.read_mesh(next(tmp_path.rglob("*.vtu")))
+    assert area(read) == pytest.approx(area(mesh), rel=1e-12)
+    assert read.num_vertices() == mesh.num_vertices()

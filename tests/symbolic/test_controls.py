@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 import sympy as sp
+from scipy.optimize import linprog
 
 import fnlsolve as fnl
 from fnlsolve.symbolic.numeric import evaluate
@@ -40,3 +41,28 @@ def test_the_highest_of_several_peaks_is_found():
 def test_bad_intervals(intervals, cause):
     with pytest.raises(fnl.ProblemError, match=cause):
         fnl.sup(t * M.trace(), *intervals)
+
+
+def test_a_ridge():
+    F = fnl.sup(sp.Min(s + 2 * t - u, 2 - 2 * s - t), (s, 0, 1), (t, 0, 1))
+    shifts = np.linspace(0, 0.99, 100)
+    np.testing.assert_allclose(evaluate([F], {u: shifts})[0], (4 - shifts) / 3, atol=1e-7)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_least_of_random_planes_agrees_with_linear_programming(seed):
+    random, controls = np.random.default_rng(seed), sp.symbols(f"c:{seed + 1}")
+    slopes, heights = random.normal(size=(5, len(controls))), random.normal(size=(5, 10))
+    levels = sp.symbols("h:5")
+    planes = [h + np.dot(row, controls) for h, row in zip(levels, slopes, strict=True)]
+    F = fnl.sup(sp.Min(*planes, evaluate=False), *[(c, -1, 1) for c in controls])
+    cost, bounds = [0] * len(controls) + [-1], [(-1, 1)] * len(controls) + [(None, None)]
+    rows = np.column_stack([-slopes, np.ones(5)])
+    truth = [-linprog(cost, rows, column, bounds=bounds).fun for column in heights.T]
+    found = evaluate([F], dict(zip(levels, heights, strict=True)))[0]
+    np.testing.assert_allclose(found, truth, atol=1e-6)
+
+
+def test_an_optimum_beside_an_end_where_the_slope_is_infinite():
+    F, sizes = fnl.sup(s + u * sp.sqrt(1 - s**2), (s, -1, 1)), np.logspace(-6, 0, 25)
+    np.testing.assert_allclose(evaluate([F], {u: sizes})[0], np.sqrt(1 + sizes**2), 1e-11)

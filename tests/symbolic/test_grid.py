@@ -38,3 +38,18 @@ def test_bad_grids(tmp_path):
         fnl.Grid(np.ones((2, 2)), [(1, 0), (0, 1)])
     with pytest.raises(fnl.ProblemError, match="Cannot read the image"):
         fnl.Grid.from_image(tmp_path / "none.png", UNIT)
+
+
+@pytest.mark.parametrize(
+    ("kind", "white"), [("i4", 255), ("i4", 65535), ("i4", 2**31 - 1), ("f4", 1), ("f4", 255)]
+)
+def test_wide_pixels(tmp_path, kind, white):
+    Image.fromarray((np.array([[1, 0], [0.2, 0]]) * white).astype(kind)).save(tmp_path / "a.tiff")
+    values = fnl.Grid.from_image(tmp_path / "a.tiff", UNIT).values
+    np.testing.assert_allclose(values, [[0.2, 1], [0, 0]], atol=1e-6)
+
+
+def test_transparency_in_a_deep_image(tmp_path):
+    image = Image.fromarray(np.array([[7, 0], [0, 0]], dtype=np.uint16))
+    image.save(tmp_path / "a.png", transparency=7)
+    assert fnl.Grid.from_image(tmp_path / "a.png", UNIT).values.tolist() == [[0, 1], [0, 0]]

@@ -83,3 +83,7 @@ def test_eigenvalues_and_pucci_operators_print_by_name(F, text):
     problem = fnl.Problem(F, 1, 0, parameters={k: 2})
     assert f": {text} = 1" in repr(problem) and problem.F == F
     assert "sqrt" not in problem._repr_latex_().partition("F'")[0]
+
+
+def test_boundary_names_are_escaped_for_latex():
+    assert r"in\_1 \% \& \#" in fnl.Problem(M.det(), 1, {"in_1 % & #": 0})._repr_latex_()

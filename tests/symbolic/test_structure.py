@@ -4,7 +4,7 @@ import sympy as sp
 
 import fnlsolve as fnl
 from fnlsolve.symbolic.numeric import evaluate
-from fnlsolve.symbolic.structure import recognise
+from fnlsolve.symbolic.recognition import recognise
 from fnlsolve.symbolic.variables import pack
 from tests.support import M, p, u, x
 from tests.symbolic.test_spectral import with_spectrum
@@ -35,7 +35,9 @@ low, high = fnl.eigenvalues(M)
 def test_monge_ampere_is_recognised_however_it_is_written(residual, shift, rhs):
     found = recognise(residual, M)
     values = dict(zip([*pack(M), *p, u, *x, k], np.linspace(0.3, 1.4, 9), strict=True))
-    differences = evaluate([*(found.matrix - M - shift), found.rhs - rhs], values)
+    differences = evaluate(
+        [*(found.matrix / found.stretch - M - shift), found.rhs / found.stretch**2 - rhs], values
+    )
     assert found.order == 2 and np.abs(differences).max() < 1e-12
 
 

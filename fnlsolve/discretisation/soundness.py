@@ -1,0 +1,89 @@
+"""Check that a mesh is the domain that it looks like: no folds, overlaps, hanging nodes or seams.
+
+The last three all put a boundary facet where there is no boundary. So a probe just inside each
+boundary facet must lie in one cell, and a probe just outside in none.
+"""
+
+import firedrake as fd
+import numpy as np
+from scipy.spatial import KDTree
+
+from fnlsolve.discretisation.geometry import Geometry
+from fnlsolve.discretisation.spaces import Quadrature, nearest, sample
+from fnlsolve.errors import ProblemError, warn
+from fnlsolve.parallel import worst_place
+
+# A probe lies this share of a cell from its facet: more than rounding, and less than any real gap.
+PROBE_DEPTH = 1e-4
+# Weights for a facet's corners that put its probe on no line of a regular mesh.
+ASKEW = np.array([0.43, 0.34, 0.23])
+
+
+def require_sound(geometry: Geometry) -> None:
+    if where := _fold(geometry):
+        raise ProblemError(
+            f"The mesh is folded: cells overlap or are inside out, as at {where}. Mesh the domain "
+            "again, or move its vertices less."
+        )
+    facets, comm = geometry.whole_boundary, geometry.comm
+    if not len(facets.cells):
+        return
+    weights = ASKEW[: facets.corners.shape[1]]
+    points = np.einsum("j,ijk->ik", weights / weights.sum(), facets.corners)
+    inward = PROBE_DEPTH * (facets.cell_centres - points)
+    counts = _cells_around(geometry, np.concatenate([points + inward, points - inward]))
+    inside, outside = np.split(sum(comm.allgather(counts)), 2)
+    if where := worst_place(comm, inside > 1, points):
+        raise ProblemError(
+            f"Cells of the mesh overlap, as at {where}. In Gmsh, cut or fuse the overlapping "
+            "shapes, for example with BooleanFragments."
+        )
+    tags = tuple(geometry.mesh.exterior_facets.unique_markers)
+    # A slit that has a tag is meant.
+    has_tag = np.concatenate(comm.allgather(geometry.boundary_facets_with(tags)))
+    walls = (outside > 0) & ~has_tag
+    if not walls.any():
+        return
+    gaps = KDTree(facets.centres, balanced_tree=False).query(facets.centres, k=2)[0][:, 1]
+    has_twin = gaps <= 10 * np.linalg.norm(inward, axis=1)
+    if where := worst_place(comm, walls & ~has_twin, points):
+        raise ProblemError(
+            f"The mesh has hanging nodes: cells that touch do not share their facets, as at "
+            f"{where}. Make it conforming; in Gmsh, with Coherence. If a slit is meant, tag it."
+        )
+    warn(
+        f"The mesh has a seam, as at {worst_place(comm, walls, points)}, which acts as a boundary. "
+        "fnlsolve.read_mesh closes seams. If a slit is meant, tag it."
+    )
+
+
+def _fold(geometry: Geometry) -> str | None:
+    one, other = geometry.inner_facets()
+    same_side = np.einsum("ij,ij->i", one.normals, other.normals) >= 0
+    where, mesh = worst_place(geometry.comm, same_side, one.centres), geometry.mesh
+    if where or (mesh.ufl_cell().is_simplex and mesh.coordinates.ufl_element().degree() == 1):
+        return where
+    # A cell that is not affine can fold within itself.
+    rule = Quadrature(mesh, 4)
+    volumes = rule.by_cell(sample(rule.space, [fd.det(fd.Jacobian(mesh))])[:, 0])
+    folded = volumes.min(axis=1) * volumes.max(axis=1) <= 0
+    return worst_place(geometry.comm, folded, geometry.centres[: len(folded)])
+
+
+def _cells_around(geometry: Geometry, points: np.ndarray) -> np.ndarray:
+    """In how many of this rank's cells each point lies."""
+    count, d = geometry.mesh.cell_set.size, geometry.dimension
+    simplices = geometry.corners[:count]
+    if simplices.shape[1] > d + 1:
+        simplices = np.concatenate([simplices[:, :3], simplices[:, 1:]])
+    centres = np.einsum("ijk->ik", simplices) / (d + 1)
+    offsets = simplices - centres[:, None]
+    radii = np.sqrt(np.einsum("ijk,ijk->ij", offsets, offsets).max(axis=1, initial=0))
+    near = np.flatnonzero(nearest(points, centres, radii.max(initial=0))[0] <= radii)
+    found = KDTree(points, balanced_tree=False).query_ball_point(centres[near], radii[near])
+    cells = np.repeat(near, [len(rows) for rows in found])
+    rows = np.concatenate([[], *found]).astype(int)
+    edges = (simplices[cells, 1:] - simplices[cells, :1]).transpose(0, 2, 1)
+    local = np.linalg.solve(edges, (points[rows] - simplices[cells, 0])[..., None])[..., 0]
+    within = (local.min(axis=1) > 0) & (local.sum(axis=1) < 1)
+    return np.bincount(rows[within], minlength=len(points))

@@ -1,0 +1,100 @@
+"""Estimate the error of a solution from solutions on finer meshes.
+
+Near a singularity the error falls slowly, and the distance to one finer solution is only a small
+part of it. A second one shows the rate, and the rest of the error is a geometric series.
+"""
+
+import warnings
+from dataclasses import dataclass, replace
+
+import firedrake as fd
+import numpy as np
+
+from fnlsolve.discretisation.fields import values_at
+from fnlsolve.discretisation.measures import errors_against
+from fnlsolve.discretisation.refinement import is_refinable, refine_locally, refine_uniformly
+from fnlsolve.discretisation.spaces import node_positions
+from fnlsolve.parallel import largest, smallest, total, worst_place
+from fnlsolve.progress import silenced
+from fnlsolve.records import Estimate
+from fnlsolve.solving.search import Found, Search
+from fnlsolve.solving.settings import Settings
+from fnlsolve.verification.inspection import Candidate
+from fnlsolve.verification.screen import suspicion
+
+# No refinement is assumed to leave more than this share of the error, as for |x|^1.1.
+SLOWEST_RATE = 0.9
+# The second refinement takes the cells with at least this share of the greatest suspicion.
+SECOND_REFINEMENT = 0.25
+# A mesh with no more cells than this is refined everywhere, which costs next to nothing.
+FEW_CELLS = 200
+
+
+@dataclass(frozen=True)
+class Difference:
+    """The largest |U₂ − U₁| at a node of U₂, its place, and the range of U₂."""
+
+    size: float
+    where: str | None
+    extent: float
+
+
+def estimate(candidate: Candidate, settings: Settings) -> Estimate:
+    finer = solve_finer(candidate, settings, None)
+    second = finer.inspection.candidate
+    third = solve_finer(second, settings, worst_cells(finer)).inspection.candidate
+    first_step, second_step, both = (
+        errors_against(coarse.u, coarse.hessian, fine.u, fine.hessian)
+        for coarse, fine in ((candidate, second), (second, third), (candidate, third))
+    )
+    # The rate in the other norms is erratic on coarse meshes.
+    factor = remainder(first_step.l2, second_step.l2) / (second_step.l2 or 1)
+    nodes = node_positions(candidate.u.function_space())
+    before, after = (values_at(c.u, nodes, "The finer solution") for c in (second, third))
+    at_nodes = after + factor * (after - before) - candidate.u.dat.data_ro
+    return Estimate(
+        l2=both.l2 + factor * second_step.l2,
+        h1=both.h1 + factor * second_step.h1,
+        max=largest(candidate.u.comm, np.abs(at_nodes)),
+    )
+
+
+def remainder(first_step: float, second_step: float) -> float:
+    """The sum of all later steps, if they go on shrinking like these two."""
+    rate = min(second_step / first_step, SLOWEST_RATE) if first_step else 0.0
+    return second_step * rate / (1 - rate)
+
+
+def worst_cells(found: Found) -> np.ndarray:
+    scores = suspicion(found.inspection)
+    return scores >= SECOND_REFINEMENT * largest(found.inspection.comm, scores)
+
+
+def solve_finer(candidate: Candidate, settings: Settings, marked: np.ndarray | None) -> Found:
+    """Solve again with the marked cells refined, or all, or else with one degree more."""
+    mesh = candidate.u.function_space().mesh()
+    degree = candidate.u.ufl_element().degree()
+    if not is_refinable(mesh):
+        degree += 1
+    elif marked is None or not mesh.ufl_cell().is_simplex or _has_few_cells(mesh):
+        mesh = refine_uniformly(mesh)
+    else:
+        mesh = refine_locally(mesh, marked)
+    # The user's PETSc options were chosen for one mesh, and may limit the steps or print them.
+    settings = replace(settings, degree=degree, penalty=candidate.penalty, solver_parameters=None)
+    with silenced(), warnings.catch_warnings():
+        warnings.simplefilter("ignore", UserWarning)
+        search = Search(candidate.problem, mesh, replace(settings, preset="fieldsplit"))
+        return search.solve(candidate.problem, candidate.u)
+
+
+def difference(coarse: fd.Function, fine: fd.Function) -> Difference:
+    comm, values = fine.comm, fine.dat.data_ro
+    points = node_positions(fine.function_space())
+    gaps = np.abs(values - values_at(coarse, points, "The coarser solution"))
+    extent = largest(comm, values) - smallest(comm, values)
+    return Difference(largest(comm, gaps), worst_place(comm, gaps, points), extent)
+
+
+def _has_few_cells(mesh: fd.MeshGeometry) -> bool:
+    return total(mesh.comm, mesh.cell_set.size) <= FEW_CELLS

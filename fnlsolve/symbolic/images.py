@@ -1,0 +1,53 @@
+"""Read an image as brightness, from 0 for black to 1 for white."""
+
+import os
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from fnlsolve.errors import ProblemError
+
+if TYPE_CHECKING:
+    from PIL import Image
+
+# The numbers of the TIFF tags that say how a pixel is stored.
+BITS_PER_SAMPLE, SAMPLE_FORMAT = 258, 339
+
+
+def read_brightness(path: str | os.PathLike[str]) -> np.ndarray:
+    """A row a row of pixels, from the top. Transparent parts count as white."""
+    from PIL import Image, ImageOps
+
+    try:
+        with Image.open(path) as file:
+            tags = dict(getattr(file, "tag_v2", {}))
+            image = ImageOps.exif_transpose(file)
+            if image.mode.startswith("I") or image.mode == "F":
+                return _deep_brightness(image, tags)
+            paper = Image.new("RGBA", image.size, "white")
+            flat = Image.alpha_composite(paper, image.convert("RGBA"))
+            return np.asarray(flat.convert("L")) / 255
+    except (OSError, ValueError) as error:
+        raise ProblemError(f"Cannot read the image {path}: {error}") from None
+
+
+def _deep_brightness(image: "Image.Image", tags: dict[int, tuple[int, ...]]) -> np.ndarray:
+    """A 16-bit pixel is white at 65535. Wider ones have no fixed white, so it is the least of the
+    usual ones that no pixel exceeds.
+    """
+    pixels = np.asarray(image)
+    bits, is_signed = tags.get(BITS_PER_SAMPLE, (16,))[0], tags.get(SAMPLE_FORMAT, (1,))[0] == 2
+    if pixels.dtype.kind == "i" and not is_signed:
+        pixels = pixels.view(np.uint32)  # Pillow reads unsigned 32-bit pixels as signed.
+    if image.mode != "F" and bits <= 16:
+        whites = [2 ** (bits - is_signed) - 1]
+    else:
+        whites = [1, 255, 65535, 2**31 - 1, 2**32 - 1]
+    # Resampling makes a float image overshoot its range a little.
+    fitting = [white for white in whites if np.nanmax(pixels) <= 1.1 * white]
+    if not fitting:
+        raise ValueError("its values exceed every usual white. Pass its array to Grid instead.")
+    brightness = pixels / fitting[0]
+    if "transparency" in image.info:
+        brightness[pixels == image.info["transparency"]] = 1
+    return brightness

@@ -1,0 +1,66 @@
+"""Whether a solution that must be convex stays so where the boundary bends into the domain.
+
+The equation is not tested on a Dirichlet boundary, so nothing else would notice a crease there.
+"""
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from fnlsolve.discretisation.fields import probe
+from fnlsolve.discretisation.geometry import Facets
+from fnlsolve.errors import place
+from fnlsolve.parallel import largest, smallest
+from fnlsolve.symbolic.boundary import Dirichlet
+from fnlsolve.symbolic.variables import variables
+from fnlsolve.verification.inspection import Inspection
+
+# Half the lengths of the chords, as shares of the domain's diameter.
+REACHES = np.arange(1, 13) / 48
+# U may rise above a chord by this share of its range before discretisation cannot be the cause.
+CREASE = 0.04
+# Chords are laid at no more than this many places.
+MOST_PLACES = 400
+
+
+def creased_at_boundary(inspection: Inspection) -> str | None:
+    structure, d, comm = inspection.written.structure, inspection.dimension, inspection.comm
+    if structure is None or structure.order != d or structure.matrix != variables(d).M:
+        return None
+    kinds = {type(condition) for _, condition in inspection.conditions}
+    if kinds != {Dirichlet} or inspection.geometry.is_convex:
+        return None
+    middles, tangents = _reentrant(inspection.geometry.whole_boundary)
+    offsets = np.concatenate([[0], REACHES, -REACHES]) * inspection.spaces.diameter
+    points = (middles[:, None] + offsets[:, None] * tangents[:, None]).reshape(-1, d)
+    found = probe(inspection.candidate.u, points[: len(points) * (comm.rank == 0)], 1e-6)
+    values = inspection.written.side * comm.bcast(found).reshape(len(middles), len(offsets))
+    rise = values[:, :1] - sum(np.split(values[:, 1:], 2, axis=1)) / 2
+    # A chord ends where it first leaves the domain.
+    rise = np.where(np.isfinite(np.cumsum(rise, axis=1)), rise, 0).max(axis=1)
+    u = inspection.candidate.u.dat.data_ro
+    if rise.max(initial=0) <= CREASE * (largest(comm, u) - smallest(comm, u)) + inspection.noise:
+        return None
+    branch = inspection.problem.branch or "convex"
+    return (
+        f"the domain is not convex at {place(middles[rise.argmax()])}, and no {branch} solution "
+        "has these boundary data there"
+    )
+
+
+def _reentrant(facets: Facets) -> tuple[np.ndarray, np.ndarray]:
+    """Points just inside where two facets meet at a re-entrant angle, and a direction past each."""
+    d = facets.corners.shape[2]
+    joints = ((facets.corners.sum(axis=1, keepdims=True) - facets.corners) / (d - 1)).reshape(-1, d)
+    tolerance = 1e-6 * facets.sizes.min() ** (1 / (d - 1))
+    pairs = KDTree(joints, balanced_tree=False).query_pairs(tolerance, output_type="ndarray")
+    first, second = (pairs // d).T
+    turn = facets.normals[first] - facets.normals[second]
+    bend = np.einsum("ij,ij->i", turn, facets.centres[second] - facets.centres[first])
+    # Two sides of a slit meet without a bend.
+    chosen = np.flatnonzero((bend > tolerance) & (np.linalg.norm(turn, axis=1) > 1e-6))
+    chosen = chosen[:: 1 + len(chosen) // MOST_PLACES]
+    middles = joints[pairs[chosen, 0]]
+    inward = -(facets.normals[first] + facets.normals[second])[chosen]
+    return middles + 100 * tolerance * inward, turn[chosen] / np.linalg.norm(turn[chosen], axis=1)[
+        :, None
+    ]

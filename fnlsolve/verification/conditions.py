@@ -1,0 +1,153 @@
+"""Whether each boundary condition holds at the candidate, and is oblique."""
+
+from collections.abc import Iterator
+from functools import cached_property
+
+import firedrake as fd
+import numpy as np
+import sympy as sp
+
+from fnlsolve.discretisation.data import at_nodes
+from fnlsolve.discretisation.fields import data_values
+from fnlsolve.discretisation.parts import BoundaryPart
+from fnlsolve.errors import brief
+from fnlsolve.parallel import total, worst_place
+from fnlsolve.symbolic.aliases import Numbers
+from fnlsolve.symbolic.boundary import Condition, Dirichlet, Neumann
+from fnlsolve.symbolic.calculus import derivative
+from fnlsolve.symbolic.numeric import evaluate_together, restrict
+from fnlsolve.symbolic.variables import variables
+from fnlsolve.symbolic.written import SIZES, size_of
+from fnlsolve.verification.inspection import Inspection
+
+# A condition on the gradient is imposed only weakly, so B may be this share of its terms' size.
+MISMATCH = 0.2
+# A condition is tangential where the normal part of ∂B/∂p is below this share of its length.
+TANGENTIAL = 1e-3
+# A condition may fail on this share of its part, as near corners.
+FAILING_SHARE = 0.2
+NORMAL = sp.symbols("n:3", cls=sp.Dummy, real=True)
+
+
+class BoundaryValues:
+    """The candidate at the corners of the boundary facets, a row a corner."""
+
+    def __init__(self, inspection: Inspection) -> None:
+        self._inspection, self._facets = inspection, inspection.geometry.boundary
+        d = inspection.dimension
+        self.points = self._facets.corners.reshape(-1, d)
+        self.normals = np.repeat(self._facets.normals, d, axis=0)
+        self.weights = np.repeat(self._facets.sizes, d)
+        self.cells = np.repeat(self._facets.cells, d)
+
+    def rows_of(self, part: BoundaryPart) -> np.ndarray:
+        chosen = self._inspection.geometry.boundary_facets_with(part.tags) != part.complement
+        return np.flatnonzero(np.repeat(chosen | (not part.tags), self._inspection.dimension))
+
+    def values(self, exprs: list[sp.Expr], rows: np.ndarray) -> dict[sp.Basic, Numbers]:
+        inspection, facets = self._inspection, self._facets
+        space = inspection.geometry.corner_space
+        nodes = space.cell_node_map().values_with_halo[facets.cells[:, None], facets.local].ravel()
+        data = data_values(
+            exprs, inspection.problem.parameters, space, self.points[rows], nodes[rows]
+        )
+        return data | restrict(self._state, rows)
+
+    @cached_property
+    def _state(self) -> dict[sp.Basic, Numbers]:
+        inspection, facets, U = self._inspection, self._facets, self._inspection.candidate.u
+        _, p, u, _ = variables(inspection.dimension)
+        table = inspection.geometry.at_corners([*fd.grad(U), U])[
+            facets.cells[:, None], facets.local
+        ]
+        columns = table.reshape(-1, inspection.dimension + 1).T
+        # ∇U is uncertain by what it changes across the cell.
+        by_cell = [inspection.rule.by_cell(np.asarray(inspection.values[s])).max(1) for s in SIZES]
+        curvature, slope, value = (sizes[self.cells] for sizes in by_cell)
+        h = inspection.spaces.cell_size.dat.data_ro[self.cells]
+        sizes = {SIZES[1]: slope + h * curvature + 1e3 * inspection.noise / h, SIZES[2]: value}
+        symbols = [*p, u, *NORMAL[: len(p)]]
+        return sizes | dict(zip(symbols, [*columns, *self.normals.T], strict=True))
+
+
+def as_equation(condition: Condition, d: int) -> sp.Expr:
+    """The B of B = 0."""
+    if isinstance(condition, Neumann):
+        return variables(d).p.dot(NORMAL[:d]) - condition.expression
+    return condition.expression
+
+
+def broken_condition(inspection: Inspection) -> str | None:
+    faults = (part.tangential() or part.violated() for part in _on_gradient(inspection))
+    return _dirichlet_fault(inspection) or next(filter(None, faults), None)
+
+
+def tangential_condition(inspection: Inspection) -> str | None:
+    """Among those whose direction does not depend on U."""
+    faults = (part.tangential() for part in _on_gradient(inspection) if part.has_fixed_direction)
+    return next(filter(None, faults), None)
+
+
+def _on_gradient(inspection: Inspection) -> Iterator["_GradientCondition"]:
+    boundary = BoundaryValues(inspection)
+    for part, condition in inspection.conditions:
+        if not isinstance(condition, Dirichlet):
+            yield _GradientCondition(inspection, boundary, part, condition)
+
+
+def _dirichlet_fault(inspection: Inspection) -> str | None:
+    spaces, u = inspection.spaces, inspection.candidate.u.dat.data_ro
+    # Where two parts meet, either one's value will do.
+    given, matches = np.zeros((2, len(u)), dtype=bool)
+    for part, condition in inspection.conditions:
+        if isinstance(condition, Dirichlet):
+            data = at_nodes(condition.expression, inspection.problem.parameters, spaces, part.nodes)
+            given[part.nodes] = True
+            matches[part.nodes] |= np.abs(u[part.nodes] - data) <= inspection.noise
+    where = worst_place(inspection.comm, given & ~matches, spaces.nodes)
+    return f"U does not take its Dirichlet value at {where}" if where else None
+
+
+class _GradientCondition:
+    """B, the size of its terms and ∂B/∂p, at the corners of its part's facets."""
+
+    def __init__(
+        self,
+        inspection: Inspection,
+        boundary: BoundaryValues,
+        part: BoundaryPart,
+        condition: Condition,
+    ) -> None:
+        self._comm, self._name, d = inspection.comm, brief(condition), inspection.dimension
+        B, (_, p, u, _), rows = as_equation(condition, d), variables(d), boundary.rows_of(part)
+        slopes = [derivative(B, entry) for entry in p]
+        self.has_fixed_direction = not any(slope.has(*p, u) for slope in slopes)
+        table = evaluate_together(
+            self._comm, [B, size_of(B, d), *slopes], boundary.values([B], rows)
+        )
+        (self._value, self._size), self._directions = table[:2], table[2:].T
+        self._weights, self._points = boundary.weights[rows], boundary.points[rows]
+        self._normals = boundary.normals[rows]
+
+    def tangential(self) -> str | None:
+        """A direction that the data fix must be oblique along every facet.
+
+        One that depends on U may vanish, or be tangential where the target has a corner.
+        """
+        across = np.abs(np.einsum("ij,ij->i", self._directions, self._normals))
+        lengths, d = np.linalg.norm(self._directions, axis=1), self._normals.shape[1]
+        failing = (across <= TANGENTIAL * lengths) & (self.has_fixed_direction | (lengths > 0))
+        failing = np.repeat(failing.reshape(-1, d).all(axis=1), d)
+        where = self._place_of(failing, 0 if self.has_fixed_direction else FAILING_SHARE)
+        if where is None:
+            return None
+        return f"the condition {self._name} is not oblique, as ∂B/∂p is tangential at {where}"
+
+    def violated(self) -> str | None:
+        where = self._place_of(~(np.abs(self._value) <= MISMATCH * self._size), FAILING_SHARE)
+        return f"the boundary condition {self._name} does not hold at {where}" if where else None
+
+    def _place_of(self, failing: np.ndarray, allowed_share: float) -> str | None:
+        comm, weights = self._comm, self._weights
+        is_many = total(comm, weights[failing]) > allowed_share * total(comm, weights)
+        return worst_place(comm, failing, self._points) if is_many else None

@@ -1,0 +1,63 @@
+"""Whether something fixes the constant in u on every connected piece of the mesh."""
+
+import numpy as np
+
+from fnlsolve.parallel import largest, worst_place
+from fnlsolve.symbolic.boundary import Dirichlet
+from fnlsolve.symbolic.numeric import evaluate_together
+from fnlsolve.symbolic.variables import variables
+from fnlsolve.symbolic.written import SIZES
+from fnlsolve.verification.conditions import BoundaryValues, as_equation
+from fnlsolve.verification.inspection import Inspection
+
+
+def free_constant(inspection: Inspection) -> str | None:
+    """A mesh of one piece may leave it free if the solver has set the mean of U to zero."""
+    comm, candidate = inspection.comm, inspection.candidate
+    count, piece_of_cell = inspection.inspector.pieces
+    if count == 1 and (candidate.factor, candidate.shift) != (None, None):
+        return None
+
+    def pieces_with(cells: np.ndarray) -> np.ndarray:
+        return sum(comm.allgather(np.bincount(piece_of_cell[cells], minlength=count))) > 0
+
+    fixed = pieces_with(_with_dirichlet_node(inspection))
+    if not fixed.all():
+        fixed |= pieces_with(_feeling_a_constant(inspection))
+    centres = inspection.geometry.centres[: len(piece_of_cell)]
+    if not (where := worst_place(comm, ~fixed[piece_of_cell], centres)):
+        return None
+    piece = f"the piece of the mesh around {where}" if count > 1 else "the mesh"
+    return (
+        f"nothing fixes the constant in u on {piece}: it has no Dirichlet data, and neither F nor "
+        "a boundary condition changes with u there"
+    )
+
+
+def _with_dirichlet_node(inspection: Inspection) -> np.ndarray:
+    space = inspection.spaces.scalar
+    is_given = np.zeros(space.dof_dset.total_size, dtype=bool)
+    for part, condition in inspection.conditions:
+        is_given[part.nodes] |= isinstance(condition, Dirichlet)
+    return np.flatnonzero(is_given[space.cell_node_map().values].any(axis=1))
+
+
+def _feeling_a_constant(inspection: Inspection) -> np.ndarray:
+    """The cells where F or a condition changes if a constant is added to U."""
+    comm, d, u = inspection.comm, inspection.dimension, variables(inspection.dimension).u
+    constant = largest(comm, inspection.values[SIZES[2]]) or 1.0
+    boundary, rule = BoundaryValues(inspection), inspection.rule
+    cells = np.repeat(np.arange(len(rule.weights) // rule.points_per_cell), rule.points_per_cell)
+    places = [(inspection.written.residual, inspection.values, cells)]
+    for part, condition in inspection.conditions:
+        if condition.expression.has(u):
+            B, rows = as_equation(condition, d), boundary.rows_of(part)
+            places.append((B, boundary.values([B], rows), boundary.cells[rows]))
+    feeling = []
+    for expr, values, owners in places:
+        down, up = (
+            evaluate_together(comm, [expr], values | {u: values[u] + change})[0]
+            for change in (-constant, 0.7 * constant)
+        )
+        feeling.append(owners[down != up])
+    return np.concatenate(feeling)

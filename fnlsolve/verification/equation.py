@@ -1,0 +1,98 @@
+"""Whether the equation, as it was written, is defined at the candidate and balances there."""
+
+import numpy as np
+import sympy as sp
+
+from fnlsolve.discretisation.data import described
+from fnlsolve.parallel import largest, total, worst_place
+from fnlsolve.symbolic.aliases import Values
+from fnlsolve.symbolic.nodes import Tabulated
+from fnlsolve.symbolic.numeric import evaluate, restrict
+from fnlsolve.symbolic.printing import as_written
+from fnlsolve.symbolic.variables import variables
+from fnlsolve.symbolic.written import SIZES
+from fnlsolve.verification.inspection import Inspection, Terms
+
+# Where U is smooth, the mean of F − f around a vertex may be this share of the size of its terms.
+IMBALANCE = 0.002
+# The solver's form of F has other means where F − f oscillates or H is rough. The mean may be off
+# by this multiple of what cancels in it, and of the square of the relative roughness.
+PER_ROUGHNESS = 3.0
+# No roughness excuses more than this share, unless a penalty term makes up the difference.
+GREATEST_IMBALANCE = 0.5
+# The equation may be out of balance on this share of the domain, as around singular points.
+UNBALANCED_SHARE = 0.05
+# Rounding errors make H differ from the second derivatives of U by more than this share of H.
+ERRATIC = 0.1
+
+
+def not_finite(inspection: Inspection) -> str | None:
+    undefined = ~np.isfinite(sum(inspection.state.values()))
+    if where := worst_place(inspection.comm, undefined, inspection.rule.points):
+        return f"U or its Hessian is not finite at {where}"
+    bad = ~np.isfinite(inspection.terms.residual)
+    if not (where := worst_place(inspection.comm, bad, inspection.rule.points)):
+        return None
+    here = None
+    if bad.any():
+        points = inspection.rule.points[bad]
+        last = np.flatnonzero(bad)[np.lexsort(points.T[::-1])[-1:]]
+        part = _culprit(inspection.written.residual, restrict(inspection.values, last))
+        here = (
+            tuple(inspection.rule.points[last[0]]),
+            described(as_written(part, inspection.dimension)),
+        )
+    part = max(filter(None, inspection.comm.allgather(here)))[1]
+    return f"F is not real and finite at {where}, in its part {part}"
+
+
+def _culprit(expr: sp.Expr, values: Values) -> sp.Expr:
+    """The smallest part of expr that is not finite at this one point."""
+    for part in () if isinstance(expr, Tabulated | sp.Piecewise) else expr.args:
+        if isinstance(part, sp.Expr) and not np.isfinite(evaluate([part], values)).all():
+            return _culprit(part, values)
+    return expr
+
+
+def unbalanced(inspection: Inspection) -> str | None:
+    """The discrete equation holds only in means, so it is judged in means against hat functions."""
+    hats, terms = inspection.hats, _without_noise(inspection)
+    defined = np.isfinite(terms.residual) & np.isfinite(terms.size)
+    residual, size = np.where(defined, terms.residual, 0), hats(np.where(defined, terms.size, 0))
+    mean = np.abs(hats(residual))
+    imbalance = np.where(mean == 0, 0, mean / size)
+    if total(inspection.comm, ~defined):
+        imbalance[hats(1.0 * ~defined) > 0] = np.nan
+    # On the boundary the equation is not tested alone.
+    failing = hats.inner & ~(imbalance <= IMBALANCE)
+    if hats.share(failing) <= UNBALANCED_SHARE:
+        return None
+    cancelled = np.nan_to_num((hats(np.abs(residual)) - mean) / size)
+    roughness = np.maximum(inspection.roughness - inspection.noise / inspection.cell_size**2, 0)
+    roughness = np.nan_to_num(hats(roughness) / hats(np.asarray(inspection.values[SIZES[0]])))
+    excused = np.minimum(PER_ROUGHNESS * (cancelled + roughness**2), GREATEST_IMBALANCE)
+    excused += PER_ROUGHNESS * inspection.candidate.penalty * roughness
+    failing &= ~(imbalance <= IMBALANCE + excused)
+    if hats.share(failing) <= UNBALANCED_SHARE:
+        return None
+    excess = np.where(failing, np.nan_to_num(imbalance, nan=1), 0)
+    return (
+        f"the equation does not balance: F − f is {largest(inspection.comm, excess):.1%} of the "
+        f"size of its terms near {worst_place(inspection.comm, excess, hats.vertices)}"
+    )
+
+
+def _without_noise(inspection: Inspection) -> Terms:
+    """Where H is nothing but rounding errors, it counts as zero: its size must excuse nothing."""
+    rule, h, noise = inspection.rule, inspection.cell_size, inspection.noise
+    sizes = np.abs(inspection.hessian).max(axis=0)
+    is_small = sizes <= noise / h**2
+    if not total(inspection.comm, is_small):
+        return inspection.terms
+    is_erratic = rule.by_cell(inspection.roughness - ERRATIC * sizes).mean(axis=1) >= 0
+    is_noise = is_small & np.repeat(is_erratic, rule.points_per_cell)
+    M, p, _, _ = variables(inspection.dimension)
+    values = dict(inspection.values)
+    values |= {s: np.where(is_noise, 0, values[s]) for s in [*M, SIZES[0]]}
+    values |= {s: np.where(is_noise & (np.abs(values[s]) <= noise / h), 0, values[s]) for s in p}
+    return inspection.terms_at(values)

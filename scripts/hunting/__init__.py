@@ -1,0 +1,1 @@
+"""The seeded problems of scripts/random_problems.py."""
