@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from fnlsolve.pictures import meshes, solutions, studies
 from fnlsolve.pictures.canvas import Target
 from fnlsolve.results.comparison import Comparison
-from fnlsolve.results.solution import Solution, exact_solution
+from fnlsolve.results.solution import Solution, contact_of, exact_solution
 from fnlsolve.results.study import Study, study_of
 from fnlsolve.writing import PathLike
 
@@ -29,7 +29,7 @@ def overview(
 
     >>> figure = fnl.plots.overview(solution, "overview.png")
     """
-    return solutions.overview(solution.u, path, ax)
+    return solutions.overview(solution.u, path, ax, contact_of(solution))
 
 
 def surface(
@@ -54,7 +54,7 @@ def contours(
 
     >>> figure = fnl.plots.contours(solution, "contours.svg")
     """
-    return solutions.contours(solution.u, path, ax, normal, at)
+    return solutions.contours(solution.u, path, ax, contact_of(solution), normal, at)
 
 
 def error(solution: Solution, path: PathLike | None = None, *, ax: Target = None) -> Figure | None:

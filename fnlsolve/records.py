@@ -81,3 +81,4 @@ class Record:
     compatibility_factor: float | None
     compatibility_shift: float | None
     levels: tuple[Level, ...] = ()
+    smoothing: float = 0.0

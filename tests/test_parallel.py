@@ -11,7 +11,13 @@ import sympy as sp
 from mpi4py import MPI
 
 import fnlsolve as fnl
-from problems import monge_ampere_cusp
+from problems import (
+    monge_ampere_cone,
+    monge_ampere_cusp,
+    pucci_exact_jump,
+    pucci_l_shape,
+    viscous_eikonal,
+)
 from tests.support import (
     METHODS,
     SMOOTH,
@@ -81,6 +87,26 @@ def test_solves(folder):
 
     assert_same(with_data_from_another_mesh)
     assert_same(lambda c: fnl.solve(SMOOTH, unit_square(c, 1)).at(POINTS))
+
+
+@pytest.mark.parallel(3)
+@pytest.mark.filterwarnings("ignore:The error of U")
+def test_rough_solves():
+    def at_points(comm, case, **options):
+        problem = getattr(case, "problem", case)
+        return fnl.solve(problem, unit_square(comm, 12), **options).at(POINTS)
+
+    hill = fnl.Problem(
+        sp.Min(-fnl.pucci_plus(M, 1, 2), u - 0.1 + (x[0] - 0.4) ** 2 + (x[1] - 0.5) ** 2), 0, 0
+    )
+    assert_same(partial(at_points, case=SMOOTH, smoothing=0.5))
+    assert_same(partial(at_points, case=hill, smoothing=0, method="newton-nvfem"), 1e-6)
+    assert_same(partial(at_points, case=pucci_exact_jump, smoothing=0.5), 1e-6)
+    # Where to stabilise is read off inexact iterates, which differ a little from rank count to count.
+    p_laplace = fnl.Problem(-p.dot(p) * M.trace() - 2 * p.dot(M * p), 1, 0)
+    for case in (monge_ampere_cone, viscous_eikonal, p_laplace):
+        assert_same(partial(at_points, case=case), 2e-3)
+    assert_same(lambda c: fnl.solve(pucci_l_shape.problem, l_shape(16, comm=c)).at(POINTS), 2e-3)
 
 
 @pytest.mark.parallel([2, 3])

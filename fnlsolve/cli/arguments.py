@@ -53,6 +53,8 @@ def _add_common(command: argparse.ArgumentParser) -> None:
     option("--method", choices=["fnfem", "newton-nvfem"], help="default: fnfem; compare runs both")
     option("--preset", choices=["fieldsplit", "direct"], default="fieldsplit", help="linear solver")
     option("--penalty", type=float, default=0, help="weight of the gradient-jump term")
+    smoothing = "length in cells over which the Hessian is smoothed; 0 for none (default: auto)"
+    option("--smoothing", type=_smoothing, default="auto", metavar="C", help=smoothing)
     option("--literal", action="store_true", help="do not reformulate Monge-Ampere equations")
     setting = "give a parameter a value; repeatable"
     option("--set", type=_setting, action="append", default=[], metavar="NAME=VALUE", help=setting)
@@ -66,6 +68,13 @@ def _count(text: str) -> int:
     if not text.isdecimal() or int(text) < 1:
         raise argparse.ArgumentTypeError(f"{text!r} is not a positive whole number")
     return int(text)
+
+
+def _smoothing(text: str) -> float | str:
+    try:
+        return text if text == "auto" else float(text)
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{text!r} is neither auto nor a number") from None
 
 
 def _setting(text: str) -> tuple[str, float]:

@@ -34,6 +34,7 @@ class Job:
             "degree": arguments.degree,
             "preset": arguments.preset,
             "penalty": arguments.penalty,
+            "smoothing": arguments.smoothing,
             "reformulate": not arguments.literal,
         }
         if arguments.method and arguments.command != "compare":

@@ -25,7 +25,7 @@ class Blocks:
     by_u: PETSc.Mat | None
     by_compatibility: np.ndarray | None
     # One matrix for (U, H), with the definition of H as its second row.
-    assembled: Callable[[], PETSc.Mat]
+    assembled: Callable[[Evaluation], PETSc.Mat]
 
 
 class BlockAssembler:
@@ -66,5 +66,5 @@ class BlockAssembler:
             lambda hessian: self._by_hessian.vector(evaluation, hessian),
             self._by_u.matrix(evaluation) if self._by_u else None,
             self._by_compatibility.vector(evaluation) if self._by_compatibility else None,
-            lambda: self.mixed.matrix(evaluation),
+            self.mixed.matrix,
         )

@@ -13,6 +13,8 @@ import sympy as sp
 
 from fnlsolve.discretisation.assembly import Input, UFLExpression, frozen
 from fnlsolve.discretisation.data import at_nodes, require_finite
+from fnlsolve.discretisation.geometry import Geometry
+from fnlsolve.discretisation.jumps import Jumps, spread_jumps
 from fnlsolve.discretisation.parts import BoundaryPart, locate
 from fnlsolve.discretisation.spaces import Spaces
 from fnlsolve.symbolic.aliases import Numbers, Parameters
@@ -39,18 +41,19 @@ class BoundaryTerm(NamedTuple):
 
 
 class BoundaryConditions:
-    def __init__(self, problem: Problem, spaces: Spaces) -> None:
+    def __init__(self, problem: Problem, spaces: Spaces, geometry: Geometry) -> None:
+        self.geometry = geometry
         self.spaces, self._side = spaces, -1 if problem.branch == "concave" else 1
         statement = statement_of(problem)
         is_implied = problem.exact is not None and statement.conditions[ELSEWHERE] == Dirichlet(
             problem.exact
         )
         self.located = located = locate(statement.conditions, spaces, is_implied)
-        self._dirichlet = [(part.nodes, c) for part, c in located if isinstance(c, Dirichlet)]
+        self._dirichlet = [(part, c) for part, c in located if isinstance(c, Dirichlet)]
         self.on_gradient = [(part, c) for part, c in located if not isinstance(c, Dirichlet)]
         self.fixed = np.zeros(spaces.owned, dtype=bool)
-        for nodes, _ in self._dirichlet:
-            self.fixed[nodes] = True
+        for part, _ in self._dirichlet:
+            self.fixed[part.nodes] = True
 
         exprs = [condition.expression for _, condition in self.on_gradient]
         _, p, u, _ = variables(spaces.dimension)
@@ -58,18 +61,24 @@ class BoundaryConditions:
         anchored = any(expr.has(u) for expr in [statement.residual, *exprs])
         self.floating = not self.has_dirichlet and not anchored
         self.is_linear = not any(derivative(e, s).has(*p, u) for e in exprs for s in [*p, u])
+        self.is_nonlinear_in_gradient = any(derivative(e, s).has(*p) for e in exprs for s in p)
         # Each parameter is a number plus a field, one of which is zero, so it may change its kind.
         used = [symbol for symbol in problem.parameters if any(e.has(symbol) for e in exprs)]
         self._parameters = {symbol: (fd.Constant(0.0), Input(spaces.scalar)) for symbol in used}
         self._zeros = frozen(np.zeros(spaces.owned))
 
-    def dirichlet_values(self, parameters: Parameters) -> np.ndarray:
-        spaces, values = self.spaces, np.zeros(self.spaces.owned)
-        for nodes, given in self._dirichlet:
-            name, expr = "The Dirichlet boundary data are", given.expression
+    def dirichlet_values(self, parameters: Parameters, spread: bool) -> tuple[np.ndarray, Jumps]:
+        """The values at the nodes, and the jumps that were spread in them."""
+        spaces, values, given = self.spaces, np.zeros(self.spaces.owned), []
+        for part, condition in self._dirichlet:
+            name, expr, nodes = "The Dirichlet boundary data are", condition.expression, part.nodes
             values[nodes] = at_nodes(expr, parameters, spaces, nodes)
             require_finite(name, expr, values[nodes], spaces.nodes[nodes], spaces.comm)
-        return frozen(values)
+            given.append((part, condition, values.copy()))
+        values, jumps = spread_jumps(
+            self.geometry, spaces, given if spread else [], parameters, values
+        )
+        return frozen(values), jumps
 
     def parameter_values(self, parameters: Parameters) -> dict[sp.Symbol, Numbers]:
         """Those that the conditions on the gradient use."""

@@ -1,6 +1,6 @@
 """The values of parameters, and of Functions on other meshes, at given points."""
 
-from collections.abc import Iterable
+from collections.abc import Sequence
 
 import firedrake as fd
 import numpy as np
@@ -11,17 +11,20 @@ from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives
 
 from fnlsolve.discretisation.assembly import Input
 from fnlsolve.discretisation.spaces import Spaces, bounding_box, sample
+from fnlsolve.discretisation.spreading import unit_mass
 from fnlsolve.errors import ProblemError
 from fnlsolve.parallel import together, total, worst_place
 from fnlsolve.symbolic.aliases import Density, Numbers, Parameters
 from fnlsolve.symbolic.grid import Grid, interpolate_grid
-from fnlsolve.symbolic.numeric import Selection
+from fnlsolve.symbolic.masses import PointMass
+from fnlsolve.symbolic.numeric import Selection, evaluate
 from fnlsolve.symbolic.parameters import (
     current_array,
     current_number,
     is_field,
     require_assumptions,
 )
+from fnlsolve.symbolic.rewriting import outermost
 from fnlsolve.symbolic.variables import pack, state_symbols, variables
 
 ALL = slice(None)
@@ -116,7 +119,7 @@ def _field_values(
 
 
 def data_values(
-    exprs: Iterable[sp.Expr],
+    exprs: Sequence[sp.Expr],
     parameters: Parameters,
     space: fd.FunctionSpace,
     points: np.ndarray,
@@ -134,6 +137,13 @@ def data_values(
             values[symbol] = _field_values(symbol, value, space, points, nodes)
         else:
             values[symbol] = interpolate_grid(_covering_grid(symbol, value, space.mesh()), points.T)
+    for mass in outermost(exprs, PointMass):
+        if any(is_field(parameters[symbol]) for symbol in mass.free_symbols & parameters.keys()):
+            raise ProblemError(f"The position of {mass} may depend only on numbers.")
+        position = evaluate(mass.position, {s: v for s, v in values.items() if not np.ndim(v)})[
+            :, 0
+        ]
+        values[mass] = sample(space, [unit_mass(space.mesh(), position)])[nodes, 0]
     return values
 
 
@@ -158,7 +168,7 @@ class StateSampler:
 
 
 def solution_values(
-    exprs: Iterable[sp.Expr],
+    exprs: Sequence[sp.Expr],
     parameters: Parameters,
     u: fd.Function,
     hessian: fd.Function,

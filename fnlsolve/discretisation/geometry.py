@@ -6,10 +6,10 @@ from functools import cached_property
 
 import firedrake as fd
 import numpy as np
-from scipy.spatial import ConvexHull
+from scipy.spatial import ConvexHull, KDTree
 
 from fnlsolve.discretisation.assembly import UFLExpression, interpolation
-from fnlsolve.discretisation.spaces import vector_space
+from fnlsolve.discretisation.spaces import nearest, vector_space
 from fnlsolve.parallel import total
 
 # A domain counts as convex if its convex hull is larger by less than this share.
@@ -100,6 +100,13 @@ class Geometry:
         facets = self.mesh.interior_facets
         return self._seen_from(facets, 0), self._seen_from(facets, 1)
 
+    def boundary_nodes(self, space: fd.FunctionSpace) -> np.ndarray:
+        """(facet, node) for ``boundary``. Some of the nodes lie in the halo."""
+        on_facets = space.finat_element.entity_closure_dofs()[self.dimension - 1]
+        local = np.array([on_facets[number] for number in sorted(on_facets)])
+        numbers = self.mesh.exterior_facets.local_facet_dat.data_ro.ravel()
+        return space.cell_node_map().values_with_halo[self.boundary.cells[:, None], local[numbers]]
+
     def boundary_facets_with(self, tags: tuple[int, ...]) -> np.ndarray:
         """A mask on ``boundary``."""
         return tagged(self.mesh, self.mesh.exterior_facets, tags)
@@ -116,6 +123,44 @@ class Geometry:
         heights = np.einsum("ij,ij->i", facets.centres - centre, facets.normals)
         volume = heights @ facets.sizes / self.dimension / widths.prod()
         return ConvexHull((points - centre) / widths).volume <= (1 + CONVEX_SLACK) * volume
+
+    def covers(self, point: np.ndarray) -> bool:
+        return total(self.comm, self.cells_around(point[None], 1e-9)) > 0
+
+    def cells_around(self, points: np.ndarray, slack: float = 0.0) -> np.ndarray:
+        """In how many of this rank's cells each point lies."""
+        count, d = self.mesh.cell_set.size, self.dimension
+        simplices = self.corners[:count]
+        if simplices.shape[1] > d + 1:
+            simplices = np.concatenate([simplices[:, :3], simplices[:, 1:]])
+        centres = np.einsum("ijk->ik", simplices) / (d + 1)
+        offsets = simplices - centres[:, None]
+        radii = (1 + slack) * np.sqrt(
+            np.einsum("ijk,ijk->ij", offsets, offsets).max(axis=1, initial=0)
+        )
+        near = np.flatnonzero(nearest(points, centres, radii.max(initial=0))[0] <= radii)
+        found = KDTree(points, balanced_tree=False).query_ball_point(centres[near], radii[near])
+        cells = np.repeat(near, [len(rows) for rows in found])
+        rows = np.concatenate([[], *found]).astype(int)
+        edges = (simplices[cells, 1:] - simplices[cells, :1]).transpose(0, 2, 1)
+        local = np.linalg.solve(edges, (points[rows] - simplices[cells, 0])[..., None])[..., 0]
+        within = (local.min(axis=1) > -slack) & (local.sum(axis=1) < 1 + slack)
+        return np.bincount(rows[within], minlength=len(points))
+
+    def grown(
+        self, marked: np.ndarray, layers: int, within: np.ndarray | bool = True
+    ) -> np.ndarray:
+        """Add to the marked cells, so many times, those ``within`` that share a facet with one."""
+        marks = fd.Function(fd.FunctionSpace(self.mesh, "DG", 0))
+        pairs = self.mesh.interior_facets.facet_cell.reshape(-1, 2)
+        one, other = pairs[(pairs >= 0).all(axis=1)].T
+        for _ in range(layers):
+            marks.dat.data_wo[:] = marked
+            known = marks.dat.data_ro_with_halos > 0
+            larger = known.copy()
+            larger[one[known[other]]] = larger[other[known[one]]] = True
+            marked = marked | (larger[: len(marked)] & within)
+        return marked
 
     def _seen_from(self, facets: "fd.mesh._Facets", side: int) -> Facets:
         count, sides = facets.set.size, 1 + (facets.kind == "interior")

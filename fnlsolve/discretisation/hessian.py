@@ -92,6 +92,12 @@ class FiniteElementHessian:
             self._last_product = u.copy(), np.stack(products, axis=1)
         return self._last_product[1]
 
+    @cached_property
+    def stiffness_diagonal(self) -> np.ndarray:
+        V = self.spaces.scalar
+        form = fd.dot(fd.grad(fd.TrialFunction(V)), fd.grad(fd.TestFunction(V)))
+        return fd.assemble(form * self.spaces.quadrature.dx, diagonal=True).dat.data_ro
+
     def mean(self, values: np.ndarray) -> float:
         """The mean over the domain of a function with these values at the nodes."""
         return total(self.spaces.comm, self.node_volumes @ values) / self.volume

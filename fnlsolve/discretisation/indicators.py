@@ -36,14 +36,14 @@ class Indicators:
 
     def __init__(self, u: fd.Function) -> None:
         mesh = u.function_space().mesh()
-        self._comm, d = mesh.comm, mesh.geometric_dimension
+        self.comm, d = mesh.comm, mesh.geometric_dimension
         cells = fd.FunctionSpace(mesh, "DG", 0)
         defect = recovered_gradient(u) - fd.grad(u)
         test = fd.TestFunction(fd.VectorFunctionSpace(mesh, "DG", 0, dim=2))
         integrand = fd.dot(defect, defect) * test[0] + test[1]
         dx = fd.dx(degree=2 * u.ufl_element().degree())
         squares, volumes = fd.assemble(integrand * dx).dat.data_ro.T
-        self.estimate = total(self._comm, squares) ** 0.5
+        self.estimate = total(self.comm, squares) ** 0.5
 
         large_enough = volumes ** (1 / d) > SMALLEST_CELL * np.abs(bounding_box(mesh)).max()
         self._squares = squares * large_enough
@@ -51,31 +51,31 @@ class Indicators:
         # shows there; η² per volume does show it. On the boundary U is pinned, and they do not.
         self._densities = self._squares / volumes * _distance_to_boundary(cells) ** 3
         self._volumes = volumes
-        self._cell_count = total(self._comm, len(volumes))
+        self._cell_count = total(self.comm, len(volumes))
 
     def bulk(self, effort: float = 1.0) -> np.ndarray:
         """The cells with the largest η. An effort below 1 marks that share of them."""
-        comm, squares = self._comm, self._squares
+        comm, squares = self.comm, self._squares
         bulk = total(comm, self._leading(squares, BULK * total(comm, squares)))
         count = effort * max(bulk, LEAST_SHARE * self._cell_count)
         return self._leading(np.ones(len(squares)), count)
 
     def peaks(self) -> np.ndarray:
         """The cells around singular points inside the domain, if there are any."""
-        top = largest(self._comm, self._densities)
-        mean = total(self._comm, self._densities * self._volumes) / total(self._comm, self._volumes)
+        top = largest(self.comm, self._densities)
+        mean = total(self.comm, self._densities * self._volumes) / total(self.comm, self._volumes)
         peaks = self._densities > PEAK * top
-        few = total(self._comm, peaks) <= max(PEAK_SHARE * self._cell_count, CELLS_AT_A_POINT)
+        few = total(self.comm, peaks) <= max(PEAK_SHARE * self._cell_count, CELLS_AT_A_POINT)
         return peaks & (few and top > PEAK_CONTRAST * mean)
 
     def _leading(self, weights: np.ndarray, wanted: float) -> np.ndarray:
         """The cells with the largest η whose weights add up to what is wanted."""
-        top = largest(self._comm, self._squares)
+        top = largest(self.comm, self._squares)
         low, high = -100.0, 0.0
         # Bisection needs no sort across ranks.
         for _ in range(24):
             middle = (low + high) / 2
-            enough = total(self._comm, weights[self._squares >= top * np.exp(middle)]) >= wanted
+            enough = total(self.comm, weights[self._squares >= top * np.exp(middle)]) >= wanted
             low, high = (middle, high) if enough else (low, middle)
         # The margin treats cells alike that only rounding tells apart, as on a symmetric mesh.
         return self._squares > top * np.exp(low - 1e-3)

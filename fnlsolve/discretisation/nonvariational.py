@@ -71,7 +71,7 @@ class NonvariationalEquations:
 
         def load(evaluation: Evaluation) -> None:
             forms.load(evaluation)
-            hessian.hold(evaluation.state.hessian)
+            hessian.hold(evaluation.hessian)
 
         self.left_side = BlockAssembler(forms, second_order, lower_order, pde.e)
         test = fd.TestFunction(forms.spaces.scalar)

@@ -8,7 +8,7 @@ import firedrake as fd
 import numpy as np
 
 from fnlsolve.discretisation.assembly import UFLExpression
-from fnlsolve.discretisation.geometry import count_tagged
+from fnlsolve.discretisation.geometry import Geometry, count_tagged
 from fnlsolve.discretisation.spaces import Spaces
 from fnlsolve.errors import ProblemError, suggestion, warn
 from fnlsolve.parallel import total
@@ -50,6 +50,10 @@ class BoundaryPart:
             if self.complement
             else integrand * ds(self.tags)
         )
+
+    def facets(self, geometry: Geometry) -> np.ndarray:
+        """A mask on the geometry's boundary facets."""
+        return (geometry.boundary_facets_with(self.tags) != self.complement) | (not self.tags)
 
     @cached_property
     def nodes(self) -> np.ndarray:

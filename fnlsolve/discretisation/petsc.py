@@ -74,6 +74,13 @@ def scale_rows(matrix: PETSc.Mat, factors: np.ndarray) -> None:
     vector.destroy()
 
 
+def add_to_diagonal(matrix: PETSc.Mat, values: np.ndarray) -> None:
+    vector = matrix.createVecLeft()
+    vector.array[:] = values
+    matrix.setDiagonal(vector, PETSc.InsertMode.ADD_VALUES)
+    vector.destroy()
+
+
 def ilu_options(comm: Comm, kind: str = "ilu", fill: int = 0) -> PetscOptions:
     # PETSc's test for a zero pivot is absolute, and the entries of tiny cells would fail it.
     local = {"pc_type": kind, "pc_factor_levels": fill, "pc_factor_zeropivot": 1e-300}
@@ -89,3 +96,10 @@ def lu_options() -> PetscOptions:
         return {"pc_type": "lu"}
     # Pivoting on these indefinite matrices needs more room than MUMPS sets aside.
     return {"pc_type": "lu", "pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 200}
+
+
+def direct_options(comm: Comm, dimension: int) -> PetscOptions:
+    # PETSc's own LU has the least overhead, but is serial, and slow on the dense fronts of 3D.
+    if comm.size > 1 or dimension == 3:
+        return lu_options()
+    return {"pc_type": "lu", "pc_factor_shift_type": "nonzero", "pc_factor_zeropivot": 1e-300}

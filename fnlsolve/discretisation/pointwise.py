@@ -44,11 +44,12 @@ class PointwiseOperator:
         outputs += [equation.by_compatibility] if equation.floating else []
 
         Q = spaces.quadrature.space
-        self._sampler = StateSampler(spaces)
+        self._last: tuple[State, Data, np.ndarray] | None = None
+        self.sampler = StateSampler(spaces)
         self._compatibility = fd.Constant(0.0)
-        self._data = {symbol: Input(Q) for symbol in equation.data}
+        self._data = {symbol: Input(Q) for symbol in [*equation.data, *equation.viscosities]}
         self._tabulated = {node: Input(Q) for node in tabulated_nodes(outputs)}
-        mapping = self._sampler.as_ufl | {COMPATIBILITY: self._compatibility}
+        mapping = self.sampler.as_ufl | {COMPATIBILITY: self._compatibility}
         mapping |= {key: given.function for key, given in (self._data | self._tabulated).items()}
         self._kernel = interpolation(to_ufl(sp.Matrix(outputs), mapping), self.table.function)
 
@@ -58,17 +59,26 @@ class PointwiseOperator:
         for (symbol, expr), row in zip(data.items(), rows, strict=True):
             if symbol in self.equation.required_data:
                 require_finite("The data are", expr, row, spaces.quadrature.points, spaces.comm)
-        return dict(zip(data, map(frozen, rows), strict=True))
+        inviscid = dict.fromkeys(self.equation.viscosities, frozen(np.zeros(rows.shape[1])))
+        return dict(zip(data, map(frozen, rows), strict=True)) | inviscid
 
     def tabulate(self, state: State, data: Data) -> np.ndarray:
-        """The table of an Evaluation."""
+        """The table of an Evaluation. A start is looked at several times, so the last is kept."""
+        last = self._last
+        is_same = last is not None and last[1] is data and last[0].equals(state)
+        if not all(self.spaces.comm.allgather(is_same)) or last is None:
+            self._last = last = None  # The table is large.
+            self._last = last = state, data, self._tabulated_anew(state, data)
+        return last[2]
+
+    def _tabulated_anew(self, state: State, data: Data) -> np.ndarray:
         if self._tabulated:
             rows = self.evaluate(list(self._tabulated), state, data)
             for target, row in zip(self._tabulated.values(), rows, strict=True):
                 target.hold(row)
         for symbol, target in self._data.items():
             target.hold(data.interior[symbol])
-        self._sampler.hold(state.u, state.hessian)
+        self.sampler.hold(state.u, state.hessian)
         self._compatibility.assign(state.compatibility)
         table = self.table.written_by(self._kernel)
         defined = all(self.spaces.comm.allgather(np.isfinite(table.sum())))
@@ -87,7 +97,7 @@ class PointwiseOperator:
         values: dict[sp.Basic, Numbers] = {"weights": self.spaces.quadrature.weights}
         values[COMPATIBILITY] = state.compatibility
         if any(expr.has(*state_symbols(self.spaces.dimension)) for expr in exprs):
-            values |= self._sampler(state.u, state.hessian)
+            values |= self.sampler(state.u, state.hessian)
         return {**values, **data.interior}
 
     def evaluate(self, exprs: Sequence[sp.Expr], state: State, data: Data) -> np.ndarray:

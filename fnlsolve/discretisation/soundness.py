@@ -9,7 +9,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from fnlsolve.discretisation.geometry import Geometry
-from fnlsolve.discretisation.spaces import Quadrature, nearest, sample
+from fnlsolve.discretisation.spaces import Quadrature, sample
 from fnlsolve.errors import ProblemError, warn
 from fnlsolve.parallel import worst_place
 
@@ -31,7 +31,7 @@ def require_sound(geometry: Geometry) -> None:
     weights = ASKEW[: facets.corners.shape[1]]
     points = np.einsum("j,ijk->ik", weights / weights.sum(), facets.corners)
     inward = PROBE_DEPTH * (facets.cell_centres - points)
-    counts = _cells_around(geometry, np.concatenate([points + inward, points - inward]))
+    counts = geometry.cells_around(np.concatenate([points + inward, points - inward]))
     inside, outside = np.split(sum(comm.allgather(counts)), 2)
     if where := worst_place(comm, inside > 1, points):
         raise ProblemError(
@@ -68,22 +68,3 @@ def _fold(geometry: Geometry) -> str | None:
     volumes = rule.by_cell(sample(rule.space, [fd.det(fd.Jacobian(mesh))])[:, 0])
     folded = volumes.min(axis=1) * volumes.max(axis=1) <= 0
     return worst_place(geometry.comm, folded, geometry.centres[: len(folded)])
-
-
-def _cells_around(geometry: Geometry, points: np.ndarray) -> np.ndarray:
-    """In how many of this rank's cells each point lies."""
-    count, d = geometry.mesh.cell_set.size, geometry.dimension
-    simplices = geometry.corners[:count]
-    if simplices.shape[1] > d + 1:
-        simplices = np.concatenate([simplices[:, :3], simplices[:, 1:]])
-    centres = np.einsum("ijk->ik", simplices) / (d + 1)
-    offsets = simplices - centres[:, None]
-    radii = np.sqrt(np.einsum("ijk,ijk->ij", offsets, offsets).max(axis=1, initial=0))
-    near = np.flatnonzero(nearest(points, centres, radii.max(initial=0))[0] <= radii)
-    found = KDTree(points, balanced_tree=False).query_ball_point(centres[near], radii[near])
-    cells = np.repeat(near, [len(rows) for rows in found])
-    rows = np.concatenate([[], *found]).astype(int)
-    edges = (simplices[cells, 1:] - simplices[cells, :1]).transpose(0, 2, 1)
-    local = np.linalg.solve(edges, (points[rows] - simplices[cells, 0])[..., None])[..., 0]
-    within = (local.min(axis=1) > 0) & (local.sum(axis=1) < 1)
-    return np.bincount(rows[within], minlength=len(points))

@@ -143,6 +143,12 @@ class Spaces:
         )
         return size
 
+    def with_halo(self, values: np.ndarray) -> np.ndarray:
+        """Rows of values at this rank's nodes, and then at those of its halo."""
+        function = fd.Function(vector_space(self.scalar, values.shape[1]))
+        function.dat.data_wo[:] = values.reshape(function.dat.data_ro.shape)
+        return function.dat.data_ro_with_halos.reshape(-1, values.shape[1])
+
     def split(self, vector: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The parts for U and for H of a vector on the mixed space."""
         return vector[: self.owned], vector[self.owned :].reshape(-1, self.entries)

@@ -8,6 +8,7 @@ import numpy as np
 import sympy as sp
 
 from fnlsolve.discretisation.assembly import frozen
+from fnlsolve.discretisation.jumps import Jumps
 from fnlsolve.symbolic.aliases import Numbers, Parameters
 
 
@@ -23,6 +24,12 @@ class State:
         frozen(self.u)
         frozen(self.hessian)
 
+    def equals(self, other: "State") -> bool:
+        """On this rank."""
+        pairs = (self.u, other.u), (self.hessian, other.hessian)
+        close = abs(self.compatibility - other.compatibility) <= 1e-15
+        return close and all(np.array_equal(*pair) for pair in pairs)
+
     @property
     def vector(self) -> np.ndarray:
         return np.concatenate([self.u, self.hessian.ravel()])
@@ -33,12 +40,15 @@ class Data:
     """What one solve's parameters make of the problem's data."""
 
     parameters: Parameters
-    # Each data symbol of the Equation, at the quadrature points.
+    # Each data symbol and each viscosity of the Equation, at the quadrature points.
     interior: Mapping[sp.Symbol, np.ndarray]
     # The Dirichlet values at the nodes, and 0 at the free ones.
     dirichlet: np.ndarray
     # Each parameter of the conditions on the gradient: a number, or values at the nodes.
     conditions: Mapping[sp.Symbol, Numbers]
+    # x and the parameters of the obstacles, at the nodes.
+    nodal: Mapping[sp.Basic, Numbers]
+    jumps: Jumps
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,6 +71,8 @@ class Evaluation:
     data: Data
     table: np.ndarray
     lag: Lag | None
+    # The Hessian that G acts on: the state's own, or that one smoothed.
+    hessian: np.ndarray
 
     @property
     def values(self) -> np.ndarray:

@@ -8,10 +8,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from fnlsolve.discretisation.assembly import frozen
 from fnlsolve.discretisation.boundary import BoundaryConditions
 from fnlsolve.discretisation.forms import Forms
 from fnlsolve.discretisation.hessian import FiniteElementHessian
+from fnlsolve.discretisation.smoothing import Filter
 from fnlsolve.discretisation.spaces import Spaces
 from fnlsolve.discretisation.state import Data, Evaluation, Lag, State
 from fnlsolve.parallel import Comm
@@ -32,13 +32,16 @@ class Tie:
 
 @dataclass(frozen=True, eq=False)
 class MixedSystem:
-    """The equations of one solve. Continuation solves G = offset for a shrinking offset."""
+    """The equations of one solve. Continuation sets the first one's rows equal to an offset."""
 
     forms: Forms
     hessian: FiniteElementHessian
     data: Data
     tie: Tie = Tie()
-    offset: np.ndarray | None = None
+    offset: Numbers = 0.0
+    filter: Filter | None = None
+    # Obstacles yield like a penalty within this distance of contact. At 0 they are exact.
+    softness: float = 0.0
 
     @property
     def spaces(self) -> Spaces:
@@ -64,6 +67,12 @@ class MixedSystem:
     def is_linear(self) -> bool:
         return self.equation.is_linear and self.boundary.is_linear
 
+    @property
+    def is_concave(self) -> bool:
+        """Whether G is a concave function of M alone, so that Newton's method suits any start."""
+        equation = self.equation
+        return equation.reformulated and not equation.has_lower_order and self.boundary.is_linear
+
     def state_of(self, vector: np.ndarray) -> State:
         """An inexact solve may have moved the Dirichlet values, so they are put back."""
         u, hessian = self.spaces.split(vector)
@@ -71,17 +80,25 @@ class MixedSystem:
         change = self.tie.per_mean * self.hessian.mean(u) if self.tie.per_mean else 0.0
         return State(u, hessian.copy(), self.tie.at_zero_mean + change)
 
+    def smoothed(self, hessian: np.ndarray) -> np.ndarray:
+        return hessian if self.filter is None else self.filter(hessian)
+
+    def for_preconditioner(self, evaluation: Evaluation) -> Evaluation:
+        """No sparse matrix can hold the filter, so a more isotropic F′ stands in for it."""
+        if self.filter is None:
+            return evaluation
+        return replace(evaluation, table=self.filter.towards_isotropy(evaluation.table))
+
     def evaluate(self, state: State, lag: Lag | None = None) -> Evaluation:
         """Without a lag, the state weights its own boundary and penalty terms."""
-        table = self.forms.operator.tabulate(state, self.data)
-        if self.offset is not None:
-            table = frozen(np.column_stack([table[:, 0] - self.offset, table[:, 1:]]))
-        return Evaluation(state, self.data, table, lag or self.forms.lag(state.u, table))
+        hessian = self.smoothed(state.hessian)
+        table = self.forms.operator.tabulate(replace(state, hessian=hessian), self.data)
+        return Evaluation(state, self.data, table, lag or self.forms.lag(state.u, table), hessian)
 
     def evaluate_poisson(self, state: State, source: Numbers) -> Evaluation:
         """The Poisson equation with the same boundary conditions, without its term in H."""
         table = self.forms.operator.tabulate_poisson(source)
-        return Evaluation(state, self.data, table, self.forms.lag(state.u, table))
+        return Evaluation(state, self.data, table, self.forms.lag(state.u, table), state.hessian)
 
     def with_own_lag(self, evaluation: Evaluation) -> Evaluation:
         lag = self.forms.lag(evaluation.state.u, evaluation.table)
@@ -89,4 +106,8 @@ class MixedSystem:
 
     def rows(self, evaluation: Evaluation) -> np.ndarray:
         """The residual of the first equation."""
-        return np.where(self.boundary.fixed, 0, self.forms.residual.vector(evaluation))
+        return self.completed(self.forms.residual.vector(evaluation))
+
+    def completed(self, assembled: np.ndarray) -> np.ndarray:
+        """The same, from the assembled residual form."""
+        return np.where(self.boundary.fixed, 0, assembled - self.offset)

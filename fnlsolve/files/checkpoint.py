@@ -1,9 +1,11 @@
 """Save and load solutions.
 
-Format 1 is a Firedrake CheckpointFile with the mesh and the Functions "u", "hessian" and
+A file is a Firedrake CheckpointFile with the mesh and the Functions "u", "hessian", "contact" and
 "control_<number>". The group /fnlsolve has the attribute format_version, and a dataset "record"
 with everything else as UTF-8 JSON. After the HDF5 data come SEAL and their SHA-256 digest,
 because HDF5 itself reads damaged numbers without complaint.
+
+Format 1 lacks the contact, the smoothing and the estimate. Their defaults are what it meant.
 """
 
 import hashlib
@@ -27,7 +29,7 @@ from fnlsolve.records import Errors, Estimate, Level, Record, Step
 from fnlsolve.writing import PathLike, as_path, replacing
 
 Json = dict[str, Any]
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 GROUP = "fnlsolve"
 SEAL = b"fnlsolve sha256:"
 SEAL_LENGTH = len(SEAL) + hashlib.sha256().digest_size
@@ -40,6 +42,7 @@ class Saved:
     u: fd.Function
     hessian: fd.Function
     controls: Mapping[sp.Symbol, fd.Function]
+    contact: fd.Function | None
     record: Record
     ellipticity: float
     errors: Errors | None
@@ -53,6 +56,7 @@ def write(saved: Saved, path: PathLike) -> None:
         "mesh": mesh.name,
         "boundary_names": boundary_names(mesh),
         "controls": [str(symbol) for symbol in controls],
+        "has_contact": saved.contact is not None,
         "ellipticity": saved.ellipticity,
         "errors": asdict(saved.errors) if saved.errors else None,
         "estimate": asdict(saved.estimate) if saved.estimate else None,
@@ -63,6 +67,8 @@ def write(saved: Saved, path: PathLike) -> None:
                 file.save_mesh(mesh)
                 file.save_function(saved.u, name="u")
                 file.save_function(saved.hessian, name="hessian")
+                if saved.contact is not None:
+                    file.save_function(saved.contact, name="contact")
                 for number, control in enumerate(controls.values()):
                     file.save_function(control, name=f"control_{number}")
         except PETSc.Error as error:
@@ -78,6 +84,9 @@ def read(path: PathLike, comm: Comm) -> Saved:
         with SafeCheckpointFile(str(source), "r", comm=comm) as file:
             mesh = file.load_mesh(description["mesh"])
             u, hessian = (file.load_function(mesh, name) for name in ("u", "hessian"))
+            contact = (
+                file.load_function(mesh, "contact") if description.get("has_contact") else None
+            )
             controls = {
                 sp.Symbol(name): file.load_function(mesh, f"control_{number}")
                 for number, name in enumerate(description["controls"])
@@ -85,7 +94,9 @@ def read(path: PathLike, comm: Comm) -> Saved:
         name_boundaries(mesh, description["boundary_names"])
         record, errors = _record(description["record"]), _errors(description["errors"])
         estimate = Estimate(**description["estimate"]) if description.get("estimate") else None
-        return Saved(u, hessian, controls, record, description["ellipticity"], errors, estimate)
+        return Saved(
+            u, hessian, controls, contact, record, description["ellipticity"], errors, estimate
+        )
     except Exception as error:
         raise ProblemError(f"{source} is damaged, or is not a fnlsolve solution: {error}") from None
 
@@ -142,13 +153,13 @@ def _verified_description(path: Path) -> str:
     try:
         with h5py.File(path, "r") as file:
             version = int(file[GROUP].attrs["format_version"]) if GROUP in file else None
-            if version == FORMAT_VERSION and intact:
+            if version in range(1, FORMAT_VERSION + 1) and intact:
                 return bytes(file[GROUP]["record"][()]).decode()
     except (OSError, KeyError, ValueError, TypeError, RuntimeError):
         raise damaged from None
     if version is not None and version > FORMAT_VERSION:
         raise ProblemError(
-            f"{path} has format version {version}, from a newer fnlsolve. This one reads version "
+            f"{path} has format version {version}, from a newer fnlsolve. This one reads up to "
             f"{FORMAT_VERSION}; upgrade fnlsolve to open it."
         )
     raise foreign if version is None else damaged

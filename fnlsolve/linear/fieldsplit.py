@@ -30,7 +30,7 @@ class LinearSolver:
     """Configures a KSP, and watches it. PETSc's callbacks find the system of the step here."""
 
     def __init__(self, boundary: BoundaryConditions, options: Options) -> None:
-        self.spaces, self.options, self._floating = boundary.spaces, options, boundary.floating
+        self.spaces, self.options = boundary.spaces, options
         self.schur = SchurInverse(boundary, options.schur)
         self.prefix = new_prefix()
         _by_prefix[self.prefix] = self
@@ -56,12 +56,14 @@ class LinearSolver:
             ksp.pc.setFieldSplitIS(("0", first), ("1", second))
             if ksp.getType() == "fgmres":
                 ksp.setMonitor(lambda _, iteration, norm: owner._watch(iteration, norm))
-        if self.options.assembled and self._floating:
-            ksp.setPreSolve(lambda k, b, x: k.setOperators(owner.operator, k.getOperators()[1]))
+        if self.options.assembled:
+            ksp.setPreSolve(lambda k, b, x: owner._choose_operator(k))
 
     def aim(self, ksp: PETSc.KSP, system: LinearSystem, tolerances: Tolerances) -> None:
         """Make the KSP solve this system. The user's own Krylov tolerances take precedence."""
         self._system, given = weakref.ref(system), self.options.given
+        if ksp.getType() == "preonly" and not system.is_assembled_exactly:
+            ksp.setType("fgmres")
         ksp.setTolerances(
             float(given.get("ksp_rtol", tolerances.relative)),
             float(given.get("ksp_atol", tolerances.absolute)),
@@ -71,6 +73,13 @@ class LinearSolver:
             matrix = system.schur_approximation()
             scale_rows(matrix, system.emphasis)
             ksp.pc.setFieldSplitSchurPreType(PETSc.PC.FieldSplitSchurPreType.USER, matrix)
+
+    def _choose_operator(self, ksp: PETSc.KSP) -> None:
+        """The assembled matrix may only approximate the system, and then only preconditions it."""
+        assembled = ksp.getOperators()[1]
+        ksp.setOperators(
+            assembled if self.system.is_assembled_exactly else self.operator, assembled
+        )
 
     def _watch(self, iteration: int, norm: float) -> None:
         if iteration % ITERATIONS_PER_CHECK == 0:

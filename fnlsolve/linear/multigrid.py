@@ -11,8 +11,8 @@ from fnlsolve.discretisation.petsc import (
     PetscOptions,
     apply,
     configured_ksp,
+    direct_options,
     ilu_options,
-    lu_options,
     prefixed,
     through_vectors,
 )
@@ -49,7 +49,7 @@ class Multigrid:
 
     def _on_linear_level(self, unknowns: int, smoother: PetscOptions) -> PetscOptions:
         if unknowns <= LU_ON_COARSE_LEVEL[self._spaces.dimension]:
-            return _lu(self._spaces)
+            return direct_options(self._spaces.comm, self._spaces.dimension)
         return {
             "pc_type": "gamg",
             "pc_gamg_threshold": 0.02,
@@ -80,7 +80,7 @@ class Multigrid:
 
 
 def factorised(matrix: PETSc.Mat, spaces: Spaces) -> PETSc.KSP:
-    return configured_ksp(matrix, KRYLOV | _lu(spaces))
+    return configured_ksp(matrix, KRYLOV | direct_options(spaces.comm, spaces.dimension))
 
 
 def amplifies(ksp: PETSc.KSP) -> bool:
@@ -92,13 +92,6 @@ def amplifies(ksp: PETSc.KSP) -> bool:
     return not norm(comm, after) <= norm(comm, before)
 
 
-def _lu(spaces: Spaces) -> PetscOptions:
-    # PETSc's own LU has the least overhead, but is serial, and slow on the dense fronts of 3D.
-    if spaces.comm.size > 1 or spaces.dimension == 3:
-        return lu_options()
-    return {"pc_type": "lu", "pc_factor_shift_type": "nonzero", "pc_factor_zeropivot": 1e-300}
-
-
 def smoothers(spaces: Spaces) -> list[PetscOptions]:
     """In order of preference.
 
@@ -108,4 +101,8 @@ def smoothers(spaces: Spaces) -> list[PetscOptions]:
     once = {"ksp_type": "richardson", "ksp_max_it": 1}
     fills = (0, 2) if spaces.dimension < 3 else (0,)
     incomplete = [once | ilu_options(spaces.comm, "ilu", fill) for fill in fills]
-    return [*incomplete, once | {"pc_type": "sor", "ksp_max_it": 2}]
+    # Without the shift, PETSc aborts on the zero diagonal of an F′ that vanishes.
+    return [
+        *incomplete,
+        once | {"pc_type": "sor", "pc_sor_diagonal_shift": 1e-300, "ksp_max_it": 2},
+    ]

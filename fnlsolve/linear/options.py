@@ -63,7 +63,7 @@ _COMMON = [
 class Options:
     """``petsc`` goes to SNES or KSP; ``schur`` to the multigrid on the Schur complement."""
 
-    def __init__(self, preset: str, given: PetscOptions | None, floating: bool) -> None:
+    def __init__(self, preset: str, given: PetscOptions | None) -> None:
         require_choice("preset", preset, PRESETS)
         if given is not None and not isinstance(given, Mapping):
             raise ProblemError(
@@ -87,9 +87,6 @@ class Options:
             for key in ("snes_linesearch_order", "snes_linesearch_max_it"):
                 if key not in user:
                     del merged[key]
-        if floating and merged["ksp_type"] == "preonly":
-            # The assembled matrix only approximates the dense column of the extra unknown.
-            merged["ksp_type"] = "fgmres"
         self.assembled = merged["mat_type"] != "matfree"
         if self.assembled:
             merged["mat_type"] = "aij"

@@ -25,11 +25,11 @@ LU_LIMITS = {
     FACTORED_APPROXIMATION: {1: np.inf, 2: 1_000_000, 3: 130_000},
     FACTORED_JACOBIAN: {1: np.inf, 2: 70_000, 3: 8_000},
 }
-# An entry of the normalised F′ that has changed by more than this makes its row out of date.
+# An entry of a system's signature that has changed by more than this makes its row out of date.
 DRIFT = 0.25
 # When this share of the rows is out of date, new values go into the old sparsity patterns.
 OUTDATED_SHARE = 1e-3
-# When the normalised F′ has changed by this much on average, GAMG's aggregates are made anew.
+# When the signature has changed by this much on average, GAMG's aggregates are made anew.
 REBUILD_DRIFT = 0.8
 # Multigrid that gains less than this factor between two checks is not working as it should.
 MULTIGRID_GAIN = 30
@@ -75,6 +75,8 @@ class SchurInverse:
         if self.strength == FACTORED_JACOBIAN:
             rows = np.pad(residual, (0, matrix.getLocalSize()[0] - len(residual)))
         result = through_vectors(matrix, ksp.pc.apply, rows)
+        if not np.isfinite(total(self._spaces.comm, result)) and self.strengthen():
+            return self.apply(system, residual)
         # Multigrid must not move the Dirichlet values.
         return np.where(system.fixed, plain, result[: len(residual)])
 
@@ -98,11 +100,13 @@ class SchurInverse:
         return self._renewed(system) if self._ksp is None else self._ksp
 
     def _is_outdated(self, system: LinearSystem) -> bool:
-        moved = np.abs(system.schur_coefficients - self._values_from) > DRIFT
+        if system.contact is not None:
+            return True
+        moved = np.abs(system.signature - self._values_from) > DRIFT
         return total(self._spaces.comm, moved) > OUTDATED_SHARE * self._spaces.scalar.dim()
 
     def _renewed(self, system: LinearSystem) -> PETSc.KSP:
-        coefficients, ksp = system.schur_coefficients, self._ksp
+        coefficients, ksp = system.signature, self._ksp
         if (
             ksp is None
             or system.hessian.mean(np.abs(coefficients - self._built_from).max(1)) > REBUILD_DRIFT
@@ -131,7 +135,7 @@ class SchurInverse:
             matrix = system.schur_approximation()
             ksp = self._multigrid.for_matrix(matrix, self._smoothers[0])
         matrix.destroy()
-        self._ksp, self._built_from = ksp, system.schur_coefficients
+        self._ksp, self._built_from = ksp, system.signature
         return ksp
 
     def _discard(self) -> None:

@@ -12,7 +12,8 @@ import numpy as np
 from firedrake.petsc import PETSc
 
 from fnlsolve.discretisation.blocks import Blocks
-from fnlsolve.discretisation.petsc import apply, scale_rows
+from fnlsolve.discretisation.contact import contact_at
+from fnlsolve.discretisation.petsc import add_to_diagonal, apply, scale_rows
 from fnlsolve.discretisation.state import Evaluation, State
 from fnlsolve.discretisation.system import MixedSystem
 from fnlsolve.parallel import total
@@ -27,18 +28,31 @@ ROUNDING_MARGIN = 1e-5
 
 
 class LinearSystem:
-    def __init__(self, system: MixedSystem, evaluation: Evaluation, blocks: Blocks) -> None:
+    """``rows`` decide where obstacles are touched. Without them, obstacles are ignored."""
+
+    def __init__(
+        self, system: MixedSystem, evaluation: Evaluation, blocks: Blocks, rows: np.ndarray | None
+    ) -> None:
         self.system, self.spaces, self.hessian = system, system.spaces, system.hessian
         self.fixed, self._blocks = system.boundary.fixed, blocks
-        moments = system.forms.coefficient_moments.vector(evaluation)
+        self.for_preconditioner = system.for_preconditioner(evaluation)
+        moments = system.forms.coefficient_moments.vector(self.for_preconditioner)
         self._coefficients = moments.reshape(len(self.fixed), self.spaces.entries)
         self._coefficients /= self.hessian.mass_diagonal[:, None]
-        self.weights = self._weights()
+        self.weights = self._equation_weights = self._weights()
+        self.contact = None
+        if system.equation.obstacles and rows is not None:
+            self.contact = contact_at(system, evaluation.state.u, self.weights * rows)
+            self.weights = self.weights * self.contact.kept
         self.emphasis = self._emphasis(evaluation.state)
         # How the weighted rows respond to the compatibility unknown.
         self.column = None
         if blocks.by_compatibility is not None:
             self.column = self.weights * blocks.by_compatibility
+
+    @property
+    def is_assembled_exactly(self) -> bool:
+        return self.column is None and self.system.filter is None
 
     def emphasised(self, rows: np.ndarray) -> np.ndarray:
         """Rows of either kind, flattened."""
@@ -46,7 +60,10 @@ class LinearSystem:
 
     def residual(self, rows: np.ndarray, state: State) -> np.ndarray:
         """The scaled residual of both equations, given the first one's rows."""
-        return self._both_rows(self.weights * rows, state.u, state.hessian)
+        weighted = self._equation_weights * rows
+        if self.contact is not None:
+            weighted = contact_at(self.system, state.u, weighted).rows(weighted)
+        return self._both_rows(weighted, state.u, state.hessian)
 
     def action(self, vector: np.ndarray) -> np.ndarray:
         u, hessian = self.spaces.split(vector)
@@ -55,6 +72,8 @@ class LinearSystem:
     def by_u(self, u: np.ndarray) -> np.ndarray:
         """The block for the equation's rows and the columns of U."""
         result = np.where(self.fixed, u, 0)
+        if self.contact is not None:
+            result += self.contact.stiffness * u
         if self._blocks.by_u is not None:
             result += self.weights * apply(self._blocks.by_u, u)
         if self.column is not None:
@@ -63,12 +82,24 @@ class LinearSystem:
 
     def by_hessian(self, hessian: np.ndarray) -> np.ndarray:
         """The block for the equation's rows and the columns of H."""
-        return self.weights * self._blocks.by_hessian(hessian)
+        return self.weights * self._blocks.by_hessian(
+            self.system.smoothed(hessian.reshape(-1, self.spaces.entries))
+        )
 
     @cached_property
     def schur_coefficients(self) -> np.ndarray:
         counts = multiplicities(self.spaces.dimension)
         return self._coefficients * counts * self.weights[:, None]
+
+    @cached_property
+    def signature(self) -> np.ndarray:
+        """A few numbers of size about 1 for each row, which change when its matrix entries do."""
+        if self._blocks.by_u is None:
+            return self.schur_coefficients
+        signs = np.random.default_rng(0).integers(0, 2, len(self.weights)) * 2.0 - 1
+        typical_entry = 10 * self.hessian.mass_diagonal ** (1 - 2 / self.spaces.dimension)
+        lower = self.weights * apply(self._blocks.by_u, signs) / typical_entry
+        return np.column_stack([self.schur_coefficients, np.arcsinh(lower)])
 
     def frozen_second_order(self, u: np.ndarray) -> np.ndarray:
         """The second-order part of ``schur_approximation``, applied to all of U."""
@@ -88,15 +119,21 @@ class LinearSystem:
             lower.destroy()
         if self.system.shift:
             matrix.axpy(self.system.shift, self.hessian.mass)
+        if self.contact is not None:
+            add_to_diagonal(matrix, self.contact.stiffness)
         return self._with_fixed_nodes_eliminated(matrix)
 
     def assembled(self) -> PETSc.Mat:
-        return self.scaled(self._blocks.assembled())
+        return self.scaled(self._blocks.assembled(self.for_preconditioner))
 
     def scaled(self, matrix: PETSc.Mat) -> PETSc.Mat:
         """Give the assembled mixed form its weights and its Dirichlet rows, in place."""
         definition = np.repeat(self.emphasis, self.spaces.entries)
         scale_rows(matrix, np.concatenate([self.emphasised(self.weights), definition]))
+        if self.contact is not None:
+            add_to_diagonal(
+                matrix, np.pad(self.emphasised(self.contact.stiffness), (0, len(definition)))
+            )
         return self._with_fixed_nodes_eliminated(matrix)
 
     def _both_rows(self, first: np.ndarray, u: np.ndarray, hessian: np.ndarray) -> np.ndarray:

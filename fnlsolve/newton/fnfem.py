@@ -45,8 +45,10 @@ class FNFEM:
         linear.attach(snes.ksp)
         self._line_search = snes.getLineSearch().getType()
 
-    def linearise(self, system: MixedSystem, evaluation: Evaluation) -> LinearSystem:
-        return LinearSystem(system, evaluation, self._jacobian.at(evaluation))
+    def linearise(
+        self, system: MixedSystem, evaluation: Evaluation, rows: np.ndarray | None = None
+    ) -> LinearSystem:
+        return LinearSystem(system, evaluation, self._jacobian.at(evaluation), rows)
 
     def run(self, rule: StoppingRule, start: State, full_steps: bool) -> Progress:
         system, snes = rule.system, self._solver.snes
@@ -88,11 +90,11 @@ class _Run:
     def complete_residual(self, residual: PETSc.Vec) -> None:
         # Firedrake assembled the equation's rows. The Hessian's come from M and C.
         rows = self._system.spaces.split(residual.array_r)[0]
-        self._trial_rows = rows = np.where(self._system.boundary.fixed, 0, rows)
+        self._trial_rows = rows = self._system.completed(rows)
         residual.array[:] = self.progress.iterate.linear.residual(rows, self._trial.state)
 
     def load_jacobian(self) -> None:
-        self._system.forms.load(self.progress.iterate.evaluation)
+        self._system.forms.load(self.progress.iterate.linear.for_preconditioner)
 
     def complete_jacobian(self, matrix: PETSc.Mat) -> None:
         if self._linear.options.assembled:
@@ -121,10 +123,8 @@ class _Run:
         return Reason.ITERATING
 
     def _move_trial_to(self, z: PETSc.Vec) -> None:
-        system, known = self._system, self._trial.state
-        state = system.state_of(z.array_r)
-        same = np.array_equal(state.u, known.u) and np.array_equal(state.hessian, known.hessian)
-        if not all(system.comm.allgather(same)):
+        system, state = self._system, self._system.state_of(z.array_r)
+        if not all(system.comm.allgather(state.equals(self._trial.state))):
             self._trial = system.evaluate(state, self.progress.iterate.evaluation.lag)
             self._trial_rows = None
 

@@ -10,7 +10,7 @@ from fnlsolve.discretisation.system import MixedSystem
 from fnlsolve.linear.system import LinearSystem
 
 # Each method has its own.
-Linearise = Callable[[MixedSystem, Evaluation], LinearSystem]
+Linearise = Callable[[MixedSystem, Evaluation, np.ndarray | None], LinearSystem]
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,5 +37,5 @@ def examine(
     if renew_lag and evaluation.lag is not None:
         evaluation, rows = system.with_own_lag(evaluation), None
     rows = system.rows(evaluation) if rows is None else rows
-    linear = linearise(system, evaluation)
+    linear = linearise(system, evaluation, rows)
     return Iterate(evaluation, linear, linear.residual(rows, evaluation.state))

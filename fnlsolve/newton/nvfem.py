@@ -48,8 +48,10 @@ class NewtonNVFEM:
             self._ksp.setFromOptions()
         linear.attach(self._ksp)
 
-    def linearise(self, system: MixedSystem, evaluation: Evaluation) -> LinearSystem:
-        return LinearSystem(system, evaluation, self._equations.left_side.at(evaluation))
+    def linearise(
+        self, system: MixedSystem, evaluation: Evaluation, rows: np.ndarray | None = None
+    ) -> LinearSystem:
+        return LinearSystem(system, evaluation, self._equations.left_side.at(evaluation), rows)
 
     def run(self, rule: StoppingRule, start: State, full_steps: bool) -> Progress:
         system, ksp = rule.system, self._ksp
@@ -70,9 +72,13 @@ class NewtonNVFEM:
     def _solve_linear_pde(self, system: MixedSystem, progress: Progress) -> np.ndarray:
         """NVFEM for the PDE as linearised at the latest iterate. The result is the next (U, H)."""
         linear, state = progress.iterate.linear, progress.iterate.state
-        rows = linear.weights * self._equations.right_side(progress.iterate.evaluation)
+        rows = linear.weights * (
+            self._equations.right_side(progress.iterate.evaluation) + system.offset
+        )
         if linear.column is not None:
             rows += linear.column * system.tie.per_mean * system.hessian.mean(state.u)
+        if linear.contact is not None:
+            rows += linear.contact.stiffness * (state.u - linear.contact.gap)
         rows = linear.emphasised(np.where(linear.fixed, system.data.dirichlet, rows))
         load = np.concatenate([rows, np.zeros(state.hessian.size)])
 

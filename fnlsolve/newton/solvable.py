@@ -5,7 +5,8 @@ import numpy as np
 from fnlsolve.discretisation.measures import eigenvalue_range
 from fnlsolve.discretisation.state import State
 from fnlsolve.discretisation.system import MixedSystem
-from fnlsolve.errors import ProblemError
+from fnlsolve.errors import ProblemError, brief
+from fnlsolve.newton.viscosity import orientation
 from fnlsolve.parallel import largest, total, worst_place
 from fnlsolve.symbolic.numeric import evaluate_together
 from fnlsolve.symbolic.variables import pack, packed_identity, state_symbols, variables
@@ -16,6 +17,7 @@ ROUNDING = 1e-10
 
 def require_solvable(system: MixedSystem, start: State) -> None:
     equation = system.equation
+    _require_obstacles_fit(system, start)
     if equation.structure is None:
         _require_elliptic(system, start)
         return
@@ -32,6 +34,24 @@ def require_solvable(system: MixedSystem, start: State) -> None:
             )
     if not equation.admissible_rhs.has(*unknowns):
         _require_admissible_rhs(system, start)
+
+
+def _require_obstacles_fit(system: MixedSystem, start: State) -> None:
+    """Each must be defined, and must grow with u exactly if the operator falls with M."""
+    equation, comm, nodes = system.equation, system.comm, system.spaces.nodes
+    values = {**system.data.nodal, variables(equation.dimension).u: start.u}
+    for _, member, slope in equation.obstacles:
+        value, by_u = evaluate_together(comm, [member, slope], values)
+        if where := worst_place(comm, ~np.isfinite(value) & ~system.boundary.fixed, nodes):
+            raise ProblemError(f"The obstacle {brief(member)} is not finite at {where}.")
+        sign = _written_orientation(system, start)
+        if where := worst_place(comm, sign * by_u, nodes):
+            raise ProblemError(
+                f"The member {brief(member)} has the wrong sign at {where}: it must "
+                f"{'fall' if sign > 0 else 'grow'} with u, as the other members "
+                f"{'grow' if sign > 0 else 'fall'} with M. Write Min(-M.trace(), u - obstacle) for "
+                "an obstacle from below."
+            )
 
 
 def _require_admissible_rhs(system: MixedSystem, start: State) -> None:
@@ -57,10 +77,9 @@ def _require_elliptic(system: MixedSystem, start: State) -> None:
         if up and down and largest(comm, defect) <= 0:
             where = worst_place(comm, (low + high) * (1 if up < down else -1), points)
             raise ProblemError(f"The operator is not elliptic: F′ changes sign, as at {where}.")
-        if largest(comm, np.minimum(abs(low), abs(high)) - 1e-14 * (abs(low) + abs(high))) <= 0:
+        if largest(comm, np.maximum(abs(low), abs(high))) <= 0 and not system.equation.has_drift:
             raise ProblemError(
-                "The operator is not elliptic: F′ is singular everywhere, so some direction has "
-                "no second derivative. Add a small multiple of M.trace()."
+                "The operator is not elliptic: with these data F′ is zero everywhere."
             )
     elif largest(comm, defect) > 0:
         defect = np.minimum(defect, _indefiniteness_at_multiples_of_identity(system, start))
@@ -68,6 +87,18 @@ def _require_elliptic(system: MixedSystem, start: State) -> None:
         raise ProblemError(
             f"The operator is not elliptic: F′ = ∂F/∂M has eigenvalues of both signs at {where}."
         )
+
+
+def _written_orientation(system: MixedSystem, start: State) -> float:
+    equation, d = system.equation, system.equation.dimension
+    if equation.structure is None:
+        return orientation(system, system.evaluate(start))
+    # The rewritten operator always grows with M. The user's is judged deep inside the cone.
+    values = system.forms.operator.inputs([equation.written_trace], start, system.data)
+    deep = zip(pack(variables(d).M), packed_identity(d), strict=True)
+    values |= {entry: 1e20 * equation.side * one for entry, one in deep}
+    signs = np.sign(evaluate_together(system.comm, [equation.written_trace], values))
+    return float(np.sign(total(system.comm, np.nan_to_num(signs))))
 
 
 def _indefiniteness(low: np.ndarray, high: np.ndarray) -> np.ndarray:

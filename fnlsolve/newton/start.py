@@ -13,21 +13,27 @@ import sympy as sp
 
 from fnlsolve.discretisation.assembly import UFLExpression
 from fnlsolve.discretisation.data import at_nodes, require_finite
-from fnlsolve.discretisation.fields import function_on_nodes
+from fnlsolve.discretisation.fields import data_values, function_on_nodes
 from fnlsolve.discretisation.state import State
 from fnlsolve.discretisation.system import MixedSystem
 from fnlsolve.errors import ProblemError
 from fnlsolve.linear.system import LinearSystem
 from fnlsolve.newton.affine_start import affine_potential
+from fnlsolve.newton.fitted_start import fitted_polynomial
 from fnlsolve.newton.isotropic import isotropic_hessian
 from fnlsolve.newton.level import has_free_level, levelled
 from fnlsolve.newton.runs import Newton
-from fnlsolve.parallel import norm
+from fnlsolve.parallel import norm, total
 from fnlsolve.symbolic.aliases import Expression, Numbers
 from fnlsolve.symbolic.boundary import Neumann
+from fnlsolve.symbolic.numeric import evaluate_together, restrict
 from fnlsolve.symbolic.problem import require_symbols
 from fnlsolve.symbolic.rewriting import scalar_expression
 from fnlsolve.symbolic.variables import packed_identity, variables
+from fnlsolve.symbolic.written import SIZES, WrittenForm
+
+# A start at which F − f is more than this share of its terms is worth a second opinion.
+FAR_OFF = 0.5
 
 Guess: TypeAlias = Expression | UFLExpression | fd.Function
 
@@ -39,11 +45,43 @@ class Starts:
     system: MixedSystem
     newton: Newton
 
-    def default(self) -> State:
-        system, equation = self.system, self.system.equation
-        potential = affine_potential(system.boundary, equation.side, system.data.parameters)
+    def default(self, written: WrittenForm) -> State:
+        """For transport an affine map; else the Poisson start, or the fitted one if better."""
+        system = self.system
+        potential = affine_potential(system.boundary, system.equation.side, system.data.parameters)
         if potential is not None:
             return self._balanced(self._levelled(potential))
+        state = self._from_poisson()
+        if system.is_linear or system.is_concave:
+            return state
+        # A Poisson problem cannot tell where such a condition wants the gradient to be.
+        is_blind = not system.boundary.has_dirichlet and system.boundary.is_nonlinear_in_gradient
+        misfit = np.inf if is_blind else self._misfit(state, written)
+        if misfit <= FAR_OFF:
+            return state
+        fitted = self.with_boundary_values(self.fitted(written))
+        return fitted if self._misfit(fitted, written) < misfit else state
+
+    def _misfit(self, state: State, written: WrittenForm) -> float:
+        """The mean of F − f as a share of its terms, at one point a cell."""
+        system, rule, d = self.system, self.system.spaces.quadrature, self.system.spaces.dimension
+        few = slice(None, None, rule.points_per_cell)
+        values = data_values(
+            [written.residual], system.data.parameters, rule.space, rule.points[few], few
+        )
+        values |= restrict(system.forms.operator.sampler(state.u, state.hessian), few)
+        M, p, u, _ = variables(d)
+        for size, symbols in zip(SIZES, (M, p, [u]), strict=True):
+            values[size] = np.abs([values[symbol] for symbol in symbols]).max(axis=0)
+        with np.errstate(all="ignore"):
+            residual, sizes = evaluate_together(
+                system.comm, [written.residual, written.size], values
+            )
+            shares = np.where(residual == 0, 0, np.fmin(np.abs(residual) / sizes, 1))
+        return total(system.comm, shares) / total(system.comm, len(shares))
+
+    def _from_poisson(self) -> State:
+        system, equation = self.system, self.system.equation
         state = self._without_hessian(self._first_lift())
         if equation.has_lower_order or not system.boundary.has_dirichlet:
             state = self._balanced(self._poisson(state, 0.0), by_flux=True)
@@ -53,6 +91,15 @@ class Starts:
 
     def from_guess(self, guess: Guess) -> State:
         return self._balanced(self._completed(self._with_boundary_values(self._on_nodes(guess))))
+
+    def fitted(self, written: WrittenForm) -> State:
+        """This one alone lacks the Dirichlet values, so that a continuation can approach them."""
+        return self._balanced(self._completed(fitted_polynomial(self.system, written)))
+
+    def with_boundary_values(self, state: State) -> State:
+        if not norm(self.system.comm, self._mismatch(state.u)):
+            return state
+        return self._completed(self._with_boundary_values(state.u))
 
     def from_state(self, state: State) -> State:
         """New Dirichlet values are spread by the equation as linearised at the state."""
@@ -126,6 +173,10 @@ class Starts:
         linear = self.newton.linearise(system, evaluation)
         rows = linear.frozen_second_order(state.u) + linear.weights * system.rows(evaluation)
         if not np.isfinite(norm(system.comm, rows)):
+            if not system.boundary.is_linear:
+                return (
+                    state  # The condition is undefined at this state, and another start is needed.
+                )
             raise ProblemError("The Neumann, Oblique or Transport boundary data are not finite.")
         return self._levelled(state.u - self.newton.schur.solve(linear, rows), state.compatibility)
 

@@ -31,13 +31,18 @@ USELESS_STEP = 0.9
 TIGHTEST = 1e-12
 # Nor is it looser than this, so that two solves of one problem agree to many digits.
 LOOSEST = 1e-8
+# From the second on, a step that leaves more than this share of the residual is a struggle.
+STRUGGLING = 0.35
 # Give up when this many steps together fail to halve the residual.
 STALL_STEPS = 8
+# While the edge of a contact set moves, node by node, the residual does not fall at all.
+STALL_STEPS_WITH_OBSTACLES = 25
 # Renewing the lag costs Newton its fast convergence, so that ends at this relative residual.
 LAG_UNTIL_RESIDUAL = 1e-5
 # It also ends after this many steps, in case the changing weights are what prevents convergence.
 LAG_UNTIL_STEP = 12
 
+INTERRUPTED = "the equations were still being stabilised"
 Observer = Callable[[np.ndarray], None]
 
 
@@ -87,6 +92,8 @@ class StoppingRule:
     tolerance: float
     most_steps: int
     observer: Observer | None = None
+    # Asked after each slow step whether the equations should be changed before the next.
+    interrupts: Callable[[Iterate], bool] | None = None
 
     def judge(self, iterate: Iterate, krylov: int = 0, before: Progress | None = None) -> Progress:
         comm, linear, u = self.system.comm, iterate.linear, iterate.state.u
@@ -126,9 +133,13 @@ class StoppingRule:
         if size < EPSILON * progress.first_size:
             # Relative tests cannot end a run towards the solution 0. The default start finds it.
             return "the start was far larger than the solution"
-        if len(norms) <= STALL_STEPS or "snes_max_it" in self.options.given:
+        is_slow = len(norms) > 2 and norms[-1] > STRUGGLING * norms[-2]
+        if is_slow and self.interrupts and self.interrupts(progress.iterate):
+            return INTERRUPTED
+        patience = STALL_STEPS_WITH_OBSTACLES if self.system.equation.obstacles else STALL_STEPS
+        if len(norms) <= patience or "snes_max_it" in self.options.given:
             return None
-        stalled = min(norms[-STALL_STEPS:]) > min(norms[:-STALL_STEPS]) / 2
+        stalled = min(norms[-patience:]) > min(norms[:-patience]) / 2
         return "the residual stopped falling" if stalled else None
 
     def _tolerance_at(self, iterate: Iterate, relative: float) -> float:

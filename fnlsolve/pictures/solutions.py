@@ -1,5 +1,7 @@
 """Pictures of one solution."""
 
+from collections.abc import Sequence
+
 import firedrake as fd
 import numpy as np
 import sympy as sp
@@ -17,35 +19,45 @@ from fnlsolve.symbolic.numeric import evaluate_together
 from fnlsolve.writing import PathLike
 
 
-def overview(u: fd.Function, path: PathLike | None, ax: Target) -> Figure | None:
+def overview(
+    u: fd.Function, path: PathLike | None, ax: Target, contact: fd.Function | None
+) -> Figure | None:
     mesh = _mesh(u)
     if mesh.geometric_dimension == 1:
-        return contours(u, path, ax)
+        return contours(u, path, ax, contact)
     if mesh.geometric_dimension == 3:
         slices = [(samples_of(u, normal), "$U$") for normal in range(3)]
-        return _panels(u, path, ax, slices)
-    samples = samples_of(u)
+        return _panels(u, path, ax, slices, [_touched(contact, normal) for normal in range(3)])
+    samples, touched = samples_of(u), _touched(contact)
 
     def draw(left: Axes, right: Axes) -> None:
         _draw_surface(left, samples, "$U$")
         _draw_contours(right, samples, "$U$")
+        _draw_free_boundary(right, touched)
 
     return render(mesh.comm, path, ax, draw, ("3d", None))
 
 
 def surface(u: fd.Function, path: PathLike | None, ax: Target) -> Figure | None:
     if _mesh(u).geometric_dimension == 1:
-        return contours(u, path, ax)
+        return contours(u, path, ax, None)
     samples = samples_of(u)
     return render(_mesh(u).comm, path, ax, lambda a: _draw_surface(a, samples, "$U$"), ["3d"])
 
 
 def contours(
-    u: fd.Function, path: PathLike | None, ax: Target, normal: int = 2, at: float | None = None
+    u: fd.Function,
+    path: PathLike | None,
+    ax: Target,
+    contact: fd.Function | None,
+    normal: int = 2,
+    at: float | None = None,
 ) -> Figure | None:
     if normal not in (0, 1, 2):
         raise ProblemError(f"normal is the number of an axis, 0, 1 or 2, not {normal!r}.")
-    return _panels(u, path, ax, [(samples_of(u, normal, at), "$U$")])
+    return _panels(
+        u, path, ax, [(samples_of(u, normal, at), "$U$")], [_touched(contact, normal, at)]
+    )
 
 
 def error(
@@ -106,13 +118,50 @@ def _panels(
     path: PathLike | None,
     ax: Target,
     panels: list[tuple[Samples, str]],
+    touched: Sequence[Samples | None] = (),
     signed: bool = False,
 ) -> Figure | None:
     def draw(*axes: Axes) -> None:
         for axis, (samples, name) in zip(axes, panels, strict=True):
             _draw_contours(axis, samples, name, signed)
+        for axis, contact in zip(axes, touched, strict=False):
+            _draw_free_boundary(axis, contact)
 
     return render(_mesh(u).comm, path, ax, draw, [None] * len(panels))
+
+
+def _touched(
+    contact: fd.Function | None, normal: int = 2, at: float | None = None
+) -> Samples | None:
+    """The share of the cells around each vertex that are in contact."""
+    if contact is None:
+        return None
+    shares = fd.Function(fd.FunctionSpace(_mesh(contact), "CG", 1))
+    test = fd.TestFunction(shares.function_space())
+    held, whole = (fd.assemble(weight * test * fd.dx).dat.data_ro for weight in (contact, 1))
+    shares.dat.data_wo[:] = held / whole
+    return samples_of(shares, normal, at)
+
+
+def _draw_free_boundary(ax: Axes, touched: Samples | None) -> None:
+    if touched is None or not np.nanmax(touched.values) > 0.5:
+        return
+    if len(touched.axes) == 1:
+        along, frame = touched.points[:, 0], ax.get_xaxis_transform()
+        ax.fill_between(
+            along,
+            0,
+            1,
+            touched.values >= 0.5,
+            transform=frame,
+            color="crimson",
+            alpha=0.15,
+            label="contact",
+        )
+    else:
+        ax.tricontour(*_triangulation(touched), [0.5], colors="crimson", linewidths=1.5)
+        ax.plot([], [], color="crimson", label="free boundary")
+    ax.legend(fontsize="small", loc="upper right")
 
 
 def _triangulation(samples: Samples) -> tuple[Triangulation, np.ndarray]:

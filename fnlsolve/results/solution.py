@@ -41,7 +41,8 @@ class Solution:
         history: One entry a Newton iterate, with ``iteration``, ``residual``,
             ``krylov_iterations`` and ``stage``.
         recoveries: The remedies tried after Newton stalled; the last one worked.
-        penalty: The penalty in the equations that U solves, which a recovery may have raised.
+        penalty: The penalty in the equations that U solves.
+        smoothing: The largest smoothing length, in cells, in those equations.
         seconds: The wall time, with set-up and compilation.
         compatibility_factor: Where u is fixed only up to a constant, the c with which U solves
             a Monge–Ampère or σ₂ equation with right side c f. Otherwise None.
@@ -63,12 +64,13 @@ class Solution:
         problem: Problem | None,
         errors: Errors | None = None,
         *,
+        contact: fd.Function | None = None,
         estimator: Callable[[], Estimate] | None = None,
     ) -> None:
         self.u, self.hessian, self.problem, self._record = u, hessian, problem, record
         self.method, self.history, self.levels = record.method, record.history, record.levels
         self.recoveries, self.penalty = record.recoveries, record.penalty
-        self.seconds = record.seconds
+        self.seconds, self.smoothing, self._contact = record.seconds, record.smoothing, contact
         self.compatibility_factor = record.compatibility_factor
         self.compatibility_shift = record.compatibility_shift
         self._errors, self._estimator = errors, estimator
@@ -118,6 +120,13 @@ class Solution:
         assert self.problem is not None
         return ByName(measures.best_controls(self.problem, self.u, self.hessian))
 
+    @property
+    def contact(self) -> fd.Function:
+        """One value a cell: 1 where a member of a Min or Max that has no M is active, else 0."""
+        if self._contact is None:
+            return fd.Function(fd.FunctionSpace(self.mesh, "DG", 0), name="contact")
+        return self._contact
+
     @cached_property
     def gradient(self) -> fd.Function:
         """The gradient map: the L² projection of ∇U onto continuous vector fields."""
@@ -163,17 +172,24 @@ class Solution:
         """Draw U to a PNG, PDF or SVG file, or on a Matplotlib axis; see ``fnlsolve.plots``."""
         from fnlsolve.pictures import solutions  # Matplotlib takes long to import.
 
-        return (solutions.overview if ax is None else solutions.contours)(self.u, path, ax)
+        return (solutions.overview if ax is None else solutions.contours)(
+            self.u, path, ax, self._contact
+        )
 
     def save(self, path: PathLike) -> None:
         """Write a file that ``fnlsolve.load`` reads. A failed save leaves an earlier file whole."""
         measured = self.ellipticity, known_errors(self), self._estimate
-        saved = checkpoint.Saved(self.u, self.hessian, self.controls, self._record, *measured)
+        saved = checkpoint.Saved(
+            self.u, self.hessian, self.controls, self._contact, self._record, *measured
+        )
         checkpoint.write(saved, path)
 
     def write_vtk(self, path: PathLike) -> None:
-        """Write U, its gradient, its Hessian and any controls to a .pvd file for ParaView."""
-        export.write_vtk([self.u, self.gradient, self.hessian, *self.controls.values()], path)
+        """Write U, its gradient and Hessian, any contact and controls to a ParaView .pvd file."""
+        contact = [] if self._contact is None else [self._contact]
+        export.write_vtk(
+            [self.u, self.gradient, self.hessian, *contact, *self.controls.values()], path
+        )
 
     def write_csv(self, path: PathLike, points: ArrayLike) -> None:
         """Write the points, and U and its gradient there, as CSV."""
@@ -193,6 +209,8 @@ class Solution:
             )
         if self.recoveries:
             lines.append(f"recovered with {self.recoveries[-1]}")
+        if self.smoothing:
+            lines.append(f"Hessian smoothed over at most {self.smoothing:.2g} cells")
         if self.compatibility_factor is not None:
             lines.append(f"mean zero; right side scaled by {self.compatibility_factor:.6g}")
         if self.compatibility_shift is not None:
@@ -227,10 +245,17 @@ def load(path: PathLike, *, comm: Comm = fd.COMM_WORLD) -> Solution:
     True
     """
     saved = checkpoint.read(path, comm)
-    solution = Solution(saved.u, saved.hessian, saved.record, None, saved.errors)
+    solution = Solution(
+        saved.u, saved.hessian, saved.record, None, saved.errors, contact=saved.contact
+    )
     solution.ellipticity, solution.controls = saved.ellipticity, ByName(saved.controls)
     solution._estimate = saved.estimate
     return solution
+
+
+def contact_of(solution: Solution) -> fd.Function | None:
+    """None if F has no member that could be in contact."""
+    return solution._contact
 
 
 def known_errors(solution: Solution) -> Errors | None:

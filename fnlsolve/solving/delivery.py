@@ -31,10 +31,11 @@ def solution_of(found: Found, settings: Settings, levels: tuple[Level, ...] = ()
     candidate = found.inspection.candidate
     return Solution(
         candidate.u,
-        candidate.hessian,
+        found.hessian,
         replace(found.record, levels=levels),
         candidate.problem,
         levels[-1].errors if levels else None,
+        contact=found.contact,
         estimator=partial(estimate, candidate, replace(settings, initial_guess=None)),
     )
 
@@ -55,7 +56,7 @@ def _inaccuracy(found: Found, settings: Settings) -> str | None:
     inspection, scores = found.inspection, suspicion(found.inspection)
     greatest, is_changed = (
         largest(inspection.comm, scores),
-        found.record.penalty != settings.penalty,
+        found.is_changed,
     )
     if greatest <= SUSPICIOUS and not is_changed:
         return None
@@ -64,12 +65,12 @@ def _inaccuracy(found: Found, settings: Settings) -> str | None:
     try:
         finer = solve_finer(first, settings, None if is_changed else scores >= REFINED * greatest)
         second = finer.inspection.candidate
-        step = total = difference(first.u, second.u)
+        step = total = difference(first, second)
         error = step.size
         if SETTLED * step.extent < error <= INACCURATE * step.extent:
             third = solve_finer(second, settings, worst_cells(finer)).inspection.candidate
-            total = difference(first.u, third.u)
-            error = total.size + remainder(step.size, difference(second.u, third.u).size)
+            total = difference(first, third)
+            error = total.size + remainder(step.size, difference(second, third).size)
     except (ConvergenceError, ProblemError):
         where = worst_place(inspection.comm, scores, inspection.geometry.centres[: len(scores)])
         return (

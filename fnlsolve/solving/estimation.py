@@ -13,7 +13,7 @@ import numpy as np
 from fnlsolve.discretisation.fields import values_at
 from fnlsolve.discretisation.measures import errors_against
 from fnlsolve.discretisation.refinement import is_refinable, refine_locally, refine_uniformly
-from fnlsolve.discretisation.spaces import node_positions
+from fnlsolve.discretisation.spaces import bounding_box, node_positions
 from fnlsolve.parallel import largest, smallest, total, worst_place
 from fnlsolve.progress import silenced
 from fnlsolve.records import Estimate
@@ -28,6 +28,10 @@ SLOWEST_RATE = 0.9
 SECOND_REFINEMENT = 0.25
 # A mesh with no more cells than this is refined everywhere, which costs next to nothing.
 FEW_CELLS = 200
+# A point is next to a jump within this many times the width that the jump is spread over.
+WIDTHS_OF_A_JUMP = 5.0
+# But never beyond this share of the domain's diameter, or a coarse mesh would hide every error.
+NEAR_A_JUMP = 0.08
 
 
 @dataclass(frozen=True)
@@ -81,17 +85,23 @@ def solve_finer(candidate: Candidate, settings: Settings, marked: np.ndarray | N
     else:
         mesh = refine_locally(mesh, marked)
     # The user's PETSc options were chosen for one mesh, and may limit the steps or print them.
-    settings = replace(settings, degree=degree, penalty=candidate.penalty, solver_parameters=None)
+    settings = replace(settings, degree=degree, solver_parameters=None)
     with silenced(), warnings.catch_warnings():
         warnings.simplefilter("ignore", UserWarning)
         search = Search(candidate.problem, mesh, replace(settings, preset="fieldsplit"))
         return search.solve(candidate.problem, candidate.u)
 
 
-def difference(coarse: fd.Function, fine: fd.Function) -> Difference:
-    comm, values = fine.comm, fine.dat.data_ro
-    points = node_positions(fine.function_space())
-    gaps = np.abs(values - values_at(coarse, points, "The coarser solution"))
+def difference(coarse: Candidate, fine: Candidate) -> Difference:
+    """Next to a jump in the boundary data no continuous U can be near u, so that is left out."""
+    comm, values = fine.u.comm, fine.u.dat.data_ro
+    points = node_positions(fine.u.function_space())
+    gaps = np.abs(values - values_at(coarse.u, points, "The coarser solution"))
+    widest = NEAR_A_JUMP * np.linalg.norm(
+        np.ptp(bounding_box(fine.u.function_space().mesh()), axis=1)
+    )
+    zones = replace(coarse.jumps, widths=np.minimum(WIDTHS_OF_A_JUMP * coarse.jumps.widths, widest))
+    gaps[zones.reach(points) < 1] = 0
     extent = largest(comm, values) - smallest(comm, values)
     return Difference(largest(comm, gaps), worst_place(comm, gaps, points), extent)
 

@@ -3,23 +3,27 @@
 import math
 import time
 from dataclasses import dataclass, replace
+from functools import cache
 
 import firedrake as fd
 import numpy as np
 
 from fnlsolve.discretisation.boundary import BoundaryConditions
-from fnlsolve.discretisation.fields import snapshot
+from fnlsolve.discretisation.contact import contact_cells
+from fnlsolve.discretisation.fields import data_values, snapshot
 from fnlsolve.discretisation.forms import Forms
 from fnlsolve.discretisation.geometry import Geometry
 from fnlsolve.discretisation.hessian import FiniteElementHessian, as_tensor_function
 from fnlsolve.discretisation.pointwise import PointwiseOperator
+from fnlsolve.discretisation.smoothing import Smoother
 from fnlsolve.discretisation.soundness import require_sound
 from fnlsolve.discretisation.spaces import Spaces
 from fnlsolve.discretisation.state import Data, State
 from fnlsolve.discretisation.system import MixedSystem
 from fnlsolve.errors import AccuracyWarning, ProblemError, warn
 from fnlsolve.linear.options import Options
-from fnlsolve.newton.recovery import Attempt, remedies
+from fnlsolve.newton.attempts import Attempt, run_attempt
+from fnlsolve.newton.recovery import remedies
 from fnlsolve.newton.runs import Newton, Run
 from fnlsolve.newton.solvable import require_solvable
 from fnlsolve.newton.start import Starts
@@ -33,6 +37,7 @@ from fnlsolve.solving.settings import InitialGuess, Settings, require_problem
 from fnlsolve.symbolic.boundary import Transport
 from fnlsolve.symbolic.equation import equation_for
 from fnlsolve.symbolic.problem import Problem
+from fnlsolve.symbolic.written import written_form
 from fnlsolve.verification.branch import negative_rhs
 from fnlsolve.verification.equation import not_finite
 from fnlsolve.verification.inspection import Candidate, Inspection, Inspector
@@ -56,6 +61,11 @@ class Found:
     inspection: Inspection
     record: Record
     state: State
+    # H[U] itself. The inspected one may be smoothed.
+    hessian: fd.Function
+    contact: fd.Function | None
+    # Whether a recovery changed the equations.
+    is_changed: bool
 
 
 class Search:
@@ -70,24 +80,31 @@ class Search:
     ) -> None:
         began = time.perf_counter()
         require_problem(problem, mesh)
-        self.settings, self._observer = settings, observer
+        self.settings = settings
         self.spaces = spaces = Spaces(mesh, int(settings.degree))
         self._coordinates = mesh.coordinates.dat.data_ro.copy()
         geometry = Geometry(mesh)
         require_sound(geometry)
-        self._boundary = boundary = BoundaryConditions(problem, spaces)
-        self._options = Options(settings.preset, settings.solver_parameters, boundary.floating)
+        self._boundary = boundary = BoundaryConditions(problem, spaces, geometry)
+        self._options = Options(settings.preset, settings.solver_parameters)
         self._equation = equation_for(problem, bool(settings.reformulate), boundary.floating)
-        if settings.degree == 1 and not self._equation.depends_only_on_trace():
+        if (
+            settings.degree == 1
+            and settings.smoothing == 0
+            and not self._equation.depends_only_on_trace()
+        ):
             warn(
                 AccuracyWarning(
-                    "Degree 1 does not converge on general meshes unless F depends on M only "
-                    "through its trace. Use degree=2 or more."
+                    "Degree 1 with smoothing=0 does not converge on general meshes unless F "
+                    "depends on M only through its trace. "
+                    "Use degree=2 or more, or the default smoothing."
                 )
             )
         self._hessian = FiniteElementHessian(spaces)
         self._operator = PointwiseOperator(self._equation, spaces)
-        self._newton = self._compiled(float(settings.penalty))
+        forms = Forms(self._operator, boundary, float(settings.penalty))
+        self._newton = Newton(forms, settings.method, self._options, observer)
+        self._smoother = Smoother(spaces)
         self.inspector = Inspector(spaces, geometry, boundary.located)
         self._set_up_seconds = time.perf_counter() - began
 
@@ -99,28 +116,30 @@ class Search:
         began, self._set_up_seconds = time.perf_counter() - self._set_up_seconds, 0.0
         problem = _frozen(problem)
         system = MixedSystem(self._newton.forms, self._hessian, self._data(problem))
-        starts, plain = Starts(system, self._newton), Attempt("Newton", system.forms.penalty)
-        trials: list[Trial] = []
+        starts, trials = Starts(system, self._newton), list[Trial]()
 
-        if guess is not None or previous is not None:
-            if guess is not None:
-                start = starts.from_guess(guess.u if isinstance(guess, Solution) else guess)
-            elif previous is not None:
-                start = starts.from_state(previous)
-            self._require_solvable(problem, system, start)
-            trials.append(self._try(plain, problem, system, start, trials))
-            plain = replace(plain, name="the default start")
+        given = None
+        if guess is not None:
+            given = starts.from_guess(guess.u if isinstance(guess, Solution) else guess)
+        elif previous is not None:
+            given = starts.from_state(previous)
+        if given is not None:
+            self._require_solvable(problem, system, given)
+            is_warm = guess is None or isinstance(guess, Solution | fd.Function)
+            trials.append(self._try(Attempt("Newton", is_warm), problem, system, given, trials))
 
         if self._goes_on(trials):
-            start = starts.default()
-            if not trials:
-                self._require_solvable(problem, system, start)
-            trials.append(self._try(plain, problem, system, start, trials))
+            default = starts.default(written_form(problem))
+            if given is None:
+                self._require_solvable(problem, system, default)
+            name = "Newton" if given is None else "the default start"
+            trials.append(self._try(Attempt(name), problem, system, default, trials))
 
-        for remedy in remedies(system, trials[-1].run.state) if self._goes_on(trials) else ():
-            trials.append(self._try(remedy, problem, system, start, trials))
-            if not self._goes_on(trials):
-                break
+        fitted = cache(lambda: starts.fitted(written_form(problem)))
+        for remedy in remedies(system, self.settings.smoothing):
+            if self._goes_on(trials):
+                start = fitted() if remedy.fitted_start else default
+                trials.append(self._try(remedy, problem, system, start, trials))
 
         if trials[-1].fault is not None:
             raise self._failure(problem, system, trials)
@@ -130,9 +149,7 @@ class Search:
         require_solvable(system, start)
         has_one_anchored_piece = self.inspector.pieces[0] == 1 and system.boundary.has_dirichlet
         if system.boundary.on_gradient or not has_one_anchored_piece:
-            inspection = self.inspector.inspect(self._candidate(problem, start, 0))
-            if fault := ill_posed(inspection):
-                raise ProblemError(f"The problem has no unique solution: {fault}.")
+            _refuse_if_ill_posed(self._inspect(problem, system, start))
 
     def _goes_on(self, trials: list[Trial]) -> bool:
         if not trials:
@@ -150,23 +167,16 @@ class Search:
     ) -> Trial:
         if earlier:
             report(system.comm, f"Stalled: {earlier[-1].fault}. Recovering with {attempt.name}.")
-        newton = self._newton
-        if attempt.penalty != newton.forms.penalty:
-            newton = self._compiled(attempt.penalty)
-            system = replace(system, forms=newton.forms)
-        if attempt.continuation:
-            run = newton.solve_by_continuation(system, start)
-        else:
-            run = newton.solve(system, start, attempt.name, attempt.full_steps)
-        if run.failure is not None:
-            return Trial(attempt, run, run.failure)
-        inspection = self.inspector.inspect(self._candidate(problem, run.state, attempt.penalty))
-        fault = first_fault(inspection)
+        run = run_attempt(
+            attempt, self._newton, system, start, self._smoother, self.settings.smoothing
+        )
+        inspection = self._inspect(
+            problem, run.system, replace(run.state, hessian=run.evaluation.hessian)
+        )
+        fault = run.failure or first_fault(inspection)
+        if fault is not None and not earlier:
+            _refuse_if_ill_posed(self._inspect(problem, system, start))
         return Trial(attempt, run, fault, None if fault else inspection)
-
-    def _compiled(self, penalty: float) -> Newton:
-        forms = Forms(self._operator, self._boundary, penalty)
-        return Newton(forms, self.settings.method, self._options, self._observer)
 
     def _data(self, problem: Problem) -> Data:
         mesh, parameters = self.spaces.mesh, problem.parameters
@@ -174,42 +184,59 @@ class Search:
             mesh.comm.allgather(np.array_equal(self._coordinates, mesh.coordinates.dat.data_ro))
         ):
             raise ProblemError("The mesh has moved since this Solver was made. Make a new Solver.")
-        dirichlet = self._boundary.dirichlet_values(parameters)
+        # smoothing=0 asks for the paper's method, which takes the data as they are.
+        dirichlet, jumps = self._boundary.dirichlet_values(parameters, self.settings.smoothing != 0)
         conditions = self._boundary.parameter_values(parameters)
-        return Data(parameters, self._operator.data_for(parameters), dirichlet, conditions)
+        members = [member for _, member, _ in self._equation.obstacles]
+        nodal = data_values(members, parameters, self.spaces.scalar, self.spaces.nodes)
+        return Data(
+            parameters, self._operator.data_for(parameters), dirichlet, conditions, nodal, jumps
+        )
 
     def _function(self, values: np.ndarray) -> fd.Function:
         u = fd.Function(self.spaces.scalar, name="u")
         u.dat.data_wo[:] = values
         return u
 
-    def _candidate(self, problem: Problem, state: State, penalty: float) -> Candidate:
+    def _inspect(self, problem: Problem, system: MixedSystem, state: State) -> Inspection:
         floating, scaled = self._equation.floating, self._equation.structure is not None
-        return Candidate(
+        viscosities = [
+            np.abs(system.data.interior[symbol]) for symbol in self._equation.viscosities
+        ]
+        candidate = Candidate(
             problem,
             self._function(state.u - self._hessian.mean(state.u) if floating else state.u),
             as_tensor_function(self.spaces.scalar, state.hessian),
             factor=math.exp(min(state.compatibility, 700)) if floating and scaled else None,
             shift=state.compatibility if floating and not scaled else None,
-            penalty=penalty,
+            penalty=system.forms.penalty,
+            viscosity=sum(viscosities, 0.0),
+            jumps=system.data.jumps,
         )
+        return self.inspector.inspect(candidate)
 
     def _found(self, trials: list[Trial], seconds: float) -> Found:
-        last = trials[-1]
-        assert last.inspection is not None
+        run, inspection = trials[-1].run, trials[-1].inspection
+        assert inspection is not None
+        candidate, spaces = inspection.candidate, self.spaces
         if len(trials) > 1:
-            report(self.spaces.comm, f"Recovered with {last.attempt.name}.")
+            report(spaces.comm, f"Recovered with {trials[-1].attempt.name}.")
         record = Record(
             method=self.settings.method,
             history=tuple(step for trial in trials for step in trial.run.steps),
             recoveries=tuple(trial.attempt.name for trial in trials[1:]),
-            penalty=last.attempt.penalty,
+            penalty=candidate.penalty,
             seconds=seconds,
-            compatibility_factor=last.inspection.candidate.factor,
-            compatibility_shift=last.inspection.candidate.shift,
+            compatibility_factor=candidate.factor,
+            compatibility_shift=candidate.shift,
+            smoothing=run.system.filter.greatest if run.system.filter else 0.0,
         )
-        state = replace(last.run.state, u=last.inspection.candidate.u.dat.data_ro.copy())
-        return Found(last.inspection, record, state)
+        hessian = candidate.hessian
+        if run.system.filter is not None:
+            hessian = as_tensor_function(spaces.scalar, run.state.hessian)
+        state = replace(run.state, u=candidate.u.dat.data_ro.copy())
+        contact = contact_cells(run.system, run.evaluation, run.touching)
+        return Found(inspection, record, state, hessian, contact, trials[-1].attempt.everywhere > 0)
 
     def _failure(
         self, problem: Problem, system: MixedSystem, trials: list[Trial]
@@ -231,7 +258,7 @@ class Search:
     def _stall(self, problem: Problem, system: MixedSystem, trial: Trial) -> str:
         state = trial.run.state
         with np.errstate(all="ignore"):
-            inspection = self.inspector.inspect(self._candidate(problem, state, 0))
+            inspection = self._inspect(problem, system, state)
             if cause := not_finite(inspection) or negative_rhs(inspection):
                 return f"{trial.fault}. At the last iterate: {cause}"
             defect = np.nan_to_num(np.abs(system.evaluate(state).values), nan=np.inf)
@@ -245,6 +272,8 @@ class Search:
             ideas.insert(0, "reformulate=True")
         if self._options.given:
             ideas.insert(0, "the default solver_parameters")
+        if self.settings.smoothing != "auto":
+            ideas.insert(0, "smoothing='auto'")
         if self.spaces.degree == 1:
             ideas.insert(0, "degree=2")
         needs_convexity = self._equation.structure is not None or any(
@@ -256,6 +285,11 @@ class Search:
             else ""
         )
         return f"{note}Check that the problem has a solution, or try {', '.join(ideas)}."
+
+
+def _refuse_if_ill_posed(inspection: Inspection) -> None:
+    if fault := ill_posed(inspection):
+        raise ProblemError(f"The problem is not well posed: {fault}.")
 
 
 def _frozen(problem: Problem) -> Problem:

@@ -37,6 +37,7 @@ class Settings:
     initial_guess: InitialGuess = None
     solver_parameters: PetscOptions | None = None
     preset: str = "fieldsplit"
+    smoothing: float | str = "auto"
 
     def __post_init__(self) -> None:
         require_count("degree", self.degree)
@@ -44,6 +45,10 @@ class Settings:
         if not isinstance(self.reformulate, bool | np.bool_):
             raise ProblemError(f"reformulate must be True or False, not {self.reformulate!r}.")
         require_size("penalty", self.penalty)
+        if isinstance(self.smoothing, str | bool) and self.smoothing != "auto":
+            raise ProblemError(f"smoothing must be 'auto' or a number, not {self.smoothing!r}.")
+        if self.smoothing != "auto":
+            require_size("smoothing", self.smoothing)
 
     @classmethod
     def of(cls, options: Mapping[str, Option]) -> "Settings":

@@ -25,6 +25,7 @@ def solve(
     initial_guess: InitialGuess = None,
     solver_parameters: PetscOptions | None = None,
     preset: str = "fieldsplit",
+    smoothing: float | str = "auto",
 ) -> Solution:
     """Find U with (F(H[U], ∇U, U, x), Ψ) = (f, Ψ), where H is the finite element Hessian.
 
@@ -36,6 +37,9 @@ def solve(
         reformulate: Solve Monge–Ampère and σ₂ equations in a form that is elliptic for every
             Hessian. False solves F as written.
         penalty: The η of the gradient-jump term η Σ h (tr F′ / d) ∫ [∂U/∂n][∂Ψ/∂n].
+        smoothing: ``"auto"`` smooths the Hessian's traceless part, spreads jumps in the boundary
+            data and adds viscosity, each only where it is needed. A number is the smoothing length,
+            in cells, everywhere. 0 is the method of the paper, with none of these.
         initial_guess: A number, an expression in x, a Function or a Solution, on any mesh.
         solver_parameters: PETSc options, merged over the preset.
         preset: ``"fieldsplit"``, or ``"direct"`` for LU on the mixed system.
@@ -58,6 +62,7 @@ def solve(
         initial_guess=initial_guess,
         solver_parameters=solver_parameters,
         preset=preset,
+        smoothing=smoothing,
     ).solve()
 
 
@@ -86,9 +91,17 @@ class Solver:
         initial_guess: InitialGuess = None,
         solver_parameters: PetscOptions | None = None,
         preset: str = "fieldsplit",
+        smoothing: float | str = "auto",
     ) -> None:
         settings = Settings(
-            degree, method, reformulate, penalty, initial_guess, solver_parameters, preset
+            degree,
+            method,
+            reformulate,
+            penalty,
+            initial_guess,
+            solver_parameters,
+            preset,
+            smoothing,
         )
         self._problem, self._search = problem, Search(problem, mesh, settings)
         self._previous: State | None = None

@@ -3,6 +3,7 @@
 import warnings
 
 import firedrake as fd
+import numpy as np
 
 from fnlsolve.discretisation.indicators import Indicators
 from fnlsolve.discretisation.refinement import refine_locally, require_locally_refinable
@@ -13,9 +14,11 @@ from fnlsolve.records import Level
 from fnlsolve.results.solution import Solution
 from fnlsolve.results.study import level_of, prepare_output, study_of, write_tables
 from fnlsolve.solving.delivery import solution_of, warn_of_doubts
-from fnlsolve.solving.search import Search
+from fnlsolve.solving.search import Found, Search
 from fnlsolve.solving.settings import Option, Settings, require_problem
+from fnlsolve.symbolic.masses import PointMass
 from fnlsolve.symbolic.problem import Problem
+from fnlsolve.symbolic.rewriting import outermost
 from fnlsolve.writing import PathLike
 
 # Stop when the mesh has this share of the unknowns allowed.
@@ -80,19 +83,31 @@ def adapt(
         if indicators.estimate <= tolerance or solution.dofs >= FULL * max_dofs:
             break
         early = solution.dofs - levels[0].dofs < FOR_PEAKS * (max_dofs - levels[0].dofs)
-        mesh = _refined_within(mesh, indicators, degree, max_dofs, early)
+        spread = _under_masses(found)
+        marks = _marks(indicators, spread, early, favours_masses=len(levels) % 2 == 1)
+        mesh = _refined_within(mesh, indicators, marks, degree, max_dofs)
     for warning in raised:
         warn(warning.message)
     warn_of_doubts(found, settings)
     return solution_of(found, settings, tuple(levels))
 
 
+def _marks(
+    indicators: Indicators, spread: np.ndarray, early: bool, favours_masses: bool
+) -> np.ndarray:
+    comm, peaks = indicators.comm, indicators.peaks()
+    if early and favours_masses and total(comm, spread):
+        return spread
+    if early and total(comm, peaks):
+        return peaks
+    return peaks | indicators.bulk() | (spread & early)
+
+
 def _refined_within(
-    mesh: fd.MeshGeometry, indicators: Indicators, degree: int, max_dofs: int, early: bool
+    mesh: fd.MeshGeometry, indicators: Indicators, marks: np.ndarray, degree: int, max_dofs: int
 ) -> fd.MeshGeometry | None:
     """Mark fewer cells until the new mesh fits. None if none does."""
-    effort, before, peaks = 1.0, _dofs(mesh, degree), indicators.peaks()
-    marks = peaks if early and total(mesh.comm, peaks) else peaks | indicators.bulk()
+    effort, before = 1.0, _dofs(mesh, degree)
     for _ in range(4):
         if not total(mesh.comm, marks):
             break
@@ -103,6 +118,13 @@ def _refined_within(
         effort *= 0.85 * (max_dofs - before) / (after - before)
         marks = indicators.bulk(effort)
     return None
+
+
+def _under_masses(found: Found) -> np.ndarray:
+    """U is smooth where a point mass is spread, so the estimate does not see the error there."""
+    inspection = found.inspection
+    masses = outermost([inspection.written.residual], PointMass)
+    return inspection.rule.by_cell(inspection.evaluate(masses).sum(axis=0)).max(axis=1) > 0
 
 
 def _dofs(mesh: fd.MeshGeometry, degree: int) -> int:

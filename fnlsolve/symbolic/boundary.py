@@ -8,6 +8,10 @@ from fnlsolve.symbolic.aliases import (
     Expression,
 )
 from fnlsolve.symbolic.rewriting import scalar_expression
+from fnlsolve.symbolic.variables import variables
+
+# The outward normal of length 1.
+NORMAL = sp.symbols("n:3", cls=sp.Dummy, real=True)
 
 
 @dataclass(frozen=True, init=False, repr=False)
@@ -56,3 +60,10 @@ class Transport(Condition):
 
     def __init__(self, b: Expression) -> None:
         super().__init__(b)
+
+
+def as_equation(condition: Condition, d: int) -> sp.Expr:
+    """The B of B = 0, for a condition on the gradient."""
+    if isinstance(condition, Neumann):
+        return variables(d).p.dot(NORMAL[:d]) - condition.expression
+    return condition.expression

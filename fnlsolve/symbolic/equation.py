@@ -4,9 +4,12 @@ from functools import lru_cache
 
 import sympy as sp
 
+from fnlsolve.errors import ProblemError
 from fnlsolve.symbolic.calculus import derivative, packed_jacobian
 from fnlsolve.symbolic.controls import Optimum, with_private_controls
+from fnlsolve.symbolic.masses import PointMass
 from fnlsolve.symbolic.nodes import Tabulated
+from fnlsolve.symbolic.obstacles import with_first_order_members, without_obstacles
 from fnlsolve.symbolic.problem import Problem, statement_of
 from fnlsolve.symbolic.recognition import structure_of
 from fnlsolve.symbolic.rewriting import (
@@ -22,6 +25,8 @@ from fnlsolve.symbolic.variables import pack, state_symbols, upper_indices, vari
 # Where u is fixed only up to a constant, one more unknown makes the data compatible. It is the
 # logarithm of a factor on a Monge–Ampère or σ₂ right side, and is added to any other.
 COMPATIBILITY = sp.Dummy("compatibility", real=True)
+# Where convection dominates, the solver adds this multiple of tr M to G.
+VISCOSITY = sp.Dummy("viscosity", real=True)
 
 
 class Equation:
@@ -45,9 +50,22 @@ class Equation:
         self.side = -1 if branch == "concave" else 1
         self.structure = structure
         self.reformulated = reformulate and self.structure is not None
-        residual = with_private_controls(residual)
+        residual, obstacles = without_obstacles(residual, d)
+        self.obstacles = [(*obstacle, derivative(obstacle.member, u)) for obstacle in obstacles]
+        self.masses = outermost([residual], PointMass)
+        # Each first-order member gets a term ν tr M, with a symbol of its own for ν.
+        members: dict[sp.Expr, sp.Symbol] = {}
+        residual = with_first_order_members(
+            with_private_controls(residual),
+            d,
+            lambda m: m + members.setdefault(m, sp.Dummy("viscosity", real=True)) * M.trace(),
+        )
         controls = [symbol for node in residual.atoms(Optimum) for symbol in node.bound_symbols]
-        hoist = Hoister([*state_symbols(d), COMPATIBILITY, *controls])
+        hoist = Hoister([*state_symbols(d), COMPATIBILITY, *controls, *members.values()])
+        self.member_drifts = {
+            viscosity: [derivative(hoist(member), entry) for entry in p]
+            for member, viscosity in members.items()
+        }
 
         compatibility = COMPATIBILITY if floating else sp.S.Zero
         literal = residual - compatibility
@@ -59,22 +77,51 @@ class Equation:
             self.elliptic_operator = hoist(self.structure.elliptic_form(self.side, factor))
             self.operator = self.elliptic_operator if reformulate else hoist(literal)
             self.admissible_rhs = hoist(self.structure.admissible_rhs(self.side))
+            # It shows whether F as written grows with M, which obstacles must agree with.
+            self.written_trace = hoist(derivative(residual, M[0, 0])) if obstacles else sp.S.One
             self.roots = [hoist(value) for value in self.structure.roots]
             self.shifted_hessian = [hoist(entry) for entry in pack(self.structure.matrix)]
         self.data = {symbol: part for part, symbol in hoist.symbols.items()}
         self.required_data = frozenset(hoist.unconditional)
 
-        self.second_order = packed_jacobian(self.operator, M)
         self.lower_order = [derivative(self.operator, symbol) for symbol in [*p, u]]
+        self.has_drift = any(slope != 0 for slope in self.lower_order[:d])
+        self.viscosities = [VISCOSITY] * self.has_drift + list(members.values())
+        self.operator += VISCOSITY * M.trace() if self.has_drift else 0
+        self.second_order = packed_jacobian(self.operator, M)
         self.has_lower_order = any(slope != 0 for slope in self.lower_order)
         self.by_compatibility = derivative(self.operator, COMPATIBILITY)
         unknowns = {*state_symbols(d), COMPATIBILITY}
         self.is_semilinear = not any(a.free_symbols & unknowns for a in self.second_order)
         # A jump in u has no derivative to show for it, but makes the equation nonlinear.
         jumps = outermost([self.operator], sp.sign | sp.Heaviside | sp.core.relational.Relational)
-        self.is_linear = self.is_semilinear and not any(
-            expr.free_symbols & unknowns for expr in [*self.lower_order, *jumps]
-        )
+        varying = any(expr.free_symbols & unknowns for expr in [*self.lower_order, *jumps])
+        self.is_linear = self.is_semilinear and not varying and not obstacles
+        self._require_masses_make_sense(residual)
+
+    def _require_masses_make_sense(self, residual: sp.Expr) -> None:
+        """Only these equations have a meaning for measures, and only if they are linear in them."""
+        if not self.masses:
+            return
+        structure, weights = self.structure, [sp.Dummy() for _ in self.masses]
+        is_determinant = structure is not None and structure.order == self.dimension
+        source = structure.rhs if structure is not None and is_determinant else residual
+        source = substitute(source, dict(zip(self.masses, weights, strict=True)))
+        factors = [derivative(source, weight) for weight in weights]
+        entries = variables(self.dimension).M
+        if not (is_determinant or self.is_semilinear) or any(
+            f.has(*weights, *entries) for f in factors
+        ):
+            raise ProblemError(
+                "Point masses can stand only in the right side of det(M + A) = f, or of an "
+                "equation that is linear in M. For another equation, write a narrow bump."
+            )
+
+    def activity(self, viscosity: sp.Symbol) -> sp.Expr:
+        """It is not zero where the first-order member with this viscosity is the active one."""
+        probe, trace = sp.Dummy(real=True), variables(self.dimension).M.trace()
+        probed = substitute(self.operator, {viscosity * trace: viscosity * trace + probe})
+        return substitute(derivative(probed, probe), {probe: 0})
 
     def attained(self) -> sp.Expr:
         """The operator with each optimum replaced by its objective at the best controls."""

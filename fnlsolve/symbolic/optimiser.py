@@ -11,6 +11,7 @@ from functools import lru_cache
 
 import numpy as np
 import sympy as sp
+from sympy.simplify.fu import TR8
 
 from fnlsolve.errors import ProblemError
 from fnlsolve.symbolic.aliases import (
@@ -28,8 +29,12 @@ GRID_POINTS = {1: 32, 2: 12, 3: 7}
 PEAKS = 8
 # A climb ends when its step is shorter than this share of the box: the height is then exact.
 SHORTEST_STEP = 1e-9
+# After a Newton step shorter than this, the next would be shorter than that.
+LAST_STEP = 1e-5
 # At a kink the trust radius only shrinks by a constant factor, which takes about this many steps.
 MOST_STEPS = 60
+# Expanding an objective with more operations than this could take longer than it saves.
+LONGEST_TO_EXPAND = 400
 # Slopes are taken this far inside the box, as on its faces they may be infinite.
 MARGIN = 1e-13
 # A climb has reached a peak if its slope is below this share of the slopes at its start.
@@ -52,8 +57,26 @@ class Maximiser:
         hoist = Hoister(self.controls)
         self.objective = hoist(objective)
         self.inputs = hoist.symbols
+        self.objective = self._shortest(self.objective)
         self.slopes = [derivative(self.objective, control) for control in self.controls]
         self.curvatures = [derivative(s, control) for s in self.slopes for control in self.controls]
+
+    def _shortest(self, expr: sp.Expr) -> sp.Expr:
+        """A product of rotations, above all, is much shorter in sines of multiple angles."""
+        waves = expr.atoms(sp.sin, sp.cos)
+        if not waves or expr.atoms(sp.Function) - waves or sp.count_ops(expr) > LONGEST_TO_EXPAND:
+            return expr
+        if not expr.is_polynomial(*waves):
+            return expr
+        data = list(self.inputs.values())
+        terms = sp.collect(sp.expand(expr), data, evaluate=False)
+        expanded = sp.Add(
+            *[
+                datum * sp.factor_terms(sp.expand(TR8(sp.expand(TR8(t)))))
+                for datum, t in terms.items()
+            ]
+        )
+        return min([expr, sp.Add(*[k * v for k, v in terms.items()]), expanded], key=_cost)
 
     def best_controls(self, run: Interpreter) -> list[np.ndarray]:
         values = {symbol: run(part) for part, symbol in self.inputs.items()}
@@ -127,8 +150,13 @@ class Maximiser:
             better = reached > heights[active]
             level = np.abs(reached - heights[active]) <= 1e-15 * np.abs(reached)
             at[active[better]], heights[active[better]] = trial[better], reached[better]
+            is_newton = length < radii[active] / 100
             radii[active] = np.where(better, np.maximum(radii[active], 2 * length), length / 4)
-            active = active[(length > SHORTEST_STEP) & ~(level & (length < 1e-6))]
+            active = active[
+                (length > SHORTEST_STEP)
+                & ~(level & (length < 1e-6))
+                & ~(better & is_newton & (length < LAST_STEP))
+            ]
             if not len(active):
                 break
         return at, heights
@@ -178,6 +206,12 @@ class Maximiser:
         # Newton's step where the objective is concave enough, else uphill to the trust radius.
         lengths = along / np.maximum(np.maximum(-bends, np.abs(along) / radii[:, None]), 1e-300)
         return np.where(widths == 0, 0, np.einsum("nij,nj->ni", directions, lengths))
+
+
+def _cost(expr: sp.Expr) -> int:
+    """A sine takes about as long as ten products. Shared parts are evaluated once."""
+    nodes = set(sp.preorder_traversal(expr))
+    return sum(10 if node.is_Function else max(len(node.args) - 1, 0) for node in nodes)
 
 
 def _columns(parts: list[Numbers], count: int) -> np.ndarray:

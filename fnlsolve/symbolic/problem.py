@@ -20,6 +20,7 @@ from fnlsolve.symbolic.aliases import (
 from fnlsolve.symbolic.boundary import Condition, Dirichlet, Neumann, Transport
 from fnlsolve.symbolic.calculus import derivative, jacobian
 from fnlsolve.symbolic.controls import Optimum, with_private_controls
+from fnlsolve.symbolic.masses import PointMass, with_point_masses
 from fnlsolve.symbolic.nodes import SlopeOf
 from fnlsolve.symbolic.parameters import checked_value, is_field
 from fnlsolve.symbolic.printing import as_written
@@ -90,8 +91,8 @@ class Problem:
         branch: str | None = None,
         parameters: Parameters | None = None,
     ) -> None:
-        F = scalar_expression("F", F)
-        given_rhs = sp.S.Zero if rhs is None else scalar_expression("rhs", rhs)
+        F = scalar_expression("F", with_point_masses(F))
+        given_rhs = sp.S.Zero if rhs is None else scalar_expression("rhs", with_point_masses(rhs))
         exact = None if exact is None else scalar_expression("exact", exact)
         if branch is not None:
             require_choice("branch", branch, ("convex", "concave"))
@@ -138,7 +139,9 @@ class Problem:
     @cached_property
     def rhs(self) -> sp.Expr:
         """The right side, as given or as derived from the exact solution."""
-        return for_users(self._statement.rhs)
+        return for_users(self._statement.rhs).replace(
+            PointMass, lambda *a: PointMass(*a).as_deltas()
+        )
 
     def with_parameters(self, values: Changes) -> "Problem":
         """Return a copy with new values for parameters, given by symbol or by name."""

@@ -5,6 +5,7 @@ from functools import lru_cache
 import sympy as sp
 
 from fnlsolve.symbolic.nodes import IfPositive
+from fnlsolve.symbolic.obstacles import without_obstacles
 from fnlsolve.symbolic.problem import Problem, statement_of
 from fnlsolve.symbolic.rewriting import outermost, substitute
 from fnlsolve.symbolic.spectral import Eigenvalue
@@ -14,7 +15,8 @@ from fnlsolve.symbolic.variables import pack, unpack, variables
 
 def structure_of(problem: Problem) -> HessianEquation | None:
     statement, M = statement_of(problem), variables(problem.dimension).M
-    return recognise(statement.residual, M, problem.branch, statement.rhs)
+    operator, _ = without_obstacles(statement.residual, problem.dimension)
+    return recognise(operator, M, problem.branch, statement.rhs)
 
 
 @lru_cache(maxsize=32)

@@ -5,6 +5,7 @@ from functools import lru_cache
 import sympy as sp
 
 from fnlsolve.symbolic.calculus import derivative, packed_jacobian
+from fnlsolve.symbolic.obstacles import without_obstacles
 from fnlsolve.symbolic.problem import Problem, statement_of
 from fnlsolve.symbolic.recognition import structure_of
 from fnlsolve.symbolic.rewriting import complete_squares
@@ -24,6 +25,9 @@ class WrittenForm:
     ) -> None:
         M, _, u, _ = variables(d)
         self.side, self.structure = -1 if branch == "concave" else 1, structure
+        self.branch = branch
+        # With obstacles, ``residual`` is the operator that holds away from them.
+        residual, self.obstacles = without_obstacles(residual, d)
         self.residual = complete_squares(residual, pack(M))
         self.size = size_of(self.residual, d)
         self.slopes = packed_jacobian(self.residual, M)

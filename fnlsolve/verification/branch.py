@@ -32,8 +32,8 @@ def _not_elliptic(inspection: Inspection) -> str | None:
     # Only the direction of F′ matters, as F may be multiplied by any positive function.
     sizes = np.maximum(np.abs(slopes).max(axis=1, keepdims=True), 1e-300)
     low, _ = eigenvalue_range(hats(orientation(inspection) * slopes / sizes))
-    widespread = hats.share(hats.inner & (low < -1e-6)) > WIDESPREAD
-    excess = hats.inner * -low - (0 if widespread else CLEARLY_INDEFINITE)
+    widespread = hats.share(inspection.tested & (low < -1e-6)) > WIDESPREAD
+    excess = inspection.tested * -low - (0 if widespread else CLEARLY_INDEFINITE)
     if where := worst_place(inspection.comm, excess, hats.vertices):
         return f"F is not elliptic at this root: F′ is indefinite or changes sign at {where}"
     return None
@@ -58,7 +58,7 @@ def _outside_cone(inspection: Inspection) -> str | None:
     entries = inspection.written.side * inspection.evaluate(pack(structure.matrix)).T
     sizes = np.abs(entries).max(axis=1)
     margins = CLEARLY_INDEFINITE * (sizes + inspection.rule.mean(sizes))
-    excess = hats(-entries @ packed_identity(inspection.dimension) - margins) * hats.inner
+    excess = hats(-entries @ packed_identity(inspection.dimension) - margins) * inspection.tested
     if where := worst_place(inspection.comm, excess, hats.vertices):
         return f"this root is not {inspection.problem.branch or 'convex'} at {where}"
     return None

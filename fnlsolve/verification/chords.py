@@ -1,10 +1,10 @@
-"""Whether a solution that must be convex stays so where the boundary bends into the domain.
+"""Whether a solution that must be convex can be so where the boundary is flat or re-entrant.
 
 The equation is not tested on a Dirichlet boundary, so nothing else would notice a crease there.
 """
 
 import numpy as np
-from scipy.spatial import KDTree
+from scipy.spatial import ConvexHull, KDTree
 
 from fnlsolve.discretisation.fields import probe
 from fnlsolve.discretisation.geometry import Facets
@@ -23,11 +23,8 @@ MOST_PLACES = 400
 
 
 def creased_at_boundary(inspection: Inspection) -> str | None:
-    structure, d, comm = inspection.written.structure, inspection.dimension, inspection.comm
-    if structure is None or structure.order != d or structure.matrix != variables(d).M:
-        return None
-    kinds = {type(condition) for _, condition in inspection.conditions}
-    if kinds != {Dirichlet} or inspection.geometry.is_convex:
+    d, comm = inspection.dimension, inspection.comm
+    if not _must_be_convex(inspection) or inspection.geometry.is_convex:
         return None
     middles, tangents = _reentrant(inspection.geometry.whole_boundary)
     offsets = np.concatenate([[0], REACHES, -REACHES]) * inspection.spaces.diameter
@@ -64,3 +61,37 @@ def _reentrant(facets: Facets) -> tuple[np.ndarray, np.ndarray]:
     return middles + 100 * tolerance * inward, turn[chosen] / np.linalg.norm(turn[chosen], axis=1)[
         :, None
     ]
+
+
+def concave_data(inspection: Inspection) -> str | None:
+    """On a convex domain the boundary values must lie on their own lower convex hull."""
+    if not _must_be_convex(inspection) or not inspection.geometry.is_convex:
+        return None
+    comm, u, d = inspection.comm, inspection.candidate.u.dat.data_ro, inspection.dimension
+    nodes = inspection.inspector.boundary_vertices
+    mine = np.column_stack([inspection.spaces.nodes[nodes], inspection.written.side * u[nodes]])
+    rows = np.unique(np.concatenate(comm.allgather(mine)), axis=0)
+    rows = rows[:: 1 + len(rows) // MOST_PLACES]
+    extent = largest(comm, u) - smallest(comm, u) + inspection.noise
+    if np.ptp(rows[:, d]) <= CREASE * extent:
+        return None
+    scaled = (rows - rows.mean(axis=0)) / [*np.ptp(rows[:, :d], axis=0), extent]
+    # A point far above gives the hull a volume even if the data are affine.
+    planes = ConvexHull([*scaled, [*np.zeros(d), 9]], qhull_options="QJ").equations
+    planes = planes[planes[:, d] < -1e-3]
+    rise = ((scaled @ planes[:, :-1].T + planes[:, -1]) / planes[:, d]).min(axis=1)
+    if rise.max() <= CREASE:
+        return None
+    branch = inspection.problem.branch or "convex"
+    return (
+        f"the boundary is flat at {place(rows[rise.argmax(), :d])}, and the data are not {branch} "
+        f"along it, so no {branch} function has them"
+    )
+
+
+def _must_be_convex(inspection: Inspection) -> bool:
+    structure, d = inspection.written.structure, inspection.dimension
+    if structure is None or structure.order != d or structure.matrix != variables(d).M:
+        return False
+    kinds = {type(condition) for _, condition in inspection.conditions}
+    return kinds == {Dirichlet} and not inspection.written.obstacles

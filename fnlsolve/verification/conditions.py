@@ -13,7 +13,7 @@ from fnlsolve.discretisation.parts import BoundaryPart
 from fnlsolve.errors import brief
 from fnlsolve.parallel import total, worst_place
 from fnlsolve.symbolic.aliases import Numbers
-from fnlsolve.symbolic.boundary import Condition, Dirichlet, Neumann
+from fnlsolve.symbolic.boundary import NORMAL, Condition, Dirichlet, as_equation
 from fnlsolve.symbolic.calculus import derivative
 from fnlsolve.symbolic.numeric import evaluate_together, restrict
 from fnlsolve.symbolic.variables import variables
@@ -26,7 +26,6 @@ MISMATCH = 0.2
 TANGENTIAL = 1e-3
 # A condition may fail on this share of its part, as near corners.
 FAILING_SHARE = 0.2
-NORMAL = sp.symbols("n:3", cls=sp.Dummy, real=True)
 
 
 class BoundaryValues:
@@ -41,8 +40,8 @@ class BoundaryValues:
         self.cells = np.repeat(self._facets.cells, d)
 
     def rows_of(self, part: BoundaryPart) -> np.ndarray:
-        chosen = self._inspection.geometry.boundary_facets_with(part.tags) != part.complement
-        return np.flatnonzero(np.repeat(chosen | (not part.tags), self._inspection.dimension))
+        inspection = self._inspection
+        return np.flatnonzero(np.repeat(part.facets(inspection.geometry), inspection.dimension))
 
     def values(self, exprs: list[sp.Expr], rows: np.ndarray) -> dict[sp.Basic, Numbers]:
         inspection, facets = self._inspection, self._facets
@@ -68,13 +67,6 @@ class BoundaryValues:
         sizes = {SIZES[1]: slope + h * curvature + 1e3 * inspection.noise / h, SIZES[2]: value}
         symbols = [*p, u, *NORMAL[: len(p)]]
         return sizes | dict(zip(symbols, [*columns, *self.normals.T], strict=True))
-
-
-def as_equation(condition: Condition, d: int) -> sp.Expr:
-    """The B of B = 0."""
-    if isinstance(condition, Neumann):
-        return variables(d).p.dot(NORMAL[:d]) - condition.expression
-    return condition.expression
 
 
 def broken_condition(inspection: Inspection) -> str | None:
@@ -104,6 +96,8 @@ def _dirichlet_fault(inspection: Inspection) -> str | None:
             data = at_nodes(condition.expression, inspection.problem.parameters, spaces, part.nodes)
             given[part.nodes] = True
             matches[part.nodes] |= np.abs(u[part.nodes] - data) <= inspection.noise
+    suspects = np.flatnonzero(given & ~matches)
+    matches[suspects] = inspection.candidate.jumps.reach(spaces.nodes[suspects]) < 1
     where = worst_place(inspection.comm, given & ~matches, spaces.nodes)
     return f"U does not take its Dirichlet value at {where}" if where else None
 

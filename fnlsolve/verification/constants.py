@@ -3,11 +3,11 @@
 import numpy as np
 
 from fnlsolve.parallel import largest, worst_place
-from fnlsolve.symbolic.boundary import Dirichlet
+from fnlsolve.symbolic.boundary import Dirichlet, as_equation
 from fnlsolve.symbolic.numeric import evaluate_together
 from fnlsolve.symbolic.variables import variables
 from fnlsolve.symbolic.written import SIZES
-from fnlsolve.verification.conditions import BoundaryValues, as_equation
+from fnlsolve.verification.conditions import BoundaryValues
 from fnlsolve.verification.inspection import Inspection
 
 
@@ -53,7 +53,7 @@ def _feeling_a_constant(inspection: Inspection) -> np.ndarray:
         if condition.expression.has(u):
             B, rows = as_equation(condition, d), boundary.rows_of(part)
             places.append((B, boundary.values([B], rows), boundary.cells[rows]))
-    feeling = []
+    feeling = [cells] if inspection.written.obstacles else []
     for expr, values, owners in places:
         down, up = (
             evaluate_together(comm, [expr], values | {u: values[u] + change})[0]

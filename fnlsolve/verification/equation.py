@@ -4,14 +4,16 @@ import numpy as np
 import sympy as sp
 
 from fnlsolve.discretisation.data import described
+from fnlsolve.errors import brief
 from fnlsolve.parallel import largest, total, worst_place
 from fnlsolve.symbolic.aliases import Values
+from fnlsolve.symbolic.boundary import Dirichlet
 from fnlsolve.symbolic.nodes import Tabulated
 from fnlsolve.symbolic.numeric import evaluate, restrict
 from fnlsolve.symbolic.printing import as_written
 from fnlsolve.symbolic.variables import variables
 from fnlsolve.symbolic.written import SIZES
-from fnlsolve.verification.inspection import Inspection, Terms
+from fnlsolve.verification.inspection import TOUCHING, Inspection, Terms
 
 # Where U is smooth, the mean of F − f around a vertex may be this share of the size of its terms.
 IMBALANCE = 0.002
@@ -54,12 +56,33 @@ def _culprit(expr: sp.Expr, values: Values) -> sp.Expr:
     return expr
 
 
+def crossed_obstacle(inspection: Inspection) -> str | None:
+    """An outer obstacle wins over an inner one, and Dirichlet data win over all."""
+    free = np.ones(inspection.spaces.owned, dtype=bool)
+    for part, condition in inspection.conditions:
+        free[part.nodes] &= not isinstance(condition, Dirichlet)
+    tolerance = TOUCHING * inspection.noise
+    for obstacle, gap in reversed(
+        list(zip(inspection.written.obstacles, inspection.gaps, strict=True))
+    ):
+        if where := worst_place(
+            inspection.comm, free & ~(gap >= -tolerance), inspection.spaces.nodes
+        ):
+            return f"U is on the wrong side of the obstacle {brief(obstacle.member)} at {where}"
+        free &= gap > tolerance
+    return None
+
+
 def unbalanced(inspection: Inspection) -> str | None:
     """The discrete equation holds only in means, so it is judged in means against hat functions."""
     hats, terms = inspection.hats, _without_noise(inspection)
     defined = np.isfinite(terms.residual) & np.isfinite(terms.size)
     residual, size = np.where(defined, terms.residual, 0), hats(np.where(defined, terms.size, 0))
-    mean = np.abs(hats(residual))
+    mean = hats(residual)
+    # Where an obstacle holds U, the operator need only be on the side that lets the obstacle win.
+    for sense, held in inspection.held.items() if inspection.written.obstacles else ():
+        mean = np.where((hats(1.0 * held) > 0) & (sense * mean < 0), 0, mean)
+    mean = np.abs(mean)
     imbalance = np.where(mean == 0, 0, mean / size)
     if total(inspection.comm, ~defined):
         imbalance[hats(1.0 * ~defined) > 0] = np.nan
@@ -72,6 +95,8 @@ def unbalanced(inspection: Inspection) -> str | None:
     roughness = np.nan_to_num(hats(roughness) / hats(np.asarray(inspection.values[SIZES[0]])))
     excused = np.minimum(PER_ROUGHNESS * (cancelled + roughness**2), GREATEST_IMBALANCE)
     excused += PER_ROUGHNESS * inspection.candidate.penalty * roughness
+    viscous = inspection.candidate.viscosity * np.abs(inspection.hessian).sum(axis=0)
+    excused += PER_ROUGHNESS * np.nan_to_num(hats(viscous) / size)
     failing &= ~(imbalance <= IMBALANCE + excused)
     if hats.share(failing) <= UNBALANCED_SHARE:
         return None

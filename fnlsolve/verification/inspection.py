@@ -13,12 +13,14 @@ from fnlsolve.discretisation.assembly import Input, interpolation
 from fnlsolve.discretisation.fields import data_values
 from fnlsolve.discretisation.geometry import Geometry
 from fnlsolve.discretisation.hats import HatMeans
+from fnlsolve.discretisation.jumps import Jumps
 from fnlsolve.discretisation.parts import BoundaryPart
 from fnlsolve.discretisation.pieces import pieces_of
 from fnlsolve.discretisation.spaces import Spaces, vector_space
 from fnlsolve.parallel import largest
 from fnlsolve.symbolic.aliases import Numbers
 from fnlsolve.symbolic.boundary import Condition
+from fnlsolve.symbolic.calculus import derivative
 from fnlsolve.symbolic.numeric import evaluate_together, restrict
 from fnlsolve.symbolic.problem import Problem
 from fnlsolve.symbolic.variables import pack, state_symbols, variables
@@ -26,6 +28,8 @@ from fnlsolve.symbolic.written import SIZES, written_form
 
 # Rounding errors in U put up to this share of |U| / h² into H, and of |U| / h into ∇U.
 NOISE = 1e-11
+# A node touches an obstacle if it is within this multiple of that noise.
+TOUCHING = 1e4
 # Discretisation errors may put U or ∇U just outside the set where F is defined. F is then taken
 # this share of the way towards their means.
 NUDGE = 0.02
@@ -40,9 +44,12 @@ class Candidate:
     problem: Problem
     u: fd.Function
     hessian: fd.Function
-    factor: float | None = None
-    shift: float | None = None
-    penalty: float = 0.0
+    factor: float | None
+    shift: float | None
+    penalty: float
+    # The size of the multiple of tr M that it added, at each quadrature point.
+    viscosity: Numbers
+    jumps: Jumps
 
 
 class Terms(NamedTuple):
@@ -72,6 +79,15 @@ class Inspector:
     @cached_property
     def pieces(self) -> tuple[int, np.ndarray]:
         return pieces_of(self.geometry)
+
+    @cached_property
+    def boundary_vertices(self) -> np.ndarray:
+        """This rank's nodes of U that are corners of boundary facets."""
+        space = self.spaces.scalar
+        local = [nodes[0] for nodes in space.finat_element.entity_dofs()[0].values()]
+        on_boundary = fd.DirichletBC(space, 0, "on_boundary").nodes
+        on_boundary = on_boundary[on_boundary < self.spaces.owned]
+        return on_boundary[np.isin(on_boundary, space.cell_node_map().values_with_halo[:, local])]
 
     def inspect(self, candidate: Candidate) -> "Inspection":
         d = self.spaces.dimension
@@ -120,6 +136,47 @@ class Inspection:
     def noise(self) -> float:
         """What rounding does to U, as its derivatives feel it."""
         return NOISE * largest(self.comm, np.abs(self.candidate.u.dat.data_ro))
+
+    @cached_property
+    def gaps(self) -> list[np.ndarray]:
+        """For each obstacle, how far U is from it at the nodes; negative on the wrong side."""
+        spaces, u = self.spaces, variables(self.dimension).u
+        members = [obstacle.member for obstacle in self.written.obstacles]
+        if not members:
+            return []
+        values = data_values(members, self.problem.parameters, spaces.scalar, spaces.nodes)
+        values[u] = self.candidate.u.dat.data_ro
+        table = evaluate_together(
+            self.comm, [*members, *(derivative(m, u) for m in members)], values
+        )
+        senses = [obstacle.sense for obstacle in self.written.obstacles]
+        return [
+            -s * value / np.abs(slope)
+            for s, value, slope in zip(senses, *np.split(table, 2), strict=True)
+        ]
+
+    @cached_property
+    def held(self) -> dict[int, np.ndarray]:
+        """For obstacles under Max (1) and under Min (−1), the points of cells that touch one."""
+        held = dict.fromkeys((1, -1), np.zeros(len(self.roughness), dtype=bool))
+        cells = self.spaces.scalar.cell_node_map().values
+        for obstacle, gap in zip(self.written.obstacles, self.gaps, strict=True):
+            touching = (
+                self.spaces.with_halo(gap[:, None] <= TOUCHING * self.noise)
+                .ravel()[cells]
+                .any(axis=1)
+            )
+            held[obstacle.sense] = held[obstacle.sense] | np.repeat(
+                touching, self.rule.points_per_cell
+            )
+        return held
+
+    @cached_property
+    def tested(self) -> np.ndarray:
+        """The vertices around which the equation holds: off the boundary and off obstacles."""
+        if not self.written.obstacles:
+            return self.hats.inner
+        return self.hats.inner & (self.hats(1.0 * (self.held[1] | self.held[-1])) == 0)
 
     @cached_property
     def terms(self) -> Terms:

@@ -21,7 +21,8 @@ def suspicion(inspection: Inspection) -> np.ndarray:
         slopes = np.nan_to_num(np.abs(terms.slopes).max(axis=1), posinf=0)
         # Missing data at a singular point spoil U far away, where F′ has its usual size.
         stiffness = np.minimum(slopes + rule.mean(slopes) * LEAST_STIFFNESS, rule.mean(slopes))
-        errors = inspection.roughness + np.nan_to_num(np.abs(terms.residual) / stiffness)
+        is_free = ~(inspection.held[1] | inspection.held[-1])
+        errors = inspection.roughness + is_free * np.nan_to_num(np.abs(terms.residual) / stiffness)
         by_cell = rule.by_cell(errors).mean(axis=1) * inspection.spaces.cell_size.dat.data_ro**2
         u = inspection.candidate.u.dat.data_ro
         extent = largest(comm, u) - smallest(comm, u) + 1e3 * inspection.noise

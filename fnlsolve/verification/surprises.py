@@ -59,7 +59,7 @@ def overshoot(inspection: Inspection) -> str | None:
     """Where constants are super- or subsolutions, the boundary values bound the solution."""
     comm, d, residual = inspection.comm, inspection.dimension, inspection.written.residual
     kinds = {type(condition) for _, condition in inspection.conditions}
-    if kinds != {Dirichlet} or residual.has(variables(d).u):
+    if kinds != {Dirichlet} or residual.has(variables(d).u) or inspection.written.obstacles:
         return None
     u = inspection.candidate.u.dat.data_ro
     given = u[np.concatenate([part.nodes for part, _ in inspection.conditions])]
@@ -71,8 +71,8 @@ def overshoot(inspection: Inspection) -> str | None:
             return (
                 f"U is {largest(comm, excess):.2g} {'above' if side > 0 else 'below'} all its "
                 f"boundary values at {where}, which the maximum principle forbids, so its error "
-                "is at least that. The scheme is not monotone: smooth any jumps in the boundary "
-                "data, and refine the mesh or use adapt."
+                "is at least that. The scheme is not monotone: keep the default smoothing, and "
+                "refine the mesh or use adapt."
             )
     return None
 

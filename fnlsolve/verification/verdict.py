@@ -3,10 +3,10 @@
 import numpy as np
 
 from fnlsolve.verification.branch import negative_rhs, wrong_branch
-from fnlsolve.verification.chords import creased_at_boundary
+from fnlsolve.verification.chords import concave_data, creased_at_boundary
 from fnlsolve.verification.conditions import broken_condition, tangential_condition
 from fnlsolve.verification.constants import free_constant
-from fnlsolve.verification.equation import not_finite, unbalanced
+from fnlsolve.verification.equation import crossed_obstacle, not_finite, unbalanced
 from fnlsolve.verification.inspection import Inspection
 from fnlsolve.verification.transport import lost_mass
 
@@ -15,7 +15,9 @@ CHECKS = (
     not_finite,
     negative_rhs,
     free_constant,
+    concave_data,
     broken_condition,
+    crossed_obstacle,
     unbalanced,
     wrong_branch,
     lost_mass,
@@ -32,4 +34,8 @@ def first_fault(inspection: Inspection) -> str | None:
 def ill_posed(inspection: Inspection) -> str | None:
     """The faults that show at any U, so that no solve need be tried."""
     with np.errstate(all="ignore"):
-        return free_constant(inspection) or tangential_condition(inspection)
+        return (
+            free_constant(inspection)
+            or tangential_condition(inspection)
+            or concave_data(inspection)
+        )

@@ -4,8 +4,10 @@ import pytest
 import fnlsolve as fnl
 from fnlsolve.discretisation.boundary import BoundaryConditions
 from fnlsolve.discretisation.forms import Forms
+from fnlsolve.discretisation.geometry import Geometry
 from fnlsolve.discretisation.hessian import FiniteElementHessian
 from fnlsolve.discretisation.pointwise import PointwiseOperator
+from fnlsolve.discretisation.smoothing import Filter, Smoother
 from fnlsolve.discretisation.spaces import Spaces
 from fnlsolve.discretisation.state import Data
 from fnlsolve.discretisation.system import MixedSystem
@@ -20,12 +22,18 @@ def test_a_linearisation_is_the_derivative_whatever_is_evaluated_after_it(method
     F, slanted = M.det() - p[0] ** 2 - u**2, fnl.Oblique(p[0] + p[1] ** 2 / 9 + u**3)
     problem = fnl.Problem(F, 1 + x[0], 0, boundary={2: slanted})
     spaces = Spaces(perturbed(3), 2)
-    boundary = BoundaryConditions(problem, spaces)
+    boundary = BoundaryConditions(problem, spaces, Geometry(spaces.mesh))
     operator = PointwiseOperator(equation_for(problem, True, False), spaces)
     forms = Forms(operator, boundary, 0.5)
-    data = Data({}, operator.data_for({}), boundary.dirichlet_values({}), {})
-    system = MixedSystem(forms, FiniteElementHessian(spaces), data)
-    newton = Newton(forms, method, Options("fieldsplit", None, False), None)
+    values, jumps = boundary.dirichlet_values({}, True)
+    data = Data({}, operator.data_for({}), values, {}, {}, jumps)
+    system = MixedSystem(
+        forms,
+        FiniteElementHessian(spaces),
+        data,
+        filter=Filter(Smoother(spaces), np.arange(18) % 3 / 4),
+    )
+    newton = Newton(forms, method, Options("fieldsplit", None), None)
 
     vectors = np.random.default_rng(0).normal(size=(2, spaces.mixed.dim()))
     point, direction = (system.state_of(vector).vector for vector in vectors)

@@ -58,6 +58,13 @@ def test_a_file_of_format_1_opens_whole():
     assert loaded.at([0.5, 0.5]) == pytest.approx(2.25) and loaded.errors().max < 1e-9
     assert loaded.history[-1].residual < 1e-9 and loaded.method == "fnfem"
     assert loaded.controls["theta"].dat.data_ro == pytest.approx(0.375)
+    assert loaded.smoothing == 0 and not loaded.contact.dat.data_ro.any()
+
+
+def test_a_file_of_format_2_opens_whole():
+    loaded = fnl.load(Path(__file__).with_name("format_2.h5"))
+    assert loaded.at([0, 0]) == pytest.approx(1) and loaded.smoothing == 0.25
+    assert 0 < fd.assemble(loaded.contact * fd.dx) < 4 and 0 < loaded.estimate_error().l2 < 0.2
 
 
 def test_damaged_foreign_and_missing_files(saved):
@@ -82,7 +89,7 @@ def test_damaged_foreign_and_missing_files(saved):
 
 def test_a_newer_file(tmp_path, monkeypatch):
     with monkeypatch.context() as future:
-        future.setattr(checkpoint, "FORMAT_VERSION", 2)
+        future.setattr(checkpoint, "FORMAT_VERSION", checkpoint.FORMAT_VERSION + 1)
         fnl.solve(SMOOTH, square(2)).save(tmp_path / "new.h5")
     with pytest.raises(fnl.ProblemError, match="newer fnlsolve"):
         fnl.load(tmp_path / "new.h5")

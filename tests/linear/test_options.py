@@ -44,6 +44,8 @@ def test_newtons_options_are_obeyed(method, capfd):
         ({"degree": 0}, "degree must be"),
         ({"method": "newton"}, "method must be one of"),
         ({"penalty": -1}, "penalty must be"),
+        ({"smoothing": "on"}, "smoothing must be"),
+        ({"smoothing": -1}, "smoothing must be"),
         ({"preset": "lu"}, "preset must be"),
         ({"initial_guess": "zero"}, "initial_guess must be"),
         ({"solver_parameters": {"snes_maxit": 3}}, "Did you mean 'snes_max_it'"),

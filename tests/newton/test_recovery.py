@@ -4,7 +4,6 @@ import firedrake as fd
 import pytest
 
 import fnlsolve as fnl
-from fnlsolve.newton import recovery
 from problems import monge_ampere_flat
 from tests.support import BOWL, METHODS, SMOOTH, square
 
@@ -20,20 +19,18 @@ def test_a_root_on_the_wrong_branch_is_left_and_the_recovery_recorded(method, ca
     assert solution.at([0, 0]) == pytest.approx(-concave.at([0, 0]), rel=0.1)
 
 
-def test_a_penalty_that_was_needed_is_reported(caplog):
+def test_smoothing_that_was_needed_is_reported(caplog):
     caplog.set_level(logging.INFO, "fnlsolve")
     solution = fnl.solve(monge_ampere_flat.problem, fd.UnitSquareMesh(16, 16, diagonal="crossed"))
-    assert solution.penalty > 0 and solution.recoveries[-1].startswith("penalty")
-    assert "penalty" in repr(solution) and "penalty" in caplog.text
+    assert solution.smoothing > 0 and solution.penalty == 0 and not solution.recoveries
+    assert "smoothed" in repr(solution) and "Stabilising" in caplog.text
 
 
-def test_a_large_penalty_that_was_needed_brings_a_warning(monkeypatch):
-    monkeypatch.setattr(recovery, "PENALTIES_IF_NEEDED", (3.0,))
-    problem = fnl.Problem(fnl.variables(3).M.det(), 1, 0)
-    with pytest.warns(UserWarning, match="only with penalty"):
-        solution = fnl.solve(problem, fd.UnitCubeMesh(4, 4, 4))
-    # The solutions on the inscribed and the circumscribed ball bound it.
-    assert solution.penalty > 1 and -3 / 8 < solution.at([0.5] * 3) < -1 / 8
+def test_the_papers_method_fails_on_a_cube_and_says_what_to_try():
+    with pytest.raises(fnl.ConvergenceError, match="smoothing='auto'"):
+        fnl.solve(
+            fnl.Problem(fnl.variables(3).M.det(), 1, 0), fd.UnitCubeMesh(4, 4, 4), smoothing=0
+        )
 
 
 def test_the_library_is_quiet_by_default(capfd):

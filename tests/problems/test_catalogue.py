@@ -19,6 +19,15 @@ from problems import (
 L2_ERRORS = {
     "bellman": (16, 1.5e-4),
     "bellman_smears_suli": (8, 1.5e-3),
+    "bellman_boundary_layer": (16, 6e-2),
+    "convex_envelope": (16, 2e-3),
+    "merton": (16, 2e-5),
+    "monge_ampere_cone": (16, 4e-3),
+    "obstacle_membrane": (16, 3e-3),
+    "p_laplacian": (8, 3e-4),
+    "perpetual_put": (100, 6e-2),
+    "pucci_exact_jump": (16, 4e-2),
+    "rank_one_diffusion": (16, 3e-4),
     "cubic": (32, 6e-4),
     "gauss_curvature": (8, 9e-5),
     "isaacs": (16, 5e-5),
@@ -44,9 +53,15 @@ L2_ERRORS = {
 
 def test_no_problem_is_left_out():
     checked_below = {"mesh_movement", "monge_ampere_neumann", "pucci_jump", "transport_image"}
+    checked_below |= {
+        "monge_ampere_cube",
+        "pucci_l_shape",
+        "viscous_eikonal",
+    }  # With the rough ones.
     assert set(catalogue()) == set(L2_ERRORS) | checked_below
 
 
+@pytest.mark.filterwarnings("ignore:The error of U")
 @pytest.mark.parametrize("name", L2_ERRORS)
 def test_the_error(name):
     module, (n, bound) = importlib.import_module(f"problems.{name}"), L2_ERRORS[name]

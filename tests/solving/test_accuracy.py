@@ -8,31 +8,22 @@ import sympy as sp
 
 import fnlsolve as fnl
 from fnlsolve.solving import delivery
-from problems import monge_ampere_cusp
+from problems import bellman_boundary_layer, monge_ampere_cusp
 from tests.support import (
     SMOOTH,
     M,
-    p,
     square,
     u,
     x,
 )
 
 
-def boundary_layer(delta):
-    angle, z = sp.Symbol("angle"), 2 * x[0] - 1
-    R = sp.Matrix([[sp.cos(angle), -sp.sin(angle)], [sp.sin(angle), sp.cos(angle)]])
-    A = R.T * sp.Matrix([[20, 1], [1, 0.1]]) * R / 2
-    layer = x[1] + (sp.exp(-1 / delta) - sp.exp((x[1] - 1) / delta)) / (1 - sp.exp(-1 / delta))
-    exact = z * (sp.exp(1 - abs(z)) - 1) * layer
-    member = (A * M).trace() + p[1] - 10 * u
-    f = fnl.Problem(member, exact=exact, parameters={angle: 0}).rhs
-    return fnl.Problem(fnl.sup(member - f, (angle, 0, sp.pi)), 0, exact=exact)
-
-
 def test_a_layer_that_the_mesh_misses_brings_a_warning_with_its_place():
     with pytest.warns(fnl.AccuracyWarning, match=r"near x = \(.*, 0\.9.*adapt") as raised:
-        fnl.solve(boundary_layer(0.01), fd.UnitSquareMesh(16, 16))
+        fnl.solve(
+            bellman_boundary_layer.problem.with_parameters({"delta": 0.01}),
+            fd.UnitSquareMesh(16, 16),
+        )
     assert raised[0].filename == __file__ and issubclass(fnl.AccuracyWarning, UserWarning)
 
 

@@ -21,16 +21,20 @@ def test_the_blow_up():
 
 
 def test_jumps_in_the_boundary_data_attract_the_refinement():
-    with pytest.warns(UserWarning, match="maximum principle") as raised:
-        solution = fnl.adapt(pucci_jump.problem, square(8), max_dofs=3000)
+    solution = fnl.adapt(pucci_jump.problem, square(8), max_dofs=20_000)
     cells = fd.VectorFunctionSpace(solution.mesh, "DG", 0)
     centres = np.sort(np.abs(fd.Function(cells).interpolate(solution.mesh.coordinates).dat.data_ro))
     # These half disks are a thirtieth of the domain.
     assert np.mean(np.linalg.norm(centres - [0.5, 1], axis=1) < 0.1) > 0.4
-    # The scheme is not monotone. The one warning gives the overshoot, which docs/paper.md reports.
-    values, (warning,) = solution.u.dat.data_ro, raised
-    assert f"{values.max() - 1:.2g} above" in str(warning.message)
-    assert values.min() > -0.02 and values.max() < 1.3
+    assert solution.at([0, 0]) == pytest.approx(0.864, abs=0.01)
+    assert solution.u.dat.data_ro.min() > -0.01 and solution.u.dat.data_ro.max() < 1.01
+
+
+def test_the_papers_method_overshoots_at_jumps_and_warns_once():
+    with pytest.warns(fnl.AccuracyWarning, match="maximum principle") as raised:
+        solution = fnl.adapt(pucci_jump.problem, square(8), max_dofs=1000, smoothing=0)
+    (warning,) = raised
+    assert f"{solution.u.dat.data_ro.max() - 1:.2g} above" in str(warning.message)
 
 
 @pytest.mark.parametrize("problem", [SMOOTH, sine.problem], ids=["bowl", "peak"])

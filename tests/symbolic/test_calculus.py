@@ -3,7 +3,7 @@ import pytest
 import sympy as sp
 
 import fnlsolve as fnl
-from fnlsolve.symbolic.equation import equation_for
+from fnlsolve.symbolic.equation import VISCOSITY, equation_for
 from fnlsolve.symbolic.numeric import evaluate
 from fnlsolve.symbolic.variables import multiplicities, state_symbols
 from tests.support import M, p, u
@@ -52,7 +52,9 @@ def _operators(d):
 def test_what_the_solver_linearises_matches_finite_differences(d, F):
     equation = equation_for(fnl.Problem(F, dirichlet=0), True, False)
     second = [n * a for n, a in zip(multiplicities(d), equation.second_order, strict=True)]
-    assert_matches_differences(equation.operator, second + equation.lower_order, state_symbols(d))
+    assert_matches_differences(
+        equation.operator, second + equation.lower_order, state_symbols(d), others={VISCOSITY: 0.3}
+    )
 
 
 @pytest.mark.parametrize("F", [sp.sqrt(p.dot(p)), sp.sinc(p[0]), abs(p[0]) ** 1.5, sp.sign(p[0])])

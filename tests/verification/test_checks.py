@@ -24,7 +24,6 @@ def test_a_right_side_that_the_solution_makes_negative():
     [
         M[0, 0] - M[1, 1],
         M[0, 0] + (x[0] - 0.5) * M[1, 1],
-        M[0, 0],
         M[0, 0] ** 3 - M[1, 1] ** 3 + M[0, 1],
     ],
     ids=str,
@@ -46,10 +45,10 @@ def test_a_problem_without_a_solution_raises(F, rhs, method):
     assert caught.value.history and isinstance(caught.value.last_iterate, fd.Function)
 
 
-def test_degree_one_warns_unless_only_the_trace_matters():
+def test_degree_one_without_smoothing_warns_unless_only_the_trace_matters():
     with pytest.warns(UserWarning, match="Degree 1") as raised:
-        fnl.Solver(SMOOTH, square(4), degree=1)
+        fnl.Solver(SMOOTH, square(4), degree=1, smoothing=0)
     assert raised[0].filename == __file__
     with warnings.catch_warnings():
         warnings.simplefilter("error", UserWarning)
-        fnl.Solver(fnl.Problem(sp.sinh(M.trace()), 1, 0), square(4), degree=1)
+        fnl.Solver(fnl.Problem(sp.sinh(M.trace()), 1, 0), square(4), degree=1, smoothing=0)

@@ -1,0 +1,147 @@
+"""One attempt at the solution: Newton's method, with the treatment that its iterates call for."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from fnlsolve.discretisation.smoothing import Smoother
+from fnlsolve.discretisation.state import Evaluation, State
+from fnlsolve.discretisation.system import MixedSystem
+from fnlsolve.newton.continuation import (
+    by_continuation,
+    towards_obstacles,
+    with_vanishing_viscosity,
+)
+from fnlsolve.newton.iterate import Iterate
+from fnlsolve.newton.runs import Limits, Newton, Run
+from fnlsolve.newton.stabilisation import Stabiliser, Treatment
+from fnlsolve.newton.start import Starts
+from fnlsolve.progress import report
+from fnlsolve.records import Step
+from fnlsolve.symbolic.equation import VISCOSITY
+
+# The treatment is strengthened at most this often in one attempt.
+MOST_CHANGES = 5
+# It is weakened at most this often: from everywhere to the rough cells, and from there to none.
+MOST_RELAXATIONS = 3
+# With less treatment Newton's method starts next to the solution, and must not need more steps.
+RELAXATION_STEPS = 8
+
+
+@dataclass(frozen=True)
+class Attempt:
+    """One way to run Newton's method. Its name is the stage in the history."""
+
+    name: str
+    # The start solves a problem much like this one, so obstacles need no approach.
+    is_warm: bool = False
+    # Start from a polynomial fitted to the problem, and not from the default start.
+    fitted_start: bool = False
+    # Take full steps where a line search is usual, and the other way round.
+    other_steps: bool = False
+    continuation: bool = False
+    # If not 0, smooth everywhere, with this many times the usual strength.
+    everywhere: float = 0.0
+
+
+def run_attempt(
+    attempt: Attempt,
+    newton: Newton,
+    system: MixedSystem,
+    start: State,
+    smoother: Smoother,
+    smoothing: float | str,
+) -> Run:
+    """The run's steps are all those that the attempt took."""
+    with np.errstate(all="ignore"):
+        if not attempt.continuation:
+            start = Starts(system, newton).with_boundary_values(start)
+        stabiliser = Stabiliser(system, smoother, smoothing, start)
+        treatment, steps = stabiliser.least, tuple[Step, ...]()
+        if attempt.everywhere:
+            treatment = stabiliser.everywhere(stabiliser.evaluation, attempt.everywhere)
+        if attempt.continuation:
+            steadied = stabiliser.applied(stabiliser.everywhere(stabiliser.evaluation, 1))
+            run = by_continuation(newton, steadied, start)
+            if run.failure is not None:
+                return run
+            start, steps = run.state, run.steps
+        elif system.equation.obstacles and not attempt.is_warm:
+            start, steps = towards_obstacles(newton, stabiliser.applied(treatment), start)
+        # A line search would stop at each change of the contact set.
+        full_steps = bool(system.equation.obstacles) != attempt.other_steps
+        runner = _Runner(newton, stabiliser, attempt.name, full_steps)
+        run, treatment = runner.strengthening(treatment, start)
+        return (run if run.failure else runner.relaxing(treatment, run)).after(steps)
+
+
+@dataclass(frozen=True, eq=False)
+class _Runner:
+    newton: Newton
+    stabiliser: Stabiliser
+    stage: str
+    full_steps: bool
+
+    def strengthening(self, treatment: Treatment, start: State) -> tuple[Run, Treatment]:
+        """Iterate, and add to the treatment as soon as an iterate needs more."""
+        state, steps, limits = start, tuple[Step, ...](), self.newton.limits
+        for changes in range(MOST_CHANGES + 1):
+            left = limits.most_steps - sum(s.iteration > 0 and s.stage == self.stage for s in steps)
+            run = self._run(
+                treatment, state, Limits(limits.tolerance, left), changes < MOST_CHANGES
+            )
+            run = run.after(steps)
+            if (
+                run.ran_out_of_steps
+                or changes == MOST_CHANGES
+                or not np.isfinite(run.steps[-1].residual)
+            ):
+                break
+            stronger = self.stabiliser.stronger(treatment, run.evaluation, run.failure is not None)
+            if stronger is None:
+                break
+            state, steps = run.state, run.steps
+            if VISCOSITY in stronger.viscosities.keys() - treatment.viscosities.keys():
+                # Without viscosity the iterates may have made for a solution with the wrong kinks.
+                stronger, state, approach = self._viscous(treatment, start)
+                steps += approach
+            treatment = stronger
+            report(run.system.comm, "The iterate is rough in places. Stabilising there.")
+        return run, treatment
+
+    def relaxing(self, treatment: Treatment, run: Run) -> Run:
+        """Take away what the solution proves not to need, as long as Newton's method converges."""
+        for _ in range(MOST_RELAXATIONS):
+            weaker = self.stabiliser.weaker(treatment, run.evaluation)
+            if weaker is None:
+                break
+            report(run.system.comm, "The solution is smooth in places. Stabilising less there.")
+            limits = Limits(self.newton.limits.tolerance, RELAXATION_STEPS)
+            trial = self._run(weaker, run.state, limits, False).after(run.steps)
+            if trial.failure is not None:
+                # The history ends with the iterate that is returned.
+                return replace(
+                    run,
+                    steps=(*trial.steps, replace(run.steps[-1], iteration=0, krylov_iterations=0)),
+                )
+            run, treatment = trial, weaker
+        return run
+
+    def _viscous(
+        self, treatment: Treatment, start: State
+    ) -> tuple[Treatment, State, tuple[Step, ...]]:
+        stabiliser, system = self.stabiliser, self.stabiliser.system
+
+        def equations(evaluation: Evaluation, thickness: float) -> MixedSystem:
+            return stabiliser.applied(stabiliser.with_viscosity(treatment, evaluation, thickness))
+
+        state, steps = with_vanishing_viscosity(self.newton, equations, system, start)
+        return stabiliser.with_viscosity(treatment, system.evaluate(state)), state, steps
+
+    def _run(self, treatment: Treatment, start: State, limits: Limits, watched: bool) -> Run:
+        def needs_more(iterate: Iterate) -> bool:
+            return self.stabiliser.stronger(treatment, iterate.evaluation, True) is not None
+
+        system = self.stabiliser.applied(treatment)
+        interrupts = needs_more if watched else None
+        return self.newton.solve(system, start, self.stage, self.full_steps, interrupts, limits)
