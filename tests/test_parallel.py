@@ -102,7 +102,7 @@ def test_rough_solves():
     assert_same(partial(at_points, case=SMOOTH, smoothing=0.5))
     assert_same(partial(at_points, case=hill, smoothing=0, method="newton-nvfem"), 1e-6)
     assert_same(partial(at_points, case=pucci_exact_jump, smoothing=0.5), 1e-6)
-    # Where to stabilise is read off inexact iterates, which differ a little from rank count to count.
+    # Where to stabilise is read off inexact iterates, which vary a little with the ranks.
     p_laplace = fnl.Problem(-p.dot(p) * M.trace() - 2 * p.dot(M * p), 1, 0)
     for case in (monge_ampere_cone, viscous_eikonal, p_laplace):
         assert_same(partial(at_points, case=case), 2e-3)
