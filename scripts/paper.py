@@ -29,6 +29,8 @@ from problems import (
 )
 
 SIZES = (8, 16, 32, 64)
+# The method as the paper has it, and as fnlsolve runs it by default.
+VARIANTS: dict[str, float | str] = {"paper": 0, "default": "auto"}
 say = firedrake.PETSc.Sys.Print
 
 
@@ -57,7 +59,7 @@ def adaptive(folder: Path, name: str, problem: fnl.Problem, mesh: Any, dofs: int
 
 def unconstrained(folder: Path) -> None:
     """The sine and cubic problems by Newton–NVFEM from u = 0, with P1 and P2."""
-    options = {"method": "newton-nvfem", "initial_guess": 0}
+    options = {"method": "newton-nvfem", "initial_guess": 0, "smoothing": 0}
     for name, problem in (("sine", sine.problem), ("cubic", cubic.problem)):
         for degree in (1, 2):
             for diagonal in ("left", "crossed"):
@@ -67,13 +69,15 @@ def unconstrained(folder: Path) -> None:
 
 
 def smooth(folder: Path) -> None:
-    """Smooth Monge–Ampère with its convexity test, and its failure with P1."""
+    """Smooth Monge–Ampère with its convexity test, its failure with P1, and the cure."""
     problem = monge_ampere_smooth.problem
     solution = study(folder, "smooth_P2", problem, squares("crossed"))
     fnl.plots.convexity(solution, folder / "smooth_P2" / "convexity.png")
     say(solution.convexity)
-    solution = study(folder, "smooth_P1", problem, squares("crossed"), degree=1)
-    fnl.plots.error(solution, folder / "smooth_P1" / "error.png")
+    for name, smoothing in VARIANTS.items():
+        title = f"smooth_P1_{name}"
+        solution = study(folder, title, problem, squares("crossed"), degree=1, smoothing=smoothing)
+        fnl.plots.error(solution, folder / title / "error.png")
 
 
 def corners(folder: Path) -> None:
@@ -98,15 +102,20 @@ def pucci(folder: Path) -> None:
 
 def jump(folder: Path) -> None:
     """Pucci with jumping data: solutions, their sections along x = 0, and an adapted mesh."""
-    solver, axis = fnl.Solver(pucci_jump.problem, pucci_jump.mesh(64)), Figure().subplots()
-    say("\njump")
-    for alpha in (2, 3, 4, 5):
-        solution = solver.solve({"alpha": alpha})
-        solution.plot(folder / "jump" / f"solution_{alpha}.png")
-        line: dict[str, Any] = {"start": (0, -1), "end": (0, 1), "label": f"α = {alpha}"}
-        fnl.plots.section(solution, folder / "jump" / "sections.png", ax=axis, **line)
-        say(f"α = {alpha}: {_summary(solution)}")
-    say(_summary(adaptive(folder, "jump_adaptive", pucci_jump.problem, pucci_jump.mesh(8), 16_000)))
+    figure = Figure(figsize=(9, 3.8), layout="constrained")
+    for (name, smoothing), axis in zip(
+        VARIANTS.items(), figure.subplots(1, 2, sharey=True), strict=True
+    ):
+        solver = fnl.Solver(pucci_jump.problem, pucci_jump.mesh(64), smoothing=smoothing)
+        say(f"\njump, {name}")
+        axis.set_title(f"smoothing={smoothing!r}")
+        for alpha in (2, 3, 4, 5):
+            solution = solver.solve({"alpha": alpha})
+            solution.plot(folder / "jump" / f"{name}_{alpha}.png")
+            line: dict[str, Any] = {"start": (0, -1), "end": (0, 1), "label": f"α = {alpha}"}
+            fnl.plots.section(solution, folder / "jump" / "sections.png", ax=axis, **line)
+            say(f"α = {alpha}: {_summary(solution)}")
+    say(_summary(adaptive(folder, "jump_adaptive", pucci_jump.problem, pucci_jump.mesh(8), 20_000)))
 
 
 def _summary(solution: fnl.Solution) -> str:
@@ -127,7 +136,7 @@ def main() -> None:
     arguments = parser.parse_args()
     if unknown := set(arguments.experiments) - set(EXPERIMENTS):
         parser.error(f"there is no experiment {', '.join(unknown)}")
-    warnings.filterwarnings("ignore", "Degree 1")  # Its failure is one of the experiments.
+    warnings.simplefilter("ignore", fnl.AccuracyWarning)  # The failures are among the experiments.
     began = time.perf_counter()
     for name in arguments.experiments or EXPERIMENTS:
         EXPERIMENTS[name](arguments.output)
