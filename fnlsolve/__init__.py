@@ -13,6 +13,7 @@ _WITHOUT_FIREDRAKE = {
     "ProblemError": "errors",
     "AccuracyWarning": "errors",
     "variables": "symbolic.variables",
+    "time_variables": "symbolic.variables",
     "jacobian": "symbolic.calculus",
     "eigenvalues": "symbolic.spectral",
     "pucci_plus": "symbolic.spectral",
@@ -35,21 +36,27 @@ _HOMES = {
     "adapt": "studies.adaptivity",
     "convergence": "studies.convergence",
     "compare": "studies.comparison",
+    "evolve": "evolving.evolve",
+    "transport": "mapping.optimal",
+    "move_mesh": "mapping.movement",
     "read_mesh": "files.meshes",
     "load": "results.solution",
     "plots": "plots",
 }
 __all__ = [
     "AccuracyWarning", "ConvergenceError", "Grid", "Neumann", "Oblique", "Problem", "ProblemError",
-    "Solution", "Solver", "Transport", "adapt", "compare", "convergence", "eigenvalues", "inf",
-    "jacobian", "load", "plots", "pucci_minus", "pucci_plus", "read_mesh", "solve", "sup",
-    "to_ufl", "variables",
+    "Solution", "Solver", "Transport", "adapt", "compare", "convergence", "eigenvalues", "evolve",
+    "inf", "jacobian", "load", "move_mesh", "plots", "pucci_minus", "pucci_plus", "read_mesh",
+    "solve", "sup", "time_variables", "to_ufl", "transport", "variables",
 ]  # fmt: skip
 
 if TYPE_CHECKING:
     from fnlsolve import plots
     from fnlsolve.errors import AccuracyWarning, ProblemError
+    from fnlsolve.evolving.evolve import evolve
     from fnlsolve.files.meshes import read_mesh
+    from fnlsolve.mapping.movement import move_mesh
+    from fnlsolve.mapping.optimal import transport
     from fnlsolve.results.failure import ConvergenceError
     from fnlsolve.results.solution import Solution, load
     from fnlsolve.solving.solver import Solver, solve
@@ -62,7 +69,7 @@ if TYPE_CHECKING:
     from fnlsolve.symbolic.grid import Grid
     from fnlsolve.symbolic.problem import Problem
     from fnlsolve.symbolic.spectral import eigenvalues, pucci_minus, pucci_plus
-    from fnlsolve.symbolic.variables import variables
+    from fnlsolve.symbolic.variables import time_variables, variables
     from fnlsolve.translation import to_ufl
 else:
 

@@ -16,20 +16,31 @@ Result = TypeVar("Result")
 
 
 def largest(comm: Comm, values: ArrayLike) -> float:
-    return float(np.max(comm.allgather(np.max(values, initial=-np.inf))))
+    mine = float(np.asarray(values, dtype=float).max(initial=-np.inf))
+    return mine if comm.size == 1 else float(np.max(comm.allgather(mine)))
 
 
 def smallest(comm: Comm, values: ArrayLike) -> float:
-    return -largest(comm, -np.asarray(values))
+    mine = float(np.asarray(values, dtype=float).min(initial=np.inf))
+    return mine if comm.size == 1 else float(np.min(comm.allgather(mine)))
 
 
 def total(comm: Comm, values: ArrayLike) -> float:
-    return float(np.sum(comm.allgather(np.sum(values))))
+    mine = float(np.asarray(values).sum())
+    return mine if comm.size == 1 else float(np.sum(comm.allgather(mine)))
+
+
+def everywhere(comm: Comm, holds: object) -> bool:
+    return bool(holds) if comm.size == 1 else all(comm.allgather(bool(holds)))
+
+
+def gathered(comm: Comm, rows: np.ndarray) -> np.ndarray:
+    """The rows of all ranks, on every rank."""
+    return np.concatenate(comm.allgather(rows))
 
 
 def norm(comm: Comm, values: np.ndarray) -> float:
-    with np.errstate(all="ignore"):
-        return float(np.sqrt(total(comm, np.vdot(values, values))))
+    return total(comm, np.vdot(values, values)) ** 0.5
 
 
 def worst_place(comm: Comm, badness: np.ndarray, points: np.ndarray) -> str | None:
@@ -38,12 +49,14 @@ def worst_place(comm: Comm, badness: np.ndarray, points: np.ndarray) -> str | No
     if len(badness) and badness.max() > 0:
         worst = points[badness == badness.max()]
         mine = (float(badness.max()), tuple(worst[np.lexsort(worst.T[::-1])[-1]]))
-    found = [entry for entry in comm.allgather(mine) if entry]
+    found = [entry for entry in ([mine] if comm.size == 1 else comm.allgather(mine)) if entry]
     return place(max(found)[1]) if found else None
 
 
 def together(comm: Comm, action: Callable[[], Result]) -> Result:
     """Run a local action on every rank. If it raises on one, it raises on all."""
+    if comm.size == 1:
+        return action()
     failure = None
     try:
         result = action()

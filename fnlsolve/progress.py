@@ -15,6 +15,10 @@ def report(comm: Comm, message: str, **extra: float) -> None:
         logger.info(message, extra=extra)
 
 
+def is_heard() -> bool:
+    return logger.isEnabledFor(logging.INFO)
+
+
 @contextmanager
 def silenced() -> Iterator[None]:
     was_disabled, logger.disabled = logger.disabled, True

@@ -82,3 +82,4 @@ class Record:
     compatibility_shift: float | None
     levels: tuple[Level, ...] = ()
     smoothing: float = 0.0
+    time: float | None = None

@@ -24,8 +24,11 @@ def mesh(n: int = 48) -> firedrake.MeshGeometry:
 
 
 def moved_mesh(solution: fnl.Solution) -> firedrake.MeshGeometry:
-    vertices = solution.mesh.coordinates.copy(deepcopy=True)
-    return firedrake.Mesh(vertices.interpolate(solution.mesh.coordinates + solution.gradient))
+    """Moving the vertices by ∇u itself would tangle a coarse mesh."""
+    assert solution.problem is not None
+    return fnl.move_mesh(
+        solution.mesh, monitor.subs({p[0]: 0, p[1]: 0, **solution.problem.parameters})
+    )
 
 
 def picture(solution: fnl.Solution, path: Path) -> None:

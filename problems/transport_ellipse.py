@@ -11,7 +11,8 @@ import firedrake
 import fnlsolve as fnl
 
 M, p, u, x = fnl.variables(2)
-ellipse = fnl.Transport(((p[0] - 3.5) / 2) ** 2 + (2 * p[1]) ** 2 - 1)
+onto = ((x[0] - 3.5) / 2) ** 2 + (2 * x[1]) ** 2 - 1
+ellipse = fnl.Transport(onto.subs(zip(x, p, strict=True)))
 problem = fnl.Problem(M.det(), 1, boundary=ellipse, exact=x[0] ** 2 + 3.5 * x[0] + x[1] ** 2 / 4)
 
 
@@ -24,8 +25,9 @@ def mesh(n: int = 8) -> firedrake.MeshGeometry:
 
 
 def picture(solution: fnl.Solution, path: Path) -> None:
-    fnl.plots.gradient_map(solution, path)
+    fnl.transport(solution.mesh, onto=onto).plot(path)
 
 
 if __name__ == "__main__":
     print(fnl.solve(problem, mesh()).errors())
+    print(fnl.transport(mesh(), onto=onto))

@@ -2,6 +2,7 @@
 
 g(∇u) det D²u = constant, and ∇u maps [0, 1]² onto itself. The density g is 1 where the image is
 white and 4 where it is black. Made for this catalogue, as is the image.
+fnl.transport states and solves this in one call; problem is the same by hand.
 """
 
 from pathlib import Path
@@ -23,8 +24,8 @@ def mesh(n: int = 64) -> firedrake.MeshGeometry:
 
 
 def picture(solution: fnl.Solution, path: Path) -> None:
-    fnl.plots.gradient_map(solution, path)
+    fnl.transport(solution.mesh, target=density).plot(path)
 
 
 if __name__ == "__main__":
-    print(fnl.solve(problem, mesh()))
+    print(fnl.transport(mesh(), target=density))

@@ -28,10 +28,10 @@ os.environ["FIREDRAKE_DISABLE_OPTIONS_LEFT"] = "1"  # PETSc takes our flags for 
 import firedrake
 import numpy as np
 import sympy as sp
+from hunting import awkward, relations, smooth, unsolvable
+from hunting.draws import Draw
 
 import fnlsolve as fnl
-from scripts.hunting import awkward, relations, smooth, unsolvable
-from scripts.hunting.draws import Draw
 
 # Errors are shares of the solution's range. Above this one a solve must not be silent.
 LARGE_ERROR = 0.1

@@ -2,6 +2,9 @@ import os
 
 os.environ["FIREDRAKE_DISABLE_OPTIONS_LEFT"] = "1"  # PETSc takes pytest's flags for its own.
 
+# Ranks share the cores with another worker, and must not spin while they wait.
+os.environ.update(OMPI_MCA_mpi_yield_when_idle="1", OMPI_MCA_hwloc_base_binding_policy="none")
+
 import pytest
 
 import fnlsolve as fnl
@@ -21,7 +24,8 @@ def _forget_mpi():
 
 def pytest_xdist_auto_num_workers():
     """Two workers, but none inside the ranks that a parallel test starts."""
-    return 0 if "_PYTEST_MPI_CHILD_PROCESS" in os.environ else min(2, os.cpu_count())
+    is_rank = {"OMPI_COMM_WORLD_RANK", "PMIX_RANK", "PMI_RANK"} & os.environ.keys()
+    return 0 if is_rank else min(2, os.cpu_count())
 
 
 def pytest_xdist_setupnodes():

@@ -14,7 +14,7 @@ ROOT = Path(__file__).parents[1]
 FLOW = [
     "errors", "parallel", "progress", "writing", "records", "symbolic", "translation",
     "discretisation", "linear", "newton", "verification", "files", "pictures", "results",
-    "solving", "studies", "plots", "cli", "__main__",
+    "solving", "studies", "mapping", "evolving", "plots", "cli", "__main__",
 ]  # fmt: skip
 SOURCES = sorted((ROOT / "fnlsolve").rglob("*.py"))
 

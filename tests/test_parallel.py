@@ -143,6 +143,45 @@ def test_studies_files_and_plots(folder):
     assert len((folder / "values.csv").read_text().splitlines()) == 4
 
 
+@pytest.mark.parallel(3)
+def test_transport_movement_and_evolution(folder):
+    bump = 1 + 5 * sp.exp(-20 * ((x[0] - 0.3) ** 2 + (x[1] - 0.5) ** 2))
+
+    def mapped(comm, **arguments):
+        result = fnl.transport(unit_square(comm), **arguments)
+        result.plot(folder / "map.png") if comm is WORLD and result.is_inverse else None
+        return [*result.at(POINTS).ravel(), result.distance]
+
+    assert_same(partial(mapped, target=bump), 1e-4)
+    assert_same(partial(mapped, onto=[(0, 0), (2, 0), (2, 1), (1, 1), (1, 2), (0, 2)]), 3e-3)
+
+    def moved(comm):
+        mesh = fnl.read_mesh(folder / "disk.msh", comm=comm)
+        monitor = fd.Function(fd.FunctionSpace(mesh, "CG", 2)).interpolate(
+            3 + 2 * mesh.coordinates[0]
+        )
+        new, fixed = fnl.move_mesh(mesh, monitor), fnl.move_mesh(unit_square(comm), bump, fixed=[1])
+        return [
+            np.sort(np.concatenate(comm.allgather(m.coordinates.dat.data_ro[:, 0]))).mean()
+            for m in (new, fixed)
+        ]
+
+    assert_same(moved, 1e-4)
+    t, u_t = fnl.time_variables()
+    rising = fnl.Problem(sp.Min(u_t - fnl.pucci_plus(M, 1, 2), u - t * (bump - 3) / 9), 0, t * x[0])
+
+    def evolved(comm):
+        output = folder if comm is WORLD else None
+        return fnl.evolve(
+            rising, unit_square(comm), (0, 0.2), 0, tolerance=1e-2, output=output
+        ).final.at(POINTS)
+
+    assert_same(evolved, 1e-3)
+    assert fnl.load(folder / "t_0.2.h5").time == 0.2
+    with pytest.raises(fnl.ProblemError, match="reverse"):
+        fnl.evolve(rising, unit_square(WORLD), (1, 0), 1)
+
+
 @pytest.mark.parallel([2, 3])
 def test_errors_reach_every_rank(folder):
     mesh, in_a_corner = unit_square(WORLD), x[0] + x[1] - 0.2

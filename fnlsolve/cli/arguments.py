@@ -11,6 +11,7 @@ COMMANDS = {
     "converge": "measure errors and orders under uniform refinement",
     "compare": "solve by both methods, and compare them step by step",
     "adapt": "solve with adaptive refinement",
+    "evolve": "solve a time-dependent problem",
 }
 
 
@@ -35,12 +36,47 @@ def parse(argv: list[str] | None) -> argparse.Namespace:
         if name == "adapt":
             option("--max-dofs", type=_count, default=10_000, help="most unknowns (default: 10000)")
             option("--tolerance", type=float, default=0, help="stop at this error estimate")
-        if name in ("solve", "adapt"):
+        if name == "evolve":
+            option("--span", type=_point, metavar="START,END", help="in place of the problem's own")
+            option(
+                "--frames",
+                type=_count,
+                metavar="N",
+                help="keep the start and N equally spaced times",
+            )
+            option("--steps", type=_count, help="take so many equal steps")
+            option(
+                "--tolerance",
+                type=float,
+                default=1e-4,
+                help="for the error in time (default: 1e-4)",
+            )
+            option("--restart", metavar="FILE", help="go on from this saved time")
+            option("--gif", action="store_true", help="also write an animation")
+        if name in ("solve", "adapt", "evolve"):
             option("--estimate", action="store_true", help="estimate the error on finer meshes")
             option("--vtk", action="store_true", help="also write a file for ParaView")
             at = "write U at this point to a CSV file; repeatable; use --at=-1,0 for a minus"
             option("--at", type=_point, action="append", default=[], metavar="X,Y", help=at)
+    summary = "find the optimal map from one image's brightness to another's"
+    _add_transport(
+        commands.add_parser("transport", help=summary, description=summary, allow_abbrev=False)
+    )
     return parser.parse_args(argv)
+
+
+def _add_transport(command: argparse.ArgumentParser) -> None:
+    option = command.add_argument
+    option("source", help="an image file")
+    option("target", help="an image file")
+    option(
+        "-n",
+        type=_count,
+        help="cells along the longer side (default: half the pixels, at most 128)",
+    )
+    option("--black", type=float, default=0, help="the density of black (default: 0)")
+    option("--white", type=float, default=1, help="the density of white (default: 1)")
+    _add_for_any_solve(command)
 
 
 def _add_common(command: argparse.ArgumentParser) -> None:
@@ -49,8 +85,6 @@ def _add_common(command: argparse.ArgumentParser) -> None:
     meshes = command.add_mutually_exclusive_group().add_argument
     meshes("--mesh", metavar="FILE", help="a mesh file to use instead of the problem's own mesh")
     meshes("-n", type=_count, help="cells along a side of the problem's own (first) mesh")
-    option("--degree", type=_count, default=2, help="of the elements (default: 2)")
-    option("--method", choices=["fnfem", "newton-nvfem"], help="default: fnfem; compare runs both")
     option("--preset", choices=["fieldsplit", "direct"], default="fieldsplit", help="linear solver")
     option("--penalty", type=float, default=0, help="weight of the gradient-jump term")
     smoothing = "length in cells over which the Hessian is smoothed; 0 for none (default: auto)"
@@ -58,6 +92,13 @@ def _add_common(command: argparse.ArgumentParser) -> None:
     option("--literal", action="store_true", help="do not reformulate Monge-Ampere equations")
     setting = "give a parameter a value; repeatable"
     option("--set", type=_setting, action="append", default=[], metavar="NAME=VALUE", help=setting)
+    _add_for_any_solve(command)
+
+
+def _add_for_any_solve(command: argparse.ArgumentParser) -> None:
+    option = command.add_argument
+    option("--degree", type=_count, default=2, help="of the elements (default: 2)")
+    option("--method", choices=["fnfem", "newton-nvfem"], help="default: fnfem; compare runs both")
     option("--output", default="output", metavar="DIR", help="folder for results (default: output)")
     option("--format", choices=["png", "pdf", "svg"], default="png", help="of the pictures")
     option("--ignore-memory", action="store_true", help="run even if it seems not to fit")

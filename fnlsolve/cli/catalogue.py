@@ -44,7 +44,10 @@ def find(name: str) -> Path:
 
 
 class ProblemFile:
-    """A Python file that defines ``problem``, and optionally ``mesh`` and ``picture``."""
+    """A Python file that defines ``problem``, and optionally ``mesh`` and ``picture``.
+
+    For ``evolve`` it may define ``span``, ``initial`` and ``times`` too.
+    """
 
     def __init__(self, path: Path) -> None:
         self.path = path
@@ -56,6 +59,7 @@ class ProblemFile:
         if not isinstance(problem, fnlsolve.Problem):
             raise ProblemError(f"{path} must define problem = fnlsolve.Problem(...).")
         self.problem = problem
+        self.span, self.initial, self.times = map(names.get, ("span", "initial", "times"))
 
     @property
     def default_size(self) -> int | None:

@@ -1,12 +1,13 @@
-"""What solve, converge, compare and adapt do."""
+"""What the commands on a problem file do."""
 
 import argparse
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import TypeVar
 
 import firedrake as fd
+import numpy as np
 
 import fnlsolve as fnl
 from fnlsolve.cli.catalogue import ProblemFile
@@ -21,6 +22,10 @@ from fnlsolve.solving.settings import Option, require_problem
 from fnlsolve.writing import as_path, require_writable
 
 Result = TypeVar("Result")
+
+
+# Unless the file or the flags say otherwise, an evolution keeps this many times after its start.
+FRAMES = 20
 
 
 class Job:
@@ -44,7 +49,9 @@ class Job:
         if not self.size and not arguments.mesh and self.file.default_size:
             coarse_start = arguments.command in ("converge", "adapt")
             self.size = max(self.file.default_size // (4 if coarse_start else 1), 2)
-        self.mesh = self._first_mesh()
+        self.restart = fnl.load(arguments.restart) if getattr(arguments, "restart", None) else None
+        is_as_saved = self.restart is not None and not (arguments.n or arguments.mesh)
+        self.mesh = self.restart.mesh if self.restart and is_as_saved else self._first_mesh()
         self.folder = as_path(arguments.output)
         on_first_rank(self.comm, lambda: require_writable(self.folder))
         if getattr(arguments, "vtk", False):
@@ -71,6 +78,41 @@ class Job:
         fnl.plots.mesh(solution, self._picture("_mesh"))
         if solution.levels[0].estimate:
             fnl.plots.convergence(solution, self._picture("_levels"))
+
+    def _evolve(self) -> None:
+        arguments, (span, times) = self.arguments, self._span_and_times()
+        initial = self.restart or self.file.initial
+        control = {"steps": arguments.steps, "tolerance": arguments.tolerance, "times": times}
+        result = self._working(
+            fnl.evolve, self.mesh, span=span, initial=initial, output=self.folder, **control
+        )
+        self._say(f"{result.steps} time steps")
+        self.written.append(f"t_TIME.h5 for {len(result.times)} times")
+        result.plot(self._picture("_times"))
+        if arguments.gif:
+            result.plot(self._target(".gif"))
+        if arguments.vtk:
+            result.write_vtk(self._target("_times.pvd"))
+        self._present(result.final)
+
+    def _span_and_times(self) -> tuple[Sequence[float], Sequence[float]]:
+        span = self.arguments.span or self.file.span
+        if span is None or np.shape(span) != (2,):
+            raise fnl.ProblemError(
+                f"Define span = (start, end) in {self.file.path}, or pass --span START,END."
+            )
+        times = self.file.times
+        if times is None or self.arguments.frames or self.arguments.span:
+            times = np.linspace(span[0], span[1], (self.arguments.frames or FRAMES) + 1).tolist()
+        if self.restart is None:
+            return span, times
+        if (begin := self.restart.time) is None:
+            raise fnl.ProblemError(f"{self.arguments.restart} has no time: evolve did not save it.")
+        if (span[1] - begin) * (span[1] - span[0]) <= 0:
+            raise fnl.ProblemError(
+                f"The saved time {begin:g} is not before the end of the span. Pass a longer --span."
+            )
+        return (begin, span[1]), [time for time in times if (time - begin) * (span[1] - begin) > 0]
 
     def _converge(self) -> None:
         meshes, levels = self.mesh, self.levels

@@ -31,7 +31,9 @@ def main(argv: list[str] | None = None) -> int:
     except MemoryError:
         return _fail("Out of memory. Use a coarser mesh, or more machines.", NOT_CONVERGED)
     except KeyboardInterrupt:
-        return _fail("Interrupted. Finished levels are in the output folder.", INTERRUPTED)
+        return _fail(
+            "Interrupted. Finished levels and times are in the output folder.", INTERRUPTED
+        )
 
 
 def _list() -> None:
@@ -42,7 +44,7 @@ def _list() -> None:
 
 
 def _run(arguments: argparse.Namespace) -> int:
-    path = find(arguments.problem)
+    path = None if arguments.command == "transport" else find(arguments.problem)
     # PETSc would take our arguments for its own options.
     saved, sys.argv = sys.argv, sys.argv[:1]
     try:
@@ -50,12 +52,13 @@ def _run(arguments: argparse.Namespace) -> int:
     finally:
         sys.argv = saved
     from fnlsolve.cli.commands import Job
+    from fnlsolve.cli.images import transport_images
     from fnlsolve.results.failure import ConvergenceError
 
     with warnings.catch_warnings():
         warnings.showwarning = lambda message, *_, **__: _tell(f"warning: {message}")
         try:
-            Job(arguments, path).run()
+            transport_images(arguments) if path is None else Job(arguments, path).run()
         except ConvergenceError as error:
             return _fail(error, NOT_CONVERGED)
     return 0

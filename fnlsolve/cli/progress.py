@@ -10,7 +10,7 @@ from tqdm import tqdm
 
 
 class _Bar(logging.Handler):
-    """Follows the levels of a study, or else the digits that Newton has gained."""
+    """Follows an evolution's time, a study's levels, or else the digits that Newton gains."""
 
     def __init__(self, by_levels: bool, levels: int) -> None:
         super().__init__()
@@ -23,7 +23,10 @@ class _Bar(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
         facts = vars(record)
         fraction = facts.get("level_progress", facts.get("levels_done", 0) / self._levels)
-        if "newton_progress" in facts:
+        if "time_progress" in facts:
+            fraction = facts["time_progress"]
+            self._bar.set_description_str(record.getMessage(), refresh=False)
+        elif "newton_progress" in facts:
             fraction = 0 if self._by_levels else facts["newton_progress"]
             self._bar.set_description_str(record.getMessage(), refresh=False)
         else:
@@ -37,12 +40,25 @@ class _Bar(logging.Handler):
         super().close()
 
 
+class _Lines(logging.StreamHandler):
+    """Of an evolution's many steps, it shows one for each twentieth of the span."""
+
+    shown = -1
+
+    def emit(self, record: logging.LogRecord) -> None:
+        if "time_progress" in vars(record):
+            before, self.shown = self.shown, int(20 * vars(record)["time_progress"] + 1e-9)
+            if before == self.shown:
+                return
+        super().emit(record)
+
+
 @contextmanager
 def showing_progress(enabled: bool, by_levels: bool, levels: int) -> Iterator[None]:
     logger = logging.getLogger("fnlsolve")
     handler: logging.Handler = logging.NullHandler()
     if enabled:
-        handler = _Bar(by_levels, levels) if sys.stderr.isatty() else logging.StreamHandler()
+        handler = _Bar(by_levels, levels) if sys.stderr.isatty() else _Lines()
     level, propagate = logger.level, logger.propagate
     logger.addHandler(handler)
     logger.setLevel(logging.INFO)

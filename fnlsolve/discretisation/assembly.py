@@ -4,9 +4,10 @@ Firedrake's kernels read Functions. Each class here fills those Functions itself
 arguments, so a result never depends on what was called before.
 """
 
+import inspect
 import weakref
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Generic, ParamSpec, TypeAlias
 
 import firedrake as fd
@@ -14,6 +15,8 @@ import numpy as np
 import ufl
 from firedrake.assemble import AbstractFormAssembler, get_assembler
 from firedrake.petsc import PETSc
+from pyop2.global_kernel import compile_global_kernel
+from pyop2.parloop import Parloop
 
 UFLExpression: TypeAlias = ufl.core.expr.Expr
 Arguments = ParamSpec("Arguments")
@@ -51,7 +54,13 @@ def interpolation(expression: UFLExpression, target: fd.Function) -> Callable[[]
     """A function that interpolates the expression's current values into the target."""
     # The public assemble() prepares its loop anew and copies the result: ten times the cost.
     interpolator = fd.get_interpolator(fd.interpolate(expression, target.function_space()))
-    return interpolator._get_callable(tensor=target)
+    run = interpolator._get_callable(tensor=target)
+    loops = inspect.getclosurevars(run).nonlocals["loops"] if target.comm.size == 1 else []
+    if len(loops) != 1 or not isinstance(loops[0], Parloop):
+        return run
+    bare = _bare(loops[0])
+    # The loop holds the arrays that the kernel points to.
+    return lambda: (bare(), loops[0].increment_dat_version())
 
 
 class Assembly(Generic[Arguments]):
@@ -59,12 +68,22 @@ class Assembly(Generic[Arguments]):
 
     def __init__(self, form: fd.Form, load: Callable[Arguments, object], **options: object) -> None:
         self.form, self._load, self._options = form, load, options
-        self._tensor = None
+        self._tensor: fd.Cofunction | fd.Matrix = None
+        self._loops: list[Callable[[], object]] | None = None
 
     def vector(self, *args: Arguments.args, **kwargs: Arguments.kwargs) -> np.ndarray:
         """The rows that this rank owns; on a mixed space, those of its first part."""
         self._load(*args, **kwargs)
-        return self._assemble().dat[0].data_ro.copy()
+        if self._loops is None:
+            result = self._assemble().dat[0].data_ro.copy()
+            if self._tensor.comm.size == 1:
+                self._loops = [_bare(loop) for loop in self._assembler.parloops(self._tensor)]
+            return result
+        values = self._tensor.dat[0].data_wo
+        values[...] = 0
+        for loop in self._loops:
+            loop()
+        return values.copy()
 
     def matrix(self, *args: Arguments.args, **kwargs: Arguments.kwargs) -> PETSc.Mat:
         self._load(*args, **kwargs)
@@ -80,3 +99,10 @@ class Assembly(Generic[Arguments]):
     @cached_property
     def _assembler(self) -> AbstractFormAssembler:
         return get_assembler(self.form, **self._options)
+
+
+def _bare(loop: Parloop) -> Callable[[], object]:
+    """On one rank a loop is only its kernel. On a small mesh PyOP2's wrapping costs more."""
+    return partial(
+        compile_global_kernel(loop.global_kernel, loop.comm), 0, loop.iterset.size, *loop.arglist
+    )

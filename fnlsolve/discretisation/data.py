@@ -1,22 +1,29 @@
 """Evaluate data that may be singular at a point, and refuse data that are not finite."""
 
 from collections.abc import Sequence
+from typing import TypeAlias
 
+import firedrake as fd
 import numpy as np
 import sympy as sp
 
-from fnlsolve.discretisation.fields import ALL, data_values
+from fnlsolve.discretisation.assembly import UFLExpression
+from fnlsolve.discretisation.fields import ALL, data_values, function_on_nodes
 from fnlsolve.discretisation.spaces import Quadrature, Spaces
 from fnlsolve.errors import ProblemError, brief
 from fnlsolve.parallel import Comm, largest, worst_place
-from fnlsolve.symbolic.aliases import Numbers, Parameters
+from fnlsolve.symbolic.aliases import Expression, Numbers, Parameters
 from fnlsolve.symbolic.nodes import NonNegative
 from fnlsolve.symbolic.numeric import Selection, evaluate, evaluate_together, restrict
-from fnlsolve.symbolic.rewriting import for_users
+from fnlsolve.symbolic.problem import require_symbols
+from fnlsolve.symbolic.rewriting import for_users, scalar_expression
 from fnlsolve.symbolic.variables import variables
 
 # Not parallel to an axis or a diagonal, along which data are often singular.
 _ASKEW = np.array([0.83, 0.49, 0.27])
+
+
+Guess: TypeAlias = Expression | UFLExpression | fd.Function
 
 
 def at_quadrature_points(
@@ -59,6 +66,29 @@ def at_nodes(
         with np.errstate(invalid="ignore"):
             row[bad] = np.where(np.abs(near - far) <= 1e-3 * size, near, np.nan)
     return row
+
+
+def on_nodes(name: str, guess: Guess, parameters: Parameters, spaces: Spaces) -> np.ndarray:
+    """What the user gave as a start or as initial data. At a jump, the mean of both sides."""
+    if isinstance(guess, fd.Function):
+        if guess.ufl_shape:
+            raise ProblemError(f"{name} must be a scalar Function.")
+        return function_on_nodes(guess, name, spaces.scalar, spaces.nodes)
+    if isinstance(guess, fd.Constant):
+        guess = float(guess)
+    elif hasattr(guess, "ufl_shape"):
+        return on_nodes(name, fd.Function(spaces.scalar).interpolate(guess), parameters, spaces)
+    expr = scalar_expression(name, guess)
+    require_symbols(name, expr, [*variables(spaces.dimension).x, *parameters])
+    values = at_nodes(expr, parameters, spaces)
+    require_finite(f"{name} is", expr, values, spaces.nodes, spaces.comm)
+    if not expr.has(sp.Piecewise, sp.Heaviside, sp.sign):
+        return values
+    known = data_values([expr], parameters, spaces.scalar, spaces.nodes)
+    step = 1e-12 * np.abs(spaces.box).max() * _ASKEW
+    one, other = _moved(expr, known, step), _moved(expr, known, -step)
+    is_jump = np.abs(one - other) > 1e-6 * largest(spaces.comm, np.abs(values))
+    return np.where(is_jump, (one + other) / 2, values)
 
 
 def require_finite(

@@ -1,6 +1,7 @@
 """The values of parameters, and of Functions on other meshes, at given points."""
 
 from collections.abc import Sequence
+from functools import lru_cache
 
 import firedrake as fd
 import numpy as np
@@ -10,19 +11,23 @@ from numpy.typing import ArrayLike
 from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives
 
 from fnlsolve.discretisation.assembly import Input
-from fnlsolve.discretisation.spaces import Spaces, bounding_box, sample
+from fnlsolve.discretisation.lookup import function_lookup
+from fnlsolve.discretisation.spaces import Spaces, bounding_box, resampled, sample
 from fnlsolve.discretisation.spreading import unit_mass
 from fnlsolve.errors import ProblemError
 from fnlsolve.parallel import together, total, worst_place
-from fnlsolve.symbolic.aliases import Density, Numbers, Parameters
-from fnlsolve.symbolic.grid import Grid, interpolate_grid
+from fnlsolve.symbolic.aliases import Density, Lookup, Numbers, Parameters
+from fnlsolve.symbolic.bodies import ConvexBody, LevelSet
+from fnlsolve.symbolic.grid import Grid, grid_lookup
 from fnlsolve.symbolic.masses import PointMass
+from fnlsolve.symbolic.nodes import Slot
 from fnlsolve.symbolic.numeric import Selection, evaluate
 from fnlsolve.symbolic.parameters import (
     current_array,
     current_number,
     is_field,
     require_assumptions,
+    symbols_of,
 )
 from fnlsolve.symbolic.rewriting import outermost
 from fnlsolve.symbolic.variables import pack, state_symbols, variables
@@ -41,12 +46,15 @@ def snapshot(symbol: sp.Symbol, value: Density) -> Density:
         return current_number(symbol, value)
     if isinstance(value, np.ndarray):
         return current_array(symbol, value)
-    if isinstance(value, Grid):
+    if isinstance(value, Grid | ConvexBody):
         return value
     if isinstance(value, fd.Function):
         # One component of a vector Function cannot be copied into its own space.
-        mesh = value.function_space().mesh()
-        copy = fd.Function(fd.FunctionSpace(mesh, value.ufl_element()))
+        space = value.function_space()
+        is_part = space.index is not None or space.component is not None
+        copy = fd.Function(
+            fd.FunctionSpace(space.mesh(), value.ufl_element()) if is_part else space
+        )
         copy.dat.data_wo[:] = value.dat.data_ro.reshape(copy.dat.data_ro.shape)
         return copy
     mesh = ufl.domain.extract_unique_domain(value)
@@ -96,7 +104,7 @@ def function_on_nodes(
     if function.function_space().mesh() is not space.mesh():
         # Its mesh may have fewer ranks than the space.
         return together(space.comm, lambda: values_at(function, points, name, tolerance))
-    values = sample(space, [function])[nodes, 0]
+    values = resampled(function, space)[nodes]
     if where := worst_place(space.comm, ~np.isfinite(values), points):
         raise ProblemError(f"{name} is not finite at {where}.")
     return values
@@ -127,17 +135,21 @@ def data_values(
 ) -> dict[sp.Basic, Numbers]:
     """x, and the parameters that the expressions use, at some nodes of a space."""
     values = dict(zip(variables(points.shape[1]).x, points.T, strict=True))
-    used = set().union(*[expr.free_symbols for expr in exprs])
+    used = set().union(*map(symbols_of, exprs))
     for symbol, value in parameters.items():
         if symbol not in used:
             continue
         if not is_field(value):
             values[symbol] = current_number(symbol, value)
+        elif isinstance(symbol, Slot):
+            values[symbol] = lookup_of(symbol, value, space.mesh())
         elif isinstance(value, fd.Function):
             values[symbol] = _field_values(symbol, value, space, points, nodes)
         else:
-            values[symbol] = interpolate_grid(_covering_grid(symbol, value, space.mesh()), points.T)
-    for mass in outermost(exprs, PointMass):
+            values[symbol] = grid_lookup(covering_grid(symbol, value, bounding_box(space.mesh())))(
+                points.T
+            )(-1)
+    for mass in _masses_in(tuple(exprs)):
         if any(is_field(parameters[symbol]) for symbol in mass.free_symbols & parameters.keys()):
             raise ProblemError(f"The position of {mass} may depend only on numbers.")
         position = evaluate(mass.position, {s: v for s, v in values.items() if not np.ndim(v)})[
@@ -145,6 +157,40 @@ def data_values(
         ]
         values[mass] = sample(space, [unit_mass(space.mesh(), position)])[nodes, 0]
     return values
+
+
+@lru_cache(maxsize=256)
+def _masses_in(exprs: tuple[sp.Expr, ...]) -> list[PointMass]:
+    return outermost(exprs, PointMass)
+
+
+def lookup_of(symbol: sp.Symbol, value: Density, mesh: fd.MeshGeometry) -> Lookup:
+    """For data that are read at any position. An array spans the mesh's bounding box."""
+    if isinstance(value, ConvexBody):
+        return value.distance
+    if isinstance(value, np.ndarray):
+        return grid_lookup(covering_grid(symbol, value, bounding_box(mesh)))
+    is_grid = isinstance(value, Grid)
+    axes = value.values.ndim if is_grid else value.function_space().mesh().geometric_dimension
+    if axes != mesh.geometric_dimension:
+        raise ProblemError(
+            f"The data of {symbol} have {axes} axes, but the mesh has {mesh.geometric_dimension}."
+        )
+    return grid_lookup(value) if is_grid else function_lookup(value, f"The parameter {symbol}")
+
+
+def level_set_of(b: sp.Expr, parameters: Parameters, mesh: fd.MeshGeometry) -> LevelSet | None:
+    """b as a function of p, if it depends on p and on nothing else that varies."""
+    p = variables(mesh.geometric_dimension).p
+    values: dict[sp.Basic, Density] = {}
+    for symbol, value in parameters.items():
+        if isinstance(symbol, Slot):
+            values[symbol] = lookup_of(symbol, value, mesh)
+        elif not is_field(value):
+            values[symbol] = current_number(symbol, value)
+    if not b.has(*p) or not b.free_symbols <= {*p, *values}:
+        return None
+    return lambda points: evaluate([b], values | dict(zip(p, points.T, strict=True)))[0]
 
 
 class StateSampler:
@@ -181,8 +227,7 @@ def solution_values(
     return data_values(exprs, parameters, space, points) | state
 
 
-def _covering_grid(symbol: sp.Symbol, value: Grid | np.ndarray, mesh: fd.MeshGeometry) -> Grid:
-    box = bounding_box(mesh)
+def covering_grid(symbol: sp.Symbol | str, value: Grid | np.ndarray, box: np.ndarray) -> Grid:
     axes = value.values.ndim if isinstance(value, Grid) else value.ndim
     if axes != len(box):
         raise ProblemError(f"The grid of {symbol} has {axes} axes, but the mesh has {len(box)}.")

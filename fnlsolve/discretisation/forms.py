@@ -21,11 +21,10 @@ class Forms:
         self.spaces = spaces = operator.spaces
         self.table, self.dx = operator.table, spaces.quadrature.dx
         self.has_lagged_weights = bool(penalty or boundary.on_gradient)
-        self._u, self._lagged_u = Input(spaces.scalar), Input(spaces.scalar)
         self._lagged_coefficients = Input(vector_space(spaces.cells, spaces.entries))
-        self.u = self._u.function
+        self.u = boundary.u.function
         self._A = fd.as_matrix(unpack(list(self._lagged_coefficients.function)))
-        self.boundary_terms = boundary.terms(self.u, self._lagged_u.function, self._A)
+        self.boundary_terms = boundary.terms(self._A)
 
         test = fd.TestFunctions(spaces.mixed)[0]
         residual = self.table.value * test * self.dx + self.penalty_form(self.u, test)
@@ -40,10 +39,9 @@ class Forms:
     def load(self, evaluation: Evaluation) -> None:
         """Make every coefficient that of this evaluation."""
         self.table.hold(evaluation.table)
-        self._u.hold(evaluation.state.u)
-        self.boundary.hold(evaluation.data.conditions)
+        u, lag = evaluation.state.u, evaluation.lag
+        self.boundary.hold(evaluation.data.conditions, u, lag.u if lag else u)
         if evaluation.lag is not None:
-            self._lagged_u.hold(evaluation.lag.u)
             self._lagged_coefficients.hold(evaluation.lag.coefficients)
 
     def lag(self, u: np.ndarray, table: np.ndarray) -> Lag | None:

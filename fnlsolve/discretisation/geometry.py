@@ -55,7 +55,7 @@ class Geometry:
         self.mesh, self.comm, self.dimension = mesh, mesh.comm, mesh.geometric_dimension
         self.vertex_space = fd.FunctionSpace(mesh, "CG", 1)
         topology = self.vertex_space.finat_element.cell.get_topology()[self.dimension - 1]
-        self._corners_of_facet = np.array([topology[number] for number in sorted(topology)])
+        self.corners_of_facet = np.array([topology[number] for number in sorted(topology)])
 
     @cached_property
     def corners(self) -> np.ndarray:
@@ -165,7 +165,7 @@ class Geometry:
     def _seen_from(self, facets: "fd.mesh._Facets", side: int) -> Facets:
         count, sides = facets.set.size, 1 + (facets.kind == "interior")
         cells = facets.facet_cell.reshape(-1, sides)[:count, side]
-        local = self._corners_of_facet[facets.local_facet_dat.data_ro.reshape(-1, sides)[:, side]]
+        local = self.corners_of_facet[facets.local_facet_dat.data_ro.reshape(-1, sides)[:, side]]
         return Facets(cells, local, self.corners[cells[:, None], local], self.centres[cells])
 
 

@@ -15,12 +15,13 @@ from fnlsolve.discretisation.assembly import Assembly, UFLExpression
 from fnlsolve.discretisation.petsc import (
     SAME_PATTERN,
     apply,
+    by_columns,
     configured_ksp,
     ilu_options,
     scale_rows,
 )
 from fnlsolve.discretisation.spaces import Spaces
-from fnlsolve.parallel import total
+from fnlsolve.parallel import everywhere, total
 from fnlsolve.symbolic.variables import multiplicities, unpack
 
 
@@ -49,12 +50,10 @@ def selectors(d: int) -> list[np.ndarray]:
     return [np.array(unpack(row)) for row in np.eye(len(counts)) / counts]
 
 
-def as_tensor_function(scalar: fd.FunctionSpace, entries: np.ndarray) -> fd.Function:
+def as_tensor_function(spaces: Spaces, entries: np.ndarray) -> fd.Function:
     """A d × d Function from the stored entries at each node."""
-    hessian = fd.Function(
-        fd.TensorFunctionSpace(scalar.mesh(), scalar.ufl_element()), name="hessian"
-    )
-    values: np.ndarray = np.moveaxis(np.array(unpack(list(entries.T))), -1, 0)
+    hessian = fd.Function(spaces.tensor, name="hessian")
+    values = entries[:, np.ravel(unpack(range(spaces.entries)))]
     hessian.dat.data_wo[:] = values.reshape(hessian.dat.data_ro.shape)
     return hessian
 
@@ -78,6 +77,7 @@ class FiniteElementHessian:
         self._weak_derivatives = [assembly.matrix(0, entry) for entry in selectors(d)]
         self.mass = assembly.matrix(1, np.zeros((d, d)))
         self._last_product = np.full(spaces.owned, np.nan), np.empty((0, spaces.entries))
+        self._product = by_columns(self.mass)
         self.mass_diagonal = self.mass.getDiagonal().array.copy()
         self.node_volumes = apply(self.mass, np.ones(spaces.owned))
         self.volume = total(spaces.comm, self.node_volumes)
@@ -87,7 +87,7 @@ class FiniteElementHessian:
 
     def moments(self, u: np.ndarray) -> np.ndarray:
         """C U. The preconditioner and then the Jacobian ask for the same one, so it is kept."""
-        if not all(self.spaces.comm.allgather(np.array_equal(u, self._last_product[0]))):
+        if not everywhere(self.spaces.comm, np.array_equal(u, self._last_product[0])):
             products = [apply(matrix, u) for matrix in self._weak_derivatives]
             self._last_product = u.copy(), np.stack(products, axis=1)
         return self._last_product[1]
@@ -102,12 +102,31 @@ class FiniteElementHessian:
         """The mean over the domain of a function with these values at the nodes."""
         return total(self.spaces.comm, self.node_volumes @ values) / self.volume
 
-    def times_mass(self, hessian: np.ndarray) -> np.ndarray:
-        return self._by_entry(self.mass.mult, hessian)
+    @cached_property
+    def row_sizes(self) -> np.ndarray:
+        """About what C makes, in each row, of errors of size 1 and random sign."""
+        return np.linalg.norm(self.moments(self.signs), axis=1)
 
-    def solve_mass(self, moments: np.ndarray, accurately: bool = True) -> np.ndarray:
-        solver = self._mass_solver
-        return self._by_entry(solver.solve if accurately else solver.pc.apply, moments)
+    @cached_property
+    def signs(self) -> np.ndarray:
+        return np.random.default_rng(0).integers(0, 2, self.spaces.owned) * 2.0 - 1
+
+    @cached_property
+    def typical_entries(self) -> np.ndarray:
+        """About the diagonal of the Laplacian's matrix."""
+        return 10 * self.mass_diagonal ** (1 - 2 / self.spaces.dimension)
+
+    def times_mass(self, hessian: np.ndarray) -> np.ndarray:
+        return self._product(hessian)
+
+    def solve_mass(self, moments: np.ndarray, sweeps: int | None = None) -> np.ndarray:
+        """Accurately, or with so many applications of the incomplete factorisation."""
+        if sweeps is None:
+            return self._by_entry(self._mass_solver.solve, moments)
+        result = self._by_entry(self._mass_solver.pc.apply, moments)
+        for _ in range(sweeps - 1):
+            result += self._by_entry(self._mass_solver.pc.apply, moments - self._product(result))
+        return result
 
     def of(self, u: np.ndarray) -> np.ndarray:
         return self.solve_mass(self.moments(u))

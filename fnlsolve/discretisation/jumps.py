@@ -1,6 +1,6 @@
 """Find jumps in Dirichlet data, and spread each one along the boundary."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -13,7 +13,7 @@ from fnlsolve.discretisation.spaces import Spaces, nearest
 from fnlsolve.discretisation.spreading import spread_width
 from fnlsolve.symbolic.aliases import Parameters
 from fnlsolve.symbolic.boundary import Condition
-from fnlsolve.symbolic.grid import GridValue
+from fnlsolve.symbolic.nodes import GridValue
 from fnlsolve.symbolic.numeric import evaluate
 from fnlsolve.symbolic.parameters import current_number, is_field
 from fnlsolve.symbolic.variables import variables
@@ -64,7 +64,7 @@ class _Part:
 def spread_jumps(
     geometry: Geometry,
     spaces: Spaces,
-    given: list[tuple[BoundaryPart, Condition, np.ndarray]],
+    given: Sequence[tuple[BoundaryPart, Condition, np.ndarray]],
     parameters: Parameters,
     values: np.ndarray,
 ) -> tuple[np.ndarray, Jumps]:

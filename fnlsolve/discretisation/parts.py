@@ -71,6 +71,16 @@ class BoundaryPart:
         return nodes[nodes < self.spaces.owned]
 
 
+def tag_of(part: int | str, mesh: fd.MeshGeometry) -> int:
+    names, tags = boundary_names(mesh), sorted(map(int, mesh.exterior_facets.unique_markers))
+    tag = names.get(part) if isinstance(part, str) else part
+    if tag is None or tag not in tags:
+        known = _listed(tags, names) or "no tagged boundary; use 'on_boundary' for all of it"
+        hint = _NAME_WITHOUT_FACETS if part in names else suggestion(part, names)
+        raise ProblemError(f"The mesh has no boundary {part!r}. It has {known}.{hint}")
+    return tag
+
+
 def locate(
     conditions: Mapping[Part, Condition], spaces: Spaces, is_implied: bool
 ) -> list[tuple[BoundaryPart, Condition]]:
@@ -84,11 +94,7 @@ def locate(
     for part, condition in conditions.items():
         if part is ELSEWHERE:
             continue
-        tag = names.get(part) if isinstance(part, str) else part
-        if tag is None or tag not in tags:
-            known = _listed(tags, names) or "no tagged boundary; give one condition for all of it"
-            hint = _NAME_WITHOUT_FACETS if part in names else suggestion(part, names)
-            raise ProblemError(f"The mesh has no boundary {part!r}. It has {known}.{hint}")
+        tag = tag_of(part, mesh)
         if tag in by_tag:
             raise ProblemError(f"Boundary {_listed([tag], names)} has two conditions.")
         by_tag[tag] = condition

@@ -6,6 +6,7 @@ from contextlib import contextmanager
 from typing import Any, TypeAlias
 
 import numpy as np
+import scipy.sparse
 from firedrake.petsc import PETSc
 
 from fnlsolve.parallel import Comm
@@ -65,6 +66,31 @@ def through_vectors(
 
 def apply(matrix: PETSc.Mat, values: np.ndarray) -> np.ndarray:
     return through_vectors(matrix, matrix.mult, values)
+
+
+def by_columns(matrix: PETSc.Mat) -> Callable[[np.ndarray], np.ndarray]:
+    """The product of a constant matrix with several columns. One rank reads the matrix once."""
+    if matrix.comm.size == 1:
+        return scipy.sparse.csr_array(
+            matrix.getValuesCSR()[::-1], shape=matrix.getSize()
+        ).__matmul__
+    return lambda values: np.stack([apply(matrix, column) for column in values.T], axis=1)
+
+
+def solve_columns(ksp: PETSc.KSP, values: np.ndarray) -> np.ndarray:
+    """A factorisation solves for all the columns in one pass."""
+    matrix = ksp.getOperators()[0]
+    sizes = matrix.getSizes()[0], (None, values.shape[1])
+    given, result = (PETSc.Mat().createDense(sizes, comm=matrix.comm) for _ in range(2))
+    for dense in (given, result):
+        dense.setUp()
+        dense.assemble()
+    given.getDenseArray()[:] = values
+    ksp.matSolve(given, result)
+    values = result.getDenseArray().copy()
+    given.destroy()
+    result.destroy()
+    return values
 
 
 def scale_rows(matrix: PETSc.Mat, factors: np.ndarray) -> None:

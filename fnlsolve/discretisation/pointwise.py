@@ -12,12 +12,16 @@ import sympy as sp
 
 from fnlsolve.discretisation.assembly import Input, frozen, interpolation
 from fnlsolve.discretisation.data import at_quadrature_points, require_finite
-from fnlsolve.discretisation.fields import StateSampler
+from fnlsolve.discretisation.fields import StateSampler, lookup_of
 from fnlsolve.discretisation.spaces import Spaces, vector_space
 from fnlsolve.discretisation.state import Data, State
-from fnlsolve.symbolic.aliases import Numbers, Parameters
-from fnlsolve.symbolic.equation import COMPATIBILITY, Equation, tabulated_nodes
+from fnlsolve.parallel import everywhere
+from fnlsolve.symbolic.aliases import Density, Numbers, Parameters, Values
+from fnlsolve.symbolic.equation import COMPATIBILITY, CONTRAST, Equation, tabulated_nodes
+from fnlsolve.symbolic.nodes import Slot
 from fnlsolve.symbolic.numeric import evaluate_together
+from fnlsolve.symbolic.optimiser import MEMORY, POINT_NUMBERS, Peaks
+from fnlsolve.symbolic.parameters import fingerprint
 from fnlsolve.symbolic.variables import packed_identity, state_symbols
 from fnlsolve.translation import to_ufl
 
@@ -45,43 +49,64 @@ class PointwiseOperator:
 
         Q = spaces.quadrature.space
         self._last: tuple[State, Data, np.ndarray] | None = None
+        # Each datum, with the fingerprint of the parameters that gave it.
+        self._known: dict[sp.Symbol, tuple[object, np.ndarray]] = {}
+        # Where the optimiser left off, from which its next climbs start.
+        self._peaks: dict[object, Peaks] = {}
         self.sampler = StateSampler(spaces)
-        self._compatibility = fd.Constant(0.0)
+        self._compatibility, self._contrast = fd.Constant(0.0), fd.Constant(1.0)
         self._data = {symbol: Input(Q) for symbol in [*equation.data, *equation.viscosities]}
         self._tabulated = {node: Input(Q) for node in tabulated_nodes(outputs)}
-        mapping = self.sampler.as_ufl | {COMPATIBILITY: self._compatibility}
+        mapping = self.sampler.as_ufl | {
+            COMPATIBILITY: self._compatibility,
+            CONTRAST: self._contrast,
+        }
         mapping |= {key: given.function for key, given in (self._data | self._tabulated).items()}
         self._kernel = interpolation(to_ufl(sp.Matrix(outputs), mapping), self.table.function)
 
-    def data_for(self, parameters: Parameters) -> dict[sp.Symbol, np.ndarray]:
+    def data_for(self, parameters: Parameters) -> Values:
         data, spaces = self.equation.data, self.spaces
-        rows = at_quadrature_points(list(data.values()), parameters, spaces)
-        for (symbol, expr), row in zip(data.items(), rows, strict=True):
+        marks = {symbol: fingerprint([expr], parameters) for symbol, expr in data.items()}
+        stale = [s for s in data if s not in self._known or self._known[s][0] != marks[s]]
+        rows = at_quadrature_points([data[symbol] for symbol in stale], parameters, spaces)
+        for symbol, row in zip(stale, rows, strict=True):
             if symbol in self.equation.required_data:
-                require_finite("The data are", expr, row, spaces.quadrature.points, spaces.comm)
+                require_finite(
+                    "The data are", data[symbol], row, spaces.quadrature.points, spaces.comm
+                )
+            self._known[symbol] = marks[symbol], frozen(row)
         inviscid = dict.fromkeys(self.equation.viscosities, frozen(np.zeros(rows.shape[1])))
-        return dict(zip(data, map(frozen, rows), strict=True)) | inviscid
+        slots = [symbol for symbol in parameters if isinstance(symbol, Slot)]
+        lookups = {slot: lookup_of(slot, parameters[slot], spaces.mesh) for slot in slots}
+        return {**{symbol: self._known[symbol][1] for symbol in data}, **inviscid, **lookups}
 
     def tabulate(self, state: State, data: Data) -> np.ndarray:
         """The table of an Evaluation. A start is looked at several times, so the last is kept."""
         last = self._last
         is_same = last is not None and last[1] is data and last[0].equals(state)
-        if not all(self.spaces.comm.allgather(is_same)) or last is None:
+        if not everywhere(self.spaces.comm, is_same) or last is None:
             self._last = last = None  # The table is large.
             self._last = last = state, data, self._tabulated_anew(state, data)
         return last[2]
 
     def _tabulated_anew(self, state: State, data: Data) -> np.ndarray:
         if self._tabulated:
-            rows = self.evaluate(list(self._tabulated), state, data)
+            nodes, numbers = list(self._tabulated), np.arange(len(self.spaces.quadrature.weights))
+            values = self.inputs(nodes, state, data) | {
+                MEMORY: lambda: self._peaks,
+                POINT_NUMBERS: numbers,
+            }
+            rows = evaluate_together(self.spaces.comm, nodes, values)
             for target, row in zip(self._tabulated.values(), rows, strict=True):
                 target.hold(row)
         for symbol, target in self._data.items():
             target.hold(data.interior[symbol])
         self.sampler.hold(state.u, state.hessian)
-        self._compatibility.assign(state.compatibility)
+        if self.equation.floating:
+            self._compatibility.assign(state.compatibility)
+            self._contrast.assign(data.contrast)
         table = self.table.written_by(self._kernel)
-        defined = all(self.spaces.comm.allgather(np.isfinite(table.sum())))
+        defined = everywhere(self.spaces.comm, np.isfinite(table.sum()))
         return table if defined else frozen(self._with_stand_in_slopes(table.copy()))
 
     def tabulate_poisson(self, source: Numbers) -> np.ndarray:
@@ -91,11 +116,11 @@ class PointwiseOperator:
         table[:, 1 : 1 + self.spaces.entries] = packed_identity(self.spaces.dimension)
         return frozen(table)
 
-    def inputs(self, exprs: Sequence[sp.Expr], state: State, data: Data) -> dict[sp.Basic, Numbers]:
+    def inputs(self, exprs: Sequence[sp.Expr], state: State, data: Data) -> dict[sp.Basic, Density]:
         """The values at the quadrature points of what the equation's expressions depend on."""
         # The weights are there to give even a constant expression a value at every point.
-        values: dict[sp.Basic, Numbers] = {"weights": self.spaces.quadrature.weights}
-        values[COMPATIBILITY] = state.compatibility
+        values: dict[sp.Basic, Density] = {"weights": self.spaces.quadrature.weights}
+        values[COMPATIBILITY], values[CONTRAST] = state.compatibility, data.contrast
         if any(expr.has(*state_symbols(self.spaces.dimension)) for expr in exprs):
             values |= self.sampler(state.u, state.hessian)
         return {**values, **data.interior}

@@ -12,6 +12,7 @@ from fnlsolve.discretisation.fields import values_at
 from fnlsolve.discretisation.parts import boundary_names, name_boundaries
 from fnlsolve.discretisation.spaces import node_positions
 from fnlsolve.errors import ProblemError
+from fnlsolve.parallel import everywhere
 
 
 def refine_uniformly(mesh: fd.MeshGeometry) -> fd.MeshGeometry:
@@ -49,7 +50,7 @@ def _straight(mesh: fd.MeshGeometry) -> fd.MeshGeometry:
     """The mesh as its DMPlex has it: mesh itself, unless it was moved or curved."""
     straight = make_mesh_from_mesh_topology(mesh.topology, mesh.name)
     same = np.array_equal(straight.coordinates.dat.data_ro, mesh.coordinates.dat.data_ro)
-    return mesh if all(mesh.comm.allgather(same)) else straight
+    return mesh if everywhere(mesh.comm, same) else straight
 
 
 def _with_geometry_of(

@@ -17,18 +17,18 @@ from firedrake.petsc import PETSc
 
 from fnlsolve.discretisation.assembly import Assembly, Input, frozen
 from fnlsolve.discretisation.petsc import (
-    apply,
+    by_columns,
     configured_ksp,
     direct_options,
     ilu_options,
-    through_vectors,
+    solve_columns,
 )
 from fnlsolve.discretisation.spaces import Spaces, vector_space
 from fnlsolve.parallel import largest
 from fnlsolve.symbolic.variables import multiplicities, pack, packed_identity
 
 # The most nodes, by dimension, for which factorising the filter is faster than iterating.
-FACTORISED = {1: np.inf, 2: 300_000, 3: 4_000}
+FACTORISED = {1: np.inf, 2: 300_000, 3: 40_000}
 # The preconditioner must suit smooth errors too, so it keeps at least half the anisotropy of F′.
 ISOTROPY = 0.5
 
@@ -81,7 +81,12 @@ class Smoother:
         form = fd.dot(fd.as_vector(squares), test) * fd.dx(
             domain=spaces.mesh, degree=2 * spaces.degree
         )
-        return Assembly(form, lambda values, entries: (u.hold(values), hessian.hold(entries)))
+
+        def load(values: np.ndarray, entries: np.ndarray) -> None:
+            u.hold(values)
+            hessian.hold(entries)
+
+        return Assembly(form, load)
 
 
 class Filter:
@@ -98,10 +103,11 @@ class Filter:
         rows = (self._nodes + both.getOwnershipRange()[0]).astype(PETSc.IntType)
         inside = PETSc.IS().createGeneral(rows, comm=both.comm)
         self._both, self._stiffness = (m.createSubMatrix(inside, inside) for m in (both, stiffness))
+        self._times_stiffness = by_columns(self._stiffness)
         if inside.getSize() <= FACTORISED[spaces.dimension]:
             options = {"ksp_type": "preonly"} | direct_options(spaces.comm, spaces.dimension)
         else:
-            options = {"ksp_type": "gmres", "ksp_rtol": 1e-11, "ksp_atol": 0.0} | ilu_options(
+            options = {"ksp_type": "gmres", "ksp_rtol": 1e-10, "ksp_atol": 0.0} | ilu_options(
                 spaces.comm, "icc"
             )
         self._solver = configured_ksp(self._both, options)
@@ -111,7 +117,7 @@ class Filter:
         identity = np.array(packed_identity(d))
         inside = hessian[self._nodes]
         traceless = inside - np.outer(inside @ identity / d, identity)
-        removed = [self._high_pass(self._high_pass(entry)) for entry in traceless.T[:-1]]
+        removed = list(self._high_pass(self._high_pass(traceless[:, :-1])).T)
         # The last entry follows from the others, as the trace is zero.
         removed.append(-identity[:-1] @ removed)
         result = hessian.copy()
@@ -135,4 +141,4 @@ class Filter:
 
     def _high_pass(self, values: np.ndarray) -> np.ndarray:
         """(I − S) values. In this form a constant gives zero however inexact the solve."""
-        return through_vectors(self._both, self._solver.solve, apply(self._stiffness, values))
+        return solve_columns(self._solver, self._times_stiffness(values))

@@ -20,7 +20,7 @@ ASKEW = np.array([0.43, 0.34, 0.23])
 
 
 def require_sound(geometry: Geometry) -> None:
-    if where := _fold(geometry):
+    if where := fold(geometry):
         raise ProblemError(
             f"The mesh is folded: cells overlap or are inside out, as at {where}. Mesh the domain "
             "again, or move its vertices less."
@@ -57,7 +57,7 @@ def require_sound(geometry: Geometry) -> None:
     )
 
 
-def _fold(geometry: Geometry) -> str | None:
+def fold(geometry: Geometry) -> str | None:
     one, other = geometry.inner_facets()
     same_side = np.einsum("ij,ij->i", one.normals, other.normals) >= 0
     where, mesh = worst_place(geometry.comm, same_side, one.centres), geometry.mesh

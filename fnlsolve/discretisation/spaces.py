@@ -51,7 +51,11 @@ def bounding_box(mesh: fd.MeshGeometry) -> np.ndarray:
 
 
 def vector_space(space: fd.FunctionSpace, size: int) -> fd.FunctionSpace:
-    return _lean(fd.VectorFunctionSpace(space.mesh(), space.ufl_element(), dim=size))
+    # Making a space takes longer than a time step on a small mesh, so they are kept.
+    kept = vars(space).setdefault("_fnlsolve_vector_spaces", {})
+    if size not in kept:
+        kept[size] = _lean(fd.VectorFunctionSpace(space.mesh(), space.ufl_element(), dim=size))
+    return kept[size]
 
 
 def _lean(space: fd.FunctionSpace) -> fd.FunctionSpace:
@@ -70,8 +74,25 @@ def sample(space: fd.FunctionSpace, expressions: list[UFLExpression]) -> np.ndar
     return values.dat.data_ro.reshape(-1, len(expressions))
 
 
+def resampled(function: fd.Function, space: fd.FunctionSpace) -> np.ndarray:
+    """A scalar Function at the nodes of another space on its mesh, by a loop that is kept."""
+    kept, element = vars(space).setdefault("_fnlsolve_samplers", {}), function.ufl_element()
+    if element not in kept:
+        given, values = fd.Function(fd.FunctionSpace(space.mesh(), element)), fd.Function(space)
+        kept[element] = given, values, interpolation(given, values)
+    given, values, run = kept[element]
+    given.dat.data_wo[:] = function.dat.data_ro.reshape(given.dat.data_ro.shape)
+    run()
+    return values.dat.data_ro.copy()
+
+
 def node_positions(space: fd.FunctionSpace) -> np.ndarray:
     return sample(space, list(fd.SpatialCoordinate(space.mesh())))
+
+
+def global_numbers(space: fd.FunctionSpace) -> np.ndarray:
+    """(cell, node), for this rank's cells and its halo. Ranks number their nodes in turn."""
+    return space.dof_dset.lgmap.indices[space.cell_node_map().values_with_halo]
 
 
 def nearest(
@@ -87,7 +108,7 @@ class Quadrature:
     """A rule of chosen degree: UFL's own estimate for a non-polynomial F can be huge."""
 
     def __init__(self, mesh: fd.MeshGeometry, degree: int) -> None:
-        self.mesh = mesh
+        self.mesh, self.degree, self.comm = mesh, degree, mesh.comm
         element = fd.FiniteElement("Quadrature", mesh.ufl_cell(), degree, quad_scheme="default")
         self.space = _lean(fd.FunctionSpace(mesh, element))
         self.points_per_cell = self.space.finat_element.space_dimension()
@@ -102,10 +123,14 @@ class Quadrature:
         return fd.assemble(fd.TestFunction(self.space) * self.dx).dat.data_ro
 
     def integrate(self, values: np.ndarray) -> float:
-        return total(self.mesh.comm, self.weights * values)
+        return total(self.comm, self.weights @ values if np.ndim(values) else self.weights * values)
 
     def mean(self, values: np.ndarray) -> float:
-        return self.integrate(values) / total(self.mesh.comm, self.weights)
+        return self.integrate(values) / self._volume
+
+    @cached_property
+    def _volume(self) -> float:
+        return total(self.comm, self.weights)
 
     def by_cell(self, values: np.ndarray) -> np.ndarray:
         """Reshape values at the points to (cell, point, ...), in the order of DG0's nodes."""
@@ -126,7 +151,7 @@ class Spaces:
         self.mixed = self.scalar * self.hessian
         # Two degrees above the mass matrix: with fewer points Newton is slower on rough data.
         self.quadrature = Quadrature(mesh, 2 * degree + 2)
-        self.owned = self.scalar.dof_dset.size
+        self.owned, self.dofs = self.scalar.dof_dset.size, self.scalar.dim()
         self.box = bounding_box(mesh)
         self.diameter = float(np.linalg.norm(self.box[:, 1] - self.box[:, 0]))
 
@@ -143,8 +168,14 @@ class Spaces:
         )
         return size
 
+    @cached_property
+    def tensor(self) -> fd.FunctionSpace:
+        return fd.TensorFunctionSpace(self.mesh, self.scalar.ufl_element())
+
     def with_halo(self, values: np.ndarray) -> np.ndarray:
         """Rows of values at this rank's nodes, and then at those of its halo."""
+        if self.comm.size == 1:
+            return values.astype(float)
         function = fd.Function(vector_space(self.scalar, values.shape[1]))
         function.dat.data_wo[:] = values.reshape(function.dat.data_ro.shape)
         return function.dat.data_ro_with_halos.reshape(-1, values.shape[1])

@@ -1,6 +1,6 @@
 """The values that the discrete equations take and give. Arrays hold this rank's entries."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -9,7 +9,7 @@ import sympy as sp
 
 from fnlsolve.discretisation.assembly import frozen
 from fnlsolve.discretisation.jumps import Jumps
-from fnlsolve.symbolic.aliases import Numbers, Parameters
+from fnlsolve.symbolic.aliases import Numbers, Parameters, Values
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,20 +35,35 @@ class State:
         return np.concatenate([self.u, self.hessian.ravel()])
 
 
+def combined(weights: Sequence[float], states: Sequence[State]) -> State:
+    """A linear combination. H is linear in U, so it stays the Hessian of U."""
+
+    def sum_of(parts: list[np.ndarray]) -> np.ndarray:
+        return np.tensordot(weights, parts, 1)
+
+    return State(
+        sum_of([state.u for state in states]),
+        sum_of([state.hessian for state in states]),
+        float(np.dot(weights, [state.compatibility for state in states])),
+    )
+
+
 @dataclass(frozen=True, eq=False)
 class Data:
     """What one solve's parameters make of the problem's data."""
 
     parameters: Parameters
-    # Each data symbol and each viscosity of the Equation, at the quadrature points.
-    interior: Mapping[sp.Symbol, np.ndarray]
+    # Each data symbol and each viscosity of the Equation at the quadrature points, and the Lookups.
+    interior: Values
     # The Dirichlet values at the nodes, and 0 at the free ones.
     dirichlet: np.ndarray
     # Each parameter of the conditions on the gradient: a number, or values at the nodes.
-    conditions: Mapping[sp.Symbol, Numbers]
+    conditions: Values
     # x and the parameters of the obstacles, at the nodes.
     nodal: Mapping[sp.Basic, Numbers]
     jumps: Jumps
+    # The power to which a ratio of densities is raised, on the way to the true one.
+    contrast: float = 1.0
 
 
 @dataclass(frozen=True, eq=False)

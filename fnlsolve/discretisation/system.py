@@ -73,6 +73,11 @@ class MixedSystem:
         equation = self.equation
         return equation.reformulated and not equation.has_lower_order and self.boundary.is_linear
 
+    @property
+    def is_map(self) -> bool:
+        """Whether the right side is a ratio of densities, with a compatibility factor."""
+        return self.equation.floating and self.equation.structure is not None
+
     def state_of(self, vector: np.ndarray) -> State:
         """An inexact solve may have moved the Dirichlet values, so they are put back."""
         u, hessian = self.spaces.split(vector)

@@ -2,6 +2,7 @@
 
 import importlib.util
 import re
+from collections.abc import Iterable
 
 import firedrake as fd
 import numpy as np
@@ -9,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from fnlsolve.discretisation.fields import as_points, values_at
 from fnlsolve.errors import ProblemError
-from fnlsolve.parallel import on_first_rank
+from fnlsolve.parallel import Comm, on_first_rank
 from fnlsolve.writing import PathLike, as_path, require_writable, write_text
 
 
@@ -18,18 +19,23 @@ def require_vtk() -> None:
         raise ProblemError("Writing VTK files needs the vtk package: pip install vtk")
 
 
-def write_vtk(functions: list[fd.Function], path: PathLike) -> None:
-    target, comm = as_path(path, [".pvd"]), functions[0].function_space().mesh().comm
+def write_vtk(
+    frames: Iterable[tuple[float | None, list[fd.Function]]], path: PathLike, comm: Comm
+) -> None:
+    """Each frame has its time, or None, and its Functions."""
+    target = as_path(path, [".pvd"])
     require_vtk()
     on_first_rank(comm, lambda: require_writable(target.parent))
-    # A reader keeps one array of each name, and a control may be called u.
-    named: dict[str, fd.Function] = {}
-    for function in functions:
-        name = re.sub(r"[<>&\"]", "_", function.name())
-        while name in named:
-            name = f"control_{name}"
-        named[name] = fd.Function(function.function_space(), val=function.dat, name=name)
-    fd.VTKFile(str(target.with_suffix(".pvd")), comm=comm).write(*named.values())
+    file = fd.VTKFile(str(target.with_suffix(".pvd")), comm=comm)
+    for time, functions in frames:
+        # A reader keeps one array of each name, and a control may be called u.
+        named: dict[str, fd.Function] = {}
+        for function in functions:
+            name = re.sub(r"[<>&\"]", "_", function.name())
+            while name in named:
+                name = f"control_{name}"
+            named[name] = fd.Function(function.function_space(), val=function.dat, name=name)
+        file.write(*named.values(), time=time)
 
 
 def write_csv(u: fd.Function, gradient: fd.Function, path: PathLike, points: ArrayLike) -> None:

@@ -11,7 +11,7 @@ from fnlsolve.discretisation.boundary import BoundaryConditions
 from fnlsolve.discretisation.petsc import new_prefix, scale_rows
 from fnlsolve.discretisation.spaces import Spaces
 from fnlsolve.linear.options import Options
-from fnlsolve.linear.schur import MULTIGRID, SchurInverse
+from fnlsolve.linear.schur import SchurInverse
 from fnlsolve.linear.system import LinearSystem
 
 # PETSc makes Python preconditioners from their names; they find their owner by its prefix.
@@ -19,6 +19,10 @@ _by_prefix: "weakref.WeakValueDictionary[str, LinearSolver]" = weakref.WeakValue
 
 # The preconditioner is judged by what the residual has gained over this many iterations.
 ITERATIONS_PER_CHECK = 10
+
+
+# For each strength of the Schur complement's inverse, the sweeps that invert M about as well.
+MASS_SWEEPS = (1, 2, None)
 
 
 class Tolerances(NamedTuple):
@@ -149,9 +153,9 @@ class MassPC:
 
     def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
         owner = _owner(pc)
-        system, accurately = owner.system, owner.schur.strength > MULTIGRID
+        system, sweeps = owner.system, MASS_SWEEPS[owner.schur.strength]
         moments = x.array_r.reshape(-1, owner.spaces.entries) / system.emphasis[:, None]
-        y.array[:] = system.hessian.solve_mass(moments, accurately).ravel()
+        y.array[:] = system.hessian.solve_mass(moments, sweeps).ravel()
 
 
 class SchurPC:

@@ -15,7 +15,7 @@ from fnlsolve.discretisation.petsc import (
     through_vectors,
 )
 from fnlsolve.linear.multigrid import Multigrid, amplifies, factorised, smoothers
-from fnlsolve.linear.system import LinearSystem
+from fnlsolve.linear.system import LinearSystem, row_maxima
 from fnlsolve.parallel import total
 
 MULTIGRID, FACTORED_APPROXIMATION, FACTORED_JACOBIAN = range(3)
@@ -62,7 +62,7 @@ class SchurInverse:
             self._smoothers.pop(0)
         elif self._is_fresh:
             limits = LU_LIMITS.get(self.strength + 1)
-            if limits is None or self._spaces.scalar.dim() > limits[self._spaces.dimension]:
+            if limits is None or self._spaces.dofs > limits[self._spaces.dimension]:
                 return False
             self.strength += 1
         self._discard()
@@ -103,13 +103,13 @@ class SchurInverse:
         if system.contact is not None:
             return True
         moved = np.abs(system.signature - self._values_from) > DRIFT
-        return total(self._spaces.comm, moved) > OUTDATED_SHARE * self._spaces.scalar.dim()
+        return total(self._spaces.comm, moved) > OUTDATED_SHARE * self._spaces.dofs
 
     def _renewed(self, system: LinearSystem) -> PETSc.KSP:
         coefficients, ksp = system.signature, self._ksp
         if (
             ksp is None
-            or system.hessian.mean(np.abs(coefficients - self._built_from).max(1)) > REBUILD_DRIFT
+            or system.hessian.mean(row_maxima(coefficients - self._built_from)) > REBUILD_DRIFT
         ):
             ksp = self._built(system)
         else:

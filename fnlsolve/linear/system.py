@@ -6,6 +6,7 @@ graded mesh both rows of each node are then multiplied by an emphasis.
 Vectors hold this rank's entries: those of U, then those of H.
 """
 
+import functools
 from functools import cached_property
 
 import numpy as np
@@ -27,6 +28,10 @@ SMALL_ROW = 0.2
 ROUNDING_MARGIN = 1e-5
 
 
+# The term in u sets a row's weight once it is this many times the second-order term.
+REACTION = 2.0
+
+
 class LinearSystem:
     """``rows`` decide where obstacles are touched. Without them, obstacles are ignored."""
 
@@ -45,6 +50,7 @@ class LinearSystem:
             self.contact = contact_at(system, evaluation.state.u, self.weights * rows)
             self.weights = self.weights * self.contact.kept
         self.emphasis = self._emphasis(evaluation.state)
+        self._is_even = bool(self.emphasis.max(initial=1) == 1)
         # How the weighted rows respond to the compatibility unknown.
         self.column = None
         if blocks.by_compatibility is not None:
@@ -54,9 +60,15 @@ class LinearSystem:
     def is_assembled_exactly(self) -> bool:
         return self.column is None and self.system.filter is None
 
+    @property
+    def row_sizes(self) -> np.ndarray:
+        """About what each weighted row makes of errors in U of size 1 and random sign."""
+        reaction = REACTION * self.hessian.typical_entries * self.system.equation.has_reaction
+        return self.hessian.row_sizes + reaction
+
     def emphasised(self, rows: np.ndarray) -> np.ndarray:
         """Rows of either kind, flattened."""
-        return (rows.T * self.emphasis).T.ravel()
+        return rows.ravel() if self._is_even else (rows.T * self.emphasis).T.ravel()
 
     def residual(self, rows: np.ndarray, state: State) -> np.ndarray:
         """The scaled residual of both equations, given the first one's rows."""
@@ -80,6 +92,11 @@ class LinearSystem:
             result += self.column * (self.system.tie.per_mean * self.hessian.mean(u))
         return result
 
+    @property
+    def lower_order(self) -> PETSc.Mat | None:
+        """The terms in U itself, before any weights."""
+        return self._blocks.by_u
+
     def by_hessian(self, hessian: np.ndarray) -> np.ndarray:
         """The block for the equation's rows and the columns of H."""
         return self.weights * self._blocks.by_hessian(
@@ -96,9 +113,11 @@ class LinearSystem:
         """A few numbers of size about 1 for each row, which change when its matrix entries do."""
         if self._blocks.by_u is None:
             return self.schur_coefficients
-        signs = np.random.default_rng(0).integers(0, 2, len(self.weights)) * 2.0 - 1
-        typical_entry = 10 * self.hessian.mass_diagonal ** (1 - 2 / self.spaces.dimension)
-        lower = self.weights * apply(self._blocks.by_u, signs) / typical_entry
+        lower = (
+            self.weights
+            * apply(self._blocks.by_u, self.hessian.signs)
+            / self.hessian.typical_entries
+        )
         return np.column_stack([self.schur_coefficients, np.arcsinh(lower)])
 
     def frozen_second_order(self, u: np.ndarray) -> np.ndarray:
@@ -145,23 +164,38 @@ class LinearSystem:
         d, coefficients = self.spaces.dimension, self._coefficients
         trace = coefficients @ packed_identity(d) / d
         # The trace alone would vanish for an indefinite F′.
-        size = np.maximum(np.abs(trace), np.abs(coefficients).max(axis=1) / d)
-        typical = total(self.spaces.comm, size) / self.spaces.scalar.dim() or 1.0
+        size = np.maximum(np.abs(trace), row_maxima(coefficients) / d)
+        if self.system.equation.has_reaction and self._blocks.by_u is not None:
+            # In a short time step, or where F′ vanishes, the term in u is the row's largest.
+            size = np.maximum(
+                size,
+                np.abs(self._blocks.by_u.getDiagonal().array_r)
+                / (REACTION * self.hessian.typical_entries),
+            )
+        typical = total(self.spaces.comm, size) / self.spaces.dofs or 1.0
         weights = np.where(trace < 0, 1, -1) / np.maximum(size, 1e-12 * typical)
         return np.where(self.fixed, 0, weights)
 
     def _emphasis(self, state: State) -> np.ndarray:
         """It is 1 on a mesh without tiny cells."""
-        comm, volumes, d = self.spaces.comm, self.hessian.mass_diagonal, self.spaces.dimension
-        sizes = volumes * np.abs(state.hessian).max(axis=1)
+        comm, volumes = self.spaces.comm, self.hessian.mass_diagonal
+        sizes = volumes * row_maxima(state.hessian)
         mean_size = total(comm, sizes) / total(comm, volumes)
-        typical = total(comm, sizes) / self.spaces.scalar.dim()
+        typical = total(comm, sizes) / self.spaces.dofs
         if not 0 < typical < np.inf:
             return np.ones(len(sizes))
-        sizes += volumes * mean_size + ROUNDING_MARGIN * np.abs(state.u) * volumes ** (1 - 2 / d)
+        sizes += (
+            volumes * mean_size
+            + ROUNDING_MARGIN * np.abs(state.u) * self.hessian.typical_entries / 10
+        )
         return np.maximum(1, SMALL_ROW * typical / sizes)
 
     def _with_fixed_nodes_eliminated(self, matrix: PETSc.Mat) -> PETSc.Mat:
         rows = np.flatnonzero(self.fixed) + matrix.getOwnershipRange()[0]
         matrix.zeroRowsColumns(rows.astype(PETSc.IntType), 1.0)
         return matrix
+
+
+def row_maxima(entries: np.ndarray) -> np.ndarray:
+    """Of the absolute values. NumPy's own reduction is slow along so short an axis."""
+    return functools.reduce(np.maximum, np.abs(entries).T)

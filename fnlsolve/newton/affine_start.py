@@ -1,24 +1,16 @@
 """A start for transport problems: the affine map onto a body with the target's moments."""
 
-from collections.abc import Callable
-
 import numpy as np
 import scipy.linalg
-import scipy.optimize
 
 from fnlsolve.discretisation.boundary import BoundaryConditions
+from fnlsolve.discretisation.fields import level_set_of
 from fnlsolve.errors import ProblemError, brief
 from fnlsolve.symbolic.aliases import (
     Parameters,
 )
+from fnlsolve.symbolic.bodies import body_moments
 from fnlsolve.symbolic.boundary import Transport
-from fnlsolve.symbolic.numeric import evaluate
-from fnlsolve.symbolic.parameters import current_number, is_field
-from fnlsolve.symbolic.variables import variables
-
-LevelSet = Callable[[np.ndarray], np.ndarray]
-# This many rays give the target's moments to about a percent, which is enough for a start.
-RAYS = 2000
 
 
 def affine_potential(
@@ -30,15 +22,10 @@ def affine_potential(
         return None
     (condition,) = conditions
     spaces, expr = boundary.spaces, condition.expression
-    p = variables(spaces.dimension).p
-    numbers = {s: current_number(s, v) for s, v in parameters.items() if not is_field(v)}
-    moments = None
-    if expr.has(*p) and expr.free_symbols <= {*p, *numbers}:
-
-        def level_set(points: np.ndarray) -> np.ndarray:
-            return evaluate([expr], numbers | dict(zip(p, points.T, strict=True)))[0]
-
-        moments = _body_moments(level_set, spaces.dimension)
+    level_set = level_set_of(expr, parameters, spaces.mesh)
+    moments = body_moments(level_set, spaces.dimension) if level_set else None
+    if level_set is None and isinstance(condition, Transport):
+        return None
     if moments is None:
         if isinstance(condition, Transport):
             raise ProblemError(
@@ -56,35 +43,3 @@ def affine_potential(
     stretch = side * inverse @ scipy.linalg.sqrtm(root @ covariance @ root).real @ inverse
     nodes = spaces.nodes - centre
     return nodes @ target_centre + ((nodes @ stretch) * nodes).sum(axis=1) / 2
-
-
-def _body_moments(level_set: LevelSet, d: int) -> tuple[np.ndarray, np.ndarray] | None:
-    """The centroid and covariance of {level_set ≤ 0}, if that is bounded and not empty."""
-    directions = np.random.default_rng(0).normal(size=(RAYS, d))
-    directions /= np.linalg.norm(directions, axis=1)[:, None]
-    directions = np.concatenate([directions, -directions])
-    search = {"xatol": 1e-14, "fatol": 0, "initial_simplex": np.eye(d + 1, d)}
-    centre = scipy.optimize.minimize(
-        lambda point: level_set(point[None])[0], np.zeros(d), method="Nelder-Mead", options=search
-    ).x
-    if not level_set(centre[None])[0] < 0:
-        return None
-    frame = np.eye(d)
-    # Each pass casts its rays in the frame that the last one found, to sample thin bodies evenly.
-    for _ in range(3):
-        rays = directions @ frame
-        log_lengths, width = np.full(len(rays), -60.0), 120.0
-        while width > 1e-4:
-            width /= 2
-            log_lengths += width * (
-                level_set(centre + rays * np.exp(log_lengths + width)[:, None]) <= 0
-            )
-        if log_lengths.max() > 59:
-            return None
-        volumes = np.exp(d * (log_lengths - log_lengths.max()))
-        volumes /= volumes.sum()
-        ends = rays * np.exp(log_lengths)[:, None]
-        mean = d / (d + 1) * volumes @ ends
-        covariance = d / (d + 2) * (ends.T * volumes) @ ends - np.outer(mean, mean)
-        centre, frame = centre + mean, scipy.linalg.sqrtm(covariance).real
-    return centre, covariance

@@ -9,6 +9,7 @@ from fnlsolve.discretisation.state import Evaluation, State
 from fnlsolve.discretisation.system import MixedSystem
 from fnlsolve.newton.continuation import (
     by_continuation,
+    by_contrast,
     towards_obstacles,
     with_vanishing_viscosity,
 )
@@ -26,6 +27,8 @@ MOST_CHANGES = 5
 MOST_RELAXATIONS = 3
 # With less treatment Newton's method starts next to the solution, and must not need more steps.
 RELAXATION_STEPS = 8
+# If the solution is smooth after all, this many steps reach it from the viscous one.
+INVISCID_STEPS = 4
 
 
 @dataclass(frozen=True)
@@ -40,8 +43,13 @@ class Attempt:
     # Take full steps where a line search is usual, and the other way round.
     other_steps: bool = False
     continuation: bool = False
+    contrast: bool = False
     # If not 0, smooth everywhere, with this many times the usual strength.
     everywhere: float = 0.0
+    # The treatment to begin with, which a problem much like this one ended with.
+    treatment: Treatment | None = None
+    # In place of the limits of the options.
+    limits: Limits | None = None
 
 
 def run_attempt(
@@ -51,28 +59,37 @@ def run_attempt(
     start: State,
     smoother: Smoother,
     smoothing: float | str,
-) -> Run:
+) -> tuple[Run, Treatment]:
     """The run's steps are all those that the attempt took."""
     with np.errstate(all="ignore"):
         if not attempt.continuation:
             start = Starts(system, newton).with_boundary_values(start)
         stabiliser = Stabiliser(system, smoother, smoothing, start)
-        treatment, steps = stabiliser.least, tuple[Step, ...]()
+        treatment, steps = attempt.treatment or stabiliser.least, tuple[Step, ...]()
         if attempt.everywhere:
             treatment = stabiliser.everywhere(stabiliser.evaluation, attempt.everywhere)
-        if attempt.continuation:
-            steadied = stabiliser.applied(stabiliser.everywhere(stabiliser.evaluation, 1))
-            run = by_continuation(newton, steadied, start)
+        if attempt.continuation or attempt.contrast:
+            steady = stabiliser.everywhere(stabiliser.evaluation, 1)
+            if attempt.contrast:
+                run = by_contrast(newton, stabiliser.applied(steady))
+            else:
+                run = by_continuation(newton, stabiliser.applied(steady), start)
             if run.failure is not None:
-                return run
+                return run, treatment
             start, steps = run.state, run.steps
         elif system.equation.obstacles and not attempt.is_warm:
             start, steps = towards_obstacles(newton, stabiliser.applied(treatment), start)
         # A line search would stop at each change of the contact set.
         full_steps = bool(system.equation.obstacles) != attempt.other_steps
-        runner = _Runner(newton, stabiliser, attempt.name, full_steps)
+        runner = _Runner(
+            newton, stabiliser, attempt.name, full_steps, attempt.limits or newton.limits
+        )
         run, treatment = runner.strengthening(treatment, start)
-        return (run if run.failure else runner.relaxing(treatment, run)).after(steps)
+        if run.failure is None:
+            run, treatment = runner.relaxing(treatment, run)
+            if VISCOSITY in treatment.viscosities and attempt.treatment is None:
+                run, treatment = runner.without_viscosity(treatment, run)
+        return run.after(steps), treatment
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,24 +98,23 @@ class _Runner:
     stabiliser: Stabiliser
     stage: str
     full_steps: bool
+    limits: Limits
 
     def strengthening(self, treatment: Treatment, start: State) -> tuple[Run, Treatment]:
         """Iterate, and add to the treatment as soon as an iterate needs more."""
-        state, steps, limits = start, tuple[Step, ...](), self.newton.limits
+        state, steps, limits = start, tuple[Step, ...](), self.limits
         for changes in range(MOST_CHANGES + 1):
             left = limits.most_steps - sum(s.iteration > 0 and s.stage == self.stage for s in steps)
             run = self._run(
                 treatment, state, Limits(limits.tolerance, left), changes < MOST_CHANGES
             )
             run = run.after(steps)
-            if (
-                run.ran_out_of_steps
-                or changes == MOST_CHANGES
-                or not np.isfinite(run.steps[-1].residual)
-            ):
+            if run.ran_out_of_steps or not np.isfinite(run.steps[-1].residual):
                 break
             stronger = self.stabiliser.stronger(treatment, run.evaluation, run.failure is not None)
-            if stronger is None:
+            if stronger is None or changes == MOST_CHANGES:
+                if stronger and stronger.viscosities is not treatment.viscosities:
+                    run = replace(run, failure=run.failure or "the viscosity did not settle")
                 break
             state, steps = run.state, run.steps
             if VISCOSITY in stronger.viscosities.keys() - treatment.viscosities.keys():
@@ -109,23 +125,33 @@ class _Runner:
             report(run.system.comm, "The iterate is rough in places. Stabilising there.")
         return run, treatment
 
-    def relaxing(self, treatment: Treatment, run: Run) -> Run:
+    def relaxing(self, treatment: Treatment, run: Run) -> tuple[Run, Treatment]:
         """Take away what the solution proves not to need, as long as Newton's method converges."""
         for _ in range(MOST_RELAXATIONS):
             weaker = self.stabiliser.weaker(treatment, run.evaluation)
             if weaker is None:
                 break
             report(run.system.comm, "The solution is smooth in places. Stabilising less there.")
-            limits = Limits(self.newton.limits.tolerance, RELAXATION_STEPS)
+            limits = Limits(self.limits.tolerance, RELAXATION_STEPS)
             trial = self._run(weaker, run.state, limits, False).after(run.steps)
             if trial.failure is not None:
-                # The history ends with the iterate that is returned.
-                return replace(
-                    run,
-                    steps=(*trial.steps, replace(run.steps[-1], iteration=0, krylov_iterations=0)),
-                )
+                return _resumed(run, trial), treatment
             run, treatment = trial, weaker
-        return run
+        return run, treatment
+
+    def without_viscosity(self, treatment: Treatment, run: Run) -> tuple[Run, Treatment]:
+        """Viscosity makes a layer of its own at an outflow, which then seems to need it."""
+        kept = {
+            symbol: size for symbol, size in treatment.viscosities.items() if symbol != VISCOSITY
+        }
+        inviscid, limits = (
+            replace(treatment, viscosities=kept),
+            Limits(self.limits.tolerance, INVISCID_STEPS),
+        )
+        trial = self._run(inviscid, run.state, limits, False).after(run.steps)
+        if trial.failure or self.stabiliser.stronger(inviscid, trial.evaluation, False):
+            return _resumed(run, trial), treatment
+        return trial, inviscid
 
     def _viscous(
         self, treatment: Treatment, start: State
@@ -145,3 +171,9 @@ class _Runner:
         system = self.stabiliser.applied(treatment)
         interrupts = needs_more if watched else None
         return self.newton.solve(system, start, self.stage, self.full_steps, interrupts, limits)
+
+
+def _resumed(run: Run, abandoned: Run) -> Run:
+    """The history keeps the abandoned steps, and ends with the iterate that is returned."""
+    last = replace(run.steps[-1], iteration=0, krylov_iterations=0)
+    return replace(run, steps=(*abandoned.steps, last))

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from fnlsolve.discretisation.assembly import frozen
-from fnlsolve.discretisation.state import Evaluation, State
+from fnlsolve.discretisation.state import Evaluation, State, combined
 from fnlsolve.discretisation.system import MixedSystem
 from fnlsolve.newton.runs import Limits, Newton, Run
 from fnlsolve.newton.start import Starts
@@ -38,22 +38,48 @@ def by_continuation(newton: Newton, system: MixedSystem, start: State) -> Run:
 
     The result is as accurate as a stage, and no more.
     """
-    defect, steps = system.rows(system.evaluate(start)), tuple[Step, ...]()
+    defect = system.rows(system.evaluate(start))
     mismatch = np.where(system.boundary.fixed, start.u - system.data.dirichlet, 0)
-    reached, increment, growth = 0.0, 0.25, 2
-    for _ in range(MOST_STAGES):
-        fraction = min(1.0, reached + increment)
+
+    def eased(fraction: float) -> MixedSystem:
         values = frozen(system.data.dirichlet + (1 - fraction) * mismatch)
-        eased = replace(
+        return replace(
             system, offset=(1 - fraction) * defect, data=replace(system.data, dirichlet=values)
         )
-        first = Starts(eased, newton).from_state(start)
-        run = newton.solve(eased, first, f"continuation to {fraction:.3g}", limits=STAGE).after(
-            steps
-        )
+
+    return _follow(newton, eased, start, "continuation")
+
+
+def by_contrast(newton: Newton, system: MixedSystem) -> Run:
+    """For a map between densities: raise their ratio to a power that goes from 0 to 1."""
+
+    def eased(fraction: float) -> MixedSystem:
+        return replace(system, data=replace(system.data, contrast=fraction))
+
+    first = newton.solve(eased(0), Starts(eased(0), newton).plain(), "contrast to 0", limits=STAGE)
+    if first.failure is not None:
+        return first
+    return _follow(newton, eased, first.state, "contrast", extrapolate=True).after(first.steps)
+
+
+def _follow(
+    newton: Newton,
+    eased: Callable[[float], MixedSystem],
+    start: State,
+    name: str,
+    extrapolate: bool = False,
+) -> Run:
+    """``start`` solves the equations for the fraction 0."""
+    reached, increment, growth, steps = 0.0, 0.25, 2, tuple[Step, ...]()
+    before, earlier = -1.0, start
+    for _ in range(MOST_STAGES):
+        fraction = min(1.0, reached + increment)
+        system, ahead = eased(fraction), extrapolate * (fraction - reached) / (reached - before)
+        first = Starts(system, newton).from_state(combined([1 + ahead, -ahead], [start, earlier]))
+        run = newton.solve(system, first, f"{name} to {fraction:.3g}", limits=STAGE).after(steps)
         steps = run.steps
         if run.failure is None:
-            start = run.state
+            before, earlier, start = reached, start, run.state
             increment, reached, growth = growth * (fraction - reached), fraction, 2
         else:
             increment, growth = (fraction - reached) / 4, 1
@@ -61,7 +87,7 @@ def by_continuation(newton: Newton, system: MixedSystem, start: State) -> Run:
             return run
         if increment < SMALLEST_INCREMENT:
             break
-    return replace(run, failure=f"continuation came only to {reached:.3g}", ran_out_of_steps=False)
+    return replace(run, failure=f"{name} came only to {reached:.3g}", ran_out_of_steps=False)
 
 
 def towards_obstacles(

@@ -51,8 +51,8 @@ BARRIER = 5.0
 Sample = dict[sp.Basic, Numbers]
 
 
-def fitted_polynomial(system: MixedSystem, written: WrittenForm) -> np.ndarray:
-    """Its values at the nodes."""
+def fitted_polynomials(system: MixedSystem, written: WrittenForm) -> list[np.ndarray]:
+    """The values at the nodes of the best one of each degree, from the highest degree down."""
     spaces, parameters, rule = system.spaces, system.data.parameters, system.spaces.quadrature
     inside = data_values([written.residual], parameters, rule.space, rule.points)
     boundary, facets = [], system.boundary.geometry.whole_boundary
@@ -72,7 +72,8 @@ def fitted_polynomial(system: MixedSystem, written: WrittenForm) -> np.ndarray:
             )
     fit = _Fit(written, _few(system.comm, inside), boundary, spaces.box)
     with np.errstate(all="ignore"):
-        return fit.monomials(spaces.nodes) @ on_first_rank(system.comm, fit.best)
+        monomials = fit.monomials(spaces.nodes)
+        return [monomials[:, : len(row)] @ row for row in on_first_rank(system.comm, fit.best)]
 
 
 def _few(comm: Comm, values: Sample) -> Sample:
@@ -115,7 +116,7 @@ class _Fit:
         self._inside = inside, self._derivatives(inside)
         self._boundary = [(B, (sample, self._derivatives(sample))) for B, sample in boundary]
 
-    def best(self) -> np.ndarray:
+    def best(self) -> list[np.ndarray]:
         random = np.random.default_rng(0)
         best = self._best_of(self._guesses(random))
         for _ in range(GENERATIONS):
@@ -129,14 +130,15 @@ class _Fit:
                 np.vstack([best, offspring + scatter * random.normal(size=offspring.shape)])
             )
         # The degree rises one at a time, so that the search stays near what it has found.
-        rows = best[:POLISHED]
+        rows, found = best[:POLISHED], list[np.ndarray]()
         for degree in range(2, self._powers.max() + 1):
             missing = np.sum(self._powers.sum(axis=1) <= degree) - rows.shape[1]
             rows = self._best_of(
                 np.array([self._improved(np.pad(row, (0, missing))) for row in rows])
             )
             rows = rows[: max(len(rows) // 2, 1)]
-        return rows[0]
+            found.insert(0, rows[0])
+        return found
 
     def monomials(self, points: np.ndarray, *axes: int) -> np.ndarray:
         """(point, monomial), differentiated along these axes."""
@@ -204,7 +206,7 @@ class _Fit:
         for B, (sample, derivatives) in self._boundary:
             values = self._state(rows, sample, derivatives)
             if B is None:
-                variation = np.repeat(np.abs(rows[:, 1:]).max(axis=1), len(sample["g"]))
+                variation = np.repeat(np.abs(rows[:, 1:]).max(axis=1), np.size(sample["g"]))
                 pairs.append((values[u] - values["g"], np.ptp(sample["g"]) + variation))
                 continue
             # B is weighed against what the change of ∇u across the domain does to it.

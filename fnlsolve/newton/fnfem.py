@@ -16,6 +16,7 @@ from fnlsolve.linear.fieldsplit import LinearSolver
 from fnlsolve.linear.system import LinearSystem
 from fnlsolve.newton.iterate import Linearise, examine
 from fnlsolve.newton.stopping import Progress, StoppingRule
+from fnlsolve.parallel import everywhere
 
 Reason = PETSc.SNES.ConvergedReason
 
@@ -124,7 +125,7 @@ class _Run:
 
     def _move_trial_to(self, z: PETSc.Vec) -> None:
         system, state = self._system, self._system.state_of(z.array_r)
-        if not all(system.comm.allgather(state.equals(self._trial.state))):
+        if not everywhere(system.comm, state.equals(self._trial.state)):
             self._trial = system.evaluate(state, self.progress.iterate.evaluation.lag)
             self._trial_rows = None
 

@@ -8,7 +8,7 @@ import sympy as sp
 from fnlsolve.discretisation.state import State
 from fnlsolve.discretisation.system import MixedSystem
 from fnlsolve.parallel import together
-from fnlsolve.symbolic.aliases import Numbers
+from fnlsolve.symbolic.aliases import Numbers, Values
 from fnlsolve.symbolic.numeric import Selection, evaluate, restrict
 from fnlsolve.symbolic.rewriting import substitute
 from fnlsolve.symbolic.variables import pack, packed_identity, variables
@@ -31,24 +31,29 @@ def isotropic_hessian(system: MixedSystem, state: State) -> np.ndarray:
     expr = substitute(equation.with_middle_controls(), {m: _T * int(one) for m, one in entries})
     values = system.forms.operator.inputs([expr], state, system.data)
 
-    def operator_at(points: Selection) -> Operator:
-        here = restrict(values, points)
-        return lambda t: evaluate([expr], here | {_T: t})[0]
-
     def roots() -> np.ndarray:
-        at_zero = operator_at(slice(None))(0.0)
         if equation.structure is not None:
-            return -at_zero  # G(M + tI) = G(M) + t.
-        t = np.where(at_zero == 0, 0, np.nan)
-        for bracket in (_whole_range, _first_change):
-            for side in (equation.side, -equation.side):
-                missing = np.flatnonzero(np.isnan(t))
-                if len(missing):
-                    t[missing] = _root(operator_at(missing), side, bracket)
-        return t
+            return -evaluate([expr], values | {_T: 0.0})[0]  # G(M + tI) = G(M) + t.
+        return pointwise_roots(expr, _T, values, equation.side)
 
     with np.errstate(all="ignore"):
         return np.nan_to_num(together(system.comm, roots), posinf=0, neginf=0)
+
+
+def pointwise_roots(expr: sp.Expr, symbol: sp.Symbol, values: Values, side: int) -> np.ndarray:
+    """At each point a root near 0, on this side if there is one; NaN where there is none."""
+
+    def operator_at(points: Selection) -> Operator:
+        here = restrict(values, points)
+        return lambda t: evaluate([expr], here | {symbol: t})[0]
+
+    t = np.where(operator_at(slice(None))(0.0) == 0, 0, np.nan)
+    for bracket in (_whole_range, _first_change):
+        for sign in (side, -side):
+            missing = np.flatnonzero(np.isnan(t))
+            if len(missing):
+                t[missing] = _root(operator_at(missing), sign, bracket)
+    return t
 
 
 def _root(operator: Operator, side: int, bracket: Bracket) -> np.ndarray:

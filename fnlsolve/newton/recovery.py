@@ -22,4 +22,5 @@ def remedies(system: MixedSystem, smoothing: float | str) -> list[Attempt]:
         Attempt("smoothing everywhere", everywhere=1),
         Attempt("more smoothing", everywhere=2),
     ] * can_stabilise
-    return stabilised + other_ways if system.is_concave else other_ways + stabilised
+    first = [Attempt("continuation in the contrast", contrast=True)] * system.is_map
+    return first + (stabilised + other_ways if system.is_concave else other_ways + stabilised)

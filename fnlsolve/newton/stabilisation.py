@@ -82,7 +82,8 @@ class Stabiliser:
         self._may_smooth = smoothing == "auto" and has_traceless_part
         # A linear function of the oscillations in H has the mean zero, and does no harm.
         self._smooths_roughness = self._may_smooth and not equation.is_semilinear
-        self._may_diffuse = smoothing != 0 and equation.has_drift
+        # The drift of a map between densities makes no layers, and viscosity would move mass.
+        self._may_diffuse = smoothing != 0 and equation.has_drift and not system.is_map
         self.evaluation = evaluation = system.evaluate(start)
         self._sign = orientation(system, evaluation) if self._may_diffuse else 1.0
 

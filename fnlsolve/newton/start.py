@@ -5,37 +5,30 @@ this is the paper's Δu = 2√f.
 """
 
 from dataclasses import dataclass, replace
-from typing import TypeAlias
 
-import firedrake as fd
 import numpy as np
 import sympy as sp
 
-from fnlsolve.discretisation.assembly import UFLExpression
-from fnlsolve.discretisation.data import at_nodes, require_finite
-from fnlsolve.discretisation.fields import data_values, function_on_nodes
+from fnlsolve.discretisation.data import Guess, on_nodes
+from fnlsolve.discretisation.fields import data_values
 from fnlsolve.discretisation.state import State
 from fnlsolve.discretisation.system import MixedSystem
 from fnlsolve.errors import ProblemError
 from fnlsolve.linear.system import LinearSystem
 from fnlsolve.newton.affine_start import affine_potential
-from fnlsolve.newton.fitted_start import fitted_polynomial
+from fnlsolve.newton.fitted_start import fitted_polynomials
 from fnlsolve.newton.isotropic import isotropic_hessian
 from fnlsolve.newton.level import has_free_level, levelled
 from fnlsolve.newton.runs import Newton
 from fnlsolve.parallel import norm, total
-from fnlsolve.symbolic.aliases import Expression, Numbers
+from fnlsolve.symbolic.aliases import Numbers
 from fnlsolve.symbolic.boundary import Neumann
 from fnlsolve.symbolic.numeric import evaluate_together, restrict
-from fnlsolve.symbolic.problem import require_symbols
-from fnlsolve.symbolic.rewriting import scalar_expression
 from fnlsolve.symbolic.variables import packed_identity, variables
 from fnlsolve.symbolic.written import SIZES, WrittenForm
 
 # A start at which F − f is more than this share of its terms is worth a second opinion.
 FAR_OFF = 0.5
-
-Guess: TypeAlias = Expression | UFLExpression | fd.Function
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,11 +41,11 @@ class Starts:
     def default(self, written: WrittenForm) -> State:
         """For transport an affine map; else the Poisson start, or the fitted one if better."""
         system = self.system
-        potential = affine_potential(system.boundary, system.equation.side, system.data.parameters)
-        if potential is not None:
-            return self._balanced(self._levelled(potential))
+        state = self._affine()
+        if state is not None:
+            return state
         state = self._from_poisson()
-        if system.is_linear or system.is_concave:
+        if system.is_linear or system.is_concave or (system.is_map and system.boundary.is_linear):
             return state
         # A Poisson problem cannot tell where such a condition wants the gradient to be.
         is_blind = not system.boundary.has_dirichlet and system.boundary.is_nonlinear_in_gradient
@@ -61,6 +54,15 @@ class Starts:
             return state
         fitted = self.with_boundary_values(self.fitted(written))
         return fitted if self._misfit(fitted, written) < misfit else state
+
+    def plain(self) -> State:
+        """The same, but never the fitted one."""
+        return self._affine() or self._from_poisson()
+
+    def _affine(self) -> State | None:
+        system = self.system
+        potential = affine_potential(system.boundary, system.equation.side, system.data.parameters)
+        return None if potential is None else self._balanced(self._levelled(potential))
 
     def _misfit(self, state: State, written: WrittenForm) -> float:
         """The mean of F − f as a share of its terms, at one point a cell."""
@@ -72,7 +74,7 @@ class Starts:
         values |= restrict(system.forms.operator.sampler(state.u, state.hessian), few)
         M, p, u, _ = variables(d)
         for size, symbols in zip(SIZES, (M, p, [u]), strict=True):
-            values[size] = np.abs([values[symbol] for symbol in symbols]).max(axis=0)
+            values[size] = np.abs(np.array([values[symbol] for symbol in symbols])).max(axis=0)
         with np.errstate(all="ignore"):
             residual, sizes = evaluate_together(
                 system.comm, [written.residual, written.size], values
@@ -90,11 +92,25 @@ class Starts:
         return self._poisson(state, equation.dimension * isotropic_hessian(system, state))
 
     def from_guess(self, guess: Guess) -> State:
-        return self._balanced(self._completed(self._with_boundary_values(self._on_nodes(guess))))
+        return self._balanced(
+            self._completed(
+                self._with_boundary_values(
+                    on_nodes(
+                        "initial_guess", guess, self.system.data.parameters, self.system.spaces
+                    )
+                )
+            )
+        )
 
     def fitted(self, written: WrittenForm) -> State:
         """This one alone lacks the Dirichlet values, so that a continuation can approach them."""
-        return self._balanced(self._completed(fitted_polynomial(self.system, written)))
+        for values in fitted_polynomials(self.system, written):
+            state = self._balanced(self._completed(values))
+            # Between the points of the fit, a high degree can leave F's domain.
+            with np.errstate(all="ignore"):
+                if np.isfinite(total(self.system.comm, self.system.evaluate(state).values)):
+                    break
+        return state
 
     def with_boundary_values(self, state: State) -> State:
         if not norm(self.system.comm, self._mismatch(state.u)):
@@ -125,22 +141,6 @@ class Starts:
             linear = self.newton.linearise(system, laplace)
             u = u + mismatch - self.newton.schur.solve(linear, _response(linear, mismatch))
         return np.where(system.boundary.fixed, system.data.dirichlet, u)
-
-    def _on_nodes(self, guess: Guess) -> np.ndarray:
-        spaces, parameters = self.system.spaces, self.system.data.parameters
-        if isinstance(guess, fd.Function):
-            if guess.ufl_shape:
-                raise ProblemError("initial_guess must be a scalar Function.")
-            return function_on_nodes(guess, "initial_guess", spaces.scalar, spaces.nodes)
-        if isinstance(guess, fd.Constant):
-            guess = float(guess)
-        elif hasattr(guess, "ufl_shape"):
-            return self._on_nodes(fd.Function(spaces.scalar).interpolate(guess))
-        expr = scalar_expression("initial_guess", guess)
-        require_symbols("initial_guess", expr, [*variables(spaces.dimension).x, *parameters])
-        values = at_nodes(expr, parameters, spaces)
-        require_finite("initial_guess is", expr, values, spaces.nodes, spaces.comm)
-        return values
 
     def _first_lift(self) -> np.ndarray:
         system, spaces = self.system, self.system.spaces
@@ -191,7 +191,8 @@ class Starts:
             [equation.admissible_rhs, *equation.shifted_hessian], state, system.data
         )
         have = equation.side * rule.mean(packed_identity(d) @ np.array(hessian)) / d
-        want = rule.mean((np.maximum(rhs, 0) / float(sp.binomial(d, order))) ** (1 / order))
+        rhs = np.maximum(rhs, 0) ** system.data.contrast
+        want = rule.mean((rhs / float(sp.binomial(d, order))) ** (1 / order))
         # The Neumann data fix the mean of Δu, and on the convex branch it is positive.
         conditions = [condition for _, condition in system.boundary.on_gradient]
         fixed_flux = by_flux and all(isinstance(condition, Neumann) for condition in conditions)

@@ -5,10 +5,10 @@ neither on the scale of the data nor on how good the start was. They say only th
 has nothing more to gain. Whether the result is a solution is for verification to decide.
 """
 
+import itertools
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from enum import Enum
-from functools import cached_property
 
 import numpy as np
 
@@ -17,7 +17,7 @@ from fnlsolve.linear.fieldsplit import Tolerances
 from fnlsolve.linear.options import Options
 from fnlsolve.newton.iterate import Iterate
 from fnlsolve.parallel import largest, norm
-from fnlsolve.progress import report
+from fnlsolve.progress import is_heard, report
 from fnlsolve.records import Step
 
 EPSILON = float(np.finfo(float).eps)
@@ -25,6 +25,8 @@ EPSILON = float(np.finfo(float).eps)
 PLATEAU = 1e-7
 # On that plateau, a step that leaves more than this share of the residual is the last.
 SLOW_STEP = 0.1
+# No step is solved less accurately than this.
+LOOSEST_STEP = 0.05
 # A user who sets the tolerance gets every step that still gains anything.
 USELESS_STEP = 0.9
 # The default tolerance is never tighter than this, which is just above rounding errors.
@@ -73,6 +75,10 @@ class Progress:
 
     @property
     def renews_lag(self) -> bool:
+        # A residual that rises again shows that the weights flip back and forth.
+        residuals = [step.residual for step in self.steps[1:]]
+        if any(after > before for before, after in itertools.pairwise(residuals)):
+            return False
         return len(self.steps) <= LAG_UNTIL_STEP and self.steps[-1].residual > LAG_UNTIL_RESIDUAL
 
     def abandoned(self, cause: str) -> "Progress":
@@ -94,12 +100,13 @@ class StoppingRule:
     observer: Observer | None = None
     # Asked after each slow step whether the equations should be changed before the next.
     interrupts: Callable[[Iterate], bool] | None = None
+    _errors: list[tuple[float, float]] = field(default_factory=list, init=False)
 
     def judge(self, iterate: Iterate, krylov: int = 0, before: Progress | None = None) -> Progress:
         comm, linear, u = self.system.comm, iterate.linear, iterate.state.u
         residual, size = norm(comm, iterate.residual), largest(comm, np.abs(u))
         scale = norm(comm, linear.emphasised(linear.hessian.moments(u)))
-        noise = 4 * EPSILON * norm(comm, linear.emphasised(linear.hessian.moments(u * self._signs)))
+        noise = 4 * EPSILON * norm(comm, linear.emphasised(u * linear.row_sizes))
         reference = max(scale, noise / PLATEAU)
         relative = residual / reference if reference else float(residual != 0)
         target = max(self._tolerance_at(iterate, relative) * scale, self._absolute_tolerance)
@@ -147,7 +154,10 @@ class StoppingRule:
         is_default = "snes_rtol" not in self.options.given and self.tolerance < LOOSEST
         if not is_default or self.system.is_linear or not relative < LOOSEST**0.5:
             return self.tolerance
-        error = self._hessian_error(iterate)
+        # It is estimated anew only while the residual could still be a good part of it.
+        if not self._errors or self._errors[0][0] < 100 * self._errors[0][1]:
+            self._errors[:] = [(self._hessian_error(iterate), relative)]
+        error = min(self._errors[0][0], 1.0)
         # The error in U is at least about the square of that in the Hessian.
         wanted = min(max(error**2 / 100, self.tolerance), error / 1e4)
         return float(np.clip(wanted, TIGHTEST, LOOSEST))
@@ -167,6 +177,9 @@ class StoppingRule:
         """Inexact Newton: no more accuracy than the step itself can deliver."""
         if self.system.is_linear:
             return Tolerances(1e-14, min(target / 30, residual / 10))
+        if reduction > SLOW_STEP:
+            # At a kink of F the convergence is only linear, however small the residual is.
+            return Tolerances(min(reduction**2, LOOSEST_STEP), target / 2)
         forcing = min(relative, reduction**2 if reduction else 1)
         return Tolerances(float(np.clip(forcing, 1e-5, 1e-2)), target / 2)
 
@@ -174,15 +187,13 @@ class StoppingRule:
     def _absolute_tolerance(self) -> float:
         return float(self.options.petsc["snes_atol"])
 
-    @cached_property
-    def _signs(self) -> np.ndarray:
-        return np.random.default_rng(0).integers(0, 2, self.system.spaces.owned) * 2.0 - 1
-
     def _show(self, step: Step, u: np.ndarray) -> None:
         system = self.system
+        if self.observer:
+            self.observer(u - system.hessian.mean(u) if system.boundary.floating else u)
+        if not is_heard():
+            return
         krylov = f", {step.krylov_iterations} Krylov iterations" if step.iteration else ""
         gained = np.log(max(step.residual, EPSILON)) / np.log(max(self.tolerance, EPSILON))
         message = f"{self.stage} step {step.iteration}: residual {step.residual:.2e}{krylov}"
         report(system.comm, message, newton_progress=gained)
-        if self.observer:
-            self.observer(u - system.hessian.mean(u) if system.boundary.floating else u)

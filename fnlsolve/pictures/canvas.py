@@ -27,16 +27,30 @@ def render(
     projections: Sequence[str | None] = (None,),
 ) -> Figure | None:
     """Call draw with one axis for each projection: the caller's own, or new ones."""
-    target = None if path is None else as_path(path, ENDINGS)
 
-    def drawn() -> Figure | None:
-        if comm.rank:
-            return None
+    def drawn() -> Figure:
         axes = _new_axes(projections) if ax is None else _checked_axes(ax, projections)
         draw(*axes)
         return axes[0].figure
 
-    figure = together(comm, drawn)
+    return _saved(comm, path, drawn)
+
+
+def render_figure(
+    comm: Comm, path: PathLike | None, inches: tuple[float, float], draw: Callable[[Figure], None]
+) -> Figure | None:
+    """The same for a picture that lays out its own panels."""
+
+    def drawn() -> Figure:
+        draw(figure := Figure(figsize=inches, layout="constrained"))
+        return figure
+
+    return _saved(comm, path, drawn)
+
+
+def _saved(comm: Comm, path: PathLike | None, drawn: Callable[[], Figure]) -> Figure | None:
+    target = None if path is None else as_path(path, ENDINGS)
+    figure = together(comm, lambda: None if comm.rank else drawn())
     if target is not None:
         with replacing(target, comm) as temporary:
             on_first_rank(comm, lambda: figure.savefig(temporary, dpi=150) if figure else None)

@@ -6,6 +6,7 @@ import firedrake as fd
 import numpy as np
 import sympy as sp
 from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
 from matplotlib.tri import Triangulation
 from numpy.typing import ArrayLike
 
@@ -27,13 +28,15 @@ def overview(
         return contours(u, path, ax, contact)
     if mesh.geometric_dimension == 3:
         slices = [(samples_of(u, normal), "$U$") for normal in range(3)]
-        return _panels(u, path, ax, slices, [_touched(contact, normal) for normal in range(3)])
-    samples, touched = samples_of(u), _touched(contact)
+        return _panels(
+            u, path, ax, slices, [contact_samples(contact, normal) for normal in range(3)]
+        )
+    samples, touched = samples_of(u), contact_samples(contact)
 
     def draw(left: Axes, right: Axes) -> None:
         _draw_surface(left, samples, "$U$")
-        _draw_contours(right, samples, "$U$")
-        _draw_free_boundary(right, touched)
+        draw_contours(right, samples, "$U$")
+        draw_free_boundary(right, touched)
 
     return render(mesh.comm, path, ax, draw, ("3d", None))
 
@@ -56,7 +59,7 @@ def contours(
     if normal not in (0, 1, 2):
         raise ProblemError(f"normal is the number of an axis, 0, 1 or 2, not {normal!r}.")
     return _panels(
-        u, path, ax, [(samples_of(u, normal, at), "$U$")], [_touched(contact, normal, at)]
+        u, path, ax, [(samples_of(u, normal, at), "$U$")], [contact_samples(contact, normal, at)]
     )
 
 
@@ -123,14 +126,14 @@ def _panels(
 ) -> Figure | None:
     def draw(*axes: Axes) -> None:
         for axis, (samples, name) in zip(axes, panels, strict=True):
-            _draw_contours(axis, samples, name, signed)
+            draw_contours(axis, samples, name, signed)
         for axis, contact in zip(axes, touched, strict=False):
-            _draw_free_boundary(axis, contact)
+            draw_free_boundary(axis, contact)
 
     return render(_mesh(u).comm, path, ax, draw, [None] * len(panels))
 
 
-def _touched(
+def contact_samples(
     contact: fd.Function | None, normal: int = 2, at: float | None = None
 ) -> Samples | None:
     """The share of the cells around each vertex that are in contact."""
@@ -143,7 +146,7 @@ def _touched(
     return samples_of(shares, normal, at)
 
 
-def _draw_free_boundary(ax: Axes, touched: Samples | None) -> None:
+def draw_free_boundary(ax: Axes, touched: Samples | None) -> None:
     if touched is None or not np.nanmax(touched.values) > 0.5:
         return
     if len(touched.axes) == 1:
@@ -173,7 +176,13 @@ def _triangulation(samples: Samples) -> tuple[Triangulation, np.ndarray]:
     return Triangulation(samples.points[:, 0], samples.points[:, 1], triangles), values
 
 
-def _draw_contours(ax: Axes, samples: Samples, name: str, signed: bool = False) -> None:
+def draw_contours(
+    ax: Axes,
+    samples: Samples,
+    name: str,
+    signed: bool = False,
+    limits: tuple[float, float] | None = None,
+) -> None:
     if len(samples.axes) == 1:
         ax.plot(samples.points[:, 0], samples.values)
         ax.set(xlabel=AXIS_LABELS[0], ylabel=name)
@@ -181,7 +190,8 @@ def _draw_contours(ax: Axes, samples: Samples, name: str, signed: bool = False) 
     triangulation, values = _triangulation(samples)
     reach = np.abs(values).max()
     colours = {"cmap": "RdBu_r", "vmin": -reach, "vmax": reach} if signed else {}
-    filled = ax.tricontourf(triangulation, values, levels=16, **colours)
+    levels = 16 if limits is None else MaxNLocator(17).tick_values(*limits)
+    filled = ax.tricontourf(triangulation, values, levels=levels, **colours)
     if not signed:
         ax.tricontour(
             triangulation, values, filled.levels, colors="k", linewidths=0.3, linestyles="-"

@@ -3,12 +3,14 @@
 import firedrake as fd
 
 from fnlsolve.records import Step
+from fnlsolve.results.evolution import Evolution
 
 
 class ConvergenceError(fd.ConvergenceError):
     """A solve found no solution on the right branch. The message says why, and what to try.
 
-    ``history`` lists the Newton steps, and ``last_iterate`` is a Function.
+    ``history`` lists the Newton steps, and ``last_iterate`` is a Function. After ``evolve``,
+    ``time`` is the last time that was reached, and ``evolution`` has the results up to there.
 
     >>> try:
     ...     fnl.solve(problem, mesh, solver_parameters={"snes_max_it": 1})
@@ -16,6 +18,9 @@ class ConvergenceError(fd.ConvergenceError):
     ...     len(error.history)
     2
     """
+
+    time: float | None = None
+    evolution: Evolution | None = None
 
     def __init__(
         self, message: str, history: tuple[Step, ...] = (), last_iterate: fd.Function | None = None

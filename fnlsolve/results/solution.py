@@ -47,6 +47,7 @@ class Solution:
         compatibility_factor: Where u is fixed only up to a constant, the c with which U solves
             a Monge–Ampère or σ₂ equation with right side c f. Otherwise None.
         compatibility_shift: The same for any other equation, which becomes F = f + c.
+        time: After ``evolve``, the time that it belongs to. Otherwise None.
         levels: After ``adapt``, one entry a mesh, with ``dofs``, ``estimate`` and ``errors``.
 
     Under MPI every rank must call each method and property.
@@ -73,6 +74,7 @@ class Solution:
         self.seconds, self.smoothing, self._contact = record.seconds, record.smoothing, contact
         self.compatibility_factor = record.compatibility_factor
         self.compatibility_shift = record.compatibility_shift
+        self.time = record.time
         self._errors, self._estimator = errors, estimator
         self._estimate: Estimate | None = None
 
@@ -186,10 +188,7 @@ class Solution:
 
     def write_vtk(self, path: PathLike) -> None:
         """Write U, its gradient and Hessian, any contact and controls to a ParaView .pvd file."""
-        contact = [] if self._contact is None else [self._contact]
-        export.write_vtk(
-            [self.u, self.gradient, self.hessian, *contact, *self.controls.values()], path
-        )
+        export.write_vtk([(None, fields_of(self))], path, self.mesh.comm)
 
     def write_csv(self, path: PathLike, points: ArrayLike) -> None:
         """Write the points, and U and its gradient there, as CSV."""
@@ -203,6 +202,8 @@ class Solution:
             f"{self.newton_iterations} Newton steps, {self.krylov_iterations} Krylov iterations, "
             f"residual {self.history[-1].residual:.1e}, {self.seconds:.2f} s",
         ]
+        if self.time is not None:
+            lines[0] += f", at t = {self.time:.6g}"
         if self.levels:
             lines.append(
                 f"{len(self.levels)} adaptive levels, estimate {self.levels[-1].estimate:.2e}"
@@ -258,6 +259,11 @@ def contact_of(solution: Solution) -> fd.Function | None:
     return solution._contact
 
 
+def fields_of(solution: Solution) -> list[fd.Function]:
+    contact = [] if solution._contact is None else [solution._contact]
+    return [solution.u, solution.gradient, solution.hessian, *contact, *solution.controls.values()]
+
+
 def known_errors(solution: Solution) -> Errors | None:
     """The errors, if they were saved or there is an exact solution."""
     has_exact = solution.problem is not None and solution.problem.exact is not None
@@ -279,7 +285,7 @@ def exact_solution(
     exact = scalar_expression("exact", exact)
     require_symbols("exact", exact, [*variables(solution.mesh.geometric_dimension).x, *parameters])
     for symbol, value in parameters.items():
-        if symbol in exact.free_symbols and is_field(value):
+        if sp.S(exact).has(symbol) and is_field(value):
             raise ProblemError(
                 f"The exact solution has {symbol}, whose derivatives are not known because it is "
                 "given as data. Use a formula in x, or firedrake.errornorm against a Function."

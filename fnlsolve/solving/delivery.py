@@ -9,7 +9,14 @@ from fnlsolve.progress import report
 from fnlsolve.records import Level
 from fnlsolve.results.failure import ConvergenceError
 from fnlsolve.results.solution import Solution
-from fnlsolve.solving.estimation import difference, estimate, remainder, solve_finer, worst_cells
+from fnlsolve.solving.estimation import (
+    Again,
+    difference,
+    estimate,
+    solve_again,
+    solve_finer,
+    worst_cells,
+)
 from fnlsolve.solving.search import Found
 from fnlsolve.solving.settings import Settings
 from fnlsolve.verification.screen import suspicion
@@ -17,7 +24,11 @@ from fnlsolve.verification.surprises import incompatibility, other_branch, overs
 from fnlsolve.verification.transport import irregular_transport
 
 # A solution is checked on a finer mesh if the suspicion of some cell is above this.
-SUSPICIOUS = 0.02
+SUSPICIOUS = 0.08
+# Above this, oscillations in H are large enough that F may turn them into a false source.
+OSCILLATING = 0.003
+# The solution is checked too if smoothing them would move it by this share of its range.
+SENSITIVE = 0.04
 # For that check, the cells with at least this share of the greatest suspicion are refined.
 REFINED = 0.05
 # The warning is for errors above a tenth of the range. Estimates can be a little low.
@@ -27,7 +38,9 @@ SETTLED = 0.008
 ADVICE = "Use a finer mesh or fnlsolve.adapt, and see Solution.estimate_error()."
 
 
-def solution_of(found: Found, settings: Settings, levels: tuple[Level, ...] = ()) -> Solution:
+def solution_of(
+    found: Found, settings: Settings, levels: tuple[Level, ...] = (), again: Again = solve_again
+) -> Solution:
     candidate = found.inspection.candidate
     return Solution(
         candidate.u,
@@ -36,47 +49,47 @@ def solution_of(found: Found, settings: Settings, levels: tuple[Level, ...] = ()
         candidate.problem,
         levels[-1].errors if levels else None,
         contact=found.contact,
-        estimator=partial(estimate, candidate, replace(settings, initial_guess=None)),
+        estimator=partial(estimate, candidate, replace(settings, initial_guess=None), again),
     )
 
 
-def warn_of_doubts(found: Found, settings: Settings) -> None:
+def warn_of_doubts(found: Found, settings: Settings, again: Again = solve_again) -> None:
     inspection = found.inspection
     for text in filter(None, [other_branch(inspection), incompatibility(inspection)]):
         warn(text)
     if (
-        text := irregular_transport(inspection)
+        doubt := irregular_transport(inspection)
         or overshoot(inspection)
-        or _inaccuracy(found, settings)
+        or _inaccuracy(found, settings, again)
     ):
-        warn(AccuracyWarning(text))
+        warn(AccuracyWarning(doubt))
 
 
-def _inaccuracy(found: Found, settings: Settings) -> str | None:
+def _inaccuracy(found: Found, settings: Settings, again: Again) -> str | None:
     inspection, scores = found.inspection, suspicion(found.inspection)
-    greatest, is_changed = (
-        largest(inspection.comm, scores),
-        found.is_changed,
-    )
+    greatest, is_changed = largest(inspection.comm, scores), found.is_changed
     if greatest <= SUSPICIOUS and not is_changed:
-        return None
+        if greatest <= OSCILLATING or found.sensitivity(scores > OSCILLATING / 3) <= SENSITIVE:
+            return None
+        is_changed = True  # The false source may lie anywhere.
     report(inspection.comm, "Checking the accuracy on a finer mesh.")
     first = inspection.candidate
     try:
-        finer = solve_finer(first, settings, None if is_changed else scores >= REFINED * greatest)
+        finer = solve_finer(
+            first, settings, None if is_changed else scores >= REFINED * greatest, again
+        )
         second = finer.inspection.candidate
-        step = total = difference(first, second)
-        error = step.size
-        if SETTLED * step.extent < error <= INACCURATE * step.extent:
-            third = solve_finer(second, settings, worst_cells(finer)).inspection.candidate
-            total = difference(first, third)
-            error = total.size + remainder(step.size, difference(second, third).size)
+        total = difference(first, second)
+        if SETTLED * total.extent < total.size <= INACCURATE * total.extent:
+            third = solve_finer(second, settings, worst_cells(finer), again).inspection.candidate
+            total = difference(first, second, third)
     except (ConvergenceError, ProblemError):
         where = worst_place(inspection.comm, scores, inspection.geometry.centres[: len(scores)])
         return (
             f"U is rough near {where}, and on a finer mesh no solution was found to confirm it. "
             f"The problem may have none. {ADVICE}"
         )
+    error = total.size
     if error <= INACCURATE * total.extent + inspection.noise:
         return None
     return (

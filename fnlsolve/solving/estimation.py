@@ -5,6 +5,7 @@ part of it. A second one shows the rate, and the rest of the error is a geometri
 """
 
 import warnings
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import firedrake as fd
@@ -14,7 +15,7 @@ from fnlsolve.discretisation.fields import values_at
 from fnlsolve.discretisation.measures import errors_against
 from fnlsolve.discretisation.refinement import is_refinable, refine_locally, refine_uniformly
 from fnlsolve.discretisation.spaces import bounding_box, node_positions
-from fnlsolve.parallel import largest, smallest, total, worst_place
+from fnlsolve.parallel import largest, norm, smallest, total, worst_place
 from fnlsolve.progress import silenced
 from fnlsolve.records import Estimate
 from fnlsolve.solving.search import Found, Search
@@ -43,16 +44,24 @@ class Difference:
     extent: float
 
 
-def estimate(candidate: Candidate, settings: Settings) -> Estimate:
-    finer = solve_finer(candidate, settings, None)
+# Solves a candidate's problem anew on another mesh.
+Again = Callable[[Candidate, fd.MeshGeometry, Settings], Found]
+
+
+def solve_again(candidate: Candidate, mesh: fd.MeshGeometry, settings: Settings) -> Found:
+    return Search(candidate.problem, mesh, settings).solve(candidate.problem, candidate.u)
+
+
+def estimate(candidate: Candidate, settings: Settings, again: Again) -> Estimate:
+    finer = solve_finer(candidate, settings, None, again)
     second = finer.inspection.candidate
-    third = solve_finer(second, settings, worst_cells(finer)).inspection.candidate
+    third = solve_finer(second, settings, worst_cells(finer), again).inspection.candidate
     first_step, second_step, both = (
         errors_against(coarse.u, coarse.hessian, fine.u, fine.hessian)
         for coarse, fine in ((candidate, second), (second, third), (candidate, third))
     )
     # The rate in the other norms is erratic on coarse meshes.
-    factor = remainder(first_step.l2, second_step.l2) / (second_step.l2 or 1)
+    factor = remainder(first_step.l2, second_step.l2, both.l2)
     nodes = node_positions(candidate.u.function_space())
     before, after = (values_at(c.u, nodes, "The finer solution") for c in (second, third))
     at_nodes = after + factor * (after - before) - candidate.u.dat.data_ro
@@ -63,10 +72,14 @@ def estimate(candidate: Candidate, settings: Settings) -> Estimate:
     )
 
 
-def remainder(first_step: float, second_step: float) -> float:
-    """The sum of all later steps, if they go on shrinking like these two."""
-    rate = min(second_step / first_step, SLOWEST_RATE) if first_step else 0.0
-    return second_step * rate / (1 - rate)
+def remainder(first: float, second: float, both: float) -> float:
+    """The sum of all later steps as a multiple of the second, given the norms of two and their sum.
+
+    Only the part of the second step that goes the way of the first shows a rate. The rest is noise.
+    """
+    along = (both**2 - first**2 - second**2) / (2 * first**2) if first else 0.0
+    rate = float(np.clip(along, 0, SLOWEST_RATE))
+    return rate / (1 - rate)
 
 
 def worst_cells(found: Found) -> np.ndarray:
@@ -74,7 +87,9 @@ def worst_cells(found: Found) -> np.ndarray:
     return scores >= SECOND_REFINEMENT * largest(found.inspection.comm, scores)
 
 
-def solve_finer(candidate: Candidate, settings: Settings, marked: np.ndarray | None) -> Found:
+def solve_finer(
+    candidate: Candidate, settings: Settings, marked: np.ndarray | None, again: Again
+) -> Found:
     """Solve again with the marked cells refined, or all, or else with one degree more."""
     mesh = candidate.u.function_space().mesh()
     degree = candidate.u.ufl_element().degree()
@@ -88,20 +103,28 @@ def solve_finer(candidate: Candidate, settings: Settings, marked: np.ndarray | N
     settings = replace(settings, degree=degree, solver_parameters=None)
     with silenced(), warnings.catch_warnings():
         warnings.simplefilter("ignore", UserWarning)
-        search = Search(candidate.problem, mesh, replace(settings, preset="fieldsplit"))
-        return search.solve(candidate.problem, candidate.u)
+        return again(candidate, mesh, replace(settings, preset="fieldsplit"))
 
 
-def difference(coarse: Candidate, fine: Candidate) -> Difference:
-    """Next to a jump in the boundary data no continuous U can be near u, so that is left out."""
+def difference(coarse: Candidate, fine: Candidate, finest: Candidate | None = None) -> Difference:
+    """To the fine solution or, given a third, to the limit that the three tend to.
+
+    Next to a jump in the boundary data no continuous U can be near u, so that is left out.
+    """
     comm, values = fine.u.comm, fine.u.dat.data_ro
     points = node_positions(fine.u.function_space())
-    gaps = np.abs(values - values_at(coarse.u, points, "The coarser solution"))
+    steps = [values - values_at(coarse.u, points, "The coarser solution")]
+    if finest is not None:
+        steps.append(values_at(finest.u, points, "The finest solution") - values)
     widest = NEAR_A_JUMP * np.linalg.norm(
         np.ptp(bounding_box(fine.u.function_space().mesh()), axis=1)
     )
     zones = replace(coarse.jumps, widths=np.minimum(WIDTHS_OF_A_JUMP * coarse.jumps.widths, widest))
-    gaps[zones.reach(points) < 1] = 0
+    first, *rest = steps * (zones.reach(points) >= 1)
+    gaps = np.abs(first)
+    for second in rest:
+        factor = remainder(*(norm(comm, step) for step in (first, second, first + second)))
+        gaps = np.maximum((1 + factor) * gaps, np.abs(first + second))
     extent = largest(comm, values) - smallest(comm, values)
     return Difference(largest(comm, gaps), worst_place(comm, gaps, points), extent)
 

@@ -2,8 +2,9 @@
 
 import math
 import time
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cache
+from functools import cache, partial
 
 import firedrake as fd
 import numpy as np
@@ -23,24 +24,29 @@ from fnlsolve.discretisation.system import MixedSystem
 from fnlsolve.errors import AccuracyWarning, ProblemError, warn
 from fnlsolve.linear.options import Options
 from fnlsolve.newton.attempts import Attempt, run_attempt
+from fnlsolve.newton.continuation import STAGE
 from fnlsolve.newton.recovery import remedies
+from fnlsolve.newton.response import Response, response_to_smoothing
 from fnlsolve.newton.runs import Newton, Run
 from fnlsolve.newton.solvable import require_solvable
+from fnlsolve.newton.stabilisation import Stabiliser, Treatment
 from fnlsolve.newton.start import Starts
 from fnlsolve.newton.stopping import Observer
-from fnlsolve.parallel import worst_place
+from fnlsolve.parallel import everywhere, worst_place
 from fnlsolve.progress import report
-from fnlsolve.records import Record
+from fnlsolve.records import Record, Step
 from fnlsolve.results.failure import ConvergenceError
 from fnlsolve.results.solution import Solution
 from fnlsolve.solving.settings import InitialGuess, Settings, require_problem
 from fnlsolve.symbolic.boundary import Transport
 from fnlsolve.symbolic.equation import equation_for
 from fnlsolve.symbolic.problem import Problem
+from fnlsolve.symbolic.time_steps import require_steady
 from fnlsolve.symbolic.written import written_form
 from fnlsolve.verification.branch import negative_rhs
 from fnlsolve.verification.equation import not_finite
 from fnlsolve.verification.inspection import Candidate, Inspection, Inspector
+from fnlsolve.verification.transport import irregular_transport
 from fnlsolve.verification.verdict import first_fault, ill_posed
 
 
@@ -50,6 +56,7 @@ class Trial:
 
     attempt: Attempt
     run: Run
+    treatment: Treatment
     fault: str | None
     inspection: Inspection | None = None
 
@@ -61,11 +68,14 @@ class Found:
     inspection: Inspection
     record: Record
     state: State
+    treatment: Treatment | None
     # H[U] itself. The inspected one may be smoothed.
     hessian: fd.Function
     contact: fd.Function | None
     # Whether a recovery changed the equations.
     is_changed: bool
+    # The share of its range by which U would move if these cells were smoothed too.
+    sensitivity: Callable[[np.ndarray], float] = lambda cells: 0.0
 
 
 class Search:
@@ -80,6 +90,7 @@ class Search:
     ) -> None:
         began = time.perf_counter()
         require_problem(problem, mesh)
+        require_steady(problem)
         self.settings = settings
         self.spaces = spaces = Spaces(mesh, int(settings.degree))
         self._coordinates = mesh.coordinates.dat.data_ro.copy()
@@ -109,15 +120,22 @@ class Search:
         self._set_up_seconds = time.perf_counter() - began
 
     def solve(
-        self, problem: Problem, guess: InitialGuess = None, previous: State | None = None
+        self,
+        problem: Problem,
+        guess: InitialGuess = None,
+        previous: State | None = None,
+        treatment: Treatment | None = None,
+        recover: bool = True,
     ) -> Found:
-        """Try the given start, then the default one, then each remedy, until one is verified."""
+        """Try the given start, then the default one, then each remedy, until one is verified.
+
+        ``previous`` and ``treatment`` come from a problem much like this one.
+        """
         # The first solve is charged with the set-up.
         began, self._set_up_seconds = time.perf_counter() - self._set_up_seconds, 0.0
-        problem = _frozen(problem)
-        system = MixedSystem(self._newton.forms, self._hessian, self._data(problem))
+        problem = frozen_problem(problem)
+        system = self._system(problem)
         starts, trials = Starts(system, self._newton), list[Trial]()
-
         given = None
         if guess is not None:
             given = starts.from_guess(guess.u if isinstance(guess, Solution) else guess)
@@ -126,24 +144,67 @@ class Search:
         if given is not None:
             self._require_solvable(problem, system, given)
             is_warm = guess is None or isinstance(guess, Solution | fd.Function)
-            trials.append(self._try(Attempt("Newton", is_warm), problem, system, given, trials))
-
-        if self._goes_on(trials):
+            attempt = Attempt("Newton", is_warm, treatment=treatment)
+            trials.append(self._try(attempt, problem, system, given, trials))
+        if self._goes_on(trials, recover):
             default = starts.default(written_form(problem))
             if given is None:
                 self._require_solvable(problem, system, default)
             name = "Newton" if given is None else "the default start"
             trials.append(self._try(Attempt(name), problem, system, default, trials))
-
         fitted = cache(lambda: starts.fitted(written_form(problem)))
         for remedy in remedies(system, self.settings.smoothing):
-            if self._goes_on(trials):
+            if self._goes_on(trials, recover):
                 start = fitted() if remedy.fitted_start else default
                 trials.append(self._try(remedy, problem, system, start, trials))
-
         if trials[-1].fault is not None:
             raise self._failure(problem, system, trials)
         return self._found(trials, time.perf_counter() - began)
+
+    def approach(
+        self, problem: Problem, start: State | fd.Function | None, stage: str
+    ) -> State | None:
+        """A rough root as the start of a later solve, or None. It is not verified."""
+        system = self._system(frozen_problem(problem))
+        starts, attempt = Starts(system, self._newton), Attempt(stage, is_warm=True, limits=STAGE)
+        if start is None:
+            first = starts.plain()
+        else:
+            first = (
+                starts.from_state(start) if isinstance(start, State) else starts.from_guess(start)
+            )
+        run, _ = run_attempt(
+            attempt, self._newton, system, first, self._smoother, self.settings.smoothing
+        )
+        return None if run.failure else run.state
+
+    def unsolved(self, problem: Problem, u: np.ndarray) -> Found:
+        """These nodal values, taken as they are: the initial data of an evolution."""
+        problem = frozen_problem(problem)
+        system, state = self._system(problem), State(u, self._hessian.of(u))
+        inspection = self._inspect(problem, system, state)
+        touching = (
+            np.any([gap <= inspection.noise for gap in inspection.gaps], axis=0)
+            if inspection.gaps
+            else None
+        )
+        record = Record(
+            self.settings.method, (Step(0, 0.0, 0, "initial data"),), (), 0.0, 0.0, None, None
+        )
+        with np.errstate(all="ignore"):
+            contact = contact_cells(system, system.evaluate(state), touching)
+        return Found(inspection, record, state, None, inspection.candidate.hessian, contact, False)
+
+    def response(self, problem: Problem, other: Problem, found: Found) -> Response:
+        """See Response. Both problems must have about the solution that was found."""
+        systems = self._system(frozen_problem(problem)), self._system(frozen_problem(other))
+        if found.treatment is not None:
+            stabilisers = (
+                Stabiliser(s, self._smoother, self.settings.smoothing, found.state) for s in systems
+            )
+            first, second = (stabiliser.applied(found.treatment) for stabiliser in stabilisers)
+            systems = first, second
+        return Response(self._newton, *systems, found.state)
 
     def _require_solvable(self, problem: Problem, system: MixedSystem, start: State) -> None:
         require_solvable(system, start)
@@ -151,11 +212,11 @@ class Search:
         if system.boundary.on_gradient or not has_one_anchored_piece:
             _refuse_if_ill_posed(self._inspect(problem, system, start))
 
-    def _goes_on(self, trials: list[Trial]) -> bool:
+    def _goes_on(self, trials: list[Trial], recover: bool) -> bool:
         if not trials:
             return True
         at_users_limit = trials[-1].run.ran_out_of_steps and "snes_max_it" in self._options.given
-        return trials[-1].fault is not None and not at_users_limit
+        return trials[-1].fault is not None and recover and not at_users_limit
 
     def _try(
         self,
@@ -167,7 +228,7 @@ class Search:
     ) -> Trial:
         if earlier:
             report(system.comm, f"Stalled: {earlier[-1].fault}. Recovering with {attempt.name}.")
-        run = run_attempt(
+        run, treatment = run_attempt(
             attempt, self._newton, system, start, self._smoother, self.settings.smoothing
         )
         inspection = self._inspect(
@@ -176,12 +237,12 @@ class Search:
         fault = run.failure or first_fault(inspection)
         if fault is not None and not earlier:
             _refuse_if_ill_posed(self._inspect(problem, system, start))
-        return Trial(attempt, run, fault, None if fault else inspection)
+        return Trial(attempt, run, treatment, fault, None if fault else inspection)
 
-    def _data(self, problem: Problem) -> Data:
+    def _system(self, problem: Problem) -> MixedSystem:
         mesh, parameters = self.spaces.mesh, problem.parameters
-        if not all(
-            mesh.comm.allgather(np.array_equal(self._coordinates, mesh.coordinates.dat.data_ro))
+        if not everywhere(
+            mesh.comm, np.array_equal(self._coordinates, mesh.coordinates.dat.data_ro)
         ):
             raise ProblemError("The mesh has moved since this Solver was made. Make a new Solver.")
         # smoothing=0 asks for the paper's method, which takes the data as they are.
@@ -189,11 +250,11 @@ class Search:
         conditions = self._boundary.parameter_values(parameters)
         members = [member for _, member, _ in self._equation.obstacles]
         nodal = data_values(members, parameters, self.spaces.scalar, self.spaces.nodes)
-        return Data(
-            parameters, self._operator.data_for(parameters), dirichlet, conditions, nodal, jumps
-        )
+        interior = self._operator.data_for(parameters)
+        data = Data(parameters, interior, dirichlet, conditions, nodal, jumps)
+        return MixedSystem(self._newton.forms, self._hessian, data)
 
-    def _function(self, values: np.ndarray) -> fd.Function:
+    def function_of(self, values: np.ndarray) -> fd.Function:
         u = fd.Function(self.spaces.scalar, name="u")
         u.dat.data_wo[:] = values
         return u
@@ -205,12 +266,12 @@ class Search:
         ]
         candidate = Candidate(
             problem,
-            self._function(state.u - self._hessian.mean(state.u) if floating else state.u),
-            as_tensor_function(self.spaces.scalar, state.hessian),
+            self.function_of(state.u - self._hessian.mean(state.u) if floating else state.u),
+            as_tensor_function(self.spaces, state.hessian),
             factor=math.exp(min(state.compatibility, 700)) if floating and scaled else None,
             shift=state.compatibility if floating and not scaled else None,
             penalty=system.forms.penalty,
-            viscosity=sum(viscosities, 0.0),
+            is_viscous=sum(viscosities, 0.0) > 0,
             jumps=system.data.jumps,
         )
         return self.inspector.inspect(candidate)
@@ -233,10 +294,23 @@ class Search:
         )
         hessian = candidate.hessian
         if run.system.filter is not None:
-            hessian = as_tensor_function(spaces.scalar, run.state.hessian)
+            hessian = as_tensor_function(spaces, run.state.hessian)
         state = replace(run.state, u=candidate.u.dat.data_ro.copy())
         contact = contact_cells(run.system, run.evaluation, run.touching)
-        return Found(inspection, record, state, hessian, contact, trials[-1].attempt.everywhere > 0)
+        sensitivity = partial(
+            response_to_smoothing, self._newton, self._smoother, run.system, run.state
+        )
+        is_changed = trials[-1].attempt.everywhere > 0
+        return Found(
+            inspection,
+            record,
+            state,
+            trials[-1].treatment,
+            hessian,
+            contact,
+            is_changed,
+            sensitivity,
+        )
 
     def _failure(
         self, problem: Problem, system: MixedSystem, trials: list[Trial]
@@ -246,21 +320,24 @@ class Search:
         if refused := next((trial for trial in trials if trial.run.failure is None), None):
             cause = f"its result failed a check: {refused.fault}"
         else:
-            cause = self._stall(problem, system, first)
+            cause = self._stall(problem, system, trials)
         text = f"Newton's method did not converge to a solution: {cause.rstrip('.')}."
         if len(trials) > 1:
             text += f" Recovery failed too: {', '.join(t.attempt.name for t in trials[1:])}."
         history = tuple(step for trial in trials for step in trial.run.steps)
         return ConvergenceError(
-            f"{text} {self._advice()}", history, self._function(first.run.state.u)
+            f"{text} {self._advice()}", history, self.function_of(first.run.state.u)
         )
 
-    def _stall(self, problem: Problem, system: MixedSystem, trial: Trial) -> str:
-        state = trial.run.state
+    def _stall(self, problem: Problem, system: MixedSystem, trials: list[Trial]) -> str:
+        trial, state = trials[0], trials[0].run.state
         with np.errstate(all="ignore"):
-            inspection = self._inspect(problem, system, state)
-            if cause := not_finite(inspection) or negative_rhs(inspection):
-                return f"{trial.fault}. At the last iterate: {cause}"
+            for other in trials:
+                inspection = self._inspect(problem, system, other.run.state)
+                if cause := not_finite(inspection) or negative_rhs(inspection):
+                    return f"{trial.fault}. At the last iterate: {cause}"
+            if cause := irregular_transport(self._inspect(problem, system, state)):
+                return f"{trial.fault}. {cause}"
             defect = np.nan_to_num(np.abs(system.evaluate(state).values), nan=np.inf)
         where = worst_place(system.comm, defect, self.spaces.quadrature.points)
         text = f"{trial.fault}. The relative residual was {trial.run.steps[-1].residual:.1e}"
@@ -292,6 +369,6 @@ def _refuse_if_ill_posed(inspection: Inspection) -> None:
         raise ProblemError(f"The problem is not well posed: {fault}.")
 
 
-def _frozen(problem: Problem) -> Problem:
+def frozen_problem(problem: Problem) -> Problem:
     """A Solution measures itself later, when a Constant or a Function may have changed."""
     return problem.with_parameters({s: snapshot(s, v) for s, v in problem.parameters.items()})

@@ -7,6 +7,7 @@ from typing import Any, TypeAlias
 import firedrake as fd
 import numpy as np
 
+from fnlsolve.discretisation.data import Guess
 from fnlsolve.discretisation.petsc import PetscOptions
 from fnlsolve.discretisation.spaces import require_mesh
 from fnlsolve.errors import (
@@ -17,7 +18,6 @@ from fnlsolve.errors import (
     require_size,
 )
 from fnlsolve.newton.runs import METHODS
-from fnlsolve.newton.start import Guess
 from fnlsolve.results.solution import Solution
 from fnlsolve.symbolic.problem import Problem
 

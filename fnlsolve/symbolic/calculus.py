@@ -13,7 +13,7 @@ from fnlsolve.errors import ProblemError
 from fnlsolve.symbolic.aliases import (
     Expression,
 )
-from fnlsolve.symbolic.nodes import IfPositive, SlopeOf
+from fnlsolve.symbolic.nodes import GridValue, IfPositive, SlopeOf
 from fnlsolve.symbolic.rewriting import complete_squares, for_users, scalar_expression
 from fnlsolve.symbolic.variables import multiplicities, pack, unpack
 
@@ -122,6 +122,16 @@ def _extremum(node: sp.Expr, d: Differentiate) -> sp.Expr:
 def _selection(node: IfPositive, d: Differentiate) -> sp.Expr:
     test, yes, no = node.args
     return IfPositive(test, d(yes), d(no))
+
+
+@rule.register(GridValue)
+def _interpolant(node: GridValue, d: Differentiate) -> sp.Expr:
+    data, axis, *position = node.args
+    if axis >= 0:
+        return sp.S.Zero
+    return sp.Add(
+        *[GridValue(data, sp.Integer(i), *position) * d(at) for i, at in enumerate(position)]
+    )
 
 
 @rule.register(sp.sinc)

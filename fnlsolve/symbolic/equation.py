@@ -25,6 +25,8 @@ from fnlsolve.symbolic.variables import pack, state_symbols, upper_indices, vari
 # Where u is fixed only up to a constant, one more unknown makes the data compatible. It is the
 # logarithm of a factor on a Monge–Ampère or σ₂ right side, and is added to any other.
 COMPATIBILITY = sp.Dummy("compatibility", real=True)
+# Such a right side is a ratio of densities. Continuation raises it to this power, from 0 to 1.
+CONTRAST = sp.Dummy("contrast", real=True)
 # Where convection dominates, the solver adds this multiple of tr M to G.
 VISCOSITY = sp.Dummy("viscosity", real=True)
 
@@ -61,7 +63,7 @@ class Equation:
             lambda m: m + members.setdefault(m, sp.Dummy("viscosity", real=True)) * M.trace(),
         )
         controls = [symbol for node in residual.atoms(Optimum) for symbol in node.bound_symbols]
-        hoist = Hoister([*state_symbols(d), COMPATIBILITY, *controls, *members.values()])
+        hoist = Hoister([*state_symbols(d), COMPATIBILITY, CONTRAST, *controls, *members.values()])
         self.member_drifts = {
             viscosity: [derivative(hoist(member), entry) for entry in p]
             for member, viscosity in members.items()
@@ -73,8 +75,9 @@ class Equation:
             self.operator = self.elliptic_operator = hoist(complete_squares(literal, pack(M)))
         else:
             factor = sp.exp(compatibility)
-            literal = self.structure.literal_form(factor) if floating else residual
-            self.elliptic_operator = hoist(self.structure.elliptic_form(self.side, factor))
+            eased = self.structure.to_the_power(CONTRAST, self.side) if floating else self.structure
+            literal = eased.literal_form(factor) if floating else residual
+            self.elliptic_operator = hoist(eased.elliptic_form(self.side, factor))
             self.operator = self.elliptic_operator if reformulate else hoist(literal)
             self.admissible_rhs = hoist(self.structure.admissible_rhs(self.side))
             # It shows whether F as written grows with M, which obstacles must agree with.
@@ -86,6 +89,7 @@ class Equation:
 
         self.lower_order = [derivative(self.operator, symbol) for symbol in [*p, u]]
         self.has_drift = any(slope != 0 for slope in self.lower_order[:d])
+        self.has_reaction = self.lower_order[-1] != 0
         self.viscosities = [VISCOSITY] * self.has_drift + list(members.values())
         self.operator += VISCOSITY * M.trace() if self.has_drift else 0
         self.second_order = packed_jacobian(self.operator, M)

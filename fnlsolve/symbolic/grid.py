@@ -2,22 +2,21 @@
 
 import itertools
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import sympy as sp
 from numpy.typing import ArrayLike
-from sympy.printing.printer import Printer
 
 from fnlsolve.errors import ProblemError
 from fnlsolve.symbolic.aliases import (
     Expression,
+    Lookup,
     Numbers,
 )
-from fnlsolve.symbolic.calculus import Differentiate, rule
 from fnlsolve.symbolic.images import read_brightness
 from fnlsolve.symbolic.interpreter import Interpreter
-from fnlsolve.symbolic.nodes import Tabulated
+from fnlsolve.symbolic.nodes import GridValue
 from fnlsolve.symbolic.rewriting import scalar_expression
 
 _serial_numbers = itertools.count()
@@ -42,7 +41,9 @@ class Grid:
         try:
             if np.iscomplexobj(values):
                 raise TypeError("they are complex")
-            self.values = np.ma.filled(np.ma.array(values, dtype=float, copy=True), np.nan)
+            self.values = np.ma.filled(
+                np.ma.array(values, dtype=float, copy=True, order="C"), np.nan
+            )
             self.bounds = np.atleast_2d(np.array(bounds, dtype=float))
         except (TypeError, ValueError) as error:
             raise ProblemError(f"A grid needs real values and bounds: {error}.") from None
@@ -87,28 +88,38 @@ class Grid:
         return f"Grid({' × '.join(map(str, self.values.shape))} values on {self.bounds.tolist()})"
 
 
-def interpolate_grid(
-    grid: Grid, coordinates: Sequence[Numbers] | np.ndarray, slope_axis: int = -1
-) -> np.ndarray:
-    """The interpolant, or its derivative along one axis."""
-    factors = []
-    for axis, ((low, high), size) in enumerate(zip(grid.bounds, grid.values.shape, strict=True)):
-        spacing = (high - low) / (size - 1)
-        position = (np.asarray(coordinates[axis]) - low) / spacing
-        inside = np.clip(position, 0, size - 1)
-        cell = np.minimum(np.nan_to_num(inside).astype(int), size - 2)
-        if axis == slope_axis:
-            slope = (position == inside) / spacing
-            factors.append([(cell, -slope), (cell + 1, slope)])
-        else:
-            factors.append([(cell, cell + 1 - inside), (cell + 1, inside - cell)])
-    total = np.zeros(())
-    for corner in itertools.product(*factors):
-        term = grid.values[tuple(index for index, _ in corner)]
-        for _, weight in corner:
-            term = term * weight
-        total = total + term
-    return total
+def grid_lookup(grid: Grid) -> Lookup:
+    shape, flat = grid.values.shape, grid.values.ravel()
+    strides = np.cumprod([1, *shape[:0:-1]])[::-1]
+    offsets = np.array(list(itertools.product((0, 1), repeat=len(shape)))) @ strides
+    spacings = np.ptp(grid.bounds, axis=1) / np.subtract(shape, 1)
+
+    def locate(coordinates: Sequence[Numbers] | np.ndarray) -> Callable[[int], np.ndarray]:
+        first, shares, is_inside = np.zeros((), dtype=int), [], []
+        for axis, size in enumerate(shape):
+            position = (np.asarray(coordinates[axis]) - grid.bounds[axis, 0]) / spacings[axis]
+            inside = np.clip(position, 0, size - 1)
+            cell = np.fmin(inside, size - 2).astype(int)
+            first = first + cell * strides[axis]
+            shares.append(inside - cell)
+            is_inside.append(position == inside)
+        corners = [flat[first + offset] for offset in offsets]
+
+        def values(slope_axis: int) -> np.ndarray:
+            rest = corners
+            for axis in reversed(range(len(shape))):
+                pairs = zip(rest[::2], rest[1::2], strict=True)
+                if axis == slope_axis:
+                    rest = [
+                        (high - low) * (is_inside[axis] / spacings[axis]) for low, high in pairs
+                    ]
+                else:
+                    rest = [low + (high - low) * shares[axis] for low, high in pairs]
+            return rest[0]
+
+        return values
+
+    return locate
 
 
 class _Handle(sp.core.symbol.Str):
@@ -121,34 +132,5 @@ class _Handle(sp.core.symbol.Str):
         handle.grid = grid
         return handle
 
-    def interpret(self, run: Interpreter) -> Grid:
-        return self.grid
-
-
-class GridValue(Tabulated):
-    """GridValue(handle, axis, *position): the value if axis is −1, else a first derivative."""
-
-    def interpret(self, run: Interpreter) -> np.ndarray:
-        handle, axis, *position = self.args
-        return interpolate_grid(run(handle), [run(entry) for entry in position], int(axis))
-
-    def _sympystr(self, printer: Printer) -> str:
-        handle, axis, *position = self.args
-        name = handle.name if axis < 0 else f"{handle.name}_{axis}"
-        return f"{name}({', '.join(map(printer._print, position))})"
-
-    def _latex(self, printer: Printer) -> str:
-        slope = "" if self.args[1] < 0 else rf"\partial_{self.args[1]} "
-        return (
-            rf"{slope}\mathrm{{grid}}\left({', '.join(map(printer._print, self.args[2:]))}\right)"
-        )
-
-
-@rule.register(GridValue)
-def _chain_rule(node: GridValue, d: Differentiate) -> sp.Expr:
-    handle, axis, *position = node.args
-    if axis >= 0:
-        return sp.S.Zero
-    return sp.Add(
-        *[GridValue(handle, sp.Integer(i), *position) * d(at) for i, at in enumerate(position)]
-    )
+    def interpret(self, run: Interpreter) -> Lookup:
+        return grid_lookup(self.grid)

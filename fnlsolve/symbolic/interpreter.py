@@ -8,7 +8,7 @@ le, eq, ne, both, either, negate and number. Everything else is written in terms
 import math
 import operator
 from collections.abc import Callable, Hashable, Mapping
-from functools import reduce
+from functools import lru_cache, reduce
 
 import sympy as sp
 from sympy.logic import boolalg
@@ -28,7 +28,10 @@ class Interpreter:
         self._known = dict(values)
 
     def __call__(self, node: sp.Basic) -> Operand:
-        return self.once(node, lambda: self._apply_rule(node))
+        value = self._known.get(node)
+        if value is None:
+            value = self._known[node] = self._apply_rule(node)
+        return value
 
     def once(self, key: Hashable, compute: Callable[[], Operand]) -> Operand:
         if key not in self._known:
@@ -62,6 +65,7 @@ def require_supported(expr: sp.Basic) -> None:
             _real_constant(node)
 
 
+@lru_cache(maxsize=1024)
 def _real_constant(node: sp.Basic) -> float:
     if not getattr(node, "is_number", False):
         raise ProblemError(
@@ -96,14 +100,21 @@ def _piecewise(run: Interpreter, node: sp.Piecewise) -> Operand:
 
 def _product(run: Interpreter, node: sp.Mul) -> Operand:
     """In erfc(z) exp(b) one factor may underflow and the other overflow, so they go together."""
-    tail, growth = (
-        next((f for f in node.args if isinstance(f, k)), None) for k in (sp.erfc, sp.exp)
-    )
+    tail, growth, factors = _factors(node)
     if tail is None or growth is None:
-        return reduce(operator.mul, map(run, node.args))
+        return reduce(operator.mul, map(run, factors))
     (z,), (b,) = tail.args, growth.args
     pair = _erfc_times_exp(run.ops, run(z), run(b), run(b - z**2))
     return reduce(operator.mul, [run(f) for f in node.args if f not in (tail, growth)], pair)
+
+
+@lru_cache(maxsize=4096)
+def _factors(node: sp.Mul) -> tuple[sp.Expr | None, sp.Expr | None, list[sp.Expr]]:
+    """An erfc, an exp, and all the factors with the constants first, which then cost no pass."""
+    tail, growth = (
+        next((f for f in node.args if isinstance(f, k)), None) for k in (sp.erfc, sp.exp)
+    )
+    return tail, growth, sorted(node.args, key=lambda factor: not factor.is_number)
 
 
 def _erfc_times_exp(ops: Operations, z: Operand, b: Operand, b_minus_square: Operand) -> Operand:

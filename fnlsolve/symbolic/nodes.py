@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 import sympy as sp
+from sympy.printing.printer import Printer
 
 from fnlsolve.symbolic.aliases import (
     Numbers,
@@ -76,6 +77,30 @@ class Tabulated(sp.Expr):
     is_number = False
 
 
+class Slot(sp.Symbol):
+    """A parameter that is called on a position. Its value is a Lookup, not one number a point."""
+
+
+class GridValue(Tabulated):
+    """GridValue(data, axis, *position): the value if axis is −1, else a first derivative."""
+
+    def interpret(self, run: Interpreter) -> np.ndarray:
+        data, axis, *position = self.args
+        located = run.once((data, *position), lambda: run(data)([run(at) for at in position]))
+        return located(int(axis))
+
+    def _sympystr(self, printer: Printer) -> str:
+        data, axis, *position = self.args
+        name = data.name if axis < 0 else f"{data.name}_{axis}"
+        return f"{name}({', '.join(map(printer._print, position))})"
+
+    def _latex(self, printer: Printer) -> str:
+        data, axis, *position = self.args
+        slope = "" if axis < 0 else rf"\partial_{axis} "
+        name = printer._print(data) if data.is_Symbol else r"\mathrm{grid}"
+        return rf"{slope}{name}\left({', '.join(map(printer._print, position))}\right)"
+
+
 class NonNegative(sp.Function):
     """NonNegative(a) is a, and is undefined where a < 0.
 
@@ -98,6 +123,26 @@ class NonNegative(sp.Function):
     def interpret(self, run: Interpreter) -> Operand:
         a = run(self.args[0])
         return run.ops.where(run.ops.lt(a, 0), run.ops.number(np.nan), a)
+
+
+class Rate(sp.Function):
+    """Rate(u, a, w) is a (u − w): what stands for u_t in an implicit step."""
+
+    is_real = True
+
+    def fdiff(self, argindex: int = 1) -> sp.Expr:
+        u, a, w = self.args
+        return [a, u - w, -a][argindex - 1]
+
+    def interpret(self, run: Interpreter) -> Operand:
+        u, a, w = map(run, self.args)
+        return a * (u - w)
+
+    def _sympystr(self, printer: Printer) -> str:
+        return "u_t"
+
+    def _latex(self, printer: Printer, exp: str | None = None) -> str:
+        return "u_t" if exp is None else f"u_t^{{{exp}}}"
 
 
 class SlopeOf(sp.Function):

@@ -53,8 +53,8 @@ NUMPY = SimpleNamespace(
 
 def evaluate(exprs: Sequence[sp.Basic], values: Values) -> np.ndarray:
     """Values are numbers or arrays of one length n. The result has shape (len(exprs), n)."""
-    arrays = {key: np.asarray(value, dtype=float) for key, value in values.items()}
-    count = max((len(array) for array in arrays.values() if array.ndim), default=1)
+    arrays = {k: v if callable(v) else np.asarray(v, dtype=float) for k, v in values.items()}
+    count = max((len(array) for array in arrays.values() if np.ndim(array)), default=1)
     result = np.empty((len(exprs), count))
     with np.errstate(all="ignore"):
         for start in range(0, count, CHUNK):

@@ -8,6 +8,7 @@ SciPy's optimisers take one point at a time, or only one control.
 
 from collections.abc import Sequence
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 import sympy as sp
@@ -20,6 +21,7 @@ from fnlsolve.symbolic.aliases import (
 )
 from fnlsolve.symbolic.calculus import derivative
 from fnlsolve.symbolic.interpreter import Interpreter
+from fnlsolve.symbolic.nodes import Slot
 from fnlsolve.symbolic.numeric import NUMPY, restrict
 from fnlsolve.symbolic.rewriting import Hoister
 
@@ -37,10 +39,31 @@ MOST_STEPS = 60
 LONGEST_TO_EXPAND = 400
 # Slopes are taken this far inside the box, as on its faces they may be infinite.
 MARGIN = 1e-13
-# A climb has reached a peak if its slope is below this share of the slopes at its start.
+# A climb has reached a peak if its slope is below this share of the objective's range.
 LEVEL = 1e-4
 # By the number of controls, this many cuts shrink the ellipsoid to a millionth of the box or less.
 CUTS = {1: 45, 2: 200, 3: 420}
+
+
+# The grid is evaluated for this many points at once, so that it stays in the processor's cache.
+BLOCK = 512
+# Peaks are kept from one evaluation to the next while no input has changed by more than this share.
+NEAR = 0.02
+
+# Keys among an evaluation's values: a function that returns a dict to keep peaks in, and an array
+# that numbers the points.
+MEMORY, POINT_NUMBERS = sp.Dummy("memory"), sp.Dummy("numbers")
+
+
+class Peaks(NamedTuple):
+    """The inputs at each point when its grid was searched, and the peaks that were found."""
+
+    inputs: np.ndarray
+    # The point of each peak, and its position, with a row a control.
+    owners: np.ndarray
+    positions: np.ndarray
+    # The range of each point's objective over the box.
+    steepness: np.ndarray
 
 
 class Maximiser:
@@ -56,8 +79,18 @@ class Maximiser:
         self.controls = [limit[0] for limit in limits]
         hoist = Hoister(self.controls)
         self.objective = hoist(objective)
-        self.inputs = hoist.symbols
+        self.inputs, self._slots = hoist.symbols, self.objective.atoms(Slot)
         self.objective = self._shortest(self.objective)
+        parts = [
+            term.as_independent(*self.controls, as_Add=False)
+            for term in sp.Add.make_args(self.objective)
+        ]
+        is_separated = all(shape.free_symbols <= set(self.controls) for _, shape in parts)
+        self._separated = list(zip(*parts, strict=True)) if is_separated else None
+        # On a face of the box a root's slope is set to zero, and must be taken just inside.
+        self._has_roots = any(
+            p.free_symbols and not p.exp.is_Integer for p in self.objective.atoms(sp.Pow)
+        )
         self.slopes = [derivative(self.objective, control) for control in self.controls]
         self.curvatures = [derivative(s, control) for s in self.slopes for control in self.controls]
 
@@ -80,27 +113,48 @@ class Maximiser:
 
     def best_controls(self, run: Interpreter) -> list[np.ndarray]:
         values = {symbol: run(part) for part, symbol in self.inputs.items()}
+        values |= {slot: run(slot) for slot in self._slots}
         for control, low, high in self.limits:
             values[control, "low"], values[control, "width"] = run(low), run(high - low)
             if np.any(values[control, "width"] < 0):
                 raise ProblemError(f"The interval of {control} is empty: {low} is above {high}.")
         count = max(np.size(value) for value in values.values())
-        owners, starts = self._peaks(values, count)
-        positions, heights = self._climb(restrict(values, owners), starts.copy())
-        order = np.lexsort((-heights, owners))
-        winners = order[np.searchsorted(owners[order], np.arange(count))]
-        best, start = positions[winners], starts[winners]
-        at_end, at_start = (np.abs(self._slopes(values, at)).max(axis=1) for at in (best, start))
-        jammed = np.flatnonzero(at_end > LEVEL * at_start)
+        memory, first = run.once(MEMORY, lambda: dict)(), run.once(POINT_NUMBERS, lambda: 0)
+        key = self, int(np.ravel(first)[0])
+        peaks = memory[key] = self._peaks_near(values, count, memory.get(key))
+        peaks.positions[:], heights = self._climb(restrict(values, peaks.owners), peaks.positions)
+        order = np.lexsort((-heights, peaks.owners))
+        winners = order[np.searchsorted(peaks.owners[order], np.arange(count))]
+        best = peaks.positions[:, winners]
+        at_end = np.abs(self._slopes(values, best)).max(axis=0)
+        jammed = np.flatnonzero(at_end > LEVEL * peaks.steepness)
         if len(jammed):
-            best[jammed] = self._cut(
-                restrict(values, jammed), best[jammed], heights[winners[jammed]]
+            best[:, jammed] = self._cut(
+                restrict(values, jammed), best[:, jammed], heights[winners[jammed]]
             )
         return [self._control(values, best, i) for i in range(len(self.controls))]
 
+    def _peaks_near(self, values: Values, count: int, known: Peaks | None) -> Peaks:
+        """The known peaks where the objective has hardly changed, and the grid's elsewhere."""
+        inputs = np.array([np.broadcast_to(v, count) for v in values.values() if not callable(v)])
+        if known is None or self._slots:
+            return Peaks(inputs, *self._peaks(values, count))
+        # Each input is measured against its own mean too, since it may pass through zero.
+        sizes = np.abs(known.inputs) + np.abs(known.inputs).mean(axis=1, keepdims=True)
+        is_near = np.all(np.abs(inputs - known.inputs) <= NEAR * sizes, axis=0)
+        far, kept = np.flatnonzero(~is_near), is_near[known.owners]
+        if not len(far):
+            return known
+        owners, positions, steepness = self._peaks(restrict(values, far), len(far))
+        known.inputs[:, far], known.steepness[far] = inputs[:, far], steepness
+        return known._replace(
+            owners=np.concatenate([known.owners[kept], far[owners]]),
+            positions=np.concatenate([known.positions[:, kept], positions], axis=1),
+        )
+
     def _control(self, values: Values, positions: np.ndarray, index: int) -> np.ndarray:
         control = self.controls[index]
-        return values[control, "low"] + values[control, "width"] * positions[..., index]
+        return values[control, "low"] + values[control, "width"] * positions[index]
 
     def _evaluate(
         self, exprs: Sequence[sp.Expr], values: Values, positions: np.ndarray
@@ -108,104 +162,165 @@ class Maximiser:
         controls = {c: self._control(values, positions, i) for i, c in enumerate(self.controls)}
         return list(map(Interpreter(NUMPY, {**values, **controls}), exprs))
 
-    def _peaks(self, values: Values, count: int) -> tuple[np.ndarray, np.ndarray]:
-        """The highest local maxima on a grid, as (number of the point, position in the box)."""
+    def _peaks(self, values: Values, count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """A grid's highest local maxima: their points and positions, and each point's range."""
         m = len(self.controls)
         size = GRID_POINTS[m]
         # Cell centres: on a face of the box another control often has no effect.
-        axes = np.meshgrid(*[(np.arange(size) + 0.5) / size] * m, indexing="ij")
-        grid = np.stack(axes, axis=-1).reshape(-1, m)
-        owners, starts = [], []
-        for first in range(0, count, 512):
-            block = np.arange(first, min(first + 512, count))
-            (heights,) = self._evaluate([self.objective], restrict(values, block), grid[:, None])
-            heights = np.broadcast_to(_low_if_nan(heights), (len(grid), len(block)))
-            box = heights.reshape(*[size] * m, -1)
+        grid = (np.indices([size] * m).reshape(m, -1) + 0.5) / size
+        owners, starts, ranges = [], [], []
+        for first in range(0, count, BLOCK):
+            block = slice(first, min(first + BLOCK, count))
+            heights = self._on_grid(restrict(values, block), grid, block.stop - first)
+            box, top = heights.reshape(*[size] * m, -1), heights.max(axis=0)
             is_peak = np.ones(box.shape, dtype=bool)
             for axis in range(m):
                 along, flags = np.moveaxis(box, axis, 0), np.moveaxis(is_peak, axis, 0)
-                flags[1:] &= along[1:] > along[:-1]
-                flags[:-1] &= along[:-1] >= along[1:]
-            candidates = np.where(is_peak.reshape(heights.shape), heights, -np.inf)
-            columns = np.arange(len(block))
-            for rank in range(PEAKS):
-                best = candidates.argmax(axis=0)
-                exists = (candidates[best, columns] > -np.inf) | (rank == 0)
-                if not exists.any():
-                    break
-                owners.append(block[exists])
-                starts.append(grid[best[exists]])
-                candidates[best, columns] = -np.inf
-        return np.concatenate(owners), np.concatenate(starts)
+                rises = along[1:] > along[:-1]
+                flags[1:] &= rises
+                flags[:-1] &= ~rises
+            rows, columns = np.divmod(np.flatnonzero(is_peak), heights.shape[1])
+            if np.bincount(columns).max() > PEAKS:
+                order = np.lexsort((-heights[rows, columns], columns))
+                order = order[
+                    np.arange(len(order)) - np.searchsorted(columns[order], columns[order]) < PEAKS
+                ]
+                rows, columns = rows[order], columns[order]
+            owners.append(first + columns)
+            starts.append(grid[:, rows])
+            ranges.append(np.nan_to_num(top - heights.min(axis=0), posinf=0))
+        return np.concatenate(owners), np.concatenate(starts, axis=1), np.concatenate(ranges)
+
+    def _on_grid(self, values: Values, grid: np.ndarray, count: int) -> np.ndarray:
+        """(position, point). A sum of data times functions of the controls is a matrix product."""
+        is_one_box = not any(
+            np.ndim(values[c, end]) for c in self.controls for end in ("low", "width")
+        )
+        if self._separated is not None and is_one_box:
+            data, shapes = (
+                np.array(
+                    [np.broadcast_to(part, size) for part in self._evaluate(exprs, values, grid)]
+                )
+                for exprs, size in zip(self._separated, (count, grid.shape[1]), strict=True)
+            )
+            heights = shapes.T @ data
+        else:
+            (heights,) = self._evaluate([self.objective], values, grid[:, :, None])
+        heights = np.broadcast_to(heights, (grid.shape[1], count))
+        return heights if np.isfinite(heights.sum()) else _low_if_nan(heights)
 
     def _climb(self, values: Values, at: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        heights = np.zeros(len(at)) + _low_if_nan(self._evaluate([self.objective], values, at)[0])
-        radii = np.full(len(at), 1 / GRID_POINTS[len(self.controls)])
-        active = np.arange(len(at))
+        """``at`` has a row a control. Each pass evaluates the objective with its derivatives."""
+        count = at.shape[1]
+        at, radii, active = at.copy(), np.full(count, 1 / GRID_POINTS[len(at)]), np.arange(count)
+        here, table = at.copy(), self._table(values, at)
+        heights = table[0].copy()
         for _ in range(MOST_STEPS):
-            local, here = restrict(values, active), at[active]
-            trial = np.clip(here + self._step(local, here, radii[active]), 0, 1)
-            length = np.abs(trial - here).max(axis=1)
-            reached = np.zeros(len(here)) + self._evaluate([self.objective], local, trial)[0]
-            better = reached > heights[active]
-            level = np.abs(reached - heights[active]) <= 1e-15 * np.abs(reached)
-            at[active[better]], heights[active[better]] = trial[better], reached[better]
-            is_newton = length < radii[active] / 100
-            radii[active] = np.where(better, np.maximum(radii[active], 2 * length), length / 4)
-            active = active[
-                (length > SHORTEST_STEP)
-                & ~(level & (length < 1e-6))
-                & ~(better & is_newton & (length < LAST_STEP))
-            ]
-            if not len(active):
-                break
+            trial = np.clip(here + self._step(values, here, table[1:], radii), 0, 1)
+            length = np.abs(trial - here).max(axis=0)
+            # So short a Newton step is as good as exact, and needs no check.
+            is_last = (length < LAST_STEP) & (length < radii / 100) | (length <= SHORTEST_STEP)
+            at[:, active[is_last]] = trial[:, is_last]
+            if is_last.any():
+                rest = np.flatnonzero(~is_last)
+                if not len(rest):
+                    break
+                values, active, radii, length = (
+                    restrict(values, rest),
+                    active[rest],
+                    radii[rest],
+                    length[rest],
+                )
+                here, trial, table = here[:, rest], trial[:, rest], table[:, rest]
+            reached = self._table(values, trial)
+            better = reached[0] > table[0]
+            is_level = np.abs(reached[0] - table[0]) <= 1e-15 * np.abs(reached[0])
+            # Where a control has no effect, neither the slopes nor the trial show a way up.
+            is_level &= (length < 1e-6) | (
+                np.abs(reached[1 : 1 + len(at)] * (trial - here)).sum(axis=0)
+                <= 1e-14 * np.abs(reached[0])
+            )
+            here, table = np.where(better, trial, here), np.where(better, reached, table)
+            at[:, active], heights[active] = here, table[0]
+            radii = np.where(better, np.maximum(radii, 2 * length), length / 4)
+            radii[is_level] = SHORTEST_STEP / 10
         return at, heights
 
     def _cut(self, values: Values, best: np.ndarray, heights: np.ndarray) -> np.ndarray:
         """Improve on the best positions by halving an ellipsoid that holds the maximum."""
-        count, m = best.shape
-        centres, axes = np.full((count, m), 0.5), np.tile(np.eye(m) * m**0.5 / 2, (count, 1, 1))
+        m, count = best.shape
+        centres, axes = (
+            np.full((m, count), 0.5),
+            np.repeat(np.eye(m)[..., None] * m**0.5 / 2, count, 2),
+        )
         across = m / np.sqrt(m * m - 1) if m > 1 else 0.5
         for _ in range(CUTS[m]):
             inside = np.clip(centres, 0, 1)
             reached = np.zeros(count) + self._evaluate([self.objective], values, inside)[0]
             better = reached > heights
-            best[better], heights[better] = inside[better], reached[better]
-            is_outside = (inside != centres).any(axis=1, keepdims=True)
+            best[:, better], heights[better] = inside[:, better], reached[better]
+            is_outside = (inside != centres).any(axis=0)
             uphill = np.where(is_outside, inside - centres, self._slopes(values, inside))
-            local = np.einsum("nij,ni->nj", axes, uphill)
-            local /= np.maximum(np.linalg.norm(local, axis=1, keepdims=True), 1e-300)
-            step = np.einsum("nij,nj->ni", axes, local)
+            local = np.einsum("ijn,in->jn", axes, uphill)
+            local /= np.maximum(np.linalg.norm(local, axis=0), 1e-300)
+            step = np.einsum("ijn,jn->in", axes, local)
             centres += step / (m + 1)
-            axes = across * axes + (m / (m + 1) - across) * step[:, :, None] * local[:, None]
+            axes = across * axes + (m / (m + 1) - across) * step[:, None] * local
         return best
 
-    def _derivatives(self, exprs: list[sp.Expr], values: Values, at: np.ndarray) -> np.ndarray:
-        return _columns(self._evaluate(exprs, values, np.clip(at, MARGIN, 1 - MARGIN)), len(at))
+    def _table(self, values: Values, at: np.ndarray) -> np.ndarray:
+        """Rows for the objective, its slopes and its curvatures."""
+        exprs, count = [self.objective, *self.slopes, *self.curvatures], at.shape[1]
+        table = _rows(self._evaluate(exprs, values, at), count)
+        if not np.isfinite(table.sum()):
+            table[1:] = np.nan_to_num(
+                _rows(self._evaluate(exprs[1:], values, np.clip(at, MARGIN, 1 - MARGIN)), count)
+            )
+            table[0] = _low_if_nan(table[0])
+        elif self._has_roots:
+            table[1:] = _rows(
+                self._evaluate(exprs[1:], values, np.clip(at, MARGIN, 1 - MARGIN)), count
+            )
+        return table
 
     def _free_widths(self, values: Values, at: np.ndarray, slopes: np.ndarray) -> np.ndarray:
         """The intervals' widths, or 0 where a face of the box blocks the way uphill."""
-        widths = _columns([values[control, "width"] for control in self.controls], len(at))
-        return np.where(((at <= 0) & (slopes < 0)) | ((at >= 1) & (slopes > 0)), 0, widths)
+        widths = _rows([values[control, "width"] for control in self.controls], at.shape[1])
+        return widths * ~(((at <= 0) & (slopes < 0)) | ((at >= 1) & (slopes > 0)))
 
     def _slopes(self, values: Values, at: np.ndarray) -> np.ndarray:
-        slopes = self._derivatives(self.slopes, values, at)
-        return slopes * self._free_widths(values, at, slopes)
+        slopes = self._evaluate(self.slopes, values, np.clip(at, MARGIN, 1 - MARGIN))
+        rows = np.nan_to_num(_rows(slopes, at.shape[1]))
+        return rows * self._free_widths(values, at, rows)
 
-    def _step(self, values: Values, at: np.ndarray, radii: np.ndarray) -> np.ndarray:
-        count, m = at.shape
-        derivatives = self._derivatives([*self.slopes, *self.curvatures], values, at)
-        widths = self._free_widths(values, at, derivatives[:, :m])
-        slope = derivatives[:, :m] * widths
-        curvature = derivatives[:, m:].reshape(count, m, m) * widths[:, :, None] * widths[:, None]
-        if m == 1:
-            bends, directions = curvature[:, 0], np.ones((count, 1, 1))
-        else:
-            bends, directions = np.linalg.eigh(curvature)
-        along = np.einsum("nij,ni->nj", directions, slope)
+    def _step(
+        self, values: Values, at: np.ndarray, derivatives: np.ndarray, radii: np.ndarray
+    ) -> np.ndarray:
+        m, count = at.shape
+        widths = self._free_widths(values, at, derivatives[:m])
+        bends, directions = _eigensystem(
+            derivatives[m:].reshape(m, m, count) * widths[:, None] * widths
+        )
+        along = np.einsum("ijn,in->jn", directions, derivatives[:m] * widths)
         # Newton's step where the objective is concave enough, else uphill to the trust radius.
-        lengths = along / np.maximum(np.maximum(-bends, np.abs(along) / radii[:, None]), 1e-300)
-        return np.where(widths == 0, 0, np.einsum("nij,nj->ni", directions, lengths))
+        lengths = along / np.maximum(np.maximum(-bends, np.abs(along) / radii), 1e-300)
+        return np.einsum("ijn,jn->in", directions, lengths) * (widths != 0)
+
+
+def _eigensystem(matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For symmetric matrices along the last axis. LAPACK would take most of a climb's time."""
+    if len(matrices) == 1:
+        return matrices[0], np.ones(matrices.shape)
+    if len(matrices) == 3:
+        values, vectors = np.linalg.eigh(matrices.transpose(2, 0, 1))
+        return values.T, vectors.transpose(1, 2, 0)
+    (a, b), (_, c) = matrices
+    # One Jacobi rotation.
+    half = (c - a) / 2
+    tangent = b / (half + np.copysign(np.sqrt(half * half + b * b) + 1e-300, half))
+    cosine = 1 / np.sqrt(1 + tangent * tangent)
+    sine = tangent * cosine
+    return np.array([a - tangent * b, c + tangent * b]), np.array([[cosine, sine], [-sine, cosine]])
 
 
 def _cost(expr: sp.Expr) -> int:
@@ -214,8 +329,11 @@ def _cost(expr: sp.Expr) -> int:
     return sum(10 if node.is_Function else max(len(node.args) - 1, 0) for node in nodes)
 
 
-def _columns(parts: list[Numbers], count: int) -> np.ndarray:
-    return np.nan_to_num(np.stack([np.broadcast_to(part, count) for part in parts], axis=1))
+def _rows(parts: list[Numbers], count: int) -> np.ndarray:
+    rows = np.empty((len(parts), count))
+    for row, part in zip(rows, parts, strict=True):
+        row[:] = part
+    return rows
 
 
 def _low_if_nan(heights: Numbers) -> np.ndarray:

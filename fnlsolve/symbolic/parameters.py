@@ -1,7 +1,8 @@
 """What a parameter may stand for. Firedrake's types are told apart by their attributes."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
+from functools import lru_cache
 
 import numpy as np
 import sympy as sp
@@ -9,8 +10,11 @@ import sympy as sp
 from fnlsolve.errors import ProblemError, brief
 from fnlsolve.symbolic.aliases import (
     Density,
+    Parameters,
 )
+from fnlsolve.symbolic.bodies import ConvexBody
 from fnlsolve.symbolic.grid import Grid
+from fnlsolve.symbolic.nodes import Slot
 
 # What each of SymPy's assumptions says about a value.
 _ASSUMPTIONS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
@@ -31,7 +35,9 @@ def is_field(value: Density) -> bool:
         return value.ufl_element().family() != "Real"
     if hasattr(value, "ufl_shape"):
         return _is_on_a_mesh(value)
-    return isinstance(value, Grid) or (isinstance(value, np.ndarray) and value.ndim > 0)
+    return isinstance(value, Grid | ConvexBody) or (
+        isinstance(value, np.ndarray) and value.ndim > 0
+    )
 
 
 def _is_on_a_mesh(expression: Density) -> bool:
@@ -46,6 +52,11 @@ def _is_on_a_mesh(expression: Density) -> bool:
 def checked_value(symbol: sp.Symbol, value: Density) -> Density:
     if getattr(value, "ufl_shape", ()) != ():
         raise ProblemError(f"The parameter {symbol} must be scalar; give each entry a symbol.")
+    if isinstance(symbol, Slot) and not is_field(value):
+        raise ProblemError(
+            f"{symbol} is called on a position, so it must be a Function, a Grid or a NumPy array, "
+            f"not {brief(repr(value))}."
+        )
     if isinstance(value, Grid):
         require_assumptions(symbol, value.values)
     elif is_field(value) and isinstance(value, np.ndarray):
@@ -53,6 +64,18 @@ def checked_value(symbol: sp.Symbol, value: Density) -> Density:
     elif not is_field(value):
         require_assumptions(symbol, np.array(current_number(symbol, value)))
     return value
+
+
+def fingerprint(exprs: Iterable[sp.Expr], parameters: Parameters) -> tuple[object, ...]:
+    """It is equal for two sets of parameters only if they give the expressions the same values."""
+    used = set().union(*map(symbols_of, exprs))
+    values = [value for symbol, value in parameters.items() if symbol in used]
+    return tuple(value if isinstance(value, float | Grid) else object() for value in values)
+
+
+@lru_cache(maxsize=256)
+def symbols_of(expr: sp.Expr) -> set[sp.Symbol]:
+    return expr.free_symbols
 
 
 def require_assumptions(symbol: sp.Symbol, values: np.ndarray, role: str = "The parameter") -> None:

@@ -1,13 +1,14 @@
 """A boundary value problem, checked as far as it can be without a mesh."""
 
 from collections.abc import Collection, Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from numbers import Integral
 from types import MappingProxyType
 from typing import Any, TypeAlias
 
 import sympy as sp
+from sympy.core.function import UndefinedFunction
 from sympy.printing.latex import latex_escape
 
 from fnlsolve.errors import ProblemError, brief, known_options_only, require_choice, suggestion
@@ -17,11 +18,11 @@ from fnlsolve.symbolic.aliases import (
     Expression,
     Parameters,
 )
-from fnlsolve.symbolic.boundary import Condition, Dirichlet, Neumann, Transport
+from fnlsolve.symbolic.boundary import NORMAL, Condition, Dirichlet, Neumann, Transport
 from fnlsolve.symbolic.calculus import derivative, jacobian
 from fnlsolve.symbolic.controls import Optimum, with_private_controls
 from fnlsolve.symbolic.masses import PointMass, with_point_masses
-from fnlsolve.symbolic.nodes import SlopeOf
+from fnlsolve.symbolic.nodes import GridValue, SlopeOf, Slot
 from fnlsolve.symbolic.parameters import checked_value, is_field
 from fnlsolve.symbolic.printing import as_written
 from fnlsolve.symbolic.rewriting import (
@@ -31,7 +32,15 @@ from fnlsolve.symbolic.rewriting import (
     scalar_expression,
     substitute,
 )
-from fnlsolve.symbolic.variables import PDESymbol, pack, state_symbols, upper_indices, variables
+from fnlsolve.symbolic.variables import (
+    TIME,
+    TIME_DERIVATIVE,
+    PDESymbol,
+    pack,
+    state_symbols,
+    upper_indices,
+    variables,
+)
 
 # The key of a condition on whatever part of the boundary has no other.
 ELSEWHERE = None
@@ -65,7 +74,8 @@ class Problem:
         boundary: A ``Neumann``, ``Oblique`` or ``Transport``, or a dict of them.
         exact: The exact solution. It supplies Dirichlet values where no condition is given.
         branch: ``"convex"`` (the default) or ``"concave"``, for Monge–Ampère and σ₂.
-        parameters: Maps symbols to numbers, Constants, Functions, Grids or NumPy arrays.
+        parameters: Maps symbols to numbers, Constants, Functions, Grids or NumPy arrays. A key may
+            be an undefined ``sympy.Function``, whose data are then read where it is called.
 
     >>> fnl.Problem(M.det(), rhs=1 + x[0] ** 2, dirichlet=0)
     Problem in 2D: M00*M11 - M01**2 = x0**2 + 1
@@ -100,14 +110,17 @@ class Problem:
         values = _parameter_values(parameters)
         M, p, u, x = variables(d)
         for name, expr in (("F", F), ("rhs", given_rhs)):
-            require_symbols(name, expr, [*state_symbols(d), *x, *values])
+            require_symbols(name, expr, [*state_symbols(d), *x, TIME, TIME_DERIVATIVE, *values])
         conditions = _conditions(dirichlet, boundary)
         if exact is not None:
-            require_symbols("exact", exact, [*x, *values])
+            require_symbols("exact", exact, [*x, TIME, *values])
             conditions.setdefault(ELSEWHERE, Dirichlet(exact))
         for condition in conditions.values():
             _check_condition(condition, d, values)
         parts = [F, given_rhs, sp.S(exact or 0), *(c.expression for c in conditions.values())]
+        for node in outermost(parts, GridValue):
+            if node.args[0].is_Symbol and len(node.args) != 2 + d:
+                raise ProblemError(f"{node.args[0]} takes {d} coordinates, in {brief(node)}.")
         constants = {node.args[0] for node in outermost(parts, SlopeOf)}
         constants |= exact.free_symbols if exact is not None else set()
         _require_numbers(constants, values)
@@ -204,6 +217,19 @@ def statement_of(problem: Problem) -> Statement:
     return problem._statement
 
 
+def with_rate(problem: Problem, rate: sp.Expr, parameters: Parameters) -> Problem:
+    """The steady problem in which u_t is this expression, with these further parameters."""
+    statement, copy = problem._statement, object.__new__(Problem)
+    F, rhs = (substitute(part, {TIME_DERIVATIVE: rate}) for part in (problem.F, statement.rhs))
+    copy.__dict__.update(
+        problem.__dict__,
+        F=F,
+        parameters=MappingProxyType({**problem.parameters, **parameters}),
+        _statement=replace(statement, residual=F - rhs, rhs=rhs),
+    )
+    return copy
+
+
 def _without_slopes(expr: sp.Expr) -> sp.Expr:
     return substitute(expr, dict.fromkeys(outermost([expr], SlopeOf), 0))
 
@@ -220,7 +246,8 @@ def _require_numbers(constants: Collection[sp.Symbol], values: Parameters) -> No
 def _manufactured(F: sp.Expr, exact: sp.Expr, d: int) -> sp.Expr:
     controls = {symbol for node in F.atoms(Optimum) for symbol in node.bound_symbols}
     F = with_private_controls(F) if controls & exact.free_symbols else F
-    return substitute(complete_squares(F, pack(variables(d).M)), state_of(exact, d))
+    state = state_of(exact, d) | {TIME_DERIVATIVE: derivative(exact, TIME)}
+    return substitute(complete_squares(F, pack(variables(d).M)), state)
 
 
 def state_of(function: sp.Expr, d: int) -> dict[sp.Symbol, sp.Expr]:
@@ -241,6 +268,13 @@ def require_symbols(name: str, expr: sp.Expr, allowed: Iterable[sp.Symbol]) -> N
                     "of another dimension."
                 )
             raise ProblemError(f"{name} cannot depend on {symbol}.")
+        if symbol in (TIME, TIME_DERIVATIVE):
+            raise ProblemError(f"{name} cannot depend on {symbol}.")
+        if isinstance(symbol, Slot):
+            raise ProblemError(
+                f"The function {symbol} in {name} is not supported. If it stands for data, give "
+                f"them with parameters={{{symbol}: ...}}, where the key is the sympy.Function."
+            )
         if any(str(other) == str(symbol) for other in known):
             raise ProblemError(
                 f"{name} has an unknown symbol {symbol}. It has the name of a known one, but was "
@@ -269,10 +303,15 @@ def _parameter_values(parameters: Parameters | None) -> dict[sp.Symbol, Density]
         return {}
     if not isinstance(parameters, Mapping):
         raise ProblemError("parameters must be a dict from SymPy symbols to values.")
+    parameters = {
+        Slot(key.name) if isinstance(key, UndefinedFunction) else key: value
+        for key, value in parameters.items()
+    }
     for key in parameters:
-        if not isinstance(key, sp.Symbol) or isinstance(key, PDESymbol):
+        if not isinstance(key, sp.Symbol) or isinstance(key, PDESymbol) or key == TIME_DERIVATIVE:
             raise ProblemError(
-                f"The keys of parameters are SymPy symbols other than M, p, u and x, not {key!r}."
+                "The keys of parameters are SymPy symbols other than M, p, u, u_t and x, not "
+                f"{key!r}."
             )
     return {symbol: checked_value(symbol, value) for symbol, value in parameters.items()}
 
@@ -309,8 +348,10 @@ def _part(key: object) -> Part:
 def _check_condition(condition: Condition, d: int, values: Parameters) -> None:
     _, p, u, x = variables(d)
     name = f"The {type(condition).__name__} condition"
-    allowed = {Dirichlet: [*x], Neumann: [u, *x], Transport: [*p]}.get(type(condition), [*p, u, *x])
-    require_symbols(name, condition.expression, [*allowed, *values])
+    allowed = {Dirichlet: [*x], Neumann: [u, *x, *NORMAL], Transport: [*p]}.get(
+        type(condition), [*p, u, *x]
+    )
+    require_symbols(name, condition.expression, [*allowed, TIME, *values])
     if p[0] in allowed and not condition.expression.has(*p):
         raise ProblemError(f"{name} must depend on p. For boundary values use dirichlet=.")
 

@@ -4,6 +4,8 @@ from functools import lru_cache
 
 import sympy as sp
 
+from fnlsolve.symbolic.boundary import Dirichlet, Neumann, Transport
+from fnlsolve.symbolic.calculus import derivative
 from fnlsolve.symbolic.nodes import IfPositive
 from fnlsolve.symbolic.obstacles import without_obstacles
 from fnlsolve.symbolic.problem import Problem, statement_of
@@ -16,7 +18,39 @@ from fnlsolve.symbolic.variables import pack, unpack, variables
 def structure_of(problem: Problem) -> HessianEquation | None:
     statement, M = statement_of(problem), variables(problem.dimension).M
     operator, _ = without_obstacles(statement.residual, problem.dimension)
+    if M.rows == 1:
+        return _map_of_a_line(problem)
     return recognise(operator, M, problem.branch, statement.rhs)
+
+
+def _map_of_a_line(problem: Problem) -> HessianEquation | None:
+    """In 1D every quasilinear equation is g (M + A) = f. It is taken for a map between densities,
+    which gets a compatibility factor, only if the way it is stated shows that.
+    """
+    statement, (M, p, u, _) = statement_of(problem), variables(1)
+    conditions = list(statement.conditions.values())
+    given = [c for c in conditions if problem.exact is None or c != Dirichlet(problem.exact)]
+    if any(isinstance(c, Dirichlet) or c.expression.has(u) for c in given) or (
+        conditions and not given
+    ):
+        return None
+    g = derivative(problem.F, M[0])
+    if statement.residual.has(u) or statement.rhs.has(M[0]) or g.has(M[0]):
+        return None
+    rest, fluxes = substitute(problem.F, {M[0]: 0}), [c.expression for c in given]
+    is_displacement = statement.rhs != 0 and (rest == g or sp.expand_mul(rest - g) == 0)
+    has_sliding_ends = (
+        g.has(*p)
+        and rest == 0
+        and bool(statement.rhs.is_positive)
+        and all(isinstance(c, Neumann) for c in given)
+        and bool(sp.Add(*fluxes).is_positive)
+    )
+    if is_displacement:
+        return HessianEquation(1, M + sp.eye(1), statement.rhs / g)
+    if problem.branch or has_sliding_ends or any(isinstance(c, Transport) for c in given):
+        return HessianEquation(1, M, (statement.rhs - rest) / g)
+    return None
 
 
 @lru_cache(maxsize=32)

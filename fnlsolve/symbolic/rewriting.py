@@ -5,6 +5,7 @@ from functools import cache
 from types import UnionType
 
 import sympy as sp
+from sympy.core.function import AppliedUndef
 from sympy.core.relational import Relational
 
 from fnlsolve.errors import ProblemError, brief
@@ -12,8 +13,8 @@ from fnlsolve.symbolic.aliases import (
     Expression,
 )
 from fnlsolve.symbolic.interpreter import require_supported
-from fnlsolve.symbolic.nodes import IfPositive, SlopeOf
-from fnlsolve.symbolic.variables import PDESymbol, variables
+from fnlsolve.symbolic.nodes import GridValue, IfPositive, SlopeOf, Slot
+from fnlsolve.symbolic.variables import TIME, TIME_DERIVATIVE, PDESymbol, variables
 
 _LEFT_UNEVALUATED = (sp.Max, sp.Min, sp.Abs, sp.sign, sp.Piecewise, Relational)
 
@@ -43,6 +44,7 @@ def scalar_expression(name: str, value: Expression) -> sp.Expr:
             f"number, not the {kind} {brief(repr(value))}."
         )
     expr = transform(expr, lambda node: _expanded(name, node) if node.is_Derivative else node)
+    expr = transform(expr, _with_slot)
     try:
         require_supported(expr)
     except ProblemError as error:
@@ -50,14 +52,27 @@ def scalar_expression(name: str, value: Expression) -> sp.Expr:
     return expr
 
 
+def _with_slot(node: sp.Basic) -> sp.Basic:
+    """An undefined function stands for data, which the parameters give."""
+    if not isinstance(node, AppliedUndef):
+        return node
+    position = [e for arg in node.args for e in (arg if isinstance(arg, sp.MatrixBase) else [arg])]
+    return GridValue(Slot(node.name), sp.Integer(-1), *position)
+
+
 def _expanded(name: str, node: sp.Derivative) -> sp.Expr:
     """A derivative in x is the total one: that of u is p, and that of p is M."""
     expr = node.expr
     for symbol in node.variables:
+        if symbol == TIME:
+            expr = _by_time(name, node, expr)
+            continue
         if not isinstance(symbol, PDESymbol) or symbol not in variables(symbol.dimension).x:
             expr = expr.diff(symbol)
             continue
         M, p, u, x = variables(symbol.dimension)
+        if expr.has(TIME_DERIVATIVE):
+            raise ProblemError(f"{name} has a derivative of u_t, in {brief(node)}.")
         if expr.has(*M):
             raise ProblemError(f"{name} has a third derivative of u, in {brief(node)}.")
         axis = list(x).index(symbol)
@@ -65,6 +80,17 @@ def _expanded(name: str, node: sp.Derivative) -> sp.Expr:
         slopes |= {k: SlopeOf(k) for k in expr.free_symbols if not isinstance(k, PDESymbol)}
         expr = sp.Add(*[expr.diff(inner) * slope for inner, slope in slopes.items()])
     return expr
+
+
+def _by_time(name: str, node: sp.Derivative, expr: sp.Expr) -> sp.Expr:
+    result = expr.diff(TIME)
+    for symbol in expr.free_symbols:
+        u, x = variables(getattr(symbol, "dimension", 1))[2:]
+        if symbol == u:
+            result += expr.diff(u) * TIME_DERIVATIVE
+        elif symbol == TIME_DERIVATIVE or (isinstance(symbol, PDESymbol) and symbol not in x):
+            raise ProblemError(f"{name} has a derivative of {symbol} in time, in {brief(node)}.")
+    return result
 
 
 def rebuild(node: sp.Basic, args: Sequence[sp.Basic]) -> sp.Basic:
@@ -168,7 +194,7 @@ class Hoister:
         self.unconditional: set[sp.Symbol] = set()
 
     def __call__(self, node: sp.Basic, in_branch: bool = False) -> sp.Basic:
-        if node in self.active or not node.free_symbols:
+        if node in self.active or not node.free_symbols or isinstance(node, Slot):
             return node
         if isinstance(node, sp.Expr) and not node.free_symbols & self.active:
             return self._name(node, in_branch)

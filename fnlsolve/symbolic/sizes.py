@@ -6,8 +6,7 @@ from functools import cache
 import sympy as sp
 
 from fnlsolve.symbolic.controls import Control, Optimum
-from fnlsolve.symbolic.grid import GridValue
-from fnlsolve.symbolic.nodes import IfPositive, NonNegative
+from fnlsolve.symbolic.nodes import GridValue, IfPositive, NonNegative, Rate
 from fnlsolve.symbolic.spectral import Eigenvalue
 
 # Near a pole a huge slope would excuse any value, so these count only their own size, plus 1.
@@ -15,6 +14,10 @@ _WITH_POLES = (
     sp.log, sp.tan, sp.cot, sp.sec, sp.csc, sp.coth, sp.csch, sp.asin, sp.acos, sp.acosh, sp.atanh,
     sp.acoth, sp.asec, sp.acsc, sp.asech, sp.acsch, sp.atan2, sp.sinc, sp.sign, sp.Heaviside,
 )  # fmt: skip
+
+
+# Verification allows a small share of a size, so this share of u / Δt allows its rounding errors.
+ROUNDING_OF_A_RATE = 1e-7
 
 
 def term_size(expr: sp.Expr, sizes: Mapping[sp.Symbol, sp.Expr]) -> sp.Expr:
@@ -27,7 +30,7 @@ def term_size(expr: sp.Expr, sizes: Mapping[sp.Symbol, sp.Expr]) -> sp.Expr:
     def size(node: sp.Expr) -> sp.Expr:
         if node in sizes:
             return sizes[node]
-        if not node.free_symbols & sizes.keys() or isinstance(node, Control | GridValue):
+        if not node.free_symbols & sizes.keys() or isinstance(node, Control):
             return absolute(node)
         if node.is_Add or node.is_Mul:
             return node.func(*map(size, node.args))
@@ -38,6 +41,14 @@ def term_size(expr: sp.Expr, sizes: Mapping[sp.Symbol, sp.Expr]) -> sp.Expr:
             return absolute(node) + (0 if node.is_Pow else 1)
         if isinstance(node, sp.Abs | NonNegative | sp.re | sp.im | sp.conjugate):
             return size(node.args[0])
+        if isinstance(node, GridValue):
+            data, _, *position = node.args
+            slopes = [GridValue(data, sp.Integer(i), *position) for i in range(len(position))]
+            pairs = zip(slopes, position, strict=True)
+            return absolute(node) + sp.Add(*[absolute(slope) * size(at) for slope, at in pairs])
+        if isinstance(node, Rate):
+            # u − w cancels by design. Only its rounding errors may excuse anything.
+            return absolute(node) + ROUNDING_OF_A_RATE * absolute(node.args[1]) * size(node.args[0])
         if isinstance(node, Eigenvalue):
             return sp.Max(*map(size, node.args[1:]), evaluate=False)
         if isinstance(node, Optimum):

@@ -6,7 +6,7 @@ G(M) = 0, where G(M) is the least t with σ_k(M + A − tI) = f, and G is ellipt
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import sympy as sp
 
@@ -49,6 +49,14 @@ class HessianEquation:
         change = (factor ** sp.Rational(-1, self.order) - 1) * self.matrix / self.stretch
         return dict(zip(pack(M), pack(M + change), strict=True))
 
+    def to_the_power(self, exponent: sp.Expr, side: int) -> "HessianEquation":
+        """With the size of the right side raised to a power, unless σ₂ is only a correction."""
+        if self.excess is not None:
+            return self
+        size = sp.Max(self.admissible_rhs(side), 0, evaluate=False)
+        eased = IfPositive(1 - exponent, sp.Pow(size, exponent, evaluate=False), size)
+        return replace(self, rhs=side**self.order * eased)
+
     def admissible_rhs(self, side: int) -> sp.Expr:
         """What must not be negative on the convex (+1) or the concave (−1) side."""
         return side**self.order * self.rhs
@@ -65,6 +73,8 @@ class HessianEquation:
         # An iterate may make a right side in p or u negative; the solution is checked later.
         f = factor * sp.Max(self.admissible_rhs(side), 0, evaluate=False)
         d, matrix = self.matrix.rows, self.matrix
+        if self.order == 1:
+            return matrix[0, 0] - side * f
         if self.order == 3:
             low, middle, high = eigenvalues(side * matrix)
             return side * (low - CubicRoot(0, middle - low, high - low, f))

@@ -31,6 +31,13 @@ class PDESymbol3D(PDESymbol):
     dimension = 3
 
 
+class TimeSymbol(sp.Symbol):
+    """Its own class, so that it differs from any symbol of the user's with the same name."""
+
+
+TIME, TIME_DERIVATIVE = TimeSymbol("t", real=True), TimeSymbol("u_t", real=True)
+
+
 class Variables(NamedTuple):
     M: sp.ImmutableMatrix
     p: sp.ImmutableMatrix
@@ -50,6 +57,17 @@ def variables(d: int) -> Variables:
     if isinstance(d, bool) or not isinstance(d, Integral) or d not in (1, 2, 3):
         raise ProblemError(f"The dimension must be 1, 2 or 3, not {d!r}.")
     return _variables(int(d))
+
+
+def time_variables() -> tuple[sp.Symbol, sp.Symbol]:
+    """Return the real symbols (t, u_t), for a Problem that ``evolve`` solves.
+
+    u_t may stand in F and rhs, and t also in the boundary data and in ``exact``.
+
+    >>> t, u_t = fnl.time_variables()
+    >>> heat = fnl.Problem(u_t - M.trace(), sp.sin(t), dirichlet=0)
+    """
+    return TIME, TIME_DERIVATIVE
 
 
 @cache

@@ -11,6 +11,7 @@ from fnlsolve.symbolic.recognition import structure_of
 from fnlsolve.symbolic.rewriting import complete_squares
 from fnlsolve.symbolic.sizes import term_size
 from fnlsolve.symbolic.structure import HessianEquation
+from fnlsolve.symbolic.time_steps import PAST
 from fnlsolve.symbolic.variables import pack, variables
 
 # They stand for the sizes of M, p and u, in that order.
@@ -23,7 +24,7 @@ class WrittenForm:
     def __init__(
         self, residual: sp.Expr, structure: HessianEquation | None, d: int, branch: str | None
     ) -> None:
-        M, _, u, _ = variables(d)
+        M, p, u, _ = variables(d)
         self.side, self.structure = -1 if branch == "concave" else 1, structure
         self.branch = branch
         # With obstacles, ``residual`` is the operator that holds away from them.
@@ -31,7 +32,12 @@ class WrittenForm:
         self.residual = complete_squares(residual, pack(M))
         self.size = size_of(self.residual, d)
         self.slopes = packed_jacobian(self.residual, M)
-        self.by_u = derivative(self.residual, u)
+        self.by_u, self.by_p = (
+            derivative(self.residual, u),
+            [derivative(self.residual, s) for s in p],
+        )
+        # In a time step, how F changes with the earlier solutions.
+        self.by_past = derivative(self.residual, PAST)
 
 
 def size_of(expr: sp.Expr, d: int) -> sp.Expr:

@@ -15,6 +15,9 @@ WIDESPREAD = 0.1
 ROUNDING = 1e-10
 
 
+REVERSE = "Check the sign of u_t, or reverse the span"
+
+
 def wrong_branch(inspection: Inspection) -> str | None:
     if inspection.written.structure is not None:
         return _outside_cone(inspection)
@@ -25,6 +28,20 @@ def orientation(inspection: Inspection) -> float:
     """1 if F increases with M, and −1 if it decreases."""
     traces = np.nan_to_num(np.sign(inspection.slopes @ packed_identity(inspection.dimension)))
     return -1.0 if inspection.rule.integrate(traces) < 0 else 1.0
+
+
+def against_time(inspection: Inspection) -> str | None:
+    """In a parabolic equation a larger past acts as a larger Hessian does."""
+    if inspection.written.by_past == 0:
+        return None
+    (by_past,) = inspection.evaluate([inspection.written.by_past])
+    is_wrong = by_past * (inspection.slopes @ packed_identity(inspection.dimension)) < 0
+    if largest(inspection.comm, is_wrong) <= 0:
+        return None
+    hats = inspection.hats
+    if where := worst_place(inspection.comm, hats(1.0 * is_wrong) - 0.99, hats.vertices):
+        return f"it is not parabolic in this direction of time at {where}. {REVERSE}"
+    return None
 
 
 def _not_elliptic(inspection: Inspection) -> str | None:

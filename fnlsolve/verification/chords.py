@@ -13,6 +13,7 @@ from fnlsolve.parallel import largest, smallest
 from fnlsolve.symbolic.boundary import Dirichlet
 from fnlsolve.symbolic.variables import variables
 from fnlsolve.verification.inspection import Inspection
+from fnlsolve.verification.surprises import other_branch
 
 # Half the lengths of the chords, as shares of the domain's diameter.
 REACHES = np.arange(1, 13) / 48
@@ -80,7 +81,8 @@ def concave_data(inspection: Inspection) -> str | None:
     planes = ConvexHull([*scaled, [*np.zeros(d), 9]], qhull_options="QJ").equations
     planes = planes[planes[:, d] < -1e-3]
     rise = ((scaled @ planes[:, :-1].T + planes[:, -1]) / planes[:, d]).min(axis=1)
-    if rise.max() <= CREASE:
+    # If the exact solution is on the other branch, a warning says just that.
+    if rise.max() <= CREASE or other_branch(inspection):
         return None
     branch = inspection.problem.branch or "convex"
     return (

@@ -19,7 +19,9 @@ def free_constant(inspection: Inspection) -> str | None:
         return None
 
     def pieces_with(cells: np.ndarray) -> np.ndarray:
-        return sum(comm.allgather(np.bincount(piece_of_cell[cells], minlength=count))) > 0
+        return (
+            np.sum(comm.allgather(np.bincount(piece_of_cell[cells], minlength=count)), axis=0) > 0
+        )
 
     fixed = pieces_with(_with_dirichlet_node(inspection))
     if not fixed.all():

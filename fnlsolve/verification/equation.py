@@ -95,8 +95,8 @@ def unbalanced(inspection: Inspection) -> str | None:
     roughness = np.nan_to_num(hats(roughness) / hats(np.asarray(inspection.values[SIZES[0]])))
     excused = np.minimum(PER_ROUGHNESS * (cancelled + roughness**2), GREATEST_IMBALANCE)
     excused += PER_ROUGHNESS * inspection.candidate.penalty * roughness
-    viscous = inspection.candidate.viscosity * np.abs(inspection.hessian).sum(axis=0)
-    excused += PER_ROUGHNESS * np.nan_to_num(hats(viscous) / size)
+    if largest(inspection.comm, inspection.candidate.is_viscous) > 0:
+        excused += PER_ROUGHNESS * np.nan_to_num(hats(_upwinding(inspection)) / size)
     failing &= ~(imbalance <= IMBALANCE + excused)
     if hats.share(failing) <= UNBALANCED_SHARE:
         return None
@@ -105,6 +105,17 @@ def unbalanced(inspection: Inspection) -> str | None:
         f"the equation does not balance: F − f is {largest(inspection.comm, excess):.1%} of the "
         f"size of its terms near {worst_place(inspection.comm, excess, hats.vertices)}"
     )
+
+
+def _upwinding(inspection: Inspection) -> np.ndarray:
+    """The most that a viscosity may add: what the candidate's own drift needs, and no more."""
+    speeds = np.nan_to_num(np.linalg.norm(inspection.evaluate(inspection.written.by_p), axis=0))
+    viscosity = (
+        (speeds + inspection.rule.mean(speeds))
+        * inspection.cell_size
+        / (4 * inspection.spaces.degree)
+    )
+    return inspection.candidate.is_viscous * viscosity * np.abs(inspection.hessian).sum(axis=0)
 
 
 def _without_noise(inspection: Inspection) -> Terms:

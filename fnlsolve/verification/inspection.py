@@ -47,8 +47,8 @@ class Candidate:
     factor: float | None
     shift: float | None
     penalty: float
-    # The size of the multiple of tr M that it added, at each quadrature point.
-    viscosity: Numbers
+    # Whether it added a multiple of tr M, at each quadrature point.
+    is_viscous: np.ndarray | bool
     jumps: Jumps
 
 

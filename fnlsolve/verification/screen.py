@@ -1,32 +1,76 @@
-"""A cheap look for cells where U may be inaccurate. It errs on the side of suspicion."""
+"""A cheap look for cells where U may be inaccurate."""
 
 import numpy as np
 
 from fnlsolve.parallel import largest, smallest
+from fnlsolve.symbolic.boundary import Dirichlet
+from fnlsolve.symbolic.masses import PointMass
+from fnlsolve.symbolic.rewriting import outermost
 from fnlsolve.verification.branch import orientation
 from fnlsolve.verification.inspection import Inspection
 
 # Where F′ vanishes, this share of its mean size stands in for it.
 LEAST_STIFFNESS = 0.01
+# An error in H causes one in U, within the cell, of at most about this times h² times its size.
+LOCAL = 1 / 15
+# Data are singular where F′ is this many times its mean.
+PEAK = 3.0
+# Quadrature misses part of their mass, which spoils U far away, by this multiple of what shows.
+MISSED_MASS = 3.5
+# A point mass is spread over several cells, so U errs this many times more there than H shows.
+SPREAD_MASS = 40.0
 
 
 def suspicion(inspection: Inspection) -> np.ndarray:
-    """For each cell, h² times the error in H, as a share of the range of U.
+    """For each cell, the error that it may cause in U, as a share of the range of U.
 
-    That error shows in two ways: H differs from the second derivatives of U within the cell, and
-    F − f is not zero at each point. The first finds layers and corners, the second rough data.
+    The error in H shows in two ways: H differs from the second derivatives of U within the cell,
+    and F − f is not zero at each point. The first finds layers and corners, the second rough data.
     """
     rule, comm, terms = inspection.rule, inspection.comm, inspection.terms
     with np.errstate(all="ignore"):
-        slopes = np.nan_to_num(np.abs(terms.slopes).max(axis=1), posinf=0)
-        # Missing data at a singular point spoil U far away, where F′ has its usual size.
-        stiffness = np.minimum(slopes + rule.mean(slopes) * LEAST_STIFFNESS, rule.mean(slopes))
-        is_free = ~(inspection.held[1] | inspection.held[-1])
-        errors = inspection.roughness + is_free * np.nan_to_num(np.abs(terms.residual) / stiffness)
+        slopes = np.nan_to_num(np.abs(terms.slopes.T).max(axis=0), posinf=0)
+        typical, residual = rule.mean(slopes), np.nan_to_num(np.abs(terms.residual), posinf=0)
+        if inspection.written.obstacles:
+            residual *= ~(inspection.held[1] | inspection.held[-1])
+        stiffness = slopes + LEAST_STIFFNESS * typical + _inertia(inspection)
+        errors = (
+            LOCAL
+            * _amplification(inspection, typical)
+            * (inspection.roughness + residual / stiffness)
+        )
+        if masses := outermost([inspection.written.residual], PointMass):
+            errors *= np.where(inspection.evaluate(masses).any(axis=0), SPREAD_MASS, 1)
+        is_peak = slopes > PEAK * typical
+        if largest(comm, is_peak) > 0:
+            errors += (
+                MISSED_MASS * (is_peak & _is_clear_of_dirichlet(inspection)) * residual / typical
+            )
         by_cell = rule.by_cell(errors).mean(axis=1) * inspection.spaces.cell_size.dat.data_ro**2
         u = inspection.candidate.u.dat.data_ro
-        extent = largest(comm, u) - smallest(comm, u) + 1e3 * inspection.noise
-        return np.nan_to_num(by_cell * _amplification(inspection, rule.mean(slopes)) / extent)
+        return np.nan_to_num(
+            by_cell / (largest(comm, u) - smallest(comm, u) + 1e3 * inspection.noise)
+        )
+
+
+def _is_clear_of_dirichlet(inspection: Inspection) -> np.ndarray:
+    """Next to Dirichlet data U is pinned, and a singularity does no harm far away."""
+    spaces, is_given = inspection.spaces, np.zeros((inspection.spaces.owned, 1))
+    for part, condition in inspection.conditions:
+        is_given[part.nodes] += isinstance(condition, Dirichlet)
+    touches = spaces.with_halo(is_given)[spaces.scalar.cell_node_map().values, 0].any(axis=1)
+    return np.repeat(~touches, inspection.rule.points_per_cell)
+
+
+def _inertia(inspection: Inspection) -> np.ndarray | float:
+    """In a time step the term in u_t resists a residual too, even where F′ vanishes."""
+    if inspection.written.by_past == 0:
+        return 0.0
+    return (
+        np.abs(inspection.evaluate([inspection.written.by_past])[0])
+        * LOCAL
+        * inspection.cell_size**2
+    )
 
 
 def _amplification(inspection: Inspection, stiffness: float) -> float:

@@ -3,23 +3,18 @@
 from typing import NamedTuple
 
 import numpy as np
-import scipy.ndimage
 from scipy.spatial import ConvexHull
 
+from fnlsolve.discretisation.fields import level_set_of
 from fnlsolve.discretisation.measures import as_matrices
 from fnlsolve.parallel import largest, smallest
+from fnlsolve.symbolic.bodies import bounded_parts
 from fnlsolve.symbolic.boundary import Transport
-from fnlsolve.symbolic.numeric import evaluate
-from fnlsolve.symbolic.parameters import is_field
 from fnlsolve.symbolic.variables import variables
 from fnlsolve.verification.inspection import Inspection
 
 # The volume that the equation carries may differ from the target's by this share on a coarse mesh.
 VOLUME_ERROR = 0.25
-# The target is sampled on a grid with this many points a side, by dimension.
-SAMPLES = {1: 4001, 2: 161, 3: 41}
-# It is looked for in boxes that are this many times as wide as the range of ∇U.
-WIDTHS = (1.3, 4, 16, 100)
 # On the grid, a convex target's hull is larger by less than this share.
 SAMPLING_ERROR = 0.03
 
@@ -56,7 +51,7 @@ def irregular_transport(inspection: Inspection) -> str | None:
         return None
     return (
         f"The {cause} of this Transport problem is not convex, so ∇U may be far from the optimal "
-        "map. Solve on the convex hull, with density zero outside."
+        "map. Use fnlsolve.transport, which handles that."
     )
 
 
@@ -72,28 +67,12 @@ def _target(inspection: Inspection) -> Target | None:
     condition = conditions.pop() if len(conditions) == 1 else None
     if not isinstance(condition, Transport):
         return None
-    b, comm, d = condition.expression, inspection.comm, inspection.dimension
-    numbers = {symbol: value for symbol, value in parameters.items() if b.has(symbol)}
-    if any(map(is_field, numbers.values())):
+    level_set = level_set_of(condition.expression, parameters, inspection.spaces.mesh)
+    if level_set is None:
         return None
-    low, high = np.array([[smallest(comm, a), largest(comm, a)] for a in inspection.gradient]).T
-    found, seen = [], np.zeros(d)
-    for width in WIDTHS:
-        half = width * (high - low if width == WIDTHS[0] else np.full(d, max(high - low))) / 2
-        grid = np.stack(np.meshgrid(*np.linspace(-half, half, SAMPLES[d]).T, indexing="ij"))
-        points = dict(
-            zip(variables(d).p, grid.reshape(d, -1) + (low + high)[:, None] / 2, strict=True)
-        )
-        labels, count = scipy.ndimage.label(
-            evaluate([b], numbers | points).reshape(grid[0].shape) < 0
-        )
-        for label in range(1, count + 1):
-            part = grid[:, labels == label].T
-            reach = np.abs(part).max(axis=0)
-            # A part that reaches the edge is cut off, or lies beyond a pole of the formula.
-            if np.all(reach < half) and np.any(reach >= seen):
-                found.append(_measured(part, 2 * half / (SAMPLES[d] - 1)))
-        seen = half
+    comm = inspection.comm
+    box = np.array([[smallest(comm, a), largest(comm, a)] for a in inspection.gradient])
+    found = [_measured(*part) for part in bounded_parts(level_set, box)]
     if not found:
         return None
     return Target(sum(part.volume for part in found), len(found) == 1 and found[0].is_convex)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from fnlsolve.verification.branch import negative_rhs, wrong_branch
+from fnlsolve.verification.branch import against_time, negative_rhs, wrong_branch
 from fnlsolve.verification.chords import concave_data, creased_at_boundary
 from fnlsolve.verification.conditions import broken_condition, tangential_condition
 from fnlsolve.verification.constants import free_constant
@@ -14,6 +14,7 @@ from fnlsolve.verification.transport import lost_mass
 CHECKS = (
     not_finite,
     negative_rhs,
+    against_time,
     free_constant,
     concave_data,
     broken_condition,

@@ -10,7 +10,7 @@ import firedrake
 import sympy as sp
 
 import fnlsolve as fnl
-from scripts.hunting.draws import Draw
+from hunting.draws import Draw
 
 
 class Case(NamedTuple):

@@ -8,7 +8,7 @@ import numpy as np
 import sympy as sp
 
 import fnlsolve as fnl
-from scripts.hunting.draws import Draw
+from hunting.draws import Draw
 
 
 @dataclass(frozen=True)

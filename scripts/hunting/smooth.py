@@ -5,7 +5,7 @@ from collections.abc import Callable
 import sympy as sp
 
 import fnlsolve as fnl
-from scripts.hunting.draws import Draw
+from hunting.draws import Draw
 
 Equation = tuple[sp.Expr, sp.Expr]  # The operator and the exact solution.
 

@@ -58,7 +58,10 @@ def test_no_problem_is_left_out():
         "pucci_l_shape",
         "viscous_eikonal",
     }  # With the rough ones.
-    assert set(catalogue()) == set(L2_ERRORS) | checked_below
+    in_time = {
+        name for name in catalogue() if hasattr(importlib.import_module(f"problems.{name}"), "span")
+    }
+    assert set(catalogue()) == set(L2_ERRORS) | checked_below | in_time and len(in_time) == 6
 
 
 @pytest.mark.filterwarnings("ignore:The error of U")

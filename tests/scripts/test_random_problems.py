@@ -1,6 +1,5 @@
 import pytest
-
-from scripts.random_problems import KINDS, trial
+from random_problems import KINDS, trial
 
 
 @pytest.mark.parametrize("seed", range(len(KINDS)))

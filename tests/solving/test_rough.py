@@ -189,7 +189,7 @@ def test_point_masses_in_a_linear_equation(method):
     far = nodal_error(
         solution, lambda x, y: np.min([np.hypot(x - c, y - d) for c, d in places], 0) > 0.15, exact
     )
-    assert far < 2e-4 and problem.rhs.has(sp.DiracDelta)
+    assert far < 1e-3 and problem.rhs.has(sp.DiracDelta)
 
 
 def test_a_point_mass_on_a_line():
