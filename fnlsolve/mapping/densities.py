@@ -1,0 +1,214 @@
+"""A density, whatever it was given as, sampled on a fine regular grid and scaled to the mass 1."""
+
+import os
+from functools import cached_property
+
+import firedrake as fd
+import numpy as np
+import scipy.fft
+import scipy.ndimage
+import sympy as sp
+
+from fnlsolve.discretisation.fields import covering_grid, snapshot
+from fnlsolve.discretisation.lookup import WholeFunction
+from fnlsolve.errors import ProblemError, place
+from fnlsolve.mapping.regions import Region
+from fnlsolve.symbolic.aliases import Density
+from fnlsolve.symbolic.bodies import ConvexBody
+from fnlsolve.symbolic.grid import Grid, grid_lookup
+from fnlsolve.symbolic.numeric import evaluate
+from fnlsolve.symbolic.parameters import checked_value, is_field
+from fnlsolve.symbolic.problem import require_symbols
+from fnlsolve.symbolic.rewriting import scalar_expression
+from fnlsolve.symbolic.variables import variables
+
+# The fewest and the most intervals of the grid along a side of a square domain, by dimension.
+INTERVALS = {1: (8192, 2**18), 2: (512, 2048), 3: (64, 160)}
+# A picture follows about this many points along a side.
+PARTICLES = {1: 8192, 2: 256, 3: 32}
+# This share of the mean is added everywhere, because Newton's method divides by the density.
+FLOOR = 5e-4
+# A support counts as convex if it fills all but this share of its hull.
+CONVEX_SLACK = 0.01
+# A second difference of the logarithm above this is a jump, or a bend that the mesh cannot follow.
+RESOLVED = 0.4
+# A Function of degree 2 or more may dip below zero by this share of its maximum between its nodes.
+UNDERSHOOT = 0.15
+
+
+class Raster:
+    """``spacing`` is the finest detail that the mesh could show."""
+
+    def __init__(
+        self,
+        name: str,
+        density: Density,
+        region: Region,
+        spacing: float,
+        periodic: np.ndarray | None = None,
+    ) -> None:
+        self.name, self.region, box = name, region, region.hull.box
+        d, widths = len(box), np.ptp(box, axis=1)
+        self._periodic = np.zeros(d, dtype=bool) if periodic is None else periodic
+        side = widths.prod() ** (1 / d)
+        wanted = np.maximum(np.clip(side / spacing, *INTERVALS[d]) * widths / side, 16)
+        shape = [scipy.fft.next_fast_len(int(count), real=True) + 1 for count in wanted]
+        self.steps = widths / np.subtract(shape, 1)
+        axes = [
+            np.linspace(ends[0], ends[1], count) for ends, count in zip(box, shape, strict=True)
+        ]
+        self.points = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1)
+        # Just inside the box, so that rounding cannot put a point on its edge outside the region.
+        points = (self.points + 1e-9 * (box.mean(axis=1) - self.points)).reshape(-1, d)
+        inside, values = region.contains(points), np.zeros(len(points))
+        values[inside] = _sampled(name, density, points[inside], box)
+        shares = np.ones(shape)
+        for axis in range(d):
+            np.moveaxis(shares, axis, 0)[[0, -1]] /= 2
+        if not values.max() > 0:
+            raise ProblemError(f"The {name} is zero everywhere on its region, so it has no mass.")
+        values = values.reshape(shape) / values.max()
+        # The share of the whole mass that each point stands for.
+        self.masses = values * shares / (values * shares).sum()
+        self._values = self.masses / shares / self.steps.prod()
+        self._inside, self._masks = inside.reshape(shape), dict[ConvexBody, np.ndarray]()
+
+    @cached_property
+    def support(self) -> ConvexBody:
+        """The hull of where it is positive."""
+        positive = self._values > 0
+        if positive.sum() >= (1 - CONVEX_SLACK / 10) * self._inside.sum():
+            return self.region.hull
+        rim = self.points[positive & ~scipy.ndimage.binary_erosion(positive)]
+        # Each point stands for the cell around it.
+        around = np.concatenate(
+            [rim + step for step in [*np.diag(self.steps), *-np.diag(self.steps)]]
+        )
+        return ConvexBody(
+            np.clip((around + np.tile(rim, (2 * rim.shape[1], 1))) / 2, *self.region.hull.box.T)
+        )
+
+    @cached_property
+    def is_regular(self) -> bool:
+        """Whether it is positive on a convex set. Then the map onto it is continuous."""
+        inner = self._within(self.support)
+        return bool(np.sum(inner & (self._values == 0)) <= CONVEX_SLACK * inner.sum())
+
+    def on(self, body: ConvexBody) -> "Blurrable":
+        """As a density on this convex set, continued beyond it by its nearest values."""
+        return self._continued(self._within(body), body.volume)
+
+    def on_region(self) -> "Blurrable":
+        return self._continued(self._inside, self.region.hull.volume)
+
+    def _continued(self, known: np.ndarray, volume: float) -> "Blurrable":
+        values = self._values
+        if not known.all():
+            nearest = scipy.ndimage.distance_transform_edt(~known, self.steps, False, True)
+            values = values[tuple(nearest)]
+        return Blurrable(values + FLOOR / volume, self.region.hull.box, self._periodic)
+
+    def particles(self) -> tuple[np.ndarray, np.ndarray]:
+        """Points and their masses, on a grid with no more points than a picture needs."""
+        every = (
+            slice(None, None, max(round(min(self.masses.shape) / PARTICLES[self.masses.ndim]), 1)),
+        ) * self.masses.ndim
+        has_mass = self.masses[every] > 0
+        return self.points[every][has_mass], self.masses[every][has_mass]
+
+    def as_grid(self) -> Grid:
+        """As it was given, and continued a little beyond a boundary that the grid cuts."""
+        rim = scipy.ndimage.maximum_filter(self._values, 3, mode="nearest")
+        is_cut = ~self._within(self.region.hull) & ~self._inside
+        return Grid(np.where(is_cut, rim, self._values), self.region.hull.box)
+
+    def in_box(self) -> "Blurrable":
+        """As a density on its bounding box."""
+        box = self.region.hull.box
+        return Blurrable(self._values + FLOOR / np.ptp(box, axis=1).prod(), box, self._periodic)
+
+    def _within(self, body: ConvexBody) -> np.ndarray:
+        if body.is_box and np.allclose(body.box, self.region.hull.box, 0, 1e-9 * body.diameter):
+            return np.ones(self._values.shape, dtype=bool)
+        # The hull holds the support, so only the other points need a test.
+        if body not in self._masks:
+            mask = self._masks[body] = self._values > 0
+            mask[~mask] = body.distance(self.points[~mask].T)(-1) < -self.steps.max()
+        return self._masks[body]
+
+
+class Blurrable:
+    """Positive values on a grid. Blurring reflects at its edges, or wraps, so it keeps the mass."""
+
+    def __init__(self, values: np.ndarray, box: np.ndarray, periodic: np.ndarray) -> None:
+        self._values, self._box, self._periodic = values, box, periodic
+        self.is_constant = bool(np.ptp(values) <= 1e-12 * values.max())
+
+    def is_resolved(self, length: float) -> bool:
+        """Whether its logarithm bends only a little within this length."""
+        for axis in () if self.is_constant else range(self._values.ndim):
+            logs = np.log(np.moveaxis(self._values, axis, 0))
+            k = int(np.clip(length / np.ptp(self._box[axis]) * len(logs), 1, (len(logs) - 1) // 2))
+            if np.abs(logs[2 * k :] - 2 * logs[k:-k] + logs[: -2 * k]).max() > RESOLVED:
+                return False
+        return True
+
+    def grid(self, length: float) -> Grid:
+        """Blurred by a Gaussian of this width. A periodic axis is continued for half a period."""
+        values, box = self._blurred(length), self._box.copy()
+        for axis in np.flatnonzero(self._periodic):
+            count = values.shape[axis] - 1
+            values = np.take(values, np.arange(-(count // 2), count + count // 2 + 1) % count, axis)
+            box[axis] += np.ptp(box[axis]) * (count // 2) / count * np.array([-1, 1])
+        return Grid(values, box)
+
+    def _blurred(self, length: float) -> np.ndarray:
+        values = self._values
+        for axis in range(values.ndim) if length and not self.is_constant else ():
+            lines, count = np.moveaxis(values, axis, -1), values.shape[axis] - 1
+            # The heat equation on the grid, which unlike a sampled Gaussian stays positive.
+            rate = 2 * (length * count / np.ptp(self._box[axis])) ** 2
+            damping = np.exp(-rate * np.sin(np.pi * np.arange(count + 1) / count / 2) ** 2)
+            if self._periodic[axis]:
+                lines = scipy.fft.irfft(scipy.fft.rfft(lines[..., :-1]) * damping[::2], count)
+                lines = np.concatenate([lines, lines[..., :1]], axis=-1)
+            else:
+                lines = scipy.fft.idct(scipy.fft.dct(lines, 1) * damping, 1)
+            values = np.moveaxis(lines, -1, axis)
+        return np.maximum(values, self._values.min())
+
+
+def _sampled(name: str, density: Density, points: np.ndarray, box: np.ndarray) -> np.ndarray:
+    symbol, d, slack = sp.Symbol(name), len(box), 1e-12
+    if isinstance(density, str | os.PathLike) and d == 2:
+        density = Grid.from_image(density, box)
+    elif isinstance(density, list | tuple):
+        density = np.array(density)
+    if not is_field(density):
+        expr = scalar_expression(name, float(density) if hasattr(density, "ufl_shape") else density)
+        require_symbols(name, expr, variables(d).x)
+        (values,) = evaluate([expr], dict(zip(variables(d).x, points.T, strict=True)))
+    elif isinstance(density := snapshot(symbol, checked_value(symbol, density)), fd.Function):
+        values = _of_function(name, density, points)
+        slack = UNDERSHOOT if density.dat.data_ro.min(initial=0) >= 0 else slack
+        slack = min(density.comm.allgather(slack))
+    else:
+        values = grid_lookup(covering_grid(name, density, box))(points.T)(-1)
+    for bad, fault in (
+        (~np.isfinite(values), "not finite"),
+        (values < -slack * np.abs(values).max(initial=0), "negative"),
+    ):
+        if bad.any():
+            raise ProblemError(
+                f"The {name} is {fault} at {place(points[bad][0])}. A density must be finite and "
+                "not negative."
+            )
+    return np.maximum(values, 0)
+
+
+def _of_function(name: str, function: fd.Function, points: np.ndarray) -> np.ndarray:
+    whole = WholeFunction(function, f"The {name}")
+    if whole.mesh.dimension != points.shape[1]:
+        raise ProblemError(f"The {name} lives on a mesh of dimension {whole.mesh.dimension}.")
+    whole.mesh.require_near(points[::7], f"The mesh of the {name} does not cover its region")
+    return np.concatenate([whole.read(part)[0][:, 0] for part in np.array_split(points, 16)])

@@ -1,0 +1,98 @@
+"""Solve g(∇u) det D²u = c f, where ∇u maps a convex set onto the support of g."""
+
+import math
+import warnings
+
+import firedrake as fd
+import sympy as sp
+
+from fnlsolve.discretisation.state import State
+from fnlsolve.mapping.densities import Blurrable
+from fnlsolve.mapping.hull_meshes import mesh_of
+from fnlsolve.mapping.sharpening import Blurred, sharpened
+from fnlsolve.progress import report
+from fnlsolve.solving.search import Found, Search
+from fnlsolve.solving.settings import Settings
+from fnlsolve.symbolic.bodies import ConvexBody
+from fnlsolve.symbolic.boundary import NORMAL, Condition, Neumann, Transport
+from fnlsolve.symbolic.problem import Problem
+from fnlsolve.symbolic.variables import variables
+
+# A density that the mesh cannot resolve is blurred by this share of the distance between nodes.
+BLUR = 0.7
+# The coarsest mesh has at least this many cells along a side, by dimension.
+COARSEST = {1: 32, 2: 12, 3: 6}
+
+_F, _G, _B = sp.Symbol("f"), sp.Function("g"), sp.Function("distance_to_target")
+
+
+def blur_for(spacing: float, settings: Settings) -> float:
+    return BLUR * spacing / settings.degree
+
+
+def potential(
+    mesh: fd.MeshGeometry,
+    domain: ConvexBody,
+    f: Blurrable,
+    g: Blurrable,
+    onto: ConvexBody,
+    spacing: float,
+    settings: Settings,
+) -> Found:
+    """Coarser meshes, on which the densities are blurred to suit, give each finer one its start."""
+    d, size = len(domain.box), domain.volume ** (1 / len(domain.box))
+    M, p, _, _ = variables(d)
+    # A length on the domain becomes this many times as long on the target.
+    scale = (onto.volume / domain.volume) ** (1 / d)
+    parameters = {_F: 1, _B: onto} | ({} if g.is_constant else {_G: g.grid(0)})
+    density = 1 / onto.volume if g.is_constant else _G(*p)
+    general = Problem(
+        density * M.det(),
+        _F,
+        boundary=_condition(domain, onto),
+        branch="convex",
+        parameters=parameters,
+    )
+
+    def problem_with(f_blur: float, g_blur: float) -> Problem:
+        changes = {"f": f.grid(f_blur)} | ({} if g.is_constant else {"g": g.grid(scale * g_blur)})
+        return general.with_parameters(changes)
+
+    reached, blur = Blurred(size, None), blur_for(spacing, settings)
+    levels = (
+        0
+        if f.is_constant and g.is_constant
+        else max(int(math.log2(size / spacing / COARSEST[d])), 0)
+    )
+    search = Search(general, mesh, settings)
+    for level in range(levels, -1, -1) if settings.initial_guess is None else ():
+        if level == 0 and levels:
+            break
+        report(mesh.comm, f"Solving roughly, on cells {2**level} times as wide.")
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", UserWarning)
+            coarse = (
+                Search(general, mesh_of(domain, spacing * 2**level, mesh.comm), settings)
+                if level
+                else search
+            )
+        reached = sharpened(
+            coarse, lambda s: problem_with(s, s), reached, min(blur * 2**level, size / 2)
+        )
+        if level and isinstance(reached.start, State):
+            reached = Blurred(reached.length, coarse.function_of(reached.start.u))
+    final = problem_with(
+        0 if f.is_resolved(blur) else blur / 2, 0 if g.is_resolved(scale * blur) else blur
+    )
+    if isinstance(reached.start, State):
+        return search.solve(final, previous=reached.start)
+    return search.solve(final, settings.initial_guess if reached.start is None else reached.start)
+
+
+def _condition(domain: ConvexBody, onto: ConvexBody) -> Condition:
+    d = len(domain.box)
+    if not (domain.is_box and onto.is_box):
+        return Transport(_B(*variables(d).p))
+    # Between boxes each side slides along its image, and that condition is linear.
+    sides = zip(NORMAL, onto.box, strict=False)
+    return Neumann(sum(sp.Max(n * low, n * high, evaluate=False) for n, (low, high) in sides))

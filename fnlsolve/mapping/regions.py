@@ -1,0 +1,118 @@
+"""Where a density lives: on a mesh, in a polygon, or where a formula is negative."""
+
+import itertools
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TypeAlias
+
+import firedrake as fd
+import numpy as np
+import sympy as sp
+from numpy.typing import ArrayLike
+
+from fnlsolve.discretisation.lookup import WholeMesh
+from fnlsolve.discretisation.soundness import require_sound
+from fnlsolve.discretisation.spaces import require_mesh
+from fnlsolve.errors import ProblemError, brief
+from fnlsolve.symbolic.aliases import Expression
+from fnlsolve.symbolic.bodies import ConvexBody, body_moments, bounded_parts, crossings
+from fnlsolve.symbolic.numeric import evaluate
+from fnlsolve.symbolic.problem import require_symbols
+from fnlsolve.symbolic.rewriting import scalar_expression
+from fnlsolve.symbolic.variables import variables
+
+RegionLike: TypeAlias = fd.MeshGeometry | Expression | ArrayLike
+
+
+@dataclass(frozen=True, eq=False)
+class Region:
+    hull: ConvexBody
+    # Whether each row of points lies in it.
+    contains: Callable[[np.ndarray], np.ndarray]
+
+
+def region_of(onto: RegionLike, d: int) -> Region:
+    if isinstance(onto, fd.MeshGeometry):
+        require_mesh(onto, d)
+        whole = WholeMesh(onto)
+        require_sound(whole.geometry)
+        return of_mesh(whole)
+    if isinstance(onto, sp.Expr):
+        return _of_level_set(onto, d)
+    return _of_vertices(onto, d)
+
+
+def of_mesh(mesh: WholeMesh) -> Region:
+    def contains(points: np.ndarray) -> np.ndarray:
+        return mesh.cells_at(points)[1] <= 100 * mesh.rounding
+
+    hull = ConvexBody(mesh.corners.reshape(-1, mesh.dimension))
+    if mesh.curved is mesh.straight:
+        return Region(hull, contains)
+    # Curved cells bulge beyond their corners.
+    ends, d = mesh.straight.lattice, mesh.dimension
+    edges = [np.linspace(a, b, 17 if d < 3 else 5) for a, b in itertools.combinations(ends, 2)]
+    depths = hull.distance(mesh.corners.reshape(-1, d).T)(-1).reshape(len(mesh.corners), -1)
+    outer = mesh.curved.values[depths.max(axis=1) > -1e-9 * hull.diameter]
+    return Region(
+        ConvexBody(np.concatenate(mesh.curved.basis(np.concatenate(edges)) @ outer)), contains
+    )
+
+
+def _of_vertices(onto: ArrayLike, d: int) -> Region:
+    try:
+        vertices = np.array(onto, dtype=float)
+        vertices = vertices.reshape(-1, 1) if d == 1 and vertices.ndim == 1 else vertices
+    except (TypeError, ValueError):
+        vertices = np.empty(0)
+    if vertices.ndim != 2 or vertices.shape[1] != d or not np.isfinite(vertices).all():
+        raise ProblemError(
+            f"onto must be a mesh, a list of vertices with {d} coordinates each, or an expression "
+            f"in x that is negative inside, not {brief(repr(onto))}."
+        )
+    if len(vertices) <= d or np.linalg.matrix_rank(vertices - vertices[0]) < d:
+        raise ProblemError("The vertices of onto enclose nothing.")
+    hull = ConvexBody(vertices)
+    if d != 2:
+        return Region(hull, lambda points: hull.distance(points.T)(-1) <= 1e-9 * hull.diameter)
+    from matplotlib.path import Path  # Matplotlib takes long to import.
+
+    edges = np.roll(vertices, -1, axis=0) - vertices
+    offsets = vertices[None] - vertices[:, None]
+    sides = edges[:, None, 0] * offsets[..., 1] - edges[:, None, 1] * offsets[..., 0]
+    straddles = sides * np.roll(sides, -1, axis=1) < -((1e-9 * hull.diameter**2) ** 2)
+    if (straddles & straddles.T).any():
+        raise ProblemError("The polygon onto crosses itself. Give its vertices in order around it.")
+    return Region(hull, Path(np.vstack([vertices, vertices[:1]]), closed=True).contains_points)
+
+
+def _of_level_set(onto: sp.Expr, d: int) -> Region:
+    expr, x = scalar_expression("onto", onto), variables(d).x
+    require_symbols("onto", expr, x)
+
+    def level_set(points: np.ndarray) -> np.ndarray:
+        return evaluate([expr], dict(zip(x, points.T, strict=True)))[0]
+
+    moments, parts = body_moments(level_set, d), []
+    if moments is not None:
+        reach = 3 * np.sqrt(np.diag(moments[1]))
+        parts = bounded_parts(level_set, np.column_stack([moments[0] - reach, moments[0] + reach]))
+    if not parts:
+        raise ProblemError(
+            f"The region where {brief(expr)} is negative is empty or unbounded. onto must be "
+            "negative inside the target and positive outside."
+        )
+    rims, boxes = [], []
+    for points, spacing in parts:
+        for step in np.concatenate([np.diag(spacing), -np.diag(spacing)]):
+            last = points[~(level_set(points + step) < 0)]
+            rims.append(crossings(level_set, last, last + step, 40))
+        boxes.append((points.min(axis=0) - 2 * spacing, points.max(axis=0) + 2 * spacing))
+
+    def contains(points: np.ndarray) -> np.ndarray:
+        near = np.any(
+            [((points >= low) & (points <= high)).all(axis=1) for low, high in boxes], axis=0
+        )
+        return near & (level_set(points) <= 0)
+
+    return Region(ConvexBody(np.concatenate(rims)), contains)
