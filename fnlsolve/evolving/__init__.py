@@ -1,0 +1,1 @@
+"""Time-dependent equations, as one elliptic problem a step."""

@@ -1,0 +1,221 @@
+"""Solve a time-dependent Problem over a span of time."""
+
+import math
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, replace
+from numbers import Real
+from pathlib import Path
+
+import firedrake as fd
+import numpy as np
+
+from fnlsolve.discretisation.data import Guess
+from fnlsolve.discretisation.fields import snapshot
+from fnlsolve.errors import ProblemError, brief, require_count
+from fnlsolve.evolving.marching import Reached, in_equal_steps, to_tolerance
+from fnlsolve.evolving.stepper import Stepper
+from fnlsolve.parallel import largest
+from fnlsolve.progress import report
+from fnlsolve.results.evolution import Evolution
+from fnlsolve.results.failure import ConvergenceError
+from fnlsolve.results.solution import Solution
+from fnlsolve.results.study import prepare_output
+from fnlsolve.solving.delivery import solution_of, warn_of_doubts
+from fnlsolve.solving.estimation import Again
+from fnlsolve.solving.search import Found, frozen_problem
+from fnlsolve.solving.settings import InitialGuess, Option, Settings, require_problem
+from fnlsolve.symbolic.problem import Problem
+from fnlsolve.symbolic.time_steps import PAST, implicit_step
+from fnlsolve.verification.branch import REVERSE
+from fnlsolve.verification.inspection import Candidate
+from fnlsolve.verification.screen import suspicion
+from fnlsolve.writing import PathLike
+
+# A second-order method would need millions of steps for less, and rounding errors would decide.
+LEAST_TOLERANCE = 1e-10
+
+
+@dataclass(frozen=True, eq=False)
+class _Plan:
+    problem: Problem
+    span: tuple[float, float]
+    initial: Guess
+    times: list[float]
+    steps: int | None
+    tolerance: float
+
+    def march(self, mesh: fd.MeshGeometry, settings: Settings) -> Iterator[Reached]:
+        stepper = Stepper(self.problem, mesh, settings, self.span, self.initial)
+        yield Reached(self.span[0], stepper.first, False)
+        if self.steps is None:
+            yield from to_tolerance(stepper, self.span, self.times, self.tolerance)
+        else:
+            yield from in_equal_steps(stepper, self.span, self.times, self.steps)
+
+    def again(self, time: float, first: Candidate, finer_in_time: bool) -> Again:
+        """Evolves to this time on a finer mesh: for ``first``, and then for what that gave."""
+
+        def run(candidate: Candidate, mesh: fd.MeshGeometry, settings: Settings) -> Found:
+            factor = (2 if candidate is first else 4) if finer_in_time else 1
+            steps = self.steps and self.steps * factor
+            for reached in replace(self, steps=steps, tolerance=self.tolerance / factor**2).march(
+                mesh, settings
+            ):
+                if reached.time == time:
+                    break
+            return reached.found
+
+        return run
+
+
+def evolve(
+    problem: Problem,
+    mesh: fd.MeshGeometry,
+    span: tuple[float, float],
+    initial: InitialGuess = None,
+    *,
+    times: Iterable[float] | None = None,
+    steps: int | None = None,
+    tolerance: float = 1e-4,
+    output: PathLike | None = None,
+    **options: Option,
+) -> Evolution:
+    """Solve a problem with u_t from ``span[0]`` to ``span[1]``, forwards or backwards.
+
+    The method is BDF2, and each step is a verified solve.
+
+    Args:
+        initial: u at ``span[0]``: a number, an expression in x, a Function or a Solution, on any
+            mesh. By default the problem's ``exact``.
+        times: Those at which a Solution is kept. By default the end alone.
+        steps: Take so many equal steps. Otherwise they follow the tolerance.
+        tolerance: For the error in time, relative to the largest |u|.
+        output: A folder in which each of the times is saved when it is reached, as t_TIME.h5.
+        options: Those of ``solve``, but for ``initial_guess``.
+
+    Raises:
+        ProblemError: The input is wrong, or the equation is ill posed in this direction.
+        ConvergenceError: The solution blows up, or a step failed. It has ``time``, and the
+            results so far in ``evolution``.
+
+    >>> t, u_t = fnl.time_variables()
+    >>> heat = fnl.Problem(u_t - M.trace(), exact=x.dot(x) + 4 * t)
+    >>> round(fnl.evolve(heat, mesh, (0, 1), steps=2).final.at([0, 0.5]), 6)
+    4.25
+    """
+    require_problem(problem, mesh)
+    settings = Settings.of(options)
+    plan = _checked(problem, span, initial, times, steps, tolerance, settings)
+    folder, (begin, end) = prepare_output(output, mesh.comm), plan.span
+    solutions, taken, last, doubtful = list[Solution](), 0, None, None
+
+    def results(reached: Reached) -> Evolution:
+        is_kept = bool(solutions) and solutions[-1].time == reached.time
+        final = solutions[-1] if is_kept else _solution(plan, reached, settings)
+        if not is_kept:
+            _save(final, folder)
+        return Evolution(plan.times[: len(solutions)], solutions, final, taken)
+
+    try:
+        for last in plan.march(mesh, settings):
+            taken += last.is_step
+            is_kept = last.time in plan.times
+            if is_kept:
+                solutions.append(_solution(plan, last, settings))
+                _save(solutions[-1], folder)
+            if last.time != begin and (is_kept or last.time == end):
+                score = largest(mesh.comm, suspicion(last.found.inspection))
+                doubtful = (score, last) if doubtful is None or score > doubtful[0] else doubtful
+            report(
+                mesh.comm,
+                f"Step {taken}: t = {last.time:.6g}",
+                time_progress=(last.time - begin) / (end - begin),
+            )
+    except (ConvergenceError, ProblemError) as error:
+        if last is None:
+            raise
+        if not taken and REVERSE in str(error):
+            raise ProblemError(
+                f"The problem is ill posed in this direction of time. {REVERSE}."
+            ) from None
+        advice = " Or leave out steps=, so that they can shrink." * bool(
+            steps and isinstance(error, ConvergenceError)
+        )
+        error.args = (f"The evolution ends at t = {last.time:.6g}. {error}{advice}",)
+        vars(error).update(time=last.time, evolution=results(last))
+        raise
+    assert last is not None and doubtful is not None
+    evolution, (time, found, _) = results(last), doubtful[1]
+    warn_of_doubts(found, settings, plan.again(time, found.inspection.candidate, False))
+    return evolution
+
+
+def _solution(plan: _Plan, reached: Reached, settings: Settings) -> Solution:
+    again = plan.again(reached.time, reached.found.inspection.candidate, True)
+    return solution_of(reached.found, settings, again=again)
+
+
+def _save(solution: Solution, folder: Path | None) -> None:
+    if folder is not None:
+        # Named by its time, so that a restart into the same folder overwrites no other.
+        solution.save(folder / f"t_{solution.time:.12g}.h5")
+
+
+def _checked(
+    problem: Problem,
+    span: tuple[float, float],
+    initial: InitialGuess,
+    times: Iterable[float] | None,
+    steps: int | None,
+    tolerance: float,
+    settings: Settings,
+) -> _Plan:
+    implicit_step(problem)
+    ends = _numbers("span", span)
+    if len(ends) != 2 or ends[0] == ends[1]:
+        raise ProblemError(
+            f"span must be two different times, (start, end), not {brief(repr(span))}."
+        )
+    if steps is not None:
+        require_count("steps", steps)
+    if not isinstance(tolerance, Real) or not LEAST_TOLERANCE <= tolerance < 1:
+        raise ProblemError(
+            f"tolerance must be at least {LEAST_TOLERANCE:g} and below 1, not {tolerance!r}."
+        )
+    if settings.initial_guess is not None:
+        raise ProblemError("evolve takes no initial_guess. Give the initial data as initial=.")
+    initial = (
+        problem.exact
+        if initial is None
+        else initial.u
+        if isinstance(initial, Solution)
+        else initial
+    )
+    if initial is None:
+        raise ProblemError("evolve needs initial data: give initial=, or give the Problem exact=.")
+    if isinstance(initial, fd.Function) and not initial.ufl_shape:
+        initial = snapshot(PAST, initial)
+    rounding, kept = 1e-12 * max(map(abs, ends)), list[float]()
+    for time in sorted(
+        ends[1:] if times is None else _numbers("times", times), reverse=ends[1] < ends[0]
+    ):
+        time = next((edge for edge in ends if abs(time - edge) <= rounding), time)
+        if not min(ends) <= time <= max(ends):
+            raise ProblemError(
+                f"The time {time:g} lies outside the span ({ends[0]:g}, {ends[1]:g})."
+            )
+        if not kept or abs(time - kept[-1]) > rounding:
+            kept.append(time)
+    return _Plan(
+        frozen_problem(problem), (ends[0], ends[1]), initial, kept, steps, float(tolerance)
+    )
+
+
+def _numbers(name: str, given: Iterable[float]) -> list[float]:
+    try:
+        numbers = [math.nan] if isinstance(given, str) else [float(entry) for entry in given]
+    except (TypeError, ValueError):
+        numbers = [math.nan]
+    if not np.isfinite(numbers).all():
+        raise ProblemError(f"{name} must be a list of finite numbers, not {brief(repr(given))}.")
+    return numbers
