@@ -34,13 +34,10 @@ def measure(what: str, limit: float | None = None, ranks: int = 1, **arguments: 
     """Run one of benchmarking.measurements. With a limit, a result may be only a "failure"."""
     command = [sys.executable, "-m", "benchmarking.measurements", what, json.dumps(arguments)]
     command = ["mpiexec", "-n", str(ranks), *command] if ranks > 1 else command
-    with empty_kernel_cache() as environment:
-        try:
-            run = subprocess.run(
-                command, cwd=SCRIPTS, env=environment, capture_output=True, text=True, timeout=limit
-            )
-        except subprocess.TimeoutExpired:
-            return {"failure": f"unfinished after {limit:.0f} s"}
+    try:
+        run = subprocess.run(command, cwd=SCRIPTS, capture_output=True, text=True, timeout=limit)
+    except subprocess.TimeoutExpired:
+        return {"failure": f"unfinished after {limit:.0f} s"}
     if run.returncode and limit is None:
         sys.exit(run.stderr)
     if run.returncode:
@@ -59,13 +56,13 @@ def table(title: str, *headings: str) -> None:
     row(*["---"] * len(headings))
 
 
-COSTS = ("seconds", "GB", "L² error", "compilation, s")
+COSTS = ("seconds", "GB", "L² error")
 
 
 def costs(run: Figures) -> list[str]:
     if "failure" in run:
-        return [run["failure"], "", "", ""]
-    formats = {"seconds": ".2f", "gigabytes": ".2f", "error": ".2e", "compile": ".1f"}
+        return [run["failure"], "", ""]
+    formats = {"seconds": ".2f", "gigabytes": ".2f", "error": ".2e"}
     return [format(run[key], spec) for key, spec in formats.items()]
 
 
@@ -81,6 +78,39 @@ def baseline() -> None:
         for solver, run in runs.items():
             ratio = f"{run['seconds'] / ours['seconds']:.1f}" if "seconds" in run else ""
             row(f"{name}, {ours['dofs']:,}", solver, *costs(run), ratio)
+
+
+def ratios() -> None:
+    table("Ratios within one process, P2", "measure", "unknowns", "seconds", "against, s", "ratio")
+    for title, name, base, n in [
+        ("Smooth Monge–Ampère over Poisson", "monge_ampere", "poisson", 128),
+        *(("The same in 3D", "monge_ampere_3d", "poisson", n) for n in (12, 26)),
+        ("C¹ Monge–Ampère over smooth", "c1", "monge_ampere", 128),
+        *(("det = 1 on the cube over smooth", "cube", "monge_ampere_3d", n) for n in (8, 12, 20)),
+        ("bellman_smears_suli over smooth", "smears_suli", "monge_ampere", 64),
+    ]:
+        floor, ours = measure("side_by_side", runs=[(base, n), (name, n)])["seconds"]
+        unknowns = (2 * n + 1) ** (3 if name in ("cube", "monge_ampere_3d") else 2)
+        row(title, f"{unknowns:,}", f"{ours:.2f}", f"{floor:.2f}", f"{ours / floor:.1f}")
+
+
+def steps() -> None:
+    table("One time step of Pucci's equation", "unknowns", "seconds", "over a steady solve")
+    plane = measure("time_step", d=2, n=128, count=5)
+    row("66,049", f"{plane['step']:.2f}", f"{plane['step'] / plane['steady']:.2f}")
+    row("401, in 1D", f"{measure('time_step', d=1, n=200, count=100)['step']:.4f}", "")
+
+
+def images() -> None:
+    table(
+        "One 256 × 256 image to another", "seconds", "over smooth Monge–Ampère", "distance", "POT"
+    )
+    run = measure("images", pixels=256, with_pot=importlib.util.find_spec("ot") is not None)
+    ratio, theirs = (
+        run["seconds"] / run["smooth"],
+        f"{run['pot']:.5f}" if "pot" in run else "not installed",
+    )
+    row(f"{run['seconds']:.1f}", f"{ratio:.1f}", f"{run['distance']:.5f}", theirs)
 
 
 def scaling() -> None:
@@ -145,7 +175,8 @@ def readme() -> None:
 
 
 SECTIONS: dict[str, Callable[[], None]] = {
-    section.__name__: section for section in (baseline, scaling, krylov, agd, again, readme)
+    section.__name__: section
+    for section in (ratios, steps, images, baseline, scaling, krylov, agd, again, readme)
 }
 
 

@@ -75,8 +75,9 @@ def smooth(folder: Path) -> None:
     fnl.plots.convexity(solution, folder / "smooth_P2" / "convexity.png")
     say(solution.convexity)
     for name, smoothing in VARIANTS.items():
-        title = f"smooth_P1_{name}"
-        solution = study(folder, title, problem, squares("crossed"), degree=1, smoothing=smoothing)
+        # Without smoothing, Newton's method finds no root at all on the finest mesh.
+        title, meshes = f"smooth_P1_{name}", squares("crossed", SIZES if smoothing else SIZES[:-1])
+        solution = study(folder, title, problem, meshes, degree=1, smoothing=smoothing)
         fnl.plots.error(solution, folder / title / "error.png")
 
 

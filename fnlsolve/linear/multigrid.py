@@ -16,8 +16,8 @@ from fnlsolve.discretisation.petsc import (
     prefixed,
     through_vectors,
 )
-from fnlsolve.discretisation.spaces import Spaces
-from fnlsolve.parallel import norm
+from fnlsolve.discretisation.spaces import Spaces, global_numbers
+from fnlsolve.parallel import gathered, norm
 
 # The most unknowns, by dimension, for which LU is faster than GAMG.
 LU_ON_COARSE_LEVEL = {1: np.inf, 2: 70_000, 3: 5_000}
@@ -61,22 +61,30 @@ class Multigrid:
     @cached_property
     def _prolongation(self) -> PETSc.Mat:
         """From piecewise linear functions that vanish on the Dirichlet boundary."""
-        spaces, fixed = self._spaces, self._fixed
-        linear = fd.TrialFunction(fd.FunctionSpace(spaces.mesh, "CG", 1))
-        matrix = fd.assemble(fd.interpolate(linear, spaces.scalar)).petscmat
-        touched, on_boundary = matrix.createVecs()
-        on_boundary.array[:] = fixed
-        matrix.multTranspose(on_boundary, touched)
-        # Stored zeros would triple the width of the coarse stencil.
-        offsets, columns, values = matrix.getValuesCSR()
-        kept = (np.abs(values) > 1e-12) & np.repeat(~fixed, np.diff(offsets))
-        offsets = np.concatenate([[0], np.cumsum(kept)])[offsets].astype(offsets.dtype)
-        csr = offsets, columns[kept], values[kept]
-        sparse = PETSc.Mat().createAIJ(matrix.getSizes(), csr=csr, comm=matrix.comm)
-        free = np.flatnonzero(touched.array_r < 0.5) + touched.getOwnershipRange()[0]
-        inner = PETSc.IS().createGeneral(free.astype(PETSc.IntType), comm=matrix.comm)
-        rows = PETSc.IS().createStride(len(fixed), sparse.getOwnershipRange()[0], 1, matrix.comm)
-        return sparse.createSubMatrix(rows, inner)
+        spaces, linear = self._spaces, fd.FunctionSpace(self._spaces.mesh, "CG", 1)
+        # Firedrake's interpolation matrix takes five times as long, and stores its zeros.
+        functionals = spaces.scalar.finat_element.fiat_equivalent.dual_basis()
+        points = np.array([next(iter(node.get_point_dict())) for node in functionals])
+        weights = linear.finat_element.fiat_equivalent.tabulate(0, points)[
+            (0,) * spaces.dimension
+        ].T
+        nodes = spaces.scalar.cell_node_map().values_with_halo
+        places = np.empty(spaces.scalar.dof_dset.total_size, dtype=int)
+        places[nodes.ravel()] = np.arange(nodes.size)
+        cells, local = np.divmod(places[: spaces.owned], nodes.shape[1])
+        values, vertices = weights[local], global_numbers(linear)[cells]
+        kept = np.abs(values) > 1e-12
+        is_free = np.ones(linear.dim(), dtype=bool)
+        is_free[gathered(spaces.comm, vertices[self._fixed[:, None] & (values > 1 - 1e-9)])] = False
+        kept &= is_free[vertices] & ~self._fixed[:, None]
+        mine = is_free[linear.dof_dset.lgmap.indices[: linear.dof_dset.size]].sum()
+        offsets, columns = (
+            np.append(0, np.cumsum(kept.sum(axis=1))),
+            (np.cumsum(is_free) - 1)[vertices[kept]],
+        )
+        csr = offsets.astype(PETSc.IntType), columns.astype(PETSc.IntType), values[kept]
+        sizes = (spaces.owned, spaces.dofs), (mine, is_free.sum())
+        return PETSc.Mat().createAIJ(sizes, csr=csr, comm=spaces.comm)
 
 
 def factorised(matrix: PETSc.Mat, spaces: Spaces) -> PETSc.KSP:

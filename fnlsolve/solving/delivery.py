@@ -25,10 +25,6 @@ from fnlsolve.verification.transport import irregular_transport
 
 # A solution is checked on a finer mesh if the suspicion of some cell is above this.
 SUSPICIOUS = 0.08
-# Above this, oscillations in H are large enough that F may turn them into a false source.
-OSCILLATING = 0.003
-# The solution is checked too if smoothing them would move it by this share of its range.
-SENSITIVE = 0.04
 # For that check, the cells with at least this share of the greatest suspicion are refined.
 REFINED = 0.05
 # The warning is for errors above a tenth of the range. Estimates can be a little low.
@@ -69,9 +65,7 @@ def _inaccuracy(found: Found, settings: Settings, again: Again) -> str | None:
     inspection, scores = found.inspection, suspicion(found.inspection)
     greatest, is_changed = largest(inspection.comm, scores), found.is_changed
     if greatest <= SUSPICIOUS and not is_changed:
-        if greatest <= OSCILLATING or found.sensitivity(scores > OSCILLATING / 3) <= SENSITIVE:
-            return None
-        is_changed = True  # The false source may lie anywhere.
+        return None
     report(inspection.comm, "Checking the accuracy on a finer mesh.")
     first = inspection.candidate
     try:

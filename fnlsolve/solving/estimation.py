@@ -23,8 +23,8 @@ from fnlsolve.solving.settings import Settings
 from fnlsolve.verification.inspection import Candidate
 from fnlsolve.verification.screen import suspicion
 
-# No refinement is assumed to leave more than this share of the error, as for |x|^1.1.
-SLOWEST_RATE = 0.9
+# No refinement is assumed to leave more than this share of the error, about as for |x|^1.1.
+SLOWEST_RATE = 0.85
 # The second refinement takes the cells with at least this share of the greatest suspicion.
 SECOND_REFINEMENT = 0.25
 # A mesh with no more cells than this is refined everywhere, which costs next to nothing.

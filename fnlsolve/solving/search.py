@@ -2,9 +2,8 @@
 
 import math
 import time
-from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cache, partial
+from functools import cache
 
 import firedrake as fd
 import numpy as np
@@ -26,7 +25,7 @@ from fnlsolve.linear.options import Options
 from fnlsolve.newton.attempts import Attempt, run_attempt
 from fnlsolve.newton.continuation import STAGE
 from fnlsolve.newton.recovery import remedies
-from fnlsolve.newton.response import Response, response_to_smoothing
+from fnlsolve.newton.response import Response
 from fnlsolve.newton.runs import Newton, Run
 from fnlsolve.newton.solvable import require_solvable
 from fnlsolve.newton.stabilisation import Stabiliser, Treatment
@@ -74,8 +73,6 @@ class Found:
     contact: fd.Function | None
     # Whether a recovery changed the equations.
     is_changed: bool
-    # The share of its range by which U would move if these cells were smoothed too.
-    sensitivity: Callable[[np.ndarray], float] = lambda cells: 0.0
 
 
 class Search:
@@ -297,20 +294,8 @@ class Search:
             hessian = as_tensor_function(spaces, run.state.hessian)
         state = replace(run.state, u=candidate.u.dat.data_ro.copy())
         contact = contact_cells(run.system, run.evaluation, run.touching)
-        sensitivity = partial(
-            response_to_smoothing, self._newton, self._smoother, run.system, run.state
-        )
         is_changed = trials[-1].attempt.everywhere > 0
-        return Found(
-            inspection,
-            record,
-            state,
-            trials[-1].treatment,
-            hessian,
-            contact,
-            is_changed,
-            sensitivity,
-        )
+        return Found(inspection, record, state, trials[-1].treatment, hessian, contact, is_changed)
 
     def _failure(
         self, problem: Problem, system: MixedSystem, trials: list[Trial]

@@ -32,6 +32,7 @@ class WrittenForm:
         self.residual = complete_squares(residual, pack(M))
         self.size = size_of(self.residual, d)
         self.slopes = packed_jacobian(self.residual, M)
+        self.is_curved = any(slope.has(*M) for slope in self.slopes)
         self.by_u, self.by_p = (
             derivative(self.residual, u),
             [derivative(self.residual, s) for s in p],

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from fnlsolve.discretisation.measures import eigenvalue_range
 from fnlsolve.parallel import largest, smallest
 from fnlsolve.symbolic.boundary import Dirichlet
 from fnlsolve.symbolic.masses import PointMass
@@ -19,6 +20,14 @@ PEAK = 3.0
 MISSED_MASS = 3.5
 # A point mass is spread over several cells, so U errs this many times more there than H shows.
 SPREAD_MASS = 40.0
+
+
+# Up to this ratio of the eigenvalues of F′, a false source does less harm than the local error.
+HARMLESS_RATIO = 3.0
+# Beyond this factor other terms of F limit the harm.
+GREATEST_FACTOR = 150.0
+# No factor lifts a score below this to where it matters.
+NEGLIGIBLE = 1e-5
 
 
 def suspicion(inspection: Inspection) -> np.ndarray:
@@ -48,9 +57,29 @@ def suspicion(inspection: Inspection) -> np.ndarray:
             )
         by_cell = rule.by_cell(errors).mean(axis=1) * inspection.spaces.cell_size.dat.data_ro**2
         u = inspection.candidate.u.dat.data_ro
-        return np.nan_to_num(
+        scores = np.nan_to_num(
             by_cell / (largest(comm, u) - smallest(comm, u) + 1e3 * inspection.noise)
         )
+        return scores * _rectification(inspection, scores)
+
+
+def _rectification(inspection: Inspection, scores: np.ndarray) -> np.ndarray:
+    """A curved F turns ripples in H into a false source, which may spread far.
+
+    That source goes with the greatest eigenvalue of F′, and only the least may resist it. In
+    Monge–Ampère equations the small eigenvalue goes with a large curvature, and no harm is seen.
+    """
+    factors, written = np.ones(len(scores)), inspection.written
+    if written.structure is None and written.is_curved:
+        cells = np.flatnonzero(scores > NEGLIGIBLE)
+        slopes = inspection.slopes[cells * inspection.rule.points_per_cell]
+        sizes = np.abs(eigenvalue_range(np.nan_to_num(slopes, posinf=0, neginf=0)))
+        factors[cells] = np.clip(
+            np.nan_to_num(sizes.max(axis=0) / sizes.min(axis=0) / HARMLESS_RATIO),
+            1,
+            GREATEST_FACTOR,
+        )
+    return factors
 
 
 def _is_clear_of_dirichlet(inspection: Inspection) -> np.ndarray:

@@ -90,6 +90,20 @@ def solve(equation: str, mesh: fd.MeshGeometry, solver: str) -> fd.Function:
     return state.subfunctions[0]
 
 
+def poisson(mesh: fd.MeshGeometry) -> fd.Function:
+    """The floor for any solve: degree 2, by CG and GAMG to 1e-8."""
+    V, exact = (
+        fd.FunctionSpace(mesh, "CG", 2),
+        EQUATIONS["monge_ampere"][1](fd.SpatialCoordinate(mesh)),
+    )
+    u, test = fd.Function(V), fd.TestFunction(V)
+    left = fd.dot(fd.grad(fd.TrialFunction(V)), fd.grad(test)) * fd.dx
+    right = -fd.div(fd.grad(exact)) * test * fd.dx(degree=6)
+    options = {"ksp_type": "cg", "pc_type": "gamg", "ksp_rtol": 1e-8}
+    fd.solve(left == right, u, fd.DirichletBC(V, exact, "on_boundary"), solver_parameters=options)
+    return u
+
+
 def l2_error(equation: str, u: fd.Function) -> float:
     exact = EQUATIONS[equation][1](fd.SpatialCoordinate(u.function_space().mesh()))
     return float(fd.assemble((u - exact) ** 2 * fd.dx(degree=6)) ** 0.5)

@@ -7,8 +7,10 @@ import json
 import resource
 import sys
 import time
+import warnings
 from collections.abc import Callable
 from contextlib import suppress
+from functools import partial
 from typing import Any
 
 import firedrake as fd
@@ -19,10 +21,12 @@ import fnlsolve as fnl
 from benchmarking import by_hand
 from problems import (
     bellman,
+    bellman_smears_suli,
     cubic,
     monge_ampere_3d,
     monge_ampere_blowup,
     monge_ampere_c1,
+    monge_ampere_cube,
     monge_ampere_unit_square,
     pucci_smooth,
 )
@@ -36,11 +40,15 @@ PROBLEMS = {
     "pucci_5": pucci_smooth.problem.with_parameters({"alpha": 5}),
     "bellman": bellman.problem,
     "cubic": cubic.problem,
+    "cube": monge_ampere_cube.problem,
+    "smears_suli": bellman_smears_suli.problem,
     "c1": monge_ampere_c1.problem,
     "blowup": monge_ampere_blowup.problem,
 }
 # Short runs are repeated, and the fastest counts: other load on a machine only adds time.
-REPEATS, REPEAT_WITHIN = 3, 30
+REPEATS = 3
+# No run is repeated once they have taken this many seconds together.
+REPEAT_WITHIN = 8
 
 
 def mesh_for(name: str, n: int) -> fd.MeshGeometry:
@@ -64,23 +72,19 @@ def timed(work: Callable[[Any], Any], prepare: Callable[[], Any]) -> tuple[Any, 
     return result, {"seconds": min(seconds), "gigabytes": memory}
 
 
-def compile_seconds(work: Callable[[Any], Any], name: str) -> float:
-    """What the first solve on a tiny mesh takes beyond the second."""
-    seconds = []
-    for _ in range(2):
-        mesh, began = mesh_for(name, 3), time.perf_counter()
-        work(mesh)
-        seconds.append(time.perf_counter() - began)
-    return seconds[0] - seconds[1]
+def compile_for(work: Callable[[Any], Any], name: str) -> None:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", fnl.AccuracyWarning)
+        work(mesh_for(name, 8 if PROBLEMS[name].dimension == 2 else 5))
 
 
 def ours(name: str, n: int, method: str = "fnfem") -> Figures:
     def work(mesh: fd.MeshGeometry) -> fnl.Solution:
         return fnl.solve(PROBLEMS[name], mesh, method=method)
 
-    compiling = compile_seconds(work, name)
+    compile_for(work, name)
     solution, figures = timed(work, lambda: mesh_for(name, n))
-    return figures | {"compile": compiling, "dofs": solution.dofs, "error": solution.errors().l2}
+    return figures | {"dofs": solution.dofs, "error": solution.errors().l2}
 
 
 def hand_written(name: str, n: int, solver: str) -> Figures:
@@ -89,9 +93,78 @@ def hand_written(name: str, n: int, solver: str) -> Figures:
     def work(mesh: fd.MeshGeometry) -> fd.Function:
         return by_hand.solve(equation, mesh, solver)
 
-    compiling = compile_seconds(work, name)
+    compile_for(work, name)
     u, figures = timed(work, lambda: mesh_for(name, n))
-    return figures | {"compile": compiling, "error": by_hand.l2_error(equation, u)}
+    return figures | {"error": by_hand.l2_error(equation, u)}
+
+
+def side_by_side(runs: list[tuple[str, int]]) -> Figures:
+    """Seconds for each problem at its size, in one process. "poisson" takes the next one's mesh."""
+    seconds = []
+    for row, (name, n) in enumerate(runs):
+        domain = runs[row + 1][0] if name == "poisson" else name
+        work: Callable[[Any], Any] = (
+            by_hand.poisson if name == "poisson" else partial(fnl.solve, PROBLEMS[name])
+        )
+        compile_for(work, domain)
+        seconds.append(timed(work, partial(mesh_for, domain, n))[1]["seconds"])
+    return {"seconds": seconds}
+
+
+def time_step(d: int, n: int, count: int) -> Figures:
+    """One step of Pucci's equation, from runs of count and of twice as many steps of 0.01."""
+    (M, _, _, x), (t, u_t) = fnl.variables(d), fnl.time_variables()
+    problem = fnl.Problem(
+        u_t - fnl.pucci_plus(M, 1, 3), exact=sp.exp(-t) * sp.sin(2 * x[0] + 1) * sp.exp(x[-1])
+    )
+    make = partial(fd.UnitIntervalMesh, n) if d == 1 else partial(fd.UnitSquareMesh, n, n)
+
+    def seconds(steps: int) -> float:
+        return timed(lambda mesh: fnl.evolve(problem, mesh, (0, steps / 100), steps=steps), make)[
+            1
+        ]["seconds"]
+
+    fnl.evolve(
+        problem, fd.UnitIntervalMesh(8) if d == 1 else fd.UnitSquareMesh(8, 8), (0, 0.04), steps=4
+    )
+    step = (seconds(2 * count) - seconds(count)) / count
+    return {"step": step, "steady": side_by_side([("pucci", n)])["seconds"][0] if d == 2 else None}
+
+
+def images(pixels: int, with_pot: bool) -> Figures:
+    """A face of contrast 10 goes to bars of contrast 20, on a mesh with a node a pixel."""
+    x, y = np.indices((pixels, pixels)) / (pixels - 1)
+    eyes, mouth = (
+        np.hypot(abs(x - 0.5) - 0.2, y - 0.65) < 0.12,
+        (abs(y - 0.25) < 0.06) & (abs(x - 0.5) < 0.3),
+    )
+    face, bars = 1 + 9.0 * (eyes | mouth), 1 + 19.0 * ((x * 5 % 2 > 1) & (abs(y - 0.5) < 0.3))
+    fnl.transport(fd.UnitSquareMesh(16, 16), face, bars)
+    result, figures = timed(
+        lambda mesh: fnl.transport(mesh, face, bars), partial(mesh_for, "monge_ampere", pixels // 2)
+    )
+    figures |= {
+        "distance": result.distance,
+        "smooth": side_by_side([("monge_ampere", pixels // 2)])["seconds"][0],
+    }
+    if with_pot:
+        import ot
+
+        # Exact transport between blocks of pixels, each at its centre of mass.
+        shares = np.outer(*[np.r_[0.5, np.ones(pixels - 2), 0.5]] * 2)
+        ends = [
+            [
+                (shares * image * f).reshape(64, -1, 64, pixels // 64).sum(axis=(1, 3)).ravel()
+                for f in (1, x, y)
+            ]
+            for image in (face, bars)
+        ]
+        masses, centres = (
+            [m / m.sum() for m, *_ in ends],
+            [np.transpose(rest / m) for m, *rest in ends],
+        )
+        figures["pot"] = float(ot.emd2(*masses, ot.dist(*centres), numItermax=10**8)) ** 0.5
+    return figures
 
 
 def krylov(name: str, sizes: list[int]) -> Figures:
@@ -111,7 +184,7 @@ def again(name: str, n: int) -> Figures:
         solver.solve()
         return solver
 
-    compile_seconds(first, name)
+    compile_for(first, name)
     _, before = timed(first, lambda: mesh_for(name, n))
     _, after = timed(lambda solver: solver.solve({a: 2.1}), lambda: first(mesh_for(name, n)))
     return {"first": before["seconds"], "again": after["seconds"]}
