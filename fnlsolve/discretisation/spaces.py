@@ -149,10 +149,8 @@ class Spaces:
         self.cells = fd.FunctionSpace(mesh, "DG", 0)
         self.hessian = vector_space(self.scalar, self.entries)
         self.mixed = self.scalar * self.hessian
-        # A cell needs more points than it has nodes, or Newton is slow on rough data.
-        self.quadrature = Quadrature(
-            mesh, 2 * degree + (1 if d > 1 and mesh.ufl_cell().is_simplex else 2)
-        )
+        # With fewer points, rough data lose mass and Newton is slower. Tetrahedra have enough.
+        self.quadrature = Quadrature(mesh, 2 * degree + (1 if d == 3 else 2))
         self.owned, self.dofs = self.scalar.dof_dset.size, self.scalar.dim()
         self.box = bounding_box(mesh)
         self.diameter = float(np.linalg.norm(self.box[:, 1] - self.box[:, 0]))

@@ -26,6 +26,10 @@ from fnlsolve.verification.branch import against_time
 RATE_SAMPLES = 500
 
 
+# Stabilisation is decided afresh after this many steps, as u may have become smooth.
+FORGET = 8
+
+
 class Stepper:
     """``first`` holds the initial data."""
 
@@ -39,7 +43,7 @@ class Stepper:
     ) -> None:
         self._problem, self._length = implicit_step(problem), span[1] - span[0]
         self._search = search = Search(self._problem, mesh, settings)
-        self.comm = mesh.comm
+        self.comm, self._end, self._steps = mesh.comm, span[1], 0
         u = on_nodes("initial", initial, {**problem.parameters, TIME: span[0]}, search.spaces)
         pace = 1 / self._length
         values = search.unsolved(self._at(span[0], pace, u), u).inspection.values
@@ -68,8 +72,10 @@ class Stepper:
             # Rough initial data would spoil a polynomial through them.
             guess = extrapolated(past[-2:] if len(past) < 4 else past[-3:], time)
         problem = self._at(time, *backward_difference(past, time))
+        self._steps += 1
+        treatment = None if self._steps % FORGET == 0 or time == self._end else latest.treatment
         with silenced():
-            return _dated(self._search.solve(problem, None, guess, latest.treatment, recover), time)
+            return _dated(self._search.solve(problem, None, guess, treatment, recover), time)
 
     def accumulation(self, found: Found) -> Callable[[np.ndarray], np.ndarray]:
         """From an error in u_t that lasts, to about the error in u that it builds up.

@@ -26,7 +26,7 @@ LU_LIMITS = {
     FACTORED_JACOBIAN: {1: np.inf, 2: 70_000, 3: 8_000},
 }
 # An entry of a system's signature that has changed by more than this makes its row out of date.
-DRIFT = 0.4
+DRIFT = 0.25
 # When this share of the rows is out of date, new values go into the old sparsity patterns.
 OUTDATED_SHARE = 1e-3
 # When the signature has changed by this much on average, GAMG's aggregates are made anew.

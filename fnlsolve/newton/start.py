@@ -125,9 +125,15 @@ class Starts:
         with np.errstate(all="ignore"):
             evaluation = system.evaluate(state)
             linear = self.newton.linearise(system, evaluation)
-            rows = _response(linear, mismatch) + linear.weights * system.rows(evaluation)
+            response = _response(linear, mismatch)
+            rows = response + linear.weights * system.rows(evaluation)
         if np.isfinite(norm(system.comm, rows)):
-            return self._completed(state.u + mismatch - self.newton.schur.solve(linear, rows))
+            if norm(system.comm, response) < norm(system.comm, system.hessian.moments(state.u)):
+                # So slight a change, as after an extrapolation in time, needs only one cycle.
+                change = self.newton.schur.apply(linear, linear.emphasised(rows))
+            else:
+                change = self.newton.schur.solve(linear, rows)
+            return self._completed(state.u + mismatch - change)
         return self._completed(self._with_boundary_values(state.u))
 
     def _mismatch(self, u: np.ndarray) -> np.ndarray:

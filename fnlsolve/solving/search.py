@@ -143,6 +143,8 @@ class Search:
             is_warm = guess is None or isinstance(guess, Solution | fd.Function)
             attempt = Attempt("Newton", is_warm, treatment=treatment)
             trials.append(self._try(attempt, problem, system, given, trials))
+            if not is_warm:
+                trials[-1] = self._afresh(trials[-1], problem, system)
         if self._goes_on(trials, recover):
             default = starts.default(written_form(problem))
             if given is None:
@@ -235,6 +237,15 @@ class Search:
         if fault is not None and not earlier:
             _refuse_if_ill_posed(self._inspect(problem, system, start))
         return Trial(attempt, run, treatment, fault, None if fault else inspection)
+
+    def _afresh(self, trial: Trial, problem: Problem, system: MixedSystem) -> Trial:
+        """Smoothing that only the way from a poor guess needed must not stay in the solution."""
+        if trial.fault is not None or trial.run.system.filter is None:
+            return trial
+        again = self._try(
+            replace(trial.attempt, is_warm=True), problem, system, trial.run.state, []
+        )
+        return trial if again.fault else replace(again, run=again.run.after(trial.run.steps))
 
     def _system(self, problem: Problem) -> MixedSystem:
         mesh, parameters = self.spaces.mesh, problem.parameters

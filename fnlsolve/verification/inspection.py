@@ -24,7 +24,7 @@ from fnlsolve.symbolic.calculus import derivative
 from fnlsolve.symbolic.numeric import evaluate_together, restrict
 from fnlsolve.symbolic.problem import Problem
 from fnlsolve.symbolic.variables import pack, state_symbols, variables
-from fnlsolve.symbolic.written import SIZES, written_form
+from fnlsolve.symbolic.written import SIZES, size_of, written_form
 
 # Rounding errors in U put up to this share of |U| / h² into H, and of |U| / h into ∇U.
 NOISE = 1e-11
@@ -205,6 +205,16 @@ class Inspection:
             bad = np.flatnonzero(~np.isfinite(table[0]))
             again = evaluate_together(self.comm, exprs, restrict(moved, bad))
             table[:, bad] = again[:, : len(bad)]
+            if written.structure is not None:
+                # The move itself unbalances F, so the share that is off comes from σ_k = f unmoved.
+                literal = written.structure.literal_form(sp.S.One)
+                off, size = evaluate_together(
+                    self.comm, [literal, size_of(literal, self.dimension)], restrict(values, bad)
+                )[:, : len(bad)]
+                is_known = np.isfinite(off / size + table[0, bad])
+                table[0, bad[is_known]] = (np.sign(table[2, bad]) * table[1, bad] * off / size)[
+                    is_known
+                ]
         shift = candidate.shift or 0.0
         return Terms(table[0] - shift, table[1] + abs(shift), table[2:].T)
 

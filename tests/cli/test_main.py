@@ -48,6 +48,7 @@ def test_converge_with_a_parameter():
     assert len(rows) == 2 and rows[1]["max"] < 1e-8  # With this α the solution is quadratic.
 
 
+@pytest.mark.filterwarnings("ignore:The error of U")  # The mesh is very coarse.
 def test_compare_and_adapt(capsys):
     assert main("compare sine -n 4 --format svg".split()) == 0
     assert main("adapt sine --max-dofs 500 --method newton-nvfem --degree 3 -n 2".split()) == 0

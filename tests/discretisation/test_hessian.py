@@ -24,6 +24,7 @@ def test_a_quadratic_in_three_dimensions():
     assert np.abs(solution.hessian.dat.data_ro - A).max() < 1e-7
 
 
+@pytest.mark.filterwarnings("ignore:The error of U")  # The mesh is very coarse.
 def test_the_hessian_satisfies_its_definition():
     solution = fnl.solve(fnl.Problem(M.det(), 1, 0), perturbed(6))
     H, phi = solution.hessian, fd.TestFunction(solution.hessian.function_space())

@@ -50,7 +50,9 @@ def test_the_mesh_can_be_read_back(tmp_path, disk, kind, degree):
         "tetrahedra": lambda: fd.UnitCubeMesh(2, 2, 2),
         "curved": lambda: disk(order=2, rings=2),
     }.get(kind, lambda: fd.UnitSquareMesh(3, 3, quadrilateral=kind == "quadrilaterals"))()
-    export.write_vtk([fd.Function(fd.FunctionSpace(mesh, "CG", degree))], tmp_path / "u.pvd")
+    export.write_vtk(
+        [(None, [fd.Function(fd.FunctionSpace(mesh, "CG", degree))])], tmp_path / "u.pvd", mesh.comm
+    )
     read = fnl.read_mesh(next(tmp_path.rglob("*.vtu")))
     assert area(read) == pytest.approx(area(mesh), rel=1e-12)
     assert read.num_vertices() == mesh.num_vertices()

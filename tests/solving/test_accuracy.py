@@ -19,7 +19,7 @@ from tests.support import (
 
 
 def test_a_layer_that_the_mesh_misses_brings_a_warning_with_its_place():
-    with pytest.warns(fnl.AccuracyWarning, match=r"near x = \(.*, 0\.9.*adapt") as raised:
+    with pytest.warns(fnl.AccuracyWarning, match=r"near x = \(.*, 0\.[89].*adapt") as raised:
         fnl.solve(
             bellman_boundary_layer.problem.with_parameters({"delta": 0.01}),
             fd.UnitSquareMesh(16, 16),

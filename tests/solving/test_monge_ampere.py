@@ -46,6 +46,7 @@ def test_the_branch_is_found_from_a_start_on_the_other(disk, branch, side, refor
     assert (solution.convexity.convex, solution.convexity.concave) == (side > 0, side < 0)
 
 
+@pytest.mark.filterwarnings("ignore:The error of U")  # The mesh is very coarse.
 def test_an_exact_solution_on_the_other_branch_gets_a_warning():
     with pytest.warns(UserWarning, match="branch='concave'"):
         fnl.solve(fnl.Problem(M.det(), exact=-BOWL), perturbed(4))

@@ -31,6 +31,7 @@ def test_a_new_value_compiles_nothing_and_starts_from_the_last_solution(method, 
     assert distance(solver.solve(), first) < 1e-8
 
 
+@pytest.mark.filterwarnings("ignore:The error of U")  # The mesh is very coarse.
 def test_a_solver_survives_bad_values():
     solver = fnl.Solver(fnl.Problem(M.det(), a, 0, parameters={a: 1}), square(4))
     first = solver.solve()
