@@ -92,6 +92,11 @@ class Assembly(Generic[Arguments]):
         PETSc.garbage_cleanup(matrix.comm)
         return matrix.copy()
 
+    def last_matrix(self, *args: Arguments.args, **kwargs: Arguments.kwargs) -> PETSc.Mat:
+        """The same without a copy, for a form that is not assembled again."""
+        self._load(*args, **kwargs)
+        return self._assemble().petscmat
+
     def _assemble(self) -> fd.Cofunction | fd.Matrix:
         self._tensor = self._assembler.assemble(tensor=self._tensor)
         return self._tensor

@@ -1,5 +1,7 @@
 """The equation's rows, tested with Ψ, and the coefficients that every form reads."""
 
+import weakref
+
 import firedrake as fd
 import numpy as np
 
@@ -30,11 +32,15 @@ class Forms:
         residual = self.table.value * test * self.dx + self.penalty_form(self.u, test)
         for term in self.boundary_terms:
             residual -= term.part.integral(term.weight * term.value * test)
-        self.residual = Assembly(residual, self.load)
+        # A cycle would keep the large tables alive long after the solve.
+        owner = weakref.proxy(self)
+        self.residual = Assembly(residual, lambda evaluation: owner.load(evaluation))
         h, phi = fd.TrialFunction(spaces.hessian), fd.TestFunction(spaces.hessian)
         weighted = sum(a * h[k] * phi[k] for k, a in enumerate(self.table.second_order))
         # (F′ Ψᵢ, Ψᵢ) for each node i.
-        self.coefficient_moments = Assembly(weighted * self.dx, self.load, diagonal=True)
+        self.coefficient_moments = Assembly(
+            weighted * self.dx, lambda evaluation: owner.load(evaluation), diagonal=True
+        )
 
     def load(self, evaluation: Evaluation) -> None:
         """Make every coefficient that of this evaluation."""

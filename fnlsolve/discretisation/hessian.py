@@ -14,6 +14,7 @@ from firedrake.petsc import PETSc
 from fnlsolve.discretisation.assembly import Assembly, UFLExpression
 from fnlsolve.discretisation.petsc import (
     SAME_PATTERN,
+    SHARED_PATTERN,
     apply,
     by_columns,
     configured_ksp,
@@ -75,14 +76,19 @@ class FiniteElementHessian:
 
         assembly = Assembly(form + generalised_hessian(spaces, trial, test, selector), choose)
         self._weak_derivatives = [assembly.matrix(0, entry) for entry in selectors(d)]
-        self.mass = assembly.matrix(1, np.zeros((d, d)))
+        self.mass = assembly.last_matrix(1, np.zeros((d, d)))
         self._last_product = np.full(spaces.owned, np.nan), np.empty((0, spaces.entries))
         self._product = by_columns(self.mass)
         self.mass_diagonal = self.mass.getDiagonal().array.copy()
         self.node_volumes = apply(self.mass, np.ones(spaces.owned))
         self.volume = total(spaces.comm, self.node_volumes)
         # One incomplete factorisation nearly inverts a mass matrix. Fill halves the Krylov counts.
-        options = {"ksp_type": "gmres", "ksp_rtol": 1e-8, "ksp_atol": 0.0}
+        # On several ranks it is not symmetric.
+        options = {
+            "ksp_type": "cg" if spaces.comm.size == 1 else "gmres",
+            "ksp_rtol": 1e-8,
+            "ksp_atol": 0.0,
+        }
         self._mass_solver = configured_ksp(self.mass, options | ilu_options(spaces.comm, "icc", 1))
 
     def moments(self, u: np.ndarray) -> np.ndarray:
@@ -133,7 +139,7 @@ class FiniteElementHessian:
 
     def contracted(self, coefficients: np.ndarray) -> PETSc.Mat:
         """The matrix whose row i is Σₖ coefficients[i, k] · (row i of C for entry k)."""
-        result, term = self.mass.duplicate(), self.mass.duplicate()
+        result, term = self.mass.duplicate(), self.mass.duplicate(SHARED_PATTERN)
         for matrix, factors in zip(self._weak_derivatives, coefficients.T, strict=True):
             matrix.copy(term, SAME_PATTERN)
             scale_rows(term, factors)

@@ -13,6 +13,9 @@ from fnlsolve.parallel import Comm
 
 PetscOptions: TypeAlias = dict[str, Any]
 SAME_PATTERN = PETSc.Mat.Structure.SAME_NONZERO_PATTERN
+SHARED_PATTERN = PETSc.Mat.DuplicateOption.SHARE_NONZERO_PATTERN
+# A second copy of a matrix with more rows than this costs more in memory than it gains in time.
+LARGEST_COPIED = 200_000
 _prefixes = itertools.count()
 
 
@@ -70,7 +73,7 @@ def apply(matrix: PETSc.Mat, values: np.ndarray) -> np.ndarray:
 
 def by_columns(matrix: PETSc.Mat) -> Callable[[np.ndarray], np.ndarray]:
     """The product of a constant matrix with several columns. One rank reads the matrix once."""
-    if matrix.comm.size == 1:
+    if matrix.comm.size == 1 and matrix.getSize()[0] <= LARGEST_COPIED:
         return scipy.sparse.csr_array(
             matrix.getValuesCSR()[::-1], shape=matrix.getSize()
         ).__matmul__

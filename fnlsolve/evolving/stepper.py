@@ -42,7 +42,7 @@ class Stepper:
         initial: Guess,
     ) -> None:
         self._problem, self._length = implicit_step(problem), span[1] - span[0]
-        self._search = search = Search(self._problem, mesh, settings)
+        self._search = search = Search(self._problem, mesh, settings, repeated=True)
         self.comm, self._end, self._steps = mesh.comm, span[1], 0
         u = on_nodes("initial", initial, {**problem.parameters, TIME: span[0]}, search.spaces)
         pace = 1 / self._length

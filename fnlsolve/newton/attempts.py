@@ -67,9 +67,9 @@ def run_attempt(
         stabiliser = Stabiliser(system, smoother, smoothing, start)
         treatment, steps = attempt.treatment or stabiliser.least, tuple[Step, ...]()
         if attempt.everywhere:
-            treatment = stabiliser.everywhere(stabiliser.evaluation, attempt.everywhere)
+            treatment = stabiliser.everywhere(system.evaluate(start), attempt.everywhere)
         if attempt.continuation or attempt.contrast:
-            steady = stabiliser.everywhere(stabiliser.evaluation, 1)
+            steady = stabiliser.everywhere(system.evaluate(start), 1)
             if attempt.contrast:
                 run = by_contrast(newton, stabiliser.applied(steady))
             else:

@@ -84,7 +84,7 @@ class Stabiliser:
         self._smooths_roughness = self._may_smooth and not equation.is_semilinear
         # The drift of a map between densities makes no layers, and viscosity would move mass.
         self._may_diffuse = smoothing != 0 and equation.has_drift and not system.is_map
-        self.evaluation = evaluation = system.evaluate(start)
+        evaluation = system.evaluate(start)
         self._sign = orientation(system, evaluation) if self._may_diffuse else 1.0
 
         strengths = self._none + (

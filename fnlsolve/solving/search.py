@@ -3,7 +3,7 @@
 import math
 import time
 from dataclasses import dataclass, replace
-from functools import cache
+from functools import cache, partial
 
 import firedrake as fd
 import numpy as np
@@ -76,7 +76,10 @@ class Found:
 
 
 class Search:
-    """A problem's equations, compiled for one mesh. Its solves may differ in the parameters."""
+    """A problem's equations, compiled for one mesh. Its solves may differ in the parameters.
+
+    Unless they are ``repeated``, Newton's matrices and vectors make room for verification.
+    """
 
     def __init__(
         self,
@@ -84,11 +87,12 @@ class Search:
         mesh: fd.MeshGeometry,
         settings: Settings,
         observer: Observer | None = None,
+        repeated: bool = False,
     ) -> None:
         began = time.perf_counter()
         require_problem(problem, mesh)
         require_steady(problem)
-        self.settings = settings
+        self.settings, self._repeated = settings, repeated
         self.spaces = spaces = Spaces(mesh, int(settings.degree))
         self._coordinates = mesh.coordinates.dat.data_ro.copy()
         geometry = Geometry(mesh)
@@ -110,8 +114,9 @@ class Search:
             )
         self._hessian = FiniteElementHessian(spaces)
         self._operator = PointwiseOperator(self._equation, spaces)
-        forms = Forms(self._operator, boundary, float(settings.penalty))
-        self._newton = Newton(forms, settings.method, self._options, observer)
+        self._forms = Forms(self._operator, boundary, float(settings.penalty))
+        self._new_newton = partial(Newton, self._forms, settings.method, self._options, observer)
+        self._kept: Newton | None = self._new_newton()
         self._smoother = Smoother(spaces)
         self.inspector = Inspector(spaces, geometry, boundary.located)
         self._set_up_seconds = time.perf_counter() - began
@@ -132,12 +137,16 @@ class Search:
         began, self._set_up_seconds = time.perf_counter() - self._set_up_seconds, 0.0
         problem = frozen_problem(problem)
         system = self._system(problem)
-        starts, trials = Starts(system, self._newton), list[Trial]()
+        trials = list[Trial]()
+
+        def starts() -> Starts:
+            return Starts(system, self._newton)
+
         given = None
         if guess is not None:
-            given = starts.from_guess(guess.u if isinstance(guess, Solution) else guess)
+            given = starts().from_guess(guess.u if isinstance(guess, Solution) else guess)
         elif previous is not None:
-            given = starts.from_state(previous)
+            given = starts().from_state(previous)
         if given is not None:
             self._require_solvable(problem, system, given)
             is_warm = guess is None or isinstance(guess, Solution | fd.Function)
@@ -146,12 +155,12 @@ class Search:
             if not is_warm:
                 trials[-1] = self._afresh(trials[-1], problem, system)
         if self._goes_on(trials, recover):
-            default = starts.default(written_form(problem))
+            default = starts().default(written_form(problem))
             if given is None:
                 self._require_solvable(problem, system, default)
             name = "Newton" if given is None else "the default start"
             trials.append(self._try(Attempt(name), problem, system, default, trials))
-        fitted = cache(lambda: starts.fitted(written_form(problem)))
+        fitted = cache(lambda: starts().fitted(written_form(problem)))
         for remedy in remedies(system, self.settings.smoothing):
             if self._goes_on(trials, recover):
                 start = fitted() if remedy.fitted_start else default
@@ -205,6 +214,11 @@ class Search:
             systems = first, second
         return Response(self._newton, *systems, found.state)
 
+    @property
+    def _newton(self) -> Newton:
+        self._kept = self._kept or self._new_newton()
+        return self._kept
+
     def _require_solvable(self, problem: Problem, system: MixedSystem, start: State) -> None:
         require_solvable(system, start)
         has_one_anchored_piece = self.inspector.pieces[0] == 1 and system.boundary.has_dirichlet
@@ -230,6 +244,8 @@ class Search:
         run, treatment = run_attempt(
             attempt, self._newton, system, start, self._smoother, self.settings.smoothing
         )
+        if not self._repeated and run.failure is None:
+            self._kept = None
         inspection = self._inspect(
             problem, run.system, replace(run.state, hessian=run.evaluation.hessian)
         )
@@ -260,7 +276,7 @@ class Search:
         nodal = data_values(members, parameters, self.spaces.scalar, self.spaces.nodes)
         interior = self._operator.data_for(parameters)
         data = Data(parameters, interior, dirichlet, conditions, nodal, jumps)
-        return MixedSystem(self._newton.forms, self._hessian, data)
+        return MixedSystem(self._forms, self._hessian, data)
 
     def function_of(self, values: np.ndarray) -> fd.Function:
         u = fd.Function(self.spaces.scalar, name="u")

@@ -52,18 +52,12 @@ def solve(
     >>> round(solution.at([0.5, 0.5]), 8)
     0.5
     """
-    return Solver(
-        problem,
-        mesh,
-        degree=degree,
-        method=method,
-        reformulate=reformulate,
-        penalty=penalty,
-        initial_guess=initial_guess,
-        solver_parameters=solver_parameters,
-        preset=preset,
-        smoothing=smoothing,
-    ).solve()
+    settings = Settings(
+        degree, method, reformulate, penalty, initial_guess, solver_parameters, preset, smoothing
+    )
+    found = Search(problem, mesh, settings).solve(problem, initial_guess)
+    warn_of_doubts(found, settings)
+    return solution_of(found, settings)
 
 
 class Solver:
@@ -103,7 +97,7 @@ class Solver:
             preset,
             smoothing,
         )
-        self._problem, self._search = problem, Search(problem, mesh, settings)
+        self._problem, self._search = problem, Search(problem, mesh, settings, repeated=True)
         self._previous: State | None = None
 
     @known_options_only

@@ -3,9 +3,9 @@
 import numpy as np
 
 from fnlsolve.discretisation.measures import eigenvalue_range
-from fnlsolve.parallel import largest, worst_place
+from fnlsolve.parallel import largest, smallest, worst_place
 from fnlsolve.symbolic.variables import pack, packed_identity, variables
-from fnlsolve.verification.inspection import Inspection
+from fnlsolve.verification.inspection import Inspection, greatest
 
 # Near a singularity of a true solution, errors in H make a matrix indefinite by up to this share.
 CLEARLY_INDEFINITE = 0.1
@@ -72,10 +72,12 @@ def _outside_cone(inspection: Inspection) -> str | None:
     """Where σ_k(M + A) is not negative, F is elliptic if the trace has the branch's sign."""
     structure, hats = inspection.written.structure, inspection.hats
     assert structure is not None
-    entries = inspection.written.side * inspection.evaluate(pack(structure.matrix)).T
-    sizes = np.abs(entries).max(axis=1)
+    (traces,) = inspection.evaluate([inspection.written.side * structure.matrix.trace()])
+    if smallest(inspection.comm, traces) >= 0:
+        return None
+    sizes = greatest(inspection.evaluate(pack(structure.matrix)))
     margins = CLEARLY_INDEFINITE * (sizes + inspection.rule.mean(sizes))
-    excess = hats(-entries @ packed_identity(inspection.dimension) - margins) * inspection.tested
+    excess = hats(-traces - margins) * inspection.tested
     if where := worst_place(inspection.comm, excess, hats.vertices):
         return f"this root is not {inspection.problem.branch or 'convex'} at {where}"
     return None

@@ -13,7 +13,7 @@ from fnlsolve.symbolic.numeric import evaluate, restrict
 from fnlsolve.symbolic.printing import as_written
 from fnlsolve.symbolic.variables import variables
 from fnlsolve.symbolic.written import SIZES
-from fnlsolve.verification.inspection import TOUCHING, Inspection, Terms
+from fnlsolve.verification.inspection import TOUCHING, Inspection, Terms, greatest
 
 # Where U is smooth, the mean of F − f around a vertex may be this share of the size of its terms.
 IMBALANCE = 0.002
@@ -121,7 +121,7 @@ def _upwinding(inspection: Inspection) -> np.ndarray:
 def _without_noise(inspection: Inspection) -> Terms:
     """Where H is nothing but rounding errors, it counts as zero: its size must excuse nothing."""
     rule, h, noise = inspection.rule, inspection.cell_size, inspection.noise
-    sizes = np.abs(inspection.hessian).max(axis=0)
+    sizes = greatest(inspection.hessian)
     is_small = sizes <= noise / h**2
     if not total(inspection.comm, is_small):
         return inspection.terms

@@ -1,5 +1,6 @@
 """A candidate, and the values that the checks read off it."""
 
+import functools
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -123,7 +124,7 @@ class Inspection:
         values = data_values([self.written.residual], parameters, rule.space, rule.points)
         parts = self.hessian, self.gradient, self.state[variables(self.dimension).u][None]
         # With the mean added, a point where everything vanishes is judged on the others' scale.
-        sizes = [np.abs(part).max(axis=0) for part in parts]
+        sizes = map(greatest, parts)
         return (
             values | self.state | {k: s + rule.mean(s) for k, s in zip(SIZES, sizes, strict=True)}
         )
@@ -238,3 +239,8 @@ class Inspection:
         )
         reach = self.written.side * (self.dimension + NUDGE) * np.abs(entries).max(axis=0) / stretch
         return [aside, nudged, nudged | {M[i, i]: nudged[M[i, i]] + reach for i in range(M.rows)}]
+
+
+def greatest(rows: np.ndarray) -> np.ndarray:
+    """The largest absolute value in each column, without a copy of them all."""
+    return functools.reduce(np.maximum, map(np.abs, rows))

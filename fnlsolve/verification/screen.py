@@ -8,7 +8,7 @@ from fnlsolve.symbolic.boundary import Dirichlet
 from fnlsolve.symbolic.masses import PointMass
 from fnlsolve.symbolic.rewriting import outermost
 from fnlsolve.verification.branch import orientation
-from fnlsolve.verification.inspection import Inspection
+from fnlsolve.verification.inspection import Inspection, greatest
 
 # Where F′ vanishes, this share of its mean size stands in for it.
 LEAST_STIFFNESS = 0.01
@@ -38,7 +38,7 @@ def suspicion(inspection: Inspection) -> np.ndarray:
     """
     rule, comm, terms = inspection.rule, inspection.comm, inspection.terms
     with np.errstate(all="ignore"):
-        slopes = np.nan_to_num(np.abs(terms.slopes.T).max(axis=0), posinf=0)
+        slopes = np.nan_to_num(greatest(terms.slopes.T), posinf=0)
         typical, residual = rule.mean(slopes), np.nan_to_num(np.abs(terms.residual), posinf=0)
         if inspection.written.obstacles:
             residual *= ~(inspection.held[1] | inspection.held[-1])
