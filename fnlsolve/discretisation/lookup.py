@@ -102,7 +102,10 @@ class WholeMesh:
         for step in range(1 if is_affine else INVERSION_STEPS):
             if step:
                 local = np.clip(local, -0.5, 1.5)
-                inverse = np.linalg.inv(self.curved.slopes(cells, local))
+                slopes = self.curved.slopes(cells, local)
+                # Far outside a curved cell its map may fold.
+                is_sound = np.linalg.det(slopes @ self._inverse_jacobians[cells]) > 0.05
+                inverse[is_sound] = np.linalg.inv(slopes[is_sound])
             local += np.einsum("nij,nj->ni", inverse, points - self.curved.at(cells, local))
         inside = np.clip(local, 0, 1)
         if self.is_simplex:

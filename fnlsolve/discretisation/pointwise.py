@@ -106,7 +106,8 @@ class PointwiseOperator:
             self._compatibility.assign(state.compatibility)
             self._contrast.assign(data.contrast)
         table = self.table.written_by(self._kernel)
-        defined = everywhere(self.spaces.comm, np.isfinite(table.sum()))
+        with np.errstate(all="ignore"):
+            defined = everywhere(self.spaces.comm, np.isfinite(table.sum()))
         return table if defined else frozen(self._with_stand_in_slopes(table.copy()))
 
     def tabulate_poisson(self, source: Numbers) -> np.ndarray:

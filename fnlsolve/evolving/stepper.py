@@ -26,7 +26,7 @@ from fnlsolve.verification.branch import against_time
 RATE_SAMPLES = 500
 
 
-# Stabilisation is decided afresh after this many steps, as u may have become smooth.
+# Smoothing is decided afresh after this many steps, as u may have become smooth.
 FORGET = 8
 
 
@@ -73,7 +73,9 @@ class Stepper:
             guess = extrapolated(past[-2:] if len(past) < 4 else past[-3:], time)
         problem = self._at(time, *backward_difference(past, time))
         self._steps += 1
-        treatment = None if self._steps % FORGET == 0 or time == self._end else latest.treatment
+        treatment = latest.treatment
+        if self._steps % FORGET == 0 or time == self._end:
+            treatment = replace(treatment, strengths=0 * treatment.strengths)
         with silenced():
             return _dated(self._search.solve(problem, None, guess, treatment, recover), time)
 

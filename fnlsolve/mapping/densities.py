@@ -106,7 +106,7 @@ class Raster:
         if not known.all():
             nearest = scipy.ndimage.distance_transform_edt(~known, self.steps, False, True)
             values = values[tuple(nearest)]
-        return Blurrable(values + FLOOR / volume, self.region.hull.box, self._periodic)
+        return Blurrable(values, self.region.hull.box, self._periodic, volume)
 
     def particles(self) -> tuple[np.ndarray, np.ndarray]:
         """Points and their masses, on a grid with no more points than a picture needs."""
@@ -125,7 +125,7 @@ class Raster:
     def in_box(self) -> "Blurrable":
         """As a density on its bounding box."""
         box = self.region.hull.box
-        return Blurrable(self._values + FLOOR / np.ptp(box, axis=1).prod(), box, self._periodic)
+        return Blurrable(self._values, box, self._periodic, np.ptp(box, axis=1).prod())
 
     def _within(self, body: ConvexBody) -> np.ndarray:
         if body.is_box and np.allclose(body.box, self.region.hull.box, 0, 1e-9 * body.diameter):
@@ -140,9 +140,12 @@ class Raster:
 class Blurrable:
     """Positive values on a grid. Blurring reflects at its edges, or wraps, so it keeps the mass."""
 
-    def __init__(self, values: np.ndarray, box: np.ndarray, periodic: np.ndarray) -> None:
-        self._values, self._box, self._periodic = values, box, periodic
-        self.is_constant = bool(np.ptp(values) <= 1e-12 * values.max())
+    def __init__(
+        self, values: np.ndarray, box: np.ndarray, periodic: np.ndarray, volume: float
+    ) -> None:
+        self._values, self._box, self._periodic = values + FLOOR / volume, box, periodic
+        self._volume = volume
+        self.is_constant = bool(np.ptp(values) <= 1e-12 * self._values.max())
 
     def is_resolved(self, length: float) -> bool:
         """Whether its logarithm bends only a little within this length."""
@@ -153,9 +156,12 @@ class Blurrable:
                 return False
         return True
 
-    def grid(self, length: float) -> Grid:
-        """Blurred by a Gaussian of this width. A periodic axis is continued for half a period."""
-        values, box = self._blurred(length), self._box.copy()
+    def grid(self, length: float, floor: float = 0.0) -> Grid:
+        """Blurred by a Gaussian of this width, and with this share of its mass spread evenly.
+
+        A periodic axis is continued for half a period.
+        """
+        values, box = (1 - floor) * self._blurred(length) + floor / self._volume, self._box.copy()
         for axis in np.flatnonzero(self._periodic):
             count = values.shape[axis] - 1
             values = np.take(values, np.arange(-(count // 2), count + count // 2 + 1) % count, axis)

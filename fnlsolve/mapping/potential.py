@@ -23,6 +23,10 @@ BLUR = 0.7
 # The coarsest mesh has at least this many cells along a side, by dimension.
 COARSEST = {1: 32, 2: 12, 3: 6}
 
+# While the map loses more mass than this, and than the next floor would move, that floor is used.
+LOST_MASS = 0.02
+FLOORS = (0.01, 0.03, 0.08)
+
 _F, _G, _B = sp.Symbol("f"), sp.Function("g"), sp.Function("distance_to_target")
 
 
@@ -54,8 +58,10 @@ def potential(
         parameters=parameters,
     )
 
-    def problem_with(f_blur: float, g_blur: float) -> Problem:
-        changes = {"f": f.grid(f_blur)} | ({} if g.is_constant else {"g": g.grid(scale * g_blur)})
+    def problem_with(f_blur: float, g_blur: float, floor: float = 0.0) -> Problem:
+        changes = {"f": f.grid(f_blur, floor)} | (
+            {} if g.is_constant else {"g": g.grid(scale * g_blur, floor)}
+        )
         return general.with_parameters(changes)
 
     reached, blur = Blurred(size, None), blur_for(spacing, settings)
@@ -64,7 +70,7 @@ def potential(
         if f.is_constant and g.is_constant
         else max(int(math.log2(size / spacing / COARSEST[d])), 0)
     )
-    search = Search(general, mesh, settings)
+    search = Search(general, mesh, settings, repeated=True)
     for level in range(levels, -1, -1) if settings.initial_guess is None else ():
         if level == 0 and levels:
             break
@@ -81,12 +87,17 @@ def potential(
         )
         if level and isinstance(reached.start, State):
             reached = Blurred(reached.length, coarse.function_of(reached.start.u))
-    final = problem_with(
-        0 if f.is_resolved(blur) else blur / 2, 0 if g.is_resolved(scale * blur) else blur
-    )
+    blurs = 0 if f.is_resolved(blur) else blur / 2, 0 if g.is_resolved(scale * blur) else blur
     if isinstance(reached.start, State):
-        return search.solve(final, previous=reached.start)
-    return search.solve(final, settings.initial_guess if reached.start is None else reached.start)
+        found = search.solve(problem_with(*blurs), previous=reached.start)
+    else:
+        guess = settings.initial_guess if reached.start is None else reached.start
+        found = search.solve(problem_with(*blurs), guess)
+    # Both masses are 1. A factor far from 1 shows a map that leaps over a valley of g in one cell.
+    for floor in () if g.is_constant else FLOORS:
+        if abs(math.log(found.record.compatibility_factor or 1)) > floor + LOST_MASS:
+            found = search.solve(problem_with(*blurs, floor), previous=found.state)
+    return found
 
 
 def _condition(domain: ConvexBody, onto: ConvexBody) -> Condition:

@@ -21,6 +21,9 @@ from fnlsolve.symbolic.problem import require_symbols
 from fnlsolve.symbolic.rewriting import scalar_expression
 from fnlsolve.symbolic.variables import variables
 
+# The hull of a level set is spanned by no more of its points than this.
+MOST_VERTICES = 1500
+
 RegionLike: TypeAlias = fd.MeshGeometry | Expression | ArrayLike
 
 
@@ -44,7 +47,10 @@ def region_of(onto: RegionLike, d: int) -> Region:
 
 def of_mesh(mesh: WholeMesh) -> Region:
     def contains(points: np.ndarray) -> np.ndarray:
-        return mesh.cells_at(points)[1] <= 100 * mesh.rounding
+        inside = mesh.cells_at(points)[1] <= 100 * mesh.rounding
+        if mesh.curved is not mesh.straight and not inside.all():
+            inside[~inside] = mesh.locate(points[~inside])[2].any(axis=(1, 2))
+        return inside
 
     hull = ConvexBody(mesh.corners.reshape(-1, mesh.dimension))
     if mesh.curved is mesh.straight:
@@ -115,4 +121,5 @@ def _of_level_set(onto: sp.Expr, d: int) -> Region:
         )
         return near & (level_set(points) <= 0)
 
-    return Region(ConvexBody(np.concatenate(rims)), contains)
+    rim = np.concatenate(rims)
+    return Region(ConvexBody(rim[:: 1 + len(rim) // MOST_VERTICES]), contains)

@@ -65,7 +65,7 @@ def run_attempt(
         if not attempt.continuation:
             start = Starts(system, newton).with_boundary_values(start)
         stabiliser = Stabiliser(system, smoother, smoothing, start)
-        treatment, steps = attempt.treatment or stabiliser.least, tuple[Step, ...]()
+        treatment, steps = stabiliser.at_least(attempt.treatment), tuple[Step, ...]()
         if attempt.everywhere:
             treatment = stabiliser.everywhere(system.evaluate(start), attempt.everywhere)
         if attempt.continuation or attempt.contrast:
@@ -82,7 +82,12 @@ def run_attempt(
         # A line search would stop at each change of the contact set.
         full_steps = bool(system.equation.obstacles) != attempt.other_steps
         runner = _Runner(
-            newton, stabiliser, attempt.name, full_steps, attempt.limits or newton.limits
+            newton,
+            stabiliser,
+            attempt.name,
+            full_steps,
+            attempt.limits or newton.limits,
+            attempt.treatment is not None,
         )
         run, treatment = runner.strengthening(treatment, start)
         if run.failure is None:
@@ -99,6 +104,8 @@ class _Runner:
     stage: str
     full_steps: bool
     limits: Limits
+    # The start and the treatment come from a problem much like this one, as in time steps.
+    goes_on: bool
 
     def strengthening(self, treatment: Treatment, start: State) -> tuple[Run, Treatment]:
         """Iterate, and add to the treatment as soon as an iterate needs more."""
@@ -113,11 +120,18 @@ class _Runner:
                 break
             stronger = self.stabiliser.stronger(treatment, run.evaluation, run.failure is not None)
             if stronger is None or changes == MOST_CHANGES:
-                if stronger and stronger.viscosities is not treatment.viscosities:
+                if (
+                    stronger
+                    and stronger.viscosities is not treatment.viscosities
+                    and not self.goes_on
+                ):
                     run = replace(run, failure=run.failure or "the viscosity did not settle")
                 break
             state, steps = run.state, run.steps
-            if VISCOSITY in stronger.viscosities.keys() - treatment.viscosities.keys():
+            if (
+                VISCOSITY in stronger.viscosities.keys() - treatment.viscosities.keys()
+                and not self.goes_on
+            ):
                 # Without viscosity the iterates may have made for a solution with the wrong kinks.
                 stronger, state, approach = self._viscous(treatment, start)
                 steps += approach
@@ -128,7 +142,7 @@ class _Runner:
     def relaxing(self, treatment: Treatment, run: Run) -> tuple[Run, Treatment]:
         """Take away what the solution proves not to need, as long as Newton's method converges."""
         for _ in range(MOST_RELAXATIONS):
-            weaker = self.stabiliser.weaker(treatment, run.evaluation)
+            weaker = self.stabiliser.weaker(treatment, run.evaluation, self.goes_on)
             if weaker is None:
                 break
             report(run.system.comm, "The solution is smooth in places. Stabilising less there.")

@@ -96,6 +96,12 @@ class Stabiliser:
         # What the equation needs whatever its solution is like.
         self.least = Treatment(strengths, members)
 
+    def at_least(self, treatment: Treatment | None) -> Treatment:
+        if treatment is None:
+            return self.least
+        strengths = np.maximum(self.least.strengths, treatment.strengths)
+        return Treatment(strengths, {**self.least.viscosities, **treatment.viscosities})
+
     def applied(self, treatment: Treatment) -> MixedSystem:
         system, points = self.system, self.system.spaces.quadrature.points_per_cell
         if largest(self._comm, treatment.strengths) > 0:
@@ -158,8 +164,13 @@ class Stabiliser:
         unchanged = strengths is treatment.strengths and viscosities is treatment.viscosities
         return None if unchanged else Treatment(strengths, viscosities)
 
-    def weaker(self, treatment: Treatment, evaluation: Evaluation) -> Treatment | None:
-        """Less than the treatment gives, if this converged solution can do with less."""
+    def weaker(
+        self, treatment: Treatment, evaluation: Evaluation, steadily: bool
+    ) -> Treatment | None:
+        """Less than the treatment gives, if this converged solution can do with less.
+
+        ``steadily`` keeps the viscosity until U is smooth: from step to step a change is an error.
+        """
         strengths, viscosities = treatment.strengths, treatment.viscosities
         is_smoothed = total(self._comm, strengths > self.least.strengths) > 0
         if not is_smoothed and VISCOSITY not in viscosities:
@@ -167,7 +178,9 @@ class Stabiliser:
         roughness, _ = self._roughness(evaluation.state)
         if is_smoothed and largest(self._comm, roughness) < SMOOTH:
             strengths = self.least.strengths
-        if VISCOSITY in viscosities:
+        if VISCOSITY in viscosities and not (
+            steadily and largest(self._comm, roughness) > FRINGE / 3
+        ):
             zone = self._around(roughness > ROUGH, roughness)
             if not total(self._comm, zone):
                 viscosities = self._viscosities(evaluation, None)

@@ -67,7 +67,7 @@ class Found:
     inspection: Inspection
     record: Record
     state: State
-    treatment: Treatment | None
+    treatment: Treatment
     # H[U] itself. The inspected one may be smoothed.
     hessian: fd.Function
     contact: fd.Function | None
@@ -191,6 +191,7 @@ class Search:
         problem = frozen_problem(problem)
         system, state = self._system(problem), State(u, self._hessian.of(u))
         inspection = self._inspect(problem, system, state)
+        none = Treatment(np.zeros(self.spaces.mesh.cell_set.size), {})
         touching = (
             np.any([gap <= inspection.noise for gap in inspection.gaps], axis=0)
             if inspection.gaps
@@ -201,18 +202,18 @@ class Search:
         )
         with np.errstate(all="ignore"):
             contact = contact_cells(system, system.evaluate(state), touching)
-        return Found(inspection, record, state, None, inspection.candidate.hessian, contact, False)
+        return Found(inspection, record, state, none, inspection.candidate.hessian, contact, False)
 
     def response(self, problem: Problem, other: Problem, found: Found) -> Response:
         """See Response. Both problems must have about the solution that was found."""
-        systems = self._system(frozen_problem(problem)), self._system(frozen_problem(other))
-        if found.treatment is not None:
-            stabilisers = (
-                Stabiliser(s, self._smoother, self.settings.smoothing, found.state) for s in systems
+        systems = (self._system(frozen_problem(each)) for each in (problem, other))
+        first, second = (
+            Stabiliser(s, self._smoother, self.settings.smoothing, found.state).applied(
+                found.treatment
             )
-            first, second = (stabiliser.applied(found.treatment) for stabiliser in stabilisers)
-            systems = first, second
-        return Response(self._newton, *systems, found.state)
+            for s in systems
+        )
+        return Response(self._newton, first, second, found.state)
 
     @property
     def _newton(self) -> Newton:

@@ -36,7 +36,9 @@ class Highest:
         # With one more coordinate, that is a search for the nearest neighbour.
         lifts = 2 * offsets - (slopes**2).sum(axis=1)
         self._tree = KDTree(
-            np.column_stack([slopes, np.sqrt(lifts - lifts.min())]), balanced_tree=False
+            np.column_stack([slopes, np.sqrt(lifts - lifts.min())]),
+            leafsize=32,
+            balanced_tree=False,
         )
 
     def __call__(self, points: np.ndarray) -> np.ndarray:
@@ -102,8 +104,10 @@ class ConvexBody:
 
         def near_boundary(points: np.ndarray) -> np.ndarray:
             # Far from the boundary the search is slow, and any facet that way will do.
-            reach = np.maximum((points @ duals.T).max(axis=1, keepdims=True), 1e-100)
-            return highest(points * (np.clip(reach, 0.9, 1.1) / reach))
+            reaches = points @ duals.T
+            rows, is_near = few[reaches.argmax(axis=1)], np.abs(reaches.max(axis=1) - 1) < 0.3
+            rows[is_near] = highest(points[is_near])
+            return rows
 
         return near_boundary
 

@@ -15,6 +15,8 @@ WIDESPREAD = 0.1
 ROUNDING = 1e-10
 
 
+# In a time step, an F′ below this share of its mean size counts as zero.
+DYING_OUT = 0.03
 REVERSE = "Check the sign of u_t, or reverse the span"
 
 
@@ -35,7 +37,9 @@ def against_time(inspection: Inspection) -> str | None:
     if inspection.written.by_past == 0:
         return None
     (by_past,) = inspection.evaluate([inspection.written.by_past])
-    is_wrong = by_past * (inspection.slopes @ packed_identity(inspection.dimension)) < 0
+    is_wrong = (
+        by_past * (_slopes_that_matter(inspection) @ packed_identity(inspection.dimension)) < 0
+    )
     if largest(inspection.comm, is_wrong) <= 0:
         return None
     hats = inspection.hats
@@ -44,8 +48,17 @@ def against_time(inspection: Inspection) -> str | None:
     return None
 
 
+def _slopes_that_matter(inspection: Inspection) -> np.ndarray:
+    """Where diffusion dies out, errors in U decide its sign, and u_t alone governs the step."""
+    slopes = np.nan_to_num(inspection.slopes, posinf=0, neginf=0)
+    if inspection.written.by_past == 0:
+        return slopes
+    sizes = greatest(slopes.T)
+    return slopes * (sizes > DYING_OUT * inspection.rule.mean(sizes))[:, None]
+
+
 def _not_elliptic(inspection: Inspection) -> str | None:
-    hats, slopes = inspection.hats, np.nan_to_num(inspection.slopes, posinf=0, neginf=0)
+    hats, slopes = inspection.hats, _slopes_that_matter(inspection)
     # Only the direction of F′ matters, as F may be multiplied by any positive function.
     sizes = np.maximum(np.abs(slopes).max(axis=1, keepdims=True), 1e-300)
     low, _ = eigenvalue_range(hats(orientation(inspection) * slopes / sizes))
