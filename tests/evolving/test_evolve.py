@@ -240,3 +240,23 @@ def test_the_command_writes_everything_and_restarts(tmp_path, capsys):
     assert main([*command, "--restart", str(tmp_path / "t_0.5.h5"), "--frames", "4"]) == 0
     assert fnl.load(tmp_path / "t_0.75.h5").errors().l2 < 0.01
     assert main(["solve", "american_put"]) == 2 and "evolve" in capsys.readouterr().err
+
+
+def test_diffusion_that_dies_out():
+    porous, mesh = fnl.Problem(u_t - 2 * u1 * M1 - 2 * p1**2, 0, 0), fd.IntervalMesh(100, -6, 6)
+    final = fnl.evolve(porous, mesh, (1, 1.3), sp.Max(1 - X**2 / 12, 0), tolerance=1e-3).final
+    assert final.at(1) == pytest.approx(1.3 ** (-1 / 3) * (1 - 1.3 ** (-2 / 3) / 12), abs=1e-3)
+
+
+def test_a_convected_jump_neither_oscillates_nor_stalls():
+    problem, box = (
+        fnl.Problem(u_t + p1 - 1e-4 * M1, 0, 0),
+        sp.Piecewise((1, abs(X - 0.25) < 0.1), (0, True)),
+    )
+    result = fnl.evolve(problem, line(100), (0, 0.2), box, tolerance=1e-3)
+    values = result.final.u.dat.data_ro
+    assert (
+        result.steps < 500
+        and values.min() > -0.01
+        and result.final.at(0.45) == pytest.approx(1, abs=0.01)
+    )
