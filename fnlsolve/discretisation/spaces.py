@@ -172,6 +172,11 @@ class Spaces:
     def tensor(self) -> fd.FunctionSpace:
         return fd.TensorFunctionSpace(self.mesh, self.scalar.ufl_element())
 
+    def function_of(self, values: np.ndarray) -> fd.Function:
+        u = fd.Function(self.scalar, name="u")
+        u.dat.data_wo[:] = values
+        return u
+
     def with_halo(self, values: np.ndarray) -> np.ndarray:
         """Rows of values at this rank's nodes, and then at those of its halo."""
         if self.comm.size == 1:

@@ -94,7 +94,7 @@ class Stepper:
         return lambda error: self._length * response(error)
 
     def _at(self, time: float, pace: float, past: np.ndarray) -> Problem:
-        changes = {TIME: time, PACE: pace, PAST: self._search.function_of(past)}
+        changes = {TIME: time, PACE: pace, PAST: self._search.spaces.function_of(past)}
         return self._problem.with_parameters(changes)
 
 

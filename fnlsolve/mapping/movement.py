@@ -132,7 +132,7 @@ def _by_optimal_map(
     )
     if not isinstance(state, State):
         return none
-    gradient = recovered_gradient(search.function_of(state.u))
+    gradient = recovered_gradient(search.spaces.function_of(state.u))
     return gathered(mesh.comm, sample(whole.geometry.vertex_space, list(gradient)))
 
 

@@ -86,7 +86,7 @@ def potential(
             coarse, lambda s: problem_with(s, s), reached, min(blur * 2**level, size / 2)
         )
         if level and isinstance(reached.start, State):
-            reached = Blurred(reached.length, coarse.function_of(reached.start.u))
+            reached = Blurred(reached.length, coarse.spaces.function_of(reached.start.u))
     blurs = 0 if f.is_resolved(blur) else blur / 2, 0 if g.is_resolved(scale * blur) else blur
     if isinstance(reached.start, State):
         found = search.solve(problem_with(*blurs), previous=reached.start)

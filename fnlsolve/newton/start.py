@@ -29,6 +29,8 @@ from fnlsolve.symbolic.written import SIZES, WrittenForm
 
 # A start at which F − f is more than this share of its terms is worth a second opinion.
 FAR_OFF = 0.5
+# One whose residual is below this share of the Hessian is nearly the solution.
+SLIGHT = 0.03
 
 
 @dataclass(frozen=True, eq=False)
@@ -125,10 +127,11 @@ class Starts:
         with np.errstate(all="ignore"):
             evaluation = system.evaluate(state)
             linear = self.newton.linearise(system, evaluation)
-            response = _response(linear, mismatch)
-            rows = response + linear.weights * system.rows(evaluation)
+            rows = _response(linear, mismatch) + linear.weights * system.rows(evaluation)
         if np.isfinite(norm(system.comm, rows)):
-            if norm(system.comm, response) < norm(system.comm, system.hessian.moments(state.u)):
+            if norm(system.comm, rows) < SLIGHT * norm(
+                system.comm, system.hessian.moments(state.u)
+            ):
                 # So slight a change, as after an extrapolation in time, needs only one cycle.
                 change = self.newton.schur.apply(linear, linear.emphasised(rows))
             else:

@@ -26,38 +26,23 @@ from fnlsolve.newton.attempts import Attempt, run_attempt
 from fnlsolve.newton.continuation import STAGE
 from fnlsolve.newton.recovery import remedies
 from fnlsolve.newton.response import Response
-from fnlsolve.newton.runs import Newton, Run
+from fnlsolve.newton.runs import Newton
 from fnlsolve.newton.solvable import require_solvable
 from fnlsolve.newton.stabilisation import Stabiliser, Treatment
 from fnlsolve.newton.start import Starts
 from fnlsolve.newton.stopping import Observer
-from fnlsolve.parallel import everywhere, worst_place
+from fnlsolve.parallel import everywhere
 from fnlsolve.progress import report
 from fnlsolve.records import Record, Step
-from fnlsolve.results.failure import ConvergenceError
 from fnlsolve.results.solution import Solution
 from fnlsolve.solving.settings import InitialGuess, Settings, require_problem
-from fnlsolve.symbolic.boundary import Transport
+from fnlsolve.solving.trials import Trial, failure_of
 from fnlsolve.symbolic.equation import equation_for
 from fnlsolve.symbolic.problem import Problem
 from fnlsolve.symbolic.time_steps import require_steady
 from fnlsolve.symbolic.written import written_form
-from fnlsolve.verification.branch import negative_rhs
-from fnlsolve.verification.equation import not_finite
 from fnlsolve.verification.inspection import Candidate, Inspection, Inspector
-from fnlsolve.verification.transport import irregular_transport
 from fnlsolve.verification.verdict import first_fault, ill_posed
-
-
-@dataclass(frozen=True, eq=False)
-class Trial:
-    """An attempt and what came of it. ``fault`` is None if it found the solution."""
-
-    attempt: Attempt
-    run: Run
-    treatment: Treatment
-    fault: str | None
-    inspection: Inspection | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -166,7 +151,8 @@ class Search:
                 start = fitted() if remedy.fitted_start else default
                 trials.append(self._try(remedy, problem, system, start, trials))
         if trials[-1].fault is not None:
-            raise self._failure(problem, system, trials)
+            inspect = partial(self._inspect, problem, system)
+            raise failure_of(trials, system, inspect, self.settings)
         return self._found(trials, time.perf_counter() - began)
 
     def approach(
@@ -279,11 +265,6 @@ class Search:
         data = Data(parameters, interior, dirichlet, conditions, nodal, jumps)
         return MixedSystem(self._forms, self._hessian, data)
 
-    def function_of(self, values: np.ndarray) -> fd.Function:
-        u = fd.Function(self.spaces.scalar, name="u")
-        u.dat.data_wo[:] = values
-        return u
-
     def _inspect(self, problem: Problem, system: MixedSystem, state: State) -> Inspection:
         floating, scaled = self._equation.floating, self._equation.structure is not None
         viscosities = [
@@ -291,7 +272,7 @@ class Search:
         ]
         candidate = Candidate(
             problem,
-            self.function_of(state.u - self._hessian.mean(state.u) if floating else state.u),
+            self.spaces.function_of(state.u - self._hessian.mean(state.u) if floating else state.u),
             as_tensor_function(self.spaces, state.hessian),
             factor=math.exp(min(state.compatibility, 700)) if floating and scaled else None,
             shift=state.compatibility if floating and not scaled else None,
@@ -324,57 +305,6 @@ class Search:
         contact = contact_cells(run.system, run.evaluation, run.touching)
         is_changed = trials[-1].attempt.everywhere > 0
         return Found(inspection, record, state, trials[-1].treatment, hessian, contact, is_changed)
-
-    def _failure(
-        self, problem: Problem, system: MixedSystem, trials: list[Trial]
-    ) -> ConvergenceError:
-        first = trials[0]
-        # A root that verification refused says more than a run that found none.
-        if refused := next((trial for trial in trials if trial.run.failure is None), None):
-            cause = f"its result failed a check: {refused.fault}"
-        else:
-            cause = self._stall(problem, system, trials)
-        text = f"Newton's method did not converge to a solution: {cause.rstrip('.')}."
-        if len(trials) > 1:
-            text += f" Recovery failed too: {', '.join(t.attempt.name for t in trials[1:])}."
-        history = tuple(step for trial in trials for step in trial.run.steps)
-        return ConvergenceError(
-            f"{text} {self._advice()}", history, self.function_of(first.run.state.u)
-        )
-
-    def _stall(self, problem: Problem, system: MixedSystem, trials: list[Trial]) -> str:
-        trial, state = trials[0], trials[0].run.state
-        with np.errstate(all="ignore"):
-            for other in trials:
-                inspection = self._inspect(problem, system, other.run.state)
-                if cause := not_finite(inspection) or negative_rhs(inspection):
-                    return f"{trial.fault}. At the last iterate: {cause}"
-            if cause := irregular_transport(self._inspect(problem, system, state)):
-                return f"{trial.fault}. {cause}"
-            defect = np.nan_to_num(np.abs(system.evaluate(state).values), nan=np.inf)
-        where = worst_place(system.comm, defect, self.spaces.quadrature.points)
-        text = f"{trial.fault}. The relative residual was {trial.run.steps[-1].residual:.1e}"
-        return f"{text}, and largest near {where}" if where else text
-
-    def _advice(self) -> str:
-        ideas = ["a better initial_guess", "a finer mesh", "preset='direct'"]
-        if self._equation.structure is not None and not self._equation.reformulated:
-            ideas.insert(0, "reformulate=True")
-        if self._options.given:
-            ideas.insert(0, "the default solver_parameters")
-        if self.settings.smoothing != "auto":
-            ideas.insert(0, "smoothing='auto'")
-        if self.spaces.degree == 1:
-            ideas.insert(0, "degree=2")
-        needs_convexity = self._equation.structure is not None or any(
-            isinstance(condition, Transport) for _, condition in self._boundary.on_gradient
-        )
-        note = (
-            "The domain is not convex. "
-            if needs_convexity and not self.inspector.geometry.is_convex
-            else ""
-        )
-        return f"{note}Check that the problem has a solution, or try {', '.join(ideas)}."
 
 
 def _refuse_if_ill_posed(inspection: Inspection) -> None:

@@ -19,6 +19,7 @@ by_both_methods = pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize(
     ("case", "most"), [(monge_ampere_corners, 8), (monge_ampere_cusp, 8), (monge_ampere_c1, 15)]
 )
+@pytest.mark.filterwarnings("ignore:The error of U")  # The cusp needs adapt.
 def test_rough_problems_take_few_steps(case, most, method):
     study = fnl.convergence(case.problem, map(case.mesh, (8, 16, 32, 64)), method=method)
     assert all(level.newton_iterations <= most for level in study.levels)
