@@ -32,7 +32,10 @@ OUTDATED_SHARE = 1e-3
 # When the signature has changed by this much on average, GAMG's aggregates are made anew.
 REBUILD_DRIFT = 0.8
 # Multigrid that gains less than this factor between two checks is not working as it should.
-MULTIGRID_GAIN = 30
+# In 3D the factorisation that replaces it costs so much that more patience pays.
+MULTIGRID_GAIN = {1: 30, 2: 30, 3: 4}
+# A preconditioner from an earlier step is built anew if it gains less than this.
+STALE_GAIN = 30
 # A fresh factorisation is given up only if it gains less than this, as the next one costs far more.
 FACTORED_GAIN = 2
 
@@ -52,7 +55,9 @@ class SchurInverse:
     @property
     def expected_gain(self) -> float:
         """Krylov iterations that gain less between two checks are a reason to strengthen."""
-        return FACTORED_GAIN if self.strength and self._is_fresh else MULTIGRID_GAIN
+        if not self._is_fresh:
+            return STALE_GAIN
+        return FACTORED_GAIN if self.strength else MULTIGRID_GAIN[self._spaces.dimension]
 
     def strengthen(self) -> bool:
         """Rebuild if out of date, or else move to the next level. False if nothing is left."""
