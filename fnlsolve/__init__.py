@@ -12,19 +12,19 @@ __version__ = "0.1.0"
 _WITHOUT_FIREDRAKE = {
     "ProblemError": "errors",
     "AccuracyWarning": "errors",
-    "variables": "symbolic.variables",
-    "time_variables": "symbolic.variables",
-    "jacobian": "symbolic.calculus",
-    "eigenvalues": "symbolic.spectral",
-    "pucci_plus": "symbolic.spectral",
-    "pucci_minus": "symbolic.spectral",
-    "sup": "symbolic.controls",
-    "inf": "symbolic.controls",
-    "Grid": "symbolic.grid",
-    "Neumann": "symbolic.boundary",
-    "Oblique": "symbolic.boundary",
-    "Transport": "symbolic.boundary",
-    "Problem": "symbolic.problem",
+    "variables": "expressions.variables",
+    "time_variables": "expressions.variables",
+    "jacobian": "expressions.calculus",
+    "eigenvalues": "expressions.spectral",
+    "pucci_plus": "expressions.spectral",
+    "pucci_minus": "expressions.spectral",
+    "sup": "language.controls",
+    "inf": "language.controls",
+    "Grid": "grids.grid",
+    "Neumann": "language.boundary",
+    "Oblique": "language.boundary",
+    "Transport": "language.boundary",
+    "Problem": "language.problem",
 }
 _HOMES = {
     **_WITHOUT_FIREDRAKE,
@@ -54,7 +54,14 @@ if TYPE_CHECKING:
     from fnlsolve import plots
     from fnlsolve.errors import AccuracyWarning, ProblemError
     from fnlsolve.evolving.evolve import evolve
+    from fnlsolve.expressions.calculus import jacobian
+    from fnlsolve.expressions.spectral import eigenvalues, pucci_minus, pucci_plus
+    from fnlsolve.expressions.variables import time_variables, variables
     from fnlsolve.files.meshes import read_mesh
+    from fnlsolve.grids.grid import Grid
+    from fnlsolve.language.boundary import Neumann, Oblique, Transport
+    from fnlsolve.language.controls import inf, sup
+    from fnlsolve.language.problem import Problem
     from fnlsolve.mapping.movement import move_mesh
     from fnlsolve.mapping.optimal import transport
     from fnlsolve.results.failure import ConvergenceError
@@ -63,13 +70,6 @@ if TYPE_CHECKING:
     from fnlsolve.studies.adaptivity import adapt
     from fnlsolve.studies.comparison import compare
     from fnlsolve.studies.convergence import convergence
-    from fnlsolve.symbolic.boundary import Neumann, Oblique, Transport
-    from fnlsolve.symbolic.calculus import jacobian
-    from fnlsolve.symbolic.controls import inf, sup
-    from fnlsolve.symbolic.grid import Grid
-    from fnlsolve.symbolic.problem import Problem
-    from fnlsolve.symbolic.spectral import eigenvalues, pucci_minus, pucci_plus
-    from fnlsolve.symbolic.variables import time_variables, variables
     from fnlsolve.translation import to_ufl
 else:
 

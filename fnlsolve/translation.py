@@ -7,13 +7,10 @@ import sympy as sp
 import ufl
 
 from fnlsolve.errors import ProblemError, brief
-from fnlsolve.symbolic.aliases import (
-    Expression,
-    Operand,
-)
-from fnlsolve.symbolic.interpreter import Interpreter
-from fnlsolve.symbolic.nodes import Tabulated
-from fnlsolve.symbolic.rewriting import outermost
+from fnlsolve.expressions.aliases import Expression, Operand
+from fnlsolve.expressions.interpreter import Interpreter
+from fnlsolve.expressions.nodes import Tabulated
+from fnlsolve.expressions.rewriting import outermost
 
 
 def _on_ufl(operation: Callable[..., Operand]) -> Callable[..., Operand]:

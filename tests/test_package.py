@@ -12,8 +12,10 @@ import fnlsolve as fnl
 
 ROOT = Path(__file__).parents[1]
 FLOW = [
-    "errors", "parallel", "progress", "writing", "records", "symbolic", "translation",
-    "discretisation", "linear", "newton", "verification", "files", "pictures", "results",
+    "errors", "parallel", "progress", "writing", "records", "expressions", "arrays", "grids",
+    "language", "structure", "translation", "backend", "meshes", "data", "scheme", "measuring",
+    "linear", "newton", "stabilisation", "starts", "verification",
+    "files", "pictures", "results",
     "solving", "studies", "mapping", "evolving", "plots", "cli", "__main__",
 ]  # fmt: skip
 SOURCES = sorted((ROOT / "fnlsolve").rglob("*.py"))
@@ -42,7 +44,7 @@ def test_imports_point_only_backwards():
         stage = module_of(path).split(".")[1]
         for name in imports(path) if stage != "__init__" else ():
             package, _, rest = name.partition(".")
-            if stage in ("symbolic", "translation"):
+            if FLOW.index("expressions") <= FLOW.index(stage) <= FLOW.index("translation"):
                 assert package not in ("firedrake", "petsc4py", "mpi4py"), (path, name)
                 assert package != "ufl" or stage == "translation", (path, name)
             # The command line is a client of the public interface as well.
@@ -51,7 +53,7 @@ def test_imports_point_only_backwards():
             target = rest.partition(".")[0]
             assert FLOW.index(target) <= FLOW.index(stage), (path, name)
             if stage in ("verification", "files", "pictures"):
-                assert target not in ("linear", "newton"), (path, name)
+                assert target not in ("linear", "newton", "stabilisation", "starts"), (path, name)
 
 
 def test_no_files_import_each_other_in_a_circle():

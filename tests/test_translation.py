@@ -5,7 +5,7 @@ import sympy as sp
 import ufl
 
 import fnlsolve as fnl
-from fnlsolve.symbolic.numeric import evaluate
+from fnlsolve.arrays.numeric import evaluate
 
 a, b, c = SYMBOLS = sp.symbols("a b c", real=True)
 

@@ -13,9 +13,9 @@ import fnlsolve as fnl
 from fnlsolve.cli.catalogue import ProblemFile
 from fnlsolve.cli.memory import require_fit
 from fnlsolve.cli.progress import showing_progress
-from fnlsolve.discretisation.fields import as_points, values_at
-from fnlsolve.discretisation.spaces import require_degree
 from fnlsolve.files.export import require_vtk
+from fnlsolve.meshes.points import as_points, values_at
+from fnlsolve.meshes.spaces import require_degree
 from fnlsolve.parallel import on_first_rank, together, total
 from fnlsolve.results.study import study_of, write_tables
 from fnlsolve.solving.settings import Option, require_problem

@@ -9,11 +9,13 @@ from pathlib import Path
 import firedrake as fd
 import numpy as np
 
-from fnlsolve.discretisation.data import Guess
-from fnlsolve.discretisation.fields import snapshot
+from fnlsolve.data.fields import snapshot
+from fnlsolve.data.values import Guess
 from fnlsolve.errors import ProblemError, brief, require_count
 from fnlsolve.evolving.marching import Reached, in_equal_steps, to_tolerance
 from fnlsolve.evolving.stepper import Stepper
+from fnlsolve.language.problem import Problem
+from fnlsolve.language.time_steps import PAST, implicit_step
 from fnlsolve.parallel import largest
 from fnlsolve.progress import report
 from fnlsolve.results.evolution import Evolution
@@ -24,8 +26,6 @@ from fnlsolve.solving.delivery import solution_of, warn_of_doubts
 from fnlsolve.solving.estimation import Again
 from fnlsolve.solving.search import Found, frozen_problem
 from fnlsolve.solving.settings import InitialGuess, Option, Settings, require_problem
-from fnlsolve.symbolic.problem import Problem
-from fnlsolve.symbolic.time_steps import PAST, implicit_step
 from fnlsolve.verification.branch import REVERSE
 from fnlsolve.verification.inspection import Candidate
 from fnlsolve.verification.screen import suspicion

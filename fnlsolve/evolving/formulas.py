@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fnlsolve.discretisation.state import State, combined
+from fnlsolve.scheme.state import State, combined
 
 # This many steps at the start are backward Euler's, which damp rough data without oscillation.
 EULER_STEPS = 2

@@ -6,20 +6,20 @@ from dataclasses import replace
 import firedrake as fd
 import numpy as np
 
-from fnlsolve.discretisation.data import Guess, on_nodes
-from fnlsolve.discretisation.state import State
+from fnlsolve.arrays.numeric import restrict
+from fnlsolve.data.values import Guess, on_nodes
 from fnlsolve.errors import ProblemError
 from fnlsolve.evolving.formulas import Moment, backward_difference, extrapolated
-from fnlsolve.newton.isotropic import pointwise_roots
+from fnlsolve.expressions.variables import TIME, TIME_DERIVATIVE
+from fnlsolve.language.problem import Problem
+from fnlsolve.language.time_steps import PACE, PAST, implicit_step
 from fnlsolve.parallel import gathered, together
 from fnlsolve.progress import silenced
+from fnlsolve.scheme.state import State
 from fnlsolve.solving.search import Found, Search
 from fnlsolve.solving.settings import Settings
-from fnlsolve.symbolic.numeric import restrict
-from fnlsolve.symbolic.problem import Problem
-from fnlsolve.symbolic.time_steps import PACE, PAST, implicit_step
-from fnlsolve.symbolic.variables import TIME, TIME_DERIVATIVE
-from fnlsolve.symbolic.written import written_form
+from fnlsolve.starts.isotropic import pointwise_roots
+from fnlsolve.structure.written import written_form
 from fnlsolve.verification.branch import against_time
 
 # The first step's start needs only a typical u_t, so this many points a rank are enough.

@@ -21,9 +21,9 @@ import numpy as np
 import sympy as sp
 from firedrake.petsc import PETSc
 
-from fnlsolve.discretisation.parts import boundary_names, name_boundaries
 from fnlsolve.errors import ProblemError
 from fnlsolve.files.safe_checkpoint import SafeCheckpointFile
+from fnlsolve.meshes.parts import boundary_names, name_boundaries
 from fnlsolve.parallel import Comm, on_first_rank
 from fnlsolve.records import Errors, Estimate, Level, Record, Step
 from fnlsolve.writing import PathLike, as_path, replacing

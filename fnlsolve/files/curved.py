@@ -3,7 +3,7 @@
 import firedrake as fd
 import numpy as np
 
-from fnlsolve.discretisation.spaces import nearest, node_positions
+from fnlsolve.meshes.spaces import nearest, node_positions
 
 _EDGES = {
     "triangle": ["01", "12", "20"],

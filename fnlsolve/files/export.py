@@ -8,8 +8,8 @@ import firedrake as fd
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fnlsolve.discretisation.fields import as_points, values_at
 from fnlsolve.errors import ProblemError
+from fnlsolve.meshes.points import as_points, values_at
 from fnlsolve.parallel import Comm, on_first_rank
 from fnlsolve.writing import PathLike, as_path, require_writable, write_text
 

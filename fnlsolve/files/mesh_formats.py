@@ -11,9 +11,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from fnlsolve.arrays.numeric import Selection
 from fnlsolve.errors import ProblemError
 from fnlsolve.files import gmsh
-from fnlsolve.symbolic.numeric import Selection
 
 if TYPE_CHECKING:
     import meshio

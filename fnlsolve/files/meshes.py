@@ -9,13 +9,13 @@ import numpy as np
 from firedrake.cython.dmcommon import FACE_SETS_LABEL
 from firedrake.mesh import DEFAULT_MESH_NAME, plex_from_cell_list
 
-from fnlsolve.discretisation.geometry import Geometry
-from fnlsolve.discretisation.parts import name_boundaries
-from fnlsolve.discretisation.soundness import require_sound
 from fnlsolve.errors import ProblemError, known_options_only, place, warn
 from fnlsolve.files.curved import NODES, curved
 from fnlsolve.files.mesh_formats import Block, MeshFile, read_mesh_file
 from fnlsolve.files.seams import glued
+from fnlsolve.meshes.geometry import Geometry
+from fnlsolve.meshes.parts import name_boundaries
+from fnlsolve.meshes.soundness import require_sound
 from fnlsolve.parallel import Comm, on_first_rank
 from fnlsolve.writing import PathLike, as_path
 

@@ -7,12 +7,12 @@ from typing import NamedTuple
 import numpy as np
 from firedrake.petsc import PETSc
 
-from fnlsolve.discretisation.boundary import BoundaryConditions
-from fnlsolve.discretisation.petsc import new_prefix, scale_rows
-from fnlsolve.discretisation.spaces import Spaces
+from fnlsolve.backend.petsc import new_prefix, scale_rows
 from fnlsolve.linear.options import Options
 from fnlsolve.linear.schur import SchurInverse
 from fnlsolve.linear.system import LinearSystem
+from fnlsolve.meshes.spaces import Spaces
+from fnlsolve.scheme.boundary import BoundaryConditions
 
 # PETSc makes Python preconditioners from their names; they find their owner by its prefix.
 _by_prefix: "weakref.WeakValueDictionary[str, LinearSolver]" = weakref.WeakValueDictionary()

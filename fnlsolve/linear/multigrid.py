@@ -6,8 +6,7 @@ import firedrake as fd
 import numpy as np
 from firedrake.petsc import PETSc
 
-from fnlsolve.discretisation.boundary import BoundaryConditions
-from fnlsolve.discretisation.petsc import (
+from fnlsolve.backend.petsc import (
     PetscOptions,
     apply,
     configured_ksp,
@@ -16,8 +15,9 @@ from fnlsolve.discretisation.petsc import (
     prefixed,
     through_vectors,
 )
-from fnlsolve.discretisation.spaces import Spaces, global_numbers
+from fnlsolve.meshes.spaces import Spaces, global_numbers
 from fnlsolve.parallel import gathered, norm
+from fnlsolve.scheme.boundary import BoundaryConditions
 
 # The most unknowns, by dimension, for which LU is faster than GAMG.
 LU_ON_COARSE_LEVEL = {1: np.inf, 2: 70_000, 3: 5_000}

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from firedrake.petsc import PETSc
 from petsctools import flatten_parameters
 
-from fnlsolve.discretisation.petsc import PetscOptions, inserted, lu_options, new_prefix
+from fnlsolve.backend.petsc import PetscOptions, inserted, lu_options, new_prefix
 from fnlsolve.errors import ProblemError, require_choice, warn
 
 NEWTON = {

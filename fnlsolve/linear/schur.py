@@ -6,8 +6,8 @@ from collections.abc import Callable
 import numpy as np
 from firedrake.petsc import PETSc
 
-from fnlsolve.discretisation.boundary import BoundaryConditions
-from fnlsolve.discretisation.petsc import (
+from fnlsolve.arrays.numeric import greatest
+from fnlsolve.backend.petsc import (
     SAME_PATTERN,
     PetscOptions,
     configured_ksp,
@@ -15,8 +15,9 @@ from fnlsolve.discretisation.petsc import (
     through_vectors,
 )
 from fnlsolve.linear.multigrid import Multigrid, amplifies, factorised, smoothers
-from fnlsolve.linear.system import LinearSystem, row_maxima
+from fnlsolve.linear.system import LinearSystem
 from fnlsolve.parallel import total
+from fnlsolve.scheme.boundary import BoundaryConditions
 
 MULTIGRID, FACTORED_APPROXIMATION, FACTORED_JACOBIAN = range(3)
 
@@ -114,7 +115,7 @@ class SchurInverse:
         coefficients, ksp = system.signature, self._ksp
         if (
             ksp is None
-            or system.hessian.mean(row_maxima(coefficients - self._built_from)) > REBUILD_DRIFT
+            or system.hessian.mean(greatest((coefficients - self._built_from).T)) > REBUILD_DRIFT
         ):
             ksp = self._built(system)
         else:

@@ -6,19 +6,19 @@ graded mesh both rows of each node are then multiplied by an emphasis.
 Vectors hold this rank's entries: those of U, then those of H.
 """
 
-import functools
 from functools import cached_property
 
 import numpy as np
 from firedrake.petsc import PETSc
 
-from fnlsolve.discretisation.blocks import Blocks
-from fnlsolve.discretisation.contact import contact_at
-from fnlsolve.discretisation.petsc import add_to_diagonal, apply, scale_rows
-from fnlsolve.discretisation.state import Evaluation, State
-from fnlsolve.discretisation.system import MixedSystem
+from fnlsolve.arrays.numeric import greatest
+from fnlsolve.backend.petsc import add_to_diagonal, apply, scale_rows
+from fnlsolve.expressions.variables import multiplicities, packed_identity
+from fnlsolve.linear.contact import contact_at
 from fnlsolve.parallel import total
-from fnlsolve.symbolic.variables import multiplicities, packed_identity
+from fnlsolve.scheme.blocks import Blocks
+from fnlsolve.scheme.state import Evaluation, State
+from fnlsolve.scheme.system import MixedSystem
 
 # Near a singular point the rows of tiny cells decide the solution everywhere, yet a norm would
 # ignore them. So each row is raised to at least this share of the typical row's size.
@@ -164,7 +164,7 @@ class LinearSystem:
         d, coefficients = self.spaces.dimension, self._coefficients
         trace = coefficients @ packed_identity(d) / d
         # The trace alone would vanish for an indefinite F′.
-        size = np.maximum(np.abs(trace), row_maxima(coefficients) / d)
+        size = np.maximum(np.abs(trace), greatest(coefficients.T) / d)
         if self.system.equation.has_reaction and self._blocks.by_u is not None:
             # In a short time step, or where F′ vanishes, the term in u is the row's largest.
             size = np.maximum(
@@ -179,7 +179,7 @@ class LinearSystem:
     def _emphasis(self, state: State) -> np.ndarray:
         """It is 1 on a mesh without tiny cells."""
         comm, volumes = self.spaces.comm, self.hessian.mass_diagonal
-        sizes = volumes * row_maxima(state.hessian)
+        sizes = volumes * greatest(state.hessian.T)
         mean_size = total(comm, sizes) / total(comm, volumes)
         typical = total(comm, sizes) / self.spaces.dofs
         if not 0 < typical < np.inf:
@@ -194,8 +194,3 @@ class LinearSystem:
         rows = np.flatnonzero(self.fixed) + matrix.getOwnershipRange()[0]
         matrix.zeroRowsColumns(rows.astype(PETSc.IntType), 1.0)
         return matrix
-
-
-def row_maxima(entries: np.ndarray) -> np.ndarray:
-    """Of the absolute values. NumPy's own reduction is slow along so short an axis."""
-    return functools.reduce(np.maximum, np.abs(entries).T)

@@ -9,18 +9,18 @@ import scipy.fft
 import scipy.ndimage
 import sympy as sp
 
-from fnlsolve.discretisation.fields import covering_grid, snapshot
-from fnlsolve.discretisation.lookup import WholeFunction
+from fnlsolve.arrays.numeric import evaluate
+from fnlsolve.data.fields import covering_grid, snapshot
 from fnlsolve.errors import ProblemError, place
+from fnlsolve.expressions.aliases import Density
+from fnlsolve.expressions.rewriting import scalar_expression
+from fnlsolve.expressions.variables import variables
+from fnlsolve.grids.bodies import ConvexBody
+from fnlsolve.grids.grid import Grid, grid_lookup
+from fnlsolve.language.parameters import checked_value, is_field
+from fnlsolve.language.problem import require_symbols
 from fnlsolve.mapping.regions import Region
-from fnlsolve.symbolic.aliases import Density
-from fnlsolve.symbolic.bodies import ConvexBody
-from fnlsolve.symbolic.grid import Grid, grid_lookup
-from fnlsolve.symbolic.numeric import evaluate
-from fnlsolve.symbolic.parameters import checked_value, is_field
-from fnlsolve.symbolic.problem import require_symbols
-from fnlsolve.symbolic.rewriting import scalar_expression
-from fnlsolve.symbolic.variables import variables
+from fnlsolve.meshes.lookup import WholeFunction
 
 # The fewest and the most intervals of the grid along a side of a square domain, by dimension.
 INTERVALS = {1: (8192, 2**18), 2: (512, 2048), 3: (64, 160)}
@@ -72,6 +72,7 @@ class Raster:
         self.masses = values * shares / (values * shares).sum()
         self._values = self.masses / shares / self.steps.prod()
         self._inside, self._masks = inside.reshape(shape), dict[ConvexBody, np.ndarray]()
+        self._on: dict[ConvexBody, Blurrable] = {}
 
     @cached_property
     def support(self) -> ConvexBody:
@@ -96,7 +97,9 @@ class Raster:
 
     def on(self, body: ConvexBody) -> "Blurrable":
         """As a density on this convex set, continued beyond it by its nearest values."""
-        return self._continued(self._within(body), body.volume)
+        if body not in self._on:
+            self._on[body] = self._continued(self._within(body), body.volume)
+        return self._on[body]
 
     def on_region(self) -> "Blurrable":
         return self._continued(self._inside, self.region.hull.volume)
@@ -116,6 +119,7 @@ class Raster:
         has_mass = self.masses[every] > 0
         return self.points[every][has_mass], self.masses[every][has_mass]
 
+    @cached_property
     def as_grid(self) -> Grid:
         """As it was given, and continued a little beyond a boundary that the grid cuts."""
         rim = scipy.ndimage.maximum_filter(self._values, 3, mode="nearest")

@@ -5,9 +5,9 @@ import numpy as np
 from firedrake.mesh import plex_from_cell_list
 from scipy.spatial import Delaunay
 
-from fnlsolve.discretisation.spaces import nearest
+from fnlsolve.grids.bodies import ConvexBody
+from fnlsolve.meshes.spaces import nearest
 from fnlsolve.parallel import Comm
-from fnlsolve.symbolic.bodies import ConvexBody
 
 # A vertex of the hull at which the boundary turns by more than this angle is kept as a corner.
 CORNER = 0.3

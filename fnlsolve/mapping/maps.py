@@ -5,10 +5,10 @@ from functools import cached_property
 import firedrake as fd
 import numpy as np
 
-from fnlsolve.discretisation.lookup import WholeFunction
-from fnlsolve.discretisation.spaces import node_positions
+from fnlsolve.grids.bodies import ConvexBody, Highest
+from fnlsolve.meshes.lookup import WholeFunction
+from fnlsolve.meshes.spaces import node_positions
 from fnlsolve.parallel import gathered
-from fnlsolve.symbolic.bodies import ConvexBody, Highest
 
 # The inverse starts at the best node, so a few damped Newton steps reach rounding errors.
 INVERSION_STEPS = 12

@@ -7,34 +7,34 @@ import firedrake as fd
 import numpy as np
 import sympy as sp
 
-from fnlsolve.discretisation.geometry import Geometry
-from fnlsolve.discretisation.indicators import recovered_gradient
-from fnlsolve.discretisation.lookup import WholeMesh
-from fnlsolve.discretisation.parts import tag_of
-from fnlsolve.discretisation.soundness import fold, require_sound
-from fnlsolve.discretisation.spaces import (
+from fnlsolve.errors import AccuracyWarning, ProblemError, warn
+from fnlsolve.expressions.aliases import Density
+from fnlsolve.expressions.variables import variables
+from fnlsolve.grids.grid import grid_lookup
+from fnlsolve.language.boundary import Neumann
+from fnlsolve.language.problem import Problem
+from fnlsolve.mapping.densities import Blurrable, Raster
+from fnlsolve.mapping.regions import of_mesh
+from fnlsolve.mapping.settling import Settler
+from fnlsolve.mapping.sharpening import Blurred, sharpened
+from fnlsolve.mapping.walls import Walls
+from fnlsolve.measuring.indicators import recovered_gradient
+from fnlsolve.meshes.geometry import Geometry
+from fnlsolve.meshes.lookup import WholeMesh
+from fnlsolve.meshes.parts import tag_of
+from fnlsolve.meshes.soundness import fold, require_sound
+from fnlsolve.meshes.spaces import (
     global_numbers,
     node_positions,
     require_mesh,
     sample,
     vector_space,
 )
-from fnlsolve.discretisation.state import State
-from fnlsolve.errors import AccuracyWarning, ProblemError, warn
-from fnlsolve.mapping.densities import Blurrable, Raster
-from fnlsolve.mapping.regions import of_mesh
-from fnlsolve.mapping.settling import Settler
-from fnlsolve.mapping.sharpening import Blurred, sharpened
-from fnlsolve.mapping.walls import Walls
 from fnlsolve.parallel import gathered, on_first_rank
 from fnlsolve.progress import report
+from fnlsolve.scheme.state import State
 from fnlsolve.solving.search import Search
 from fnlsolve.solving.settings import Option, Settings
-from fnlsolve.symbolic.aliases import Density
-from fnlsolve.symbolic.boundary import Neumann
-from fnlsolve.symbolic.grid import grid_lookup
-from fnlsolve.symbolic.problem import Problem
-from fnlsolve.symbolic.variables import variables
 
 # The map is found for a monitor blurred by this share of a cell. Settling sees the true one.
 BLUR = 0.15

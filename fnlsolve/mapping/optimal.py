@@ -7,24 +7,24 @@ import firedrake as fd
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fnlsolve.discretisation.fields import as_points
-from fnlsolve.discretisation.lookup import WholeMesh
-from fnlsolve.discretisation.soundness import require_sound
-from fnlsolve.discretisation.spaces import node_positions, require_mesh
 from fnlsolve.errors import AccuracyWarning, ProblemError, warn
+from fnlsolve.expressions.aliases import Density
+from fnlsolve.grids.bodies import ConvexBody
+from fnlsolve.grids.grid import grid_lookup
 from fnlsolve.mapping.densities import Raster
 from fnlsolve.mapping.hull_meshes import is_meshable, mesh_of
 from fnlsolve.mapping.maps import GradientMap
 from fnlsolve.mapping.potential import blur_for, potential
 from fnlsolve.mapping.regions import RegionLike, of_mesh, region_of
+from fnlsolve.meshes.lookup import WholeMesh
+from fnlsolve.meshes.points import as_points
+from fnlsolve.meshes.soundness import require_sound
+from fnlsolve.meshes.spaces import node_positions, require_mesh
 from fnlsolve.parallel import gathered, total
 from fnlsolve.results.solution import Solution
 from fnlsolve.solving.delivery import solution_of
 from fnlsolve.solving.search import Found
 from fnlsolve.solving.settings import Option, Settings
-from fnlsolve.symbolic.aliases import Density
-from fnlsolve.symbolic.bodies import ConvexBody
-from fnlsolve.symbolic.grid import grid_lookup
 from fnlsolve.writing import PathLike
 
 if TYPE_CHECKING:
@@ -152,7 +152,7 @@ def transport(
         f, domain = start.in_box(), ConvexBody.of_box(domain.box)
     found = potential(working, domain, f, end.on(end.support), end.support, spacing, settings)
     solution = solution_of(found, settings)
-    masses = grid_lookup(start.as_grid())
+    masses = grid_lookup(start.as_grid)
     has_mass = masses(found.inspection.spaces.nodes.T)(-1) > 0
     gradient_map = GradientMap(solution.u, solution.gradient, end.support, has_mass)
     distance = _checked_distance(found, start, end)
@@ -180,7 +180,7 @@ def _checked_distance(found: Found, start: Raster, end: Raster) -> float:
     """Carry the density as it was given, and compare what arrives with the other one."""
     inspection = found.inspection
     comm, rule, images = inspection.comm, inspection.rule, inspection.gradient.T
-    masses = rule.weights * grid_lookup(start.as_grid())(rule.points.T)(-1)
+    masses = rule.weights * grid_lookup(start.as_grid)(rule.points.T)(-1)
     masses /= total(comm, masses)
     points, wanted = end.points.reshape(-1, inspection.dimension), end.masses.ravel()
     spread = math.sqrt(wanted @ ((points - wanted @ points) ** 2).sum(axis=1))

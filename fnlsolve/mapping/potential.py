@@ -6,17 +6,17 @@ import warnings
 import firedrake as fd
 import sympy as sp
 
-from fnlsolve.discretisation.state import State
+from fnlsolve.expressions.variables import variables
+from fnlsolve.grids.bodies import ConvexBody
+from fnlsolve.language.boundary import NORMAL, Condition, Neumann, Transport
+from fnlsolve.language.problem import Problem
 from fnlsolve.mapping.densities import Blurrable
 from fnlsolve.mapping.hull_meshes import mesh_of
 from fnlsolve.mapping.sharpening import Blurred, sharpened
 from fnlsolve.progress import report
+from fnlsolve.scheme.state import State
 from fnlsolve.solving.search import Found, Search
 from fnlsolve.solving.settings import Settings
-from fnlsolve.symbolic.bodies import ConvexBody
-from fnlsolve.symbolic.boundary import NORMAL, Condition, Neumann, Transport
-from fnlsolve.symbolic.problem import Problem
-from fnlsolve.symbolic.variables import variables
 
 # A density that the mesh cannot resolve is blurred by this share of the distance between nodes.
 BLUR = 0.7
@@ -65,27 +65,22 @@ def potential(
         return general.with_parameters(changes)
 
     reached, blur = Blurred(size, None), blur_for(spacing, settings)
-    levels = (
-        0
-        if f.is_constant and g.is_constant
-        else max(int(math.log2(size / spacing / COARSEST[d])), 0)
-    )
+    is_uniform = f.is_constant and g.is_constant
+    levels = 0 if is_uniform else max(int(math.log2(size / spacing / COARSEST[d])), 0)
     search = Search(general, mesh, settings, repeated=True)
-    for level in range(levels, -1, -1) if settings.initial_guess is None else ():
-        if level == 0 and levels:
-            break
+
+    def both_blurred(length: float) -> Problem:
+        return problem_with(length, length)
+
+    if settings.initial_guess is None and not levels:
+        reached = sharpened(search, both_blurred, reached, min(blur, size / 2))
+    for level in range(levels, 0, -1) if settings.initial_guess is None else ():
         report(mesh.comm, f"Solving roughly, on cells {2**level} times as wide.")
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", UserWarning)
-            coarse = (
-                Search(general, mesh_of(domain, spacing * 2**level, mesh.comm), settings)
-                if level
-                else search
-            )
-        reached = sharpened(
-            coarse, lambda s: problem_with(s, s), reached, min(blur * 2**level, size / 2)
-        )
-        if level and isinstance(reached.start, State):
+            coarse = Search(general, mesh_of(domain, spacing * 2**level, mesh.comm), settings)
+        reached = sharpened(coarse, both_blurred, reached, min(blur * 2**level, size / 2))
+        if isinstance(reached.start, State):
             reached = Blurred(reached.length, coarse.spaces.function_of(reached.start.u))
     blurs = 0 if f.is_resolved(blur) else blur / 2, 0 if g.is_resolved(scale * blur) else blur
     if isinstance(reached.start, State):

@@ -10,16 +10,16 @@ import numpy as np
 import sympy as sp
 from numpy.typing import ArrayLike
 
-from fnlsolve.discretisation.lookup import WholeMesh
-from fnlsolve.discretisation.soundness import require_sound
-from fnlsolve.discretisation.spaces import require_mesh
+from fnlsolve.arrays.numeric import evaluate
 from fnlsolve.errors import ProblemError, brief
-from fnlsolve.symbolic.aliases import Expression
-from fnlsolve.symbolic.bodies import ConvexBody, body_moments, bounded_parts, crossings
-from fnlsolve.symbolic.numeric import evaluate
-from fnlsolve.symbolic.problem import require_symbols
-from fnlsolve.symbolic.rewriting import scalar_expression
-from fnlsolve.symbolic.variables import variables
+from fnlsolve.expressions.aliases import Expression
+from fnlsolve.expressions.rewriting import scalar_expression
+from fnlsolve.expressions.variables import variables
+from fnlsolve.grids.bodies import ConvexBody, body_moments, bounded_parts, crossings
+from fnlsolve.language.problem import require_symbols
+from fnlsolve.meshes.lookup import WholeMesh
+from fnlsolve.meshes.soundness import require_sound
+from fnlsolve.meshes.spaces import require_mesh
 
 # The hull of a level set is spanned by no more of its points than this.
 MOST_VERTICES = 1500

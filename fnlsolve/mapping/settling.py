@@ -12,9 +12,9 @@ import scipy.sparse
 import scipy.sparse.linalg
 from finat.quadrature import make_quadrature
 
-from fnlsolve.discretisation.lookup import WholeMesh
+from fnlsolve.expressions.aliases import Lookup
 from fnlsolve.mapping.walls import Walls
-from fnlsolve.symbolic.aliases import Lookup
+from fnlsolve.meshes.lookup import WholeMesh
 
 # A mesh whose equidistribution error is below this is left as it is.
 GOOD_ENOUGH = 0.1

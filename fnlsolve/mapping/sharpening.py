@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import firedrake as fd
 
-from fnlsolve.discretisation.state import State
+from fnlsolve.language.problem import Problem
+from fnlsolve.scheme.state import State
 from fnlsolve.solving.search import Search
-from fnlsolve.symbolic.problem import Problem
 
 # A stage shrinks the blur by at most this factor.
 BOLDEST = 4.0

@@ -9,10 +9,10 @@ import firedrake as fd
 import numpy as np
 from scipy.spatial import KDTree
 
-from fnlsolve.discretisation.geometry import tagged
-from fnlsolve.discretisation.lookup import WholeMesh
-from fnlsolve.discretisation.pieces import components
-from fnlsolve.discretisation.spaces import global_numbers
+from fnlsolve.meshes.geometry import tagged
+from fnlsolve.meshes.lookup import WholeMesh
+from fnlsolve.meshes.pieces import components
+from fnlsolve.meshes.spaces import global_numbers
 from fnlsolve.parallel import gathered
 
 # A boundary that turns by more than this angle at a vertex or an edge has a corner there.

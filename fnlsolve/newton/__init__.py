@@ -1,1 +1,1 @@
-"""Finding a root of the discrete equations: starts, the two Newton methods, and remedies."""
+"""The two Newton methods, and when they stop."""

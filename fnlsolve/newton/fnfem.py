@@ -8,15 +8,15 @@ from firedrake.matrix import ImplicitMatrix
 from firedrake.petsc import PETSc
 from firedrake.solving_utils import KSPReasons, SNESReasons
 
-from fnlsolve.discretisation.forms import Forms
-from fnlsolve.discretisation.jacobian import jacobian_of
-from fnlsolve.discretisation.state import Evaluation, State
-from fnlsolve.discretisation.system import MixedSystem
 from fnlsolve.linear.fieldsplit import LinearSolver
 from fnlsolve.linear.system import LinearSystem
 from fnlsolve.newton.iterate import Linearise, examine
 from fnlsolve.newton.stopping import Progress, StoppingRule
 from fnlsolve.parallel import everywhere
+from fnlsolve.scheme.forms import Forms
+from fnlsolve.scheme.jacobian import jacobian_of
+from fnlsolve.scheme.state import Evaluation, State
+from fnlsolve.scheme.system import MixedSystem
 
 Reason = PETSc.SNES.ConvergedReason
 

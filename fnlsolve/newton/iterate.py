@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fnlsolve.discretisation.state import Evaluation, State
-from fnlsolve.discretisation.system import MixedSystem
 from fnlsolve.linear.system import LinearSystem
+from fnlsolve.scheme.state import Evaluation, State
+from fnlsolve.scheme.system import MixedSystem
 
 # Each method has its own.
 Linearise = Callable[[MixedSystem, Evaluation, np.ndarray | None], LinearSystem]

@@ -11,17 +11,17 @@ import numpy as np
 from firedrake.petsc import PETSc
 from firedrake.solving_utils import KSPReasons
 
-from fnlsolve.discretisation.forms import Forms
-from fnlsolve.discretisation.nonvariational import NonvariationalEquations
-from fnlsolve.discretisation.petsc import inserted, through_vectors
-from fnlsolve.discretisation.state import Evaluation, State
-from fnlsolve.discretisation.system import MixedSystem
+from fnlsolve.backend.petsc import inserted, through_vectors
 from fnlsolve.errors import ProblemError
 from fnlsolve.linear.fieldsplit import LinearSolver
 from fnlsolve.linear.system import LinearSystem
 from fnlsolve.newton.iterate import examine
 from fnlsolve.newton.stopping import Progress, StoppingRule
 from fnlsolve.parallel import norm
+from fnlsolve.scheme.forms import Forms
+from fnlsolve.scheme.nonvariational import NonvariationalEquations
+from fnlsolve.scheme.state import Evaluation, State
+from fnlsolve.scheme.system import MixedSystem
 
 # Armijo's rule: a step of length t must remove this share, times t, of the residual.
 SUFFICIENT_DECREASE = 1e-4

@@ -6,9 +6,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fnlsolve.discretisation.forms import Forms
-from fnlsolve.discretisation.state import Evaluation, State
-from fnlsolve.discretisation.system import MixedSystem, Tie
 from fnlsolve.linear.fieldsplit import LinearSolver
 from fnlsolve.linear.options import Options
 from fnlsolve.newton.fnfem import FNFEM
@@ -17,6 +14,9 @@ from fnlsolve.newton.nvfem import NewtonNVFEM
 from fnlsolve.newton.stopping import Observer, StoppingRule
 from fnlsolve.parallel import total
 from fnlsolve.records import Step
+from fnlsolve.scheme.forms import Forms
+from fnlsolve.scheme.state import Evaluation, State
+from fnlsolve.scheme.system import MixedSystem, Tie
 
 METHODS: dict[str, Callable[[Forms, LinearSolver], FNFEM | NewtonNVFEM]] = {
     "fnfem": FNFEM,

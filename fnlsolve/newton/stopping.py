@@ -7,18 +7,18 @@ has nothing more to gain. Whether the result is a solution is for verification t
 
 import itertools
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from enum import Enum
 
 import numpy as np
 
-from fnlsolve.discretisation.system import MixedSystem
 from fnlsolve.linear.fieldsplit import Tolerances
 from fnlsolve.linear.options import Options
 from fnlsolve.newton.iterate import Iterate
 from fnlsolve.parallel import largest, norm
 from fnlsolve.progress import is_heard, report
 from fnlsolve.records import Step
+from fnlsolve.scheme.system import MixedSystem
 
 EPSILON = float(np.finfo(float).eps)
 # Rounding inside F, or a kink, can hold the relative residual above the tolerance, up to this.
@@ -66,6 +66,8 @@ class Progress:
     # The largest |U| at the start.
     first_size: float
     krylov_tolerances: Tolerances
+    # The Hessian's relative error as last estimated, and the relative residual at that time.
+    estimate: tuple[float, float] | None
     converged: Converged | None = None
     failure: str | None = None
 
@@ -100,7 +102,6 @@ class StoppingRule:
     observer: Observer | None = None
     # Asked after each slow step whether the equations should be changed before the next.
     interrupts: Callable[[Iterate], bool] | None = None
-    _errors: list[tuple[float, float]] = field(default_factory=list, init=False)
 
     def judge(self, iterate: Iterate, krylov: int = 0, before: Progress | None = None) -> Progress:
         comm, linear, u = self.system.comm, iterate.linear, iterate.state.u
@@ -109,7 +110,8 @@ class StoppingRule:
         noise = 4 * EPSILON * norm(comm, linear.emphasised(u * linear.row_sizes))
         reference = max(scale, noise / PLATEAU)
         relative = residual / reference if reference else float(residual != 0)
-        target = max(self._tolerance_at(iterate, relative) * scale, self._absolute_tolerance)
+        estimate = self._estimate(iterate, relative, before.estimate if before else None)
+        target = max(self._tolerance_for(estimate) * scale, self._absolute_tolerance)
 
         steps, norms = (before.steps, before.norms) if before else ((), ())
         steps += (Step(len(steps), relative, krylov, self.stage),)
@@ -117,9 +119,8 @@ class StoppingRule:
         self._show(steps[-1], u)
         reduction = residual / norms[-2] if before else 0.0
         krylov_tolerances = self._for_krylov(residual, relative, reduction, max(target, noise))
-        progress = Progress(
-            iterate, steps, norms, before.first_size if before else size, krylov_tolerances
-        )
+        first_size = before.first_size if before else size
+        progress = Progress(iterate, steps, norms, first_size, krylov_tolerances, estimate)
         # A linear equation always gets its one step, which makes it exact whatever the start.
         if before or not self.system.is_linear or residual == 0:
             if residual <= target < np.inf:
@@ -149,15 +150,22 @@ class StoppingRule:
         stalled = min(norms[-patience:]) > min(norms[:-patience]) / 2
         return "the residual stopped falling" if stalled else None
 
-    def _tolerance_at(self, iterate: Iterate, relative: float) -> float:
-        """By default the tolerance follows the discretisation error, and stays far below it."""
+    def _estimate(
+        self, iterate: Iterate, relative: float, last: tuple[float, float] | None
+    ) -> tuple[float, float] | None:
         is_default = "snes_rtol" not in self.options.given and self.tolerance < LOOSEST
         if not is_default or self.system.is_linear or not relative < LOOSEST**0.5:
-            return self.tolerance
+            return None
         # It is estimated anew only while the residual could still be a good part of it.
-        if not self._errors or self._errors[0][0] < 100 * self._errors[0][1]:
-            self._errors[:] = [(self._hessian_error(iterate), relative)]
-        error = min(self._errors[0][0], 1.0)
+        if last is None or last[0] < 100 * last[1]:
+            return self._hessian_error(iterate), relative
+        return last
+
+    def _tolerance_for(self, estimate: tuple[float, float] | None) -> float:
+        """By default the tolerance follows the discretisation error, and stays far below it."""
+        if estimate is None:
+            return self.tolerance
+        error = min(estimate[0], 1.0)
         # The error in U is at least about the square of that in the Hessian.
         wanted = min(max(error**2 / 100, self.tolerance), error / 1e4)
         return float(np.clip(wanted, TIGHTEST, LOOSEST))

@@ -53,8 +53,9 @@ def draw(
         if d == 1:
             _draw_curves(snapshots, *figure.subplots(1, columns, squeeze=False)[0])
             return
+        limits = _limits(snapshots)
         for number, snapshot in enumerate(snapshots, start=1):
-            _draw_snapshot(figure.add_subplot(rows, columns, number), snapshot, _limits(snapshots))
+            _draw_snapshot(figure.add_subplot(rows, columns, number), snapshot, limits)
 
     return render_figure(comm, path, (PANEL_INCHES[0] * columns, PANEL_INCHES[1] * rows), panels)
 

@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.collections import PolyCollection
 from matplotlib.figure import Figure
 
-from fnlsolve.discretisation.assembly import UFLExpression
+from fnlsolve.backend.assembly import UFLExpression
 from fnlsolve.pictures.canvas import AXIS_LABELS, Axes, Target, label_plane, render
 from fnlsolve.pictures.sampling import by_cell, subdivisions
 from fnlsolve.writing import PathLike

@@ -6,9 +6,9 @@ import firedrake as fd
 import numpy as np
 from scipy.spatial import Delaunay
 
-from fnlsolve.discretisation import fields
-from fnlsolve.discretisation.assembly import UFLExpression
-from fnlsolve.discretisation.spaces import bounding_box, sample
+from fnlsolve.backend.assembly import UFLExpression
+from fnlsolve.meshes.points import probe_shared
+from fnlsolve.meshes.spaces import bounding_box, on_lattice
 from fnlsolve.parallel import total
 
 # A slice of a 3D solution is sampled on a grid with this many points a side.
@@ -32,10 +32,7 @@ def by_cell(
     mesh: fd.MeshGeometry, expressions: list[UFLExpression], degree: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """Lattice points of the reference cell, and values there as (cell, point, expression)."""
-    family = "DG" if mesh.ufl_cell().is_simplex else "DQ"
-    space = fd.FunctionSpace(mesh, family, degree, variant="equispaced")
-    lattice = np.array(space.finat_element.dual_basis[1].points)
-    mine = sample(space, expressions)[space.cell_node_map().values]
+    lattice, mine = on_lattice(mesh, expressions, degree)
     return lattice, np.concatenate(mesh.comm.gather(mine) or [mine[:0]])
 
 
@@ -61,19 +58,13 @@ def samples_of(function: fd.Function, normal: int = 2, at: float | None = None) 
     return Samples(rows[first, :d], triangles, rows[first, d], tuple(range(d)))
 
 
-def probe(function: fd.Function, points: np.ndarray) -> np.ndarray:
-    """Values at points that every rank has; NaN outside the mesh."""
-    comm = function.comm
-    return comm.bcast(fields.probe(function, points[: len(points) * (comm.rank == 0)], 1e-6))
-
-
 def _slice(function: fd.Function, normal: int, at: float | None) -> Samples:
     box = bounding_box(function.function_space().mesh())
     axes = tuple(axis for axis in range(3) if axis != normal)
     level = float(box[normal].mean()) if at is None else at
     lines = [np.linspace(box[axis, 0], box[axis, 1], SLICE_POINTS) for axis in axes]
     plane = np.stack(np.meshgrid(*lines), axis=-1).reshape(-1, 2)
-    values = probe(function, np.insert(plane, normal, level, axis=1))
+    values = probe_shared(function, np.insert(plane, normal, level, axis=1))
     return Samples(
         plane, Delaunay(plane).simplices, values, axes, f"${'xyz'[normal]} = {level:.3g}$"
     )

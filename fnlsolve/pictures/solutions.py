@@ -10,13 +10,14 @@ from matplotlib.ticker import MaxNLocator
 from matplotlib.tri import Triangulation
 from numpy.typing import ArrayLike
 
-from fnlsolve.discretisation.fields import as_points, data_values
-from fnlsolve.discretisation.spaces import bounding_box, node_positions
+from fnlsolve.arrays.numeric import evaluate_together
+from fnlsolve.data.fields import data_values
 from fnlsolve.errors import ProblemError
+from fnlsolve.expressions.aliases import Parameters
+from fnlsolve.meshes.points import as_points, probe_shared
+from fnlsolve.meshes.spaces import bounding_box, node_positions
 from fnlsolve.pictures.canvas import AXIS_LABELS, Axes, Target, label_plane, render
-from fnlsolve.pictures.sampling import Samples, probe, samples_of
-from fnlsolve.symbolic.aliases import Parameters
-from fnlsolve.symbolic.numeric import evaluate_together
+from fnlsolve.pictures.sampling import Samples, samples_of
 from fnlsolve.writing import PathLike
 
 
@@ -95,7 +96,7 @@ def section(
         for edge, given in zip(box[0], (start, end), strict=True)
     ]
     points = np.linspace(ends[0], ends[1], 801)
-    values = probe(u, points)
+    values = probe_shared(u, points)
     if not np.isfinite(values).any():
         raise ProblemError("The line of the section misses the mesh.")
     moving = np.flatnonzero(ends[0] != ends[1])

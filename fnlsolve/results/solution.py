@@ -10,18 +10,18 @@ import numpy as np
 import sympy as sp
 from numpy.typing import ArrayLike
 
-from fnlsolve.discretisation import measures
-from fnlsolve.discretisation.fields import as_points, values_at
-from fnlsolve.discretisation.indicators import recovered_gradient
 from fnlsolve.errors import ProblemError, known_options_only
+from fnlsolve.expressions.aliases import Expression, Parameters
+from fnlsolve.expressions.rewriting import scalar_expression
+from fnlsolve.expressions.variables import variables
 from fnlsolve.files import checkpoint, export
+from fnlsolve.language.parameters import is_field
+from fnlsolve.language.problem import Problem, require_symbols
+from fnlsolve.measuring import measures
+from fnlsolve.measuring.indicators import recovered_gradient
+from fnlsolve.meshes.points import as_points, values_at
 from fnlsolve.parallel import Comm
 from fnlsolve.records import Convexity, Errors, Estimate, Record
-from fnlsolve.symbolic.aliases import Expression, Parameters
-from fnlsolve.symbolic.parameters import is_field
-from fnlsolve.symbolic.problem import Problem, require_symbols
-from fnlsolve.symbolic.rewriting import scalar_expression
-from fnlsolve.symbolic.variables import variables
 from fnlsolve.writing import PathLike
 
 if TYPE_CHECKING:

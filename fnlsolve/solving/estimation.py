@@ -11,10 +11,10 @@ from dataclasses import dataclass, replace
 import firedrake as fd
 import numpy as np
 
-from fnlsolve.discretisation.fields import values_at
-from fnlsolve.discretisation.measures import errors_against
-from fnlsolve.discretisation.refinement import is_refinable, refine_locally, refine_uniformly
-from fnlsolve.discretisation.spaces import bounding_box, node_positions
+from fnlsolve.measuring.measures import errors_against
+from fnlsolve.meshes.points import values_at
+from fnlsolve.meshes.refinement import is_refinable, refine_locally, refine_uniformly
+from fnlsolve.meshes.spaces import bounding_box, node_positions
 from fnlsolve.parallel import largest, norm, smallest, total, worst_place
 from fnlsolve.progress import silenced
 from fnlsolve.records import Estimate

@@ -8,39 +8,39 @@ from functools import cache, partial
 import firedrake as fd
 import numpy as np
 
-from fnlsolve.discretisation.boundary import BoundaryConditions
-from fnlsolve.discretisation.contact import contact_cells
-from fnlsolve.discretisation.fields import data_values, snapshot
-from fnlsolve.discretisation.forms import Forms
-from fnlsolve.discretisation.geometry import Geometry
-from fnlsolve.discretisation.hessian import FiniteElementHessian, as_tensor_function
-from fnlsolve.discretisation.pointwise import PointwiseOperator
-from fnlsolve.discretisation.smoothing import Smoother
-from fnlsolve.discretisation.soundness import require_sound
-from fnlsolve.discretisation.spaces import Spaces
-from fnlsolve.discretisation.state import Data, State
-from fnlsolve.discretisation.system import MixedSystem
+from fnlsolve.data.fields import data_values, snapshot
 from fnlsolve.errors import AccuracyWarning, ProblemError, warn
+from fnlsolve.language.problem import Problem
+from fnlsolve.language.time_steps import require_steady
+from fnlsolve.linear.contact import contact_cells
 from fnlsolve.linear.options import Options
-from fnlsolve.newton.attempts import Attempt, run_attempt
-from fnlsolve.newton.continuation import STAGE
-from fnlsolve.newton.recovery import remedies
-from fnlsolve.newton.response import Response
+from fnlsolve.meshes.geometry import Geometry
+from fnlsolve.meshes.soundness import require_sound
+from fnlsolve.meshes.spaces import Spaces
 from fnlsolve.newton.runs import Newton
-from fnlsolve.newton.solvable import require_solvable
-from fnlsolve.newton.stabilisation import Stabiliser, Treatment
-from fnlsolve.newton.start import Starts
 from fnlsolve.newton.stopping import Observer
-from fnlsolve.parallel import everywhere
+from fnlsolve.parallel import everywhere, largest
 from fnlsolve.progress import report
 from fnlsolve.records import Record, Step
 from fnlsolve.results.solution import Solution
+from fnlsolve.scheme.boundary import BoundaryConditions
+from fnlsolve.scheme.forms import Forms
+from fnlsolve.scheme.hessian import FiniteElementHessian, as_tensor_function
+from fnlsolve.scheme.pointwise import PointwiseOperator
+from fnlsolve.scheme.state import Data, State
+from fnlsolve.scheme.system import MixedSystem
+from fnlsolve.solving.attempts import Attempt, run_attempt
+from fnlsolve.solving.recovery import remedies
+from fnlsolve.solving.response import Response
 from fnlsolve.solving.settings import InitialGuess, Settings, require_problem
 from fnlsolve.solving.trials import Trial, failure_of
-from fnlsolve.symbolic.equation import equation_for
-from fnlsolve.symbolic.problem import Problem
-from fnlsolve.symbolic.time_steps import require_steady
-from fnlsolve.symbolic.written import written_form
+from fnlsolve.stabilisation.filter import Smoother
+from fnlsolve.stabilisation.treatment import Stabiliser, Treatment
+from fnlsolve.starts.continuation import STAGE
+from fnlsolve.starts.solvable import require_solvable
+from fnlsolve.starts.start import Starts
+from fnlsolve.structure.equation import equation_for
+from fnlsolve.structure.written import written_form
 from fnlsolve.verification.inspection import Candidate, Inspection, Inspector
 from fnlsolve.verification.verdict import first_fault, ill_posed
 
@@ -296,7 +296,7 @@ class Search:
             seconds=seconds,
             compatibility_factor=candidate.factor,
             compatibility_shift=candidate.shift,
-            smoothing=run.system.filter.greatest if run.system.filter else 0.0,
+            smoothing=largest(spaces.comm, trials[-1].treatment.strengths),
         )
         hessian = candidate.hessian
         if run.system.filter is not None:

@@ -7,9 +7,8 @@ from typing import Any, TypeAlias
 import firedrake as fd
 import numpy as np
 
-from fnlsolve.discretisation.data import Guess
-from fnlsolve.discretisation.petsc import PetscOptions
-from fnlsolve.discretisation.spaces import require_mesh
+from fnlsolve.backend.petsc import PetscOptions
+from fnlsolve.data.values import Guess
 from fnlsolve.errors import (
     ProblemError,
     require_choice,
@@ -17,9 +16,10 @@ from fnlsolve.errors import (
     require_known_options,
     require_size,
 )
+from fnlsolve.language.problem import Problem
+from fnlsolve.meshes.spaces import require_mesh
 from fnlsolve.newton.runs import METHODS
 from fnlsolve.results.solution import Solution
-from fnlsolve.symbolic.problem import Problem
 
 InitialGuess: TypeAlias = Guess | Solution | None
 # The value of any keyword argument of solve.

@@ -2,15 +2,15 @@
 
 import firedrake as fd
 
-from fnlsolve.discretisation.petsc import PetscOptions
-from fnlsolve.discretisation.state import State
+from fnlsolve.backend.petsc import PetscOptions
 from fnlsolve.errors import known_options_only
+from fnlsolve.expressions.aliases import Changes
+from fnlsolve.language.problem import Problem
 from fnlsolve.results.solution import Solution
+from fnlsolve.scheme.state import State
 from fnlsolve.solving.delivery import solution_of, warn_of_doubts
 from fnlsolve.solving.search import Search
 from fnlsolve.solving.settings import InitialGuess, Settings
-from fnlsolve.symbolic.aliases import Changes
-from fnlsolve.symbolic.problem import Problem
 
 
 @known_options_only

@@ -5,15 +5,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fnlsolve.discretisation.state import State
-from fnlsolve.discretisation.system import MixedSystem
-from fnlsolve.newton.attempts import Attempt
+from fnlsolve.language.boundary import Transport
 from fnlsolve.newton.runs import Run
-from fnlsolve.newton.stabilisation import Treatment
 from fnlsolve.parallel import worst_place
 from fnlsolve.results.failure import ConvergenceError
+from fnlsolve.scheme.state import State
+from fnlsolve.scheme.system import MixedSystem
+from fnlsolve.solving.attempts import Attempt
 from fnlsolve.solving.settings import Settings
-from fnlsolve.symbolic.boundary import Transport
+from fnlsolve.stabilisation.treatment import Treatment
 from fnlsolve.verification.branch import negative_rhs
 from fnlsolve.verification.equation import not_finite
 from fnlsolve.verification.inspection import Inspection

@@ -5,9 +5,12 @@ import warnings
 import firedrake as fd
 import numpy as np
 
-from fnlsolve.discretisation.indicators import Indicators
-from fnlsolve.discretisation.refinement import refine_locally, require_locally_refinable
 from fnlsolve.errors import ProblemError, require_count, require_size, warn
+from fnlsolve.expressions.rewriting import outermost
+from fnlsolve.language.masses import PointMass
+from fnlsolve.language.problem import Problem
+from fnlsolve.measuring.indicators import Indicators
+from fnlsolve.meshes.refinement import refine_locally, require_locally_refinable
 from fnlsolve.parallel import total
 from fnlsolve.progress import report
 from fnlsolve.records import Level
@@ -16,9 +19,6 @@ from fnlsolve.results.study import level_of, prepare_output, study_of, write_tab
 from fnlsolve.solving.delivery import solution_of, warn_of_doubts
 from fnlsolve.solving.search import Found, Search
 from fnlsolve.solving.settings import Option, Settings, require_problem
-from fnlsolve.symbolic.masses import PointMass
-from fnlsolve.symbolic.problem import Problem
-from fnlsolve.symbolic.rewriting import outermost
 from fnlsolve.writing import PathLike
 
 # Stop when the mesh has this share of the unknowns allowed.

@@ -6,6 +6,7 @@ import firedrake as fd
 import numpy as np
 
 from fnlsolve.errors import ProblemError
+from fnlsolve.language.problem import Problem
 from fnlsolve.newton.runs import METHODS
 from fnlsolve.parallel import largest
 from fnlsolve.progress import report, silenced
@@ -15,7 +16,6 @@ from fnlsolve.results.study import level_of
 from fnlsolve.solving.delivery import solution_of, warn_of_doubts
 from fnlsolve.solving.search import Search
 from fnlsolve.solving.settings import Option, Settings
-from fnlsolve.symbolic.problem import Problem
 
 
 def compare(problem: Problem, mesh: fd.MeshGeometry, **options: Option) -> Comparison:

@@ -5,9 +5,10 @@ from dataclasses import replace
 
 import firedrake as fd
 
-from fnlsolve.discretisation.measures import errors_against
-from fnlsolve.discretisation.refinement import refine_uniformly
 from fnlsolve.errors import ProblemError, require_count
+from fnlsolve.language.problem import Problem
+from fnlsolve.measuring.measures import errors_against
+from fnlsolve.meshes.refinement import refine_uniformly
 from fnlsolve.progress import report
 from fnlsolve.records import Level
 from fnlsolve.results.solution import Solution
@@ -15,7 +16,6 @@ from fnlsolve.results.study import Study, level_of, prepare_output, study_of, wr
 from fnlsolve.solving.delivery import solution_of, warn_of_doubts
 from fnlsolve.solving.search import Search
 from fnlsolve.solving.settings import Option, Settings, require_problem
-from fnlsolve.symbolic.problem import Problem
 from fnlsolve.writing import PathLike
 
 

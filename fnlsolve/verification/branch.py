@@ -2,10 +2,11 @@
 
 import numpy as np
 
-from fnlsolve.discretisation.measures import eigenvalue_range
+from fnlsolve.arrays.numeric import greatest
+from fnlsolve.expressions.variables import pack, packed_identity, variables
+from fnlsolve.measuring.measures import eigenvalue_range
 from fnlsolve.parallel import largest, smallest, worst_place
-from fnlsolve.symbolic.variables import pack, packed_identity, variables
-from fnlsolve.verification.inspection import Inspection, greatest
+from fnlsolve.verification.inspection import Inspection
 
 # Near a singularity of a true solution, errors in H make a matrix indefinite by up to this share.
 CLEARLY_INDEFINITE = 0.1

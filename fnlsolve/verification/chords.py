@@ -6,12 +6,12 @@ The equation is not tested on a Dirichlet boundary, so nothing else would notice
 import numpy as np
 from scipy.spatial import ConvexHull, KDTree
 
-from fnlsolve.discretisation.fields import probe
-from fnlsolve.discretisation.geometry import Facets
 from fnlsolve.errors import place
-from fnlsolve.parallel import largest, smallest
-from fnlsolve.symbolic.boundary import Dirichlet
-from fnlsolve.symbolic.variables import variables
+from fnlsolve.expressions.variables import variables
+from fnlsolve.language.boundary import Dirichlet
+from fnlsolve.meshes.geometry import Facets
+from fnlsolve.meshes.points import probe_shared
+from fnlsolve.parallel import gathered, largest, smallest
 from fnlsolve.verification.inspection import Inspection
 from fnlsolve.verification.surprises import other_branch
 
@@ -30,8 +30,8 @@ def creased_at_boundary(inspection: Inspection) -> str | None:
     middles, tangents = _reentrant(inspection.geometry.whole_boundary)
     offsets = np.concatenate([[0], REACHES, -REACHES]) * inspection.spaces.diameter
     points = (middles[:, None] + offsets[:, None] * tangents[:, None]).reshape(-1, d)
-    found = probe(inspection.candidate.u, points[: len(points) * (comm.rank == 0)], 1e-6)
-    values = inspection.written.side * comm.bcast(found).reshape(len(middles), len(offsets))
+    found = probe_shared(inspection.candidate.u, points)
+    values = inspection.written.side * found.reshape(len(middles), len(offsets))
     rise = values[:, :1] - sum(np.split(values[:, 1:], 2, axis=1)) / 2
     # A chord ends where it first leaves the domain.
     rise = np.where(np.isfinite(np.cumsum(rise, axis=1)), rise, 0).max(axis=1)
@@ -71,7 +71,7 @@ def concave_data(inspection: Inspection) -> str | None:
     comm, u, d = inspection.comm, inspection.candidate.u.dat.data_ro, inspection.dimension
     nodes = inspection.inspector.boundary_vertices
     mine = np.column_stack([inspection.spaces.nodes[nodes], inspection.written.side * u[nodes]])
-    rows = np.unique(np.concatenate(comm.allgather(mine)), axis=0)
+    rows = np.unique(gathered(comm, mine), axis=0)
     rows = rows[:: 1 + len(rows) // MOST_PLACES]
     extent = largest(comm, u) - smallest(comm, u) + inspection.noise
     if np.ptp(rows[:, d]) <= CREASE * extent:

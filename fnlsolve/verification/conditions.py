@@ -7,17 +7,17 @@ import firedrake as fd
 import numpy as np
 import sympy as sp
 
-from fnlsolve.discretisation.data import at_nodes
-from fnlsolve.discretisation.fields import data_values
-from fnlsolve.discretisation.parts import BoundaryPart
+from fnlsolve.arrays.numeric import evaluate_together, restrict
+from fnlsolve.data.fields import data_values
+from fnlsolve.data.values import at_nodes
 from fnlsolve.errors import brief
+from fnlsolve.expressions.aliases import Numbers
+from fnlsolve.expressions.calculus import derivative
+from fnlsolve.expressions.variables import variables
+from fnlsolve.language.boundary import NORMAL, Condition, Dirichlet, as_equation
+from fnlsolve.meshes.parts import BoundaryPart
 from fnlsolve.parallel import total, worst_place
-from fnlsolve.symbolic.aliases import Numbers
-from fnlsolve.symbolic.boundary import NORMAL, Condition, Dirichlet, as_equation
-from fnlsolve.symbolic.calculus import derivative
-from fnlsolve.symbolic.numeric import evaluate_together, restrict
-from fnlsolve.symbolic.variables import variables
-from fnlsolve.symbolic.written import SIZES, size_of
+from fnlsolve.structure.written import SIZES, size_of
 from fnlsolve.verification.inspection import Inspection
 
 # A condition on the gradient is imposed only weakly, so B may be this share of its terms' size.

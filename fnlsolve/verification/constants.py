@@ -2,11 +2,11 @@
 
 import numpy as np
 
+from fnlsolve.arrays.numeric import evaluate_together
+from fnlsolve.expressions.variables import variables
+from fnlsolve.language.boundary import as_equation
 from fnlsolve.parallel import largest, worst_place
-from fnlsolve.symbolic.boundary import Dirichlet, as_equation
-from fnlsolve.symbolic.numeric import evaluate_together
-from fnlsolve.symbolic.variables import variables
-from fnlsolve.symbolic.written import SIZES
+from fnlsolve.structure.written import SIZES
 from fnlsolve.verification.conditions import BoundaryValues
 from fnlsolve.verification.inspection import Inspection
 
@@ -23,7 +23,7 @@ def free_constant(inspection: Inspection) -> str | None:
             np.sum(comm.allgather(np.bincount(piece_of_cell[cells], minlength=count)), axis=0) > 0
         )
 
-    fixed = pieces_with(_with_dirichlet_node(inspection))
+    fixed = pieces_with(inspection.inspector.at_dirichlet)
     if not fixed.all():
         fixed |= pieces_with(_feeling_a_constant(inspection))
     centres = inspection.geometry.centres[: len(piece_of_cell)]
@@ -34,14 +34,6 @@ def free_constant(inspection: Inspection) -> str | None:
         f"nothing fixes the constant in u on {piece}: it has no Dirichlet data, and neither F nor "
         "a boundary condition changes with u there"
     )
-
-
-def _with_dirichlet_node(inspection: Inspection) -> np.ndarray:
-    space = inspection.spaces.scalar
-    is_given = np.zeros(space.dof_dset.total_size, dtype=bool)
-    for part, condition in inspection.conditions:
-        is_given[part.nodes] |= isinstance(condition, Dirichlet)
-    return np.flatnonzero(is_given[space.cell_node_map().values].any(axis=1))
 
 
 def _feeling_a_constant(inspection: Inspection) -> np.ndarray:

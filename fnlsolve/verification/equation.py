@@ -3,17 +3,17 @@
 import numpy as np
 import sympy as sp
 
-from fnlsolve.discretisation.data import described
+from fnlsolve.arrays.numeric import evaluate, greatest, restrict
+from fnlsolve.data.values import described
 from fnlsolve.errors import brief
+from fnlsolve.expressions.aliases import Values
+from fnlsolve.expressions.nodes import Tabulated
+from fnlsolve.expressions.printing import as_written
+from fnlsolve.expressions.variables import variables
+from fnlsolve.language.boundary import Dirichlet
 from fnlsolve.parallel import largest, total, worst_place
-from fnlsolve.symbolic.aliases import Values
-from fnlsolve.symbolic.boundary import Dirichlet
-from fnlsolve.symbolic.nodes import Tabulated
-from fnlsolve.symbolic.numeric import evaluate, restrict
-from fnlsolve.symbolic.printing import as_written
-from fnlsolve.symbolic.variables import variables
-from fnlsolve.symbolic.written import SIZES
-from fnlsolve.verification.inspection import TOUCHING, Inspection, Terms, greatest
+from fnlsolve.structure.written import SIZES
+from fnlsolve.verification.inspection import TOUCHING, Inspection, Terms
 
 # Where U is smooth, the mean of F − f around a vertex may be this share of the size of its terms.
 IMBALANCE = 0.002

@@ -1,6 +1,5 @@
 """A candidate, and the values that the checks read off it."""
 
-import functools
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -10,22 +9,22 @@ import firedrake as fd
 import numpy as np
 import sympy as sp
 
-from fnlsolve.discretisation.assembly import Input, interpolation
-from fnlsolve.discretisation.fields import data_values
-from fnlsolve.discretisation.geometry import Geometry
-from fnlsolve.discretisation.hats import HatMeans
-from fnlsolve.discretisation.jumps import Jumps
-from fnlsolve.discretisation.parts import BoundaryPart
-from fnlsolve.discretisation.pieces import pieces_of
-from fnlsolve.discretisation.spaces import Spaces, vector_space
+from fnlsolve.arrays.numeric import evaluate_together, greatest, restrict
+from fnlsolve.backend.assembly import Input, interpolation
+from fnlsolve.data.fields import data_values
+from fnlsolve.data.jumps import Jumps
+from fnlsolve.expressions.aliases import Numbers
+from fnlsolve.expressions.calculus import derivative
+from fnlsolve.expressions.variables import pack, state_symbols, variables
+from fnlsolve.language.boundary import Condition, Dirichlet
+from fnlsolve.language.problem import Problem
+from fnlsolve.measuring.hats import HatMeans
+from fnlsolve.meshes.geometry import Geometry
+from fnlsolve.meshes.parts import BoundaryPart
+from fnlsolve.meshes.pieces import pieces_of
+from fnlsolve.meshes.spaces import Spaces, vector_space
 from fnlsolve.parallel import largest
-from fnlsolve.symbolic.aliases import Numbers
-from fnlsolve.symbolic.boundary import Condition
-from fnlsolve.symbolic.calculus import derivative
-from fnlsolve.symbolic.numeric import evaluate_together, restrict
-from fnlsolve.symbolic.problem import Problem
-from fnlsolve.symbolic.variables import pack, state_symbols, variables
-from fnlsolve.symbolic.written import SIZES, size_of, written_form
+from fnlsolve.structure.written import SIZES, size_of, written_form
 
 # Rounding errors in U put up to this share of |U| / h² into H, and of |U| / h into ∇U.
 NOISE = 1e-11
@@ -80,6 +79,14 @@ class Inspector:
     @cached_property
     def pieces(self) -> tuple[int, np.ndarray]:
         return pieces_of(self.geometry)
+
+    @cached_property
+    def at_dirichlet(self) -> np.ndarray:
+        """For each cell, whether one of its nodes has a Dirichlet value."""
+        spaces, is_given = self.spaces, np.zeros((self.spaces.owned, 1))
+        for part, condition in self.conditions:
+            is_given[part.nodes] += isinstance(condition, Dirichlet)
+        return spaces.with_halo(is_given)[spaces.scalar.cell_node_map().values, 0].any(axis=1)
 
     @cached_property
     def boundary_vertices(self) -> np.ndarray:
@@ -239,8 +246,3 @@ class Inspection:
         )
         reach = self.written.side * (self.dimension + NUDGE) * np.abs(entries).max(axis=0) / stretch
         return [aside, nudged, nudged | {M[i, i]: nudged[M[i, i]] + reach for i in range(M.rows)}]
-
-
-def greatest(rows: np.ndarray) -> np.ndarray:
-    """The largest absolute value in each column, without a copy of them all."""
-    return functools.reduce(np.maximum, map(np.abs, rows))

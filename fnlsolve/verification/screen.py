@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from fnlsolve.discretisation.measures import eigenvalue_range
+from fnlsolve.arrays.numeric import greatest
+from fnlsolve.expressions.rewriting import outermost
+from fnlsolve.language.masses import PointMass
+from fnlsolve.measuring.measures import eigenvalue_range
 from fnlsolve.parallel import largest, smallest
-from fnlsolve.symbolic.boundary import Dirichlet
-from fnlsolve.symbolic.masses import PointMass
-from fnlsolve.symbolic.rewriting import outermost
 from fnlsolve.verification.branch import orientation
-from fnlsolve.verification.inspection import Inspection, greatest
+from fnlsolve.verification.inspection import Inspection
 
 # Where F′ vanishes, this share of its mean size stands in for it.
 LEAST_STIFFNESS = 0.01
@@ -52,9 +52,9 @@ def suspicion(inspection: Inspection) -> np.ndarray:
             errors *= np.where(inspection.evaluate(masses).any(axis=0), SPREAD_MASS, 1)
         is_peak = slopes > PEAK * typical
         if largest(comm, is_peak) > 0:
-            errors += (
-                MISSED_MASS * (is_peak & _is_clear_of_dirichlet(inspection)) * residual / typical
-            )
+            # Next to Dirichlet data U is pinned, and a singularity does no harm far away.
+            is_free = np.repeat(~inspection.inspector.at_dirichlet, rule.points_per_cell)
+            errors += MISSED_MASS * (is_peak & is_free) * residual / typical
         by_cell = rule.by_cell(errors).mean(axis=1) * inspection.spaces.cell_size.dat.data_ro**2
         u = inspection.candidate.u.dat.data_ro
         scores = np.nan_to_num(
@@ -80,15 +80,6 @@ def _rectification(inspection: Inspection, scores: np.ndarray) -> np.ndarray:
             GREATEST_FACTOR,
         )
     return factors
-
-
-def _is_clear_of_dirichlet(inspection: Inspection) -> np.ndarray:
-    """Next to Dirichlet data U is pinned, and a singularity does no harm far away."""
-    spaces, is_given = inspection.spaces, np.zeros((inspection.spaces.owned, 1))
-    for part, condition in inspection.conditions:
-        is_given[part.nodes] += isinstance(condition, Dirichlet)
-    touches = spaces.with_halo(is_given)[spaces.scalar.cell_node_map().values, 0].any(axis=1)
-    return np.repeat(~touches, inspection.rule.points_per_cell)
 
 
 def _inertia(inspection: Inspection) -> np.ndarray | float:

@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from fnlsolve.discretisation.fields import data_values
+from fnlsolve.arrays.numeric import evaluate_together
+from fnlsolve.data.fields import data_values
+from fnlsolve.expressions.rewriting import substitute
+from fnlsolve.expressions.variables import pack, state_symbols, variables
+from fnlsolve.language.boundary import Dirichlet
+from fnlsolve.language.problem import state_of
 from fnlsolve.parallel import largest, smallest, total, worst_place
-from fnlsolve.symbolic.boundary import Dirichlet
-from fnlsolve.symbolic.numeric import evaluate_together
-from fnlsolve.symbolic.problem import state_of
-from fnlsolve.symbolic.rewriting import substitute
-from fnlsolve.symbolic.variables import pack, state_symbols, variables
 from fnlsolve.verification.branch import orientation
 from fnlsolve.verification.inspection import Inspection
 

@@ -5,12 +5,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial import ConvexHull
 
-from fnlsolve.discretisation.fields import level_set_of
-from fnlsolve.discretisation.measures import as_matrices
+from fnlsolve.data.fields import level_set_of
+from fnlsolve.expressions.variables import variables
+from fnlsolve.grids.bodies import bounded_parts
+from fnlsolve.language.boundary import Transport
+from fnlsolve.measuring.measures import as_matrices
 from fnlsolve.parallel import largest, smallest
-from fnlsolve.symbolic.bodies import bounded_parts
-from fnlsolve.symbolic.boundary import Transport
-from fnlsolve.symbolic.variables import variables
 from fnlsolve.verification.inspection import Inspection
 
 # The volume that the equation carries may differ from the target's by this share on a coarse mesh.

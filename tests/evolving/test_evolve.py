@@ -9,7 +9,7 @@ from PIL import Image
 
 import fnlsolve as fnl
 from fnlsolve.cli.main import main
-from fnlsolve.discretisation.state import State
+from fnlsolve.scheme.state import State
 from problems import american_put, uncertain_volatility
 from tests.support import METHODS, M, distance, p, u, x
 

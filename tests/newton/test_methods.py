@@ -5,8 +5,8 @@ import firedrake as fd
 import pytest
 
 import fnlsolve as fnl
-from fnlsolve.discretisation import nonvariational
 from fnlsolve.newton import fnfem
+from fnlsolve.scheme import nonvariational
 from problems import bellman, cubic, linear_steep, pucci_smooth, sine
 from tests.support import METHODS, SMOOTH, WAVE, M, distance, p, perturbed, square, u
 

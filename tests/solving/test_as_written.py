@@ -7,7 +7,7 @@ import scipy.special
 import sympy as sp
 
 import fnlsolve as fnl
-from fnlsolve.symbolic.numeric import evaluate
+from fnlsolve.arrays.numeric import evaluate
 from tests.support import (
     BOWL,
     BOWL_DEPTH,

@@ -6,7 +6,7 @@ import pytest
 import sympy as sp
 
 import fnlsolve as fnl
-from fnlsolve.discretisation.spaces import node_positions
+from fnlsolve.meshes.spaces import node_positions
 from problems import (
     cubic,
     monge_ampere_c1,

@@ -1,0 +1,1 @@
+"""Evaluate expressions, and optimise controls, at many points with NumPy."""

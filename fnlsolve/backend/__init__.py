@@ -1,0 +1,1 @@
+"""Thin helpers over PETSc and Firedrake's assembly."""

@@ -1,1 +1,0 @@
-"""The discrete equations on one mesh: spaces, data, residual and Jacobian."""

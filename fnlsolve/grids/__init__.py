@@ -1,0 +1,1 @@
+"""Data on regular grids, images, and convex sets."""

@@ -1,0 +1,1 @@
+"""What a user writes: problems, conditions, controls, parameters and point masses."""

@@ -1,0 +1,67 @@
+"""Boundary conditions on the gradient."""
+
+from dataclasses import dataclass
+
+import sympy as sp
+
+from fnlsolve.expressions.aliases import Expression
+from fnlsolve.expressions.rewriting import scalar_expression
+from fnlsolve.expressions.variables import variables
+
+# The outward normal of length 1.
+NORMAL = sp.symbols("n:3", cls=sp.Dummy, real=True)
+
+
+@dataclass(frozen=True, init=False, repr=False)
+class Condition:
+    expression: sp.Expr
+
+    def __init__(self, expression: Expression) -> None:
+        name = f"the {type(self).__name__} condition"
+        object.__setattr__(self, "expression", scalar_expression(name, expression))
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({self.expression})"
+
+
+class Dirichlet(Condition):
+    """u = g. Users write it as ``dirichlet=g``."""
+
+
+class Neumann(Condition):
+    """The boundary condition ∂u/∂n = g(u, x), with n the outward normal.
+
+    >>> problem = fnl.Problem(M.trace() - u, x[0], boundary=fnl.Neumann(0))
+    """
+
+    def __init__(self, g: Expression) -> None:
+        super().__init__(g)
+
+
+class Oblique(Condition):
+    """The boundary condition B(∇u, u, x) = 0, where ∂B/∂p is not tangent to the boundary.
+
+    >>> slanted = fnl.Oblique(p[0] + p[1] / 2 + u - 1)
+    >>> problem = fnl.Problem(M.trace(), 1, {1: 0, 3: 0, 4: 0}, boundary={2: slanted})
+    """
+
+    def __init__(self, B: Expression) -> None:
+        super().__init__(B)
+
+
+class Transport(Condition):
+    """The condition that ∇u maps the domain onto the convex set {p : b(p) ≤ 0}.
+
+    >>> onto_disk = fnl.Transport(p.dot(p) - 1)
+    >>> problem = fnl.Problem(M.det(), 1, boundary=onto_disk)
+    """
+
+    def __init__(self, b: Expression) -> None:
+        super().__init__(b)
+
+
+def as_equation(condition: Condition, d: int) -> sp.Expr:
+    """The B of B = 0, for a condition on the gradient."""
+    if isinstance(condition, Neumann):
+        return variables(d).p.dot(NORMAL[:d]) - condition.expression
+    return condition.expression

@@ -1,0 +1,36 @@
+"""An implicit time step as an elliptic problem: u_t becomes a (u − w)."""
+
+import sympy as sp
+
+from fnlsolve.errors import ProblemError
+from fnlsolve.expressions.nodes import Rate
+from fnlsolve.expressions.variables import TIME, TIME_DERIVATIVE, variables
+from fnlsolve.language.problem import Problem, statement_of, with_rate
+
+# The a, which is about 1 / Δt, and the w, a combination of earlier solutions.
+PACE, PAST = sp.Dummy("pace", real=True), sp.Dummy("past", real=True)
+
+
+def implicit_step(problem: Problem) -> Problem:
+    """Its parameters include TIME, PACE and PAST."""
+    if not statement_of(problem).residual.has(TIME_DERIVATIVE):
+        raise ProblemError(
+            "The problem has no time derivative. Use fnlsolve.solve, or write it with the u_t of "
+            "fnlsolve.time_variables()."
+        )
+    rate = Rate(variables(problem.dimension).u, PACE, PAST)
+    return with_rate(problem, rate, {TIME: 0.0, PACE: 1.0, PAST: 0.0})
+
+
+def require_steady(problem: Problem) -> None:
+    statement = statement_of(problem)
+    if statement.residual.has(TIME_DERIVATIVE):
+        raise ProblemError(
+            "The problem has the time derivative u_t. Solve it with fnlsolve.evolve."
+        )
+    parts = [statement.residual, *(c.expression for c in statement.conditions.values())]
+    if TIME not in problem.parameters and any(part.has(TIME) for part in parts):
+        raise ProblemError(
+            "The problem depends on the time t but has no u_t. Add u_t and use fnlsolve.evolve, or "
+            "give t a value with parameters={t: ...}."
+        )

@@ -1,0 +1,1 @@
+"""Measure a discrete solution: errors, convexity, controls, error indicators."""

@@ -1,0 +1,1 @@
+"""A mesh's geometry, boundary parts, spaces and refinement."""

@@ -1,0 +1,58 @@
+"""Read a Function at given points, by Firedrake's collective point evaluation."""
+
+import firedrake as fd
+import numpy as np
+from numpy.typing import ArrayLike
+
+from fnlsolve.errors import ProblemError
+from fnlsolve.parallel import worst_place
+
+
+def probe(function: fd.Function, points: np.ndarray, tolerance: float | None = None) -> np.ndarray:
+    """Values at points that may differ from rank to rank; NaN outside the mesh.
+
+    The tolerance is how far outside a cell a point may lie, as a share of the cell.
+    """
+    mesh = function.function_space().mesh()
+    points, usual = np.ascontiguousarray(points), mesh.tolerance  # Firedrake assumes that layout.
+    try:
+        return fd.PointEvaluator(mesh, points, tolerance, "ignore", False).evaluate(function)
+    finally:
+        if mesh.tolerance != usual:
+            mesh.tolerance = usual
+
+
+def values_at(
+    function: fd.Function, points: np.ndarray, name: str, tolerance: float | None = None
+) -> np.ndarray:
+    """The same, but a point outside the mesh is an error."""
+    mesh = function.function_space().mesh()
+    if mesh.geometric_dimension != points.shape[1]:
+        raise ProblemError(f"{name} lives on a mesh of dimension {mesh.geometric_dimension}.")
+    values = probe(function, points, tolerance)
+    missing = ~np.isfinite(values).all(axis=tuple(range(1, values.ndim)))
+    if where := worst_place(mesh.comm, missing, points):
+        raise ProblemError(
+            f"{name} is not finite at {where}, or its mesh does not cover that point."
+        )
+    return values
+
+
+def as_points(points: ArrayLike, d: int) -> tuple[np.ndarray, bool]:
+    """An array with a row a point, and whether just one point was given."""
+    try:
+        array = np.array(points, dtype=float)
+    except (TypeError, ValueError):
+        raise ProblemError("Points must be numbers, with the same count for each point.") from None
+    single = array.ndim == (0 if d == 1 else 1)
+    if d == 1 and array.ndim <= 1:
+        array = array.reshape(-1, 1)
+    if not 1 <= array.ndim <= 2 or array.shape[-1] != d or not np.isfinite(array).all():
+        raise ProblemError(f"Each point needs {d} finite coordinates; got shape {array.shape}.")
+    return array.reshape(-1, d), single
+
+
+def probe_shared(function: fd.Function, points: np.ndarray) -> np.ndarray:
+    """Values at points that every rank has; NaN outside the mesh."""
+    comm = function.comm
+    return comm.bcast(probe(function, points[: len(points) * (comm.rank == 0)], 1e-6))

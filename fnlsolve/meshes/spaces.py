@@ -1,0 +1,200 @@
+"""The function spaces and the quadrature rule of a discretisation."""
+
+import math
+from functools import cached_property
+
+import firedrake as fd
+import numpy as np
+from firedrake.petsc import PETSc
+from scipy.spatial import KDTree
+
+from fnlsolve.backend.assembly import UFLExpression, interpolation
+from fnlsolve.errors import ProblemError
+from fnlsolve.parallel import largest, smallest, total
+
+# By dimension. Beyond these, compiling the kernels takes many minutes, and rounding errors in the
+# Hessian exceed what the degree gains.
+HIGHEST_DEGREE = {1: 20, 2: 12, 3: 7}
+
+
+def require_degree(degree: int, dimension: int) -> None:
+    if degree > HIGHEST_DEGREE[dimension]:
+        raise ProblemError(
+            f"The highest degree in {dimension}D is {HIGHEST_DEGREE[dimension]}, not {degree}. "
+            "Use a finer mesh for more accuracy."
+        )
+
+
+def require_mesh(mesh: fd.MeshGeometry, dimension: int) -> None:
+    if not isinstance(mesh, fd.MeshGeometry):
+        raise ProblemError(
+            f"mesh must be a Firedrake mesh, not a {type(mesh).__name__}. "
+            "To use a file, call fnlsolve.read_mesh(path)."
+        )
+    is_hexahedral = mesh.topological_dimension == 3 and not mesh.ufl_cell().is_simplex
+    if mesh.extruded or is_hexahedral or mesh.topological_dimension != mesh.geometric_dimension:
+        raise ProblemError(
+            "Hexahedra, extruded meshes, and curves or surfaces in a space of higher dimension are "
+            "not supported. Use intervals, triangles, quadrilaterals or tetrahedra."
+        )
+    if mesh.geometric_dimension != dimension:
+        raise ProblemError(
+            f"The problem has dimension {dimension}, but the mesh has dimension "
+            f"{mesh.geometric_dimension}. Write it with variables({mesh.geometric_dimension})."
+        )
+
+
+def bounding_box(mesh: fd.MeshGeometry) -> np.ndarray:
+    """One row (low, high) an axis."""
+    axes = mesh.coordinates.dat.data_ro.reshape(-1, mesh.geometric_dimension).T
+    return np.array([[smallest(mesh.comm, axis), largest(mesh.comm, axis)] for axis in axes])
+
+
+def vector_space(space: fd.FunctionSpace, size: int) -> fd.FunctionSpace:
+    # Making a space takes longer than a time step on a small mesh, so they are kept.
+    kept = vars(space).setdefault("_fnlsolve_vector_spaces", {})
+    if size not in kept:
+        kept[size] = _lean(fd.VectorFunctionSpace(space.mesh(), space.ufl_element(), dim=size))
+    return kept[size]
+
+
+def _lean(space: fd.FunctionSpace) -> fd.FunctionSpace:
+    """PyOP2 keeps a whole vector a space, just for its sizes. Untouched zeros take no memory."""
+    dofs = space.dof_dset
+    if "layout_vec" not in vars(dofs):
+        zeros = np.zeros(dofs.size * dofs.cdim)
+        dofs.layout_vec = PETSc.Vec().createWithArray(zeros, bsize=dofs.cdim, comm=dofs.comm)
+    return space
+
+
+def sample(space: fd.FunctionSpace, expressions: list[UFLExpression]) -> np.ndarray:
+    """UFL scalars at the nodes of a space that this rank owns, one column each."""
+    values = fd.Function(vector_space(space, len(expressions)))
+    interpolation(fd.as_vector(expressions), values)()
+    return values.dat.data_ro.reshape(-1, len(expressions))
+
+
+def resampled(function: fd.Function, space: fd.FunctionSpace) -> np.ndarray:
+    """A scalar Function at the nodes of another space on its mesh, by a loop that is kept."""
+    kept, element = vars(space).setdefault("_fnlsolve_samplers", {}), function.ufl_element()
+    if element not in kept:
+        given, values = fd.Function(fd.FunctionSpace(space.mesh(), element)), fd.Function(space)
+        kept[element] = given, values, interpolation(given, values)
+    given, values, run = kept[element]
+    given.dat.data_wo[:] = function.dat.data_ro.reshape(given.dat.data_ro.shape)
+    run()
+    return values.dat.data_ro.copy()
+
+
+def node_positions(space: fd.FunctionSpace) -> np.ndarray:
+    return sample(space, list(fd.SpatialCoordinate(space.mesh())))
+
+
+def global_numbers(space: fd.FunctionSpace) -> np.ndarray:
+    """(cell, node), for this rank's cells and its halo. Ranks number their nodes in turn."""
+    return space.dof_dset.lgmap.indices[space.cell_node_map().values_with_halo]
+
+
+def nearest(
+    candidates: np.ndarray, points: np.ndarray, within: float = np.inf
+) -> tuple[np.ndarray, np.ndarray]:
+    """For each point, the distance to the nearest candidate and that candidate's row."""
+    # Loaded kernels make the processor flush tiny numbers to zero, and then building a balanced
+    # tree on points with equal coordinates overflows the stack.
+    return KDTree(candidates, balanced_tree=False).query(points, distance_upper_bound=within)
+
+
+class Quadrature:
+    """A rule of chosen degree: UFL's own estimate for a non-polynomial F can be huge."""
+
+    def __init__(self, mesh: fd.MeshGeometry, degree: int) -> None:
+        self.mesh, self.degree, self.comm = mesh, degree, mesh.comm
+        element = fd.FiniteElement("Quadrature", mesh.ufl_cell(), degree, quad_scheme="default")
+        self.space = _lean(fd.FunctionSpace(mesh, element))
+        self.points_per_cell = self.space.finat_element.space_dimension()
+        self.dx, self.ds, self.dS = (m(domain=mesh, degree=degree) for m in (fd.dx, fd.ds, fd.dS))
+
+    @cached_property
+    def points(self) -> np.ndarray:
+        return node_positions(self.space)
+
+    @cached_property
+    def weights(self) -> np.ndarray:
+        return fd.assemble(fd.TestFunction(self.space) * self.dx).dat.data_ro
+
+    def integrate(self, values: np.ndarray) -> float:
+        return total(self.comm, self.weights @ values if np.ndim(values) else self.weights * values)
+
+    def mean(self, values: np.ndarray) -> float:
+        return self.integrate(values) / self._volume
+
+    @cached_property
+    def _volume(self) -> float:
+        return total(self.comm, self.weights)
+
+    def by_cell(self, values: np.ndarray) -> np.ndarray:
+        """Reshape values at the points to (cell, point, ...), in the order of DG0's nodes."""
+        return values.reshape(-1, self.points_per_cell, *values.shape[1:])
+
+
+class Spaces:
+    """U and each stored entry of its Hessian lie in the same Lagrange space."""
+
+    def __init__(self, mesh: fd.MeshGeometry, degree: int) -> None:
+        require_degree(degree, mesh.geometric_dimension)
+        self.mesh, self.degree, self.comm = mesh, degree, mesh.comm
+        self.dimension = d = mesh.geometric_dimension
+        self.entries = d * (d + 1) // 2
+        self.scalar = fd.FunctionSpace(mesh, "CG", degree)
+        self.cells = fd.FunctionSpace(mesh, "DG", 0)
+        self.hessian = vector_space(self.scalar, self.entries)
+        self.mixed = self.scalar * self.hessian
+        # With fewer points, rough data lose mass and Newton is slower. Tetrahedra have enough.
+        self.quadrature = Quadrature(mesh, 2 * degree + (1 if d == 3 else 2))
+        self.owned, self.dofs = self.scalar.dof_dset.size, self.scalar.dim()
+        self.box = bounding_box(mesh)
+        self.diameter = float(np.linalg.norm(self.box[:, 1] - self.box[:, 0]))
+
+    @cached_property
+    def nodes(self) -> np.ndarray:
+        return node_positions(self.scalar)
+
+    @cached_property
+    def cell_size(self) -> fd.Function:
+        """(d! |K|)^(1/d), which for a right-angled simplex is the length of its legs."""
+        rule, d, size = self.quadrature, self.dimension, fd.Function(self.cells)
+        size.dat.data_wo[:] = (math.factorial(d) * rule.by_cell(rule.weights).sum(axis=1)) ** (
+            1 / d
+        )
+        return size
+
+    @cached_property
+    def tensor(self) -> fd.FunctionSpace:
+        return fd.TensorFunctionSpace(self.mesh, self.scalar.ufl_element())
+
+    def function_of(self, values: np.ndarray) -> fd.Function:
+        u = fd.Function(self.scalar, name="u")
+        u.dat.data_wo[:] = values
+        return u
+
+    def with_halo(self, values: np.ndarray) -> np.ndarray:
+        """Rows of values at this rank's nodes, and then at those of its halo."""
+        if self.comm.size == 1:
+            return values.astype(float)
+        function = fd.Function(vector_space(self.scalar, values.shape[1]))
+        function.dat.data_wo[:] = values.reshape(function.dat.data_ro.shape)
+        return function.dat.data_ro_with_halos.reshape(-1, values.shape[1])
+
+    def split(self, vector: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The parts for U and for H of a vector on the mixed space."""
+        return vector[: self.owned], vector[self.owned :].reshape(-1, self.entries)
+
+
+def on_lattice(
+    mesh: fd.MeshGeometry, expressions: list[UFLExpression], degree: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Lattice points of the reference cell, and this rank's values as (cell, point, expression)."""
+    family = "DG" if mesh.ufl_cell().is_simplex else "DQ"
+    space = fd.FunctionSpace(mesh, family, degree, variant="equispaced")
+    lattice = np.array(space.finat_element.dual_basis[1].points)
+    return lattice, sample(space, expressions)[space.cell_node_map().values]

@@ -1,0 +1,1 @@
+"""The scheme of Lakkis and Pryer: the finite element Hessian, the residual, its linearisations."""

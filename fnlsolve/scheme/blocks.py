@@ -1,0 +1,70 @@
+"""What either path makes of the equation's rows when it linearises them."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import firedrake as fd
+import numpy as np
+from firedrake.petsc import PETSc
+
+from fnlsolve.backend.assembly import Assembly, Input, UFLExpression
+from fnlsolve.scheme.forms import Forms
+from fnlsolve.scheme.hessian import definition_form
+from fnlsolve.scheme.state import Evaluation
+from fnlsolve.scheme.system import SHIFT
+
+# A form in a trial and a test function, or 0 if there is no such term.
+BilinearForm = Callable[[UFLExpression, UFLExpression], fd.Form | int]
+
+
+@dataclass(frozen=True, eq=False)
+class Blocks:
+    """The rows as a linear function of H, of U and of the compatibility unknown."""
+
+    by_hessian: Callable[[np.ndarray], np.ndarray]
+    by_u: PETSc.Mat | None
+    by_compatibility: np.ndarray | None
+    # One matrix for (U, H), with the definition of H as its second row.
+    assembled: Callable[[Evaluation], PETSc.Mat]
+
+
+class BlockAssembler:
+    """Assembles the forms of one path."""
+
+    def __init__(
+        self,
+        forms: Forms,
+        by_hessian: BilinearForm,
+        by_u: BilinearForm,
+        by_compatibility: UFLExpression | None,
+    ) -> None:
+        spaces, test = forms.spaces, fd.TestFunction(forms.spaces.scalar)
+        direction = Input(spaces.hessian)
+
+        def load_with_direction(evaluation: Evaluation, hessian: np.ndarray) -> None:
+            forms.load(evaluation)
+            direction.hold(hessian)
+
+        self._by_hessian = Assembly(by_hessian(direction.function, test), load_with_direction)
+        lower = by_u(fd.TrialFunction(spaces.scalar), test)
+        self._by_u = Assembly(lower, forms.load) if lower != 0 else None
+        self._by_compatibility = None
+        if by_compatibility is not None:
+            self._by_compatibility = Assembly(by_compatibility * test * forms.dx, forms.load)
+
+        u, hessian = fd.TrialFunctions(spaces.mixed)
+        psi, phi = fd.TestFunctions(spaces.mixed)
+        mixed = by_hessian(hessian, psi) + by_u(u, psi) + definition_form(spaces, u, hessian, phi)
+        if by_compatibility is not None:
+            # The unknown's dense column cannot be assembled. A shift stands in for it.
+            shift = fd.Constant(SHIFT / spaces.diameter**2)
+            mixed -= shift * forms.table.second_order[0] * u * psi * forms.dx
+        self.mixed = Assembly(mixed, forms.load, mat_type="aij")
+
+    def at(self, evaluation: Evaluation) -> Blocks:
+        return Blocks(
+            lambda hessian: self._by_hessian.vector(evaluation, hessian),
+            self._by_u.matrix(evaluation) if self._by_u else None,
+            self._by_compatibility.vector(evaluation) if self._by_compatibility else None,
+            self.mixed.matrix,
+        )

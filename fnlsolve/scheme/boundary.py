@@ -1,0 +1,178 @@
+"""Discrete boundary conditions.
+
+Dirichlet values are set at nodes. A condition B(∇U, U, x) = 0 adds −⟨w B, Ψ⟩ to the residual.
+With w ∂B/∂p · n = n · F′n this replaces the flux that the finite element Hessian holds.
+"""
+
+from typing import NamedTuple
+
+import firedrake as fd
+import numpy as np
+import sympy as sp
+
+from fnlsolve.backend.assembly import Input, UFLExpression, frozen
+from fnlsolve.data.fields import lookup_of
+from fnlsolve.data.jumps import Jumps, spread_jumps
+from fnlsolve.data.values import at_nodes, require_finite
+from fnlsolve.expressions.aliases import Density, Parameters, Values
+from fnlsolve.expressions.calculus import derivative
+from fnlsolve.expressions.nodes import Slot, Tabulated
+from fnlsolve.expressions.rewriting import outermost
+from fnlsolve.expressions.variables import variables
+from fnlsolve.language.boundary import NORMAL, Condition, Dirichlet, Neumann, Transport
+from fnlsolve.language.parameters import current_number, fingerprint, is_field
+from fnlsolve.language.problem import ELSEWHERE, Problem, statement_of
+from fnlsolve.meshes.geometry import Geometry
+from fnlsolve.meshes.parts import BoundaryPart, locate
+from fnlsolve.meshes.spaces import Spaces
+from fnlsolve.scheme.boundary_table import BoundaryTable
+from fnlsolve.translation import to_ufl
+
+# A poor iterate can make ∂B/∂p tangent to the boundary. The weight w then counts this share of
+# |∂B/∂p| as its normal part, and stays bounded.
+LEAST_NORMAL_SHARE = 0.2
+
+
+class BoundaryTerm(NamedTuple):
+    """One condition on the gradient at one U: w, B, ∂B/∂p and ∂B/∂u."""
+
+    part: BoundaryPart
+    weight: UFLExpression
+    value: UFLExpression
+    by_p: UFLExpression
+    by_u: UFLExpression
+
+
+class BoundaryConditions:
+    def __init__(self, problem: Problem, spaces: Spaces, geometry: Geometry) -> None:
+        self.geometry = geometry
+        self.spaces, self._side = spaces, -1 if problem.branch == "concave" else 1
+        statement = statement_of(problem)
+        is_implied = problem.exact is not None and statement.conditions[ELSEWHERE] == Dirichlet(
+            problem.exact
+        )
+        self.located = located = locate(statement.conditions, spaces, is_implied)
+        self._dirichlet = [(part, c) for part, c in located if isinstance(c, Dirichlet)]
+        self.on_gradient = [(part, c) for part, c in located if not isinstance(c, Dirichlet)]
+        self.fixed = np.zeros(spaces.owned, dtype=bool)
+        for part, _ in self._dirichlet:
+            self.fixed[part.nodes] = True
+
+        exprs = [condition.expression for _, condition in self.on_gradient]
+        _, p, u, _ = variables(spaces.dimension)
+        self.has_dirichlet = bool(self._dirichlet)
+        anchored = any(expr.has(u) for expr in [statement.residual, *exprs])
+        self.floating = not self.has_dirichlet and not anchored
+        self.is_linear = not any(derivative(e, s).has(*p, u) for e in exprs for s in [*p, u])
+        self.is_nonlinear_in_gradient = any(derivative(e, s).has(*p) for e in exprs for s in p)
+        # Each parameter is a number plus a field, one of which is zero, so it may change its kind.
+        used = [symbol for symbol in problem.parameters if any(e.has(symbol) for e in exprs)]
+        self._slots = [symbol for symbol in used if isinstance(symbol, Slot)]
+        self._parameters = {
+            symbol: (fd.Constant(0.0), Input(spaces.scalar))
+            for symbol in used
+            if symbol not in self._slots
+        }
+        self.u, self._lagged_u = Input(spaces.scalar), Input(spaces.scalar)
+        nodes = outermost(
+            [part for e in exprs for part in (e, *(derivative(e, s) for s in [*p, u]))], Tabulated
+        )
+        self._tables = {
+            given: BoundaryTable(nodes, self._symbols(given), geometry, spaces.quadrature)
+            for given in ([self.u, self._lagged_u] if nodes else [])
+        }
+        self._known: tuple[object, tuple[np.ndarray, Jumps]] | None = None
+        self._zeros = frozen(np.zeros(spaces.owned))
+
+    def dirichlet_values(self, parameters: Parameters, spread: bool) -> tuple[np.ndarray, Jumps]:
+        """The values at the nodes, and the jumps that were spread in them."""
+        mark = spread, fingerprint([c.expression for _, c in self._dirichlet], parameters)
+        if self._known is None or self._known[0] != mark:
+            self._known = mark, self._dirichlet_values_anew(parameters, spread)
+        return self._known[1]
+
+    def _dirichlet_values_anew(
+        self, parameters: Parameters, spread: bool
+    ) -> tuple[np.ndarray, Jumps]:
+        spaces, values, given = self.spaces, np.zeros(self.spaces.owned), []
+        for part, condition in self._dirichlet:
+            name, expr, nodes = "The Dirichlet boundary data are", condition.expression, part.nodes
+            values[nodes] = at_nodes(expr, parameters, spaces, nodes)
+            require_finite(name, expr, values[nodes], spaces.nodes[nodes], spaces.comm)
+            given.append((part, condition, values.copy()))
+        values, jumps = spread_jumps(
+            self.geometry, spaces, given if spread else [], parameters, values
+        )
+        return frozen(values), jumps
+
+    def parameter_values(self, parameters: Parameters) -> Values:
+        """Those that the conditions on the gradient use."""
+        values: dict[sp.Symbol, Density] = {
+            slot: lookup_of(slot, parameters[slot], self.spaces.mesh) for slot in self._slots
+        }
+        for symbol in self._parameters:
+            if not is_field(parameters[symbol]):
+                values[symbol] = current_number(symbol, parameters[symbol])
+                continue
+            nodal = np.zeros(self.spaces.owned)
+            for part, condition in self.on_gradient:
+                if condition.expression.has(symbol):
+                    nodal[part.nodes] = at_nodes(symbol, parameters, self.spaces, part.nodes)
+            values[symbol] = frozen(nodal)
+        return values
+
+    def hold(self, values: Values, u: np.ndarray, lagged_u: np.ndarray) -> None:
+        """Give U, the lagged U and the parameters in ``terms`` their values."""
+        self.u.hold(u)
+        self._lagged_u.hold(lagged_u)
+        for symbol, (number, field) in self._parameters.items():
+            value = values[symbol]
+            number.assign(0 if isinstance(value, np.ndarray) else value)
+            field.hold(value if isinstance(value, np.ndarray) else self._zeros)
+
+        for table, given in zip(self._tables.values(), (u, lagged_u), strict=False):
+            table.fill(given, values)
+
+    def terms(self, A: UFLExpression) -> list[BoundaryTerm]:
+        """The weights use the lagged U, and its F′, which is A."""
+        normal = fd.FacetNormal(self.spaces.mesh)
+        return [
+            BoundaryTerm(
+                part,
+                fd.dot(normal, A * normal) * self._inverse_slope(condition),
+                *self._with_slopes(condition, self.u),
+            )
+            for part, condition in self.on_gradient
+        ]
+
+    def _symbols(self, given: Input) -> dict[sp.Symbol, UFLExpression]:
+        _, p, u, x = variables(self.spaces.dimension)
+        columns = [
+            *fd.grad(given.function),
+            given.function,
+            *fd.SpatialCoordinate(self.spaces.mesh),
+        ]
+        parameters = {s: number + field.function for s, (number, field) in self._parameters.items()}
+        return dict(zip([*p, u, *x], columns, strict=True)) | parameters
+
+    def _with_slopes(self, condition: Condition, given: Input) -> list[UFLExpression]:
+        """B, ∂B/∂p and ∂B/∂u."""
+        _, p, u, _ = variables(self.spaces.dimension)
+        normal, expr = fd.FacetNormal(self.spaces.mesh), condition.expression
+        mapping = self._symbols(given) | dict(zip(NORMAL, normal, strict=False))
+        mapping |= self._tables[given].as_ufl if self._tables else {}
+        value, by_u, *by_p = (
+            to_ufl(e, mapping) for e in [expr, *(derivative(expr, s) for s in [u, *p])]
+        )
+        if isinstance(condition, Neumann):
+            return [fd.dot(fd.grad(given.function), normal) - value, normal, -by_u]
+        return [value, fd.as_vector(by_p), by_u]
+
+    def _inverse_slope(self, condition: Condition) -> UFLExpression:
+        if isinstance(condition, Neumann):
+            return 1
+        _, by_p, _ = self._with_slopes(condition, self._lagged_u)
+        slope = fd.dot(by_p, fd.FacetNormal(self.spaces.mesh))
+        sign = self._side if isinstance(condition, Transport) else fd.conditional(slope < 0, -1, 1)
+        size = fd.max_value(sign * slope, LEAST_NORMAL_SHARE * fd.sqrt(fd.dot(by_p, by_p)))
+        return fd.conditional(size > 0, sign / fd.max_value(size, 1e-100), 0)

@@ -1,0 +1,140 @@
+"""The operator G and its derivatives at the quadrature points.
+
+One kernel evaluates them all, once an iterate. Every form then reads the stored values, so the
+forms are the same for all equations and stay cheap however costly F is.
+"""
+
+from collections.abc import Sequence
+
+import firedrake as fd
+import numpy as np
+import sympy as sp
+
+from fnlsolve.arrays.numeric import evaluate_together
+from fnlsolve.arrays.optimiser import MEMORY, POINT_NUMBERS, Peaks
+from fnlsolve.backend.assembly import Input, frozen, interpolation
+from fnlsolve.data.fields import StateSampler, lookup_of
+from fnlsolve.data.values import at_quadrature_points, require_finite
+from fnlsolve.expressions.aliases import Density, Numbers, Parameters, Values
+from fnlsolve.expressions.nodes import Slot
+from fnlsolve.expressions.variables import packed_identity, state_symbols
+from fnlsolve.language.parameters import fingerprint
+from fnlsolve.meshes.spaces import Spaces, vector_space
+from fnlsolve.parallel import everywhere
+from fnlsolve.scheme.state import Data, State
+from fnlsolve.structure.equation import COMPATIBILITY, CONTRAST, Equation, tabulated_nodes
+from fnlsolve.translation import to_ufl
+
+
+class Table(Input):
+    """Carries the table of an Evaluation into forms, and names its columns."""
+
+    def __init__(self, equation: Equation, spaces: Spaces) -> None:
+        lower = (spaces.dimension + 1) * equation.has_lower_order
+        self.width = 1 + spaces.entries + lower + equation.floating
+        super().__init__(vector_space(spaces.quadrature.space, self.width))
+        columns = [self.function[k] for k in range(self.width)]
+        self.value, self.second_order = columns[0], columns[1 : 1 + spaces.entries]
+        self.lower_order = columns[1 + spaces.entries :][:lower]
+        self.by_compatibility = columns[-1] if equation.floating else None
+
+
+class PointwiseOperator:
+    def __init__(self, equation: Equation, spaces: Spaces) -> None:
+        self.equation, self.spaces = equation, spaces
+        self.table = Table(equation, spaces)
+        outputs = [equation.attained(), *equation.second_order]
+        outputs += equation.lower_order if equation.has_lower_order else []
+        outputs += [equation.by_compatibility] if equation.floating else []
+
+        Q = spaces.quadrature.space
+        self._last: tuple[State, Data, np.ndarray] | None = None
+        # Each datum, with the fingerprint of the parameters that gave it.
+        self._known: dict[sp.Symbol, tuple[object, np.ndarray]] = {}
+        # Where the optimiser left off, from which its next climbs start.
+        self._peaks: dict[object, Peaks] = {}
+        self.sampler = StateSampler(spaces)
+        self._compatibility, self._contrast = fd.Constant(0.0), fd.Constant(1.0)
+        self._data = {symbol: Input(Q) for symbol in [*equation.data, *equation.viscosities]}
+        self._tabulated = {node: Input(Q) for node in tabulated_nodes(outputs)}
+        mapping = self.sampler.as_ufl | {
+            COMPATIBILITY: self._compatibility,
+            CONTRAST: self._contrast,
+        }
+        mapping |= {key: given.function for key, given in (self._data | self._tabulated).items()}
+        self._kernel = interpolation(to_ufl(sp.Matrix(outputs), mapping), self.table.function)
+
+    def data_for(self, parameters: Parameters) -> Values:
+        data, spaces = self.equation.data, self.spaces
+        marks = {symbol: fingerprint([expr], parameters) for symbol, expr in data.items()}
+        stale = [s for s in data if s not in self._known or self._known[s][0] != marks[s]]
+        rows = at_quadrature_points([data[symbol] for symbol in stale], parameters, spaces)
+        for symbol, row in zip(stale, rows, strict=True):
+            if symbol in self.equation.required_data:
+                require_finite(
+                    "The data are", data[symbol], row, spaces.quadrature.points, spaces.comm
+                )
+            self._known[symbol] = marks[symbol], frozen(row)
+        inviscid = dict.fromkeys(self.equation.viscosities, frozen(np.zeros(rows.shape[1])))
+        slots = [symbol for symbol in parameters if isinstance(symbol, Slot)]
+        lookups = {slot: lookup_of(slot, parameters[slot], spaces.mesh) for slot in slots}
+        return {**{symbol: self._known[symbol][1] for symbol in data}, **inviscid, **lookups}
+
+    def tabulate(self, state: State, data: Data) -> np.ndarray:
+        """The table of an Evaluation. A start is looked at several times, so the last is kept."""
+        last = self._last
+        is_same = last is not None and last[1] is data and last[0].equals(state)
+        if not everywhere(self.spaces.comm, is_same) or last is None:
+            self._last = last = None  # The table is large.
+            self._last = last = state, data, self._tabulated_anew(state, data)
+        return last[2]
+
+    def _tabulated_anew(self, state: State, data: Data) -> np.ndarray:
+        if self._tabulated:
+            nodes, numbers = list(self._tabulated), np.arange(len(self.spaces.quadrature.weights))
+            values = self.inputs(nodes, state, data) | {
+                MEMORY: lambda: self._peaks,
+                POINT_NUMBERS: numbers,
+            }
+            rows = evaluate_together(self.spaces.comm, nodes, values)
+            for target, row in zip(self._tabulated.values(), rows, strict=True):
+                target.hold(row)
+        for symbol, target in self._data.items():
+            target.hold(data.interior[symbol])
+        self.sampler.hold(state.u, state.hessian)
+        if self.equation.floating:
+            self._compatibility.assign(state.compatibility)
+            self._contrast.assign(data.contrast)
+        table = self.table.written_by(self._kernel)
+        with np.errstate(all="ignore"):
+            defined = everywhere(self.spaces.comm, np.isfinite(table.sum()))
+        return table if defined else frozen(self._with_stand_in_slopes(table.copy()))
+
+    def tabulate_poisson(self, source: Numbers) -> np.ndarray:
+        """The same for Δu − source, without its term in H."""
+        table = np.zeros((len(self.spaces.quadrature.weights), self.table.width))
+        table[:, 0] = -source
+        table[:, 1 : 1 + self.spaces.entries] = packed_identity(self.spaces.dimension)
+        return frozen(table)
+
+    def inputs(self, exprs: Sequence[sp.Expr], state: State, data: Data) -> dict[sp.Basic, Density]:
+        """The values at the quadrature points of what the equation's expressions depend on."""
+        # The weights are there to give even a constant expression a value at every point.
+        values: dict[sp.Basic, Density] = {"weights": self.spaces.quadrature.weights}
+        values[COMPATIBILITY], values[CONTRAST] = state.compatibility, data.contrast
+        if any(expr.has(*state_symbols(self.spaces.dimension)) for expr in exprs):
+            values |= self.sampler(state.u, state.hessian)
+        return {**values, **data.interior}
+
+    def evaluate(self, exprs: Sequence[sp.Expr], state: State, data: Data) -> np.ndarray:
+        return evaluate_together(self.spaces.comm, exprs, self.inputs(exprs, state, data))
+
+    def _with_stand_in_slopes(self, table: np.ndarray) -> np.ndarray:
+        # F′ only steers Newton's method, so any elliptic stand-in will do where it is undefined.
+        undefined = ~np.isfinite(table[:, 1:]).all(axis=1)
+        defined = table[~undefined, 1]
+        size = np.median(defined) if len(defined) else 1.0
+        table[undefined, 1:] = 0
+        identity = np.array(packed_identity(self.spaces.dimension))
+        table[undefined, 1 : 1 + self.spaces.entries] = (size or 1.0) * identity
+        return table

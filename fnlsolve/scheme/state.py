@@ -1,0 +1,99 @@
+"""The values that the discrete equations take and give. Arrays hold this rank's entries."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import sympy as sp
+
+from fnlsolve.backend.assembly import frozen
+from fnlsolve.data.jumps import Jumps
+from fnlsolve.expressions.aliases import Numbers, Parameters, Values
+
+
+@dataclass(frozen=True, eq=False)
+class State:
+    """U and the stored entries of H at the nodes, and the compatibility unknown."""
+
+    u: np.ndarray
+    hessian: np.ndarray
+    compatibility: float = 0.0
+
+    def __post_init__(self) -> None:
+        frozen(self.u)
+        frozen(self.hessian)
+
+    def equals(self, other: "State") -> bool:
+        """On this rank."""
+        pairs = (self.u, other.u), (self.hessian, other.hessian)
+        close = abs(self.compatibility - other.compatibility) <= 1e-15
+        return close and all(np.array_equal(*pair) for pair in pairs)
+
+    @property
+    def vector(self) -> np.ndarray:
+        return np.concatenate([self.u, self.hessian.ravel()])
+
+
+def combined(weights: Sequence[float], states: Sequence[State]) -> State:
+    """A linear combination. H is linear in U, so it stays the Hessian of U."""
+
+    def sum_of(parts: list[np.ndarray]) -> np.ndarray:
+        return np.tensordot(weights, parts, 1)
+
+    return State(
+        sum_of([state.u for state in states]),
+        sum_of([state.hessian for state in states]),
+        float(np.dot(weights, [state.compatibility for state in states])),
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class Data:
+    """What one solve's parameters make of the problem's data."""
+
+    parameters: Parameters
+    # Each data symbol and each viscosity of the Equation at the quadrature points, and the Lookups.
+    interior: Values
+    # The Dirichlet values at the nodes, and 0 at the free ones.
+    dirichlet: np.ndarray
+    # Each parameter of the conditions on the gradient: a number, or values at the nodes.
+    conditions: Values
+    # x and the parameters of the obstacles, at the nodes.
+    nodal: Mapping[sp.Basic, Numbers]
+    jumps: Jumps
+    # The power to which a ratio of densities is raised, on the way to the true one.
+    contrast: float = 1.0
+
+
+@dataclass(frozen=True, eq=False)
+class Lag:
+    """The iterate that weights the boundary and penalty terms: its U, and its F′ by cell."""
+
+    u: np.ndarray
+    coefficients: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class Evaluation:
+    """The operator at one state.
+
+    ``table`` has a row a quadrature point: G, the stored entries of F′, then ∂G/∂p and ∂G/∂u if
+    the equation has them, then ∂G/∂compatibility if it has that.
+    """
+
+    state: State
+    data: Data
+    table: np.ndarray
+    lag: Lag | None
+    # The Hessian that G acts on: the state's own, or that one smoothed.
+    hessian: np.ndarray
+
+    @property
+    def values(self) -> np.ndarray:
+        return self.table[:, 0]
+
+    @cached_property
+    def coefficients(self) -> np.ndarray:
+        """The stored entries of F′."""
+        return self.table[:, 1 : 1 + self.state.hessian.shape[1]]

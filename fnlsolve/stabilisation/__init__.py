@@ -1,0 +1,1 @@
+"""Viscosity and the Hessian's filter, where a solution is rough."""

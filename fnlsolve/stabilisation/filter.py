@@ -1,0 +1,144 @@
+"""Smooth the traceless part of the Hessian.
+
+Near a singularity H oscillates from node to node, and a convex or concave F turns that into a false
+source. With D = H − (tr H / d) I and the filter S,
+
+    (S D, Φ) + Σ c² h² (∇S D, ∇Φ)_K = (D, Φ),        F acts on H − (I − S)² D.
+
+At the scale of the mesh F is then a function of the Laplacian, which is stable. The integrals run
+over the cells with c > 0, so that the cost follows their number.
+"""
+
+from functools import cached_property
+
+import firedrake as fd
+import numpy as np
+from firedrake.petsc import PETSc
+
+from fnlsolve.backend.assembly import Assembly, Input, frozen
+from fnlsolve.backend.petsc import (
+    by_columns,
+    configured_ksp,
+    direct_options,
+    ilu_options,
+    solve_columns,
+)
+from fnlsolve.expressions.variables import multiplicities, pack, packed_identity
+from fnlsolve.meshes.spaces import Spaces, vector_space
+from fnlsolve.parallel import largest
+
+# The most nodes, by dimension, for which factorising the filter is faster than iterating.
+FACTORISED = {1: np.inf, 2: 300_000, 3: 40_000}
+# The preconditioner must suit smooth errors too, so it keeps at least half the anisotropy of F′.
+ISOTROPY = 0.5
+
+
+class Smoother:
+    """Makes filters on one mesh, and measures where they are needed."""
+
+    def __init__(self, spaces: Spaces) -> None:
+        self.spaces = spaces
+
+    @cached_property
+    def matrices(self) -> Assembly[np.ndarray, np.ndarray]:
+        """A mass plus a stiffness matrix, with a weight for each on each cell."""
+        spaces = self.spaces
+        weights, u, phi = (
+            Input(vector_space(spaces.cells, 2)),
+            fd.TrialFunction(spaces.scalar),
+            fd.TestFunction(spaces.scalar),
+        )
+        form = weights.function[0] * u * phi + weights.function[1] * fd.dot(
+            fd.grad(u), fd.grad(phi)
+        )
+        return Assembly(
+            form * spaces.quadrature.dx, lambda *parts: weights.hold(np.column_stack(parts))
+        )
+
+    def roughness(self, u: np.ndarray, hessian: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The root mean squares on each cell of H − D²U, and of H."""
+        squares = self._squares.vector(u, hessian)
+        return tuple(np.sqrt(squares[:, :2] / squares[:, 2:]).T)
+
+    @cached_property
+    def _squares(self) -> Assembly[np.ndarray, np.ndarray]:
+        spaces = self.spaces
+        u, hessian = Input(spaces.scalar), Input(spaces.hessian)
+        entries = list(
+            zip(
+                multiplicities(spaces.dimension),
+                hessian.function,
+                pack(fd.grad(fd.grad(u.function))),
+                strict=True,
+            )
+        )
+        squares = [
+            sum(n * (a - b) ** 2 for n, a, b in entries),
+            sum(n * a**2 for n, a, _ in entries),
+            1,
+        ]
+        test = fd.TestFunction(vector_space(spaces.cells, 3))
+        form = fd.dot(fd.as_vector(squares), test) * fd.dx(
+            domain=spaces.mesh, degree=2 * spaces.degree
+        )
+
+        def load(values: np.ndarray, entries: np.ndarray) -> None:
+            u.hold(values)
+            hessian.hold(entries)
+
+        return Assembly(form, load)
+
+
+class Filter:
+    """``strengths`` has the c of each cell."""
+
+    def __init__(self, smoother: Smoother, strengths: np.ndarray) -> None:
+        self.spaces = spaces = smoother.spaces
+        self.strengths, self.greatest = strengths, largest(spaces.comm, strengths)
+        weights = (strengths * spaces.cell_size.dat.data_ro) ** 2
+        both, stiffness = (
+            smoother.matrices.matrix(k * (strengths > 0), weights) for k in (1.0, 0.0)
+        )
+        self._nodes = np.flatnonzero(both.getDiagonal().array_r > 0)
+        rows = (self._nodes + both.getOwnershipRange()[0]).astype(PETSc.IntType)
+        inside = PETSc.IS().createGeneral(rows, comm=both.comm)
+        self._both, self._stiffness = (m.createSubMatrix(inside, inside) for m in (both, stiffness))
+        self._times_stiffness = by_columns(self._stiffness)
+        if inside.getSize() <= FACTORISED[spaces.dimension]:
+            options = {"ksp_type": "preonly"} | direct_options(spaces.comm, spaces.dimension)
+        else:
+            options = {"ksp_type": "gmres", "ksp_rtol": 1e-10, "ksp_atol": 0.0} | ilu_options(
+                spaces.comm, "icc"
+            )
+        self._solver = configured_ksp(self._both, options)
+
+    def __call__(self, hessian: np.ndarray) -> np.ndarray:
+        d = self.spaces.dimension
+        identity = np.array(packed_identity(d))
+        inside = hessian[self._nodes]
+        traceless = inside - np.outer(inside @ identity / d, identity)
+        removed = list(self._high_pass(self._high_pass(traceless[:, :-1])).T)
+        # The last entry follows from the others, as the trace is zero.
+        removed.append(-identity[:-1] @ removed)
+        result = hessian.copy()
+        result[self._nodes] -= np.transpose(removed)
+        return frozen(result)
+
+    def towards_isotropy(self, table: np.ndarray) -> np.ndarray:
+        """The table for a preconditioner. At small scales the filter removes the anisotropy."""
+        spaces, table = self.spaces, table.copy()
+        identity, entries = (
+            np.array(packed_identity(spaces.dimension)),
+            table[:, 1 : 1 + spaces.entries],
+        )
+        shares = np.repeat(
+            np.minimum(ISOTROPY, 2 * self.strengths**2), spaces.quadrature.points_per_cell
+        )
+        entries += shares[:, None] * (
+            np.outer(entries @ identity / spaces.dimension, identity) - entries
+        )
+        return frozen(table)
+
+    def _high_pass(self, values: np.ndarray) -> np.ndarray:
+        """(I − S) values. In this form a constant gives zero however inexact the solve."""
+        return solve_columns(self._solver, self._times_stiffness(values))

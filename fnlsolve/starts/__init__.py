@@ -1,0 +1,1 @@
+"""States from which Newton's method converges."""

@@ -1,0 +1,119 @@
+"""Refuse, before any Newton step, what the data and the start show to be unsolvable."""
+
+import numpy as np
+
+from fnlsolve.arrays.numeric import evaluate_together
+from fnlsolve.errors import ProblemError, brief
+from fnlsolve.expressions.variables import pack, packed_identity, state_symbols, variables
+from fnlsolve.measuring.measures import eigenvalue_range
+from fnlsolve.parallel import largest, total, worst_place
+from fnlsolve.scheme.state import State
+from fnlsolve.scheme.system import MixedSystem
+from fnlsolve.stabilisation.viscosity import orientation
+
+# A quantity that is wrong by less than this share of its size may be a rounded zero.
+ROUNDING = 1e-10
+
+
+def require_solvable(system: MixedSystem, start: State) -> None:
+    equation = system.equation
+    _require_obstacles_fit(system, start)
+    if equation.structure is None:
+        _require_elliptic(system, start)
+        return
+    unknowns = state_symbols(equation.dimension)
+    for value in (value for value in equation.roots if not value.has(*unknowns)):
+        (values,) = system.forms.operator.evaluate([value], start, system.data)
+        rounding = ROUNDING * largest(system.comm, values)
+        if where := worst_place(
+            system.comm, -values - abs(rounding), system.spaces.quadrature.points
+        ):
+            raise ProblemError(
+                f"F sets a root equal to a value that is negative at {where}, so the equation has "
+                "no solution. Check the sign of the data."
+            )
+    if not equation.admissible_rhs.has(*unknowns):
+        _require_admissible_rhs(system, start)
+
+
+def _require_obstacles_fit(system: MixedSystem, start: State) -> None:
+    """Each must be defined, and must grow with u exactly if the operator falls with M."""
+    equation, comm, nodes = system.equation, system.comm, system.spaces.nodes
+    values = {**system.data.nodal, variables(equation.dimension).u: start.u}
+    for _, member, slope in equation.obstacles:
+        value, by_u = evaluate_together(comm, [member, slope], values)
+        if where := worst_place(comm, ~np.isfinite(value) & ~system.boundary.fixed, nodes):
+            raise ProblemError(f"The obstacle {brief(member)} is not finite at {where}.")
+        sign = _written_orientation(system, start)
+        if where := worst_place(comm, sign * by_u, nodes):
+            raise ProblemError(
+                f"The member {brief(member)} has the wrong sign at {where}: it must "
+                f"{'fall' if sign > 0 else 'grow'} with u, as the other members "
+                f"{'grow' if sign > 0 else 'fall'} with M. Write Min(-M.trace(), u - obstacle) for "
+                "an obstacle from below."
+            )
+
+
+def _require_admissible_rhs(system: MixedSystem, start: State) -> None:
+    equation, operator, rule = system.equation, system.forms.operator, system.spaces.quadrature
+    structure = equation.structure
+    assert structure is not None
+    (rhs,) = operator.evaluate([equation.admissible_rhs], start, system.data)
+    if largest(system.comm, -rhs) <= 0:
+        return
+    # A manufactured f = 0 rounds to either side, by an amount that goes with the Hessian.
+    entries = np.abs(operator.evaluate(equation.shifted_hessian, start, system.data))
+    size = rule.mean(entries.max(axis=0)) ** structure.order
+    if where := worst_place(system.comm, -rhs - ROUNDING * size, rule.points):
+        raise ProblemError(structure.wrong_sign(equation.branch, where))
+
+
+def _require_elliptic(system: MixedSystem, start: State) -> None:
+    comm, points = system.comm, system.spaces.quadrature.points
+    low, high = eigenvalue_range(system.evaluate(start).coefficients)
+    defect = _indefiniteness(low, high)
+    if system.equation.is_semilinear:
+        up, down = (total(comm, sign * (low + high) > 0) for sign in (1, -1))
+        if up and down and largest(comm, defect) <= 0:
+            where = worst_place(comm, (low + high) * (1 if up < down else -1), points)
+            raise ProblemError(f"The operator is not elliptic: F′ changes sign, as at {where}.")
+        if largest(comm, np.maximum(abs(low), abs(high))) <= 0 and not system.equation.has_drift:
+            raise ProblemError(
+                "The operator is not elliptic: with these data F′ is zero everywhere."
+            )
+    elif largest(comm, defect) > 0:
+        defect = np.minimum(defect, _indefiniteness_at_multiples_of_identity(system, start))
+    if where := worst_place(comm, defect, points):
+        raise ProblemError(
+            f"The operator is not elliptic: F′ = ∂F/∂M has eigenvalues of both signs at {where}."
+        )
+
+
+def _written_orientation(system: MixedSystem, start: State) -> float:
+    equation, d = system.equation, system.equation.dimension
+    if equation.structure is None:
+        return orientation(system, system.evaluate(start))
+    # The rewritten operator always grows with M. The user's is judged deep inside the cone.
+    values = system.forms.operator.inputs([equation.written_trace], start, system.data)
+    deep = zip(pack(variables(d).M), packed_identity(d), strict=True)
+    values |= {entry: 1e20 * equation.side * one for entry, one in deep}
+    signs = np.sign(evaluate_together(system.comm, [equation.written_trace], values))
+    return float(np.sign(total(system.comm, np.nan_to_num(signs))))
+
+
+def _indefiniteness(low: np.ndarray, high: np.ndarray) -> np.ndarray:
+    return np.minimum(-low, high) / np.maximum(np.maximum(-low, high), 1e-300) - ROUNDING
+
+
+def _indefiniteness_at_multiples_of_identity(system: MixedSystem, start: State) -> np.ndarray:
+    """An operator that is elliptic on some cone is nearly always so for one of these."""
+    equation, d = system.equation, system.equation.dimension
+    values = system.forms.operator.inputs(equation.second_order, start, system.data)
+    entries = list(zip(pack(variables(d).M), packed_identity(d), strict=True))
+    defects = []
+    for t in np.outer([1, -1], np.logspace(-8, 8, 9)).ravel():
+        slopes = evaluate_together(
+            system.comm, equation.second_order, values | {m: t * one for m, one in entries}
+        )
+        defects.append(_indefiniteness(*eigenvalue_range(np.nan_to_num(slopes.T))))
+    return np.min(defects, axis=0)

@@ -1,0 +1,222 @@
+"""The first iterate.
+
+By default it solves Δu = d t, where t(x) makes F(tI, ∇u, u, x) = f. For Monge–Ampère in 2D
+this is the paper's Δu = 2√f.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import sympy as sp
+
+from fnlsolve.arrays.numeric import evaluate_together, restrict
+from fnlsolve.data.fields import data_values
+from fnlsolve.data.values import Guess, on_nodes
+from fnlsolve.errors import ProblemError
+from fnlsolve.expressions.aliases import Numbers
+from fnlsolve.expressions.variables import packed_identity, variables
+from fnlsolve.language.boundary import Neumann
+from fnlsolve.linear.system import LinearSystem
+from fnlsolve.newton.runs import Newton
+from fnlsolve.parallel import norm, total
+from fnlsolve.scheme.state import State
+from fnlsolve.scheme.system import MixedSystem
+from fnlsolve.starts.affine import affine_potential
+from fnlsolve.starts.fitted import fitted_polynomials
+from fnlsolve.starts.isotropic import isotropic_hessian
+from fnlsolve.starts.level import has_free_level, levelled
+from fnlsolve.structure.written import SIZES, WrittenForm
+
+# A start at which F − f is more than this share of its terms is worth a second opinion.
+FAR_OFF = 0.5
+# One whose residual is below this share of the Hessian is nearly the solution.
+SLIGHT = 0.03
+
+
+@dataclass(frozen=True, eq=False)
+class Starts:
+    """Each method returns a State that has the system's Dirichlet values."""
+
+    system: MixedSystem
+    newton: Newton
+
+    def default(self, written: WrittenForm) -> State:
+        """For transport an affine map; else the Poisson start, or the fitted one if better."""
+        system = self.system
+        state = self._affine()
+        if state is not None:
+            return state
+        state = self._from_poisson()
+        if system.is_linear or system.is_concave or (system.is_map and system.boundary.is_linear):
+            return state
+        # A Poisson problem cannot tell where such a condition wants the gradient to be.
+        is_blind = not system.boundary.has_dirichlet and system.boundary.is_nonlinear_in_gradient
+        misfit = np.inf if is_blind else self._misfit(state, written)
+        if misfit <= FAR_OFF:
+            return state
+        fitted = self.with_boundary_values(self.fitted(written))
+        return fitted if self._misfit(fitted, written) < misfit else state
+
+    def plain(self) -> State:
+        """The same, but never the fitted one."""
+        return self._affine() or self._from_poisson()
+
+    def _affine(self) -> State | None:
+        system = self.system
+        potential = affine_potential(system.boundary, system.equation.side, system.data.parameters)
+        return None if potential is None else self._balanced(self._levelled(potential))
+
+    def _misfit(self, state: State, written: WrittenForm) -> float:
+        """The mean of F − f as a share of its terms, at one point a cell."""
+        system, rule, d = self.system, self.system.spaces.quadrature, self.system.spaces.dimension
+        few = slice(None, None, rule.points_per_cell)
+        values = data_values(
+            [written.residual], system.data.parameters, rule.space, rule.points[few], few
+        )
+        values |= restrict(system.forms.operator.sampler(state.u, state.hessian), few)
+        M, p, u, _ = variables(d)
+        for size, symbols in zip(SIZES, (M, p, [u]), strict=True):
+            values[size] = np.abs(np.array([values[symbol] for symbol in symbols])).max(axis=0)
+        with np.errstate(all="ignore"):
+            residual, sizes = evaluate_together(
+                system.comm, [written.residual, written.size], values
+            )
+            shares = np.where(residual == 0, 0, np.fmin(np.abs(residual) / sizes, 1))
+        return total(system.comm, shares) / total(system.comm, len(shares))
+
+    def _from_poisson(self) -> State:
+        system, equation = self.system, self.system.equation
+        state = self._without_hessian(self._first_lift())
+        if equation.has_lower_order or not system.boundary.has_dirichlet:
+            state = self._balanced(self._poisson(state, 0.0), by_flux=True)
+            if equation.is_linear:
+                return state
+        return self._poisson(state, equation.dimension * isotropic_hessian(system, state))
+
+    def from_guess(self, guess: Guess) -> State:
+        return self._balanced(
+            self._completed(
+                self._with_boundary_values(
+                    on_nodes(
+                        "initial_guess", guess, self.system.data.parameters, self.system.spaces
+                    )
+                )
+            )
+        )
+
+    def fitted(self, written: WrittenForm) -> State:
+        """This one alone lacks the Dirichlet values, so that a continuation can approach them."""
+        for values in fitted_polynomials(self.system, written):
+            state = self._balanced(self._completed(values))
+            # Between the points of the fit, a high degree can leave F's domain.
+            with np.errstate(all="ignore"):
+                if np.isfinite(total(self.system.comm, self.system.evaluate(state).values)):
+                    break
+        return state
+
+    def with_boundary_values(self, state: State) -> State:
+        if not norm(self.system.comm, self._mismatch(state.u)):
+            return state
+        return self._completed(self._with_boundary_values(state.u))
+
+    def from_state(self, state: State) -> State:
+        """New Dirichlet values are spread by the equation as linearised at the state."""
+        system, mismatch = self.system, self._mismatch(state.u)
+        if not norm(system.comm, mismatch):
+            return state
+        with np.errstate(all="ignore"):
+            evaluation = system.evaluate(state)
+            linear = self.newton.linearise(system, evaluation)
+            rows = _response(linear, mismatch) + linear.weights * system.rows(evaluation)
+        if np.isfinite(norm(system.comm, rows)):
+            if norm(system.comm, rows) < SLIGHT * norm(
+                system.comm, system.hessian.moments(state.u)
+            ):
+                # So slight a change, as after an extrapolation in time, needs only one cycle.
+                change = self.newton.schur.apply(linear, linear.emphasised(rows))
+            else:
+                change = self.newton.schur.solve(linear, rows)
+            return self._completed(state.u + mismatch - change)
+        return self._completed(self._with_boundary_values(state.u))
+
+    def _mismatch(self, u: np.ndarray) -> np.ndarray:
+        return np.where(self.system.boundary.fixed, self.system.data.dirichlet - u, 0)
+
+    def _with_boundary_values(self, u: np.ndarray) -> np.ndarray:
+        system, mismatch = self.system, self._mismatch(u)
+        if norm(system.comm, mismatch) > 1e-13 * norm(system.comm, system.data.dirichlet):
+            # Spread harmonically: a jump at the boundary would give a Hessian of size 1/h².
+            laplace = system.evaluate_poisson(self._without_hessian(u), 0.0)
+            linear = self.newton.linearise(system, laplace)
+            u = u + mismatch - self.newton.schur.solve(linear, _response(linear, mismatch))
+        return np.where(system.boundary.fixed, system.data.dirichlet, u)
+
+    def _first_lift(self) -> np.ndarray:
+        system, spaces = self.system, self.system.spaces
+        inside = 0.0
+        if not system.boundary.is_linear:
+            # A nonlinear condition often has no slope at p = 0.
+            offsets = spaces.nodes - spaces.box.mean(axis=1)
+            inside = system.equation.side * (offsets**2).sum(axis=1) / 2
+        return np.where(system.boundary.fixed, system.data.dirichlet, inside)
+
+    def _centred(self, u: np.ndarray) -> np.ndarray:
+        return u - self.system.hessian.mean(u) if self.system.boundary.floating else u.copy()
+
+    def _without_hessian(self, u: np.ndarray) -> State:
+        return State(self._centred(u), np.zeros((len(u), self.system.spaces.entries)))
+
+    def _completed(self, u: np.ndarray, compatibility: float = 0.0) -> State:
+        u = self._centred(u)
+        return State(u, self.system.hessian.of(u), compatibility)
+
+    def _levelled(self, u: np.ndarray, compatibility: float = 0.0) -> State:
+        if not has_free_level(self.system):
+            return self._completed(u, compatibility)
+        with np.errstate(all="ignore"):
+            return levelled(self.system, self._completed(u - self.system.hessian.mean(u)))
+
+    def _poisson(self, state: State, source: Numbers) -> State:
+        """Solve Δu = source, with the boundary conditions linearised at the state."""
+        system, evaluation = self.system, self.system.evaluate_poisson(state, source)
+        linear = self.newton.linearise(system, evaluation)
+        rows = linear.frozen_second_order(state.u) + linear.weights * system.rows(evaluation)
+        if not np.isfinite(norm(system.comm, rows)):
+            if not system.boundary.is_linear:
+                return (
+                    state  # The condition is undefined at this state, and another start is needed.
+                )
+            raise ProblemError("The Neumann, Oblique or Transport boundary data are not finite.")
+        return self._levelled(state.u - self.newton.schur.solve(linear, rows), state.compatibility)
+
+    def _balanced(self, state: State, by_flux: bool = False) -> State:
+        """Choose the compatibility factor so that f suits the mean size of the Hessian."""
+        system, equation = self.system, self.system.equation
+        structure = equation.structure
+        if not equation.floating or structure is None:
+            return state
+        d, order, rule = equation.dimension, structure.order, system.spaces.quadrature
+        rhs, *hessian = system.forms.operator.evaluate(
+            [equation.admissible_rhs, *equation.shifted_hessian], state, system.data
+        )
+        have = equation.side * rule.mean(packed_identity(d) @ np.array(hessian)) / d
+        rhs = np.maximum(rhs, 0) ** system.data.contrast
+        want = rule.mean((rhs / float(sp.binomial(d, order))) ** (1 / order))
+        # The Neumann data fix the mean of Δu, and on the convex branch it is positive.
+        conditions = [condition for _, condition in system.boundary.on_gradient]
+        fixed_flux = by_flux and all(isinstance(condition, Neumann) for condition in conditions)
+        fixed_trace = fixed_flux and not structure.matrix.has(*variables(d).p)
+        if fixed_trace and have <= 1e-7 * rule.mean(np.abs(hessian).max(axis=0)):
+            raise ProblemError(
+                f"The problem has no {equation.branch or 'convex'} solution: its boundary "
+                "conditions give the Hessian a mean trace that is zero or of the wrong sign. "
+                "For a map x + ∇u write det(I + M)."
+            )
+        if want > 0 and have > 1e-8 * rule.mean(np.abs(hessian).max(axis=0)):
+            return replace(state, compatibility=order * np.log(have / want))
+        return state
+
+
+def _response(linear: LinearSystem, change: np.ndarray) -> np.ndarray:
+    """What a change in U does to the equation's rows."""
+    return np.where(linear.fixed, 0, linear.frozen_second_order(change) + linear.by_u(change))

@@ -1,0 +1,1 @@
+"""What is recognised in a problem, and the operator that is solved for it."""

@@ -1,0 +1,56 @@
+"""Take apart a Min or Max in which some members have no M.
+
+Inside an integral such a member has F′ = 0, which makes the equations singular. One in u alone is
+an obstacle, and is imposed node by node. One with a gradient stays in F, and is given viscosity.
+"""
+
+from collections.abc import Callable
+from functools import lru_cache
+from typing import NamedTuple
+
+import sympy as sp
+
+from fnlsolve.expressions.rewriting import transform
+from fnlsolve.expressions.variables import variables
+
+
+class Obstacle(NamedTuple):
+    """It joins the operator inside it by Max if ``sense`` is 1, and by Min if that is −1."""
+
+    sense: int
+    member: sp.Expr
+
+
+@lru_cache(maxsize=32)
+def without_obstacles(residual: sp.Expr, d: int) -> tuple[sp.Expr, tuple[Obstacle, ...]]:
+    """The operator at the core, and the obstacles around it from the inside out."""
+    M, p, u, _ = variables(d)
+    terms = [term for term in sp.Add.make_args(residual) if term.has(*M)]
+    if len(terms) != 1:
+        return residual, ()
+    factor, core = terms[0].as_independent(*M, as_Add=False)
+    if not isinstance(core, sp.Max | sp.Min):
+        return residual, ()
+    rest, sense = (residual - terms[0]) / factor, 1 if isinstance(core, sp.Max) else -1
+    members = [member + rest for member in core.args]
+    bounds = [member for member in members if member.has(u) and not member.has(*M, *p)]
+    others = [member for member in members if member not in bounds]
+    if not bounds:
+        return residual, ()
+    inner, obstacles = without_obstacles(core.func(*others, evaluate=False), d)
+    return inner, (*obstacles, *(Obstacle(sense, member) for member in bounds))
+
+
+def with_first_order_members(
+    residual: sp.Expr, d: int, replace: Callable[[sp.Expr], sp.Expr]
+) -> sp.Expr:
+    """Replace each member that has p but no M, in a Min or Max whose other members have M."""
+    M, p, _, _ = variables(d)
+
+    def rule(node: sp.Basic) -> sp.Basic:
+        if not isinstance(node, sp.Max | sp.Min) or not node.has(*M):
+            return node
+        members = [replace(m) if m.has(*p) and not m.has(*M) else m for m in node.args]
+        return node if members == list(node.args) else node.func(*members, evaluate=False)
+
+    return transform(residual, rule)

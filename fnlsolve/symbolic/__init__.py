@@ -1,1 +1,0 @@
-"""Equations as SymPy expressions. Nothing here imports UFL or Firedrake."""
