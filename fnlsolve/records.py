@@ -1,6 +1,6 @@
 """Plain records of a solve, which every later stage may hold, write or draw."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 
 @dataclass(frozen=True)
@@ -83,3 +83,11 @@ class Record:
     levels: tuple[Level, ...] = ()
     smoothing: float = 0.0
     time: float | None = None
+    viscosity: float = 0.0
+    is_damped: bool = False
+    has_spread_jumps: bool = False
+
+    def after(self, earlier: "Record") -> "Record":
+        """A time step inherits whatever changed the equations of the steps before it."""
+        changes = ("smoothing", "viscosity", "is_damped", "has_spread_jumps")
+        return replace(self, **{k: max(getattr(self, k), getattr(earlier, k)) for k in changes})

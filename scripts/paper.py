@@ -11,10 +11,11 @@ from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
 
+from fnlsolve.parallel import gathered
+
 os.environ["FIREDRAKE_DISABLE_OPTIONS_LEFT"] = "1"  # PETSc takes our flags for its own.
 
 import firedrake
-import numpy as np
 from matplotlib.figure import Figure
 
 import fnlsolve as fnl
@@ -120,7 +121,7 @@ def jump(folder: Path) -> None:
 
 
 def _summary(solution: fnl.Solution) -> str:
-    values = np.concatenate(solution.mesh.comm.allgather(solution.u.dat.data_ro))
+    values = gathered(solution.mesh.comm, solution.u.dat.data_ro)
     centre = solution.at([0, 0])
     return f"nodal values in [{values.min():.4f}, {values.max():.4f}], U(0, 0) = {centre:.4f}"
 

@@ -23,6 +23,8 @@ from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
+from fnlsolve.parallel import gathered
+
 os.environ["FIREDRAKE_DISABLE_OPTIONS_LEFT"] = "1"  # PETSc takes our flags for its own.
 
 import firedrake
@@ -50,7 +52,7 @@ class Outcome(NamedTuple):
 
 def _share(difference: np.ndarray, values: np.ndarray) -> float:
     comm = firedrake.COMM_WORLD
-    gaps, values = (np.concatenate(comm.allgather(part)) for part in (difference, values))
+    gaps, values = (gathered(comm, part) for part in (difference, values))
     return float(np.nanmax(np.abs(gaps)) / (np.nanmax(values) - np.nanmin(values)))
 
 

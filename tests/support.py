@@ -137,3 +137,14 @@ def edges_where(points, cells, chosen):
     """The edges of the triangles whose two ends satisfy chosen(x, y)."""
     edges = np.unique(np.sort(cells[:, [(0, 1), (1, 2), (2, 0)]].reshape(-1, 2)), axis=0)
     return edges[chosen(*points.T)[edges].all(axis=1)]
+
+
+def curved_disk(refinements, centre=(0, 0)):
+    """The unit disk, with quadratic cells."""
+    mesh = fd.UnitDiskMesh(refinements)
+    V = fd.VectorFunctionSpace(mesh, "CG", 2)
+    positions = fd.Function(V).interpolate(mesh.coordinates)
+    rim, points = fd.DirichletBC(V, 0, "on_boundary").nodes, positions.dat.data
+    points[rim] /= np.linalg.norm(points[rim], axis=1, keepdims=True)
+    points += centre
+    return fd.Mesh(positions)

@@ -79,7 +79,7 @@ def spread_jumps(
     if not parts:
         return values, none
     every = np.concatenate([part.values.ravel() for part in parts])
-    least = HARMLESS * np.ptp(every) + 1e-12 * np.abs(every).max()
+    least = HARMLESS * np.ptp(every) + 1e-12 * np.abs(every).max() + max(map(_rounding, parts))
     found = [_in_formula(p, least) if p.formula else _in_data(p, least) for p in parts]
     places = np.concatenate([*found, _between(parts, least, spaces.diameter)])
     if not len(places):
@@ -129,6 +129,15 @@ def _gathered(
     is_data = any(map(is_field, used.values())) or expr.has(GridValue)
     points, values, corners, normals, areas = (gathered(spaces.comm, a) for a in mine)
     return _Part(points, values, corners, normals, areas, None if is_data else formula)
+
+
+def _rounding(part: _Part) -> float:
+    """A formula that is constant on the boundary varies there by a share of its values inside."""
+    if part.formula is None:
+        return 0.0
+    depths = np.ptp(part.corners, axis=1).max(axis=1, keepdims=True) / 4
+    inside = np.abs(part.formula(part.centres - depths * part.normals))
+    return 1e-8 * float(np.median(np.nan_to_num(inside, posinf=0)))
 
 
 def _in_formula(part: _Part, least: float) -> np.ndarray:

@@ -15,11 +15,11 @@ from fnlsolve.errors import ProblemError, brief, require_count
 from fnlsolve.evolving.marching import Reached, in_equal_steps, to_tolerance
 from fnlsolve.evolving.stepper import Stepper
 from fnlsolve.language.problem import Problem
-from fnlsolve.language.time_steps import PAST, implicit_step
+from fnlsolve.language.time_steps import PAST, require_evolving
 from fnlsolve.parallel import largest
 from fnlsolve.progress import report
 from fnlsolve.results.evolution import Evolution
-from fnlsolve.results.failure import ConvergenceError
+from fnlsolve.results.failure import AgainstTime, ConvergenceError
 from fnlsolve.results.solution import Solution
 from fnlsolve.results.study import prepare_output
 from fnlsolve.solving.delivery import solution_of, warn_of_doubts
@@ -134,7 +134,7 @@ def evolve(
     except (ConvergenceError, ProblemError) as error:
         if last is None:
             raise
-        if not taken and REVERSE in str(error):
+        if not taken and isinstance(error, AgainstTime):
             raise ProblemError(
                 f"The problem is ill posed in this direction of time. {REVERSE}."
             ) from None
@@ -170,7 +170,7 @@ def _checked(
     tolerance: float,
     settings: Settings,
 ) -> _Plan:
-    implicit_step(problem)
+    require_evolving(problem)
     ends = _numbers("span", span)
     if len(ends) != 2 or ends[0] == ends[1]:
         raise ProblemError(

@@ -43,10 +43,6 @@ SHIFT = 0.2
 LOOSEST = 0.01
 # How errors accumulate is found anew after this many steps.
 REFRESH = 16
-# u blows up if u_t grows within this share of the time that has passed, and ever faster.
-BLOW_UP = 1e-4
-# It must have done so for this many steps.
-BLOW_UP_STEPS = 20
 
 
 class Reached(NamedTuple):
@@ -80,7 +76,7 @@ def to_tolerance(
     (begin, end), length = span, abs(span[1] - span[0])
     past, latest = deque([Moment(begin, stepper.first.state)], 4), stepper.first
     stops = [time for time in times if time not in span] + [end]
-    judge, growth = _Judge(stepper, span, tolerance), _Growth(begin)
+    judge = _Judge(stepper, span, tolerance)
     shortest = max(1e-3 * tolerance**1.5 * length, 1e-14 * max(map(abs, span)))
     step, failures, rough_at = (
         max(FIRST_STEP * tolerance * abs(stops[0] - begin), 100 * shortest),
@@ -98,6 +94,7 @@ def to_tolerance(
             except ConvergenceError:
                 step, failures = LEAST_SHARE * step, failures + 1
                 if failures > MOST_FAILURES or step < shortest:
+                    _refuse_blow_up([*past], stepper)
                     raise
                 continue
             moments = [*past, Moment(time, found.state)]
@@ -113,7 +110,8 @@ def to_tolerance(
             past.append(moments[-1])
             step, latest, failures = max(proposal, shortest / 2), found, 0
             yield Reached(time, found)
-            growth.watch(moments[-2], moments[-1], stepper)
+            if abs(time - moments[0].time) < 1e-9 * abs(time - begin):
+                _refuse_blow_up(moments, stepper)
 
 
 class _Judge:
@@ -152,30 +150,13 @@ class _Judge:
         return error / (AIM * self._tolerance * scale * math.sqrt(earliness))
 
 
-class _Growth:
-    """Raises an error when u_t grows as it does before a blow-up."""
-
-    def __init__(self, begin: float) -> None:
-        self._begin, self._speed = begin, math.inf
-        # The times in which u_t would grow by its own size, for the latest steps in which it grew.
-        self._scales: deque[float] = deque(maxlen=BLOW_UP_STEPS)
-
-    def watch(self, before: Moment, now: Moment, stepper: Stepper) -> None:
-        step = abs(now.time - before.time)
-        speed = largest(stepper.comm, np.abs(now.state.u - before.state.u)) / step
-        if speed > self._speed:
-            self._scales.append(step * speed / (speed - self._speed))
-        else:
-            self._scales.clear()
-        self._speed, scales = speed, self._scales
-        if (
-            len(scales) == BLOW_UP_STEPS
-            and max(scales) < BLOW_UP * abs(now.time - self._begin)
-            and scales[-1] < 0.95 * scales[0]
-        ):
-            size = largest(stepper.comm, np.abs(now.state.u))
-            raise ConvergenceError(
-                f"The solution blows up: |u| is {size:.3g}, and |u_t| is {speed:.3g} and grows "
-                "ever "
-                "faster. End the span earlier."
-            )
+def _refuse_blow_up(moments: list[Moment], stepper: Stepper) -> None:
+    """The steps can shrink no further. If u grows ever faster, that is why."""
+    times = np.array([moment.time for moment in moments])
+    sizes = [largest(stepper.comm, np.abs(moment.state.u)) for moment in moments]
+    rates = np.diff(np.log(sizes)) / np.abs(np.diff(times))
+    if len(rates) > 2 and rates[0] > 0 and np.all(np.diff(rates) > 0):
+        raise ConvergenceError(
+            f"The solution blows up: |u| is {sizes[-1]:.3g}, and grows ever faster. End the span "
+            "earlier."
+        )

@@ -7,6 +7,7 @@ import firedrake as fd
 import numpy as np
 
 from fnlsolve.arrays.numeric import restrict
+from fnlsolve.arrays.roots import pointwise_roots
 from fnlsolve.data.values import Guess, on_nodes
 from fnlsolve.errors import ProblemError
 from fnlsolve.evolving.formulas import Moment, backward_difference, extrapolated
@@ -18,16 +19,11 @@ from fnlsolve.progress import silenced
 from fnlsolve.scheme.state import State
 from fnlsolve.solving.search import Found, Search
 from fnlsolve.solving.settings import Settings
-from fnlsolve.starts.isotropic import pointwise_roots
 from fnlsolve.structure.written import written_form
 from fnlsolve.verification.branch import against_time
 
 # The first step's start needs only a typical u_t, so this many points a rank are enough.
 RATE_SAMPLES = 500
-
-
-# Smoothing is decided afresh after this many steps, as u may have become smooth.
-FORGET = 8
 
 
 class Stepper:
@@ -43,10 +39,10 @@ class Stepper:
     ) -> None:
         self._problem, self._length = implicit_step(problem), span[1] - span[0]
         self._search = search = Search(self._problem, mesh, settings, repeated=True)
-        self.comm, self._end, self._steps = mesh.comm, span[1], 0
+        self.comm = mesh.comm
         u = on_nodes("initial", initial, {**problem.parameters, TIME: span[0]}, search.spaces)
         pace = 1 / self._length
-        values = search.unsolved(self._at(span[0], pace, u), u).inspection.values
+        values = search.inspection_of(self._at(span[0], pace, u), u).values
         few = restrict(
             values, slice(None, None, max(len(search.spaces.quadrature.weights) // RATE_SAMPLES, 1))
         )
@@ -72,12 +68,9 @@ class Stepper:
             # Rough initial data would spoil a polynomial through them.
             guess = extrapolated(past[-2:] if len(past) < 4 else past[-3:], time)
         problem = self._at(time, *backward_difference(past, time))
-        self._steps += 1
-        treatment = latest.treatment
-        if self._steps % FORGET == 0 or time == self._end:
-            treatment = replace(treatment, strengths=0 * treatment.strengths)
         with silenced():
-            return _dated(self._search.solve(problem, None, guess, treatment, recover), time)
+            found = self._search.solve(problem, None, guess, latest.treatment, recover)
+        return _dated(replace(found, record=found.record.after(latest.record)), time)
 
     def accumulation(self, found: Found) -> Callable[[np.ndarray], np.ndarray]:
         """From an error in u_t that lasts, to about the error in u that it builds up.

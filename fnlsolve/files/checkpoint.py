@@ -6,6 +6,7 @@ with everything else as UTF-8 JSON. After the HDF5 data come SEAL and their SHA-
 because HDF5 itself reads damaged numbers without complaint.
 
 Format 1 lacks the contact, the smoothing and the estimate. Their defaults are what it meant.
+Formats 1 and 2 do not record viscosity, damping or spread jumps, which then read as none.
 """
 
 import hashlib
@@ -29,7 +30,7 @@ from fnlsolve.records import Errors, Estimate, Level, Record, Step
 from fnlsolve.writing import PathLike, as_path, replacing
 
 Json = dict[str, Any]
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 GROUP = "fnlsolve"
 SEAL = b"fnlsolve sha256:"
 SEAL_LENGTH = len(SEAL) + hashlib.sha256().digest_size

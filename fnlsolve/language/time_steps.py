@@ -13,13 +13,16 @@ PACE, PAST = sp.Dummy("pace", real=True), sp.Dummy("past", real=True)
 
 def implicit_step(problem: Problem) -> Problem:
     """Its parameters include TIME, PACE and PAST."""
+    rate = Rate(variables(problem.dimension).u, PACE, PAST)
+    return with_rate(problem, rate, {TIME: 0.0, PACE: 1.0, PAST: 0.0})
+
+
+def require_evolving(problem: Problem) -> None:
     if not statement_of(problem).residual.has(TIME_DERIVATIVE):
         raise ProblemError(
             "The problem has no time derivative. Use fnlsolve.solve, or write it with the u_t of "
             "fnlsolve.time_variables()."
         )
-    rate = Rate(variables(problem.dimension).u, PACE, PAST)
-    return with_rate(problem, rate, {TIME: 0.0, PACE: 1.0, PAST: 0.0})
 
 
 def require_steady(problem: Problem) -> None:

@@ -50,17 +50,17 @@ def contact_cells(
 ) -> fd.Function | None:
     """1 on each cell on most of which a member without M is active. None if F has none."""
     spaces, equation = system.spaces, system.equation
-    if touching is None and not equation.member_drifts:
+    if touching is None and equation.first_order_activity == 0:
         return None
     active = np.zeros(len(spaces.cell_size.dat.data_ro), dtype=bool)
     if touching is not None:
         votes = spaces.with_halo(np.column_stack([touching, ~system.boundary.fixed]))
         held, free = votes[spaces.scalar.cell_node_map().values].sum(axis=1).T
         active |= 2 * held >= np.maximum(free, 1)
-    state = replace(evaluation.state, hessian=evaluation.hessian)
-    for symbol in equation.member_drifts:
-        # A member is active where G depends on the viscosity inside it.
-        (slope,) = system.forms.operator.evaluate([equation.activity(symbol)], state, system.data)
+    if equation.first_order_activity != 0:
+        state = replace(evaluation.state, hessian=evaluation.hessian)
+        activity = [equation.first_order_activity]
+        (slope,) = system.forms.operator.evaluate(activity, state, system.data)
         active |= spaces.quadrature.by_cell(slope != 0).mean(axis=1) >= 0.5
     contact = fd.Function(spaces.cells, name="contact")
     contact.dat.data_wo[:] = active

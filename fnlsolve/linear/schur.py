@@ -106,7 +106,7 @@ class SchurInverse:
         return self._renewed(system) if self._ksp is None else self._ksp
 
     def _is_outdated(self, system: LinearSystem) -> bool:
-        if system.contact is not None:
+        if system.contact is not None or system.signature.shape != self._values_from.shape:
             return True
         moved = np.abs(system.signature - self._values_from) > DRIFT
         return total(self._spaces.comm, moved) > OUTDATED_SHARE * self._spaces.dofs
@@ -115,14 +115,18 @@ class SchurInverse:
         coefficients, ksp = system.signature, self._ksp
         if (
             ksp is None
+            or coefficients.shape != self._built_from.shape
             or system.hessian.mean(greatest((coefficients - self._built_from).T)) > REBUILD_DRIFT
         ):
             ksp = self._built(system)
         else:
             matrix = system.schur_approximation()
-            matrix.copy(ksp.getOperators()[0], SAME_PATTERN)
+            if matrix.getInfo()["nz_used"] == ksp.getOperators()[0].getInfo()["nz_used"]:
+                matrix.copy(ksp.getOperators()[0], SAME_PATTERN)
+                ksp.setUp()
+            else:
+                ksp = self._built(system)
             matrix.destroy()
-            ksp.setUp()
         while self.strength == MULTIGRID and len(self._smoothers) > 1 and amplifies(ksp):
             self._smoothers.pop(0)
             ksp = self._built(system)

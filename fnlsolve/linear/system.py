@@ -40,6 +40,10 @@ class LinearSystem:
     ) -> None:
         self.system, self.spaces, self.hessian = system, system.spaces, system.hessian
         self.fixed, self._blocks = system.boundary.fixed, blocks
+        data = evaluation.data
+        self._has_large_terms_in_u = (
+            system.equation.has_reaction or bool(data.inertia) or data.damping is not None
+        )
         self.for_preconditioner = system.for_preconditioner(evaluation)
         moments = system.forms.coefficient_moments.vector(self.for_preconditioner)
         self._coefficients = moments.reshape(len(self.fixed), self.spaces.entries)
@@ -63,7 +67,7 @@ class LinearSystem:
     @property
     def row_sizes(self) -> np.ndarray:
         """About what each weighted row makes of errors in U of size 1 and random sign."""
-        reaction = REACTION * self.hessian.typical_entries * self.system.equation.has_reaction
+        reaction = REACTION * self.hessian.typical_entries * self._has_large_terms_in_u
         return self.hessian.row_sizes + reaction
 
     def emphasised(self, rows: np.ndarray) -> np.ndarray:
@@ -76,6 +80,17 @@ class LinearSystem:
         if self.contact is not None:
             weighted = contact_at(self.system, state.u, weighted).rows(weighted)
         return self._both_rows(weighted, state.u, state.hessian)
+
+    def load(self, right_side: np.ndarray, state: State) -> np.ndarray:
+        """The vector that ``action`` gives at the next iterate, from the equation's right side."""
+        system = self.system
+        rows = self.weights * (right_side + system.offset)
+        if self.column is not None:
+            rows += self.column * system.tie.per_mean * self.hessian.mean(state.u)
+        if self.contact is not None:
+            rows += self.contact.stiffness * (state.u - self.contact.gap)
+        rows = self.emphasised(np.where(self.fixed, system.data.dirichlet, rows))
+        return np.concatenate([rows, np.zeros(state.hessian.size)])
 
     def action(self, vector: np.ndarray) -> np.ndarray:
         u, hessian = self.spaces.split(vector)
@@ -165,7 +180,7 @@ class LinearSystem:
         trace = coefficients @ packed_identity(d) / d
         # The trace alone would vanish for an indefinite F′.
         size = np.maximum(np.abs(trace), greatest(coefficients.T) / d)
-        if self.system.equation.has_reaction and self._blocks.by_u is not None:
+        if self._has_large_terms_in_u and self._blocks.by_u is not None:
             # In a short time step, or where F′ vanishes, the term in u is the row's largest.
             size = np.maximum(
                 size,

@@ -1,5 +1,6 @@
 """A mesh's cells and facets as arrays of corners. Curved cells count as straight here."""
 
+import functools
 import math
 from dataclasses import dataclass
 from functools import cached_property
@@ -147,20 +148,28 @@ class Geometry:
         within = (local.min(axis=1) > -slack) & (local.sum(axis=1) < 1 + slack)
         return np.bincount(rows[within], minlength=len(points))
 
-    def grown(
-        self, marked: np.ndarray, layers: int, within: np.ndarray | bool = True
-    ) -> np.ndarray:
-        """Add to the marked cells, so many times, those ``within`` that share a facet with one."""
-        marks = fd.Function(fd.FunctionSpace(self.mesh, "DG", 0))
-        pairs = self.mesh.interior_facets.facet_cell.reshape(-1, 2)
-        one, other = pairs[(pairs >= 0).all(axis=1)].T
+    def spread(self, values: np.ndarray, layers: int) -> np.ndarray:
+        """Each cell's greatest value within so many facets."""
         for _ in range(layers):
-            marks.dat.data_wo[:] = marked
-            known = marks.dat.data_ro_with_halos > 0
-            larger = known.copy()
-            larger[one[known[other]]] = larger[other[known[one]]] = True
-            marked = marked | (larger[: len(marked)] & within)
-        return marked
+            self._by_cell.dat.data_wo[:] = values
+            known = self._by_cell.dat.data_ro_with_halos
+            values = np.maximum(values, functools.reduce(np.maximum, known[self._beside]))
+        return values
+
+    @cached_property
+    def _by_cell(self) -> fd.Function:
+        return fd.Function(fd.FunctionSpace(self.mesh, "DG", 0))
+
+    @cached_property
+    def _beside(self) -> np.ndarray:
+        """(facet, cell): the cell beyond, or on the boundary the cell itself."""
+        facets, count = self.mesh.interior_facets, self.mesh.cell_set.size
+        cells = facets.facet_cell.reshape(-1, 2)
+        local = facets.local_facet_dat.data_ro_with_halos.reshape(-1, 2)
+        is_own = (cells < count) & (cells >= 0).all(axis=1, keepdims=True)
+        beside = np.tile(np.arange(count), (len(self.corners_of_facet), 1))
+        beside[local[is_own], cells[is_own]] = cells[:, ::-1][is_own]
+        return beside
 
     def _seen_from(self, facets: "fd.mesh._Facets", side: int) -> Facets:
         count, sides = facets.set.size, 1 + (facets.kind == "interior")

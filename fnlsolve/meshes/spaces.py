@@ -169,6 +169,12 @@ class Spaces:
         return size
 
     @cached_property
+    def node_spacing(self) -> np.ndarray:
+        """(cell, axis): each cell's extent along the axis, over the degree."""
+        _, corners = on_lattice(self.mesh, list(fd.SpatialCoordinate(self.mesh)), 1)
+        return np.ptp(corners, axis=1) / self.degree
+
+    @cached_property
     def tensor(self) -> fd.FunctionSpace:
         return fd.TensorFunctionSpace(self.mesh, self.scalar.ufl_element())
 
@@ -176,6 +182,10 @@ class Spaces:
         u = fd.Function(self.scalar, name="u")
         u.dat.data_wo[:] = values
         return u
+
+    def in_cells(self, values: np.ndarray) -> np.ndarray:
+        """(cell, its node), from values at the nodes."""
+        return self.with_halo(values[:, None])[self.scalar.cell_node_map().values, 0]
 
     def with_halo(self, values: np.ndarray) -> np.ndarray:
         """Rows of values at this rank's nodes, and then at those of its halo."""

@@ -91,11 +91,12 @@ class _Run:
     def complete_residual(self, residual: PETSc.Vec) -> None:
         # Firedrake assembled the equation's rows. The Hessian's come from M and C.
         rows = self._system.spaces.split(residual.array_r)[0]
-        self._trial_rows = rows = self._system.completed(rows)
+        self._trial_rows = rows = self._system.completed(rows, self._trial)
         residual.array[:] = self.progress.iterate.linear.residual(rows, self._trial.state)
 
     def load_jacobian(self) -> None:
         self._system.forms.load(self.progress.iterate.linear.for_preconditioner)
+        self._system.forms.added.load(self._system.data)
 
     def complete_jacobian(self, matrix: PETSc.Mat) -> None:
         if self._linear.options.assembled:

@@ -58,7 +58,7 @@ class NewtonNVFEM:
         search = not full_steps and self._options["snes_linesearch_type"] == "bt"
         progress = rule.judge(examine(system, system.evaluate(start), self.linearise))
         while not self._monitored(progress).finished:
-            proposal = self._solve_linear_pde(system, progress)
+            proposal = self._solve_linear_pde(progress)
             if ksp.getConvergedReason() < 0:
                 reason = KSPReasons.get(ksp.getConvergedReason())
                 return progress.abandoned(f"the linear solve failed ({reason})")
@@ -69,18 +69,10 @@ class NewtonNVFEM:
             progress = rule.judge(iterate, ksp.getIterationNumber(), progress)
         return progress
 
-    def _solve_linear_pde(self, system: MixedSystem, progress: Progress) -> np.ndarray:
+    def _solve_linear_pde(self, progress: Progress) -> np.ndarray:
         """NVFEM for the PDE as linearised at the latest iterate. The result is the next (U, H)."""
         linear, state = progress.iterate.linear, progress.iterate.state
-        rows = linear.weights * (
-            self._equations.right_side(progress.iterate.evaluation) + system.offset
-        )
-        if linear.column is not None:
-            rows += linear.column * system.tie.per_mean * system.hessian.mean(state.u)
-        if linear.contact is not None:
-            rows += linear.contact.stiffness * (state.u - linear.contact.gap)
-        rows = linear.emphasised(np.where(linear.fixed, system.data.dirichlet, rows))
-        load = np.concatenate([rows, np.zeros(state.hessian.size)])
+        load = linear.load(self._equations.right_side(progress.iterate.evaluation), state)
 
         self._linear.aim(self._ksp, linear, progress.krylov_tolerances)
         matrix = linear.assembled() if self._linear.options.assembled else self._linear.operator

@@ -9,9 +9,8 @@ import numpy as np
 from fnlsolve.linear.fieldsplit import LinearSolver
 from fnlsolve.linear.options import Options
 from fnlsolve.newton.fnfem import FNFEM
-from fnlsolve.newton.iterate import Iterate
 from fnlsolve.newton.nvfem import NewtonNVFEM
-from fnlsolve.newton.stopping import Observer, StoppingRule
+from fnlsolve.newton.stopping import Observer, Progress, StoppingRule
 from fnlsolve.parallel import total
 from fnlsolve.records import Step
 from fnlsolve.scheme.forms import Forms
@@ -67,7 +66,7 @@ class Newton:
         start: State,
         stage: str,
         full_steps: bool = False,
-        interrupts: Callable[[Iterate], bool] | None = None,
+        interrupts: Callable[[Progress], bool] | None = None,
         limits: Limits | None = None,
     ) -> Run:
         """Without limits, those of the options hold."""
@@ -76,9 +75,8 @@ class Newton:
             tied = self._tied(system, start)
             rule = StoppingRule(tied, self._options, stage, *limits, self._observer, interrupts)
             progress = self._method.run(rule, tied.state_of(start.vector), full_steps)
-        iterate, ran_out = progress.iterate, len(progress.steps) > limits.most_steps
-        touching = iterate.linear.contact.stiffness > 0 if iterate.linear.contact else None
-        return Run(system, iterate.evaluation, touching, progress.steps, progress.failure, ran_out)
+        steps, ran_out = progress.steps, len(progress.steps) > limits.most_steps
+        return Run(system, progress.evaluation, progress.touching, steps, progress.failure, ran_out)
 
     def _tied(self, system: MixedSystem, start: State) -> MixedSystem:
         """Tie the compatibility unknown to the mean of U, so that it acts as the shift does."""

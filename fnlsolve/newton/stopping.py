@@ -18,6 +18,7 @@ from fnlsolve.newton.iterate import Iterate
 from fnlsolve.parallel import largest, norm
 from fnlsolve.progress import is_heard, report
 from fnlsolve.records import Step
+from fnlsolve.scheme.state import Evaluation
 from fnlsolve.scheme.system import MixedSystem
 
 EPSILON = float(np.finfo(float).eps)
@@ -33,8 +34,6 @@ USELESS_STEP = 0.9
 TIGHTEST = 1e-12
 # Nor is it looser than this, so that two solves of one problem agree to many digits.
 LOOSEST = 1e-8
-# From the second on, a step that leaves more than this share of the residual is a struggle.
-STRUGGLING = 0.35
 # Give up when this many steps together fail to halve the residual.
 STALL_STEPS = 8
 # While the edge of a contact set moves, node by node, the residual does not fall at all.
@@ -46,6 +45,10 @@ LAG_UNTIL_STEP = 12
 
 INTERRUPTED = "the equations were still being stabilised"
 Observer = Callable[[np.ndarray], None]
+
+
+def out_of_steps(limit: int) -> str:
+    return f"the limit of {limit} Newton steps (snes_max_it) was reached"
 
 
 class Converged(Enum):
@@ -70,6 +73,16 @@ class Progress:
     estimate: tuple[float, float] | None
     converged: Converged | None = None
     failure: str | None = None
+
+    @property
+    def evaluation(self) -> Evaluation:
+        return self.iterate.evaluation
+
+    @property
+    def touching(self) -> np.ndarray | None:
+        """The nodes that an obstacle holds, if there are obstacles."""
+        contact = self.iterate.linear.contact
+        return contact.stiffness > 0 if contact else None
 
     @property
     def finished(self) -> bool:
@@ -100,8 +113,8 @@ class StoppingRule:
     tolerance: float
     most_steps: int
     observer: Observer | None = None
-    # Asked after each slow step whether the equations should be changed before the next.
-    interrupts: Callable[[Iterate], bool] | None = None
+    # Asked after each step whether the equations should be changed before the next.
+    interrupts: Callable[[Progress], bool] | None = None
 
     def judge(self, iterate: Iterate, krylov: int = 0, before: Progress | None = None) -> Progress:
         comm, linear, u = self.system.comm, iterate.linear, iterate.state.u
@@ -137,12 +150,11 @@ class StoppingRule:
         if not np.isfinite(norms[-1]):
             return "F is not finite at the iterate"
         if len(norms) > self.most_steps:
-            return f"the limit of {self.most_steps} Newton steps (snes_max_it) was reached"
+            return out_of_steps(self.most_steps)
         if size < EPSILON * progress.first_size:
             # Relative tests cannot end a run towards the solution 0. The default start finds it.
             return "the start was far larger than the solution"
-        is_slow = len(norms) > 2 and norms[-1] > STRUGGLING * norms[-2]
-        if is_slow and self.interrupts and self.interrupts(progress.iterate):
+        if len(norms) > 1 and self.interrupts and self.interrupts(progress):
             return INTERRUPTED
         patience = STALL_STEPS_WITH_OBSTACLES if self.system.equation.obstacles else STALL_STEPS
         if len(norms) <= patience or "snes_max_it" in self.options.given:

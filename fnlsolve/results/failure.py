@@ -27,3 +27,7 @@ class ConvergenceError(fd.ConvergenceError):
     ) -> None:
         super().__init__(message)
         self.history, self.last_iterate = history, last_iterate
+
+
+class AgainstTime(ConvergenceError):
+    """A time step has a root, at which the equation is not parabolic in that direction."""

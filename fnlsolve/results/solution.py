@@ -43,6 +43,8 @@ class Solution:
         recoveries: The remedies tried after Newton stalled; the last one worked.
         penalty: The penalty in the equations that U solves.
         smoothing: The largest smoothing length, in cells, in those equations.
+        viscosity: The largest artificial viscosity in them, or 0. After ``evolve``, both are the
+            largest so far.
         seconds: The wall time, with set-up and compilation.
         compatibility_factor: Where u is fixed only up to a constant, the c with which U solves
             a Monge–Ampère or σ₂ equation with right side c f. Otherwise None.
@@ -74,7 +76,7 @@ class Solution:
         self.seconds, self.smoothing, self._contact = record.seconds, record.smoothing, contact
         self.compatibility_factor = record.compatibility_factor
         self.compatibility_shift = record.compatibility_shift
-        self.time = record.time
+        self.time, self.viscosity = record.time, record.viscosity
         self._errors, self._estimator = errors, estimator
         self._estimate: Estimate | None = None
 
@@ -212,6 +214,12 @@ class Solution:
             lines.append(f"recovered with {self.recoveries[-1]}")
         if self.smoothing:
             lines.append(f"Hessian smoothed over at most {self.smoothing:.2g} cells")
+        if self.viscosity:
+            lines.append(f"artificial viscosity at most {self.viscosity:.2g}")
+        if self._record.is_damped:
+            lines.append("jumps of the gradient damped where drift dominates")
+        if self._record.has_spread_jumps:
+            lines.append("jumps in the boundary data spread over a few cells")
         if self.compatibility_factor is not None:
             lines.append(f"mean zero; right side scaled by {self.compatibility_factor:.6g}")
         if self.compatibility_shift is not None:

@@ -39,7 +39,7 @@ class BlockAssembler:
         by_compatibility: UFLExpression | None,
     ) -> None:
         spaces, test = forms.spaces, fd.TestFunction(forms.spaces.scalar)
-        direction = Input(spaces.hessian)
+        self._added, direction = forms.added, Input(spaces.hessian)
 
         def load_with_direction(evaluation: Evaluation, hessian: np.ndarray) -> None:
             forms.load(evaluation)
@@ -55,16 +55,26 @@ class BlockAssembler:
         u, hessian = fd.TrialFunctions(spaces.mixed)
         psi, phi = fd.TestFunctions(spaces.mixed)
         mixed = by_hessian(hessian, psi) + by_u(u, psi) + definition_form(spaces, u, hessian, phi)
+        mixed += forms.added.form(u, psi)
         if by_compatibility is not None:
             # The unknown's dense column cannot be assembled. A shift stands in for it.
             shift = fd.Constant(SHIFT / spaces.diameter**2)
             mixed -= shift * forms.table.second_order[0] * u * psi * forms.dx
-        self.mixed = Assembly(mixed, forms.load, mat_type="aij")
+
+        def load_with_added(evaluation: Evaluation) -> None:
+            forms.load(evaluation)
+            forms.added.load(evaluation.data)
+
+        self.mixed = Assembly(mixed, load_with_added, mat_type="aij")
 
     def at(self, evaluation: Evaluation) -> Blocks:
+        by_u = self._by_u.matrix(evaluation) if self._by_u else None
+        added = self._added.matrix(evaluation.data)
+        if added is not None and by_u is not None:
+            by_u.axpy(1.0, added)
         return Blocks(
             lambda hessian: self._by_hessian.vector(evaluation, hessian),
-            self._by_u.matrix(evaluation) if self._by_u else None,
+            added if by_u is None else by_u,
             self._by_compatibility.vector(evaluation) if self._by_compatibility else None,
             self.mixed.matrix,
         )

@@ -8,6 +8,7 @@ import numpy as np
 from fnlsolve.backend.assembly import Assembly, Input, UFLExpression, frozen
 from fnlsolve.expressions.variables import unpack
 from fnlsolve.meshes.spaces import vector_space
+from fnlsolve.scheme.added import AddedTerms
 from fnlsolve.scheme.boundary import BoundaryConditions
 from fnlsolve.scheme.pointwise import PointwiseOperator
 from fnlsolve.scheme.state import Evaluation, Lag
@@ -24,6 +25,7 @@ class Forms:
         self.table, self.dx = operator.table, spaces.quadrature.dx
         self.has_lagged_weights = bool(penalty or boundary.on_gradient)
         self._lagged_coefficients = Input(vector_space(spaces.cells, spaces.entries))
+        self.added = AddedTerms(spaces, operator.equation.has_drift)
         self.u = boundary.u.function
         self._A = fd.as_matrix(unpack(list(self._lagged_coefficients.function)))
         self.boundary_terms = boundary.terms(self._A)

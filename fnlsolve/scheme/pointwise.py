@@ -4,7 +4,7 @@ One kernel evaluates them all, once an iterate. Every form then reads the stored
 forms are the same for all equations and stay cheap however costly F is.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 
 import firedrake as fd
 import numpy as np
@@ -17,12 +17,12 @@ from fnlsolve.data.fields import StateSampler, lookup_of
 from fnlsolve.data.values import at_quadrature_points, require_finite
 from fnlsolve.expressions.aliases import Density, Numbers, Parameters, Values
 from fnlsolve.expressions.nodes import Slot
-from fnlsolve.expressions.variables import packed_identity, state_symbols
+from fnlsolve.expressions.variables import pack, packed_identity, state_symbols, variables
 from fnlsolve.language.parameters import fingerprint
 from fnlsolve.meshes.spaces import Spaces, vector_space
 from fnlsolve.parallel import everywhere
 from fnlsolve.scheme.state import Data, State
-from fnlsolve.structure.equation import COMPATIBILITY, CONTRAST, Equation, tabulated_nodes
+from fnlsolve.structure.equation import COMPATIBILITY, Equation, tabulated_nodes
 from fnlsolve.translation import to_ufl
 
 
@@ -54,14 +54,22 @@ class PointwiseOperator:
         # Where the optimiser left off, from which its next climbs start.
         self._peaks: dict[object, Peaks] = {}
         self.sampler = StateSampler(spaces)
-        self._compatibility, self._contrast = fd.Constant(0.0), fd.Constant(1.0)
-        self._data = {symbol: Input(Q) for symbol in [*equation.data, *equation.viscosities]}
+        self._compatibility = fd.Constant(0.0)
+        self._data = {symbol: Input(Q) for symbol in equation.data}
         self._tabulated = {node: Input(Q) for node in tabulated_nodes(outputs)}
-        mapping = self.sampler.as_ufl | {
-            COMPATIBILITY: self._compatibility,
-            CONTRAST: self._contrast,
-        }
+        mapping = self.sampler.as_ufl | {COMPATIBILITY: self._compatibility}
         mapping |= {key: given.function for key, given in (self._data | self._tabulated).items()}
+        self._viscosity = Input(vector_space(spaces.cells, spaces.dimension))
+        self._inviscid = frozen(np.zeros_like(spaces.node_spacing)) if equation.has_drift else None
+        if equation.has_drift:
+            M, nu = (
+                variables(spaces.dimension).M,
+                sp.symbols(f"nu:{spaces.dimension}", cls=sp.Dummy),
+            )
+            outputs[0] += M.diagonal().dot(nu)
+            for k, entry in enumerate(pack(sp.diag(*nu)), start=1):
+                outputs[k] += entry
+            mapping |= dict(zip(nu, self._viscosity.function, strict=True))
         self._kernel = interpolation(to_ufl(sp.Matrix(outputs), mapping), self.table.function)
 
     def data_for(self, parameters: Parameters) -> Values:
@@ -75,10 +83,9 @@ class PointwiseOperator:
                     "The data are", data[symbol], row, spaces.quadrature.points, spaces.comm
                 )
             self._known[symbol] = marks[symbol], frozen(row)
-        inviscid = dict.fromkeys(self.equation.viscosities, frozen(np.zeros(rows.shape[1])))
         slots = [symbol for symbol in parameters if isinstance(symbol, Slot)]
         lookups = {slot: lookup_of(slot, parameters[slot], spaces.mesh) for slot in slots}
-        return {**{symbol: self._known[symbol][1] for symbol in data}, **inviscid, **lookups}
+        return {**{symbol: self._known[symbol][1] for symbol in data}, **lookups}
 
     def tabulate(self, state: State, data: Data) -> np.ndarray:
         """The table of an Evaluation. A start is looked at several times, so the last is kept."""
@@ -102,9 +109,10 @@ class PointwiseOperator:
         for symbol, target in self._data.items():
             target.hold(data.interior[symbol])
         self.sampler.hold(state.u, state.hessian)
+        if self._inviscid is not None:
+            self._viscosity.hold(self._inviscid if data.viscosity is None else data.viscosity)
         if self.equation.floating:
             self._compatibility.assign(state.compatibility)
-            self._contrast.assign(data.contrast)
         table = self.table.written_by(self._kernel)
         with np.errstate(all="ignore"):
             defined = everywhere(self.spaces.comm, np.isfinite(table.sum()))
@@ -121,13 +129,24 @@ class PointwiseOperator:
         """The values at the quadrature points of what the equation's expressions depend on."""
         # The weights are there to give even a constant expression a value at every point.
         values: dict[sp.Basic, Density] = {"weights": self.spaces.quadrature.weights}
-        values[COMPATIBILITY], values[CONTRAST] = state.compatibility, data.contrast
+        values[COMPATIBILITY] = state.compatibility
         if any(expr.has(*state_symbols(self.spaces.dimension)) for expr in exprs):
             values |= self.sampler(state.u, state.hessian)
         return {**values, **data.interior}
 
     def evaluate(self, exprs: Sequence[sp.Expr], state: State, data: Data) -> np.ndarray:
         return evaluate_together(self.spaces.comm, exprs, self.inputs(exprs, state, data))
+
+    def at_isotropic(
+        self, exprs: Sequence[sp.Expr], state: State, data: Data, multiples: Iterable[float]
+    ) -> Iterator[np.ndarray]:
+        """The same, with M replaced by each of these multiples of the identity."""
+        d, values = self.spaces.dimension, self.inputs(exprs, state, data)
+        entries = list(zip(pack(variables(d).M), packed_identity(d), strict=True))
+        for t in multiples:
+            yield evaluate_together(
+                self.spaces.comm, exprs, values | {m: t * i for m, i in entries}
+            )
 
     def _with_stand_in_slopes(self, table: np.ndarray) -> np.ndarray:
         # F′ only steers Newton's method, so any elliptic stand-in will do where it is undefined.

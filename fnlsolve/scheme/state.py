@@ -53,7 +53,7 @@ class Data:
     """What one solve's parameters make of the problem's data."""
 
     parameters: Parameters
-    # Each data symbol and each viscosity of the Equation at the quadrature points, and the Lookups.
+    # Each data symbol of the Equation at the quadrature points, and the Lookups.
     interior: Values
     # The Dirichlet values at the nodes, and 0 at the free ones.
     dirichlet: np.ndarray
@@ -62,8 +62,11 @@ class Data:
     # x and the parameters of the obstacles, at the nodes.
     nodal: Mapping[sp.Basic, Numbers]
     jumps: Jumps
-    # The power to which a ratio of densities is raised, on the way to the true one.
-    contrast: float = 1.0
+    # (cell, axis): G gains Σ νᵢ Mᵢᵢ.
+    viscosity: np.ndarray | None = None
+    # The coefficients of the AddedTerms.
+    damping: np.ndarray | None = None
+    inertia: float = 0.0
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,6 +9,7 @@ from typing import Protocol
 
 import numpy as np
 
+from fnlsolve.backend.petsc import apply
 from fnlsolve.expressions.aliases import Numbers
 from fnlsolve.meshes.spaces import Spaces
 from fnlsolve.parallel import Comm
@@ -40,7 +41,7 @@ class Tie:
 
 @dataclass(frozen=True, eq=False)
 class MixedSystem:
-    """The equations of one solve. Continuation sets the first one's rows equal to an offset."""
+    """The equations of one solve. Pseudo-time sets the first one's rows equal to an offset."""
 
     forms: Forms
     hessian: FiniteElementHessian
@@ -119,8 +120,10 @@ class MixedSystem:
 
     def rows(self, evaluation: Evaluation) -> np.ndarray:
         """The residual of the first equation."""
-        return self.completed(self.forms.residual.vector(evaluation))
+        return self.completed(self.forms.residual.vector(evaluation), evaluation)
 
-    def completed(self, assembled: np.ndarray) -> np.ndarray:
+    def completed(self, assembled: np.ndarray, evaluation: Evaluation) -> np.ndarray:
         """The same, from the assembled residual form."""
+        if (added := self.forms.added.matrix(evaluation.data)) is not None:
+            assembled = assembled + apply(added, evaluation.state.u)
         return np.where(self.boundary.fixed, 0, assembled - self.offset)

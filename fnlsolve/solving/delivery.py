@@ -63,15 +63,13 @@ def warn_of_doubts(found: Found, settings: Settings, again: Again = solve_again)
 
 def _inaccuracy(found: Found, settings: Settings, again: Again) -> str | None:
     inspection, scores = found.inspection, suspicion(found.inspection)
-    greatest, is_changed = largest(inspection.comm, scores), found.is_changed
-    if greatest <= SUSPICIOUS and not is_changed:
+    greatest = largest(inspection.comm, scores)
+    if greatest <= SUSPICIOUS:
         return None
     report(inspection.comm, "Checking the accuracy on a finer mesh.")
     first = inspection.candidate
     try:
-        finer = solve_finer(
-            first, settings, None if is_changed else scores >= REFINED * greatest, again
-        )
+        finer = solve_finer(first, settings, scores >= REFINED * greatest, again)
         second = finer.inspection.candidate
         total = difference(first, second)
         if SETTLED * total.extent < total.size <= INACCURATE * total.extent:

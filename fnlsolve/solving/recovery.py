@@ -1,26 +1,75 @@
-"""What to try after Newton's method has failed from the default start."""
+"""The ways to a solution, in the order in which they are tried."""
 
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+
+from fnlsolve.newton.runs import Newton
+from fnlsolve.records import Step
+from fnlsolve.scheme.state import State
 from fnlsolve.scheme.system import MixedSystem
-from fnlsolve.solving.attempts import Attempt
+from fnlsolve.stabilisation.roughness import STRENGTHS
+from fnlsolve.stabilisation.treatment import Stabilised, Stabiliser, Treatment
+from fnlsolve.starts.fitted import suits_a_fit
+from fnlsolve.starts.obstacles import towards_obstacles
+from fnlsolve.starts.pseudo_time import by_pseudo_time
+from fnlsolve.starts.start import Starts
+from fnlsolve.structure.written import WrittenForm
+
+# It takes the name of the stage.
+Way = Callable[[str], Stabilised]
 
 
-def remedies(system: MixedSystem, smoothing: float | str) -> list[Attempt]:
-    """Smoothing changes the equations, so it comes last unless the start cannot be the cause."""
-    equation = system.equation
-    other_ways = [
-        # A fitted start misses the boundary conditions, which a continuation then approaches.
-        Attempt("a fitted start", fitted_start=True, continuation=True),
-        Attempt("a line search" if equation.obstacles else "full steps", other_steps=True),
-        Attempt("continuation", continuation=True),
-    ]
-    if system.is_linear:
-        other_ways = []
-    can_stabilise = smoothing == "auto" and (
-        equation.has_drift or not equation.depends_only_on_trace()
-    )
-    stabilised = [
-        Attempt("smoothing everywhere", everywhere=1),
-        Attempt("more smoothing", everywhere=2),
-    ] * can_stabilise
-    first = [Attempt("continuation in the contrast", contrast=True)] * system.is_map
-    return first + (stabilised + other_ways if system.is_concave else other_ways + stabilised)
+@dataclass(frozen=True, eq=False)
+class Ways:
+    """Each one runs Newton's method on the system, after an approach of its own."""
+
+    system: MixedSystem
+    newton: Newton
+    stabiliser: Stabiliser
+    written: WrittenForm
+
+    def from_cold(self, start: State, stage: str) -> Stabilised:
+        system, steps = self.system, tuple[Step, ...]()
+        if system.equation.obstacles:
+            first = self.stabiliser.at_start(system, start).applied(system)
+            start, steps = towards_obstacles(self.newton, first, start)
+        treatment = self.stabiliser.at_start(system, start, is_cold=not system.is_linear)
+        result = self.stabiliser.solve(self.newton, system, start, stage, treatment)
+        return _after(steps, result)
+
+    def from_warm(self, start: State, treatment: Treatment | None, stage: str) -> Stabilised:
+        """The start solves a problem much like this one."""
+        return self.stabiliser.solve(self.newton, self.system, start, stage, treatment)
+
+    def recoveries(self, default: State, given: State | None) -> dict[str, Way]:
+        """Those that suit the problem, by name."""
+        system, ways = self.system, dict[str, Way]()
+        if suits_a_fit(system):
+            ways["a fitted start"] = self.from_fit
+        if suits_a_fit(system) or system.is_map:
+            ways["pseudo-time"] = partial(self.from_given, given)
+        if self.stabiliser.smoothing == "auto" and not system.equation.depends_only_on_trace():
+            ways["smoothing everywhere"] = partial(self.with_smoothing, default)
+        return ways
+
+    def from_fit(self, stage: str) -> Stabilised:
+        return self._in_pseudo_time(Starts(self.system, self.newton).fitted(self.written), stage)
+
+    def from_given(self, given: State | None, stage: str) -> Stabilised:
+        return self._in_pseudo_time(given or Starts(self.system, self.newton).flat(), stage)
+
+    def _in_pseudo_time(self, start: State, stage: str) -> Stabilised:
+        approach = by_pseudo_time(self.newton, self.stabiliser, self.system, start)
+        if approach.failure is not None:
+            return Stabilised(approach, Treatment(), Treatment())
+        near = Starts(self.system, self.newton).from_state(approach.state)
+        return _after(approach.steps, self.from_warm(near, None, stage))
+
+    def with_smoothing(self, start: State, stage: str) -> Stabilised:
+        everywhere = Stabiliser(self.system.spaces, STRENGTHS[self.system.spaces.dimension])
+        return replace(self, stabiliser=everywhere).from_cold(start, stage)
+
+
+def _after(steps: tuple[Step, ...], result: Stabilised) -> Stabilised:
+    return result._replace(run=result.run.after(steps))

@@ -2,8 +2,9 @@
 
 import math
 import time
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import cache, partial
+from functools import partial
 
 import firedrake as fd
 import numpy as np
@@ -29,18 +30,17 @@ from fnlsolve.scheme.hessian import FiniteElementHessian, as_tensor_function
 from fnlsolve.scheme.pointwise import PointwiseOperator
 from fnlsolve.scheme.state import Data, State
 from fnlsolve.scheme.system import MixedSystem
-from fnlsolve.solving.attempts import Attempt, run_attempt
-from fnlsolve.solving.recovery import remedies
+from fnlsolve.solving.recovery import Way, Ways
 from fnlsolve.solving.response import Response
 from fnlsolve.solving.settings import InitialGuess, Settings, require_problem
 from fnlsolve.solving.trials import Trial, failure_of
-from fnlsolve.stabilisation.filter import Smoother
-from fnlsolve.stabilisation.treatment import Stabiliser, Treatment
-from fnlsolve.starts.continuation import STAGE
-from fnlsolve.starts.solvable import require_solvable
+from fnlsolve.stabilisation.treatment import Stabilised, Stabiliser, Treatment
+from fnlsolve.starts.pseudo_time import STAGE
+from fnlsolve.starts.solvable import has_negative_data, require_solvable
 from fnlsolve.starts.start import Starts
 from fnlsolve.structure.equation import equation_for
 from fnlsolve.structure.written import written_form
+from fnlsolve.verification.branch import negative_rhs
 from fnlsolve.verification.inspection import Candidate, Inspection, Inspector
 from fnlsolve.verification.verdict import first_fault, ill_posed
 
@@ -52,12 +52,11 @@ class Found:
     inspection: Inspection
     record: Record
     state: State
+    # The one that this solution calls for, with which a later solve can begin.
     treatment: Treatment
     # H[U] itself. The inspected one may be smoothed.
     hessian: fd.Function
     contact: fd.Function | None
-    # Whether a recovery changed the equations.
-    is_changed: bool
 
 
 class Search:
@@ -102,7 +101,7 @@ class Search:
         self._forms = Forms(self._operator, boundary, float(settings.penalty))
         self._new_newton = partial(Newton, self._forms, settings.method, self._options, observer)
         self._kept: Newton | None = self._new_newton()
-        self._smoother = Smoother(spaces)
+        self._stabiliser = Stabiliser(spaces, settings.smoothing)
         self.inspector = Inspector(spaces, geometry, boundary.located)
         self._set_up_seconds = time.perf_counter() - began
 
@@ -123,6 +122,29 @@ class Search:
         problem = frozen_problem(problem)
         system = self._system(problem)
         trials = list[Trial]()
+        with np.errstate(all="ignore"):
+            for name, way in self._attempts(problem, system, guess, previous, treatment):
+                if trials:
+                    report(system.comm, f"Stalled: {trials[-1].fault}. Recovering with {name}.")
+                trials.append(self._judged(name, way(name), problem))
+                if not self._goes_on(trials[-1], recover):
+                    break
+        if trials[-1].fault is not None:
+            inspect = partial(self._inspect, problem, system)
+            raise failure_of(trials, system, inspect, self.settings)
+        return self._found(trials, time.perf_counter() - began)
+
+    def _attempts(
+        self,
+        problem: Problem,
+        system: MixedSystem,
+        guess: InitialGuess,
+        previous: State | None,
+        treatment: Treatment | None,
+    ) -> Iterator[tuple[str, Way]]:
+        # These are made anew each time, so that verification can free Newton's matrices.
+        def ways() -> Ways:
+            return Ways(system, self._newton, self._stabiliser, written_form(problem))
 
         def starts() -> Starts:
             return Starts(system, self._newton)
@@ -134,50 +156,43 @@ class Search:
             given = starts().from_state(previous)
         if given is not None:
             self._require_solvable(problem, system, given)
-            is_warm = guess is None or isinstance(guess, Solution | fd.Function)
-            attempt = Attempt("Newton", is_warm, treatment=treatment)
-            trials.append(self._try(attempt, problem, system, given, trials))
-            if not is_warm:
-                trials[-1] = self._afresh(trials[-1], problem, system)
-        if self._goes_on(trials, recover):
-            default = starts().default(written_form(problem))
-            if given is None:
-                self._require_solvable(problem, system, default)
-            name = "Newton" if given is None else "the default start"
-            trials.append(self._try(Attempt(name), problem, system, default, trials))
-        fitted = cache(lambda: starts().fitted(written_form(problem)))
-        for remedy in remedies(system, self.settings.smoothing):
-            if self._goes_on(trials, recover):
-                start = fitted() if remedy.fitted_start else default
-                trials.append(self._try(remedy, problem, system, start, trials))
-        if trials[-1].fault is not None:
-            inspect = partial(self._inspect, problem, system)
-            raise failure_of(trials, system, inspect, self.settings)
-        return self._found(trials, time.perf_counter() - began)
+            if guess is None or isinstance(guess, Solution | fd.Function):
+                yield "Newton", lambda stage: ways().from_warm(given, treatment, stage)
+            else:
+                yield "Newton", lambda stage: ways().from_cold(given, stage)
+            _refuse_if_ill_posed(self._inspect(problem, system, given))
+        default = starts().default(written_form(problem))
+        if given is None:
+            self._require_solvable(problem, system, default)
+        name = "Newton" if given is None else "the default start"
+        yield name, lambda stage: ways().from_cold(default, stage)
+        _refuse_if_ill_posed(self._inspect(problem, system, default))
+        yield from ways().recoveries(default, given).items()
 
     def approach(
         self, problem: Problem, start: State | fd.Function | None, stage: str
     ) -> State | None:
         """A rough root as the start of a later solve, or None. It is not verified."""
         system = self._system(frozen_problem(problem))
-        starts, attempt = Starts(system, self._newton), Attempt(stage, is_warm=True, limits=STAGE)
+        starts = Starts(system, self._newton)
         if start is None:
             first = starts.plain()
         else:
             first = (
                 starts.from_state(start) if isinstance(start, State) else starts.from_guess(start)
             )
-        run, _ = run_attempt(
-            attempt, self._newton, system, first, self._smoother, self.settings.smoothing
-        )
+        with np.errstate(all="ignore"):
+            run = self._stabiliser.solve(self._newton, system, first, stage, limits=STAGE).run
         return None if run.failure else run.state
+
+    def inspection_of(self, problem: Problem, u: np.ndarray) -> Inspection:
+        return self._inspect(problem, self._system(problem), State(u, self._hessian.of(u)))
 
     def unsolved(self, problem: Problem, u: np.ndarray) -> Found:
         """These nodal values, taken as they are: the initial data of an evolution."""
         problem = frozen_problem(problem)
         system, state = self._system(problem), State(u, self._hessian.of(u))
         inspection = self._inspect(problem, system, state)
-        none = Treatment(np.zeros(self.spaces.mesh.cell_set.size), {})
         touching = (
             np.any([gap <= inspection.noise for gap in inspection.gaps], axis=0)
             if inspection.gaps
@@ -188,17 +203,13 @@ class Search:
         )
         with np.errstate(all="ignore"):
             contact = contact_cells(system, system.evaluate(state), touching)
-        return Found(inspection, record, state, none, inspection.candidate.hessian, contact, False)
+            treatment = self._stabiliser.at_start(system, state)
+        return Found(inspection, record, state, treatment, inspection.candidate.hessian, contact)
 
     def response(self, problem: Problem, other: Problem, found: Found) -> Response:
         """See Response. Both problems must have about the solution that was found."""
         systems = (self._system(frozen_problem(each)) for each in (problem, other))
-        first, second = (
-            Stabiliser(s, self._smoother, self.settings.smoothing, found.state).applied(
-                found.treatment
-            )
-            for s in systems
-        )
+        first, second = map(found.treatment.applied, systems)
         return Response(self._newton, first, second, found.state)
 
     @property
@@ -208,47 +219,28 @@ class Search:
 
     def _require_solvable(self, problem: Problem, system: MixedSystem, start: State) -> None:
         require_solvable(system, start)
+        if has_negative_data(system, start) and (
+            fault := negative_rhs(self._inspect(problem, system, start))
+        ):
+            raise ProblemError(fault)
         has_one_anchored_piece = self.inspector.pieces[0] == 1 and system.boundary.has_dirichlet
         if system.boundary.on_gradient or not has_one_anchored_piece:
             _refuse_if_ill_posed(self._inspect(problem, system, start))
 
-    def _goes_on(self, trials: list[Trial], recover: bool) -> bool:
-        if not trials:
-            return True
-        at_users_limit = trials[-1].run.ran_out_of_steps and "snes_max_it" in self._options.given
-        return trials[-1].fault is not None and recover and not at_users_limit
+    def _goes_on(self, trial: Trial, recover: bool) -> bool:
+        at_users_limit = trial.run.ran_out_of_steps and "snes_max_it" in self._options.given
+        return trial.fault is not None and recover and not at_users_limit
 
-    def _try(
-        self,
-        attempt: Attempt,
-        problem: Problem,
-        system: MixedSystem,
-        start: State,
-        earlier: list[Trial],
-    ) -> Trial:
-        if earlier:
-            report(system.comm, f"Stalled: {earlier[-1].fault}. Recovering with {attempt.name}.")
-        run, treatment = run_attempt(
-            attempt, self._newton, system, start, self._smoother, self.settings.smoothing
-        )
-        if not self._repeated and run.failure is None:
+    def _judged(self, name: str, result: Stabilised, problem: Problem) -> Trial:
+        run = result.run
+        if run.failure is not None:
+            return Trial(name, *result, run.failure)
+        if not self._repeated:
             self._kept = None
-        inspection = self._inspect(
-            problem, run.system, replace(run.state, hessian=run.evaluation.hessian)
-        )
-        fault = run.failure or first_fault(inspection)
-        if fault is not None and not earlier:
-            _refuse_if_ill_posed(self._inspect(problem, system, start))
-        return Trial(attempt, run, treatment, fault, None if fault else inspection)
-
-    def _afresh(self, trial: Trial, problem: Problem, system: MixedSystem) -> Trial:
-        """Smoothing that only the way from a poor guess needed must not stay in the solution."""
-        if trial.fault is not None or trial.run.system.filter is None:
-            return trial
-        again = self._try(
-            replace(trial.attempt, is_warm=True), problem, system, trial.run.state, []
-        )
-        return trial if again.fault else replace(again, run=again.run.after(trial.run.steps))
+        state = replace(run.state, hessian=run.evaluation.hessian)
+        inspection = self._inspect(problem, run.system, state, result.treatment)
+        fault = first_fault(inspection)
+        return Trial(name, *result, fault, None if fault else inspection)
 
     def _system(self, problem: Problem) -> MixedSystem:
         mesh, parameters = self.spaces.mesh, problem.parameters
@@ -265,11 +257,15 @@ class Search:
         data = Data(parameters, interior, dirichlet, conditions, nodal, jumps)
         return MixedSystem(self._forms, self._hessian, data)
 
-    def _inspect(self, problem: Problem, system: MixedSystem, state: State) -> Inspection:
+    def _inspect(
+        self,
+        problem: Problem,
+        system: MixedSystem,
+        state: State,
+        treatment: Treatment | None = None,
+    ) -> Inspection:
         floating, scaled = self._equation.floating, self._equation.structure is not None
-        viscosities = [
-            np.abs(system.data.interior[symbol]) for symbol in self._equation.viscosities
-        ]
+        viscosity = treatment.viscosity if treatment else None
         candidate = Candidate(
             problem,
             self.spaces.function_of(state.u - self._hessian.mean(state.u) if floating else state.u),
@@ -277,7 +273,7 @@ class Search:
             factor=math.exp(min(state.compatibility, 700)) if floating and scaled else None,
             shift=state.compatibility if floating and not scaled else None,
             penalty=system.forms.penalty,
-            is_viscous=sum(viscosities, 0.0) > 0,
+            upwinding=viscosity.upwinding if viscosity else None,
             jumps=system.data.jumps,
         )
         return self.inspector.inspect(candidate)
@@ -285,26 +281,29 @@ class Search:
     def _found(self, trials: list[Trial], seconds: float) -> Found:
         run, inspection = trials[-1].run, trials[-1].inspection
         assert inspection is not None
-        candidate, spaces = inspection.candidate, self.spaces
+        candidate, spaces, treatment = inspection.candidate, self.spaces, trials[-1].treatment
+        viscosity = treatment.viscosity
         if len(trials) > 1:
-            report(spaces.comm, f"Recovered with {trials[-1].attempt.name}.")
+            report(spaces.comm, f"Recovered with {trials[-1].name}.")
         record = Record(
             method=self.settings.method,
             history=tuple(step for trial in trials for step in trial.run.steps),
-            recoveries=tuple(trial.attempt.name for trial in trials[1:]),
+            recoveries=tuple(trial.name for trial in trials[1:]),
             penalty=candidate.penalty,
             seconds=seconds,
             compatibility_factor=candidate.factor,
             compatibility_shift=candidate.shift,
-            smoothing=largest(spaces.comm, trials[-1].treatment.strengths),
+            smoothing=largest(spaces.comm, treatment.filter.strengths) if treatment.filter else 0.0,
+            viscosity=largest(spaces.comm, viscosity.by_axis) if viscosity else 0.0,
+            is_damped=viscosity is not None,
+            has_spread_jumps=len(candidate.jumps.places) > 0,
         )
         hessian = candidate.hessian
         if run.system.filter is not None:
             hessian = as_tensor_function(spaces, run.state.hessian)
         state = replace(run.state, u=candidate.u.dat.data_ro.copy())
         contact = contact_cells(run.system, run.evaluation, run.touching)
-        is_changed = trials[-1].attempt.everywhere > 0
-        return Found(inspection, record, state, trials[-1].treatment, hessian, contact, is_changed)
+        return Found(inspection, record, state, trials[-1].wanted, hessian, contact)
 
 
 def _refuse_if_ill_posed(inspection: Inspection) -> None:

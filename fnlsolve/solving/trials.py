@@ -8,13 +8,12 @@ import numpy as np
 from fnlsolve.language.boundary import Transport
 from fnlsolve.newton.runs import Run
 from fnlsolve.parallel import worst_place
-from fnlsolve.results.failure import ConvergenceError
+from fnlsolve.results.failure import AgainstTime, ConvergenceError
 from fnlsolve.scheme.state import State
 from fnlsolve.scheme.system import MixedSystem
-from fnlsolve.solving.attempts import Attempt
 from fnlsolve.solving.settings import Settings
 from fnlsolve.stabilisation.treatment import Treatment
-from fnlsolve.verification.branch import negative_rhs
+from fnlsolve.verification.branch import against_time, negative_rhs
 from fnlsolve.verification.equation import not_finite
 from fnlsolve.verification.inspection import Inspection
 from fnlsolve.verification.transport import irregular_transport
@@ -26,9 +25,10 @@ Inspect = Callable[[State], Inspection]
 class Trial:
     """An attempt and what came of it. ``fault`` is None if it found the solution."""
 
-    attempt: Attempt
+    name: str
     run: Run
     treatment: Treatment
+    wanted: Treatment
     fault: str | None
     inspection: Inspection | None = None
 
@@ -37,17 +37,22 @@ def failure_of(
     trials: list[Trial], system: MixedSystem, inspect: Inspect, settings: Settings
 ) -> ConvergenceError:
     # A root that verification refused says more than a run that found none.
-    if refused := next((trial for trial in trials if trial.run.failure is None), None):
-        cause = f"its result failed a check: {refused.fault}"
-    else:
-        with np.errstate(all="ignore"):
-            cause = _stall(trials, system, inspect)
-    text = f"Newton's method did not converge to a solution: {cause.rstrip('.')}."
+    refused = next((trial for trial in trials if trial.run.failure is None), None)
+    with np.errstate(all="ignore"):
+        inspection = inspect((refused or trials[0]).run.state)
+        kind = AgainstTime if refused and against_time(inspection) else ConvergenceError
+        cause = (
+            f"its result failed a check: {refused.fault}"
+            if refused
+            else _stall(trials, system, inspect)
+        )
+        text = f"Newton's method did not converge to a solution: {cause.rstrip('.')}."
+        text = " ".join(filter(None, [text, irregular_transport(inspection)]))
     if len(trials) > 1:
-        text += f" Recovery failed too: {', '.join(t.attempt.name for t in trials[1:])}."
+        text += f" Recovery failed too: {', '.join(t.name for t in trials[1:])}."
     history = tuple(step for trial in trials for step in trial.run.steps)
     last_iterate = system.spaces.function_of(trials[0].run.state.u)
-    return ConvergenceError(f"{text} {_advice(system, settings)}", history, last_iterate)
+    return kind(f"{text} {_advice(system, settings)}", history, last_iterate)
 
 
 def _stall(trials: list[Trial], system: MixedSystem, inspect: Inspect) -> str:
@@ -56,8 +61,6 @@ def _stall(trials: list[Trial], system: MixedSystem, inspect: Inspect) -> str:
         inspection = inspect(trial.run.state)
         if cause := not_finite(inspection) or negative_rhs(inspection):
             return f"{first.fault}. At the last iterate: {cause}"
-    if cause := irregular_transport(inspect(first.run.state)):
-        return f"{first.fault}. {cause}"
     defect = np.nan_to_num(np.abs(system.evaluate(first.run.state).values), nan=np.inf)
     where = worst_place(system.comm, defect, system.spaces.quadrature.points)
     text = f"{first.fault}. The relative residual was {first.run.steps[-1].residual:.1e}"

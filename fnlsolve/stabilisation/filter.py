@@ -23,9 +23,8 @@ from fnlsolve.backend.petsc import (
     ilu_options,
     solve_columns,
 )
-from fnlsolve.expressions.variables import multiplicities, pack, packed_identity
+from fnlsolve.expressions.variables import packed_identity
 from fnlsolve.meshes.spaces import Spaces, vector_space
-from fnlsolve.parallel import largest
 
 # The most nodes, by dimension, for which factorising the filter is faster than iterating.
 FACTORISED = {1: np.inf, 2: 300_000, 3: 40_000}
@@ -34,7 +33,7 @@ ISOTROPY = 0.5
 
 
 class Smoother:
-    """Makes filters on one mesh, and measures where they are needed."""
+    """What the filters on one mesh share."""
 
     def __init__(self, spaces: Spaces) -> None:
         self.spaces = spaces
@@ -55,46 +54,13 @@ class Smoother:
             form * spaces.quadrature.dx, lambda *parts: weights.hold(np.column_stack(parts))
         )
 
-    def roughness(self, u: np.ndarray, hessian: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The root mean squares on each cell of H − D²U, and of H."""
-        squares = self._squares.vector(u, hessian)
-        return tuple(np.sqrt(squares[:, :2] / squares[:, 2:]).T)
-
-    @cached_property
-    def _squares(self) -> Assembly[np.ndarray, np.ndarray]:
-        spaces = self.spaces
-        u, hessian = Input(spaces.scalar), Input(spaces.hessian)
-        entries = list(
-            zip(
-                multiplicities(spaces.dimension),
-                hessian.function,
-                pack(fd.grad(fd.grad(u.function))),
-                strict=True,
-            )
-        )
-        squares = [
-            sum(n * (a - b) ** 2 for n, a, b in entries),
-            sum(n * a**2 for n, a, _ in entries),
-            1,
-        ]
-        test = fd.TestFunction(vector_space(spaces.cells, 3))
-        form = fd.dot(fd.as_vector(squares), test) * fd.dx(
-            domain=spaces.mesh, degree=2 * spaces.degree
-        )
-
-        def load(values: np.ndarray, entries: np.ndarray) -> None:
-            u.hold(values)
-            hessian.hold(entries)
-
-        return Assembly(form, load)
-
 
 class Filter:
     """``strengths`` has the c of each cell."""
 
     def __init__(self, smoother: Smoother, strengths: np.ndarray) -> None:
         self.spaces = spaces = smoother.spaces
-        self.strengths, self.greatest = strengths, largest(spaces.comm, strengths)
+        self.strengths = strengths
         weights = (strengths * spaces.cell_size.dat.data_ro) ** 2
         both, stiffness = (
             smoother.matrices.matrix(k * (strengths > 0), weights) for k in (1.0, 0.0)

@@ -1,53 +1,99 @@
-"""The multiple of tr M that makes a first-order term stable on each cell."""
+"""Artificial viscosity, from the residual, after Guermond and Popov.
+
+Lengths along each axis are counted in distances between nodes, of which n span the domain. With
+b = ∂G/∂p, A = ∂G/∂M and the residual R without viscosity,
+
+    ν(θ) = the least ν ≥ 0 with A + ν I ≥ θ b bᵀ / (2 Pe |b|),
+    θ    = min(1, C √n R / ((|b| + tr A) max |∇U|))².
+
+So ν is upwinding's at a kink or a layer, vanishes to high order where u is smooth, and is zero
+wherever the equation's own diffusion is enough. Burman and Hansbo's damping of gradient jumps,
+γ ν(1), keeps convection stable as ν vanishes.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
-import sympy as sp
 
-from fnlsolve.arrays.numeric import evaluate_together
-from fnlsolve.expressions.variables import pack, packed_identity, variables
-from fnlsolve.measuring.measures import as_matrices
-from fnlsolve.parallel import total
+from fnlsolve.backend.assembly import frozen
+from fnlsolve.expressions.aliases import Numbers
+from fnlsolve.expressions.variables import packed_identity, upper_indices
+from fnlsolve.measuring.measures import eigenvalue_range
+from fnlsolve.parallel import largest, total
 from fnlsolve.scheme.state import Evaluation
 from fnlsolve.scheme.system import MixedSystem
-from fnlsolve.structure.equation import VISCOSITY
 
-# Viscosity brings the Péclet number between neighbouring nodes down to this. Oscillations then die
-# out within a cell, and a kink is rounded off half as much as by full upwinding.
+# Pe: with θ = 1, the Péclet number between neighbouring nodes is at most this. In a cell on the
+# boundary it is half of this, so that a layer there stays inside that cell.
 PECLET = 2.0
+# C.
+SENSITIVITY = 0.9
+# γ.
+DAMPING = 0.08
+# Below this share of ν(1), a viscosity is as good as none.
+NEGLIGIBLE = 1e-7
 
 
-def upwind_viscosity(
-    system: MixedSystem, evaluation: Evaluation, thickness: float = 0.0, slack: float = 1.0
-) -> np.ndarray:
-    """What G lacks for layers that the mesh resolves, or that are thicker by so much.
+class Viscosity(NamedTuple):
+    """ν(θ) and ν(1) by cell and axis, in the units of the mesh. And θ by cell."""
 
-    G's own viscosity counts ``slack`` times.
-    """
-    rule, d = system.spaces.quadrature, system.spaces.dimension
-    if not system.equation.has_drift:
-        return np.zeros(len(_layer_width(system)))
-    drift = evaluation.table[:, 1 + system.spaces.entries :][:, :d]
-    speeds = np.linalg.norm(drift, axis=1)
-    directions = drift / np.maximum(speeds, 1e-300)[:, None]
-    along = np.einsum("ni,nij,nj->n", directions, as_matrices(evaluation.coefficients), directions)
-    own = np.abs(along - evaluation.data.interior[VISCOSITY])
-    lacking = _layer_width(system) * rule.by_cell(speeds).mean(axis=1) - slack * rule.by_cell(
-        own
-    ).mean(axis=1)
-    return np.maximum(np.nan_to_num(lacking + thickness * rule.mean(speeds)), 0)
+    by_axis: np.ndarray
+    greatest: np.ndarray
+    shares: np.ndarray
+
+    @property
+    def felt(self) -> np.ndarray:
+        return self.by_axis + NEGLIGIBLE * self.greatest
+
+    @property
+    def upwinding(self) -> np.ndarray:
+        """For each cell, a bound of the viscosity and the damping, as a multiple of h |b|."""
+        return self.greatest.any(axis=1) * (self.shares + DAMPING) / (2 * PECLET)
 
 
-def member_viscosities(system: MixedSystem, evaluation: Evaluation) -> dict[sp.Symbol, np.ndarray]:
-    """The same for each member of a Min or Max that has a gradient and no M."""
-    rule, result = system.spaces.quadrature, {}
-    for symbol, drift in system.equation.member_drifts.items():
-        speeds = np.linalg.norm(
-            system.forms.operator.evaluate(drift, evaluation.state, system.data), axis=0
-        )
-        # The member may become active where its slope now vanishes.
-        speeds = np.maximum(np.nan_to_num(speeds), rule.mean(np.nan_to_num(speeds)))
-        result[symbol] = _layer_width(system) * rule.by_cell(speeds).mean(axis=1)
-    return result
+class Damping:
+    """γ ν(1) as the weights of the AddedTerms. ``sign`` is the equation's orientation."""
+
+    def __init__(self, greatest: np.ndarray, sign: float, spacing: np.ndarray) -> None:
+        self.greatest, self.sign = greatest, sign
+        self.weights = frozen(sign * (DAMPING * greatest / spacing**2) ** (2 / 3) * spacing**2)
+
+
+def viscosity_at(
+    system: MixedSystem, evaluation: Evaluation, touching: np.ndarray | None, least_share: Numbers
+) -> Viscosity | None:
+    """The evaluation is without viscosity. ``touching`` marks the nodes that an obstacle holds."""
+    spaces, geometry = system.spaces, system.boundary.geometry
+    h, d = spaces.node_spacing, spaces.dimension
+    table = spaces.quadrature.by_cell(np.nan_to_num(evaluation.table, posinf=0, neginf=0))
+    rows, columns = np.transpose(upper_indices(d))
+    A = table[..., 1 : 1 + spaces.entries] / (h[:, rows] * h[:, columns])[:, None]
+    A *= np.sign(A @ packed_identity(d))[..., None]
+    b = table[..., 1 + spaces.entries :][..., :d] / h[:, None]
+    speeds = np.sqrt(np.einsum("cqi,cqi->cq", b, b))
+    wanted = b[..., rows] * b[..., columns] / (2 * PECLET * np.maximum(speeds, 1e-300))[..., None]
+    wanted[np.unique(geometry.boundary.cells)] *= 2
+
+    def lacking(shares: np.ndarray) -> np.ndarray:
+        gaps = shares[:, None, None] * wanted - A
+        _, by_point = eigenvalue_range(gaps.reshape(-1, spaces.entries))
+        by_cell = by_point.reshape(speeds.shape).max(axis=1, initial=0)
+        # As in Lax and Friedrichs' scheme, a kink gets the viscosity of its faster side.
+        return geometry.spread(by_cell, d)[:, None] * h**2
+
+    greatest = lacking(np.ones(len(h)))
+    if largest(system.comm, greatest) <= 0:
+        return None
+    residuals = np.sqrt((table[..., 0] ** 2).mean(axis=1))
+    if touching is not None:
+        residuals *= ~spaces.in_cells(touching).any(axis=1)
+    slope = (
+        largest(system.comm, np.ptp(spaces.in_cells(evaluation.state.u), axis=1)) / spaces.degree
+    )
+    sizes = np.maximum(slope * (speeds + A @ packed_identity(d)).mean(axis=1), 1e-300)
+    root_of_n = (np.ptp(spaces.box, axis=1) / h).prod(axis=1) ** (0.5 / d)
+    shares = np.maximum(np.fmin(1, SENSITIVITY * root_of_n * residuals / sizes) ** 2, least_share)
+    return Viscosity(lacking(shares), greatest, shares)
 
 
 def orientation(system: MixedSystem, evaluation: Evaluation) -> float:
@@ -56,15 +102,8 @@ def orientation(system: MixedSystem, evaluation: Evaluation) -> float:
     traces = total(system.comm, np.sign(evaluation.coefficients @ packed_identity(d)))
     if not traces:
         # Only first-order members are active, but a large Hessian brings in the others.
-        values = system.forms.operator.inputs([operator], evaluation.state, system.data)
-        entries = list(zip(pack(variables(d).M), packed_identity(d), strict=True))
-        up, down = (
-            evaluate_together(system.comm, [operator], values | {m: t * one for m, one in entries})
-            for t in (1e30, -1e30)
+        up, down = system.forms.operator.at_isotropic(
+            [operator], evaluation.state, system.data, (1e30, -1e30)
         )
         traces = total(system.comm, np.nan_to_num(np.sign(up - down)))
     return -1.0 if traces < 0 else 1.0
-
-
-def _layer_width(system: MixedSystem) -> np.ndarray:
-    return system.spaces.cell_size.dat.data_ro / (2 * PECLET * system.spaces.degree)

@@ -41,7 +41,11 @@ SURVIVORS = 20
 GENERATIONS = 4
 # That search starts from this many of them.
 POLISHED = 4
-# Their slopes and curvatures range over this many powers of ten either side of the data's.
+# A whole search can end in a false minimum, so there are up to this many.
+SEARCHES = 8
+# A fit is good if the mean square of its relative residuals is below this.
+GOOD = 1e-3
+# The first slopes and curvatures range over this many powers of ten either side of the data's.
 DECADES = 3
 # A violated condition on the gradient is harder to mend later than the equation, so it weighs more.
 CONDITION_WEIGHT = 3.0
@@ -49,6 +53,12 @@ CONDITION_WEIGHT = 3.0
 BARRIER = 5.0
 
 Sample = dict[sp.Basic, Numbers]
+
+
+def suits_a_fit(system: MixedSystem) -> bool:
+    """Elsewhere the Poisson start is already inside the cone."""
+    is_plain_map = system.is_map and system.boundary.is_linear
+    return not (system.is_linear or system.is_concave or is_plain_map)
 
 
 def fitted_polynomials(system: MixedSystem, written: WrittenForm) -> list[np.ndarray]:
@@ -82,7 +92,7 @@ def _few(comm: Comm, values: Sample) -> Sample:
     counts = comm.allgather(count)
     chosen = np.random.default_rng(0).permutation(sum(counts))[:POINTS] - sum(counts[: comm.rank])
     mine = restrict(values, chosen[(chosen >= 0) & (chosen < count)])
-    return {k: gathered(comm, v) if np.ndim(v) else v for k, v in mine.items()}
+    return {k: gathered(comm, np.asarray(v)) if np.ndim(v) else v for k, v in mine.items()}
 
 
 def _indefiniteness(entries: np.ndarray | list[np.ndarray]) -> np.ndarray:
@@ -117,7 +127,18 @@ class _Fit:
         self._boundary = [(B, (sample, self._derivatives(sample))) for B, sample in boundary]
 
     def best(self) -> list[np.ndarray]:
-        random = np.random.default_rng(0)
+        """Search again until a fit is good, or the best one has been found twice."""
+        found, least = list[np.ndarray](), np.inf
+        for seed in range(SEARCHES):
+            rows = self._search(np.random.default_rng(seed))
+            misfit, before = float(np.mean(self._residuals(rows[0][None]) ** 2)), least
+            if misfit < least:
+                found, least = rows, misfit
+            if least < GOOD or abs(misfit - before) < 0.1 * least:
+                break
+        return found
+
+    def _search(self, random: np.random.Generator) -> list[np.ndarray]:
         best = self._best_of(self._guesses(random))
         for _ in range(GENERATIONS):
             offspring = np.repeat(best, GUESSES // len(best), axis=0)

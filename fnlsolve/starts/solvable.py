@@ -4,7 +4,7 @@ import numpy as np
 
 from fnlsolve.arrays.numeric import evaluate_together
 from fnlsolve.errors import ProblemError, brief
-from fnlsolve.expressions.variables import pack, packed_identity, state_symbols, variables
+from fnlsolve.expressions.variables import state_symbols, variables
 from fnlsolve.measuring.measures import eigenvalue_range
 from fnlsolve.parallel import largest, total, worst_place
 from fnlsolve.scheme.state import State
@@ -32,8 +32,17 @@ def require_solvable(system: MixedSystem, start: State) -> None:
                 f"F sets a root equal to a value that is negative at {where}, so the equation has "
                 "no solution. Check the sign of the data."
             )
-    if not equation.admissible_rhs.has(*unknowns):
-        _require_admissible_rhs(system, start)
+
+
+def has_negative_data(system: MixedSystem, start: State) -> bool:
+    """Whether a given right side of Monge–Ampère or σ₂ is negative, if only by rounding."""
+    equation = system.equation
+    if equation.structure is None or equation.admissible_rhs.has(
+        *state_symbols(equation.dimension)
+    ):
+        return False
+    (rhs,) = system.forms.operator.evaluate([equation.admissible_rhs], start, system.data)
+    return largest(system.comm, -rhs) > 0
 
 
 def _require_obstacles_fit(system: MixedSystem, start: State) -> None:
@@ -54,20 +63,6 @@ def _require_obstacles_fit(system: MixedSystem, start: State) -> None:
             )
 
 
-def _require_admissible_rhs(system: MixedSystem, start: State) -> None:
-    equation, operator, rule = system.equation, system.forms.operator, system.spaces.quadrature
-    structure = equation.structure
-    assert structure is not None
-    (rhs,) = operator.evaluate([equation.admissible_rhs], start, system.data)
-    if largest(system.comm, -rhs) <= 0:
-        return
-    # A manufactured f = 0 rounds to either side, by an amount that goes with the Hessian.
-    entries = np.abs(operator.evaluate(equation.shifted_hessian, start, system.data))
-    size = rule.mean(entries.max(axis=0)) ** structure.order
-    if where := worst_place(system.comm, -rhs - ROUNDING * size, rule.points):
-        raise ProblemError(structure.wrong_sign(equation.branch, where))
-
-
 def _require_elliptic(system: MixedSystem, start: State) -> None:
     comm, points = system.comm, system.spaces.quadrature.points
     low, high = eigenvalue_range(system.evaluate(start).coefficients)
@@ -82,7 +77,13 @@ def _require_elliptic(system: MixedSystem, start: State) -> None:
                 "The operator is not elliptic: with these data F′ is zero everywhere."
             )
     elif largest(comm, defect) > 0:
-        defect = np.minimum(defect, _indefiniteness_at_multiples_of_identity(system, start))
+        # An operator that is elliptic on some cone is nearly always so at a multiple of I.
+        multiples, exprs = (
+            np.outer([1, -1], np.logspace(-8, 8, 9)).ravel(),
+            system.equation.second_order,
+        )
+        for slopes in system.forms.operator.at_isotropic(exprs, start, system.data, multiples):
+            defect = np.minimum(defect, _indefiniteness(*eigenvalue_range(np.nan_to_num(slopes.T))))
     if where := worst_place(comm, defect, points):
         raise ProblemError(
             f"The operator is not elliptic: F′ = ∂F/∂M has eigenvalues of both signs at {where}."
@@ -90,30 +91,15 @@ def _require_elliptic(system: MixedSystem, start: State) -> None:
 
 
 def _written_orientation(system: MixedSystem, start: State) -> float:
-    equation, d = system.equation, system.equation.dimension
+    equation, operator = system.equation, system.forms.operator
     if equation.structure is None:
         return orientation(system, system.evaluate(start))
     # The rewritten operator always grows with M. The user's is judged deep inside the cone.
-    values = system.forms.operator.inputs([equation.written_trace], start, system.data)
-    deep = zip(pack(variables(d).M), packed_identity(d), strict=True)
-    values |= {entry: 1e20 * equation.side * one for entry, one in deep}
-    signs = np.sign(evaluate_together(system.comm, [equation.written_trace], values))
-    return float(np.sign(total(system.comm, np.nan_to_num(signs))))
+    (traces,) = operator.at_isotropic(
+        [equation.written_trace], start, system.data, [1e20 * equation.side]
+    )
+    return float(np.sign(total(system.comm, np.nan_to_num(np.sign(traces)))))
 
 
 def _indefiniteness(low: np.ndarray, high: np.ndarray) -> np.ndarray:
     return np.minimum(-low, high) / np.maximum(np.maximum(-low, high), 1e-300) - ROUNDING
-
-
-def _indefiniteness_at_multiples_of_identity(system: MixedSystem, start: State) -> np.ndarray:
-    """An operator that is elliptic on some cone is nearly always so for one of these."""
-    equation, d = system.equation, system.equation.dimension
-    values = system.forms.operator.inputs(equation.second_order, start, system.data)
-    entries = list(zip(pack(variables(d).M), packed_identity(d), strict=True))
-    defects = []
-    for t in np.outer([1, -1], np.logspace(-8, 8, 9)).ravel():
-        slopes = evaluate_together(
-            system.comm, equation.second_order, values | {m: t * one for m, one in entries}
-        )
-        defects.append(_indefiniteness(*eigenvalue_range(np.nan_to_num(slopes.T))))
-    return np.min(defects, axis=0)

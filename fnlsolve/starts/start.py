@@ -22,7 +22,7 @@ from fnlsolve.parallel import norm, total
 from fnlsolve.scheme.state import State
 from fnlsolve.scheme.system import MixedSystem
 from fnlsolve.starts.affine import affine_potential
-from fnlsolve.starts.fitted import fitted_polynomials
+from fnlsolve.starts.fitted import fitted_polynomials, suits_a_fit
 from fnlsolve.starts.isotropic import isotropic_hessian
 from fnlsolve.starts.level import has_free_level, levelled
 from fnlsolve.structure.written import SIZES, WrittenForm
@@ -47,19 +47,26 @@ class Starts:
         if state is not None:
             return state
         state = self._from_poisson()
-        if system.is_linear or system.is_concave or (system.is_map and system.boundary.is_linear):
+        if not suits_a_fit(system):
             return state
         # A Poisson problem cannot tell where such a condition wants the gradient to be.
         is_blind = not system.boundary.has_dirichlet and system.boundary.is_nonlinear_in_gradient
         misfit = np.inf if is_blind else self._misfit(state, written)
-        if misfit <= FAR_OFF:
-            return state
+        return state if misfit <= FAR_OFF else self.fitted_if_better(state, misfit, written)
+
+    def fitted_if_better(self, state: State, misfit: float, written: WrittenForm) -> State:
         fitted = self.with_boundary_values(self.fitted(written))
         return fitted if self._misfit(fitted, written) < misfit else state
 
     def plain(self) -> State:
         """The same, but never the fitted one."""
         return self._affine() or self._from_poisson()
+
+    def flat(self) -> State:
+        """The harmonic function with the boundary conditions."""
+        return self._affine() or self._balanced(
+            self._poisson(self._without_hessian(self._first_lift()), 0.0)
+        )
 
     def _affine(self) -> State | None:
         system = self.system
@@ -91,7 +98,16 @@ class Starts:
             state = self._balanced(self._poisson(state, 0.0), by_flux=True)
             if equation.is_linear:
                 return state
-        return self._poisson(state, equation.dimension * isotropic_hessian(system, state))
+        t = isotropic_hessian(system, state)
+        curved = self._poisson(state, equation.dimension * t)
+        if equation.has_lower_order and not equation.floating:
+            # Where F′ is tiny at the harmonic function, t is far too large.
+            return min(state, curved, key=self._defect)
+        return curved
+
+    def _defect(self, state: State) -> float:
+        values = np.abs(self.system.evaluate(state).values)
+        return float(np.nan_to_num(self.system.spaces.quadrature.mean(values), nan=np.inf))
 
     def from_guess(self, guess: Guess) -> State:
         return self._balanced(
@@ -105,7 +121,7 @@ class Starts:
         )
 
     def fitted(self, written: WrittenForm) -> State:
-        """This one alone lacks the Dirichlet values, so that a continuation can approach them."""
+        """This one alone lacks the Dirichlet values, which pseudo-time approaches."""
         for values in fitted_polynomials(self.system, written):
             state = self._balanced(self._completed(values))
             # Between the points of the fit, a high degree can leave F's domain.
@@ -200,7 +216,7 @@ class Starts:
             [equation.admissible_rhs, *equation.shifted_hessian], state, system.data
         )
         have = equation.side * rule.mean(packed_identity(d) @ np.array(hessian)) / d
-        rhs = np.maximum(rhs, 0) ** system.data.contrast
+        rhs = np.maximum(rhs, 0)
         want = rule.mean((rhs / float(sp.binomial(d, order))) ** (1 / order))
         # The Neumann data fix the mean of Δu, and on the convex branch it is positive.
         conditions = [condition for _, condition in system.boundary.on_gradient]

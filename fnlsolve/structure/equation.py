@@ -19,16 +19,12 @@ from fnlsolve.language.controls import Optimum, with_private_controls
 from fnlsolve.language.masses import PointMass
 from fnlsolve.language.problem import Problem, statement_of
 from fnlsolve.structure.hessian_equations import HessianEquation
-from fnlsolve.structure.obstacles import with_first_order_members, without_obstacles
+from fnlsolve.structure.obstacles import first_order_activity, without_obstacles
 from fnlsolve.structure.recognition import structure_of
 
 # Where u is fixed only up to a constant, one more unknown makes the data compatible. It is the
 # logarithm of a factor on a Monge–Ampère or σ₂ right side, and is added to any other.
 COMPATIBILITY = sp.Dummy("compatibility", real=True)
-# Such a right side is a ratio of densities. Continuation raises it to this power, from 0 to 1.
-CONTRAST = sp.Dummy("contrast", real=True)
-# Where convection dominates, the solver adds this multiple of tr M to G.
-VISCOSITY = sp.Dummy("viscosity", real=True)
 
 
 class Equation:
@@ -55,19 +51,9 @@ class Equation:
         residual, obstacles = without_obstacles(residual, d)
         self.obstacles = [(*obstacle, derivative(obstacle.member, u)) for obstacle in obstacles]
         self.masses = outermost([residual], PointMass)
-        # Each first-order member gets a term ν tr M, with a symbol of its own for ν.
-        members: dict[sp.Expr, sp.Symbol] = {}
-        residual = with_first_order_members(
-            with_private_controls(residual),
-            d,
-            lambda m: m + members.setdefault(m, sp.Dummy("viscosity", real=True)) * M.trace(),
-        )
+        residual = with_private_controls(residual)
         controls = [symbol for node in residual.atoms(Optimum) for symbol in node.bound_symbols]
-        hoist = Hoister([*state_symbols(d), COMPATIBILITY, CONTRAST, *controls, *members.values()])
-        self.member_drifts = {
-            viscosity: [derivative(hoist(member), entry) for entry in p]
-            for member, viscosity in members.items()
-        }
+        hoist = Hoister([*state_symbols(d), COMPATIBILITY, *controls])
 
         compatibility = COMPATIBILITY if floating else sp.S.Zero
         literal = residual - compatibility
@@ -75,9 +61,8 @@ class Equation:
             self.operator = self.elliptic_operator = hoist(complete_squares(literal, pack(M)))
         else:
             factor = sp.exp(compatibility)
-            eased = self.structure.to_the_power(CONTRAST, self.side) if floating else self.structure
-            literal = eased.literal_form(factor) if floating else residual
-            self.elliptic_operator = hoist(eased.elliptic_form(self.side, factor))
+            literal = self.structure.literal_form(factor) if floating else residual
+            self.elliptic_operator = hoist(self.structure.elliptic_form(self.side, factor))
             self.operator = self.elliptic_operator if reformulate else hoist(literal)
             self.admissible_rhs = hoist(self.structure.admissible_rhs(self.side))
             # It shows whether F as written grows with M, which obstacles must agree with.
@@ -89,13 +74,13 @@ class Equation:
 
         self.lower_order = [derivative(self.operator, symbol) for symbol in [*p, u]]
         self.has_drift = any(slope != 0 for slope in self.lower_order[:d])
+        self.first_order_activity = first_order_activity(self.operator, d)
         self.has_reaction = self.lower_order[-1] != 0
-        self.viscosities = [VISCOSITY] * self.has_drift + list(members.values())
-        self.operator += VISCOSITY * M.trace() if self.has_drift else 0
         self.second_order = packed_jacobian(self.operator, M)
         self.has_lower_order = any(slope != 0 for slope in self.lower_order)
         self.by_compatibility = derivative(self.operator, COMPATIBILITY)
         unknowns = {*state_symbols(d), COMPATIBILITY}
+        self.is_quasilinear = not any(a.has(*M) for a in self.second_order)
         self.is_semilinear = not any(a.free_symbols & unknowns for a in self.second_order)
         # A jump in u has no derivative to show for it, but makes the equation nonlinear.
         jumps = outermost([self.operator], sp.sign | sp.Heaviside | sp.core.relational.Relational)
@@ -120,12 +105,6 @@ class Equation:
                 "Point masses can stand only in the right side of det(M + A) = f, or of an "
                 "equation that is linear in M. For another equation, write a narrow bump."
             )
-
-    def activity(self, viscosity: sp.Symbol) -> sp.Expr:
-        """It is not zero where the first-order member with this viscosity is the active one."""
-        probe, trace = sp.Dummy(real=True), variables(self.dimension).M.trace()
-        probed = substitute(self.operator, {viscosity * trace: viscosity * trace + probe})
-        return substitute(derivative(probed, probe), {probe: 0})
 
     def attained(self) -> sp.Expr:
         """The operator with each optimum replaced by its objective at the best controls."""

@@ -6,7 +6,7 @@ G(M) = 0, where G(M) is the least t with σ_k(M + A − tI) = f, and G is ellipt
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import sympy as sp
 
@@ -45,14 +45,6 @@ class HessianEquation:
         """The Hessian at which the equation holds, if at M it holds with this factor on rhs."""
         change = (factor ** sp.Rational(-1, self.order) - 1) * self.matrix / self.stretch
         return dict(zip(pack(M), pack(M + change), strict=True))
-
-    def to_the_power(self, exponent: sp.Expr, side: int) -> "HessianEquation":
-        """With the size of the right side raised to a power, unless σ₂ is only a correction."""
-        if self.excess is not None:
-            return self
-        size = sp.Max(self.admissible_rhs(side), 0, evaluate=False)
-        eased = IfPositive(1 - exponent, sp.Pow(size, exponent, evaluate=False), size)
-        return replace(self, rhs=side**self.order * eased)
 
     def admissible_rhs(self, side: int) -> sp.Expr:
         """What must not be negative on the convex (+1) or the concave (−1) side."""

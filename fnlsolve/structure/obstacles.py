@@ -1,16 +1,16 @@
 """Take apart a Min or Max in which some members have no M.
 
 Inside an integral such a member has F′ = 0, which makes the equations singular. One in u alone is
-an obstacle, and is imposed node by node. One with a gradient stays in F, and is given viscosity.
+an obstacle, and is imposed node by node. One with a gradient stays in F, and viscosity serves it.
 """
 
-from collections.abc import Callable
 from functools import lru_cache
 from typing import NamedTuple
 
 import sympy as sp
 
-from fnlsolve.expressions.rewriting import transform
+from fnlsolve.expressions.calculus import derivative
+from fnlsolve.expressions.rewriting import substitute, transform
 from fnlsolve.expressions.variables import variables
 
 
@@ -41,16 +41,14 @@ def without_obstacles(residual: sp.Expr, d: int) -> tuple[sp.Expr, tuple[Obstacl
     return inner, (*obstacles, *(Obstacle(sense, member) for member in bounds))
 
 
-def with_first_order_members(
-    residual: sp.Expr, d: int, replace: Callable[[sp.Expr], sp.Expr]
-) -> sp.Expr:
-    """Replace each member that has p but no M, in a Min or Max whose other members have M."""
-    M, p, _, _ = variables(d)
+def first_order_activity(operator: sp.Expr, d: int) -> sp.Expr:
+    """It is not zero where a member with p but no M is active, beside others that have M."""
+    (M, p, _, _), probe = variables(d), sp.Dummy(real=True)
 
     def rule(node: sp.Basic) -> sp.Basic:
         if not isinstance(node, sp.Max | sp.Min) or not node.has(*M):
             return node
-        members = [replace(m) if m.has(*p) and not m.has(*M) else m for m in node.args]
+        members = [m + probe if m.has(*p) and not m.has(*M) else m for m in node.args]
         return node if members == list(node.args) else node.func(*members, evaluate=False)
 
-    return transform(residual, rule)
+    return substitute(derivative(transform(operator, rule), probe), {probe: 0})

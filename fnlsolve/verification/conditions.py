@@ -8,22 +8,27 @@ import numpy as np
 import sympy as sp
 
 from fnlsolve.arrays.numeric import evaluate_together, restrict
+from fnlsolve.arrays.roots import pointwise_roots
 from fnlsolve.data.fields import data_values
 from fnlsolve.data.values import at_nodes
 from fnlsolve.errors import brief
 from fnlsolve.expressions.aliases import Numbers
 from fnlsolve.expressions.calculus import derivative
+from fnlsolve.expressions.rewriting import substitute
 from fnlsolve.expressions.variables import variables
 from fnlsolve.language.boundary import NORMAL, Condition, Dirichlet, as_equation
+from fnlsolve.measuring.measures import as_matrices
 from fnlsolve.meshes.parts import BoundaryPart
-from fnlsolve.parallel import total, worst_place
+from fnlsolve.parallel import together, total, worst_place
 from fnlsolve.structure.written import SIZES, size_of
 from fnlsolve.verification.inspection import Inspection
 
-# A condition on the gradient is imposed only weakly, so B may be this share of its terms' size.
+# A condition on the gradient holds outright where B is below this share of its terms' size.
 MISMATCH = 0.2
 # A condition is tangential where the normal part of ∂B/∂p is below this share of its length.
 TANGENTIAL = 1e-3
+# The weight of a condition is lagged, so its balance with the equation is known to this factor.
+LAG = 5.0
 # A condition may fail on this share of its part, as near corners.
 FAILING_SHARE = 0.2
 
@@ -116,12 +121,11 @@ class _GradientCondition:
         B, (_, p, u, _), rows = as_equation(condition, d), variables(d), boundary.rows_of(part)
         slopes = [derivative(B, entry) for entry in p]
         self.has_fixed_direction = not any(slope.has(*p, u) for slope in slopes)
-        table = evaluate_together(
-            self._comm, [B, size_of(B, d), *slopes], boundary.values([B], rows)
-        )
+        self._inspection, self._B, self._values = inspection, B, boundary.values([B], rows)
+        table = evaluate_together(self._comm, [B, size_of(B, d), *slopes], self._values)
         (self._value, self._size), self._directions = table[:2], table[2:].T
         self._weights, self._points = boundary.weights[rows], boundary.points[rows]
-        self._normals = boundary.normals[rows]
+        self._normals, self._cells = boundary.normals[rows], boundary.cells[rows]
 
     def tangential(self) -> str | None:
         """A direction that the data fix must be oblique along every facet.
@@ -138,8 +142,33 @@ class _GradientCondition:
         return f"the condition {self._name} is not oblique, as ∂B/∂p is tangential at {where}"
 
     def violated(self) -> str | None:
-        where = self._place_of(~(np.abs(self._value) <= MISMATCH * self._size), FAILING_SHARE)
+        failing = ~(np.abs(self._value) <= MISMATCH * self._size)
+        if self._place_of(failing, FAILING_SHARE):
+            failing &= ~(self._is_balanced() & self._is_attainable())
+        where = self._place_of(failing, FAILING_SHARE)
         return f"the boundary condition {self._name} does not hold at {where}" if where else None
+
+    def _is_balanced(self) -> np.ndarray:
+        """The scheme imposes ⟨w B, Ψ⟩ = (F − f, Ψ), with w ∂B/∂p · n = n · F′n.
+
+        In a layer that is thinner than the cell, B and F − f are both large, and balance.
+        """
+        inspection, rule, n = self._inspection, self._inspection.rule, self._normals
+        residual, slopes = (
+            rule.by_cell(values).mean(axis=1)[self._cells]
+            for values in (np.abs(inspection.terms.residual), inspection.slopes)
+        )
+        flux = np.abs(np.einsum("ni,nij,nj->n", n, as_matrices(slopes), n) * self._value)
+        volumes = rule.by_cell(rule.weights).sum(axis=1)[self._cells]
+        across = np.abs(np.einsum("ij,ij->i", self._directions, n))
+        return flux * self._weights <= LAG * across * residual * volumes
+
+    def _is_attainable(self) -> np.ndarray:
+        """Whether some normal derivative satisfies the condition, as one in a layer must."""
+        p, change = variables(self._inspection.dimension).p, sp.Dummy(real=True)
+        B = substitute(self._B, {s: s + change * n for s, n in zip(p, NORMAL, strict=False)})
+        roots = together(self._comm, lambda: pointwise_roots(B, change, self._values, 1))
+        return np.isfinite(roots[: len(self._value)])
 
     def _place_of(self, failing: np.ndarray, allowed_share: float) -> str | None:
         comm, weights = self._comm, self._weights

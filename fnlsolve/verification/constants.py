@@ -3,6 +3,7 @@
 import numpy as np
 
 from fnlsolve.arrays.numeric import evaluate_together
+from fnlsolve.expressions.calculus import derivative
 from fnlsolve.expressions.variables import variables
 from fnlsolve.language.boundary import as_equation
 from fnlsolve.parallel import largest, worst_place
@@ -53,5 +54,7 @@ def _feeling_a_constant(inspection: Inspection) -> np.ndarray:
             evaluate_together(comm, [expr], values | {u: values[u] + change})[0]
             for change in (-constant, 0.7 * constant)
         )
-        feeling.append(owners[down != up])
+        # A change that is far smaller than the other terms is lost in rounding. A slope is not.
+        (slope,) = evaluate_together(comm, [derivative(expr, u)], values)
+        feeling.append(owners[(down != up) | (np.abs(slope) > 0)])
     return np.concatenate(feeling)

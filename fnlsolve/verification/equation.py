@@ -9,7 +9,7 @@ from fnlsolve.errors import brief
 from fnlsolve.expressions.aliases import Values
 from fnlsolve.expressions.nodes import Tabulated
 from fnlsolve.expressions.printing import as_written
-from fnlsolve.expressions.variables import variables
+from fnlsolve.expressions.variables import packed_identity, variables
 from fnlsolve.language.boundary import Dirichlet
 from fnlsolve.parallel import largest, total, worst_place
 from fnlsolve.structure.written import SIZES
@@ -95,7 +95,7 @@ def unbalanced(inspection: Inspection) -> str | None:
     roughness = np.nan_to_num(hats(roughness) / hats(np.asarray(inspection.values[SIZES[0]])))
     excused = np.minimum(PER_ROUGHNESS * (cancelled + roughness**2), GREATEST_IMBALANCE)
     excused += PER_ROUGHNESS * inspection.candidate.penalty * roughness
-    if largest(inspection.comm, inspection.candidate.is_viscous) > 0:
+    if inspection.candidate.upwinding is not None:
         excused += PER_ROUGHNESS * np.nan_to_num(hats(_upwinding(inspection)) / size)
     failing &= ~(imbalance <= IMBALANCE + excused)
     if hats.share(failing) <= UNBALANCED_SHARE:
@@ -109,13 +109,14 @@ def unbalanced(inspection: Inspection) -> str | None:
 
 def _upwinding(inspection: Inspection) -> np.ndarray:
     """The most that a viscosity may add: what the candidate's own drift needs, and no more."""
-    speeds = np.nan_to_num(np.linalg.norm(inspection.evaluate(inspection.written.by_p), axis=0))
-    viscosity = (
-        (speeds + inspection.rule.mean(speeds))
-        * inspection.cell_size
-        / (4 * inspection.spaces.degree)
+    rule, d = inspection.rule, inspection.dimension
+    h = np.repeat(inspection.spaces.node_spacing, rule.points_per_cell, axis=0).T
+    speeds = np.nan_to_num(np.linalg.norm(inspection.evaluate(inspection.written.by_p) / h, axis=0))
+    speeds = inspection.candidate.upwinding * rule.by_cell(speeds).mean(axis=1)
+    curvatures = (
+        np.abs(inspection.hessian[np.flatnonzero(packed_identity(d))]) + inspection.roughness
     )
-    return inspection.candidate.is_viscous * viscosity * np.abs(inspection.hessian).sum(axis=0)
+    return np.repeat(speeds, rule.points_per_cell) * (h**2 * curvatures).sum(axis=0)
 
 
 def _without_noise(inspection: Inspection) -> Terms:

@@ -47,8 +47,8 @@ class Candidate:
     factor: float | None
     shift: float | None
     penalty: float
-    # Whether it added a multiple of tr M, at each quadrature point.
-    is_viscous: np.ndarray | bool
+    # For each cell, its viscosity as a multiple of h |∂F/∂p|. None if there is none.
+    upwinding: np.ndarray | None
     jumps: Jumps
 
 
@@ -83,10 +83,10 @@ class Inspector:
     @cached_property
     def at_dirichlet(self) -> np.ndarray:
         """For each cell, whether one of its nodes has a Dirichlet value."""
-        spaces, is_given = self.spaces, np.zeros((self.spaces.owned, 1))
+        spaces, is_given = self.spaces, np.zeros(self.spaces.owned)
         for part, condition in self.conditions:
             is_given[part.nodes] += isinstance(condition, Dirichlet)
-        return spaces.with_halo(is_given)[spaces.scalar.cell_node_map().values, 0].any(axis=1)
+        return spaces.in_cells(is_given).max(axis=1) > 0
 
     @cached_property
     def boundary_vertices(self) -> np.ndarray:

@@ -7,7 +7,7 @@ from fnlsolve.expressions.rewriting import outermost
 from fnlsolve.language.masses import PointMass
 from fnlsolve.measuring.measures import eigenvalue_range
 from fnlsolve.parallel import largest, smallest
-from fnlsolve.verification.branch import orientation
+from fnlsolve.verification.branch import written_orientation
 from fnlsolve.verification.inspection import Inspection
 
 # Where F′ vanishes, this share of its mean size stands in for it.
@@ -42,7 +42,7 @@ def suspicion(inspection: Inspection) -> np.ndarray:
         typical, residual = rule.mean(slopes), np.nan_to_num(np.abs(terms.residual), posinf=0)
         if inspection.written.obstacles:
             residual *= ~(inspection.held[1] | inspection.held[-1])
-        stiffness = slopes + LEAST_STIFFNESS * typical + _inertia(inspection)
+        stiffness = slopes + LEAST_STIFFNESS * typical + _lower_order(inspection)
         errors = (
             LOCAL
             * _amplification(inspection, typical)
@@ -82,21 +82,19 @@ def _rectification(inspection: Inspection, scores: np.ndarray) -> np.ndarray:
     return factors
 
 
-def _inertia(inspection: Inspection) -> np.ndarray | float:
-    """In a time step the term in u_t resists a residual too, even where F′ vanishes."""
-    if inspection.written.by_past == 0:
+def _lower_order(inspection: Inspection) -> np.ndarray | float:
+    """Drift, and in a time step the term in u_t, resist a residual even where F′ vanishes."""
+    written, h = inspection.written, inspection.cell_size
+    if written.by_past == 0 and not any(slope != 0 for slope in written.by_p):
         return 0.0
-    return (
-        np.abs(inspection.evaluate([inspection.written.by_past])[0])
-        * LOCAL
-        * inspection.cell_size**2
-    )
+    inertia, *drift = np.nan_to_num(inspection.evaluate([written.by_past, *written.by_p]), posinf=0)
+    return LOCAL * h * (np.abs(inertia) * h + np.linalg.norm(drift, axis=0))
 
 
 def _amplification(inspection: Inspection, stiffness: float) -> float:
     """A term in u of the wrong sign can be near resonance, where small errors grow large."""
     if inspection.written.by_u == 0:
         return 1.0
-    (by_u,) = orientation(inspection) * inspection.evaluate([inspection.written.by_u])
+    (by_u,) = written_orientation(inspection) * inspection.evaluate([inspection.written.by_u])
     wave_number_squared = inspection.rule.mean(np.maximum(np.nan_to_num(by_u), 0)) / stiffness
     return 1 + wave_number_squared * inspection.spaces.diameter**2

@@ -9,7 +9,7 @@ from fnlsolve.expressions.variables import pack, state_symbols, variables
 from fnlsolve.language.boundary import Dirichlet
 from fnlsolve.language.problem import state_of
 from fnlsolve.parallel import largest, smallest, total, worst_place
-from fnlsolve.verification.branch import orientation
+from fnlsolve.verification.branch import written_orientation
 from fnlsolve.verification.inspection import Inspection
 
 # A shift above this share of the terms of F is more than a discretisation error.
@@ -81,7 +81,7 @@ def _constants_bound(inspection: Inspection, side: int) -> bool:
     """Whether constants are supersolutions (side 1) or subsolutions (side −1)."""
     written = inspection.written
     if written.structure is None:
-        operator = orientation(inspection) * written.residual
+        operator = written_orientation(inspection) * written.residual
     else:
         operator = written.structure.elliptic_form(written.side, 1)
     flat = inspection.values | dict.fromkeys(state_symbols(inspection.dimension), 0.0)

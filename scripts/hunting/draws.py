@@ -43,8 +43,8 @@ class Draw:
         second = sum(c(1, 4) * M[i, i] for i in range(self.d)) + c(-1.5, 1.5) * M[0, 1]
         return second + c(-2, 2) * self.p[0] + c(-2, 2) * self.p[1] - c(0, 2) * self.u + c(-2, 2)
 
-    def perturbed_mesh(self) -> firedrake.MeshGeometry:
-        n = int(self.random.integers(8, 21) if self.d == 2 else self.random.integers(4, 6))
+    def perturbed_mesh(self, n: int | None = None) -> firedrake.MeshGeometry:
+        n = n or int(self.random.integers(8, 21) if self.d == 2 else self.random.integers(4, 6))
         diagonal = str(self.random.choice(["left", "right", "crossed"]))
         if self.d == 2:
             mesh = firedrake.UnitSquareMesh(n, n, diagonal=diagonal)

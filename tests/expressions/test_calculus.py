@@ -5,7 +5,7 @@ import sympy as sp
 import fnlsolve as fnl
 from fnlsolve.arrays.numeric import evaluate
 from fnlsolve.expressions.variables import multiplicities, state_symbols
-from fnlsolve.structure.equation import VISCOSITY, equation_for
+from fnlsolve.structure.equation import equation_for
 from tests.support import M, p, u
 from tests.test_translation import SYMBOLS, random_expression
 
@@ -52,9 +52,7 @@ def _operators(d):
 def test_what_the_solver_linearises_matches_finite_differences(d, F):
     equation = equation_for(fnl.Problem(F, dirichlet=0), True, False)
     second = [n * a for n, a in zip(multiplicities(d), equation.second_order, strict=True)]
-    assert_matches_differences(
-        equation.operator, second + equation.lower_order, state_symbols(d), others={VISCOSITY: 0.3}
-    )
+    assert_matches_differences(equation.operator, second + equation.lower_order, state_symbols(d))
 
 
 @pytest.mark.parametrize("F", [sp.sqrt(p.dot(p)), sp.sinc(p[0]), abs(p[0]) ** 1.5, sp.sign(p[0])])

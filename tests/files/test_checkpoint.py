@@ -67,6 +67,12 @@ def test_a_file_of_format_2_opens_whole():
     assert 0 < fd.assemble(loaded.contact * fd.dx) < 4 and 0 < loaded.estimate_error().l2 < 0.2
 
 
+def test_a_file_of_format_3_opens_whole():
+    loaded = fnl.load(Path(__file__).with_name("format_3.h5"))
+    assert loaded.at(0.25) == pytest.approx(0.25, abs=0.01) and 0.01 < loaded.viscosity < 0.05
+    assert "damped" in repr(loaded)
+
+
 def test_damaged_foreign_and_missing_files(saved):
     content = saved.read_bytes()
     middle = len(content) // 2

@@ -57,7 +57,7 @@ def test_gaussians_against_the_quantile_map(sigma, method):
     assert result.at(points) == pytest.approx(b.ppf(a.cdf(points)), abs=1e-3)
 
 
-def test_a_plain_problem_gets_continuation_in_the_contrast():
+def test_a_plain_problem_with_a_high_contrast():
     problem = fnl.Problem(
         gaussian(p, 0.6, 0.15) * M.det(), gaussian(x, 0.4, 0.15), boundary=SLIDING
     )

@@ -1,8 +1,29 @@
+import ablation
+import drift_problems
 import pytest
 from random_problems import KINDS, trial
+
+import fnlsolve as fnl
+from problems import obstacle_membrane
 
 
 @pytest.mark.parametrize("seed", range(len(KINDS)))
 def test_one_problem_of_each_family(seed):
     verdict, description = trial(seed)
     assert verdict in ("right", "warned", "refused"), description
+
+
+@pytest.mark.parametrize("seed", range(len(drift_problems.FAMILIES)))
+def test_one_smooth_problem_of_each_family_with_drift(seed):
+    default, plain = drift_problems.errors(seed)
+    assert default <= drift_problems.GREATEST_RATIO * plain
+
+
+def test_the_ablation_tells_what_a_mechanism_rescues():
+    def case():
+        fnl.solve(obstacle_membrane.problem, obstacle_membrane.mesh(64))
+
+    steps, used = ablation.newton_steps(case)
+    assert used == {"soft obstacles"}
+    assert ablation.newton_steps(case, "soft obstacles")[0] != steps
+    assert ablation.newton_steps(case, "smoothing everywhere")[0] == steps

@@ -110,6 +110,11 @@ def test_degree_one_converges_on_irregular_meshes():
     assert min(study.orders["l2"]) > 1.7 and study.levels[-1].errors.l2 < 2e-5
 
 
+def test_degree_one_has_order_two_at_the_nodes_of_criss_cross_meshes():
+    errors = [fnl.solve(SMOOTH, square(n, "crossed"), degree=1).errors().max for n in (16, 32, 64)]
+    assert np.log2(np.divide(errors[:-1], errors[1:])).min() > 1.85
+
+
 def test_a_degenerate_equation_on_a_fine_mesh():
     solution = fnl.solve(monge_ampere_c1.problem, monge_ampere_c1.mesh(128))
     assert solution.newton_iterations <= 12 and solution.errors().max <= 3e-5

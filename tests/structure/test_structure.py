@@ -1,12 +1,12 @@
 import numpy as np
 import pytest
 import sympy as sp
-from tests.symbolic.test_spectral import with_spectrum
 
 import fnlsolve as fnl
 from fnlsolve.arrays.numeric import evaluate
 from fnlsolve.expressions.variables import pack
 from fnlsolve.structure.recognition import recognise
+from tests.expressions.test_spectral import with_spectrum
 from tests.support import M, p, u, x
 
 N = fnl.variables(3).M

@@ -1,0 +1,67 @@
+"""Pseudo-transient continuation, after Kelley and Keyes.
+
+An elliptic G makes u_t = ±G parabolic. Its backward Euler steps, each three times as long as the
+last, lead from far away to a stable solution, and keep the iterates where G is defined.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from fnlsolve.backend.assembly import frozen
+from fnlsolve.backend.petsc import apply
+from fnlsolve.expressions.variables import pack
+from fnlsolve.newton.runs import Limits, Newton, Run
+from fnlsolve.records import Step
+from fnlsolve.scheme.state import Evaluation, State
+from fnlsolve.scheme.system import MixedSystem
+from fnlsolve.stabilisation.treatment import Stabiliser
+from fnlsolve.stabilisation.viscosity import orientation
+from fnlsolve.starts.start import Starts
+
+# A stage only supplies the next one's start. One that needs many steps is better shortened.
+STAGE = Limits(tolerance=1e-4, most_steps=10)
+# The first step is this share of the time in which the slowest mode decays.
+FIRST_STEP = 1e-2
+# Each step is this many times as long as the last. After a failure it is shorter by its square.
+GROWTH = 3.0
+# These bound the time that a problem without a solution takes.
+MOST_STEPS, MOST_FAILURES = 40, 6
+
+
+def by_pseudo_time(
+    newton: Newton, stabiliser: Stabiliser, system: MixedSystem, start: State
+) -> Run:
+    """The result is as accurate as a stage, and no more."""
+    evaluation, given = system.evaluate(start), system.data.dirichlet
+    sign, rate = orientation(system, evaluation), _slowest_rate(system, evaluation) or 1.0
+    length, treatment, steps, failures = FIRST_STEP / rate, None, tuple[Step, ...](), 0
+    left, defect, gap = 1.0, system.rows(evaluation), system.boundary.fixed * (start.u - given)
+    for _ in range(MOST_STEPS):
+        # The start's residual and boundary values fade at the same rate, so no layer forms at once.
+        share = left / (1 + length * rate)
+        data = replace(system.data, dirichlet=frozen(given + share * gap))
+        first = Starts(replace(system, data=data, offset=share * defect), newton).from_state(start)
+        offset = share * defect - sign / length * apply(system.hessian.mass, first.u)
+        step = replace(system, data=replace(data, inertia=sign / length), offset=offset)
+        run, _, wanted = stabiliser.solve(newton, step, first, "pseudo-time", treatment, STAGE)
+        run = run.after(steps)
+        steps = run.steps
+        if run.failure is None:
+            rate = _slowest_rate(system, run.evaluation)
+            if FIRST_STEP * length * rate > 1:
+                return run
+            start, treatment, length, left = run.state, wanted, GROWTH * length, share
+        elif (failures := failures + 1) <= MOST_FAILURES:
+            length /= GROWTH**2
+        else:
+            break
+    return replace(run, failure="pseudo-time reached no steady state", ran_out_of_steps=False)
+
+
+def _slowest_rate(system: MixedSystem, evaluation: Evaluation) -> float:
+    """From diffusion and drift across the whole domain, and from the term in u."""
+    widths = np.ptp(system.spaces.box, axis=1)
+    lengths = [*pack(np.outer(widths, widths)), *([*widths, 1] * system.equation.has_lower_order)]
+    slopes = np.abs(evaluation.table[:, 1 : 1 + len(lengths)])
+    return system.spaces.quadrature.mean(np.nan_to_num(slopes) @ np.reciprocal(lengths))

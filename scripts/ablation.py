@@ -1,0 +1,159 @@
+"""Switch off each start, continuation and recovery in turn, and list what only it rescues.
+
+    scripts/run python scripts/ablation.py [--first 0] [--count 300] [--only NAME] [FILE...]
+
+The cases are the catalogue and so many random problems, or else those of the files. A file defines
+CASES, a dict from a name to a function without arguments that solves a problem.
+
+A mechanism rescues a case if without it the case raises an error, or takes three times the Newton
+steps. One that rescues nothing should be deleted, so the exit status is then 1.
+"""
+
+import argparse
+import math
+import os
+import runpy
+import sys
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack
+from dataclasses import replace
+from functools import partial
+from typing import Any, NamedTuple
+from unittest.mock import patch
+
+from fnlsolve.newton.runs import Limits
+from fnlsolve.stabilisation.treatment import Stabilised, Treatment
+
+os.environ["FIREDRAKE_DISABLE_OPTIONS_LEFT"] = "1"  # PETSc takes our flags for its own.
+
+import firedrake
+import random_problems
+import sympy as sp
+from hunting import unsolvable
+from hunting.draws import Draw
+
+import fnlsolve as fnl
+from fnlsolve.cli.catalogue import ProblemFile, catalogue
+from fnlsolve.mapping import potential
+from fnlsolve.newton.stopping import StoppingRule
+from fnlsolve.solving import recovery
+from fnlsolve.solving.recovery import Ways
+from fnlsolve.starts import start
+from fnlsolve.starts.start import Starts
+
+Case = Callable[[], object]
+
+
+class Mechanism(NamedTuple):
+    """An attribute that does the work, and a function that leaves it undone."""
+
+    owner: object
+    attribute: str
+    instead: Callable[..., Any]
+
+
+def _stalled(ways: Ways, *_: object) -> Stabilised:
+    """A recovery that takes no step."""
+    run = ways.newton.solve(
+        ways.system, Starts(ways.system, ways.newton).flat(), "none", limits=Limits(0, 0)
+    )
+    return Stabilised(
+        replace(run, failure="switched off", ran_out_of_steps=False), Treatment(), Treatment()
+    )
+
+
+MECHANISMS = {
+    "affine start": Mechanism(start, "affine_potential", lambda *_: None),
+    "levelled start": Mechanism(start, "levelled", lambda system, state: state),
+    "fitted start": Mechanism(Starts, "fitted_if_better", lambda self, state, *_: state),
+    "soft obstacles": Mechanism(recovery, "towards_obstacles", lambda _, __, state: (state, ())),
+    "blurred densities": Mechanism(potential, "sharpened", lambda _, __, reached, ___: reached),
+    "pseudo-time from a fit": Mechanism(Ways, "from_fit", _stalled),
+    "pseudo-time from the guess": Mechanism(Ways, "from_given", _stalled),
+    "smoothing everywhere": Mechanism(Ways, "with_smoothing", _stalled),
+}
+
+
+def newton_steps(case: Case, without: str | None = None) -> tuple[float, set[str]]:
+    """The steps, which are infinite if the case raises, and the mechanisms that had an effect."""
+    used, steps, judge = set[str](), 0, StoppingRule.judge
+
+    def counted(*arguments: Any) -> Any:
+        nonlocal steps
+        steps += 1
+        return judge(*arguments)
+
+    def noted(name: str, original: Callable[..., Any]) -> Callable[..., Any]:
+        def call(*arguments: Any) -> Any:
+            result = original(*arguments)
+            used.update([name] * (result is not None))
+            return result
+
+        return call
+
+    with ExitStack() as stack, warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        stack.enter_context(patch.object(StoppingRule, "judge", counted))
+        for name, (owner, attribute, instead) in MECHANISMS.items():
+            new = instead if name == without else noted(name, getattr(owner, attribute))
+            stack.enter_context(patch.object(owner, attribute, new))
+        try:
+            case()
+        except (fnl.ConvergenceError, fnl.ProblemError):
+            return math.inf, used
+    return steps, used
+
+
+def _from_catalogue(file: ProblemFile) -> object:
+    if file.span is None:
+        return fnl.solve(file.problem, file.mesh())
+    return fnl.evolve(file.problem, file.mesh(), file.span, file.initial)
+
+
+def _between_densities(contrast: float) -> object:
+    x = fnl.variables(2).x
+    bumps = [1 + contrast * sp.exp(-100 * ((x[0] - c) ** 2 + (x[1] - c) ** 2)) for c in (0.3, 0.7)]
+    return fnl.transport(firedrake.UnitSquareMesh(24, 24), bumps[0], bumps[1])
+
+
+def _drawn(run: Callable[[Draw], random_problems.Outcome], seed: int, d: int) -> None:
+    if run(Draw(seed, d)).error > random_problems.LARGE_ERROR:
+        raise fnl.ConvergenceError("This is not the solution.")
+
+
+def built_in_cases(seeds: range) -> Iterator[tuple[str, Case]]:
+    for name, path in catalogue().items():
+        yield name, partial(_from_catalogue, ProblemFile(path))
+    for contrast in (10, 300):
+        yield f"transport with contrast {contrast}", partial(_between_densities, contrast)
+    for seed in seeds:
+        run, d = random_problems.KINDS[seed % len(random_problems.KINDS)]
+        if run.args[0] not in unsolvable.FAMILIES:
+            yield f"{run.args[0].__name__} {seed}", partial(_drawn, run, seed, d)
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
+    parser.add_argument("files", nargs="*", metavar="FILE")
+    parser.add_argument("--first", type=int, default=0, help="the first seed")
+    parser.add_argument("--count", type=int, default=300, help="of random problems")
+    parser.add_argument("--only", choices=MECHANISMS, action="append", metavar="NAME")
+    arguments = parser.parse_args()
+    given = [case for file in arguments.files for case in runpy.run_path(file)["CASES"].items()]
+    seeds = range(arguments.first, arguments.first + arguments.count)
+    rescued = {name: list[str]() for name in arguments.only or MECHANISMS}
+    for name, case in given or built_in_cases(seeds):
+        steps, used = newton_steps(case)
+        # A mechanism that a case never reaches cannot have rescued it.
+        for mechanism in sorted(used & rescued.keys()) if steps < math.inf else ():
+            without, _ = newton_steps(case, mechanism)
+            print(f"{name}: {steps} steps, and {without} without {mechanism}", flush=True)
+            rescued[mechanism] += [name] * (without > 3 * steps)
+    for mechanism, names in rescued.items():
+        print(f"{mechanism} rescues {', '.join(names) or 'nothing'}")
+    return int(not all(rescued.values()))
+
+
+if __name__ == "__main__":
+    sys.exit(main())
