@@ -25,6 +25,10 @@ def smallest(comm: Comm, values: ArrayLike) -> float:
     return mine if comm.size == 1 else float(np.min(comm.allgather(mine)))
 
 
+def extent(comm: Comm, values: np.ndarray) -> float:
+    return largest(comm, values) - smallest(comm, values)
+
+
 def total(comm: Comm, values: ArrayLike) -> float:
     mine = float(np.asarray(values).sum())
     return mine if comm.size == 1 else float(np.sum(comm.allgather(mine)))

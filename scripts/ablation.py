@@ -6,14 +6,13 @@ The cases are the catalogue and so many random problems, or else those of the fi
 CASES, a dict from a name to a function without arguments that solves a problem.
 
 A mechanism rescues a case if without it the case raises an error, or takes three times the Newton
-steps. One that rescues nothing should be deleted, so the exit status is then 1.
+steps. One that rescues nothing, on any set of cases, should be deleted.
 """
 
 import argparse
 import math
 import os
 import runpy
-import sys
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack
@@ -22,23 +21,22 @@ from functools import partial
 from typing import Any, NamedTuple
 from unittest.mock import patch
 
-from fnlsolve.newton.runs import Limits
-from fnlsolve.stabilisation.treatment import Stabilised, Treatment
-
 os.environ["FIREDRAKE_DISABLE_OPTIONS_LEFT"] = "1"  # PETSc takes our flags for its own.
 
 import firedrake
+import numpy as np
 import random_problems
-import sympy as sp
 from hunting import unsolvable
 from hunting.draws import Draw
 
 import fnlsolve as fnl
 from fnlsolve.cli.catalogue import ProblemFile, catalogue
 from fnlsolve.mapping import potential
+from fnlsolve.newton.runs import Limits
 from fnlsolve.newton.stopping import StoppingRule
 from fnlsolve.solving import recovery
 from fnlsolve.solving.recovery import Ways
+from fnlsolve.stabilisation.treatment import Stabilised, Treatment
 from fnlsolve.starts import start
 from fnlsolve.starts.start import Starts
 
@@ -66,6 +64,7 @@ def _stalled(ways: Ways, *_: object) -> Stabilised:
 MECHANISMS = {
     "affine start": Mechanism(start, "affine_potential", lambda *_: None),
     "levelled start": Mechanism(start, "levelled", lambda system, state: state),
+    "bulging start": Mechanism(Starts, "bulging", lambda self, flat, sides: flat),
     "fitted start": Mechanism(Starts, "fitted_if_better", lambda self, state, *_: state),
     "soft obstacles": Mechanism(recovery, "towards_obstacles", lambda _, __, state: (state, ())),
     "blurred densities": Mechanism(potential, "sharpened", lambda _, __, reached, ___: reached),
@@ -111,10 +110,16 @@ def _from_catalogue(file: ProblemFile) -> object:
     return fnl.evolve(file.problem, file.mesh(), file.span, file.initial)
 
 
-def _between_densities(contrast: float) -> object:
-    x = fnl.variables(2).x
-    bumps = [1 + contrast * sp.exp(-100 * ((x[0] - c) ** 2 + (x[1] - c) ** 2)) for c in (0.3, 0.7)]
-    return fnl.transport(firedrake.UnitSquareMesh(24, 24), bumps[0], bumps[1])
+def _between_images() -> object:
+    pixels = np.ones((64, 64))
+    pixels[10:30, 10:54] = pixels[40:54, 28:36] = 60
+    return fnl.transport(firedrake.UnitSquareMesh(32, 32), pixels, pixels.T[::-1])
+
+
+def _onto_a_far_disk() -> object:
+    M, p, _, _ = fnl.variables(2)
+    problem = fnl.Problem(M.det(), 1, boundary=fnl.Transport((p[0] - 30) ** 2 + p[1] ** 2 - 1))
+    return fnl.solve(problem, firedrake.UnitSquareMesh(12, 12))
 
 
 def _drawn(run: Callable[[Draw], random_problems.Outcome], seed: int, d: int) -> None:
@@ -125,15 +130,14 @@ def _drawn(run: Callable[[Draw], random_problems.Outcome], seed: int, d: int) ->
 def built_in_cases(seeds: range) -> Iterator[tuple[str, Case]]:
     for name, path in catalogue().items():
         yield name, partial(_from_catalogue, ProblemFile(path))
-    for contrast in (10, 300):
-        yield f"transport with contrast {contrast}", partial(_between_densities, contrast)
+    yield from [("two images", _between_images), ("a far disk", _onto_a_far_disk)]
     for seed in seeds:
         run, d = random_problems.KINDS[seed % len(random_problems.KINDS)]
         if run.args[0] not in unsolvable.FAMILIES:
             yield f"{run.args[0].__name__} {seed}", partial(_drawn, run, seed, d)
 
 
-def main() -> int:
+def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
     parser.add_argument("files", nargs="*", metavar="FILE")
     parser.add_argument("--first", type=int, default=0, help="the first seed")
@@ -152,8 +156,7 @@ def main() -> int:
             rescued[mechanism] += [name] * (without > 3 * steps)
     for mechanism, names in rescued.items():
         print(f"{mechanism} rescues {', '.join(names) or 'nothing'}")
-    return int(not all(rescued.values()))
 
 
 if __name__ == "__main__":
-    sys.exit(main())
+    main()

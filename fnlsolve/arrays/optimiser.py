@@ -223,12 +223,10 @@ class Maximiser:
                 rest = np.flatnonzero(~is_last)
                 if not len(rest):
                     break
-                values, active, radii, length = (
-                    restrict(values, rest),
-                    active[rest],
-                    radii[rest],
-                    length[rest],
-                )
+                values = restrict(values, rest)
+                active = active[rest]
+                radii = radii[rest]
+                length = length[rest]
                 here, trial, table = here[:, rest], trial[:, rest], table[:, rest]
             reached = self._table(values, trial)
             better = reached[0] > table[0]
@@ -247,10 +245,8 @@ class Maximiser:
     def _cut(self, values: Values, best: np.ndarray, heights: np.ndarray) -> np.ndarray:
         """Improve on the best positions by halving an ellipsoid that holds the maximum."""
         m, count = best.shape
-        centres, axes = (
-            np.full((m, count), 0.5),
-            np.repeat(np.eye(m)[..., None] * m**0.5 / 2, count, 2),
-        )
+        centres = np.full((m, count), 0.5)
+        axes = np.repeat(np.eye(m)[..., None] * m**0.5 / 2, count, 2)
         across = m / np.sqrt(m * m - 1) if m > 1 else 0.5
         for _ in range(CUTS[m]):
             inside = np.clip(centres, 0, 1)

@@ -51,10 +51,8 @@ def unit_mass(mesh: fd.MeshGeometry, position: np.ndarray) -> fd.Function:
         initial=np.inf
     )
     width = max(min(width, clearance), 1.5 * sizes[distances.argmin()], 1.5 * smallest(comm, radii))
-    test, x = (
-        fd.TestFunction(fd.VectorFunctionSpace(mesh, "CG", 1, dim=d + 1)),
-        fd.SpatialCoordinate(mesh),
-    )
+    test = fd.TestFunction(fd.VectorFunctionSpace(mesh, "CG", 1, dim=d + 1))
+    x = fd.SpatialCoordinate(mesh)
     moments = fd.assemble(
         fd.dot(fd.as_vector([1, *(x - fd.Constant(position))]), test) * fd.dx
     ).dat.data_ro

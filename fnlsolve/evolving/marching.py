@@ -78,11 +78,9 @@ def to_tolerance(
     stops = [time for time in times if time not in span] + [end]
     judge = _Judge(stepper, span, tolerance)
     shortest = max(1e-3 * tolerance**1.5 * length, 1e-14 * max(map(abs, span)))
-    step, failures, rough_at = (
-        max(FIRST_STEP * tolerance * abs(stops[0] - begin), 100 * shortest),
-        0,
-        begin,
-    )
+    step = max(FIRST_STEP * tolerance * abs(stops[0] - begin), 100 * shortest)
+    failures = 0
+    rough_at = begin
     for stop in stops:
         while (now := past[-1].time) != stop:
             # The last steps before a stop are equal, so that none of them is tiny.

@@ -95,10 +95,8 @@ class ConvexBody:
         normals, offsets = self._planes[:, :-1], -self._planes[:, -1]
         if len(offsets) <= FEW_PLANES:
             return lambda points: (points @ normals.T - offsets).argmax(axis=1)
-        highest, directions = (
-            Highest(normals, offsets),
-            np.random.default_rng(0).normal(size=(FEW_PLANES, len(self.box))),
-        )
+        highest = Highest(normals, offsets)
+        directions = np.random.default_rng(0).normal(size=(FEW_PLANES, len(self.box)))
         few = highest(directions / np.linalg.norm(directions, axis=1, keepdims=True) / 2)
         duals = normals[few] / offsets[few, None]
 

@@ -78,10 +78,8 @@ class Multigrid:
         is_free[gathered(spaces.comm, vertices[self._fixed[:, None] & (values > 1 - 1e-9)])] = False
         kept &= is_free[vertices] & ~self._fixed[:, None]
         mine = is_free[linear.dof_dset.lgmap.indices[: linear.dof_dset.size]].sum()
-        offsets, columns = (
-            np.append(0, np.cumsum(kept.sum(axis=1))),
-            (np.cumsum(is_free) - 1)[vertices[kept]],
-        )
+        offsets = np.append(0, np.cumsum(kept.sum(axis=1)))
+        columns = (np.cumsum(is_free) - 1)[vertices[kept]]
         csr = offsets.astype(PETSc.IntType), columns.astype(PETSc.IntType), values[kept]
         sizes = (spaces.owned, spaces.dofs), (mine, is_free.sum())
         return PETSc.Mat().createAIJ(sizes, csr=csr, comm=spaces.comm)

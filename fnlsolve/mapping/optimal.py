@@ -130,17 +130,13 @@ def transport(
     onto_region = region if onto is None else region_of(onto, d)
     scale = (onto_region.hull.volume / region.hull.volume) ** (1 / d)
     detail = whole.finest_spacing / settings.degree / 2
-    first, second = (
-        Raster("source", source, region, detail),
-        Raster("target", target, onto_region, scale * detail),
-    )
+    first = Raster("source", source, region, detail)
+    second = Raster("target", target, onto_region, scale * detail)
     is_inverse = _is_better_inverted(first, second, blur_for(spacing, settings), scale)
     start, end = (second, first) if is_inverse else (first, second)
     if is_inverse:
-        domain, spacing = (
-            start.support,
-            spacing * (start.support.volume / region.hull.volume) ** (1 / d),
-        )
+        domain = start.support
+        spacing = spacing * (start.support.volume / region.hull.volume) ** (1 / d)
         is_own = domain is region.hull and whole.geometry.is_convex
         working = mesh if is_own else mesh_of(domain, spacing, mesh.comm)
     else:

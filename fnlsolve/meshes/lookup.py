@@ -179,10 +179,8 @@ class WholeMesh:
     def _walk(self, cells: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         gaps, walking = np.zeros(len(cells)), np.arange(len(cells))
         for step in range(LONGEST_WALK + 1):
-            heights, beyond = (
-                self._heights(cells[walking], points[walking]),
-                self._facets[2][cells[walking]],
-            )
+            heights = self._heights(cells[walking], points[walking])
+            beyond = self._facets[2][cells[walking]]
             gaps[walking] = heights.max(axis=1)
             heights[beyond < 0] = 0
             rows, sides = np.arange(len(walking)), heights.argmax(axis=1)
@@ -198,10 +196,8 @@ class WholeFunction:
     """A scalar or vector Function. Outside its mesh it takes a value from the boundary nearby."""
 
     def __init__(self, function: fd.Function, name: str) -> None:
-        mesh, parts = (
-            function.function_space().mesh(),
-            list(function) if function.ufl_shape else [function],
-        )
+        mesh = function.function_space().mesh()
+        parts = list(function) if function.ufl_shape else [function]
         self.mesh = WholeMesh(mesh)
         self._polynomials = Polynomials(
             mesh, parts, max(function.ufl_element().embedded_superdegree, 1)

@@ -62,10 +62,8 @@ class PointwiseOperator:
         self._viscosity = Input(vector_space(spaces.cells, spaces.dimension))
         self._inviscid = frozen(np.zeros_like(spaces.node_spacing)) if equation.has_drift else None
         if equation.has_drift:
-            M, nu = (
-                variables(spaces.dimension).M,
-                sp.symbols(f"nu:{spaces.dimension}", cls=sp.Dummy),
-            )
+            M = variables(spaces.dimension).M
+            nu = sp.symbols(f"nu:{spaces.dimension}", cls=sp.Dummy)
             outputs[0] += M.diagonal().dot(nu)
             for k, entry in enumerate(pack(sp.diag(*nu)), start=1):
                 outputs[k] += entry

@@ -15,7 +15,7 @@ from fnlsolve.measuring.measures import errors_against
 from fnlsolve.meshes.points import values_at
 from fnlsolve.meshes.refinement import is_refinable, refine_locally, refine_uniformly
 from fnlsolve.meshes.spaces import bounding_box, node_positions
-from fnlsolve.parallel import largest, norm, smallest, total, worst_place
+from fnlsolve.parallel import extent, largest, norm, total, worst_place
 from fnlsolve.progress import silenced
 from fnlsolve.records import Estimate
 from fnlsolve.solving.search import Found, Search
@@ -125,8 +125,7 @@ def difference(coarse: Candidate, fine: Candidate, finest: Candidate | None = No
     for second in rest:
         factor = remainder(*(norm(comm, step) for step in (first, second, first + second)))
         gaps = np.maximum((1 + factor) * gaps, np.abs(first + second))
-    extent = largest(comm, values) - smallest(comm, values)
-    return Difference(largest(comm, gaps), worst_place(comm, gaps, points), extent)
+    return Difference(largest(comm, gaps), worst_place(comm, gaps, points), extent(comm, values))
 
 
 def _has_few_cells(mesh: fd.MeshGeometry) -> bool:

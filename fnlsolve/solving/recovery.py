@@ -67,7 +67,7 @@ class Ways:
         return _after(approach.steps, self.from_warm(near, None, stage))
 
     def with_smoothing(self, start: State, stage: str) -> Stabilised:
-        everywhere = Stabiliser(self.system.spaces, STRENGTHS[self.system.spaces.dimension])
+        everywhere = Stabiliser(self.system.spaces, 2 * STRENGTHS[self.system.spaces.dimension])
         return replace(self, stabiliser=everywhere).from_cold(start, stage)
 
 

@@ -42,11 +42,9 @@ class Smoother:
     def matrices(self) -> Assembly[np.ndarray, np.ndarray]:
         """A mass plus a stiffness matrix, with a weight for each on each cell."""
         spaces = self.spaces
-        weights, u, phi = (
-            Input(vector_space(spaces.cells, 2)),
-            fd.TrialFunction(spaces.scalar),
-            fd.TestFunction(spaces.scalar),
-        )
+        weights = Input(vector_space(spaces.cells, 2))
+        u = fd.TrialFunction(spaces.scalar)
+        phi = fd.TestFunction(spaces.scalar)
         form = weights.function[0] * u * phi + weights.function[1] * fd.dot(
             fd.grad(u), fd.grad(phi)
         )
@@ -93,10 +91,8 @@ class Filter:
     def towards_isotropy(self, table: np.ndarray) -> np.ndarray:
         """The table for a preconditioner. At small scales the filter removes the anisotropy."""
         spaces, table = self.spaces, table.copy()
-        identity, entries = (
-            np.array(packed_identity(spaces.dimension)),
-            table[:, 1 : 1 + spaces.entries],
-        )
+        identity = np.array(packed_identity(spaces.dimension))
+        entries = table[:, 1 : 1 + spaces.entries]
         shares = np.repeat(
             np.minimum(ISOTROPY, 2 * self.strengths**2), spaces.quadrature.points_per_cell
         )

@@ -17,6 +17,8 @@ from fnlsolve.scheme.system import MixedSystem
 STRENGTHS = {2: 0.35, 3: 0.5}
 # c rises from 0 to its greatest between these roughnesses, by dimension.
 RAMPS = {2: (0.7, 0.9), 3: (0.3, 0.5)}
+# While Newton's method is slow, roughness is the likely cause, and counts this many times more.
+WHEN_SLOW = 1.5
 # A cell's c reaches across this many facets for each dimension.
 REACH = 4
 # The c where F′ is singular, and the ratio of its eigenvalues at which that begins.
@@ -44,7 +46,7 @@ class Roughness:
     def __init__(self, spaces: Spaces) -> None:
         self.spaces = spaces
 
-    def strengths(self, system: MixedSystem, state: State) -> np.ndarray:
+    def strengths(self, system: MixedSystem, state: State, is_slow: bool) -> np.ndarray:
         spaces, comm = self.spaces, system.comm
         d, h = spaces.dimension, spaces.cell_size.dat.data_ro
         # An F that is linear in M makes no source out of oscillations.
@@ -62,7 +64,7 @@ class Roughness:
             mean = max(mean, spaces.quadrature.mean(np.linalg.norm(shifted, axis=0)))
         rounding = 1e-9 * largest(comm, np.abs(state.u)) / h**2
         roughness = np.nan_to_num(gaps / (sizes + mean + rounding))
-        shares = np.interp(roughness, RAMPS[d], (0, 1))
+        shares = np.interp(roughness * (WHEN_SLOW if is_slow else 1), RAMPS[d], (0, 1))
         if not largest(comm, shares):
             return shares
         return STRENGTHS[d] * system.boundary.geometry.spread(shares, REACH * d)

@@ -77,12 +77,12 @@ class Stabiliser:
     ) -> Stabilised:
         """The treatment to begin with is by default the one that the start calls for."""
         current, limits = treatment or self.at_start(system, start), limits or newton.limits
-        steps, left, renewals = tuple[Step, ...](), limits.most_steps, 0
+        steps, left, renewals, roots = tuple[Step, ...](), limits.most_steps, 0, 0
 
-        def called_for(at: Run | Progress, has_converged: bool = False) -> Treatment:
+        def called_for(at: Run | Progress, is_slow: bool, may_weaken: bool = False) -> Treatment:
             filter, old = current.filter, current.viscosity
             if self._filters(system):
-                filter = self._filter(system, at.evaluation, filter, has_converged and not renewals)
+                filter = self._filter(system, at.evaluation, filter, is_slow, may_weaken)
             least = old.shares if old and at.steps[-1].residual > NEAR else 0.0
             new = self._viscosity(system, at.evaluation, at.touching, least)
             if old and renewals >= FREE_RENEWALS:
@@ -94,7 +94,7 @@ class Stabiliser:
         def is_outdated(progress: Progress) -> bool:
             is_slow = len(progress.norms) > 2 and progress.norms[-1] > SLOW * progress.norms[-2]
             return bool(is_slow or current.viscosity) and self._differ(
-                current, called_for(progress)
+                current, called_for(progress, is_slow)
             )
 
         while True:
@@ -109,10 +109,12 @@ class Stabiliser:
                 run = replace(run, failure=out_of_steps(limits.most_steps))
             if run.ran_out_of_steps or not np.isfinite(run.steps[-1].residual):
                 return Stabilised(run, current, current)
-            wanted = called_for(run, run.failure is None)
+            is_first_root = run.failure is None and not roots
+            wanted = called_for(run, run.failure is not None, is_first_root)
             if not self._differ(current, wanted):
                 return Stabilised(run, current, wanted)
             start, steps, current, left = run.state, run.steps, wanted, left - max(taken, 1)
+            roots += run.failure is None
             renewals += run.steps[-1].residual < NEAR or not taken
 
     def at_start(self, system: MixedSystem, start: State, is_cold: bool = False) -> Treatment:
@@ -137,6 +139,7 @@ class Stabiliser:
         system: MixedSystem,
         evaluation: Evaluation,
         old: Filter | None,
+        is_slow: bool = False,
         may_weaken: bool = False,
         is_start: bool = False,
     ) -> Filter | None:
@@ -145,7 +148,9 @@ class Stabiliser:
             return old or Filter(self._smoother, before + self.smoothing)
         strengths = where_degenerate(system, evaluation)
         if not is_start:
-            strengths = np.maximum(strengths, self._roughness.strengths(system, evaluation.state))
+            strengths = np.maximum(
+                strengths, self._roughness.strengths(system, evaluation.state, is_slow)
+            )
         if not may_weaken:
             strengths = np.maximum(strengths, before)
         is_slight = largest(self._comm, np.abs(strengths - before)) <= LEAST_CHANGE

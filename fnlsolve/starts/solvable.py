@@ -78,10 +78,8 @@ def _require_elliptic(system: MixedSystem, start: State) -> None:
             )
     elif largest(comm, defect) > 0:
         # An operator that is elliptic on some cone is nearly always so at a multiple of I.
-        multiples, exprs = (
-            np.outer([1, -1], np.logspace(-8, 8, 9)).ravel(),
-            system.equation.second_order,
-        )
+        multiples = np.outer([1, -1], np.logspace(-8, 8, 9)).ravel()
+        exprs = system.equation.second_order
         for slopes in system.forms.operator.at_isotropic(exprs, start, system.data, multiples):
             defect = np.minimum(defect, _indefiniteness(*eigenvalue_range(np.nan_to_num(slopes.T))))
     if where := worst_place(comm, defect, points):

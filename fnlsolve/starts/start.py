@@ -18,8 +18,8 @@ from fnlsolve.expressions.variables import packed_identity, variables
 from fnlsolve.language.boundary import Neumann
 from fnlsolve.linear.system import LinearSystem
 from fnlsolve.newton.runs import Newton
-from fnlsolve.parallel import norm, total
-from fnlsolve.scheme.state import State
+from fnlsolve.parallel import extent, norm, total
+from fnlsolve.scheme.state import State, combined
 from fnlsolve.scheme.system import MixedSystem
 from fnlsolve.starts.affine import affine_potential
 from fnlsolve.starts.fitted import fitted_polynomials, suits_a_fit
@@ -100,10 +100,17 @@ class Starts:
                 return state
         t = isotropic_hessian(system, state)
         curved = self._poisson(state, equation.dimension * t)
-        if equation.has_lower_order and not equation.floating:
-            # Where F′ is tiny at the harmonic function, t is far too large.
-            return min(state, curved, key=self._defect)
-        return curved
+        if equation.floating or not equation.has_lower_order:
+            return curved
+        if self._defect(curved) < self._defect(state):
+            return curved
+        return min(curved, self.bulging(state, np.sign(t)), key=self._defect)
+
+    def bulging(self, flat: State, sides: np.ndarray) -> State:
+        """Where F′ is tiny at the flat state, t is huge, and only its sign can be trusted."""
+        bulge = self._poisson(flat, sides / self.system.spaces.diameter**2)
+        sizes = (extent(self.system.comm, flat.u) or 1.0) * 4.0 ** np.arange(-12, 13)
+        return min((combined([1 - s, s], [flat, bulge]) for s in sizes), key=self._defect)
 
     def _defect(self, state: State) -> float:
         values = np.abs(self.system.evaluate(state).values)

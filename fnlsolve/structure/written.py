@@ -33,10 +33,8 @@ class WrittenForm:
         self.size = size_of(self.residual, d)
         self.slopes = packed_jacobian(self.residual, M)
         self.is_curved = any(slope.has(*M) for slope in self.slopes)
-        self.by_u, self.by_p = (
-            derivative(self.residual, u),
-            [derivative(self.residual, s) for s in p],
-        )
+        self.by_u = derivative(self.residual, u)
+        self.by_p = [derivative(self.residual, s) for s in p]
         # In a time step, how F changes with the earlier solutions.
         self.by_past = derivative(self.residual, PAST)
 

@@ -11,7 +11,7 @@ from fnlsolve.expressions.variables import variables
 from fnlsolve.language.boundary import Dirichlet
 from fnlsolve.meshes.geometry import Facets
 from fnlsolve.meshes.points import probe_shared
-from fnlsolve.parallel import gathered, largest, smallest
+from fnlsolve.parallel import extent, gathered
 from fnlsolve.verification.inspection import Inspection
 from fnlsolve.verification.surprises import other_branch
 
@@ -36,7 +36,7 @@ def creased_at_boundary(inspection: Inspection) -> str | None:
     # A chord ends where it first leaves the domain.
     rise = np.where(np.isfinite(np.cumsum(rise, axis=1)), rise, 0).max(axis=1)
     u = inspection.candidate.u.dat.data_ro
-    if rise.max(initial=0) <= CREASE * (largest(comm, u) - smallest(comm, u)) + inspection.noise:
+    if rise.max(initial=0) <= CREASE * extent(comm, u) + inspection.noise:
         return None
     branch = inspection.problem.branch or "convex"
     return (
@@ -59,9 +59,8 @@ def _reentrant(facets: Facets) -> tuple[np.ndarray, np.ndarray]:
     chosen = chosen[:: 1 + len(chosen) // MOST_PLACES]
     middles = joints[pairs[chosen, 0]]
     inward = -(facets.normals[first] + facets.normals[second])[chosen]
-    return middles + 100 * tolerance * inward, turn[chosen] / np.linalg.norm(turn[chosen], axis=1)[
-        :, None
-    ]
+    directions = turn[chosen] / np.linalg.norm(turn[chosen], axis=1, keepdims=True)
+    return middles + 100 * tolerance * inward, directions
 
 
 def concave_data(inspection: Inspection) -> str | None:
@@ -73,10 +72,10 @@ def concave_data(inspection: Inspection) -> str | None:
     mine = np.column_stack([inspection.spaces.nodes[nodes], inspection.written.side * u[nodes]])
     rows = np.unique(gathered(comm, mine), axis=0)
     rows = rows[:: 1 + len(rows) // MOST_PLACES]
-    extent = largest(comm, u) - smallest(comm, u) + inspection.noise
-    if np.ptp(rows[:, d]) <= CREASE * extent:
+    size = extent(comm, u) + inspection.noise
+    if np.ptp(rows[:, d]) <= CREASE * size:
         return None
-    scaled = (rows - rows.mean(axis=0)) / [*np.ptp(rows[:, :d], axis=0), extent]
+    scaled = (rows - rows.mean(axis=0)) / [*np.ptp(rows[:, :d], axis=0), size]
     # A point far above gives the hull a volume even if the data are affine.
     planes = ConvexHull([*scaled, [*np.zeros(d), 9]], qhull_options="QJ").equations
     planes = planes[planes[:, d] < -1e-3]

@@ -112,11 +112,9 @@ class Inspection:
     def __init__(self, inspector: Inspector, candidate: Candidate, table: np.ndarray) -> None:
         self.inspector, self.candidate, self.problem = inspector, candidate, candidate.problem
         self.spaces, self.conditions = inspector.spaces, inspector.conditions
-        self.hats, self.rule, self.geometry = (
-            inspector.hats,
-            self.spaces.quadrature,
-            inspector.geometry,
-        )
+        self.hats = inspector.hats
+        self.rule = self.spaces.quadrature
+        self.geometry = inspector.geometry
         self.comm, self.dimension = self.spaces.comm, self.spaces.dimension
         self.written = written_form(self.problem)
         self.state = dict(zip(state_symbols(self.dimension), table[:-1], strict=True))

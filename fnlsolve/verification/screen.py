@@ -6,7 +6,7 @@ from fnlsolve.arrays.numeric import greatest
 from fnlsolve.expressions.rewriting import outermost
 from fnlsolve.language.masses import PointMass
 from fnlsolve.measuring.measures import eigenvalue_range
-from fnlsolve.parallel import largest, smallest
+from fnlsolve.parallel import extent, largest
 from fnlsolve.verification.branch import written_orientation
 from fnlsolve.verification.inspection import Inspection
 
@@ -57,9 +57,7 @@ def suspicion(inspection: Inspection) -> np.ndarray:
             errors += MISSED_MASS * (is_peak & is_free) * residual / typical
         by_cell = rule.by_cell(errors).mean(axis=1) * inspection.spaces.cell_size.dat.data_ro**2
         u = inspection.candidate.u.dat.data_ro
-        scores = np.nan_to_num(
-            by_cell / (largest(comm, u) - smallest(comm, u) + 1e3 * inspection.noise)
-        )
+        scores = np.nan_to_num(by_cell / (extent(comm, u) + 1e3 * inspection.noise))
         return scores * _rectification(inspection, scores)
 
 

@@ -8,7 +8,7 @@ from fnlsolve.expressions.rewriting import substitute
 from fnlsolve.expressions.variables import pack, state_symbols, variables
 from fnlsolve.language.boundary import Dirichlet
 from fnlsolve.language.problem import state_of
-from fnlsolve.parallel import largest, smallest, total, worst_place
+from fnlsolve.parallel import extent, largest, total, worst_place
 from fnlsolve.verification.branch import written_orientation
 from fnlsolve.verification.inspection import Inspection
 
@@ -63,7 +63,7 @@ def overshoot(inspection: Inspection) -> str | None:
         return None
     u = inspection.candidate.u.dat.data_ro
     given = u[np.concatenate([part.nodes for part, _ in inspection.conditions])]
-    allowed = OVERSHOOT * (largest(comm, u) - smallest(comm, u)) + 1e-8 * largest(comm, np.abs(u))
+    allowed = OVERSHOOT * extent(comm, u) + 1e-8 * largest(comm, np.abs(u))
     for side in (1, -1):
         excess = side * u - largest(comm, side * given)
         if largest(comm, excess) > allowed and _constants_bound(inspection, side):
