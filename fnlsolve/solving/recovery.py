@@ -34,7 +34,7 @@ class Ways:
         if system.equation.obstacles:
             first = self.stabiliser.at_start(system, start).applied(system)
             start, steps = towards_obstacles(self.newton, first, start)
-        treatment = self.stabiliser.at_start(system, start, is_cold=not system.is_linear)
+        treatment = self.stabiliser.at_start(system, start, is_cold=True)
         result = self.stabiliser.solve(self.newton, system, start, stage, treatment)
         return _after(steps, result)
 

@@ -10,7 +10,6 @@ from typing import NamedTuple
 import numpy as np
 
 from fnlsolve.backend.assembly import frozen
-from fnlsolve.expressions.aliases import Numbers
 from fnlsolve.meshes.spaces import Spaces
 from fnlsolve.newton.runs import Limits, Newton, Run
 from fnlsolve.newton.stopping import Progress, out_of_steps
@@ -21,7 +20,7 @@ from fnlsolve.scheme.state import Evaluation, State
 from fnlsolve.scheme.system import MixedSystem
 from fnlsolve.stabilisation.filter import Filter, Smoother
 from fnlsolve.stabilisation.roughness import Roughness, where_degenerate
-from fnlsolve.stabilisation.viscosity import Damping, Viscosity, orientation, viscosity_at
+from fnlsolve.stabilisation.viscosity import Bounds, Damping, Viscosity, orientation, viscosity_at
 
 # A coefficient is renewed when it differs from the wanted one by this share, summed over the cells.
 OUTDATED = 0.2
@@ -84,7 +83,7 @@ class Stabiliser:
             if self._filters(system):
                 filter = self._filter(system, at.evaluation, filter, is_slow, may_weaken)
             least = old.shares if old and at.steps[-1].residual > NEAR else 0.0
-            new = self._viscosity(system, at.evaluation, at.touching, least)
+            new = self._viscosity(system, at.evaluation, at.touching, (least, 1))
             if old and renewals >= FREE_RENEWALS:
                 new = Viscosity(*map(np.maximum, old, new or old))
             return Treatment(
@@ -118,13 +117,18 @@ class Stabiliser:
             renewals += run.steps[-1].residual < NEAR or not taken
 
     def at_start(self, system: MixedSystem, start: State, is_cold: bool = False) -> Treatment:
-        """A cold start says nothing of where u is smooth, so it gets θ = 1."""
+        """A cold start says nothing of where u is smooth.
+
+        So it gets θ = 1, which leads to the viscosity solution. A linear equation has no other, and
+        gets θ = 0: viscosity could make a false layer at the boundary, which would then keep it.
+        """
         if not self._filters(system) and not self._is_viscous(system):
             return Treatment()
         evaluation, filter = system.evaluate(start), None
         if self._filters(system):
             filter = self._filter(system, evaluation, None, is_start=True)
-        viscosity = self._viscosity(system, evaluation, None, float(is_cold))
+        share = float(not system.is_linear)
+        viscosity = self._viscosity(system, evaluation, None, (share, share) if is_cold else (0, 1))
         return Treatment(filter, viscosity, self._damping(system, evaluation, viscosity, None))
 
     def _filters(self, system: MixedSystem) -> bool:
@@ -163,13 +167,13 @@ class Stabiliser:
         system: MixedSystem,
         evaluation: Evaluation,
         touching: np.ndarray | None,
-        least_share: Numbers,
+        bounds: Bounds,
     ) -> Viscosity | None:
         if not self._is_viscous(system):
             return None
         if evaluation.data.viscosity is not None:
             evaluation = system.evaluate(replace(evaluation.state, hessian=evaluation.hessian))
-        return viscosity_at(system, evaluation, touching, least_share)
+        return viscosity_at(system, evaluation, touching, bounds)
 
     def _damping(
         self,

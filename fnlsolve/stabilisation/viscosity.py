@@ -34,6 +34,10 @@ DAMPING = 0.08
 NEGLIGIBLE = 1e-7
 
 
+# The least and the greatest θ.
+Bounds = tuple[Numbers, float]
+
+
 class Viscosity(NamedTuple):
     """ν(θ) and ν(1) by cell and axis, in the units of the mesh. And θ by cell."""
 
@@ -60,9 +64,9 @@ class Damping:
 
 
 def viscosity_at(
-    system: MixedSystem, evaluation: Evaluation, touching: np.ndarray | None, least_share: Numbers
+    system: MixedSystem, evaluation: Evaluation, touching: np.ndarray | None, bounds: Bounds
 ) -> Viscosity | None:
-    """The evaluation is without viscosity. ``touching`` marks the nodes that an obstacle holds."""
+    """The evaluation is without viscosity. ``touching`` marks the nodes at an obstacle."""
     spaces, geometry = system.spaces, system.boundary.geometry
     h, d = spaces.node_spacing, spaces.dimension
     table = spaces.quadrature.by_cell(np.nan_to_num(evaluation.table, posinf=0, neginf=0))
@@ -92,7 +96,7 @@ def viscosity_at(
     )
     sizes = np.maximum(slope * (speeds + A @ packed_identity(d)).mean(axis=1), 1e-300)
     root_of_n = (np.ptp(spaces.box, axis=1) / h).prod(axis=1) ** (0.5 / d)
-    shares = np.maximum(np.fmin(1, SENSITIVITY * root_of_n * residuals / sizes) ** 2, least_share)
+    shares = np.clip(np.fmin(1, SENSITIVITY * root_of_n * residuals / sizes) ** 2, *bounds)
     return Viscosity(lacking(shares), greatest, shares)
 
 

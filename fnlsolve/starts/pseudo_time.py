@@ -64,4 +64,4 @@ def _slowest_rate(system: MixedSystem, evaluation: Evaluation) -> float:
     widths = np.ptp(system.spaces.box, axis=1)
     lengths = [*pack(np.outer(widths, widths)), *([*widths, 1] * system.equation.has_lower_order)]
     slopes = np.abs(evaluation.table[:, 1 : 1 + len(lengths)])
-    return system.spaces.quadrature.mean(np.nan_to_num(slopes) @ np.reciprocal(lengths))
+    return system.spaces.quadrature.mean(np.nan_to_num(slopes, posinf=0) @ np.reciprocal(lengths))

@@ -38,6 +38,12 @@ def test_aronssons_solution(n, plain):
     assert solution.errors(exact).l2 < 1.4 * plain
 
 
+def test_viscosity_makes_no_false_layer_where_the_flow_leaves_at_both_ends():
+    problem = fnl.Problem(M1 / 2000 + (0.48 - 0.73 * X) * p1 - u1 / 5, exact=sp.sin(3 * X))
+    default, plain = (fnl.solve(problem, fd.UnitIntervalMesh(12), smoothing=s) for s in ("auto", 0))
+    assert default.errors().l2 < 2 * plain.errors().l2 < 1e-3
+
+
 def test_viscosity_vanishes_to_high_order_where_u_is_smooth():
     F = u + p.dot(p) / 2 - M.trace() / 10**6
     problem = fnl.Problem(F, exact=sp.sin(2 * x[0] + x[1]) + 3 * x[0])
