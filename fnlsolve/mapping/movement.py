@@ -103,9 +103,8 @@ def move_mesh(
         warn(
             AccuracyWarning(
                 "The monitor had to be weakened so that no cell is inverted: the cells' masses "
-                f"differ by {error:.0%} of their mean. "
-                f"The mesh is limited by {cause or 'its size'}. Use more cells, or a smoother "
-                "monitor."
+                f"differ by {error:.0%} of their mean. The mesh is limited by "
+                f"{cause or 'its size'}. Use more cells, or a smoother monitor."
             )
         )
     return moved

@@ -160,10 +160,9 @@ def _is_better_inverted(source: Raster, target: Raster, blur: float, scale: floa
     if not source.is_regular and not target.is_regular:
         raise ProblemError(
             "Neither density is positive on a convex set: each region is not convex, or its "
-            "density "
-            "vanishes inside. The map may then jump in both directions, which the Monge–Ampère "
-            "equation cannot describe. Give one of them a convex region and a small background, "
-            "such as a twentieth of its mean."
+            "density vanishes inside. The map may then jump in both directions, which the "
+            "Monge–Ampère equation cannot describe. Give one of them a convex region and a small "
+            "background, such as a twentieth of its mean."
         )
     if not (source.is_regular and target.is_regular):
         return source.is_regular

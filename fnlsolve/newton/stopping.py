@@ -8,7 +8,6 @@ has nothing more to gain. Whether the result is a solution is for verification t
 import itertools
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from enum import Enum
 
 import numpy as np
 
@@ -51,14 +50,6 @@ def out_of_steps(limit: int) -> str:
     return f"the limit of {limit} Newton steps (snes_max_it) was reached"
 
 
-class Converged(Enum):
-    """Each reason, with its one test."""
-
-    TOLERANCE = "the residual is below the tolerance"
-    ROUNDING = "the residual is below what C makes of rounding errors in U"
-    STAGNATION = "the residual is below the plateau, and Newton's method has slowed or stopped"
-
-
 @dataclass(frozen=True, eq=False)
 class Progress:
     """One run of Newton's method, up to its latest iterate."""
@@ -71,7 +62,7 @@ class Progress:
     krylov_tolerances: Tolerances
     # The Hessian's relative error as last estimated, and the relative residual at that time.
     estimate: tuple[float, float] | None
-    converged: Converged | None = None
+    converged: bool = False
     failure: str | None = None
 
     @property
@@ -86,7 +77,7 @@ class Progress:
 
     @property
     def finished(self) -> bool:
-        return self.converged is not None or self.failure is not None
+        return self.converged or self.failure is not None
 
     @property
     def renews_lag(self) -> bool:
@@ -98,9 +89,8 @@ class Progress:
 
     def abandoned(self, cause: str) -> "Progress":
         """The method could not take another step."""
-        if self.steps[-1].residual <= PLATEAU:
-            return replace(self, converged=Converged.STAGNATION)
-        return replace(self, failure=cause)
+        is_on_plateau = self.steps[-1].residual <= PLATEAU
+        return replace(self, converged=True) if is_on_plateau else replace(self, failure=cause)
 
 
 @dataclass(frozen=True, eq=False)
@@ -124,7 +114,7 @@ class StoppingRule:
         reference = max(scale, noise / PLATEAU)
         relative = residual / reference if reference else float(residual != 0)
         estimate = self._estimate(iterate, relative, before.estimate if before else None)
-        target = max(self._tolerance_for(estimate) * scale, self._absolute_tolerance)
+        target = max(self._tolerance_for(estimate) * scale, float(self.options.petsc["snes_atol"]))
 
         steps, norms = (before.steps, before.norms) if before else ((), ())
         steps += (Step(len(steps), relative, krylov, self.stage),)
@@ -136,13 +126,10 @@ class StoppingRule:
         progress = Progress(iterate, steps, norms, first_size, krylov_tolerances, estimate)
         # A linear equation always gets its one step, which makes it exact whatever the start.
         if before or not self.system.is_linear or residual == 0:
-            if residual <= target < np.inf:
-                return replace(progress, converged=Converged.TOLERANCE)
-            if residual <= noise < np.inf:
-                return replace(progress, converged=Converged.ROUNDING)
             slow = USELESS_STEP if "snes_rtol" in self.options.given else SLOW_STEP
-            if relative <= PLATEAU and reduction > slow:
-                return replace(progress, converged=Converged.STAGNATION)
+            is_small = any(residual <= bound < np.inf for bound in (target, noise))
+            if is_small or (relative <= PLATEAU and reduction > slow):
+                return replace(progress, converged=True)
         return replace(progress, failure=self._failure(progress, size))
 
     def _failure(self, progress: Progress, size: float) -> str | None:
@@ -202,10 +189,6 @@ class StoppingRule:
             return Tolerances(min(reduction**2, LOOSEST_STEP), target / 2)
         forcing = min(relative, reduction**2 if reduction else 1)
         return Tolerances(float(np.clip(forcing, 1e-5, 1e-2)), target / 2)
-
-    @property
-    def _absolute_tolerance(self) -> float:
-        return float(self.options.petsc["snes_atol"])
 
     def _show(self, step: Step, u: np.ndarray) -> None:
         system = self.system

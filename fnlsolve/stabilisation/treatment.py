@@ -152,9 +152,8 @@ class Stabiliser:
             return old or Filter(self._smoother, before + self.smoothing)
         strengths = where_degenerate(system, evaluation)
         if not is_start:
-            strengths = np.maximum(
-                strengths, self._roughness.strengths(system, evaluation.state, is_slow)
-            )
+            rough = self._roughness.strengths(system, evaluation.state, is_slow)
+            strengths = np.maximum(strengths, rough)
         if not may_weaken:
             strengths = np.maximum(strengths, before)
         is_slight = largest(self._comm, np.abs(strengths - before)) <= LEAST_CHANGE
@@ -192,11 +191,8 @@ class Stabiliser:
     def _differ(self, old: Treatment, new: Treatment) -> bool:
         if old.filter is not new.filter or old.damping is not new.damping:
             return True
-        return bool(
-            old.viscosity
-            and new.viscosity
-            and self._has_moved(old.viscosity.felt, new.viscosity.felt)
-        )
+        before, after = old.viscosity, new.viscosity
+        return bool(before and after and self._has_moved(before.felt, after.felt))
 
     def _has_moved(self, old: np.ndarray, new: np.ndarray) -> bool:
         change, size = (total(self._comm, v) for v in (np.abs(new - old), np.maximum(old, new)))

@@ -21,13 +21,11 @@ def require_solvable(system: MixedSystem, start: State) -> None:
     if equation.structure is None:
         _require_elliptic(system, start)
         return
-    unknowns = state_symbols(equation.dimension)
+    unknowns, points = state_symbols(equation.dimension), system.spaces.quadrature.points
     for value in (value for value in equation.roots if not value.has(*unknowns)):
         (values,) = system.forms.operator.evaluate([value], start, system.data)
         rounding = ROUNDING * largest(system.comm, values)
-        if where := worst_place(
-            system.comm, -values - abs(rounding), system.spaces.quadrature.points
-        ):
+        if where := worst_place(system.comm, -values - abs(rounding), points):
             raise ProblemError(
                 f"F sets a root equal to a value that is negative at {where}, so the equation has "
                 "no solution. Check the sign of the data."
@@ -36,10 +34,8 @@ def require_solvable(system: MixedSystem, start: State) -> None:
 
 def has_negative_data(system: MixedSystem, start: State) -> bool:
     """Whether a given right side of Monge–Ampère or σ₂ is negative, if only by rounding."""
-    equation = system.equation
-    if equation.structure is None or equation.admissible_rhs.has(
-        *state_symbols(equation.dimension)
-    ):
+    equation, unknowns = system.equation, state_symbols(system.equation.dimension)
+    if equation.structure is None or equation.admissible_rhs.has(*unknowns):
         return False
     (rhs,) = system.forms.operator.evaluate([equation.admissible_rhs], start, system.data)
     return largest(system.comm, -rhs) > 0

@@ -55,7 +55,9 @@ class Starts:
         return state if misfit <= FAR_OFF else self.fitted_if_better(state, misfit, written)
 
     def fitted_if_better(self, state: State, misfit: float, written: WrittenForm) -> State:
-        fitted = self.with_boundary_values(self.fitted(written))
+        fitted = self.fitted(written)
+        if norm(self.system.comm, self._mismatch(fitted.u)):
+            fitted = self._completed(self._with_boundary_values(fitted.u))
         return fitted if self._misfit(fitted, written) < misfit else state
 
     def plain(self) -> State:
@@ -117,15 +119,8 @@ class Starts:
         return float(np.nan_to_num(self.system.spaces.quadrature.mean(values), nan=np.inf))
 
     def from_guess(self, guess: Guess) -> State:
-        return self._balanced(
-            self._completed(
-                self._with_boundary_values(
-                    on_nodes(
-                        "initial_guess", guess, self.system.data.parameters, self.system.spaces
-                    )
-                )
-            )
-        )
+        u = on_nodes("initial_guess", guess, self.system.data.parameters, self.system.spaces)
+        return self._balanced(self._completed(self._with_boundary_values(u)))
 
     def fitted(self, written: WrittenForm) -> State:
         """This one alone lacks the Dirichlet values, which pseudo-time approaches."""
@@ -137,11 +132,6 @@ class Starts:
                     break
         return state
 
-    def with_boundary_values(self, state: State) -> State:
-        if not norm(self.system.comm, self._mismatch(state.u)):
-            return state
-        return self._completed(self._with_boundary_values(state.u))
-
     def from_state(self, state: State) -> State:
         """New Dirichlet values are spread by the equation as linearised at the state."""
         system, mismatch = self.system, self._mismatch(state.u)
@@ -151,10 +141,8 @@ class Starts:
             evaluation = system.evaluate(state)
             linear = self.newton.linearise(system, evaluation)
             rows = _response(linear, mismatch) + linear.weights * system.rows(evaluation)
-        if np.isfinite(norm(system.comm, rows)):
-            if norm(system.comm, rows) < SLIGHT * norm(
-                system.comm, system.hessian.moments(state.u)
-            ):
+        if np.isfinite(size := norm(system.comm, rows)):
+            if size < SLIGHT * norm(system.comm, system.hessian.moments(state.u)):
                 # So slight a change, as after an extrapolation in time, needs only one cycle.
                 change = self.newton.schur.apply(linear, linear.emphasised(rows))
             else:
@@ -206,9 +194,7 @@ class Starts:
         rows = linear.frozen_second_order(state.u) + linear.weights * system.rows(evaluation)
         if not np.isfinite(norm(system.comm, rows)):
             if not system.boundary.is_linear:
-                return (
-                    state  # The condition is undefined at this state, and another start is needed.
-                )
+                return state  # The condition is undefined here, and another start is needed.
             raise ProblemError("The Neumann, Oblique or Transport boundary data are not finite.")
         return self._levelled(state.u - self.newton.schur.solve(linear, rows), state.compatibility)
 
