@@ -34,7 +34,7 @@ def by_pseudo_time(
 ) -> Run:
     """The result is as accurate as a stage, and no more."""
     evaluation, given = system.evaluate(start), system.data.dirichlet
-    sign, rate = orientation(system, evaluation), _slowest_rate(system, evaluation) or 1.0
+    sign, rate = orientation(system, evaluation), _slowest_rate(system, evaluation)
     length, treatment, steps, failures = FIRST_STEP / rate, None, tuple[Step, ...](), 0
     left, defect, gap = 1.0, system.rows(evaluation), system.boundary.fixed * (start.u - given)
     for _ in range(MOST_STEPS):
@@ -64,4 +64,5 @@ def _slowest_rate(system: MixedSystem, evaluation: Evaluation) -> float:
     widths = np.ptp(system.spaces.box, axis=1)
     lengths = [*pack(np.outer(widths, widths)), *([*widths, 1] * system.equation.has_lower_order)]
     slopes = np.abs(evaluation.table[:, 1 : 1 + len(lengths)])
-    return system.spaces.quadrature.mean(np.nan_to_num(slopes, posinf=0) @ np.reciprocal(lengths))
+    rate = system.spaces.quadrature.mean(np.nan_to_num(slopes, posinf=0) @ np.reciprocal(lengths))
+    return rate if 0 < rate < 1e200 else 1.0  # A start far off may overflow.
