@@ -9,8 +9,7 @@ import ufl
 from fnlsolve.errors import ProblemError, brief
 from fnlsolve.expressions.aliases import Expression, Operand
 from fnlsolve.expressions.interpreter import Interpreter
-from fnlsolve.expressions.nodes import Tabulated
-from fnlsolve.expressions.rewriting import outermost
+from fnlsolve.expressions.rewriting import tabulated_nodes
 
 
 def _on_ufl(operation: Callable[..., Operand]) -> Callable[..., Operand]:
@@ -55,11 +54,11 @@ def to_ufl(expr: Expression, mapping: Mapping[sp.Basic, Operand]) -> ufl.core.ex
         raise ProblemError(f"to_ufl takes a SymPy expression, not {brief(repr(expr))}.") from None
     values = _by_symbol(mapping)
     is_matrix = isinstance(expr, sp.MatrixBase)
-    for node in outermost(expr if is_matrix else [expr], Tabulated):
+    for node in tabulated_nodes(expr if is_matrix else [expr]):
         if node not in values:
             raise ProblemError(
-                f"UFL has no form for {brief(node)}. sup, inf and grids can stand in a "
-                "Problem's F and rhs, where they are evaluated point by point."
+                f"UFL has no form for {brief(node)}. sup, inf, grids and special functions can "
+                "stand in a Problem, where they are evaluated point by point."
             )
     run = Interpreter(UFL, values)
     if not is_matrix:

@@ -12,8 +12,9 @@ import fnlsolve as fnl
 
 ROOT = Path(__file__).parents[1]
 FLOW = [
-    "errors", "parallel", "progress", "writing", "records", "expressions", "arrays", "grids",
-    "language", "structure", "translation", "backend", "meshes", "data", "scheme", "measuring",
+    "errors", "interrupts", "parallel", "progress", "writing", "records",
+    "expressions", "arrays", "grids", "language", "structure", "translation",
+    "backend", "meshes", "data", "scheme", "measuring",
     "linear", "newton", "stabilisation", "starts", "verification",
     "files", "pictures", "results",
     "solving", "studies", "mapping", "evolving", "plots", "cli", "__main__",

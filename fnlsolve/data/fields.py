@@ -1,6 +1,6 @@
 """The values of parameters, and of Functions on other meshes, at given points."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import lru_cache
 
 import firedrake as fd
@@ -127,6 +127,21 @@ def data_values(
         ]
         values[mass] = sample(space, [unit_mass(space.mesh(), position)])[nodes, 0]
     return values
+
+
+def values_anywhere(
+    exprs: Sequence[sp.Expr], parameters: Parameters, mesh: fd.MeshGeometry
+) -> Callable[[np.ndarray], dict[sp.Basic, Density]]:
+    """Gives the same at any points, on one rank alone. It leaves out point masses."""
+    used = set().union(*map(symbols_of, exprs))
+    given = {symbol: snapshot(symbol, v) for symbol, v in parameters.items() if symbol in used}
+    lookups = {symbol: lookup_of(symbol, v, mesh) for symbol, v in given.items() if is_field(v)}
+
+    def at(points: np.ndarray) -> dict[sp.Basic, Density]:
+        fields = {s: f if isinstance(s, Slot) else f(points.T)(-1) for s, f in lookups.items()}
+        return given | fields | dict(zip(variables(points.shape[1]).x, points.T, strict=True))
+
+    return at
 
 
 @lru_cache(maxsize=256)

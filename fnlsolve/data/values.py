@@ -9,12 +9,14 @@ import sympy as sp
 
 from fnlsolve.arrays.numeric import Selection, evaluate, evaluate_together, restrict
 from fnlsolve.backend.assembly import UFLExpression
-from fnlsolve.data.fields import ALL, data_values, function_on_nodes
+from fnlsolve.data.fields import ALL, data_values, function_on_nodes, values_anywhere
 from fnlsolve.errors import ProblemError, brief
 from fnlsolve.expressions.aliases import Expression, Numbers, Parameters
 from fnlsolve.expressions.nodes import NonNegative
 from fnlsolve.expressions.rewriting import for_users, scalar_expression
+from fnlsolve.expressions.special import JUMPS
 from fnlsolve.expressions.variables import variables
+from fnlsolve.language.parameters import as_data, is_field
 from fnlsolve.language.problem import require_symbols
 from fnlsolve.meshes.spaces import Quadrature, Spaces
 from fnlsolve.parallel import Comm, largest, worst_place
@@ -78,16 +80,19 @@ def on_nodes(name: str, guess: Guess, parameters: Parameters, spaces: Spaces) ->
         guess = float(guess)
     elif hasattr(guess, "ufl_shape"):
         return on_nodes(name, fd.Function(spaces.scalar).interpolate(guess), parameters, spaces)
-    expr = scalar_expression(name, guess)
+    given, data = as_data(name, guess)
+    expr, parameters = scalar_expression(name, given), {**parameters, **data}
     require_symbols(name, expr, [*variables(spaces.dimension).x, *parameters])
     values = at_nodes(expr, parameters, spaces)
     require_finite(f"{name} is", expr, values, spaces.nodes, spaces.comm)
-    if not expr.has(sp.Piecewise, sp.Heaviside, sp.sign):
+    has_data = any(is_field(parameters[symbol]) for symbol in expr.free_symbols & parameters.keys())
+    if not expr.has(*JUMPS) and not has_data:
         return values
-    known = data_values([expr], parameters, spaces.scalar, spaces.nodes)
-    step = 1e-12 * np.abs(spaces.box).max() * _ASKEW
-    one, other = _moved(expr, known, step), _moved(expr, known, -step)
-    is_jump = np.abs(one - other) > 1e-6 * largest(spaces.comm, np.abs(values))
+    at, step = values_anywhere([expr], parameters, spaces.mesh), 1e-9 * spaces.diameter * _ASKEW
+    one, other = (
+        evaluate([expr], at(spaces.nodes + sign * step[: spaces.dimension]))[0] for sign in (1, -1)
+    )
+    is_jump = np.abs(one - other) > 1e-5 * largest(spaces.comm, np.abs(values))
     return np.where(is_jump, (one + other) / 2, values)
 
 

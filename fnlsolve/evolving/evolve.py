@@ -10,13 +10,15 @@ import firedrake as fd
 import numpy as np
 
 from fnlsolve.data.fields import snapshot
-from fnlsolve.data.values import Guess
 from fnlsolve.errors import ProblemError, brief, require_count
-from fnlsolve.evolving.marching import Reached, in_equal_steps, to_tolerance
+from fnlsolve.evolving.controlled_steps import to_tolerance
+from fnlsolve.evolving.equal_steps import in_equal_steps
+from fnlsolve.evolving.legs import Reached
 from fnlsolve.evolving.stepper import Stepper
+from fnlsolve.evolving.watch import Watch
+from fnlsolve.expressions.aliases import Density
 from fnlsolve.language.problem import Problem
 from fnlsolve.language.time_steps import PAST, require_evolving
-from fnlsolve.parallel import largest
 from fnlsolve.progress import report
 from fnlsolve.results.evolution import Evolution
 from fnlsolve.results.failure import AgainstTime, ConvergenceError
@@ -28,10 +30,11 @@ from fnlsolve.solving.search import Found, frozen_problem
 from fnlsolve.solving.settings import InitialGuess, Option, Settings, require_problem
 from fnlsolve.verification.branch import REVERSE
 from fnlsolve.verification.inspection import Candidate
-from fnlsolve.verification.screen import suspicion
 from fnlsolve.writing import PathLike
 
-# A second-order method would need millions of steps for less, and rounding errors would decide.
+# A run on a finer mesh that only checks for a large error needs no more than this.
+CHECKING_TOLERANCE = 2e-3
+# Below this, rounding errors would decide.
 LEAST_TOLERANCE = 1e-10
 
 
@@ -39,7 +42,7 @@ LEAST_TOLERANCE = 1e-10
 class _Plan:
     problem: Problem
     span: tuple[float, float]
-    initial: Guess
+    initial: Density
     times: list[float]
     steps: int | None
     tolerance: float
@@ -48,9 +51,9 @@ class _Plan:
         stepper = Stepper(self.problem, mesh, settings, self.span, self.initial)
         yield Reached(self.span[0], stepper.first, False)
         if self.steps is None:
-            yield from to_tolerance(stepper, self.span, self.times, self.tolerance)
+            yield from to_tolerance(stepper, self.times, self.tolerance)
         else:
-            yield from in_equal_steps(stepper, self.span, self.times, self.steps)
+            yield from in_equal_steps(stepper, self.times, self.steps)
 
     def again(self, time: float, first: Candidate, finer_in_time: bool) -> Again:
         """Evolves to this time on a finer mesh: for ``first``, and then for what that gave."""
@@ -82,13 +85,13 @@ def evolve(
 ) -> Evolution:
     """Solve a problem with u_t from ``span[0]`` to ``span[1]``, forwards or backwards.
 
-    The method is BDF2, and each step is a verified solve.
+    The steps are backward differences, each a verified solve. They stop wherever the data switch.
 
     Args:
-        initial: u at ``span[0]``: a number, an expression in x, a Function or a Solution, on any
-            mesh. By default the problem's ``exact``.
+        initial: u at ``span[0]``: a number, an expression in x with any point masses, a Grid, an
+            array, or a Function or a Solution on any mesh. By default the problem's ``exact``.
         times: Those at which a Solution is kept. By default the end alone.
-        steps: Take so many equal steps. Otherwise they follow the tolerance.
+        steps: Take so many equal steps of order 2. Otherwise both follow the tolerance.
         tolerance: For the error in time, relative to the largest |u|.
         output: A folder in which each of the times is saved when it is reached, as t_TIME.h5.
         options: Those of ``solve``, but for ``initial_guess``.
@@ -107,25 +110,24 @@ def evolve(
     settings = Settings.of(options)
     plan = _checked(problem, span, initial, times, steps, tolerance, settings)
     folder, (begin, end) = prepare_output(output, mesh.comm), plan.span
-    solutions, taken, last, doubtful = list[Solution](), 0, None, None
+    solutions, taken, last, watch = list[Solution](), 0, None, Watch()
 
     def results(reached: Reached) -> Evolution:
         is_kept = bool(solutions) and solutions[-1].time == reached.time
         final = solutions[-1] if is_kept else _solution(plan, reached, settings)
         if not is_kept:
-            _save(final, folder)
+            _save(final, folder, plan)
         return Evolution(plan.times[: len(solutions)], solutions, final, taken)
 
     try:
         for last in plan.march(mesh, settings):
             taken += last.is_step
-            is_kept = last.time in plan.times
+            is_kept = plan.times[len(solutions) : len(solutions) + 1] == [last.time]
             if is_kept:
                 solutions.append(_solution(plan, last, settings))
-                _save(solutions[-1], folder)
-            if last.time != begin and (is_kept or last.time == end):
-                score = largest(mesh.comm, suspicion(last.found.inspection))
-                doubtful = (score, last) if doubtful is None or score > doubtful[0] else doubtful
+                _save(solutions[-1], folder, plan)
+            if taken:
+                watch.see(last.found, is_kept or last.time == end)
             report(
                 mesh.comm,
                 f"Step {taken}: t = {last.time:.6g}",
@@ -144,9 +146,11 @@ def evolve(
         error.args = (f"The evolution ends at t = {last.time:.6g}. {error}{advice}",)
         vars(error).update(time=last.time, evolution=results(last))
         raise
-    assert last is not None and doubtful is not None
-    evolution, (time, found, _) = results(last), doubtful[1]
-    warn_of_doubts(found, settings, plan.again(time, found.inspection.candidate, False))
+    assert last is not None
+    evolution, found = results(last), watch.doubtful
+    rough = replace(plan, tolerance=max(plan.tolerance, CHECKING_TOLERANCE))
+    again = rough.again(found.record.time or 0.0, found.inspection.candidate, False)
+    warn_of_doubts(found, settings, again, watch.history)
     return evolution
 
 
@@ -155,10 +159,12 @@ def _solution(plan: _Plan, reached: Reached, settings: Settings) -> Solution:
     return solution_of(reached.found, settings, again=again)
 
 
-def _save(solution: Solution, folder: Path | None) -> None:
-    if folder is not None:
-        # Named by its time, so that a restart into the same folder overwrites no other.
-        solution.save(folder / f"t_{solution.time:.12g}.h5")
+def _save(solution: Solution, folder: Path | None, plan: _Plan) -> None:
+    """Named by its time, so that a restart into the same folder overwrites no other."""
+    if folder is not None and (time := solution.time) is not None:
+        gap = min(abs(other - time) for other in [*plan.span, *plan.times] if other != time)
+        name = f"{time:.12g}"
+        solution.save(folder / f"t_{name if abs(float(name) - time) < 1e-6 * gap else time}.h5")
 
 
 def _checked(
@@ -195,19 +201,17 @@ def _checked(
         raise ProblemError("evolve needs initial data: give initial=, or give the Problem exact=.")
     if isinstance(initial, fd.Function) and not initial.ufl_shape:
         initial = snapshot(PAST, initial)
-    rounding, kept = 1e-12 * max(map(abs, ends)), list[float]()
-    for time in sorted(
-        ends[1:] if times is None else _numbers("times", times), reverse=ends[1] < ends[0]
-    ):
-        time = next((edge for edge in ends if abs(time - edge) <= rounding), time)
-        if not min(ends) <= time <= max(ends):
+    rounding, kept = 1e-12 * abs(ends[1] - ends[0]), set[float]()
+    for time in ends[1:] if times is None else _numbers("times", times):
+        inside = min(max(time, min(ends)), max(ends))
+        if abs(inside - time) > rounding + 1e-15 * abs(time):
             raise ProblemError(
                 f"The time {time:g} lies outside the span ({ends[0]:g}, {ends[1]:g})."
             )
-        if not kept or abs(time - kept[-1]) > rounding:
-            kept.append(time)
+        kept.add(next((t for t in [*ends, *kept] if abs(inside - t) <= 5e-16 * abs(t)), inside))
+    ordered = sorted(kept, reverse=ends[1] < ends[0])
     return _Plan(
-        frozen_problem(problem), (ends[0], ends[1]), initial, kept, steps, float(tolerance)
+        frozen_problem(problem), (ends[0], ends[1]), initial, ordered, steps, float(tolerance)
     )
 
 

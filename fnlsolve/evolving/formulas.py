@@ -1,4 +1,4 @@
-"""The backward differentiation formulas of order 1 and 2, for steps of any lengths."""
+"""The backward differentiation formulas, for steps of any lengths."""
 
 import math
 from collections.abc import Sequence
@@ -8,33 +8,36 @@ import numpy as np
 
 from fnlsolve.scheme.state import State, combined
 
-# This many steps at the start are backward Euler's, which damp rough data without oscillation.
-EULER_STEPS = 2
-
 
 class Moment(NamedTuple):
-    time: float
+    """``age`` is the time since the last restart, which keeps its digits however large t is."""
+
+    age: float
     state: State
 
 
-def backward_difference(past: Sequence[Moment], time: float) -> tuple[float, np.ndarray]:
-    """The a and w with u_t ≈ a (u − w). ``past`` ends with the latest moment."""
-    latest, step = past[-1].state.u, time - past[-1].time
-    if len(past) <= EULER_STEPS:
-        return 1 / step, latest
-    ratio = step / (past[-1].time - past[-2].time)
-    pace = (1 + 2 * ratio) / (1 + ratio) / step
-    return pace, latest + ratio**2 / (1 + 2 * ratio) * (latest - past[-2].state.u)
+def backward_difference(past: Sequence[Moment], age: float) -> tuple[float, np.ndarray]:
+    """The a and w with u_t ≈ a (u − w). The order is the number of moments."""
+    gaps = np.array([age - moment.age for moment in past])
+    pace, latest = float(np.sum(1 / gaps)), past[-1].state.u
+    weights = _lagrange(past, age) / gaps / pace
+    # As a sum of changes, so that a constant stays exactly what it is.
+    return pace, latest + sum(w * (m.state.u - latest) for w, m in zip(weights, past, strict=True))
 
 
-def extrapolated(past: Sequence[Moment], time: float) -> State:
+def extrapolated(past: Sequence[Moment], age: float) -> State:
     """The polynomial through the moments."""
-    times = [moment.time for moment in past]
-    weights = [math.prod((time - b) / (a - b) for b in times if b != a) for a in times]
-    return combined(weights, [moment.state for moment in past])
+    return combined(list(_lagrange(past, age)), [moment.state for moment in past])
 
 
-def truncation_error(moments: Sequence[Moment]) -> np.ndarray:
-    """What the second-order formula misses of u_t at the last of four moments."""
-    *earlier, (time, state) = moments
-    return (state.u - extrapolated(earlier, time).u) / (time - earlier[0].time)
+def local_error(past: Sequence[Moment], new: Moment, order: int) -> np.ndarray:
+    """What the formula of this order misses in the step to the new moment."""
+    past = past[-order - 1 :]
+    gaps = np.array([new.age - moment.age for moment in past])
+    changes = [new.state.u - moment.state.u for moment in past]
+    return np.tensordot(_lagrange(past, new.age), changes, 1) / (gaps[0] * np.sum(1 / gaps[1:]))
+
+
+def _lagrange(past: Sequence[Moment], age: float) -> np.ndarray:
+    ages = [moment.age for moment in past]
+    return np.array([math.prod((age - b) / (a - b) for b in ages if b != a) for a in ages])

@@ -1,6 +1,6 @@
 """One implicit step, by the elliptic solver."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 
 import firedrake as fd
@@ -8,22 +8,28 @@ import numpy as np
 
 from fnlsolve.arrays.numeric import restrict
 from fnlsolve.arrays.roots import pointwise_roots
-from fnlsolve.data.values import Guess, on_nodes
+from fnlsolve.data.fields import values_anywhere
+from fnlsolve.data.initial import initial_values
 from fnlsolve.errors import ProblemError
 from fnlsolve.evolving.formulas import Moment, backward_difference, extrapolated
+from fnlsolve.evolving.legs import Leg
+from fnlsolve.evolving.timetable import Timetable
+from fnlsolve.expressions.aliases import Density
 from fnlsolve.expressions.variables import TIME, TIME_DERIVATIVE
-from fnlsolve.language.problem import Problem
+from fnlsolve.language.problem import Problem, statement_of
 from fnlsolve.language.time_steps import PACE, PAST, implicit_step
-from fnlsolve.parallel import gathered, together
+from fnlsolve.parallel import gathered, largest, together, total
 from fnlsolve.progress import silenced
+from fnlsolve.results.failure import ConvergenceError
 from fnlsolve.scheme.state import State
 from fnlsolve.solving.search import Found, Search
 from fnlsolve.solving.settings import Settings
 from fnlsolve.structure.written import written_form
 from fnlsolve.verification.branch import against_time
+from fnlsolve.verification.inspection import Inspection
 
-# The first step's start needs only a typical u_t, so this many points a rank are enough.
-RATE_SAMPLES = 500
+# A typical u_t, and what the data do in time, are read at about this many points.
+PLACES = 200
 
 
 class Stepper:
@@ -35,61 +41,93 @@ class Stepper:
         mesh: fd.MeshGeometry,
         settings: Settings,
         span: tuple[float, float],
-        initial: Guess,
+        initial: Density,
     ) -> None:
-        self._problem, self._length = implicit_step(problem), span[1] - span[0]
-        self._search = search = Search(self._problem, mesh, settings, repeated=True)
-        self.comm = mesh.comm
-        u = on_nodes("initial", initial, {**problem.parameters, TIME: span[0]}, search.spaces)
-        pace = 1 / self._length
-        values = search.inspection_of(self._at(span[0], pace, u), u).values
-        few = restrict(
-            values, slice(None, None, max(len(search.spaces.quadrature.weights) // RATE_SAMPLES, 1))
+        self.comm, self.span, self._given = mesh.comm, span, problem
+        self._search = search = Search(implicit_step(problem), mesh, settings, repeated=True)
+        rule, box = search.spaces.quadrature, search.spaces.box
+        # Chosen by position, so that they are the same on any number of ranks.
+        noise = (
+            (rule.points - box[:, 0]) / np.ptp(box, axis=1) @ np.sqrt([2e8, 3e8, 5e8])[: len(box)]
         )
-        with np.errstate(all="ignore"):
-            rates = together(
-                mesh.comm,
-                lambda: pointwise_roots(written_form(problem).residual, TIME_DERIVATIVE, few, 1),
-            )
-        rates = gathered(mesh.comm, rates[np.isfinite(rates)])
-        self._first_rate = float(np.median(rates)) if len(rates) else 0.0
-        first = search.unsolved(self._at(span[0], pace, u - self._first_rate / pace), u)
+        self._few = noise % 1 < PLACES / total(self.comm, len(noise))
+        self.timetable = self._timetable()
+        self._problem = implicit_step(problem, self.timetable.instants)
+        if self.timetable.instants:
+            self._search = search = Search(self._problem, mesh, settings, repeated=True)
+        self.volumes = search.volumes
+        u = initial_values(initial, {**problem.parameters, TIME: span[0]}, search.spaces)
+        pace = 1 / (span[1] - span[0])
+        self._rate = self._rates(search.inspection_of(self._at(span[0], pace, u), u))[0]
+        first = search.unsolved(self._at(span[0], pace, u - self._rate / pace), u)
         with np.errstate(all="ignore"):
             if fault := against_time(first.inspection):
                 raise ProblemError(f"The problem is ill posed: {fault}.")
-        self.first = _dated(first, span[0])
+        self.first = dated(first, span[0])
 
-    def step(self, past: Sequence[Moment], time: float, latest: Found, recover: bool) -> Found:
-        """``past`` ends with the moment at which ``latest`` was found."""
+    def step(
+        self, past: Sequence[Moment], order: int, age: float, leg: Leg, latest: Found, recover: bool
+    ) -> Found:
+        """``past`` ends with the moment of ``latest``, and gives Newton's method its start."""
+        guess = extrapolated(past, age)
         if len(past) == 1:
-            state = past[0].state
-            guess = State(state.u + (time - past[0].time) * self._first_rate, state.hessian)
-        else:
-            # Rough initial data would spoil a polynomial through them.
-            guess = extrapolated(past[-2:] if len(past) < 4 else past[-3:], time)
-        problem = self._at(time, *backward_difference(past, time))
+            guess = State(guess.u + (age - past[0].age) * self._rate, guess.hessian)
+        problem = self._at(leg.data_time(leg.begin + age), *backward_difference(past[-order:], age))
         with silenced():
             found = self._search.solve(problem, None, guess, latest.treatment, recover)
-        return _dated(replace(found, record=found.record.after(latest.record)), time)
+        return replace(found, record=found.record.after(latest.record))
 
-    def accumulation(self, found: Found) -> Callable[[np.ndarray], np.ndarray]:
-        """From an error in u_t that lasts, to about the error in u that it builds up.
+    def time_scale(self, latest: Found, leg: Leg) -> float:
+        """The time in which u, or a small change of it, would double at the start of the leg."""
+        u, pace = latest.state.u, 1 / (self.span[1] - self.span[0])
+        problem = self._at(leg.data_time(leg.begin), pace, u - self._rate / pace)
+        inspection = self._search.inspection_of(problem, u)
+        self._rate, speed = self._rates(inspection)
+        by_u, by_past = inspection.evaluate([inspection.written.by_u, inspection.written.by_past])
+        with np.errstate(all="ignore"):
+            growth = largest(self.comm, np.nan_to_num(1 + by_u / by_past, posinf=0)) * abs(pace)
+        return 1 / max(abs(pace), growth, speed / (largest(self.comm, np.abs(u)) or np.inf))
 
-        That is one backward Euler step of the linearised equation, as long as the whole span.
-        """
-        parameters, u = found.inspection.problem.parameters, found.state.u
-        rate = parameters[PACE] * (u - parameters[PAST].dat.data_ro)
-        slow, faster = (
-            self._at(parameters[TIME], pace, u - rate / pace)
-            for pace in (1 / self._length, 2 / self._length)
-        )
-        response = self._search.response(slow, faster, found)
-        return lambda error: self._length * response(error)
+    def size_driven_at(self, time: float) -> float:
+        """The size of u after one step from the initial data, as long as the data there allow."""
+        length, state = self.span[1] - self.span[0], self.first.state
+        while self.timetable.hidden(time - length, time + length) > 0.5:
+            length /= 2
+        try:
+            with silenced():
+                found = self._search.solve(
+                    self._at(time, 1 / length, state.u), None, state, None, False
+                )
+        except (ConvergenceError, ProblemError):
+            return 0.0
+        return largest(self.comm, np.abs(found.state.u))
+
+    def _rates(self, inspection: Inspection) -> tuple[float, float]:
+        """The median of u_t, and the mean of its size."""
+        residual, few = written_form(self._given).residual, restrict(inspection.values, self._few)
+        with np.errstate(all="ignore"):
+            rates = together(self.comm, lambda: pointwise_roots(residual, TIME_DERIVATIVE, few, 1))
+        rates = gathered(self.comm, rates[np.isfinite(rates)][: self._few.sum()])
+        return (float(np.median(rates)), float(np.abs(rates).mean())) if len(rates) else (0.0, 0.0)
+
+    def _timetable(self) -> Timetable:
+        statement, spaces = statement_of(self._given), self._search.spaces
+        exprs = [statement.residual, *(c.expression for c in statement.conditions.values())]
+        exprs = [expr for expr in exprs if expr.has(TIME)]
+        # Data on the boundary are read there.
+        rim = self._search.inspector.geometry.whole_boundary.centres
+        rim = np.unique(rim, axis=0)[:: 1 + 4 * len(rim) // PLACES]
+        points = np.concatenate([gathered(self.comm, spaces.quadrature.points[self._few]), rim])
+        parameters = {s: v for s, v in self._given.parameters.items() if s != TIME}
+        values = values_anywhere(exprs, parameters, spaces.mesh)(points)
+        numbers = {symbol: value for symbol, value in values.items() if not np.ndim(value)}
+        places = {symbol: value for symbol, value in values.items() if np.ndim(value)}
+        return Timetable(exprs, self.span, numbers, places)
 
     def _at(self, time: float, pace: float, past: np.ndarray) -> Problem:
         changes = {TIME: time, PACE: pace, PAST: self._search.spaces.function_of(past)}
         return self._problem.with_parameters(changes)
 
 
-def _dated(found: Found, time: float) -> Found:
+def dated(found: Found, time: float) -> Found:
     return replace(found, record=replace(found.record, time=time))

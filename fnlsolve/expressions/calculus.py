@@ -99,10 +99,19 @@ def _absolute_value(node: sp.Abs, d: Differentiate) -> sp.Expr:
 
 @rule.register(sp.sign)
 @rule.register(sp.Heaviside)
+@rule.register(sp.floor)
+@rule.register(sp.ceiling)
 @rule.register(sp.im)
 @rule.register(SlopeOf)
 def _flat(node: sp.Expr, d: Differentiate) -> sp.Expr:
     return sp.S.Zero
+
+
+@rule.register(sp.Mod)
+@rule.register(sp.frac)
+def _remainder(node: sp.Expr, d: Differentiate) -> sp.Expr:
+    a, b = (*node.args, sp.S.One)[:2]
+    return d(a) - sp.floor(a / b) * d(b)
 
 
 @rule.register(sp.Max)

@@ -15,6 +15,7 @@ from sympy.logic import boolalg
 
 from fnlsolve.errors import ProblemError, brief
 from fnlsolve.expressions.aliases import Operand, Operations
+from fnlsolve.expressions.special import SPECIAL, special_value
 
 
 class Interpreter:
@@ -44,6 +45,8 @@ class Interpreter:
             return NODE_RULES[type(node)](self, node)
         if type(node) in VALUE_RULES:
             return VALUE_RULES[type(node)](self.ops, *map(self, node.args))
+        if isinstance(node, SPECIAL) and not node.is_number:
+            return special_value(type(node), *map(self, node.args))
         return self.ops.number(_real_constant(node))
 
 
@@ -55,7 +58,7 @@ def require_supported(expr: sp.Basic) -> None:
         if node in seen or node.is_Symbol:
             continue
         seen.add(node)
-        container = isinstance(node, sp.Tuple) or hasattr(node, "interpret")
+        container = isinstance(node, (sp.Tuple, *SPECIAL)) or hasattr(node, "interpret")
         if container or type(node) in NODE_RULES or type(node) in VALUE_RULES:
             pending.extend(node.args)
         else:
@@ -67,7 +70,7 @@ def _real_constant(node: sp.Basic) -> float:
     if not getattr(node, "is_number", False):
         raise ProblemError(
             f"{type(node).__name__} is not supported, in {brief(node)}. Write it with arithmetic, "
-            "elementary functions, erf, Abs, sign, Heaviside, Min, Max or Piecewise."
+            "elementary or common special functions, Abs, sign, floor, Mod, Min, Max or Piecewise."
         )
     try:
         value = float(node)

@@ -11,7 +11,8 @@ from sympy.core.relational import Relational
 from fnlsolve.errors import ProblemError, brief
 from fnlsolve.expressions.aliases import Expression
 from fnlsolve.expressions.interpreter import require_supported
-from fnlsolve.expressions.nodes import GridValue, IfPositive, SlopeOf, Slot
+from fnlsolve.expressions.nodes import GridValue, IfPositive, SlopeOf, Slot, Tabulated
+from fnlsolve.expressions.special import SPECIAL
 from fnlsolve.expressions.variables import TIME, TIME_DERIVATIVE, PDESymbol, variables
 
 _LEFT_UNEVALUATED = (sp.Max, sp.Min, sp.Abs, sp.sign, sp.Piecewise, Relational)
@@ -119,7 +120,9 @@ def substitute(expr: sp.Basic, replacements: Mapping[sp.Basic, Expression]) -> s
     return visit(expr)
 
 
-def outermost(exprs: Iterable[sp.Basic], kind: type | UnionType) -> list[sp.Basic]:
+def outermost(
+    exprs: Iterable[sp.Basic], kind: type | UnionType | tuple[type, ...]
+) -> list[sp.Basic]:
     """The outermost nodes of a type, in an order that is the same on every MPI rank."""
     found = []
 
@@ -134,6 +137,11 @@ def outermost(exprs: Iterable[sp.Basic], kind: type | UnionType) -> list[sp.Basi
     for expr in exprs:
         visit(expr)
     return found
+
+
+def tabulated_nodes(exprs: Iterable[sp.Basic]) -> list[sp.Basic]:
+    """The outermost parts that only NumPy can evaluate."""
+    return [node for node in outermost(exprs, (Tabulated, *SPECIAL)) if not node.is_number]
 
 
 def for_users(expr: sp.Basic) -> sp.Basic:

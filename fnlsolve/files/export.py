@@ -1,5 +1,6 @@
 """Write solutions for other programs."""
 
+import html
 import importlib.util
 import re
 from collections.abc import Iterable
@@ -26,16 +27,20 @@ def write_vtk(
     target = as_path(path, [".pvd"])
     require_vtk()
     on_first_rank(comm, lambda: require_writable(target.parent))
-    file = fd.VTKFile(str(target.with_suffix(".pvd")), comm=comm)
+    # Firedrake writes names into its XML as they are, and as ASCII.
+    stem = re.sub(r"[^ -~]|[<>&\"']", lambda found: f"_{ord(found[0]):x}_", target.stem)
+    plain, wanted = target.with_name(f"{stem}.pvd"), target.with_suffix(".pvd")
+    file = fd.VTKFile(str(plain), comm=comm)
     for time, functions in frames:
         # A reader keeps one array of each name, and a control may be called u.
         named: dict[str, fd.Function] = {}
         for function in functions:
-            name = re.sub(r"[<>&\"]", "_", function.name())
+            name = html.escape(function.name()).encode("ascii", "xmlcharrefreplace").decode()
             while name in named:
                 name = f"control_{name}"
             named[name] = fd.Function(function.function_space(), val=function.dat, name=name)
         file.write(*named.values(), time=time)
+    on_first_rank(comm, lambda: plain.replace(wanted))
 
 
 def write_csv(u: fd.Function, gradient: fd.Function, path: PathLike, points: ArrayLike) -> None:

@@ -68,7 +68,8 @@ class Grid:
     ) -> "Grid":
         """Read an image's brightness, upright, scaled to run from ``black`` to ``white``.
 
-        Transparent parts count as white. The corner pixels lie at the corners of ``bounds``.
+        Transparent parts count as white, or as black if the rest is white. The corner pixels lie
+        at the corners of ``bounds``.
         """
         return cls(black + (white - black) * read_brightness(path)[::-1].T, bounds)
 

@@ -15,7 +15,7 @@ BITS_PER_SAMPLE, SAMPLE_FORMAT = 258, 339
 
 
 def read_brightness(path: str | os.PathLike[str]) -> np.ndarray:
-    """A row a row of pixels, from the top. Transparent parts count as white."""
+    """A row a row of pixels, from the top. Transparent parts are white, unless all else is."""
     from PIL import Image, ImageOps
 
     try:
@@ -24,9 +24,10 @@ def read_brightness(path: str | os.PathLike[str]) -> np.ndarray:
             image = ImageOps.exif_transpose(file)
             if image.mode.startswith("I") or image.mode == "F":
                 return _deep_brightness(image, tags)
-            paper = Image.new("RGBA", image.size, "white")
-            flat = Image.alpha_composite(paper, image.convert("RGBA"))
-            return np.asarray(flat.convert("L")) / 255
+            brightness, alpha = np.moveaxis(np.asarray(image.convert("RGBA").convert("LA")), -1, 0)
+            on_white = 1 - (1 - brightness / 255) * (alpha / 255)
+            # A white drawing on a transparent ground is all in its alpha.
+            return alpha / 255 if on_white.min() > 0.99 and np.ptp(alpha) else on_white
     except (OSError, ValueError) as error:
         raise ProblemError(f"Cannot read the image {path}: {error}") from None
 

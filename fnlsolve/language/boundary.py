@@ -1,12 +1,13 @@
 """Boundary conditions on the gradient."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import sympy as sp
 
-from fnlsolve.expressions.aliases import Expression
+from fnlsolve.expressions.aliases import Density, Expression
 from fnlsolve.expressions.rewriting import scalar_expression
 from fnlsolve.expressions.variables import variables
+from fnlsolve.language.parameters import as_data
 
 # The outward normal of length 1.
 NORMAL = sp.symbols("n:3", cls=sp.Dummy, real=True)
@@ -15,10 +16,15 @@ NORMAL = sp.symbols("n:3", cls=sp.Dummy, real=True)
 @dataclass(frozen=True, init=False, repr=False)
 class Condition:
     expression: sp.Expr
+    # What was given as data in place of an expression.
+    data: dict[sp.Symbol, Density] = field(compare=False)
 
     def __init__(self, expression: Expression) -> None:
-        name = f"the {type(self).__name__} condition"
-        object.__setattr__(self, "expression", scalar_expression(name, expression))
+        kind = type(self).__name__
+        given, data = as_data(kind.lower(), expression)
+        if isinstance(given, sp.Eq) and kind == "Oblique":
+            given = given.lhs - given.rhs
+        vars(self).update(expression=scalar_expression(f"the {kind} condition", given), data=data)
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({self.expression})"

@@ -8,7 +8,7 @@ import numpy as np
 import sympy as sp
 
 from fnlsolve.errors import ProblemError, brief
-from fnlsolve.expressions.aliases import Density, Parameters
+from fnlsolve.expressions.aliases import Density, Expression, Parameters
 from fnlsolve.expressions.nodes import Slot
 from fnlsolve.grids.bodies import ConvexBody
 from fnlsolve.grids.grid import Grid
@@ -44,6 +44,14 @@ def _is_on_a_mesh(expression: Density) -> bool:
         return is_field(expression)
     operands = expression.ufl_operands
     return any(map(_is_on_a_mesh, operands)) if operands else bool(expression.ufl_domains())
+
+
+def as_data(name: str, value: Density) -> tuple[Expression, dict[sp.Symbol, Density]]:
+    """Data that stand where an expression should become a parameter of this name."""
+    if not isinstance(value, sp.Basic) and (is_field(value) or hasattr(value, "ufl_shape")):
+        symbol = sp.Dummy(name, real=True)
+        return symbol, {symbol: value}
+    return value, {}
 
 
 def checked_value(symbol: sp.Symbol, value: Density) -> Density:

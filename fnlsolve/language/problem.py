@@ -39,9 +39,10 @@ from fnlsolve.expressions.variables import (
     variables,
 )
 from fnlsolve.language.boundary import NORMAL, Condition, Dirichlet, Neumann, Transport
+from fnlsolve.language.continuity import require_no_jump_differentiated
 from fnlsolve.language.controls import Optimum, with_private_controls
 from fnlsolve.language.masses import PointMass, with_point_masses
-from fnlsolve.language.parameters import checked_value, is_field
+from fnlsolve.language.parameters import as_data, checked_value, is_field
 
 # The key of a condition on whatever part of the boundary has no other.
 ELSEWHERE = None
@@ -69,10 +70,12 @@ class Problem:
     """The equation F(D²u, ∇u, u, x) = rhs with its boundary conditions, for any mesh.
 
     Args:
-        F: A scalar SymPy expression in the symbols of ``variables(d)`` and in parameters.
-        rhs: The right side, which may hold the same symbols. Derived from ``exact`` if that
-            is given, and otherwise 0.
-        dirichlet: The boundary values, or a dict of them by boundary tag or name.
+        F: A scalar SymPy expression in the symbols of ``variables(d)`` and in parameters,
+            or a ``sympy.Eq`` of two.
+        rhs: The right side, which may hold the same symbols or be data. Derived from ``exact`` if
+            that is given, and otherwise 0.
+        dirichlet: The boundary values, as an expression or as data, or a dict of them by boundary
+            tag or name.
         boundary: A ``Neumann``, ``Oblique`` or ``Transport``, or a dict of them.
         exact: The exact solution. It supplies Dirichlet values where no condition is given.
         branch: ``"convex"`` (the default) or ``"concave"``, for Monge–Ampère and σ₂.
@@ -103,17 +106,26 @@ class Problem:
         branch: str | None = None,
         parameters: Parameters | None = None,
     ) -> None:
+        if isinstance(F, sp.Eq):
+            if rhs is not None:
+                raise ProblemError("F is an equation, so it has its right side. Leave out rhs.")
+            F, rhs = F.args
+        rhs, data = as_data("rhs", rhs)
+        conditions = _conditions(dirichlet, boundary)
+        for condition in conditions.values():
+            data |= condition.data
+        values = _parameter_values(parameters) | _parameter_values(data)
+        for side in (F, rhs):
+            require_no_jump_differentiated(side, values)
         F = scalar_expression("F", with_point_masses(F))
         given_rhs = sp.S.Zero if rhs is None else scalar_expression("rhs", with_point_masses(rhs))
         exact = None if exact is None else scalar_expression("exact", exact)
         if branch is not None:
             require_choice("branch", branch, ("convex", "concave"))
         d = _dimension(F - given_rhs)
-        values = _parameter_values(parameters)
         M, p, u, x = variables(d)
         for name, expr in (("F", F), ("rhs", given_rhs)):
             require_symbols(name, expr, [*state_symbols(d), *x, TIME, TIME_DERIVATIVE, *values])
-        conditions = _conditions(dirichlet, boundary)
         if exact is not None:
             require_symbols("exact", exact, [*x, TIME, *values])
             conditions.setdefault(ELSEWHERE, Dirichlet(exact))
@@ -220,10 +232,12 @@ def statement_of(problem: Problem) -> Statement:
     return problem._statement
 
 
-def with_rate(problem: Problem, rate: sp.Expr, parameters: Parameters) -> Problem:
-    """The steady problem in which u_t is this expression, with these further parameters."""
+def with_replaced(
+    problem: Problem, parts: Mapping[sp.Basic, sp.Basic], parameters: Parameters
+) -> Problem:
+    """The problem with these parts of its equation replaced, and with these further parameters."""
     statement, copy = problem._statement, object.__new__(Problem)
-    F, rhs = (substitute(part, {TIME_DERIVATIVE: rate}) for part in (problem.F, statement.rhs))
+    F, rhs = (substitute(side, parts) for side in (problem.F, statement.rhs))
     copy.__dict__.update(
         problem.__dict__,
         F=F,

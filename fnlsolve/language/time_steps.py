@@ -1,20 +1,24 @@
 """An implicit time step as an elliptic problem: u_t becomes a (u − w)."""
 
+from collections.abc import Mapping
+
 import sympy as sp
 
 from fnlsolve.errors import ProblemError
 from fnlsolve.expressions.nodes import Rate
 from fnlsolve.expressions.variables import TIME, TIME_DERIVATIVE, variables
-from fnlsolve.language.problem import Problem, statement_of, with_rate
+from fnlsolve.language.problem import Problem, statement_of, with_replaced
 
 # The a, which is about 1 / Δt, and the w, a combination of earlier solutions.
 PACE, PAST = sp.Dummy("pace", real=True), sp.Dummy("past", real=True)
 
 
-def implicit_step(problem: Problem) -> Problem:
-    """Its parameters include TIME, PACE and PAST."""
+def implicit_step(problem: Problem, also: Mapping[sp.Basic, sp.Basic] | None = None) -> Problem:
+    """Its parameters include TIME, PACE and PAST. ``also`` has other parts to replace."""
     rate = Rate(variables(problem.dimension).u, PACE, PAST)
-    return with_rate(problem, rate, {TIME: 0.0, PACE: 1.0, PAST: 0.0})
+    return with_replaced(
+        problem, {TIME_DERIVATIVE: rate, **(also or {})}, {TIME: 0.0, PACE: 1.0, PAST: 0.0}
+    )
 
 
 def require_evolving(problem: Problem) -> None:

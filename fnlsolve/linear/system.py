@@ -107,11 +107,6 @@ class LinearSystem:
             result += self.column * (self.system.tie.per_mean * self.hessian.mean(u))
         return result
 
-    @property
-    def lower_order(self) -> PETSc.Mat | None:
-        """The terms in U itself, before any weights."""
-        return self._blocks.by_u
-
     def by_hessian(self, hessian: np.ndarray) -> np.ndarray:
         """The block for the equation's rows and the columns of H."""
         return self.weights * self._blocks.by_hessian(

@@ -6,7 +6,7 @@ import firedrake as fd
 import numpy as np
 
 from fnlsolve.backend.assembly import Assembly, Input
-from fnlsolve.meshes.spaces import Quadrature, node_positions
+from fnlsolve.meshes.spaces import Quadrature, boundary_nodes, node_positions
 from fnlsolve.parallel import total
 
 
@@ -36,8 +36,7 @@ class HatMeans:
     @cached_property
     def inner(self) -> np.ndarray:
         """Whether the vertex lies off the boundary."""
-        nodes = fd.DirichletBC(self._space, 0, "on_boundary").nodes
-        return ~np.isin(np.arange(self._space.dof_dset.size), nodes)
+        return ~np.isin(np.arange(self._space.dof_dset.size), boundary_nodes(self._space))
 
     def share(self, chosen: np.ndarray) -> float:
         """The share of the domain that the chosen vertices stand for."""

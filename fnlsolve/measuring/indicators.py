@@ -3,7 +3,13 @@
 import firedrake as fd
 import numpy as np
 
-from fnlsolve.meshes.spaces import bounding_box, nearest, node_positions, vector_space
+from fnlsolve.meshes.spaces import (
+    boundary_nodes,
+    bounding_box,
+    nearest,
+    node_positions,
+    vector_space,
+)
 from fnlsolve.parallel import gathered, largest, total
 
 # The marked cells hold this share of the squared estimate.
@@ -85,7 +91,6 @@ def _distance_to_boundary(cells: fd.FunctionSpace) -> np.ndarray:
     """From each cell's centre to the nearest boundary vertex; 1 if there is no boundary."""
     mesh = cells.mesh()
     vertices = fd.FunctionSpace(mesh, "CG", 1)
-    nodes = fd.DirichletBC(vertices, 0, "on_boundary").nodes
-    mine = node_positions(vertices)[nodes[nodes < vertices.dof_dset.size]]
+    mine = node_positions(vertices)[boundary_nodes(vertices)]
     boundary, centres = gathered(mesh.comm, mine), node_positions(cells)
     return nearest(boundary, centres)[0] if len(boundary) else np.ones(len(centres))

@@ -29,17 +29,21 @@ INVERSION_STEPS = 4
 
 
 class Polynomials:
-    """Expressions as polynomials on the reference cell, for every cell of every rank."""
+    """Expressions as polynomials on the reference cell, for the cells of all ranks or of this."""
 
     def __init__(
-        self, mesh: fd.MeshGeometry, expressions: list[UFLExpression], degree: int
+        self,
+        mesh: fd.MeshGeometry,
+        expressions: list[UFLExpression],
+        degree: int,
+        whole: bool = True,
     ) -> None:
         is_simplex, d = mesh.ufl_cell().is_simplex, mesh.geometric_dimension
         powers = np.array(list(itertools.product(range(degree + 1), repeat=d)))
         self._powers = powers[powers.sum(axis=1) <= degree] if is_simplex else powers
         # The nodes on the reference cell, and the values there: (cell, node, expression).
         self.lattice, mine = on_lattice(mesh, expressions, degree)
-        self.values = gathered(mesh.comm, mine)
+        self.values = gathered(mesh.comm, mine) if whole else mine
         self._to_basis = np.linalg.inv(self._monomials(self.lattice, -1))
 
     def basis(self, local: np.ndarray, axis: int = -1) -> np.ndarray:

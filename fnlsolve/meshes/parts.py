@@ -12,7 +12,7 @@ from fnlsolve.errors import ProblemError, suggestion, warn
 from fnlsolve.language.boundary import Condition, Dirichlet
 from fnlsolve.language.problem import ELSEWHERE, Part
 from fnlsolve.meshes.geometry import Geometry, count_tagged
-from fnlsolve.meshes.spaces import Spaces
+from fnlsolve.meshes.spaces import Spaces, boundary_nodes
 from fnlsolve.parallel import total
 
 _NAMES = "_fnlsolve_boundary_names"
@@ -67,8 +67,7 @@ class BoundaryPart:
             )
             boundary = BoundaryPart(self.spaces, (), complement=True).nodes
             return boundary[here[boundary] > 1e-8 * anywhere[boundary]]
-        nodes = fd.DirichletBC(V, 0, self.tags or "on_boundary").nodes
-        return nodes[nodes < self.spaces.owned]
+        return boundary_nodes(V, self.tags)
 
 
 def tag_of(part: int | str, mesh: fd.MeshGeometry) -> int:

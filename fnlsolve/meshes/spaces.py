@@ -90,6 +90,14 @@ def node_positions(space: fd.FunctionSpace) -> np.ndarray:
     return sample(space, list(fd.SpatialCoordinate(space.mesh())))
 
 
+def boundary_nodes(space: fd.FunctionSpace, tags: tuple[int, ...] = ()) -> np.ndarray:
+    """This rank's own, on the tagged parts or on the whole boundary."""
+    if not tags and not total(space.comm, space.mesh().exterior_facets.set.size):
+        return np.empty(0, dtype=int)  # Firedrake would log that there is none.
+    nodes = fd.DirichletBC(space, 0, tags or "on_boundary").nodes
+    return nodes[nodes < space.dof_dset.size]
+
+
 def global_numbers(space: fd.FunctionSpace) -> np.ndarray:
     """(cell, node), for this rank's cells and its halo. Ranks number their nodes in turn."""
     return space.dof_dset.lgmap.indices[space.cell_node_map().values_with_halo]

@@ -16,8 +16,8 @@ from fnlsolve.data.jumps import Jumps, spread_jumps
 from fnlsolve.data.values import at_nodes, require_finite
 from fnlsolve.expressions.aliases import Density, Parameters, Values
 from fnlsolve.expressions.calculus import derivative
-from fnlsolve.expressions.nodes import Slot, Tabulated
-from fnlsolve.expressions.rewriting import outermost
+from fnlsolve.expressions.nodes import Slot
+from fnlsolve.expressions.rewriting import tabulated_nodes
 from fnlsolve.expressions.variables import variables
 from fnlsolve.language.boundary import NORMAL, Condition, Dirichlet, Neumann, Transport
 from fnlsolve.language.parameters import current_number, fingerprint, is_field
@@ -74,9 +74,7 @@ class BoundaryConditions:
             if symbol not in self._slots
         }
         self.u, self._lagged_u = Input(spaces.scalar), Input(spaces.scalar)
-        nodes = outermost(
-            [part for e in exprs for part in (e, *(derivative(e, s) for s in [*p, u]))], Tabulated
-        )
+        nodes = tabulated_nodes([*exprs, *(derivative(e, s) for e in exprs for s in [*p, u])])
         self._tables = {
             given: BoundaryTable(nodes, self._symbols(given), geometry, spaces.quadrature)
             for given in ([self.u, self._lagged_u] if nodes else [])

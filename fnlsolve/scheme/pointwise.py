@@ -17,12 +17,13 @@ from fnlsolve.data.fields import StateSampler, lookup_of
 from fnlsolve.data.values import at_quadrature_points, require_finite
 from fnlsolve.expressions.aliases import Density, Numbers, Parameters, Values
 from fnlsolve.expressions.nodes import Slot
+from fnlsolve.expressions.rewriting import tabulated_nodes
 from fnlsolve.expressions.variables import pack, packed_identity, state_symbols, variables
 from fnlsolve.language.parameters import fingerprint
 from fnlsolve.meshes.spaces import Spaces, vector_space
 from fnlsolve.parallel import everywhere
 from fnlsolve.scheme.state import Data, State
-from fnlsolve.structure.equation import COMPATIBILITY, Equation, tabulated_nodes
+from fnlsolve.structure.equation import COMPATIBILITY, Equation
 from fnlsolve.translation import to_ufl
 
 

@@ -2,6 +2,9 @@
 
 from dataclasses import replace
 from functools import partial
+from typing import NamedTuple
+
+import numpy as np
 
 from fnlsolve.errors import AccuracyWarning, ProblemError, warn
 from fnlsolve.parallel import largest, worst_place
@@ -19,6 +22,7 @@ from fnlsolve.solving.estimation import (
 )
 from fnlsolve.solving.search import Found
 from fnlsolve.solving.settings import Settings
+from fnlsolve.verification.between_nodes import missed_obstacle, smeared_mass
 from fnlsolve.verification.screen import suspicion
 from fnlsolve.verification.surprises import incompatibility, other_branch, overshoot
 from fnlsolve.verification.transport import irregular_transport
@@ -32,6 +36,13 @@ INACCURATE = 0.08
 # If refinement moves U by less than this share of its range, not even the slowest rate matters.
 SETTLED = 0.008
 ADVICE = "Use a finer mesh or fnlsolve.adapt, and see Solution.estimate_error()."
+
+
+class History(NamedTuple):
+    """What came before a time step: each cell's greatest suspicion, and a floor for u's range."""
+
+    scores: np.ndarray
+    least_extent: float
 
 
 def solution_of(
@@ -49,20 +60,24 @@ def solution_of(
     )
 
 
-def warn_of_doubts(found: Found, settings: Settings, again: Again = solve_again) -> None:
+def warn_of_doubts(
+    found: Found, settings: Settings, again: Again = solve_again, history: History | None = None
+) -> None:
     inspection = found.inspection
     for text in filter(None, [other_branch(inspection), incompatibility(inspection)]):
         warn(text)
     if (
         doubt := irregular_transport(inspection)
         or overshoot(inspection)
-        or _inaccuracy(found, settings, again)
+        or missed_obstacle(inspection)
+        or smeared_mass(inspection)
+        or _inaccuracy(found, settings, again, history or History(suspicion(inspection), 0.0))
     ):
         warn(AccuracyWarning(doubt))
 
 
-def _inaccuracy(found: Found, settings: Settings, again: Again) -> str | None:
-    inspection, scores = found.inspection, suspicion(found.inspection)
+def _inaccuracy(found: Found, settings: Settings, again: Again, history: History) -> str | None:
+    inspection, scores = found.inspection, history.scores
     greatest = largest(inspection.comm, scores)
     if greatest <= SUSPICIOUS:
         return None
@@ -72,7 +87,8 @@ def _inaccuracy(found: Found, settings: Settings, again: Again) -> str | None:
         finer = solve_finer(first, settings, scores >= REFINED * greatest, again)
         second = finer.inspection.candidate
         total = difference(first, second)
-        if SETTLED * total.extent < total.size <= INACCURATE * total.extent:
+        size = max(total.extent, history.least_extent)
+        if SETTLED * size < total.size <= INACCURATE * size:
             third = solve_finer(second, settings, worst_cells(finer), again).inspection.candidate
             total = difference(first, second, third)
     except (ConvergenceError, ProblemError):
@@ -82,9 +98,9 @@ def _inaccuracy(found: Found, settings: Settings, again: Again) -> str | None:
             f"The problem may have none. {ADVICE}"
         )
     error = total.size
-    if error <= INACCURATE * total.extent + inspection.noise:
+    if error <= INACCURATE * size + inspection.noise:
         return None
     return (
-        f"The error of U is probably about {error:.2g}, which is {error / total.extent:.0%} of the "
+        f"The error of U is probably about {error:.2g}, which is {error / size:.0%} of the "
         f"solution's range, and greatest near {total.where}. {ADVICE}"
     )

@@ -11,6 +11,7 @@ import numpy as np
 
 from fnlsolve.data.fields import data_values, snapshot
 from fnlsolve.errors import AccuracyWarning, ProblemError, warn
+from fnlsolve.interrupts import interruptible
 from fnlsolve.language.problem import Problem
 from fnlsolve.language.time_steps import require_steady
 from fnlsolve.linear.contact import contact_cells
@@ -31,7 +32,6 @@ from fnlsolve.scheme.pointwise import PointwiseOperator
 from fnlsolve.scheme.state import Data, State
 from fnlsolve.scheme.system import MixedSystem
 from fnlsolve.solving.recovery import Way, Ways
-from fnlsolve.solving.response import Response
 from fnlsolve.solving.settings import InitialGuess, Settings, require_problem
 from fnlsolve.solving.trials import Trial, failure_of
 from fnlsolve.stabilisation.treatment import Stabilised, Stabiliser, Treatment
@@ -65,6 +65,7 @@ class Search:
     Unless they are ``repeated``, Newton's matrices and vectors make room for verification.
     """
 
+    @interruptible()
     def __init__(
         self,
         problem: Problem,
@@ -105,6 +106,7 @@ class Search:
         self.inspector = Inspector(spaces, geometry, boundary.located)
         self._set_up_seconds = time.perf_counter() - began
 
+    @interruptible()
     def solve(
         self,
         problem: Problem,
@@ -169,6 +171,7 @@ class Search:
         _refuse_if_ill_posed(self._inspect(problem, system, default))
         yield from ways().recoveries(default, given).items()
 
+    @interruptible()
     def approach(
         self, problem: Problem, start: State | fd.Function | None, stage: str
     ) -> State | None:
@@ -206,11 +209,14 @@ class Search:
             treatment = self._stabiliser.at_start(system, state)
         return Found(inspection, record, state, treatment, inspection.candidate.hessian, contact)
 
-    def response(self, problem: Problem, other: Problem, found: Found) -> Response:
-        """See Response. Both problems must have about the solution that was found."""
-        systems = (self._system(frozen_problem(each)) for each in (problem, other))
-        first, second = map(found.treatment.applied, systems)
-        return Response(self._newton, first, second, found.state)
+    def reset(self) -> None:
+        """Drop PETSc's solvers, which an interruption may have left in the middle of a step."""
+        self._kept = None
+
+    @property
+    def volumes(self) -> np.ndarray:
+        """About the volume that each node stands for."""
+        return self._hessian.mass_diagonal
 
     @property
     def _newton(self) -> Newton:

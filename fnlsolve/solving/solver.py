@@ -109,7 +109,11 @@ class Solver:
         if initial_guess is None and self._previous is None:
             initial_guess = settings.initial_guess
         self._problem = self._problem.with_parameters(parameters or {})
-        found = self._search.solve(self._problem, initial_guess, self._previous)
+        try:
+            found = self._search.solve(self._problem, initial_guess, self._previous)
+        except KeyboardInterrupt:
+            self._search.reset()
+            raise
         self._previous = found.state
         warn_of_doubts(found, settings)
         return solution_of(found, settings)

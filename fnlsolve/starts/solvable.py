@@ -6,13 +6,15 @@ from fnlsolve.arrays.numeric import evaluate_together
 from fnlsolve.errors import ProblemError, brief
 from fnlsolve.expressions.variables import state_symbols, variables
 from fnlsolve.measuring.measures import eigenvalue_range
-from fnlsolve.parallel import largest, total, worst_place
+from fnlsolve.parallel import extent, largest, total, worst_place
 from fnlsolve.scheme.state import State
 from fnlsolve.scheme.system import MixedSystem
 from fnlsolve.stabilisation.viscosity import orientation
 
 # A quantity that is wrong by less than this share of its size may be a rounded zero.
 ROUNDING = 1e-10
+# Dirichlet data may cross an obstacle by this share of u's range, as on a polygon for a curve.
+CONTRADICTION = 0.01
 
 
 def require_solvable(system: MixedSystem, start: State) -> None:
@@ -33,19 +35,19 @@ def require_solvable(system: MixedSystem, start: State) -> None:
 
 
 def has_negative_data(system: MixedSystem, start: State) -> bool:
-    """Whether a given right side of Monge–Ampère or σ₂ is negative, if only by rounding."""
+    """Whether a given right side of Monge–Ampère or σ₂ may be negative somewhere."""
     equation, unknowns = system.equation, state_symbols(system.equation.dimension)
     if equation.structure is None or equation.admissible_rhs.has(*unknowns):
         return False
     (rhs,) = system.forms.operator.evaluate([equation.admissible_rhs], start, system.data)
-    return largest(system.comm, -rhs) > 0
+    return largest(system.comm, -rhs) > 0 or bool(equation.masses)
 
 
 def _require_obstacles_fit(system: MixedSystem, start: State) -> None:
     """Each must be defined, and must grow with u exactly if the operator falls with M."""
     equation, comm, nodes = system.equation, system.comm, system.spaces.nodes
     values = {**system.data.nodal, variables(equation.dimension).u: start.u}
-    for _, member, slope in equation.obstacles:
+    for sense, member, slope in equation.obstacles:
         value, by_u = evaluate_together(comm, [member, slope], values)
         if where := worst_place(comm, ~np.isfinite(value) & ~system.boundary.fixed, nodes):
             raise ProblemError(f"The obstacle {brief(member)} is not finite at {where}.")
@@ -56,6 +58,15 @@ def _require_obstacles_fit(system: MixedSystem, start: State) -> None:
                 f"{'fall' if sign > 0 else 'grow'} with u, as the other members "
                 f"{'grow' if sign > 0 else 'fall'} with M. Write Min(-M.trace(), u - obstacle) for "
                 "an obstacle from below."
+            )
+        with np.errstate(all="ignore"):
+            crossed = np.nan_to_num(sense * value / np.abs(by_u), posinf=0) * system.boundary.fixed
+            size = max(extent(comm, start.u), largest(comm, crossed))
+        slack = CONTRADICTION * size + ROUNDING * largest(comm, np.abs(start.u))
+        if where := worst_place(comm, crossed - slack, nodes):
+            raise ProblemError(
+                f"The Dirichlet data are on the wrong side of the obstacle {brief(member)}, by "
+                f"{largest(comm, crossed):.3g} at {where}, so no function satisfies both."
             )
 
 

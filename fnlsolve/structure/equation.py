@@ -6,7 +6,6 @@ import sympy as sp
 
 from fnlsolve.errors import ProblemError
 from fnlsolve.expressions.calculus import derivative, packed_jacobian
-from fnlsolve.expressions.nodes import Tabulated
 from fnlsolve.expressions.rewriting import (
     Hoister,
     complete_squares,
@@ -14,6 +13,7 @@ from fnlsolve.expressions.rewriting import (
     substitute,
     transform,
 )
+from fnlsolve.expressions.special import STEPPED
 from fnlsolve.expressions.variables import pack, state_symbols, upper_indices, variables
 from fnlsolve.language.controls import Optimum, with_private_controls
 from fnlsolve.language.masses import PointMass
@@ -83,7 +83,9 @@ class Equation:
         self.is_quasilinear = not any(a.has(*M) for a in self.second_order)
         self.is_semilinear = not any(a.free_symbols & unknowns for a in self.second_order)
         # A jump in u has no derivative to show for it, but makes the equation nonlinear.
-        jumps = outermost([self.operator], sp.sign | sp.Heaviside | sp.core.relational.Relational)
+        jumps = outermost(
+            [self.operator], (*STEPPED, sp.sign, sp.Heaviside, sp.core.relational.Relational)
+        )
         varying = any(expr.free_symbols & unknowns for expr in [*self.lower_order, *jumps])
         self.is_linear = self.is_semilinear and not varying and not obstacles
         self._require_masses_make_sense(residual)
@@ -125,10 +127,6 @@ class Equation:
         pairs = zip(upper_indices(self.dimension), self.second_order, strict=True)
         first = self.second_order[0]
         return all(slope == (first if i == j else 0) for (i, j), slope in pairs)
-
-
-def tabulated_nodes(exprs: list[sp.Expr]) -> list[Tabulated]:
-    return outermost(exprs, Tabulated)
 
 
 def equation_for(problem: Problem, reformulate: bool, floating: bool) -> Equation:

@@ -6,6 +6,7 @@ from functools import cache
 import sympy as sp
 
 from fnlsolve.expressions.nodes import GridValue, IfPositive, NonNegative, Rate
+from fnlsolve.expressions.special import SPECIAL
 from fnlsolve.expressions.spectral import Eigenvalue
 from fnlsolve.language.controls import Control, Optimum
 
@@ -37,7 +38,7 @@ def term_size(expr: sp.Expr, sizes: Mapping[sp.Symbol, sp.Expr]) -> sp.Expr:
         if node.is_Pow and not node.exp.free_symbols & sizes.keys():
             growing = sp.Pow(size(node.base), node.exp, evaluate=False)
             return IfPositive(node.exp, growing, absolute(node))
-        if node.is_Pow or isinstance(node, _WITH_POLES):
+        if node.is_Pow or isinstance(node, (*_WITH_POLES, *SPECIAL)):
             return absolute(node) + (0 if node.is_Pow else 1)
         if isinstance(node, sp.Abs | NonNegative | sp.re | sp.im | sp.conjugate):
             return size(node.args[0])

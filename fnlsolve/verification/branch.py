@@ -3,7 +3,9 @@
 import numpy as np
 
 from fnlsolve.arrays.numeric import greatest
+from fnlsolve.expressions.rewriting import outermost, substitute
 from fnlsolve.expressions.variables import pack, packed_identity, variables
+from fnlsolve.language.masses import PointMass
 from fnlsolve.measuring.measures import eigenvalue_range
 from fnlsolve.parallel import largest, smallest, worst_place
 from fnlsolve.verification.inspection import Inspection
@@ -101,7 +103,13 @@ def negative_rhs(inspection: Inspection) -> str | None:
     structure, rule = inspection.written.structure, inspection.rule
     if structure is None:
         return None
-    (rhs,) = inspection.evaluate([structure.admissible_rhs(inspection.written.side)])
+    source = structure.admissible_rhs(inspection.written.side)
+    (rhs,) = inspection.evaluate([source])
+    # However light, a point mass outweighs any density at its place.
+    for mass in outermost([source], PointMass):
+        bump, added = inspection.evaluate([mass, source - substitute(source, {mass: 0})])
+        if where := worst_place(inspection.comm, bump * (added < 0), rule.points):
+            return structure.wrong_sign(inspection.problem.branch, where)
     rhs = np.nan_to_num(rhs, posinf=0, neginf=0)  # Whether F is finite is another check.
     if largest(inspection.comm, -rhs) <= 0:
         return None

@@ -22,7 +22,7 @@ from fnlsolve.measuring.hats import HatMeans
 from fnlsolve.meshes.geometry import Geometry
 from fnlsolve.meshes.parts import BoundaryPart
 from fnlsolve.meshes.pieces import pieces_of
-from fnlsolve.meshes.spaces import Spaces, vector_space
+from fnlsolve.meshes.spaces import Spaces, boundary_nodes, vector_space
 from fnlsolve.parallel import largest
 from fnlsolve.structure.written import SIZES, size_of, written_form
 
@@ -93,8 +93,7 @@ class Inspector:
         """This rank's nodes of U that are corners of boundary facets."""
         space = self.spaces.scalar
         local = [nodes[0] for nodes in space.finat_element.entity_dofs()[0].values()]
-        on_boundary = fd.DirichletBC(space, 0, "on_boundary").nodes
-        on_boundary = on_boundary[on_boundary < self.spaces.owned]
+        on_boundary = boundary_nodes(space)
         return on_boundary[np.isin(on_boundary, space.cell_node_map().values_with_halo[:, local])]
 
     def inspect(self, candidate: Candidate) -> "Inspection":
