@@ -1,6 +1,8 @@
 """Solve seeded random problems with default settings, and judge each answer.
 
-    scripts/run python scripts/random_problems.py [--first 0] [--count 1000]
+    scripts/run python scripts/random_problems.py [SUITE] [--first 0] [--count 1000]
+
+The suites are steady, which is the default, evolutions and maps.
 
 | Verdict | Meaning |
 | right | The error is below a tenth of the solution's range, with no warning |
@@ -30,7 +32,7 @@ os.environ["FIREDRAKE_DISABLE_OPTIONS_LEFT"] = "1"  # PETSc takes our flags for 
 import firedrake
 import numpy as np
 import sympy as sp
-from hunting import awkward, relations, smooth, unsolvable
+from hunting import awkward, evolutions, maps, relations, smooth, unsolvable
 from hunting.draws import Draw
 
 import fnlsolve as fnl
@@ -105,24 +107,34 @@ def _unsolvable(family: Callable[[Draw], unsolvable.Case], draw: Draw) -> Outcom
     return Outcome(np.inf, "there is no solution")
 
 
+def _measured(family: Callable[[Draw], float], draw: Draw) -> Outcome:
+    return Outcome(family(draw))
+
+
 KINDS: list[tuple[partial[Outcome], int]] = [
     *((partial(_smooth, family), d) for family, d in smooth.FAMILIES),
     *((partial(_awkward, family), 2) for family in awkward.FAMILIES),
     *((partial(_related, family), 2) for family in relations.FAMILIES),
     *((partial(_unsolvable, family), 2) for family in unsolvable.FAMILIES),
 ]
+SUITES = {
+    "steady": KINDS,
+    "evolutions": [(partial(_measured, family), d) for family, d in evolutions.FAMILIES],
+    "maps": [(partial(_measured, family), d) for family, d in maps.FAMILIES],
+}
+UNSOLVABLE = [*unsolvable.FAMILIES, *evolutions.UNSOLVABLE]
 
 
-def trial(seed: int) -> tuple[str, str]:
+def trial(seed: int, suite: str = "steady") -> tuple[str, str]:
     """The verdict, and a line that describes the run."""
-    run, d = KINDS[seed % len(KINDS)]
+    run, d = SUITES[suite][seed % len(SUITES[suite])]
     name = f"{seed:4} {run.args[0].__name__} {d}D"
     with warnings.catch_warnings(record=True) as raised:
         warnings.simplefilter("always", fnl.AccuracyWarning)
         try:
             error, note = run(Draw(seed, d))
         except (fnl.ConvergenceError, fnl.ProblemError) as failure:
-            return "refused" if run.func is _unsolvable else "error", f"{name}: {failure}"
+            return "refused" if run.args[0] in UNSOLVABLE else "error", f"{name}: {failure}"
     line = f"{name}: error {error:.1e} of the range; {note}"
     said = [str(entry.message) for entry in raised if entry.category is fnl.AccuracyWarning]
     if said:
@@ -132,12 +144,13 @@ def trial(seed: int) -> tuple[str, str]:
 
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
+    parser.add_argument("suite", nargs="?", choices=SUITES, default="steady")
     parser.add_argument("--first", type=int, default=0, help="the first seed")
     parser.add_argument("--count", type=int, default=1000)
     arguments = parser.parse_args()
     verdicts: Counter[str] = Counter()
     for seed in range(arguments.first, arguments.first + arguments.count):
-        verdict, line = trial(seed)
+        verdict, line = trial(seed, arguments.suite)
         verdicts[verdict] += 1
         firedrake.PETSc.Sys.Print(f"{verdict:11} {line}", flush=True)
     firedrake.PETSc.Sys.Print(dict(verdicts))

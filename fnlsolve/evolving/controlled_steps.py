@@ -5,6 +5,7 @@ CVODE. PETSc's TS is not used because it must own the nonlinear solve. A step he
 solve, with obstacles, stabilisation and recovery, whose equations change as it goes.
 """
 
+import itertools
 import math
 from collections.abc import Iterator, Sequence
 
@@ -24,7 +25,7 @@ GROWTH = {1: 4.0, 2: 2.2, 3: 1.6, 4: 1.35, 5: 1.2}
 SAFETY = 0.85
 # After a failure of Newton's method the next try is this share as long.
 RETREAT = 0.25
-# After this many failures in a row the solver's recovery is tried, and after twice as many, nothing.
+# After this many failures in a row the solver's recovery is tried. Twice as many end the run.
 FAILURES = 3
 # Within a step, the data stay within this share of their range from a straight line.
 HIDDEN = 0.1
@@ -44,6 +45,7 @@ class _March:
     def __init__(self, stepper: Stepper, norm: ErrorNorm, leg: Leg, latest: Found) -> None:
         self._stepper, self._norm, self._leg, self.latest = stepper, norm, leg, latest
         self._past, self._order = [Moment(0.0, latest.state)], 1
+        self._is_quiet = stepper.timetable.hidden(leg.begin, leg.end) < 1e-9
         self._length = min(stepper.time_scale(latest, leg) / 100, abs(leg.end - leg.begin))
 
     def to(self, stop: float) -> Iterator[Reached]:
@@ -94,7 +96,7 @@ class _March:
     def _tried(
         self, age: float, goal: float, recover: bool
     ) -> tuple[list[tuple[Moment, Found]], float]:
-        """The new moments, and their error over the allowed one. It sets the next step and order."""
+        """The new moments, and their error over the allowed one, which sets the next step."""
         past, order, length = self._past, self._order, abs(age - self._past[-1].age)
 
         def step(known: list[Moment], to: float, latest: Found) -> tuple[Moment, Found]:
@@ -110,9 +112,11 @@ class _March:
         else:
             orders = [k for k in (order - 1, order, order + 1) if k in GROWTH and k < len(past)]
             taken, errors = [(new, found)], {k: local_error(past, new, k) for k in orders}
-        excess = self._norm.excess(
-            errors, new.state.u, length, abs(goal / age), self._leg.begin + age
+        time, fading = (
+            self._leg.begin + age,
+            self._fading([*past, *(m for m, _ in taken)]),
         )
+        excess = self._norm.excess(errors, new.state.u, length, abs(goal / age), time, fading)
         ratios = {
             k: min(SAFETY * (e + 1e-30) ** (-1 / (k + 1)), GROWTH[k]) for k, e in excess.items()
         }
@@ -124,6 +128,14 @@ class _March:
         self._order = max(ratios, key=lambda k: (ratios[k], k))
         self._length = ratios[self._order] * length
         return taken, excess[order]
+
+    def _fading(self, moments: list[Moment]) -> float:
+        """The power of the age, from 0 to 1, with which u_t falls while the data are quiet."""
+        pairs = list(itertools.pairwise(moments[-3:]))
+        changes = ((b.state.u - a.state.u) / (b.age - a.age) for a, b in pairs)
+        speeds = np.log([largest(self._stepper.comm, np.abs(c)) + 1e-300 for c in changes])
+        ages = np.log([abs(a.age + b.age) for a, b in pairs])
+        return self._is_quiet * float(np.clip((speeds[0] - speeds[1]) / (ages[1] - ages[0]), 0, 1))
 
     def _refuse_blow_up(self) -> None:
         """The steps can shrink no further. If u grows ever faster, that is why."""

@@ -9,7 +9,9 @@ from fnlsolve.evolving.stepper import Stepper
 from fnlsolve.parallel import largest, total
 
 # A step may spend its share of the span of the tolerance, and never less than this share.
-LEAST_SHARE = 0.02
+LEAST_SHARE = 0.05
+# While u comes to rest, an early step may err more, but only so much more if F is nonlinear.
+FORGIVEN = 10.0
 # u is measured against no less than this share of its greatest size so far.
 LEAST_SCALE = 0.05
 
@@ -26,8 +28,12 @@ class ErrorNorm:
         step: float,
         earliness: float,
         time: float,
+        fading: float,
     ) -> dict[int, float]:
-        """``earliness`` is the age of the next kept time over that of this step."""
+        """``earliness`` is the age of the next kept time over that of this step.
+
+        u_t falls as the age to the power −``fading``.
+        """
         comm, (begin, end), volumes = self._stepper.comm, self._stepper.span, self._stepper.volumes
         size = largest(comm, np.abs(u))
         scale = max(size, LEAST_SCALE * self._peak)
@@ -39,6 +45,8 @@ class ErrorNorm:
         if size > 100 * self._first_size:
             scale = max(scale, self._tolerance * self._driven_size)
         allowed = self._tolerance * scale * max(step / abs(end - begin), LEAST_SHARE) + 1e-300
+        # The error is a high derivative of u in time, which fades at least as fast as u_t does.
+        allowed *= min(earliness**fading, np.inf if self._stepper.is_linear else FORGIVEN)
         # Rough data force short steps at first. Diffusion then flattens a narrow error as the root
         # of the time, and only its mean stays.
         excess = {

@@ -19,7 +19,7 @@ class Reached(NamedTuple):
 
 @dataclass(frozen=True)
 class Leg:
-    """``stops`` are the kept times in it, and its end. ``goal`` is the first kept one from there."""
+    """``stops`` are the kept times in it, and its end. ``goal`` is the next kept time."""
 
     begin: float
     stops: list[float]

@@ -55,7 +55,7 @@ class Stepper:
         self._problem = implicit_step(problem, self.timetable.instants)
         if self.timetable.instants:
             self._search = search = Search(self._problem, mesh, settings, repeated=True)
-        self.volumes = search.volumes
+        self.volumes, self.is_linear = search.volumes, search.is_linear
         u = initial_values(initial, {**problem.parameters, TIME: span[0]}, search.spaces)
         pace = 1 / (span[1] - span[0])
         self._rate = self._rates(search.inspection_of(self._at(span[0], pace, u), u))[0]

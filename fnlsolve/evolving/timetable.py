@@ -10,6 +10,7 @@ from sympy.core.relational import Relational
 from fnlsolve.arrays.numeric import evaluate
 from fnlsolve.expressions.aliases import Values
 from fnlsolve.expressions.nodes import Slot
+from fnlsolve.expressions.rewriting import substitute
 from fnlsolve.expressions.variables import TIME
 
 # Data in t alone are sampled at so many even times, and data in x too at the second number.
@@ -40,7 +41,9 @@ class Timetable:
         times = np.sort(np.concatenate(found))
         self.switches = times[np.diff(times, prepend=-np.inf) > 4 * self.margin]
         known = {TIME, *numbers, *places}
-        factors = dict.fromkeys(f for expr in exprs for f in _factors(expr, known))
+        factors = dict.fromkeys(
+            f for expr in exprs for f in _factors(substitute(expr, self.instants), known)
+        )
         self._signals = [self._signal(factor, places) for factor in factors if factor != TIME]
 
     def hidden(self, start: float, end: float) -> float:

@@ -1,7 +1,7 @@
 """Sets in space, as plain arrays: convex hulls, and the sets where a formula is negative."""
 
 import itertools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -27,6 +27,12 @@ WIDTHS = (1.3, 4, 16, 100)
 
 # So many facets are all tried for each point. Among more, a tree finds the nearest.
 FEW_PLANES = 64
+
+
+def grid_points(box: np.ndarray, counts: Iterable[int]) -> np.ndarray:
+    """(*counts, axis): evenly spaced, from side to side."""
+    axes = [np.linspace(low, high, int(n)) for (low, high), n in zip(box, counts, strict=True)]
+    return np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1)
 
 
 class Highest:
@@ -96,8 +102,10 @@ class ConvexBody:
         if len(offsets) <= FEW_PLANES:
             return lambda points: (points @ normals.T - offsets).argmax(axis=1)
         highest = Highest(normals, offsets)
-        directions = np.random.default_rng(0).normal(size=(FEW_PLANES, len(self.box)))
-        few = highest(directions / np.linalg.norm(directions, axis=1, keepdims=True) / 2)
+        # Rays that are stretched as the body is meet facets all around it, however thin it is.
+        stretch = np.linalg.cholesky(np.cov(self.vertices.T))
+        rays = np.random.default_rng(0).normal(size=(FEW_PLANES, len(self.box))) @ stretch.T
+        few = (rays @ (normals / offsets[:, None]).T).argmax(axis=1)
         duals = normals[few] / offsets[few, None]
 
         def near_boundary(points: np.ndarray) -> np.ndarray:
@@ -112,7 +120,7 @@ class ConvexBody:
 
 def body_moments(level_set: LevelSet, d: int) -> tuple[np.ndarray, np.ndarray] | None:
     """The centroid and covariance of a part of the set, if that is bounded and not empty."""
-    centre = _inner_point(level_set, d)
+    centre = inner_point(level_set, d)
     if centre is None:
         return None
     directions = np.random.default_rng(0).normal(size=(RAYS, d))
@@ -121,7 +129,7 @@ def body_moments(level_set: LevelSet, d: int) -> tuple[np.ndarray, np.ndarray] |
     # Each pass casts its rays in the frame that the last one found, to sample thin bodies evenly.
     for _ in range(3):
         rays = directions @ frame
-        lengths = _lengths(level_set, centre, rays)
+        lengths = ray_lengths(level_set, centre, rays)
         if lengths is None:
             return None
         volumes = (lengths / lengths.max()) ** d
@@ -135,7 +143,7 @@ def body_moments(level_set: LevelSet, d: int) -> tuple[np.ndarray, np.ndarray] |
     return centre, covariance
 
 
-def _inner_point(level_set: LevelSet, d: int) -> np.ndarray | None:
+def inner_point(level_set: LevelSet, d: int) -> np.ndarray | None:
     """The first that a search meets: beyond a pole of the formula there may be far lower values."""
     found = []
 
@@ -165,7 +173,7 @@ def _stop_if(found: list[np.ndarray]) -> None:
         raise StopIteration
 
 
-def _lengths(level_set: LevelSet, centre: np.ndarray, rays: np.ndarray) -> np.ndarray | None:
+def ray_lengths(level_set: LevelSet, centre: np.ndarray, rays: np.ndarray) -> np.ndarray | None:
     """Where each ray first leaves the set. None if one never does."""
     lengths, growing = np.full(len(rays), 1e-20), np.arange(len(rays))
     # A few rays find the scale at which all of them need to begin.
@@ -200,9 +208,7 @@ def bounded_parts(level_set: LevelSet, box: np.ndarray) -> list[tuple[np.ndarray
     found, seen = [], np.zeros(d)
     for width in WIDTHS:
         half = width * (widths if width == WIDTHS[0] else np.full(d, widths.max())) / 2
-        grid = np.stack(
-            np.meshgrid(*np.linspace(-half, half, SAMPLES[d]).T, indexing="ij"), axis=-1
-        )
+        grid = grid_points(np.column_stack([-half, half]), [SAMPLES[d]] * d)
         is_inside = level_set(grid.reshape(-1, d) + centre).reshape(grid.shape[:-1]) < 0
         labels, count = scipy.ndimage.label(is_inside)
         for label in range(1, count + 1):

@@ -1,6 +1,7 @@
 """A density, whatever it was given as, sampled on a fine regular grid and scaled to the mass 1."""
 
 import os
+from collections.abc import Sequence
 from functools import cached_property
 
 import firedrake as fd
@@ -11,12 +12,13 @@ import sympy as sp
 
 from fnlsolve.arrays.numeric import evaluate
 from fnlsolve.data.fields import covering_grid, snapshot
-from fnlsolve.errors import ProblemError, place
+from fnlsolve.errors import ProblemError, place, warn
 from fnlsolve.expressions.aliases import Density
 from fnlsolve.expressions.rewriting import scalar_expression
 from fnlsolve.expressions.variables import variables
-from fnlsolve.grids.bodies import ConvexBody
+from fnlsolve.grids.bodies import ConvexBody, grid_points
 from fnlsolve.grids.grid import Grid, grid_lookup
+from fnlsolve.grids.heaps import Heap
 from fnlsolve.language.parameters import checked_value, is_field
 from fnlsolve.language.problem import require_symbols
 from fnlsolve.mapping.regions import Region
@@ -24,8 +26,6 @@ from fnlsolve.meshes.lookup import WholeFunction
 
 # The fewest and the most intervals of the grid along a side of a square domain, by dimension.
 INTERVALS = {1: (8192, 2**18), 2: (512, 2048), 3: (64, 160)}
-# A picture follows about this many points along a side.
-PARTICLES = {1: 8192, 2: 256, 3: 32}
 # This share of the mean is added everywhere, because Newton's method divides by the density.
 FLOOR = 5e-4
 # A support counts as convex if it fills all but this share of its hull.
@@ -54,17 +54,13 @@ class Raster:
         wanted = np.maximum(np.clip(side / spacing, *INTERVALS[d]) * widths / side, 16)
         shape = [scipy.fft.next_fast_len(int(count), real=True) + 1 for count in wanted]
         self.steps = widths / np.subtract(shape, 1)
-        axes = [
-            np.linspace(ends[0], ends[1], count) for ends, count in zip(box, shape, strict=True)
-        ]
-        self.points = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1)
+        self.points = grid_points(box, shape)
         # Just inside the box, so that rounding cannot put a point on its edge outside the region.
         points = (self.points + 1e-9 * (box.mean(axis=1) - self.points)).reshape(-1, d)
+        self._given = density = _as_field(name, density, box)
         inside, values = region.contains(points), np.zeros(len(points))
         values[inside] = _sampled(name, density, points[inside], box)
-        shares = np.ones(shape)
-        for axis in range(d):
-            np.moveaxis(shares, axis, 0)[[0, -1]] /= 2
+        shares = _shares(shape)
         if not values.max() > 0:
             raise ProblemError(f"The {name} is zero everywhere on its region, so it has no mass.")
         values = values.reshape(shape) / values.max()
@@ -111,13 +107,19 @@ class Raster:
             values = values[tuple(nearest)]
         return Blurrable(values, self.region.hull.box, self._periodic, volume)
 
-    def particles(self) -> tuple[np.ndarray, np.ndarray]:
-        """Points and their masses, on a grid with no more points than a picture needs."""
-        every = (
-            slice(None, None, max(round(min(self.masses.shape) / PARTICLES[self.masses.ndim]), 1)),
-        ) * self.masses.ndim
-        has_mass = self.masses[every] > 0
-        return self.points[every][has_mass], self.masses[every][has_mass]
+    @cached_property
+    def heap(self) -> Heap:
+        return Heap(self.masses, self.region.hull.box).cropped()
+
+    @cached_property
+    def histogram(self) -> Heap | None:
+        """The masses at its own grid's points, if it was given so, and some of those are empty."""
+        grid, box = self._given, self.region.hull.box
+        if not isinstance(grid, Grid) or grid.values.min() > 0 or not self._inside.all():
+            return None
+        if np.abs(grid.bounds - box).max() > 1e-6 * self.region.hull.diameter:
+            return None
+        return Heap(np.maximum(grid.values, 0) * _shares(grid.values.shape), box).cropped()
 
     @cached_property
     def as_grid(self) -> Grid:
@@ -188,12 +190,32 @@ class Blurrable:
         return np.maximum(values, self._values.min())
 
 
+def _shares(shape: Sequence[int]) -> np.ndarray:
+    """The trapezoidal rule's weights."""
+    shares = np.ones(shape)
+    for axis in range(len(shape)):
+        np.moveaxis(shares, axis, 0)[[0, -1]] /= 2
+    return shares
+
+
+def _as_field(name: str, density: Density, box: np.ndarray) -> Density:
+    """An image or an array becomes a Grid."""
+    if isinstance(density, str | os.PathLike) and len(box) == 2:
+        return Grid.from_image(density, box)
+    if not isinstance(density, list | tuple | np.ndarray):
+        return density
+    symbol, array = sp.Symbol(name), np.asanyarray(density)
+    if array.ndim == 2 and len(box) in array.shape and max(array.shape) > 5 * len(box):
+        warn(
+            f"The {name} has the shape {array.shape}, like a cloud of points, but is read as a "
+            "density on a grid. Bin a cloud first, as in numpy.histogramdd(points, 32, box)[0]."
+        )
+    value = snapshot(symbol, checked_value(symbol, array))
+    return covering_grid(name, value, box) if is_field(value) else value
+
+
 def _sampled(name: str, density: Density, points: np.ndarray, box: np.ndarray) -> np.ndarray:
     symbol, d, slack = sp.Symbol(name), len(box), 1e-12
-    if isinstance(density, str | os.PathLike) and d == 2:
-        density = Grid.from_image(density, box)
-    elif isinstance(density, list | tuple):
-        density = np.array(density)
     if not is_field(density):
         expr = scalar_expression(name, float(density) if hasattr(density, "ufl_shape") else density)
         require_symbols(name, expr, variables(d).x)

@@ -1,5 +1,6 @@
 """The gradient map of a convex potential at any points, and its inverse."""
 
+from collections.abc import Callable
 from functools import cached_property
 
 import firedrake as fd
@@ -9,9 +10,13 @@ from fnlsolve.grids.bodies import ConvexBody, Highest
 from fnlsolve.meshes.lookup import WholeFunction
 from fnlsolve.meshes.spaces import node_positions
 from fnlsolve.parallel import gathered
+from fnlsolve.results.solution import Solution
 
 # The inverse starts at the best node, so a few damped Newton steps reach rounding errors.
 INVERSION_STEPS = 12
+
+# It takes and gives a row a point.
+Mapping = Callable[[np.ndarray], np.ndarray]
 
 
 class GradientMap:
@@ -69,3 +74,12 @@ def _newton_steps(slopes: np.ndarray, misses: np.ndarray, typical: float) -> np.
         slopes.any(axis=(1, 2), keepdims=True), slopes, typical * np.eye(misses.shape[1])
     )
     return np.einsum("nij,nj->ni", np.linalg.pinv(matrices), misses)
+
+
+def continued(solution: Solution, points: np.ndarray) -> np.ndarray:
+    """U at any points. Just outside its mesh it goes on along its tangent planes."""
+    u = WholeFunction(solution.u, "The potential")
+    cells, local, _ = u.mesh.locate(points)
+    nearest = u.mesh.curved.at(cells, local)
+    values, slopes = u.read(nearest)
+    return values[:, 0] + np.einsum("ij,ij->i", slopes()[:, 0], points - nearest)

@@ -10,17 +10,19 @@ import sympy as sp
 from fnlsolve.errors import AccuracyWarning, ProblemError, warn
 from fnlsolve.expressions.aliases import Density
 from fnlsolve.expressions.variables import variables
-from fnlsolve.grids.grid import grid_lookup
+from fnlsolve.grids.bodies import crossings, grid_points
+from fnlsolve.grids.grid import Grid, grid_lookup
 from fnlsolve.language.boundary import Neumann
 from fnlsolve.language.problem import Problem
 from fnlsolve.mapping.densities import Blurrable, Raster
+from fnlsolve.mapping.maps import Mapping
 from fnlsolve.mapping.regions import of_mesh
 from fnlsolve.mapping.settling import Settler
 from fnlsolve.mapping.sharpening import Blurred, sharpened
 from fnlsolve.mapping.walls import Walls
 from fnlsolve.measuring.indicators import recovered_gradient
 from fnlsolve.meshes.geometry import Geometry
-from fnlsolve.meshes.lookup import WholeMesh
+from fnlsolve.meshes.lookup import WholeFunction, WholeMesh
 from fnlsolve.meshes.parts import tag_of
 from fnlsolve.meshes.soundness import fold, require_sound
 from fnlsolve.meshes.spaces import (
@@ -132,7 +134,31 @@ def _by_optimal_map(
     if not isinstance(state, State):
         return none
     gradient = recovered_gradient(search.spaces.function_of(state.u))
-    return gathered(mesh.comm, sample(whole.geometry.vertex_space, list(gradient)))
+    if not whole.periodic.any():
+        return gathered(mesh.comm, sample(whole.geometry.vertex_space, list(gradient)))
+    read = WholeFunction(gradient, "The map").read
+
+    def optimal(points: np.ndarray) -> np.ndarray:
+        return points + read(points)[0]
+
+    mapped: Mapping = optimal
+    for axis in np.flatnonzero(whole.periodic).tolist():
+        mapped = _keeping_seam(mapped, whole, axis)
+    vertices = gathered(mesh.comm, node_positions(whole.geometry.vertex_space))
+    return mapped(vertices) - vertices
+
+
+def _keeping_seam(mapped: Mapping, whole: WholeMesh, axis: int) -> Mapping:
+    """The map after a shear along the axis, which keeps volumes, and leads the seam onto itself."""
+    across = np.eye(whole.dimension)[axis]
+    counts = np.where(across, 2, np.ceil(2 * np.ptp(whole.box, axis=1) / whole.spacing) + 1).astype(
+        int
+    )
+    feet = grid_points(whole.box, counts).reshape(-1, whole.dimension)
+    feet[:, axis], period = whole.box[axis, 0], np.ptp(whole.box[axis]) * across
+    starts = crossings(lambda at: (mapped(at) - feet) @ across, feet - period, feet + period, 24)
+    shear = grid_lookup(Grid(((starts - feet) @ across).reshape(counts), whole.box))
+    return lambda points: mapped(points + np.outer(shear(whole.wrapped(points).T)(-1), across))
 
 
 def _moved(whole: WholeMesh, walls: Walls, displacement: np.ndarray) -> fd.MeshGeometry:

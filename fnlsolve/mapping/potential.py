@@ -23,10 +23,6 @@ BLUR = 0.7
 # The coarsest mesh has at least this many cells along a side, by dimension.
 COARSEST = {1: 32, 2: 12, 3: 6}
 
-# While the map loses more mass than this, and than the next floor would move, that floor is used.
-LOST_MASS = 0.02
-FLOORS = (0.01, 0.03, 0.08)
-
 _F, _G, _B = sp.Symbol("f"), sp.Function("g"), sp.Function("distance_to_target")
 
 
@@ -42,8 +38,12 @@ def potential(
     onto: ConvexBody,
     spacing: float,
     settings: Settings,
-) -> Found:
-    """Coarser meshes, on which the densities are blurred to suit, give each finer one its start."""
+    floor: float,
+) -> tuple[Found, bool]:
+    """Coarser meshes, on which the densities are blurred to suit, give each finer one its start.
+
+    The result also tells whether the last mesh could take them without a blur.
+    """
     d, size = len(domain.box), domain.volume ** (1 / len(domain.box))
     M, p, _, _ = variables(d)
     # A length on the domain becomes this many times as long on the target.
@@ -58,7 +58,7 @@ def potential(
         parameters=parameters,
     )
 
-    def problem_with(f_blur: float, g_blur: float, floor: float = 0.0) -> Problem:
+    def problem_with(f_blur: float, g_blur: float) -> Problem:
         changes = {"f": f.grid(f_blur, floor)} | (
             {} if g.is_constant else {"g": g.grid(scale * g_blur, floor)}
         )
@@ -88,11 +88,7 @@ def potential(
     else:
         guess = settings.initial_guess if reached.start is None else reached.start
         found = search.solve(problem_with(*blurs), guess)
-    # Both masses are 1. A factor far from 1 shows a map that leaps over a valley of g in one cell.
-    for floor in () if g.is_constant else FLOORS:
-        if abs(math.log(found.record.compatibility_factor or 1)) > floor + LOST_MASS:
-            found = search.solve(problem_with(*blurs, floor), previous=found.state)
-    return found
+    return found, not any(blurs)
 
 
 def _condition(domain: ConvexBody, onto: ConvexBody) -> Condition:

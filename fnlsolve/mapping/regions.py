@@ -7,6 +7,7 @@ from typing import TypeAlias
 
 import firedrake as fd
 import numpy as np
+import scipy.ndimage
 import sympy as sp
 from numpy.typing import ArrayLike
 
@@ -15,14 +16,22 @@ from fnlsolve.errors import ProblemError, brief
 from fnlsolve.expressions.aliases import Expression
 from fnlsolve.expressions.rewriting import scalar_expression
 from fnlsolve.expressions.variables import variables
-from fnlsolve.grids.bodies import ConvexBody, body_moments, bounded_parts, crossings
+from fnlsolve.grids.bodies import (
+    ConvexBody,
+    LevelSet,
+    crossings,
+    inner_point,
+)
+from fnlsolve.grids.level_sets import SAMPLED, enclosing_box, grid_over, seeds
 from fnlsolve.language.problem import require_symbols
 from fnlsolve.meshes.lookup import WholeMesh
 from fnlsolve.meshes.soundness import require_sound
-from fnlsolve.meshes.spaces import require_mesh
+from fnlsolve.meshes.spaces import nearest, require_mesh
 
 # The hull of a level set is spanned by no more of its points than this.
 MOST_VERTICES = 1500
+# Unless this share of its samples have all their neighbours inside, it is too thin.
+LEAST_DEPTH = 0.05
 
 RegionLike: TypeAlias = fd.MeshGeometry | Expression | ArrayLike
 
@@ -95,31 +104,54 @@ def _of_vertices(onto: ArrayLike, d: int) -> Region:
 def _of_level_set(onto: sp.Expr, d: int) -> Region:
     expr, x = scalar_expression("onto", onto), variables(d).x
     require_symbols("onto", expr, x)
-
-    def level_set(points: np.ndarray) -> np.ndarray:
-        return evaluate([expr], dict(zip(x, points.T, strict=True)))[0]
-
-    moments, parts = body_moments(level_set, d), []
-    if moments is not None:
-        reach = 3 * np.sqrt(np.diag(moments[1]))
-        parts = bounded_parts(level_set, np.column_stack([moments[0] - reach, moments[0] + reach]))
-    if not parts:
+    level_set, inside = _before_poles(expr, d)
+    box = enclosing_box(level_set, inside) if len(inside) else None
+    if box is None:
         raise ProblemError(
             f"The region where {brief(expr)} is negative is empty or unbounded. onto must be "
             "negative inside the target and positive outside."
         )
-    rims, boxes = [], []
-    for points, spacing in parts:
-        for step in np.concatenate([np.diag(spacing), -np.diag(spacing)]):
-            last = points[~(level_set(points + step) < 0)]
-            rims.append(crossings(level_set, last, last + step, 40))
-        boxes.append((points.min(axis=0) - 2 * spacing, points.max(axis=0) + 2 * spacing))
-
-    def contains(points: np.ndarray) -> np.ndarray:
-        near = np.any(
-            [((points >= low) & (points <= high)).all(axis=1) for low, high in boxes], axis=0
+    points, steps = grid_over(box, SAMPLED[d])
+    is_inside = level_set(points.reshape(-1, d)).reshape(points.shape[:-1]) < 0
+    is_deep = scipy.ndimage.binary_erosion(is_inside)
+    points, is_deep = points[is_inside], is_deep[is_inside]
+    if is_deep.sum() <= LEAST_DEPTH * len(points) or (
+        nearest(points / steps, inside / steps)[0].max() > 4
+    ):
+        raise ProblemError(
+            f"The region where {brief(expr)} is negative has parts that are too thin, or too small "
+            "for their distance apart, to be sampled together. Transport onto them one by one."
         )
-        return near & (level_set(points) <= 0)
+    rims, points = [], points[~is_deep]
+    for step in np.concatenate([np.diag(steps), -np.diag(steps)]):
+        last = points[~(level_set(points + step) < 0)]
+        rims.append(crossings(level_set, last, last + step, 40))
+    rim = ConvexBody(np.concatenate(rims)).vertices
+    hull = ConvexBody(rim[:: 1 + len(rim) // MOST_VERTICES])
+    return Region(hull, lambda points: level_set(points) <= 0)
 
-    rim = np.concatenate(rims)
-    return Region(ConvexBody(rim[:: 1 + len(rim) // MOST_VERTICES]), contains)
+
+def _before_poles(expr: sp.Expr, d: int) -> tuple[LevelSet, np.ndarray]:
+    """The formula without the unbounded parts that lie beyond its poles, and points in the rest."""
+
+    def function_of(part: sp.Expr) -> LevelSet:
+        return lambda points: evaluate([part], dict(zip(variables(d).x, points.T, strict=True)))[0]
+
+    whole, first = function_of(expr), inner_point(function_of(expr), d)
+    # A small part far away is at an extreme of some sum, as a disk is at that of |x − c|².
+    guides = [
+        function_of(sign * part)
+        for part in expr.atoms(sp.Add)
+        for sign in (1, -1)
+        if part.free_symbols
+    ]
+    inside = np.array([*[first] * (first is not None), *seeds(whole, guides, d)]).reshape(-1, d)
+    poles = [function_of(part.base) for part in expr.atoms(sp.Pow) if part.exp.is_negative]
+    if not poles or not len(inside) or enclosing_box(whole, inside) is not None:
+        return whole, inside
+
+    def near_side(points: np.ndarray) -> np.ndarray:
+        is_beyond = np.any([pole(points) * pole(inside[:1]) < 0 for pole in poles], axis=0)
+        return np.where(is_beyond, 1.0, whole(points))
+
+    return near_side, inside[near_side(inside) < 0]

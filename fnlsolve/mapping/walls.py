@@ -98,6 +98,10 @@ class Walls:
         cells, local, labels, is_fixed = _wall_facets(mesh, fixed_tags, fix_boundary)
         self._is_inner = np.ones(vertices.max() + 1, dtype=bool)
         self._is_inner[vertices[cells[:, None], local]] = False
+        # (vertex, axis). A periodic mesh keeps its seams, so that it covers the same box.
+        self._is_free = np.ones((len(self._is_inner), mesh.dimension), dtype=bool)
+        on_side = np.abs(mesh.corners[..., None] - mesh.box).min(axis=-1) <= mesh.rounding
+        self._is_free[vertices] = ~(on_side & mesh.periodic)
         self.pinned = np.unique(vertices[cells[:, None], local][is_fixed])
         # Surfaces come before the creases between them.
         self.pieces: list[Piece] = []
@@ -111,7 +115,8 @@ class Walls:
         for piece in self.pieces:
             moved, freedom[piece.free] = piece.nearest(piece.places + displacement[piece.free])
             result[piece.free] = moved - piece.places
-        return result, freedom
+        free = self._is_free
+        return result * free, freedom * free[:, None] * free[:, :, None]
 
     def _split(
         self, cells: np.ndarray, local: np.ndarray, labels: np.ndarray

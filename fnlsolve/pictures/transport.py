@@ -8,6 +8,7 @@ import scipy.ndimage
 from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 
+from fnlsolve.grids.heaps import Heap
 from fnlsolve.parallel import Comm
 from fnlsolve.pictures.canvas import Axes, label_plane, render_figure
 from fnlsolve.writing import PathLike
@@ -16,6 +17,8 @@ from fnlsolve.writing import PathLike
 SHARES = (0, 0.25, 0.5, 0.75, 1)
 # They are resolved into this many pixels along the longer side, by dimension.
 BINS = {1: 300, 2: 256, 3: 32}
+# So many particles a pixel each way leave no stripes where the map stretches.
+PARTICLES = 3
 # The map is shown by what it does to about this many lines each way.
 LINES = 32
 
@@ -24,6 +27,25 @@ class Particles(NamedTuple):
     starts: np.ndarray
     ends: np.ndarray
     masses: np.ndarray
+
+
+def carried(heap: Heap, mapped: Callable[[np.ndarray], np.ndarray]) -> Particles:
+    """The map is read on a grid as fine as the picture, and interpolated between its points."""
+    heap = heap.coarsened(BINS[len(heap.box)] * (27 if len(heap.box) == 1 else 1))
+    starts, has_mass = heap.offsets + heap.middle, heap.masses > 0
+    moves = np.zeros(starts.shape)
+    moves[has_mass] = mapped(starts[has_mass]) - starts[has_mass]
+    moves = moves[tuple(scipy.ndimage.distance_transform_edt(~has_mass, None, False, True))]
+    factor = max(PARTICLES * BINS[has_mass.ndim] / has_mass.size ** (1 / has_mass.ndim), 1)
+    masses, *columns = (
+        scipy.ndimage.zoom(values, factor, order=1).ravel()
+        for values in (
+            heap.masses,
+            *np.moveaxis(np.concatenate([starts, starts + moves], -1), -1, 0),
+        )
+    )
+    ends = np.split(np.column_stack(columns)[masses > 0], 2, axis=1)
+    return Particles(ends[0], ends[1], masses[masses > 0])
 
 
 def grid_lines(
@@ -48,7 +70,7 @@ def overview(
     comm: Comm,
     path: PathLike | None,
 ) -> Figure | None:
-    """The particles are spread evenly over the source, and over the target."""
+    """The particles go from the source to the target, and back."""
     d = particles[0].starts.shape[1]
 
     def draw(figure: Figure) -> None:
@@ -100,7 +122,7 @@ def _label(share: float) -> str:
 
 def _density(both: tuple[Particles, Particles], share: float) -> tuple[np.ndarray, np.ndarray]:
     """In 3D, summed along z. The particles of the nearer end leave the fewest gaps."""
-    particles = both[share > 0.5]
+    particles, share = both[share > 0.5], min(share, 1 - share)
     points = ((1 - share) * particles.starts + share * particles.ends)[:, :2]
     box = np.column_stack([points.min(axis=0), points.max(axis=0)])
     widths = np.ptp(box, axis=1)

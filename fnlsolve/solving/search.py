@@ -214,6 +214,10 @@ class Search:
         self._kept = None
 
     @property
+    def is_linear(self) -> bool:
+        return self._equation.is_linear and self._boundary.is_linear
+
+    @property
     def volumes(self) -> np.ndarray:
         """About the volume that each node stands for."""
         return self._hessian.mass_diagonal

@@ -26,6 +26,8 @@ GREATEST_IMBALANCE = 0.5
 UNBALANCED_SHARE = 0.05
 # Rounding errors make H differ from the second derivatives of U by more than this share of H.
 ERRATIC = 0.1
+# An evolution may pass through values whose squares underflow. Below this they count as zero.
+UNDERFLOW = 1e-130
 
 
 def not_finite(inspection: Inspection) -> str | None:
@@ -83,7 +85,7 @@ def unbalanced(inspection: Inspection) -> str | None:
     for sense, held in inspection.held.items() if inspection.written.obstacles else ():
         mean = np.where((hats(1.0 * held) > 0) & (sense * mean < 0), 0, mean)
     mean = np.abs(mean)
-    imbalance = np.where(mean == 0, 0, mean / size)
+    imbalance = np.where(mean <= UNDERFLOW * (inspection.written.by_past != 0), 0, mean / size)
     if total(inspection.comm, ~defined):
         imbalance[hats(1.0 * ~defined) > 0] = np.nan
     # On the boundary the equation is not tested alone.

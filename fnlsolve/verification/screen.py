@@ -94,5 +94,7 @@ def _amplification(inspection: Inspection, stiffness: float) -> float:
     if inspection.written.by_u == 0:
         return 1.0
     (by_u,) = written_orientation(inspection) * inspection.evaluate([inspection.written.by_u])
-    wave_number_squared = inspection.rule.mean(np.maximum(np.nan_to_num(by_u), 0)) / stiffness
+    wave_number_squared = inspection.rule.mean(np.maximum(np.nan_to_num(by_u), 0)) / (
+        stiffness or np.inf
+    )
     return 1 + wave_number_squared * inspection.spaces.diameter**2

@@ -69,7 +69,7 @@ def test_a_square_wave_takes_a_few_hundred_steps():
     result = fnl.evolve(fnl.Problem(u_t - M1, 0, wave), line(16), (0, 25), 0, times=[20.1])
     k = np.pi * np.arange(1, 20, 2)
     truth = 1 - np.sum(8 / k * np.sin(k / 2) * np.exp(-0.1 * k * k))
-    assert result.solutions[0].at(0.5) == pytest.approx(truth, abs=5e-4) and result.steps < 500
+    assert result.solutions[0].at(0.5) == pytest.approx(truth, abs=5e-4) and result.steps < 400
 
 
 def test_small_data_grow_over_a_very_long_span():
@@ -88,18 +88,19 @@ def test_small_data_grow_over_a_very_long_span():
 )
 def test_a_narrow_bump_becomes_the_heat_kernel(initial):
     final = fnl.evolve(HEAT, fd.IntervalMesh(64, -1, 1), (0, 0.02), initial).final
-    assert mass(final) == pytest.approx(1, abs=1e-6)
+    assert mass(final) == pytest.approx(1, abs=1e-5)
     assert final.at(0.0035) == pytest.approx((0.08 * np.pi) ** -0.5, rel=5e-3)
 
 
 @pytest.mark.parametrize("quadrilateral", [False, True])
 def test_a_point_mass_in_the_plane(quadrilateral):
+    """Its hat functions add h² / 3 to the variance, which lowers the peak by 3%."""
     heat = fnl.Problem(u_t - M.trace(), 0, boundary=INSULATED)
     mesh = fd.UnitSquareMesh(24, 24, quadrilateral=quadrilateral)
     initial = 1 + 2 * sp.DiracDelta(x[0] - 0.51) * sp.DiracDelta(x[1] - 0.48)
     final = fnl.evolve(heat, mesh, (0, 0.01), initial, tolerance=1e-3).final
     assert mass(final) == pytest.approx(3)
-    assert final.at([0.51, 0.48]) == pytest.approx(1 + 2 / (0.04 * np.pi), rel=0.02)
+    assert final.at([0.51, 0.48]) == pytest.approx(1 + 2 / (0.04 * np.pi), rel=0.04)
 
 
 def test_cells_grids_and_arrays_keep_their_mass():

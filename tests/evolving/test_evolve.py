@@ -176,11 +176,11 @@ def test_the_estimate_and_the_screen_see_the_whole_run():
 def test_steps_leave_nothing_behind(monkeypatch):
     counts, step = [], importlib.import_module("fnlsolve.evolving.stepper").Stepper.step
 
-    def counting(stepper, past, time, *rest):
+    def counting(stepper, past, order, time, *rest):
         if round(time * 600, 6) in (20, 60):
             gc.collect()
             counts.append(sum(type(thing) in (State, fd.Function) for thing in gc.get_objects()))
-        return step(stepper, past, time, *rest)
+        return step(stepper, past, order, time, *rest)
 
     monkeypatch.setattr("fnlsolve.evolving.stepper.Stepper.step", counting)
     fnl.evolve(HEAT, line(), (0, 0.1), steps=60)

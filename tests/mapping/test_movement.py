@@ -66,6 +66,20 @@ def test_the_ring_on_other_meshes(make):
     assert area(moved_well(make(), RING, 0.2)) == pytest.approx(1, abs=1e-12)
 
 
+@pytest.mark.parametrize("slant", [0, 1])
+def test_a_periodic_mesh_covers_its_box_still(slant):
+    monitor = 2 + 1.5 * sp.sin(2 * sp.pi * (x[0] + slant * x[1]))
+    moved = moved_well(fd.PeriodicUnitSquareMesh(16, 16), monitor, 0.1)
+    assert np.array([points_of(moved).min(0), points_of(moved).max(0)]).tolist() == [[0, 0], [1, 1]]
+    bump = sp.exp(-40 * ((x[0] - 0.5) ** 2 + (x[1] - 0.5) ** 2))
+    problem, places = (
+        fnl.Problem(M.trace() - 50 * fnl.variables(2).u, -50 * bump),
+        [[0.02, 0.5], [0.5, 0.99]],
+    )
+    original = fnl.solve(problem, fd.PeriodicUnitSquareMesh(16, 16))
+    assert fnl.solve(problem, moved).at(places) == pytest.approx(original.at(places), abs=1e-3)
+
+
 @pytest.mark.parametrize("order", [1, 2])
 def test_a_disk_keeps_its_circle_and_its_names(disk, order):
     moved = moved_well(disk(order), BUMP, 0.11)

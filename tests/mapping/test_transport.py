@@ -174,7 +174,8 @@ def test_poisson_on_a_line_keeps_its_shift():
         ({"onto": [(0, 0), (1, 1), (1, 0), (0, 1)]}, "crosses itself"),
         ({"onto": [(0, 0), (1, 1), (2, 2)]}, "enclose nothing"),
         ({"onto": "disk"}, "onto must be"),
-        ({"source": 1 - pixels(spot), "target": 1 - pixels(spot)}, "Neither density"),
+        ({"onto": sp.Min(DISK, 5 - x[0])}, "empty or unbounded"),
+        ({"onto": sp.Min(DISK, (x[0] - 1e4) ** 2 + (x[1] + 1e4) ** 2 - 1)}, "too small"),
         ({"degre": 3}, "Did you mean 'degree'"),
     ],
 )

@@ -1,15 +1,17 @@
 import ablation
 import drift_problems
 import pytest
-from random_problems import KINDS, trial
+from random_problems import SUITES, trial
 
 import fnlsolve as fnl
 from problems import obstacle_membrane
 
 
-@pytest.mark.parametrize("seed", range(len(KINDS)))
-def test_one_problem_of_each_family(seed):
-    verdict, description = trial(seed)
+@pytest.mark.parametrize(
+    ("suite", "seed"), [(name, seed) for name in SUITES for seed in range(len(SUITES[name]))]
+)
+def test_one_problem_of_each_family(suite, seed):
+    verdict, description = trial(seed, suite)
     assert verdict in ("right", "warned", "refused"), description
 
 
