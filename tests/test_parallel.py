@@ -224,3 +224,28 @@ def test_errors_reach_every_rank(folder):
     ):
         with pytest.raises(fnl.ProblemError):
             action()
+
+
+@pytest.mark.parallel(2)
+def test_rough_initial_data_and_shapes_on_black():
+    (M1,), _, _, (X,) = fnl.variables(1)
+    t, u_t = fnl.time_variables()
+    heat = fnl.Problem(u_t - M1, sp.Heaviside(t - 0.05) * X, boundary=fnl.Neumann(0))
+
+    def evolved(comm):
+        mesh = fd.UnitIntervalMesh(16, comm=comm)
+        cell = fd.Function(fd.FunctionSpace(mesh, "DG", 0))
+        cell.interpolate(fd.conditional(abs(mesh.coordinates[0] - 0.47) < 0.02, 16, 0))
+        runs = [
+            fnl.evolve(heat, mesh, (0, 0.1), u0, steps=9) for u0 in (cell, sp.DiracDelta(X - 0.5))
+        ]
+        return [run.final.at([0.1, 0.6]) for run in runs]
+
+    assert_same(evolved)
+    stripes = np.indices((12, 12)) % 4 // 3
+
+    def carried(comm):
+        result = fnl.transport(unit_square(comm), *stripes)
+        return [result.distance, *result.at([0.28, 0.5])]
+
+    assert_same(carried)

@@ -30,7 +30,10 @@ def pointwise_roots(expr: sp.Expr, symbol: sp.Symbol, values: Values, side: int)
         here = restrict(values, points)
         return lambda t: evaluate([expr], here | {symbol: t})[0]
 
-    t = np.where(operator_at(slice(None))(0.0) == 0, 0, np.nan)
+    # A root below that range counts as 0.
+    left, middle, right = map(operator_at(slice(None)), np.exp(-LOG_RANGE) * np.array([-1, 0, 1]))
+    is_crossed = (np.sign(left) == -np.sign(right)) & np.isfinite(middle)
+    t = np.where((middle == 0) | is_crossed, 0, np.nan)
     for bracket in (_whole_range, _first_change):
         for sign in (side, -side):
             missing = np.flatnonzero(np.isnan(t))
