@@ -21,6 +21,7 @@ _WITHOUT_FIREDRAKE = {
     "sup": "language.controls",
     "inf": "language.controls",
     "Grid": "grids.grid",
+    "Free": "language.boundary",
     "Neumann": "language.boundary",
     "Oblique": "language.boundary",
     "Transport": "language.boundary",
@@ -44,10 +45,10 @@ _HOMES = {
     "plots": "plots",
 }
 __all__ = [
-    "AccuracyWarning", "ConvergenceError", "Grid", "Neumann", "Oblique", "Problem", "ProblemError",
-    "Solution", "Solver", "Transport", "adapt", "compare", "convergence", "eigenvalues", "evolve",
-    "inf", "jacobian", "load", "move_mesh", "plots", "pucci_minus", "pucci_plus", "read_mesh",
-    "solve", "sup", "time_variables", "to_ufl", "transport", "variables",
+    "AccuracyWarning", "ConvergenceError", "Free", "Grid", "Neumann", "Oblique", "Problem",
+    "ProblemError", "Solution", "Solver", "Transport", "adapt", "compare", "convergence",
+    "eigenvalues", "evolve", "inf", "jacobian", "load", "move_mesh", "plots", "pucci_minus",
+    "pucci_plus", "read_mesh", "solve", "sup", "time_variables", "to_ufl", "transport", "variables",
 ]  # fmt: skip
 
 if TYPE_CHECKING:
@@ -59,7 +60,7 @@ if TYPE_CHECKING:
     from fnlsolve.expressions.variables import time_variables, variables
     from fnlsolve.files.meshes import read_mesh
     from fnlsolve.grids.grid import Grid
-    from fnlsolve.language.boundary import Neumann, Oblique, Transport
+    from fnlsolve.language.boundary import Free, Neumann, Oblique, Transport
     from fnlsolve.language.controls import inf, sup
     from fnlsolve.language.problem import Problem
     from fnlsolve.mapping.movement import move_mesh

@@ -2,7 +2,7 @@
 
     scripts/run python scripts/random_problems.py [SUITE] [--first 0] [--count 1000]
 
-The suites are steady, which is the default, evolutions and maps.
+The suites are steady, which is the default, evolutions, maps and degenerate.
 
 | Verdict | Meaning |
 | right | The error is below a tenth of the solution's range, with no warning |
@@ -32,7 +32,7 @@ os.environ["FIREDRAKE_DISABLE_OPTIONS_LEFT"] = "1"  # PETSc takes our flags for 
 import firedrake
 import numpy as np
 import sympy as sp
-from hunting import awkward, evolutions, maps, relations, smooth, unsolvable
+from hunting import awkward, degenerate, evolutions, maps, relations, smooth, unsolvable
 from hunting.draws import Draw
 
 import fnlsolve as fnl
@@ -121,8 +121,9 @@ SUITES = {
     "steady": KINDS,
     "evolutions": [(partial(_measured, family), d) for family, d in evolutions.FAMILIES],
     "maps": [(partial(_measured, family), d) for family, d in maps.FAMILIES],
+    "degenerate": [(partial(_measured, family), d) for family, d in degenerate.FAMILIES],
 }
-UNSOLVABLE = [*unsolvable.FAMILIES, *evolutions.UNSOLVABLE]
+UNSOLVABLE = [*unsolvable.FAMILIES, *evolutions.UNSOLVABLE, *degenerate.UNSOLVABLE]
 
 
 def trial(seed: int, suite: str = "steady") -> tuple[str, str]:

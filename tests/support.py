@@ -2,6 +2,7 @@
 
 import firedrake as fd
 import numpy as np
+import pytest
 import sympy as sp
 from firedrake.mesh import plex_from_cell_list
 
@@ -16,6 +17,7 @@ SMOOTH = fnl.Problem(M.det(), exact=BOWL)
 CENTRE = [0.5, 0.5]
 # The solutions of Δu = 1 and of det D²u = 1 at the centre of the unit square, with u = 0 around it.
 POISSON, BOWL_DEPTH = -0.0736714, -0.1856
+by_both_methods = pytest.mark.parametrize("method", ["fnfem", "newton-nvfem"])
 
 
 def square(n, diagonal="left"):

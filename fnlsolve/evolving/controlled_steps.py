@@ -116,7 +116,7 @@ class _March:
             self._leg.begin + age,
             self._fading([*past, *(m for m, _ in taken)]),
         )
-        excess = self._norm.excess(errors, new.state.u, length, abs(goal / age), time, fading)
+        excess = self._norm.excess(errors, found, length, abs(goal / age), time, fading)
         ratios = {
             k: min(SAFETY * (e + 1e-30) ** (-1 / (k + 1)), GROWTH[k]) for k, e in excess.items()
         }

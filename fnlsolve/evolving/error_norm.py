@@ -7,6 +7,7 @@ import numpy as np
 
 from fnlsolve.evolving.stepper import Stepper
 from fnlsolve.parallel import largest, total
+from fnlsolve.solving.search import Found
 
 # A step may spend its share of the span of the tolerance, and never less than this share.
 LEAST_SHARE = 0.05
@@ -14,6 +15,8 @@ LEAST_SHARE = 0.05
 FORGIVEN = 10.0
 # u is measured against no less than this share of its greatest size so far.
 LEAST_SCALE = 0.05
+# Where viscosity smears a kink, a step may also err by this share of the error in space.
+BLURRED = 0.1
 
 
 class ErrorNorm:
@@ -24,7 +27,7 @@ class ErrorNorm:
     def excess(
         self,
         errors: dict[int, np.ndarray],
-        u: np.ndarray,
+        found: Found,
         step: float,
         earliness: float,
         time: float,
@@ -34,7 +37,7 @@ class ErrorNorm:
 
         u_t falls as the age to the power −``fading``.
         """
-        comm, (begin, end), volumes = self._stepper.comm, self._stepper.span, self._stepper.volumes
+        comm, (begin, end), u = self._stepper.comm, self._stepper.span, found.state.u
         size = largest(comm, np.abs(u))
         scale = max(size, LEAST_SCALE * self._peak)
         # A u that hardly changes is measured against the change that the whole span would bring.
@@ -49,14 +52,14 @@ class ErrorNorm:
         allowed *= min(earliness**fading, np.inf if self._stepper.is_linear else FORGIVEN)
         # Rough data force short steps at first. Diffusion then flattens a narrow error as the root
         # of the time, and only its mean stays.
-        excess = {
-            order: max(
-                largest(comm, np.abs(error)) / math.sqrt(earliness),
-                total(comm, volumes * np.abs(error)) / total(comm, volumes),
+        spaces, blur = found.inspection.spaces, BLURRED * _blur(found)
+        volumes, excess = spaces.in_cells(self._stepper.volumes), {}
+        for order, error in errors.items():
+            shares = spaces.in_cells(np.abs(error) * ~self._stepper.fixed) / (allowed + blur)
+            excess[order] = max(
+                largest(comm, shares) / math.sqrt(earliness),
+                total(comm, volumes * shares) / total(comm, volumes),
             )
-            / allowed
-            for order, error in errors.items()
-        }
         if min(excess.values()) <= 1:
             self._peak = max(self._peak, size)
         return excess
@@ -65,3 +68,18 @@ class ErrorNorm:
     def _driven_size(self) -> float:
         """Far below the size that the data will give it, u need not be followed digit by digit."""
         return max(map(self._stepper.size_driven_at, self._stepper.timetable.peaks()), default=0.0)
+
+
+def _blur(found: Found) -> np.ndarray | float:
+    """By how much this step misses the equation where U is rough, as a column by cell."""
+    viscosity, inspection = found.treatment.viscosity, found.inspection
+    if viscosity is None:
+        return 0.0
+    (inertia,) = inspection.evaluate([inspection.written.by_past])
+    with np.errstate(all="ignore"):
+        missed = inspection.rule.by_cell(np.abs(inspection.terms.residual / inertia)).mean(axis=1)
+        if inspection.written.obstacles:
+            missed *= ~inspection.rule.by_cell(inspection.held[1] | inspection.held[-1]).any(axis=1)
+        missed = np.nan_to_num(missed * np.sqrt(viscosity.shares), posinf=0)
+    missed *= viscosity.greatest.any(axis=1)
+    return inspection.geometry.spread(missed, 2 * inspection.dimension)[:, None]

@@ -44,7 +44,9 @@ class Stepper:
         initial: Density,
     ) -> None:
         self.comm, self.span, self._given = mesh.comm, span, problem
-        self._search = search = Search(implicit_step(problem), mesh, settings, repeated=True)
+        pace = 1 / (span[1] - span[0])
+        step = implicit_step(problem).with_parameters({TIME: span[0], PACE: pace})
+        self._search = search = Search(step, mesh, settings, repeated=True)
         rule, box = search.spaces.quadrature, search.spaces.box
         # Chosen by position, so that they are the same on any number of ranks.
         noise = (
@@ -55,9 +57,8 @@ class Stepper:
         self._problem = implicit_step(problem, self.timetable.instants)
         if self.timetable.instants:
             self._search = search = Search(self._problem, mesh, settings, repeated=True)
-        self.volumes, self.is_linear = search.volumes, search.is_linear
+        self.volumes, self.fixed, self.is_linear = search.volumes, search.fixed, search.is_linear
         u = initial_values(initial, {**problem.parameters, TIME: span[0]}, search.spaces)
-        pace = 1 / (span[1] - span[0])
         self._rate = self._rates(search.inspection_of(self._at(span[0], pace, u), u))[0]
         first = search.unsolved(self._at(span[0], pace, u - self._rate / pace), u)
         with np.errstate(all="ignore"):

@@ -6,6 +6,7 @@ from fnlsolve.parallel import extent, largest
 from fnlsolve.solving.delivery import SUSPICIOUS, History
 from fnlsolve.solving.search import Found
 from fnlsolve.verification.screen import suspicion
+from fnlsolve.verification.surprises import shock
 
 # Roughness lasts for many steps, so beyond the first few only every so many is looked at.
 EVERY = 4
@@ -20,13 +21,19 @@ class Watch:
 
     def __init__(self) -> None:
         self.history, self._score, self._steps = History(np.zeros(1), 0.0), 0.0, 0
+        self._extent = 0.0
 
     def see(self, found: Found, is_kept: bool) -> None:
         self._steps += 1
         if not is_kept and self._steps > EVERY and self._steps % EVERY:
             return
         comm, scores = found.inspection.comm, suspicion(found.inspection)
-        size = max(self.history.least_extent, FLATTENED * extent(comm, found.state.u))
-        self.history = History(np.maximum(self.history.scores, scores), size)
+        now = extent(comm, found.state.u)
+        size, earlier = max(self.history.least_extent, FLATTENED * now), self.history.scores
+        if found.inspection.written.is_first_order and max(now, size):
+            # With no diffusion an error stays, however the range shrinks.
+            earlier, self._extent = earlier * self._extent / max(now, size), max(now, size)
+        front = shock(found.inspection) or self.history.shock
+        self.history = History(np.maximum(earlier, scores), size, front)
         if is_kept and (largest(comm, scores) >= self._score or self._score <= SUSPICIOUS):
             self.doubtful, self._score = found, largest(comm, scores)

@@ -1,4 +1,4 @@
-"""Boundary conditions on the gradient."""
+"""The kinds of boundary condition."""
 
 from dataclasses import dataclass, field
 
@@ -64,6 +64,21 @@ class Transport(Condition):
 
     def __init__(self, b: Expression) -> None:
         super().__init__(b)
+
+
+class Free(Condition):
+    """No data: the equation itself holds on this part of the boundary.
+
+    Diffusion across the part must vanish, and the drift must bring nothing in through it.
+
+    >>> downstream = fnl.Problem(p[0] + u, 1, dirichlet={1: 0}, boundary=fnl.Free())
+    """
+
+    def __init__(self) -> None:
+        super().__init__(0)
+
+    def __repr__(self) -> str:
+        return "Free()"
 
 
 def as_equation(condition: Condition, d: int) -> sp.Expr:

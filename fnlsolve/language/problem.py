@@ -38,7 +38,7 @@ from fnlsolve.expressions.variables import (
     upper_indices,
     variables,
 )
-from fnlsolve.language.boundary import NORMAL, Condition, Dirichlet, Neumann, Transport
+from fnlsolve.language.boundary import NORMAL, Condition, Dirichlet, Free, Neumann, Transport
 from fnlsolve.language.continuity import require_no_jump_differentiated
 from fnlsolve.language.controls import Optimum, with_private_controls
 from fnlsolve.language.masses import PointMass, with_point_masses
@@ -76,7 +76,7 @@ class Problem:
             that is given, and otherwise 0.
         dirichlet: The boundary values, as an expression or as data, or a dict of them by boundary
             tag or name.
-        boundary: A ``Neumann``, ``Oblique`` or ``Transport``, or a dict of them.
+        boundary: A ``Neumann``, ``Oblique``, ``Transport`` or ``Free``, or a dict of them.
         exact: The exact solution. It supplies Dirichlet values where no condition is given.
         branch: ``"convex"`` (the default) or ``"concave"``, for Monge–Ampère and σ₂.
         parameters: Maps symbols to numbers, Constants, Functions, Grids or NumPy arrays. A key may
@@ -214,6 +214,7 @@ class Problem:
             expr = sp.latex(condition.expression)
             left = {Dirichlet: "u", Neumann: r"\partial_n u"}.get(type(condition))
             row = f"{left} &= {expr}" if left else f"{expr} &= 0"
+            row = r"&\text{no condition}" if isinstance(condition, Free) else row
             rows.append(rf"{row} \quad \text{{on {latex_escape(self._part_name(part))}}}")
         return r"$$\begin{aligned}" + r" \\ ".join(rows) + r"\end{aligned}$$"
 
@@ -308,10 +309,11 @@ def _dimension(residual: sp.Expr) -> int:
     if len(found) > 1:
         raise ProblemError(f"The equation mixes variables of dimensions {sorted(found)}.")
     for d in found:
-        if residual.free_symbols & set(variables(d).M):
+        if residual.free_symbols & {*variables(d).M, *variables(d).p}:
             return d
     raise ProblemError(
-        "F has no second derivatives: it must depend on the Hessian M of fnlsolve.variables(d)."
+        "F has no derivatives in x: it must depend on the Hessian M or the gradient p of "
+        "fnlsolve.variables(d)."
     )
 
 
@@ -339,10 +341,12 @@ def _conditions(dirichlet: BoundaryValues, boundary: BoundaryConditions) -> dict
         if given is None:
             continue
         for key, value in given.items() if isinstance(given, Mapping) else [(ELSEWHERE, given)]:
+            if value is Free:
+                raise ProblemError("Write Free() with its brackets.")
             if isinstance(value, Condition) != (name == "boundary"):
                 raise ProblemError(
-                    "Neumann, Oblique and Transport go in boundary=, and boundary values go in "
-                    f"dirichlet=; {name}= has {brief(value)}."
+                    "Neumann, Oblique, Transport and Free go in boundary=, and boundary values go "
+                    f"in dirichlet=; {name}= has {brief(value)}."
                 )
             for part in map(_part, key if isinstance(key, tuple) else [key]):
                 if part in conditions:
@@ -365,7 +369,7 @@ def _part(key: object) -> Part:
 def _check_condition(condition: Condition, d: int, values: Parameters) -> None:
     _, p, u, x = variables(d)
     name = f"The {type(condition).__name__} condition"
-    allowed = {Dirichlet: [*x], Neumann: [u, *x, *NORMAL], Transport: [*p]}.get(
+    allowed = {Dirichlet: [*x], Free: [], Neumann: [u, *x, *NORMAL], Transport: [*p]}.get(
         type(condition), [*p, u, *x]
     )
     require_symbols(name, condition.expression, [*allowed, TIME, *values])

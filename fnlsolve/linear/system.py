@@ -15,6 +15,7 @@ from fnlsolve.arrays.numeric import greatest
 from fnlsolve.backend.petsc import add_to_diagonal, apply, scale_rows
 from fnlsolve.expressions.variables import multiplicities, packed_identity
 from fnlsolve.linear.contact import contact_at
+from fnlsolve.measuring.orientation import majority
 from fnlsolve.parallel import total
 from fnlsolve.scheme.blocks import Blocks
 from fnlsolve.scheme.state import Evaluation, State
@@ -48,7 +49,7 @@ class LinearSystem:
         moments = system.forms.coefficient_moments.vector(self.for_preconditioner)
         self._coefficients = moments.reshape(len(self.fixed), self.spaces.entries)
         self._coefficients /= self.hessian.mass_diagonal[:, None]
-        self.weights = self._equation_weights = self._weights()
+        self.weights = self._equation_weights = self._weights(evaluation)
         self.contact = None
         if system.equation.obstacles and rows is not None:
             self.contact = contact_at(system, evaluation.state.u, self.weights * rows)
@@ -169,7 +170,7 @@ class LinearSystem:
         definition = self.hessian.times_mass(hessian) - self.hessian.moments(u)
         return np.concatenate([self.emphasised(first), self.emphasised(definition)])
 
-    def _weights(self) -> np.ndarray:
+    def _weights(self, evaluation: Evaluation) -> np.ndarray:
         """They are 0 at the Dirichlet nodes, whose rows are not the equation's."""
         d, coefficients = self.spaces.dimension, self._coefficients
         trace = coefficients @ packed_identity(d) / d
@@ -183,7 +184,8 @@ class LinearSystem:
                 / (REACTION * self.hessian.typical_entries),
             )
         typical = total(self.spaces.comm, size) / self.spaces.dofs or 1.0
-        weights = np.where(trace < 0, 1, -1) / np.maximum(size, 1e-12 * typical)
+        sign = majority(self.spaces.comm, trace) or self.system.orientation(evaluation)
+        weights = -np.where(trace == 0, sign, np.sign(trace)) / np.maximum(size, 1e-12 * typical)
         return np.where(self.fixed, 0, weights)
 
     def _emphasis(self, state: State) -> np.ndarray:

@@ -1,6 +1,6 @@
 """Find the parts of a mesh's boundary that a problem's conditions name."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -16,6 +16,8 @@ from fnlsolve.meshes.spaces import Spaces, boundary_nodes
 from fnlsolve.parallel import total
 
 _NAMES = "_fnlsolve_boundary_names"
+# Gives, for a part: None if it needs a condition, and else any proviso for leaving it Free.
+Advice = Callable[[], Callable[["BoundaryPart"], str | None]]
 _NAME_WITHOUT_FACETS = (
     " Its file has that name, but on no boundary facet. Gmsh drops all tags when it writes format"
     " 2.2 with SaveAll; use format 4.1."
@@ -81,7 +83,7 @@ def tag_of(part: int | str, mesh: fd.MeshGeometry) -> int:
 
 
 def locate(
-    conditions: Mapping[Part, Condition], spaces: Spaces, is_implied: bool
+    conditions: Mapping[Part, Condition], spaces: Spaces, is_implied: bool, advice: Advice
 ) -> list[tuple[BoundaryPart, Condition]]:
     """Pair each condition with its facets, and insist that every facet has exactly one.
 
@@ -122,14 +124,29 @@ def locate(
     if ELSEWHERE in conditions:
         rest = BoundaryPart(spaces, tuple(others if all_tagged else by_tag), not all_tagged)
         return [(rest, conditions[ELSEWHERE]), *located]
+    hint = _where_free_would_do([t for t in tags if t not in by_tag], spaces, advice())
     if not by_tag:
         raise ProblemError(
-            "The problem has no boundary data. Give Problem dirichlet=, boundary= or exact=."
+            f"The problem has no boundary data. Give Problem dirichlet=, boundary= or exact=.{hint}"
         )
     missing = [_listed(others, names), "" if all_tagged else "the untagged facets"]
     raise ProblemError(
         f"There is no boundary condition on {' or on '.join(filter(None, missing))}. Add one to "
-        "the dirichlet or boundary dict; the key 'on_boundary' stands for all the rest."
+        f"the dirichlet or boundary dict; the key 'on_boundary' stands for all the rest.{hint}"
+    )
+
+
+def _where_free_would_do(
+    tags: list[int], spaces: Spaces, verdict: Callable[[BoundaryPart], str | None]
+) -> str:
+    mesh, by_proviso = spaces.mesh, dict[str | None, list[int]]()
+    for part in [(tag,) for tag in tags if _count(mesh, [tag])] or [()]:
+        by_proviso.setdefault(verdict(BoundaryPart(spaces, part)), []).extend(part)
+    return "".join(
+        f" fnlsolve.Free() would do on {_listed(found, boundary_names(mesh)) or 'the boundary'}"
+        f"{proviso}."
+        for proviso, found in by_proviso.items()
+        if proviso is not None
     )
 
 

@@ -10,9 +10,9 @@ from firedrake.solving_utils import KSPReasons, SNESReasons
 
 from fnlsolve.linear.fieldsplit import LinearSolver
 from fnlsolve.linear.system import LinearSystem
-from fnlsolve.newton.iterate import Linearise, examine
+from fnlsolve.newton.iterate import HALVINGS, Linearise, examine
 from fnlsolve.newton.stopping import Progress, StoppingRule
-from fnlsolve.parallel import everywhere
+from fnlsolve.parallel import everywhere, total
 from fnlsolve.scheme.forms import Forms
 from fnlsolve.scheme.jacobian import jacobian_of
 from fnlsolve.scheme.state import Evaluation, State
@@ -43,6 +43,7 @@ class FNFEM:
         )
         snes = self._solver.snes
         snes.setConvergenceTest(lambda snes, iteration, norms: runs[0].test(snes, iteration))
+        snes.setLineSearchPreCheck(lambda z, step: runs[0].keep_defined(z, step))
         linear.attach(snes.ksp)
         self._line_search = snes.getLineSearch().getType()
 
@@ -83,6 +84,15 @@ class _Run:
         self._linearise, self._linear = linearise, linear
         self._trial = progress.iterate.evaluation
         self._trial_rows: np.ndarray | None = None
+
+    def keep_defined(self, z: PETSc.Vec, step: PETSc.Vec) -> bool:
+        """Even a full step is halved until F is defined at its end."""
+        for halvings in range(HALVINGS):
+            self._move_trial_to(z - step)
+            if np.isfinite(total(self._system.comm, self._trial.values)):
+                return halvings > 0
+            step.scale(0.5)
+        return True
 
     def load_residual(self, z: PETSc.Vec) -> None:
         self._move_trial_to(z)

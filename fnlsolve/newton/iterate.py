@@ -9,6 +9,8 @@ from fnlsolve.linear.system import LinearSystem
 from fnlsolve.scheme.state import Evaluation, State
 from fnlsolve.scheme.system import MixedSystem
 
+# A step that leaves the set where F is defined is halved up to this often.
+HALVINGS = 12
 # Each method has its own.
 Linearise = Callable[[MixedSystem, Evaluation, np.ndarray | None], LinearSystem]
 

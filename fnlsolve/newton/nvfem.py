@@ -15,9 +15,9 @@ from fnlsolve.backend.petsc import inserted, through_vectors
 from fnlsolve.errors import ProblemError
 from fnlsolve.linear.fieldsplit import LinearSolver
 from fnlsolve.linear.system import LinearSystem
-from fnlsolve.newton.iterate import examine
+from fnlsolve.newton.iterate import HALVINGS, examine
 from fnlsolve.newton.stopping import Progress, StoppingRule
-from fnlsolve.parallel import norm
+from fnlsolve.parallel import norm, total
 from fnlsolve.scheme.forms import Forms
 from fnlsolve.scheme.nonvariational import NonvariationalEquations
 from fnlsolve.scheme.state import Evaluation, State
@@ -89,10 +89,18 @@ class NewtonNVFEM:
         """The first point on the way that is good enough, with its rows."""
         iterate, current = progress.iterate, progress.iterate.state.vector
         length = float(self._options.get("snes_linesearch_damping", 1))
-        for _ in range(int(self._options.get("snes_linesearch_max_it", 0)) + 1):
+
+        def moved() -> Evaluation:
             state = system.state_of(current + length * (proposal - current))
-            trial = system.evaluate(state, iterate.evaluation.lag)
-            rows = system.rows(trial)
+            return system.evaluate(state, iterate.evaluation.lag)
+
+        for _ in range(HALVINGS):
+            if np.isfinite(total(system.comm, moved().values)):
+                break
+            length /= 2
+        for _ in range(int(self._options.get("snes_linesearch_max_it", 0)) + 1):
+            trial = moved()
+            state, rows = trial.state, system.rows(trial)
             to_beat = (1 - SUFFICIENT_DECREASE * length) * progress.norms[-1]
             if not search or norm(system.comm, iterate.linear.residual(rows, state)) <= to_beat:
                 return trial, rows

@@ -2,6 +2,7 @@
 
 import firedrake as fd
 
+from fnlsolve.errors import ProblemError
 from fnlsolve.records import Step
 from fnlsolve.results.evolution import Evolution
 
@@ -31,3 +32,7 @@ class ConvergenceError(fd.ConvergenceError):
 
 class AgainstTime(ConvergenceError):
     """A time step has a root, at which the equation is not parabolic in that direction."""
+
+
+class NeedsData(ConvergenceError, ProblemError):
+    """At the root that was found, the drift flows in through a Free side."""

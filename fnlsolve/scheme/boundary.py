@@ -2,8 +2,10 @@
 
 Dirichlet values are set at nodes. A condition B(∇U, U, x) = 0 adds −⟨w B, Ψ⟩ to the residual.
 With w ∂B/∂p · n = n · F′n this replaces the flux that the finite element Hessian holds.
+Where nothing diffuses across a side, w is zero unless the drift flows in: the equation holds there.
 """
 
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import firedrake as fd
@@ -19,18 +21,24 @@ from fnlsolve.expressions.calculus import derivative
 from fnlsolve.expressions.nodes import Slot
 from fnlsolve.expressions.rewriting import tabulated_nodes
 from fnlsolve.expressions.variables import variables
-from fnlsolve.language.boundary import NORMAL, Condition, Dirichlet, Neumann, Transport
+from fnlsolve.language.boundary import NORMAL, Condition, Dirichlet, Free, Neumann, Transport
 from fnlsolve.language.parameters import current_number, fingerprint, is_field
 from fnlsolve.language.problem import ELSEWHERE, Problem, statement_of
 from fnlsolve.meshes.geometry import Geometry
 from fnlsolve.meshes.parts import BoundaryPart, locate
-from fnlsolve.meshes.spaces import Spaces
+from fnlsolve.meshes.spaces import Spaces, vector_space
 from fnlsolve.scheme.boundary_table import BoundaryTable
+from fnlsolve.scheme.sides import Sides
+from fnlsolve.scheme.state import Data
+from fnlsolve.structure.obstacles import without_obstacles
+from fnlsolve.structure.written import written_form
 from fnlsolve.translation import to_ufl
 
 # A poor iterate can make ∂B/∂p tangent to the boundary. The weight w then counts this share of
 # |∂B/∂p| as its normal part, and stays bounded.
 LEAST_NORMAL_SHARE = 0.2
+# Nitsche's parameter: in a condition, an obstacle acts as a slope of this times its gap over h.
+CONTACT = 10.0
 
 
 class BoundaryTerm(NamedTuple):
@@ -51,7 +59,9 @@ class BoundaryConditions:
         is_implied = problem.exact is not None and statement.conditions[ELSEWHERE] == Dirichlet(
             problem.exact
         )
-        self.located = located = locate(statement.conditions, spaces, is_implied)
+        self.sides = Sides(written_form(problem), spaces, geometry)
+        advice = partial(self.sides.advice, problem.parameters)
+        self.located = located = locate(statement.conditions, spaces, is_implied, advice)
         self._dirichlet = [(part, c) for part, c in located if isinstance(c, Dirichlet)]
         self.on_gradient = [(part, c) for part, c in located if not isinstance(c, Dirichlet)]
         self.fixed = np.zeros(spaces.owned, dtype=bool)
@@ -81,6 +91,29 @@ class BoundaryConditions:
         }
         self._known: tuple[object, tuple[np.ndarray, Jumps]] | None = None
         self._zeros = frozen(np.zeros(spaces.owned))
+        self._masks: dict[type[Condition], np.ndarray] = {}
+        self._held_sides: np.ndarray | None = None
+        if self.on_gradient:
+            space = fd.FunctionSpace(spaces.mesh, "HDiv Trace", 0)
+            self._by_facet = Input(vector_space(space, 3))
+            self._facet_nodes = geometry.boundary_nodes(space)[:, 0]
+
+    def facets_with(self, kind: type[Condition]) -> np.ndarray:
+        """A mask on this rank's boundary facets."""
+        if kind not in self._masks:
+            masks = [part.facets(self.geometry) for part, c in self.located if isinstance(c, kind)]
+            self._masks[kind] = np.any([np.zeros(len(self.everywhere)), *masks], axis=0)
+        return self._masks[kind]
+
+    @cached_property
+    def everywhere(self) -> np.ndarray:
+        """The ``sides`` of Data with which every condition is imposed, and Free as Neumann(0)."""
+        return frozen(np.tile([1.0, 0.0], (len(self.geometry.boundary.cells), 1)))
+
+    @cached_property
+    def as_given(self) -> np.ndarray:
+        """The same, with nothing on the Free sides."""
+        return frozen(self.everywhere * ~self.facets_with(Free)[:, None])
 
     def dirichlet_values(self, parameters: Parameters, spread: bool) -> tuple[np.ndarray, Jumps]:
         """The values at the nodes, and the jumps that were spread in them."""
@@ -119,8 +152,14 @@ class BoundaryConditions:
             values[symbol] = frozen(nodal)
         return values
 
-    def hold(self, values: Values, u: np.ndarray, lagged_u: np.ndarray) -> None:
+    def hold(self, data: Data, u: np.ndarray, lagged_u: np.ndarray) -> None:
         """Give U, the lagged U and the parameters in ``terms`` their values."""
+        values = data.conditions
+        if self.on_gradient and data.sides is not self._held_sides:
+            table = np.zeros_like(self._by_facet.function.dat.data_ro)
+            table[self._facet_nodes] = np.column_stack([data.sides, self.sides.heights])
+            self._by_facet.hold(table)
+            self._held_sides = data.sides
         self.u.hold(u)
         self._lagged_u.hold(lagged_u)
         for symbol, (number, field) in self._parameters.items():
@@ -133,15 +172,37 @@ class BoundaryConditions:
 
     def terms(self, A: UFLExpression) -> list[BoundaryTerm]:
         """The weights use the lagged U, and its F′, which is A."""
-        normal = fd.FacetNormal(self.spaces.mesh)
-        return [
-            BoundaryTerm(
-                part,
-                fd.dot(normal, A * normal) * self._inverse_slope(condition),
-                *self._with_slopes(condition, self.u),
-            )
-            for part, condition in self.on_gradient
-        ]
+        terms, normal = list[BoundaryTerm](), fd.FacetNormal(self.spaces.mesh)
+        for part, given in self.on_gradient:
+            share, added, _ = self._by_facet.function
+            weight = share * fd.dot(normal, A * normal) + added
+            condition = Neumann(0) if isinstance(given, Free) else given
+            if isinstance(condition, Neumann):
+                g, _, by_u = self._with_slopes(condition.expression, self.u)
+                value = fd.dot(fd.grad(self.u.function), normal) - g
+                terms.append(BoundaryTerm(part, weight, value, normal, -by_u))
+            else:
+                terms.append(self._oblique(part, condition, weight))
+        return terms
+
+    def _oblique(
+        self, part: BoundaryPart, condition: Condition, weight: UFLExpression
+    ) -> BoundaryTerm:
+        """Contact is by Nitsche's method, as Chouly and Hild write it."""
+        core, obstacles = without_obstacles(condition.expression, self.spaces.dimension)
+        _, lagged, _ = self._with_slopes(core, self._lagged_u)
+        slope = fd.dot(lagged, fd.FacetNormal(self.spaces.mesh))
+        sign = self._side if isinstance(condition, Transport) else fd.conditional(slope < 0, -1, 1)
+        size = fd.max_value(sign * slope, LEAST_NORMAL_SHARE * fd.sqrt(fd.dot(lagged, lagged)))
+        chosen = self._with_slopes(core, self.u)
+        for sense, member in obstacles:
+            by_u = fd.max_value(abs(self._with_slopes(member, self._lagged_u)[2]), 1e-100)
+            scale = CONTACT * size / (self._by_facet.function[2] * by_u)
+            rival = [scale * entry for entry in self._with_slopes(member, self.u)]
+            wins = sense * (rival[0] - chosen[0]) > 0
+            chosen = [fd.conditional(wins, *pair) for pair in zip(rival, chosen, strict=True)]
+        inverse = fd.conditional(size > 0, sign / fd.max_value(size, 1e-100), 0)
+        return BoundaryTerm(part, weight * inverse, *chosen)
 
     def _symbols(self, given: Input) -> dict[sp.Symbol, UFLExpression]:
         _, p, u, x = variables(self.spaces.dimension)
@@ -153,24 +214,13 @@ class BoundaryConditions:
         parameters = {s: number + field.function for s, (number, field) in self._parameters.items()}
         return dict(zip([*p, u, *x], columns, strict=True)) | parameters
 
-    def _with_slopes(self, condition: Condition, given: Input) -> list[UFLExpression]:
+    def _with_slopes(self, expr: sp.Expr, given: Input) -> list[UFLExpression]:
         """B, ∂B/∂p and ∂B/∂u."""
         _, p, u, _ = variables(self.spaces.dimension)
-        normal, expr = fd.FacetNormal(self.spaces.mesh), condition.expression
+        normal = fd.FacetNormal(self.spaces.mesh)
         mapping = self._symbols(given) | dict(zip(NORMAL, normal, strict=False))
         mapping |= self._tables[given].as_ufl if self._tables else {}
         value, by_u, *by_p = (
             to_ufl(e, mapping) for e in [expr, *(derivative(expr, s) for s in [u, *p])]
         )
-        if isinstance(condition, Neumann):
-            return [fd.dot(fd.grad(given.function), normal) - value, normal, -by_u]
         return [value, fd.as_vector(by_p), by_u]
-
-    def _inverse_slope(self, condition: Condition) -> UFLExpression:
-        if isinstance(condition, Neumann):
-            return 1
-        _, by_p, _ = self._with_slopes(condition, self._lagged_u)
-        slope = fd.dot(by_p, fd.FacetNormal(self.spaces.mesh))
-        sign = self._side if isinstance(condition, Transport) else fd.conditional(slope < 0, -1, 1)
-        size = fd.max_value(sign * slope, LEAST_NORMAL_SHARE * fd.sqrt(fd.dot(by_p, by_p)))
-        return fd.conditional(size > 0, sign / fd.max_value(size, 1e-100), 0)

@@ -48,7 +48,7 @@ class Forms:
         """Make every coefficient that of this evaluation."""
         self.table.hold(evaluation.table)
         u, lag = evaluation.state.u, evaluation.lag
-        self.boundary.hold(evaluation.data.conditions, u, lag.u if lag else u)
+        self.boundary.hold(evaluation.data, u, lag.u if lag else u)
         if evaluation.lag is not None:
             self._lagged_coefficients.hold(evaluation.lag.coefficients)
 

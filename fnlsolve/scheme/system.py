@@ -11,6 +11,8 @@ import numpy as np
 
 from fnlsolve.backend.petsc import apply
 from fnlsolve.expressions.aliases import Numbers
+from fnlsolve.expressions.variables import packed_identity
+from fnlsolve.measuring.orientation import majority, without_diffusion
 from fnlsolve.meshes.spaces import Spaces
 from fnlsolve.parallel import Comm
 from fnlsolve.scheme.boundary import BoundaryConditions
@@ -110,9 +112,22 @@ class MixedSystem:
         return Evaluation(state, self.data, table, lag or self.forms.lag(state.u, table), hessian)
 
     def evaluate_poisson(self, state: State, source: Numbers) -> Evaluation:
-        """The Poisson equation with the same boundary conditions, without its term in H."""
+        """The Poisson equation without its term in H. A Free side is insulated."""
         table = self.forms.operator.tabulate_poisson(source)
-        return Evaluation(state, self.data, table, self.forms.lag(state.u, table), state.hessian)
+        data = replace(self.data, sides=self.boundary.everywhere)
+        return Evaluation(state, data, table, self.forms.lag(state.u, table), state.hessian)
+
+    def orientation(self, evaluation: Evaluation) -> float:
+        """1 if G grows with M, and −1 if it falls."""
+        equation, state = self.equation, evaluation.state
+        sign = majority(self.comm, evaluation.coefficients @ packed_identity(equation.dimension))
+        if not sign and not equation.is_first_order:
+            # Only first-order members are active, but a large Hessian brings in the others.
+            up, down = self.forms.operator.at_isotropic(
+                [equation.elliptic_operator], state, self.data, (1e30, -1e30)
+            )
+            sign = majority(self.comm, up - down)
+        return sign or without_diffusion(equation.whole, self.data.parameters, self.spaces, state.u)
 
     def with_own_lag(self, evaluation: Evaluation) -> Evaluation:
         lag = self.forms.lag(evaluation.state.u, evaluation.table)

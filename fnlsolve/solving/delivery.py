@@ -24,7 +24,8 @@ from fnlsolve.solving.search import Found
 from fnlsolve.solving.settings import Settings
 from fnlsolve.verification.between_nodes import missed_obstacle, smeared_mass
 from fnlsolve.verification.screen import suspicion
-from fnlsolve.verification.surprises import incompatibility, other_branch, overshoot
+from fnlsolve.verification.sides import unneeded_data
+from fnlsolve.verification.surprises import incompatibility, other_branch, overshoot, shock
 from fnlsolve.verification.transport import irregular_transport
 
 # A solution is checked on a finer mesh if the suspicion of some cell is above this.
@@ -39,10 +40,11 @@ ADVICE = "Use a finer mesh or fnlsolve.adapt, and see Solution.estimate_error().
 
 
 class History(NamedTuple):
-    """What came before a time step: each cell's greatest suspicion, and a floor for u's range."""
+    """Before a time step: each cell's greatest suspicion, a floor for u's range, a shock."""
 
     scores: np.ndarray
     least_extent: float
+    shock: str | None = None
 
 
 def solution_of(
@@ -68,6 +70,8 @@ def warn_of_doubts(
         warn(text)
     if (
         doubt := irregular_transport(inspection)
+        or (history.shock if history else shock(inspection))
+        or unneeded_data(inspection)
         or overshoot(inspection)
         or missed_obstacle(inspection)
         or smeared_mass(inspection)

@@ -85,6 +85,11 @@ class Search:
         self._boundary = boundary = BoundaryConditions(problem, spaces, geometry)
         self._options = Options(settings.preset, settings.solver_parameters)
         self._equation = equation_for(problem, bool(settings.reformulate), boundary.floating)
+        if settings.smoothing == 0 and self._equation.is_first_order:
+            raise ProblemError(
+                "A first-order equation needs viscosity to choose its solution, and smoothing=0 "
+                "has none. Use the default smoothing."
+            )
         if (
             settings.degree == 1
             and settings.smoothing == 0
@@ -103,7 +108,7 @@ class Search:
         self._new_newton = partial(Newton, self._forms, settings.method, self._options, observer)
         self._kept: Newton | None = self._new_newton()
         self._stabiliser = Stabiliser(spaces, settings.smoothing)
-        self.inspector = Inspector(spaces, geometry, boundary.located)
+        self.inspector = Inspector(boundary)
         self._set_up_seconds = time.perf_counter() - began
 
     @interruptible()
@@ -218,6 +223,11 @@ class Search:
         return self._equation.is_linear and self._boundary.is_linear
 
     @property
+    def fixed(self) -> np.ndarray:
+        """The nodes with Dirichlet values."""
+        return self._boundary.fixed
+
+    @property
     def volumes(self) -> np.ndarray:
         """About the volume that each node stands for."""
         return self._hessian.mass_diagonal
@@ -264,7 +274,9 @@ class Search:
         members = [member for _, member, _ in self._equation.obstacles]
         nodal = data_values(members, parameters, self.spaces.scalar, self.spaces.nodes)
         interior = self._operator.data_for(parameters)
-        data = Data(parameters, interior, dirichlet, conditions, nodal, jumps)
+        data = Data(
+            parameters, interior, dirichlet, conditions, nodal, jumps, self._boundary.as_given
+        )
         return MixedSystem(self._forms, self._hessian, data)
 
     def _inspect(

@@ -8,7 +8,7 @@ import numpy as np
 from fnlsolve.language.boundary import Transport
 from fnlsolve.newton.runs import Run
 from fnlsolve.parallel import worst_place
-from fnlsolve.results.failure import AgainstTime, ConvergenceError
+from fnlsolve.results.failure import AgainstTime, ConvergenceError, NeedsData
 from fnlsolve.scheme.state import State
 from fnlsolve.scheme.system import MixedSystem
 from fnlsolve.solving.settings import Settings
@@ -16,6 +16,7 @@ from fnlsolve.stabilisation.treatment import Treatment
 from fnlsolve.verification.branch import against_time, negative_rhs
 from fnlsolve.verification.equation import not_finite
 from fnlsolve.verification.inspection import Inspection
+from fnlsolve.verification.sides import inflow_at_free
 from fnlsolve.verification.transport import irregular_transport
 
 Inspect = Callable[[State], Inspection]
@@ -41,6 +42,7 @@ def failure_of(
     with np.errstate(all="ignore"):
         inspection = inspect((refused or trials[0]).run.state)
         kind = AgainstTime if refused and against_time(inspection) else ConvergenceError
+        kind = NeedsData if inflow_at_free(inspection) else kind
         cause = (
             f"its result failed a check: {refused.fault}"
             if refused
@@ -59,7 +61,11 @@ def _stall(trials: list[Trial], system: MixedSystem, inspect: Inspect) -> str:
     first = trials[0]
     for trial in trials:
         inspection = inspect(trial.run.state)
-        if cause := not_finite(inspection) or negative_rhs(inspection):
+        if (
+            cause := not_finite(inspection)
+            or negative_rhs(inspection)
+            or inflow_at_free(inspection)
+        ):
             return f"{first.fault}. At the last iterate: {cause}"
     defect = np.nan_to_num(np.abs(system.evaluate(first.run.state).values), nan=np.inf)
     where = worst_place(system.comm, defect, system.spaces.quadrature.points)

@@ -19,8 +19,9 @@ from fnlsolve.records import Step
 from fnlsolve.scheme.state import Evaluation, State
 from fnlsolve.scheme.system import MixedSystem
 from fnlsolve.stabilisation.filter import Filter, Smoother
+from fnlsolve.stabilisation.inflow import side_weights
 from fnlsolve.stabilisation.roughness import Roughness, where_degenerate
-from fnlsolve.stabilisation.viscosity import Bounds, Damping, Viscosity, orientation, viscosity_at
+from fnlsolve.stabilisation.viscosity import Bounds, Damping, Viscosity, viscosity_at
 
 # A coefficient is renewed when it differs from the wanted one by this share, summed over the cells.
 OUTDATED = 0.2
@@ -41,12 +42,16 @@ class Treatment:
     filter: Filter | None = None
     viscosity: Viscosity | None = None
     damping: Damping | None = None
+    # The weights of the conditions on degenerate sides, as in Data.
+    sides: np.ndarray | None = None
 
     def applied(self, system: MixedSystem) -> MixedSystem:
         if self.viscosity and self.damping:
             viscosity = frozen(self.damping.sign * self.viscosity.by_axis)
             data = replace(system.data, viscosity=viscosity, damping=self.damping.weights)
             system = replace(system, data=data)
+        if self.sides is not None:
+            system = replace(system, data=replace(system.data, sides=self.sides))
         return replace(system, filter=self.filter)
 
 
@@ -82,13 +87,15 @@ class Stabiliser:
             filter, old = current.filter, current.viscosity
             if self._filters(system):
                 filter = self._filter(system, at.evaluation, filter, is_slow, may_weaken)
+            sides = self._sides(system, at.evaluation)
+            if sides is not None and current.sides is not None and renewals >= FREE_RENEWALS:
+                sides = np.where(np.abs(sides) > np.abs(current.sides), sides, current.sides)
             least = old.shares if old and at.steps[-1].residual > NEAR else 0.0
-            new = self._viscosity(system, at.evaluation, at.touching, (least, 1))
+            new = self._viscosity(system, at.evaluation, at.touching, (least, 1), sides)
             if old and renewals >= FREE_RENEWALS:
                 new = Viscosity(*map(np.maximum, old, new or old))
-            return Treatment(
-                filter, new, self._damping(system, at.evaluation, new, current.damping)
-            )
+            damping = self._damping(system, at.evaluation, new, current.damping)
+            return Treatment(filter, new, damping, sides)
 
         def is_outdated(progress: Progress) -> bool:
             is_slow = len(progress.norms) > 2 and progress.norms[-1] > SLOW * progress.norms[-2]
@@ -122,14 +129,23 @@ class Stabiliser:
         So it gets θ = 1, which leads to the viscosity solution. A linear equation has no other, and
         gets θ = 0: viscosity could make a false layer at the boundary, which would then keep it.
         """
-        if not self._filters(system) and not self._is_viscous(system):
+        if not (self._filters(system) or self._is_viscous(system) or system.boundary.on_gradient):
             return Treatment()
         evaluation, filter = system.evaluate(start), None
         if self._filters(system):
             filter = self._filter(system, evaluation, None, is_start=True)
         share = float(not system.is_linear)
-        viscosity = self._viscosity(system, evaluation, None, (share, share) if is_cold else (0, 1))
-        return Treatment(filter, viscosity, self._damping(system, evaluation, viscosity, None))
+        sides = self._sides(system, evaluation, is_cold and not system.is_linear)
+        bounds = (share, share) if is_cold else (0, 1)
+        viscosity = self._viscosity(system, evaluation, None, bounds, sides)
+        return Treatment(
+            filter, viscosity, self._damping(system, evaluation, viscosity, None), sides
+        )
+
+    def _sides(
+        self, system: MixedSystem, at: Evaluation, is_cold: bool = False
+    ) -> np.ndarray | None:
+        return side_weights(system, at, is_cold) if self.smoothing != 0 else None
 
     def _filters(self, system: MixedSystem) -> bool:
         return self.smoothing != 0 and not system.equation.depends_only_on_trace()
@@ -167,12 +183,15 @@ class Stabiliser:
         evaluation: Evaluation,
         touching: np.ndarray | None,
         bounds: Bounds,
+        sides: np.ndarray | None,
     ) -> Viscosity | None:
         if not self._is_viscous(system):
             return None
         if evaluation.data.viscosity is not None:
             evaluation = system.evaluate(replace(evaluation.state, hessian=evaluation.hessian))
-        return viscosity_at(system, evaluation, touching, bounds)
+        return viscosity_at(
+            system, evaluation, touching, bounds, system.data.sides if sides is None else sides
+        )
 
     def _damping(
         self,
@@ -185,11 +204,16 @@ class Stabiliser:
             return None
         if old and not self._has_moved(old.greatest, viscosity.greatest):
             return old
-        sign = orientation(system, evaluation)
+        sign = system.orientation(evaluation)
         return Damping(viscosity.greatest, sign, self._spaces.node_spacing)
 
     def _differ(self, old: Treatment, new: Treatment) -> bool:
         if old.filter is not new.filter or old.damping is not new.damping:
+            return True
+        if old.sides is not None and new.sides is not None:
+            if self._has_moved(np.abs(old.sides[:, 1]), np.abs(new.sides[:, 1])):
+                return True
+        elif old.sides is not new.sides:
             return True
         before, after = old.viscosity, new.viscosity
         return bool(before and after and self._has_moved(before.felt, after.felt))

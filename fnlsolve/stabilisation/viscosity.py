@@ -19,12 +19,12 @@ from fnlsolve.backend.assembly import frozen
 from fnlsolve.expressions.aliases import Numbers
 from fnlsolve.expressions.variables import packed_identity, upper_indices
 from fnlsolve.measuring.measures import eigenvalue_range
-from fnlsolve.parallel import largest, total
+from fnlsolve.parallel import largest
 from fnlsolve.scheme.state import Evaluation
 from fnlsolve.scheme.system import MixedSystem
 
-# Pe: with θ = 1, the Péclet number between neighbouring nodes is at most this. In a cell on the
-# boundary it is half of this, so that a layer there stays inside that cell.
+# Pe: with θ = 1, the Péclet number between neighbouring nodes is at most this. Beside a boundary
+# condition it is half of this, so that a layer there stays inside that cell.
 PECLET = 2.0
 # C.
 SENSITIVITY = 0.9
@@ -64,7 +64,11 @@ class Damping:
 
 
 def viscosity_at(
-    system: MixedSystem, evaluation: Evaluation, touching: np.ndarray | None, bounds: Bounds
+    system: MixedSystem,
+    evaluation: Evaluation,
+    touching: np.ndarray | None,
+    bounds: Bounds,
+    sides: np.ndarray,
 ) -> Viscosity | None:
     """The evaluation is without viscosity. ``touching`` marks the nodes at an obstacle."""
     spaces, geometry = system.spaces, system.boundary.geometry
@@ -76,7 +80,7 @@ def viscosity_at(
     b = table[..., 1 + spaces.entries :][..., :d] / h[:, None]
     speeds = np.sqrt(np.einsum("cqi,cqi->cq", b, b))
     wanted = b[..., rows] * b[..., columns] / (2 * PECLET * np.maximum(speeds, 1e-300))[..., None]
-    wanted[np.unique(geometry.boundary.cells)] *= 2
+    wanted[np.unique(geometry.boundary.cells[sides[:, 0] > 0])] *= 2
 
     def lacking(shares: np.ndarray) -> np.ndarray:
         gaps = shares[:, None, None] * wanted - A
@@ -98,16 +102,3 @@ def viscosity_at(
     root_of_n = (np.ptp(spaces.box, axis=1) / h).prod(axis=1) ** (0.5 / d)
     shares = np.clip(np.fmin(1, SENSITIVITY * root_of_n * residuals / sizes) ** 2, *bounds)
     return Viscosity(lacking(shares), greatest, shares)
-
-
-def orientation(system: MixedSystem, evaluation: Evaluation) -> float:
-    """1 if G grows with M, and −1 if it falls. Viscosity must have that sign."""
-    d, operator = system.spaces.dimension, system.equation.elliptic_operator
-    traces = total(system.comm, np.sign(evaluation.coefficients @ packed_identity(d)))
-    if not traces:
-        # Only first-order members are active, but a large Hessian brings in the others.
-        up, down = system.forms.operator.at_isotropic(
-            [operator], evaluation.state, system.data, (1e30, -1e30)
-        )
-        traces = total(system.comm, np.nan_to_num(np.sign(up - down)))
-    return -1.0 if traces < 0 else 1.0

@@ -22,7 +22,7 @@ from fnlsolve.expressions.variables import (
     upper_indices,
     variables,
 )
-from fnlsolve.language.boundary import NORMAL, Dirichlet, as_equation
+from fnlsolve.language.boundary import NORMAL, Dirichlet, Free, as_equation
 from fnlsolve.measuring.measures import eigenvalue_range
 from fnlsolve.meshes.spaces import nearest
 from fnlsolve.parallel import Comm, gathered, on_first_rank
@@ -73,7 +73,7 @@ def fitted_polynomials(system: MixedSystem, written: WrittenForm) -> list[np.nda
             boundary.append(
                 (None, _few(system.comm, values | {"g": system.data.dirichlet[part.nodes]}))
             )
-        else:
+        elif not isinstance(condition, Free):
             normals = dict(
                 zip(NORMAL, facets.normals[nearest(facets.centres, points)[1]].T, strict=False)
             )
@@ -96,7 +96,8 @@ def _few(comm: Comm, values: Sample) -> Sample:
 
 
 def _indefiniteness(entries: np.ndarray | list[np.ndarray]) -> np.ndarray:
-    low, high = eigenvalue_range(np.transpose(entries / np.linalg.norm(entries, axis=0)))
+    lengths = np.maximum(np.linalg.norm(entries, axis=0), 1e-300)
+    low, high = eigenvalue_range(np.transpose(entries / lengths))
     return np.maximum(np.minimum(-low, high), 0)
 
 

@@ -16,7 +16,6 @@ from fnlsolve.records import Step
 from fnlsolve.scheme.state import Evaluation, State
 from fnlsolve.scheme.system import MixedSystem
 from fnlsolve.stabilisation.treatment import Stabiliser
-from fnlsolve.stabilisation.viscosity import orientation
 from fnlsolve.starts.start import Starts
 
 # A stage only supplies the next one's start. One that needs many steps is better shortened.
@@ -34,7 +33,7 @@ def by_pseudo_time(
 ) -> Run:
     """The result is as accurate as a stage, and no more."""
     evaluation, given = system.evaluate(start), system.data.dirichlet
-    sign, rate = orientation(system, evaluation), _slowest_rate(system, evaluation)
+    sign, rate = system.orientation(evaluation), _slowest_rate(system, evaluation)
     length, treatment, steps, failures = FIRST_STEP / rate, None, tuple[Step, ...](), 0
     left, defect, gap = 1.0, system.rows(evaluation), system.boundary.fixed * (start.u - given)
     for _ in range(MOST_STEPS):

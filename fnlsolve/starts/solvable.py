@@ -6,10 +6,10 @@ from fnlsolve.arrays.numeric import evaluate_together
 from fnlsolve.errors import ProblemError, brief
 from fnlsolve.expressions.variables import state_symbols, variables
 from fnlsolve.measuring.measures import eigenvalue_range
+from fnlsolve.measuring.orientation import majority
 from fnlsolve.parallel import extent, largest, total, worst_place
 from fnlsolve.scheme.state import State
 from fnlsolve.scheme.system import MixedSystem
-from fnlsolve.stabilisation.viscosity import orientation
 
 # A quantity that is wrong by less than this share of its size may be a rounded zero.
 ROUNDING = 1e-10
@@ -98,12 +98,12 @@ def _require_elliptic(system: MixedSystem, start: State) -> None:
 def _written_orientation(system: MixedSystem, start: State) -> float:
     equation, operator = system.equation, system.forms.operator
     if equation.structure is None:
-        return orientation(system, system.evaluate(start))
+        return system.orientation(system.evaluate(start))
     # The rewritten operator always grows with M. The user's is judged deep inside the cone.
     (traces,) = operator.at_isotropic(
         [equation.written_trace], start, system.data, [1e20 * equation.side]
     )
-    return float(np.sign(total(system.comm, np.nan_to_num(np.sign(traces)))))
+    return majority(system.comm, traces)
 
 
 def _indefiniteness(low: np.ndarray, high: np.ndarray) -> np.ndarray:

@@ -100,6 +100,10 @@ class Starts:
             state = self._balanced(self._poisson(state, 0.0), by_flux=True)
             if equation.is_linear:
                 return state
+        if equation.is_first_order:
+            # With viscosity, F = ∓ν Δu.
+            at = system.evaluate(state)
+            return self.bulging(state, -system.orientation(at) * np.nan_to_num(np.sign(at.values)))
         t = isotropic_hessian(system, state)
         curved = self._poisson(state, equation.dimension * t)
         if equation.floating or not equation.has_lower_order:

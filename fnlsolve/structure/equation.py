@@ -48,6 +48,7 @@ class Equation:
         self.side = -1 if branch == "concave" else 1
         self.structure = structure
         self.reformulated = reformulate and self.structure is not None
+        self.whole, self.is_first_order = residual, not residual.has(*M)
         residual, obstacles = without_obstacles(residual, d)
         self.obstacles = [(*obstacle, derivative(obstacle.member, u)) for obstacle in obstacles]
         self.masses = outermost([residual], PointMass)

@@ -2,6 +2,7 @@
 
 Inside an integral such a member has F′ = 0, which makes the equations singular. One in u alone is
 an obstacle, and is imposed node by node. One with a gradient stays in F, and viscosity serves it.
+A first-order equation, or a boundary condition, is taken apart likewise, with p in place of M.
 """
 
 from functools import lru_cache
@@ -12,6 +13,7 @@ import sympy as sp
 from fnlsolve.expressions.calculus import derivative
 from fnlsolve.expressions.rewriting import substitute, transform
 from fnlsolve.expressions.variables import variables
+from fnlsolve.language.time_steps import PAST
 
 
 class Obstacle(NamedTuple):
@@ -25,10 +27,11 @@ class Obstacle(NamedTuple):
 def without_obstacles(residual: sp.Expr, d: int) -> tuple[sp.Expr, tuple[Obstacle, ...]]:
     """The operator at the core, and the obstacles around it from the inside out."""
     M, p, u, _ = variables(d)
-    terms = [term for term in sp.Add.make_args(residual) if term.has(*M)]
+    highest = M if residual.has(*M) else p
+    terms = [term for term in sp.Add.make_args(residual) if term.has(*highest)]
     if len(terms) != 1:
         return residual, ()
-    factor, core = terms[0].as_independent(*M, as_Add=False)
+    factor, core = terms[0].as_independent(*highest, as_Add=False)
     if not isinstance(core, sp.Max | sp.Min):
         return residual, ()
     rest, sense = (residual - terms[0]) / factor, 1 if isinstance(core, sp.Max) else -1
@@ -39,6 +42,17 @@ def without_obstacles(residual: sp.Expr, d: int) -> tuple[sp.Expr, tuple[Obstacl
         return residual, ()
     inner, obstacles = without_obstacles(core.func(*others, evaluate=False), d)
     return inner, (*obstacles, *(Obstacle(sense, member) for member in bounds))
+
+
+@lru_cache(maxsize=32)
+def by_level(residual: sp.Expr, d: int) -> sp.Expr:
+    """How the term in u_t, or else an obstacle, or else F at p = 0, changes with u."""
+    (_, p, u, _), (operator, obstacles) = variables(d), without_obstacles(residual, d)
+    if residual.has(PAST):
+        slope = -derivative(operator if operator.has(PAST) else residual, PAST)
+    else:
+        slope = derivative(obstacles[0].member if obstacles else operator, u)
+    return substitute(slope, dict.fromkeys([*variables(d).M, *p], sp.S.Zero))
 
 
 def first_order_activity(operator: sp.Expr, d: int) -> sp.Expr:

@@ -26,7 +26,7 @@ class WrittenForm:
     ) -> None:
         M, p, u, _ = variables(d)
         self.side, self.structure = -1 if branch == "concave" else 1, structure
-        self.branch = branch
+        self.branch, self.whole, self.is_first_order = branch, residual, not residual.has(*M)
         # With obstacles, ``residual`` is the operator that holds away from them.
         residual, self.obstacles = without_obstacles(residual, d)
         self.residual = complete_squares(residual, pack(M))

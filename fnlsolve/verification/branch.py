@@ -29,12 +29,6 @@ def wrong_branch(inspection: Inspection) -> str | None:
     return _not_elliptic(inspection) or _not_convex(inspection)
 
 
-def written_orientation(inspection: Inspection) -> float:
-    """1 if F increases with M, and −1 if it decreases."""
-    traces = np.nan_to_num(np.sign(inspection.slopes @ packed_identity(inspection.dimension)))
-    return -1.0 if inspection.rule.integrate(traces) < 0 else 1.0
-
-
 def against_time(inspection: Inspection) -> str | None:
     """In a parabolic equation a larger past acts as a larger Hessian does."""
     if inspection.written.by_past == 0:
@@ -64,7 +58,7 @@ def _not_elliptic(inspection: Inspection) -> str | None:
     hats, slopes = inspection.hats, _slopes_that_matter(inspection)
     # Only the direction of F′ matters, as F may be multiplied by any positive function.
     sizes = np.maximum(np.abs(slopes).max(axis=1, keepdims=True), 1e-300)
-    low, _ = eigenvalue_range(hats(written_orientation(inspection) * slopes / sizes))
+    low, _ = eigenvalue_range(hats(inspection.orientation * slopes / sizes))
     widespread = hats.share(inspection.tested & (low < -1e-6)) > WIDESPREAD
     excess = inspection.tested * -low - (0 if widespread else CLEARLY_INDEFINITE)
     if where := worst_place(inspection.comm, excess, hats.vertices):

@@ -16,12 +16,14 @@ from fnlsolve.expressions.aliases import Numbers
 from fnlsolve.expressions.calculus import derivative
 from fnlsolve.expressions.rewriting import substitute
 from fnlsolve.expressions.variables import variables
-from fnlsolve.language.boundary import NORMAL, Condition, Dirichlet, as_equation
+from fnlsolve.language.boundary import NORMAL, Condition, Dirichlet, Free, as_equation
 from fnlsolve.measuring.measures import as_matrices
 from fnlsolve.meshes.parts import BoundaryPart
 from fnlsolve.parallel import together, total, worst_place
+from fnlsolve.structure.obstacles import without_obstacles
 from fnlsolve.structure.written import SIZES, size_of
 from fnlsolve.verification.inspection import Inspection
+from fnlsolve.verification.sides import flows
 
 # A condition on the gradient holds outright where B is below this share of its terms' size.
 MISMATCH = 0.2
@@ -80,15 +82,18 @@ def broken_condition(inspection: Inspection) -> str | None:
 
 
 def tangential_condition(inspection: Inspection) -> str | None:
-    """Among those whose direction does not depend on U."""
-    faults = (part.tangential() for part in _on_gradient(inspection) if part.has_fixed_direction)
+    """Among those whose direction does not depend on U. And contact of the wrong sign."""
+    faults = (
+        part.tangential() if part.has_fixed_direction else part.pulling()
+        for part in _on_gradient(inspection)
+    )
     return next(filter(None, faults), None)
 
 
 def _on_gradient(inspection: Inspection) -> Iterator["_GradientCondition"]:
     boundary = BoundaryValues(inspection)
     for part, condition in inspection.conditions:
-        if not isinstance(condition, Dirichlet):
+        if not isinstance(condition, Dirichlet | Free):
             yield _GradientCondition(inspection, boundary, part, condition)
 
 
@@ -126,6 +131,7 @@ class _GradientCondition:
         (self._value, self._size), self._directions = table[:2], table[2:].T
         self._weights, self._points = boundary.weights[rows], boundary.points[rows]
         self._normals, self._cells = boundary.normals[rows], boundary.cells[rows]
+        self._facets = rows // d
 
     def tangential(self) -> str | None:
         """A direction that the data fix must be oblique along every facet.
@@ -141,10 +147,28 @@ class _GradientCondition:
             return None
         return f"the condition {self._name} is not oblique, as ∂B/∂p is tangential at {where}"
 
+    def pulling(self) -> str | None:
+        """The members of a Min or Max must all grow, or all fall, with u and with ∂u/∂n."""
+        _, p, u, _ = variables(self._inspection.dimension)
+        core, obstacles = without_obstacles(self._B, len(p))
+        across = sp.Add(*(derivative(core, s) * n for s, n in zip(p, NORMAL, strict=False)))
+        for _, member in () if across.has(*p, u) else obstacles:
+            (product,) = evaluate_together(
+                self._comm, [across * derivative(member, u)], self._values
+            )
+            if where := self._place_of(product < 0, 0):
+                return (
+                    f"in the condition {self._name}, the member {brief(member)} has the wrong sign "
+                    f"at {where}. Write Min(u - obstacle, ∂u/∂n), with the outward normal"
+                )
+        return None
+
     def violated(self) -> str | None:
         failing = ~(np.abs(self._value) <= MISMATCH * self._size)
         if self._place_of(failing, FAILING_SHARE):
-            failing &= ~(self._is_balanced() & self._is_attainable())
+            # In the viscosity sense, a condition that nothing carries in need not hold.
+            is_needed = ~self._inspection.degenerate | flows(self._inspection, 1)
+            failing &= is_needed[self._facets] & ~(self._is_balanced() & self._is_attainable())
         where = self._place_of(failing, FAILING_SHARE)
         return f"the boundary condition {self._name} does not hold at {where}" if where else None
 

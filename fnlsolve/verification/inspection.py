@@ -15,15 +15,15 @@ from fnlsolve.data.fields import data_values
 from fnlsolve.data.jumps import Jumps
 from fnlsolve.expressions.aliases import Numbers
 from fnlsolve.expressions.calculus import derivative
-from fnlsolve.expressions.variables import pack, state_symbols, variables
-from fnlsolve.language.boundary import Condition, Dirichlet
+from fnlsolve.expressions.variables import pack, packed_identity, state_symbols, variables
+from fnlsolve.language.boundary import Dirichlet
 from fnlsolve.language.problem import Problem
 from fnlsolve.measuring.hats import HatMeans
-from fnlsolve.meshes.geometry import Geometry
-from fnlsolve.meshes.parts import BoundaryPart
+from fnlsolve.measuring.orientation import without_diffusion
 from fnlsolve.meshes.pieces import pieces_of
-from fnlsolve.meshes.spaces import Spaces, boundary_nodes, vector_space
-from fnlsolve.parallel import largest
+from fnlsolve.meshes.spaces import boundary_nodes, vector_space
+from fnlsolve.parallel import largest, total
+from fnlsolve.scheme.boundary import BoundaryConditions
 from fnlsolve.structure.written import SIZES, size_of, written_form
 
 # Rounding errors in U put up to this share of |U| / h² into H, and of |U| / h into ∇U.
@@ -63,10 +63,10 @@ class Terms(NamedTuple):
 class Inspector:
     """What the inspections on one mesh share."""
 
-    def __init__(
-        self, spaces: Spaces, geometry: Geometry, conditions: list[tuple[BoundaryPart, Condition]]
-    ) -> None:
-        self.spaces, self.geometry, self.conditions = spaces, geometry, conditions
+    def __init__(self, boundary: BoundaryConditions) -> None:
+        self.spaces, self.geometry = spaces, _ = boundary.spaces, boundary.geometry
+        self.conditions, self.sides = boundary.located, boundary.sides
+        self.facets_with = boundary.facets_with
         self.hats = HatMeans(spaces.quadrature)
         self._u, self._hessian = Input(spaces.scalar), Input(spaces.hessian)
         u, entries = self._u.function, list(self._hessian.function)
@@ -190,6 +190,20 @@ class Inspection:
     @property
     def slopes(self) -> np.ndarray:
         return self.terms.slopes
+
+    @cached_property
+    def orientation(self) -> float:
+        """1 if F grows with M, and −1 if it falls."""
+        traces = self.rule.weights * np.sign(self.slopes @ packed_identity(self.dimension))
+        u, parameters = self.candidate.u.dat.data_ro, self.problem.parameters
+        return float(np.sign(total(self.comm, np.nan_to_num(traces)))) or without_diffusion(
+            self.written.whole, parameters, self.spaces, u
+        )
+
+    @cached_property
+    def degenerate(self) -> np.ndarray:
+        """The boundary facets across which diffusion vanishes."""
+        return self.inspector.sides.degenerate(self.problem.parameters)
 
     def terms_at(self, values: dict[sp.Basic, Numbers]) -> Terms:
         written, candidate = self.written, self.candidate

@@ -7,7 +7,6 @@ from fnlsolve.expressions.rewriting import outermost
 from fnlsolve.language.masses import PointMass
 from fnlsolve.measuring.measures import eigenvalue_range
 from fnlsolve.parallel import extent, largest
-from fnlsolve.verification.branch import written_orientation
 from fnlsolve.verification.inspection import Inspection
 
 # Where F′ vanishes, this share of its mean size stands in for it.
@@ -20,6 +19,8 @@ PEAK = 3.0
 MISSED_MASS = 3.5
 # A point mass is spread over several cells, so U errs this many times more there than H shows.
 SPREAD_MASS = 40.0
+# Without diffusion, viscosity rounds a kink off by about this times h |H| ν / |b|.
+ROUNDED = 1.5
 
 
 # Up to this ratio of the eigenvalues of F′, a false source does less harm than the local error.
@@ -50,6 +51,9 @@ def suspicion(inspection: Inspection) -> np.ndarray:
         )
         if masses := outermost([inspection.written.residual], PointMass):
             errors *= np.where(inspection.evaluate(masses).any(axis=0), SPREAD_MASS, 1)
+        if (upwinding := inspection.candidate.upwinding) is not None:
+            curvature = greatest(inspection.hessian) * (slopes == 0)
+            errors += ROUNDED * np.repeat(upwinding, rule.points_per_cell) * curvature
         is_peak = slopes > PEAK * typical
         if largest(comm, is_peak) > 0:
             # Next to Dirichlet data U is pinned, and a singularity does no harm far away.
@@ -93,7 +97,7 @@ def _amplification(inspection: Inspection, stiffness: float) -> float:
     """A term in u of the wrong sign can be near resonance, where small errors grow large."""
     if inspection.written.by_u == 0:
         return 1.0
-    (by_u,) = written_orientation(inspection) * inspection.evaluate([inspection.written.by_u])
+    (by_u,) = inspection.orientation * inspection.evaluate([inspection.written.by_u])
     wave_number_squared = inspection.rule.mean(np.maximum(np.nan_to_num(by_u), 0)) / (
         stiffness or np.inf
     )

@@ -2,20 +2,25 @@
 
 import numpy as np
 
-from fnlsolve.arrays.numeric import evaluate_together
+from fnlsolve.arrays.numeric import evaluate_together, greatest
 from fnlsolve.data.fields import data_values
+from fnlsolve.expressions.calculus import derivative
 from fnlsolve.expressions.rewriting import substitute
 from fnlsolve.expressions.variables import pack, state_symbols, variables
 from fnlsolve.language.boundary import Dirichlet
 from fnlsolve.language.problem import state_of
 from fnlsolve.parallel import extent, largest, total, worst_place
-from fnlsolve.verification.branch import written_orientation
 from fnlsolve.verification.inspection import Inspection
 
 # A shift above this share of the terms of F is more than a discretisation error.
 INCOMPATIBLE = 0.02
 # An overshoot above this share of the range of U is more than a ripple.
 OVERSHOOT = 0.02
+# Within a cell of a shock, U changes by this share of its range, and the drift with it by this
+# share of its greatest size.
+STEEP = 0.05
+# Such a cell's artificial viscosity is at least this times h |b|.
+UPWINDED = 0.06
 
 
 def other_branch(inspection: Inspection) -> str | None:
@@ -81,9 +86,33 @@ def _constants_bound(inspection: Inspection, side: int) -> bool:
     """Whether constants are supersolutions (side 1) or subsolutions (side −1)."""
     written = inspection.written
     if written.structure is None:
-        operator = written_orientation(inspection) * written.residual
+        operator = inspection.orientation * written.residual
     else:
         operator = written.structure.elliptic_form(written.side, 1)
     flat = inspection.values | dict.fromkeys(state_symbols(inspection.dimension), 0.0)
     (on_constants,) = evaluate_together(inspection.comm, [operator], flat)
     return largest(inspection.comm, side * on_constants) <= 0
+
+
+def shock(inspection: Inspection) -> str | None:
+    """A steep front that the drift's dependence on u sharpens, and that only viscosity holds."""
+    u, upwinding = variables(inspection.dimension).u, inspection.candidate.upwinding
+    by_p, spaces = inspection.written.by_p, inspection.spaces
+    if upwinding is None or not any(slope.has(u) for slope in by_p):
+        return None
+    values, by_cell = inspection.candidate.u.dat.data_ro, inspection.rule.by_cell
+    drift, by_u = np.split(inspection.evaluate([*by_p, *(derivative(b, u) for b in by_p)]), 2)
+    sharpening = inspection.orientation * by_cell((by_u * inspection.gradient).sum(axis=0)).mean(
+        axis=1
+    )
+    steps = np.ptp(spaces.in_cells(values), axis=1) * (upwinding > UPWINDED)
+    excess = steps - STEEP * extent(inspection.comm, values) - 1e3 * inspection.noise
+    slowing = by_cell(greatest(by_u)).mean(axis=1) * steps * (sharpening > 0)
+    excess *= slowing > STEEP * largest(inspection.comm, np.nan_to_num(np.abs(drift), posinf=0))
+    if where := worst_place(inspection.comm, excess, inspection.geometry.centres[: len(steps)]):
+        return (
+            f"U has a shock near {where} that the mesh does not resolve. The scheme is not "
+            "conservative, so it may be in the wrong place. Resolve it with more diffusion or a "
+            "finer mesh, or in 1D solve the Hamilton–Jacobi equation for the integral of u."
+        )
+    return None

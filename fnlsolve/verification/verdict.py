@@ -8,6 +8,7 @@ from fnlsolve.verification.conditions import broken_condition, tangential_condit
 from fnlsolve.verification.constants import free_constant
 from fnlsolve.verification.equation import crossed_obstacle, not_finite, unbalanced
 from fnlsolve.verification.inspection import Inspection
+from fnlsolve.verification.sides import diffusing_at_free, inflow_at_free
 from fnlsolve.verification.transport import lost_mass
 
 # Causes come before their effects, so that the first fault is the one to tell.
@@ -17,6 +18,7 @@ CHECKS = (
     against_time,
     free_constant,
     concave_data,
+    inflow_at_free,
     broken_condition,
     crossed_obstacle,
     unbalanced,
@@ -36,7 +38,8 @@ def ill_posed(inspection: Inspection) -> str | None:
     """The faults that show at any U, so that no solve need be tried."""
     with np.errstate(all="ignore"):
         return (
-            free_constant(inspection)
+            diffusing_at_free(inspection)
+            or free_constant(inspection)
             or tangential_condition(inspection)
             or concave_data(inspection)
         )

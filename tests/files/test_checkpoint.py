@@ -44,7 +44,10 @@ def test_the_round_trip_is_exact(tmp_path, disk, kind):
     assert loaded.at([0.3, 0.4]) == pytest.approx(solution.at([0.3, 0.4]), abs=1e-14)
     assert (loaded.history, loaded.levels) == (solution.history, solution.levels)
     assert repr(loaded) == repr(solution) and loaded.ellipticity == solution.ellipticity
-    assert fnl.solve(problem, loaded.mesh, initial_guess=loaded).newton_iterations <= 1
+    again = fnl.solve(problem, loaded.mesh, initial_guess=loaded)
+    assert again.u.dat.data_ro == pytest.approx(loaded.u.dat.data_ro, abs=1e-7)
+    # A filter is not saved, and has to be found anew.
+    assert loaded.smoothing or again.newton_iterations <= 1
     if kind != "periodic":
         refined = fnl.convergence(problem, loaded.mesh, levels=2).solutions[1]
         assert refined.at([0.3, 0.4]) == pytest.approx(solution.at([0.3, 0.4]), abs=0.01)

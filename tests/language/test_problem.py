@@ -45,7 +45,7 @@ def test_a_problem_shows_its_equation_and_its_derivative():
         ({"F": M.det() + sp.Symbol("u")}, "name of a known one"),
         ({"F": "M.det()"}, "string"),
         ({"F": M}, "scalar, not a 2 × 2 matrix"),
-        ({"F": p.dot(p) + u}, "no second derivatives"),
+        ({"F": u + x[0]}, "no derivatives in x"),
         ({"F": M.det() + fnl.variables(3).x[2]}, "dimensions"),
         ({"F": sp.gamma(M[0, 0])}, "gamma"),
         ({"rhs": float("nan")}, "not a finite"),

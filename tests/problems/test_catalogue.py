@@ -21,6 +21,9 @@ L2_ERRORS = {
     "bellman_smears_suli": (8, 1.5e-3),
     "bellman_boundary_layer": (16, 6e-2),
     "convex_envelope": (16, 2e-3),
+    "eikonal": (16, 1e-2),
+    "growth": (100, 0.1),
+    "signorini": (8, 2e-4),
     "merton": (16, 2e-5),
     "monge_ampere_cone": (16, 4e-3),
     "obstacle_membrane": (16, 3e-3),
@@ -61,7 +64,7 @@ def test_no_problem_is_left_out():
     in_time = {
         name for name in catalogue() if hasattr(importlib.import_module(f"problems.{name}"), "span")
     }
-    assert set(catalogue()) == set(L2_ERRORS) | checked_below | in_time and len(in_time) == 6
+    assert set(catalogue()) == set(L2_ERRORS) | checked_below | in_time and len(in_time) == 8
 
 
 @pytest.mark.filterwarnings("ignore:The error of U")

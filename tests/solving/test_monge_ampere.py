@@ -10,9 +10,18 @@ from problems import (
     monge_ampere_cusp,
     monge_ampere_flat,
 )
-from tests.support import BOWL, METHODS, SMOOTH, M, distance, p, perturbed, square, u, x
-
-by_both_methods = pytest.mark.parametrize("method", METHODS)
+from tests.support import (
+    BOWL,
+    SMOOTH,
+    M,
+    by_both_methods,
+    distance,
+    p,
+    perturbed,
+    square,
+    u,
+    x,
+)
 
 
 @by_both_methods
@@ -32,7 +41,10 @@ def test_rough_problems_take_few_steps(case, most, method):
 def test_the_flat_problem_converges(diagonal, method):
     meshes = [fd.UnitSquareMesh(n, n, diagonal=diagonal) for n in (8, 16, 32)]
     study = fnl.convergence(monge_ampere_flat.problem, meshes, method=method)
-    assert min(study.orders["l2"]) > 0.4 and study.levels[-1].errors.max < 2e-2
+    errors = [level.errors.l2 for level in study.levels]
+    # The crease allows order ½. One step's order varies, as the filter is weaker on a coarse mesh.
+    assert all(error < 0.042 / n**0.5 for error, n in zip(errors, (8, 16, 32), strict=True))
+    assert errors[-1] < errors[0] / 2 and study.levels[-1].errors.max < 2e-2
 
 
 @by_both_methods

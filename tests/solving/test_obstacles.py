@@ -18,10 +18,10 @@ from problems import (
 )
 from tests.support import (
     BOWL,
-    METHODS,
     SMOOTH,
     WAVE,
     M,
+    by_both_methods,
     p,
     perturbed,
     square,
@@ -29,7 +29,6 @@ from tests.support import (
     x,
 )
 
-by_both_methods = pytest.mark.parametrize("method", METHODS)
 M1, p1, u1, (X,) = fnl.variables(1)
 R = sp.sqrt(x.dot(x))
 

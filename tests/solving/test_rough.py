@@ -19,6 +19,7 @@ from tests.support import (
     METHODS,
     SMOOTH,
     M,
+    by_both_methods,
     distance,
     l_shape,
     perturbed,
@@ -26,7 +27,6 @@ from tests.support import (
     x,
 )
 
-by_both_methods = pytest.mark.parametrize("method", METHODS)
 may_be_inaccurate = pytest.mark.filterwarnings("ignore::fnlsolve.errors.AccuracyWarning")
 f = sp.Symbol("f")
 

@@ -12,9 +12,9 @@ from tests.support import (
     BOWL,
     BOWL_DEPTH,
     CENTRE,
-    METHODS,
     M,
     annulus,
+    by_both_methods,
     edges_where,
     grid,
     l_shape,
@@ -26,7 +26,6 @@ from tests.support import (
 )
 
 REFUSED = (fnl.ProblemError, fnl.ConvergenceError)
-by_both_methods = pytest.mark.parametrize("method", METHODS)
 s = sp.Symbol("s")
 
 
