@@ -14,7 +14,7 @@ ROOT = Path(__file__).parents[1]
 FLOW = [
     "errors", "interrupts", "parallel", "progress", "writing", "records",
     "expressions", "arrays", "grids", "language", "structure", "translation",
-    "backend", "meshes", "data", "scheme", "measuring",
+    "backend", "meshes", "data", "measuring", "scheme",
     "linear", "newton", "stabilisation", "starts", "verification",
     "files", "pictures", "results",
     "solving", "studies", "mapping", "evolving", "plots", "cli", "__main__",

@@ -249,3 +249,29 @@ def test_rough_initial_data_and_shapes_on_black():
         return [result.distance, *result.at([0.28, 0.5])]
 
     assert_same(carried)
+
+
+@pytest.mark.parallel(3)
+def test_degenerate_equations():
+    _, u_t = fnl.time_variables()
+    dying = x[0] * M[0, 0] + M[1, 1] + p[0] - u
+    touching = fnl.Oblique(sp.Min(u - x[0] * (1 - x[0]), -p[1]))
+
+    def at_points(comm, problem):
+        return fnl.solve(problem, unit_square(comm)).at(POINTS)
+
+    for problem in (
+        fnl.Problem(sp.sqrt(p.dot(p)), 1, 0),
+        fnl.Problem(dying, WAVE, 0, boundary={1: fnl.Neumann(3)}),
+        fnl.Problem(M.trace(), 3, 0, boundary={3: touching}),
+    ):
+        assert_same(partial(at_points, problem=problem), 1e-3)
+    front = fnl.Problem(u_t + sp.sqrt(p.dot(p)), boundary=fnl.Free())
+    bowl = (x[0] - 0.4) ** 2 + (x[1] - 0.5) ** 2
+    assert_same(
+        lambda c: fnl.evolve(front, unit_square(c), (0, 0.1), bowl, steps=4).final.at(POINTS), 1e-3
+    )
+    with pytest.raises(fnl.ProblemError, match="flows in"):
+        fnl.solve(fnl.Problem(p[0] + u, 1, boundary=fnl.Free()), unit_square(WORLD))
+    with pytest.raises(fnl.ProblemError, match="would do on tag 1"):
+        fnl.solve(fnl.Problem(dying, 1, {(2, 3, 4): 0}), unit_square(WORLD))

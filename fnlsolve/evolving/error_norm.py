@@ -16,7 +16,7 @@ FORGIVEN = 10.0
 # u is measured against no less than this share of its greatest size so far.
 LEAST_SCALE = 0.05
 # Where viscosity smears a kink, a step may also err by this share of the error in space.
-BLURRED = 0.1
+BLURRED = 0.25
 
 
 class ErrorNorm:
@@ -46,7 +46,8 @@ class ErrorNorm:
         )
         scale = max(min(scale, change), LEAST_SCALE * scale)
         if size > 100 * self._first_size:
-            scale = max(scale, self._tolerance * self._driven_size)
+            foreseen = LEAST_SCALE * min(size * earliness, self._driven_size)
+            scale = max(scale, foreseen, self._tolerance * self._driven_size)
         allowed = self._tolerance * scale * max(step / abs(end - begin), LEAST_SHARE) + 1e-300
         # The error is a high derivative of u in time, which fades at least as fast as u_t does.
         allowed *= min(earliness**fading, np.inf if self._stepper.is_linear else FORGIVEN)
@@ -67,7 +68,8 @@ class ErrorNorm:
     @cached_property
     def _driven_size(self) -> float:
         """Far below the size that the data will give it, u need not be followed digit by digit."""
-        return max(map(self._stepper.size_driven_at, self._stepper.timetable.peaks()), default=0.0)
+        times = self._stepper.timetable.peaks() or self._stepper.span[1:]
+        return max(map(self._stepper.size_driven_at, times))
 
 
 def _blur(found: Found) -> np.ndarray | float:

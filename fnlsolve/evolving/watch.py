@@ -30,9 +30,10 @@ class Watch:
         comm, scores = found.inspection.comm, suspicion(found.inspection)
         now = extent(comm, found.state.u)
         size, earlier = max(self.history.least_extent, FLATTENED * now), self.history.scores
-        if found.inspection.written.is_first_order and max(now, size):
-            # With no diffusion an error stays, however the range shrinks.
-            earlier, self._extent = earlier * self._extent / max(now, size), max(now, size)
+        # An error does not grow with the range. With no diffusion, it does not shrink with it.
+        before, self._extent = self._extent, max(now, size)
+        if before < self._extent or (before and found.inspection.written.is_first_order):
+            earlier = earlier * before / self._extent
         front = shock(found.inspection) or self.history.shock
         self.history = History(np.maximum(earlier, scores), size, front)
         if is_kept and (largest(comm, scores) >= self._score or self._score <= SUSPICIOUS):

@@ -140,7 +140,8 @@ def _where_free_would_do(
     tags: list[int], spaces: Spaces, verdict: Callable[[BoundaryPart], str | None]
 ) -> str:
     mesh, by_proviso = spaces.mesh, dict[str | None, list[int]]()
-    for part in [(tag,) for tag in tags if _count(mesh, [tag])] or [()]:
+    parts: list[tuple[int, ...]] = [(tag,) for tag in tags if _count(mesh, [tag])]
+    for part in parts or [()]:
         by_proviso.setdefault(verdict(BoundaryPart(spaces, part)), []).extend(part)
     return "".join(
         f" fnlsolve.Free() would do on {_listed(found, boundary_names(mesh)) or 'the boundary'}"

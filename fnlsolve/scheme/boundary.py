@@ -95,7 +95,7 @@ class BoundaryConditions:
         self._held_sides: np.ndarray | None = None
         if self.on_gradient:
             space = fd.FunctionSpace(spaces.mesh, "HDiv Trace", 0)
-            self._by_facet = Input(vector_space(space, 3))
+            self._by_facet = Input(vector_space(space, 4))
             self._facet_nodes = geometry.boundary_nodes(space)[:, 0]
 
     def facets_with(self, kind: type[Condition]) -> np.ndarray:
@@ -108,7 +108,7 @@ class BoundaryConditions:
     @cached_property
     def everywhere(self) -> np.ndarray:
         """The ``sides`` of Data with which every condition is imposed, and Free as Neumann(0)."""
-        return frozen(np.tile([1.0, 0.0], (len(self.geometry.boundary.cells), 1)))
+        return frozen(np.tile([1.0, 0.0, 0.0], (len(self.geometry.boundary.cells), 1)))
 
     @cached_property
     def as_given(self) -> np.ndarray:
@@ -173,13 +173,12 @@ class BoundaryConditions:
     def terms(self, A: UFLExpression) -> list[BoundaryTerm]:
         """The weights use the lagged U, and its F′, which is A."""
         terms, normal = list[BoundaryTerm](), fd.FacetNormal(self.spaces.mesh)
-        for part, given in self.on_gradient:
-            share, added, _ = self._by_facet.function
+        for part, condition in self.on_gradient:
+            share, added, slope, _ = self._by_facet.function
             weight = share * fd.dot(normal, A * normal) + added
-            condition = Neumann(0) if isinstance(given, Free) else given
-            if isinstance(condition, Neumann):
+            if isinstance(condition, Neumann | Free):
                 g, _, by_u = self._with_slopes(condition.expression, self.u)
-                value = fd.dot(fd.grad(self.u.function), normal) - g
+                value = fd.dot(fd.grad(self.u.function), normal) - g - slope
                 terms.append(BoundaryTerm(part, weight, value, normal, -by_u))
             else:
                 terms.append(self._oblique(part, condition, weight))
@@ -197,7 +196,7 @@ class BoundaryConditions:
         chosen = self._with_slopes(core, self.u)
         for sense, member in obstacles:
             by_u = fd.max_value(abs(self._with_slopes(member, self._lagged_u)[2]), 1e-100)
-            scale = CONTACT * size / (self._by_facet.function[2] * by_u)
+            scale = CONTACT * size / (self._by_facet.function[3] * by_u)
             rival = [scale * entry for entry in self._with_slopes(member, self.u)]
             wins = sense * (rival[0] - chosen[0]) > 0
             chosen = [fd.conditional(wins, *pair) for pair in zip(rival, chosen, strict=True)]

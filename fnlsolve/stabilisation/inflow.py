@@ -3,6 +3,9 @@
 There a condition counts only as far as the drift carries it in. The measure is Godunov's: with the
 slope inside and the condition's slope as the two states of a Riemann problem, it is the share of
 the change in F between them that moves into the domain.
+
+While an iterate flows in through a Free side, its equations lack data and have many roots. So that
+side is given the slope at which the inflow stops, as in Soner's state constraint.
 """
 
 import numpy as np
@@ -10,49 +13,91 @@ import numpy as np
 from fnlsolve.backend.assembly import frozen
 from fnlsolve.expressions.calculus import derivative
 from fnlsolve.expressions.variables import variables
-from fnlsolve.language.boundary import NORMAL, Free, as_equation
+from fnlsolve.language.boundary import NORMAL, Condition, Free, as_equation
 from fnlsolve.parallel import largest
 from fnlsolve.scheme.state import Evaluation
 from fnlsolve.scheme.system import MixedSystem
 
-# Between the two slopes, the drift is read at this many.
-SLOPES = 9
+# The drift is read at these shares of the way between two slopes.
+WAY = (np.arange(9)[:, None] + 0.5) / 9
+# The inflow is looked for to stop at these multiples of U's greatest slope, either side of its own.
+REACHES = np.outer(4.0 ** np.arange(-6, 10), [1, -1]).reshape(-1, 1)
 
 
 def side_weights(system: MixedSystem, evaluation: Evaluation, is_cold: bool) -> np.ndarray | None:
     """The ``sides`` of Data, or None if they are as given. From a cold start, all count in full."""
-    boundary, parameters, d = system.boundary, system.data.parameters, system.spaces.dimension
-    sides, facets, (_, p, _, _) = boundary.sides, boundary.geometry.boundary, variables(d)
+    boundary = system.boundary
     parts = [
-        (condition, part.facets(boundary.geometry) & sides.degenerate(parameters))
+        (
+            condition,
+            part.facets(boundary.geometry) & boundary.sides.degenerate(system.data.parameters),
+        )
         for part, condition in boundary.on_gradient
-        if not isinstance(condition, Free)
+        if not (isinstance(condition, Free) and boundary.sides.written.has_given_drift)
     ]
     parts = [(condition, mask) for condition, mask in parts if largest(system.comm, mask) > 0]
     if not parts:
         return None
-    rule, sign = system.spaces.quadrature, system.orientation(evaluation)
-    sampled = system.forms.operator.sampler(evaluation.state.u, evaluation.hessian)
-    # The mean over the cell: on the side itself the slope is the condition's, once that is imposed.
-    inside = {
-        s: rule.by_cell(np.asarray(v))[facets.cells].mean(1)[None] for s, v in sampled.items()
-    }
-    normal = dict(zip(NORMAL, facets.normals.T[:, None], strict=False))
-    diffuses = sides.diffusion(parameters, inside)[0, -1] != 0
-    weights, way = boundary.as_given.copy(), (np.arange(SLOPES)[:, None] + 0.5) / SLOPES
+    inside, weights = _Inside(system, evaluation), boundary.as_given.copy()
     for condition, mask in parts:
-        B = as_equation(condition, d)
-        exprs = [B, *(derivative(B, entry) for entry in p)]
-        value, *by_p = sides.evaluate(exprs, parameters, inside | normal)[:, 0, :-1].mean(axis=1)
-        change = np.nan_to_num(-value / (by_p * facets.normals.T).sum(axis=0), posinf=0, neginf=0)
-        between = {
-            s: inside[s] + way * change * n for s, n in zip(p, facets.normals.T, strict=True)
-        }
-        speeds = sign * sides.drift(parameters, inside | between)[:, :-1].mean(axis=1)
+        is_free = isinstance(condition, Free)
+        change = inside.to_no_inflow(mask) if is_free else inside.to_condition(condition)
+        speeds = inside.inflow(WAY * change)
         carried, whole = np.cumsum(speeds, axis=0).max(axis=0), np.abs(speeds).sum(axis=0)
         # Along a side that the drift does not cross, only diffusion close by can carry anything.
-        shares = np.where(whole > 0, np.maximum(carried, 0) / whole, diffuses)
-        shares = np.maximum(shares, is_cold)
-        added = sign * shares * sides.heights * np.abs(speeds).max(axis=0)
-        weights[mask] = np.column_stack([shares, added])[mask]
+        shares = np.where(whole > 0, np.maximum(carried, 0) / whole, inside.diffuses)
+        shares = 1.0 * (change != 0) if is_free else np.maximum(shares, is_cold)
+        added = inside.sign * shares * boundary.sides.heights * np.abs(speeds).max(axis=0)
+        weights[mask] = np.column_stack([shares, added, is_free * (inside.slope + change)])[mask]
     return frozen(weights)
+
+
+class _Inside:
+    """The mean state in each boundary cell. On the side itself an imposed slope would hide it.
+
+    A change is one of ∂u/∂n.
+    """
+
+    def __init__(self, system: MixedSystem, evaluation: Evaluation) -> None:
+        facets, rule = system.boundary.geometry.boundary, system.spaces.quadrature
+        self._sides, self._parameters = system.boundary.sides, system.data.parameters
+        self._comm, self._p = system.comm, variables(system.spaces.dimension).p
+        self._normals, self.sign = facets.normals.T, system.orientation(evaluation)
+        sampled = system.forms.operator.sampler(evaluation.state.u, evaluation.hessian)
+        self._state = {
+            symbol: rule.by_cell(np.asarray(values))[facets.cells].mean(axis=1)[None]
+            for symbol, values in sampled.items()
+        }
+        self._steepest = largest(self._comm, [np.abs(sampled[s]) for s in self._p]) or 1.0
+        self.slope = sum(self._state[s][0] * n for s, n in zip(self._p, self._normals, strict=True))
+        self.diffuses = self._sides.diffusion(self._parameters, self._state)[0, -1] != 0
+
+    def inflow(self, changes: np.ndarray) -> np.ndarray:
+        """The drift's inward speed, for each row of changes."""
+        pairs = zip(self._p, self._normals, strict=True)
+        states = self._state | {s: self._state[s] + changes * n for s, n in pairs}
+        return self.sign * self._sides.drift(self._parameters, states)[:, :-1].mean(axis=1)
+
+    def to_condition(self, condition: Condition) -> np.ndarray:
+        """By one step of Newton's method."""
+        B = as_equation(condition, len(self._p))
+        states = self._state | dict(zip(NORMAL, self._normals[:, None], strict=False))
+        table = self._sides.evaluate(
+            [B, *(derivative(B, s) for s in self._p)], self._parameters, states
+        )
+        value, *by_p = table[:, 0, :-1].mean(axis=1)
+        return np.nan_to_num(-value / (by_p * self._normals).sum(axis=0), posinf=0, neginf=0)
+
+    def to_no_inflow(self, facets: np.ndarray) -> np.ndarray:
+        """The least change that ends the inflow. It is 0 where none is needed, or none does."""
+        facets = facets & (self.inflow(np.zeros((1, len(facets))))[0] > 0)
+        if largest(self._comm, facets) <= 0:
+            return np.zeros(len(facets))
+        ends = self.inflow(self._steepest * REACHES) < 0
+        width = self._steepest * REACHES[ends.argmax(axis=0), 0] * (facets & ends.any(axis=0))
+        change = np.zeros(len(facets))
+        for _ in range(4):
+            width /= 16
+            flowing = self.inflow(change + np.arange(1, 16)[:, None] * width) > 0
+            change += width * np.cumprod(flowing, axis=0).sum(axis=0)
+        return change + width

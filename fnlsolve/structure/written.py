@@ -35,6 +35,7 @@ class WrittenForm:
         self.is_curved = any(slope.has(*M) for slope in self.slopes)
         self.by_u = derivative(self.residual, u)
         self.by_p = [derivative(self.residual, s) for s in p]
+        self.has_given_drift = not any(b.has(*M, *p, u) for b in self.by_p)
         # In a time step, how F changes with the earlier solutions.
         self.by_past = derivative(self.residual, PAST)
 

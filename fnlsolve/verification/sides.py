@@ -3,7 +3,7 @@
 import numpy as np
 
 from fnlsolve.arrays.numeric import greatest
-from fnlsolve.expressions.variables import state_symbols, variables
+from fnlsolve.expressions.variables import variables
 from fnlsolve.language.boundary import Condition, Dirichlet, Free
 from fnlsolve.parallel import extent, largest, worst_place
 from fnlsolve.scheme.sides import Sample
@@ -26,13 +26,17 @@ def diffusing_at_free(inspection: Inspection) -> str | None:
             f"Free() needs the diffusion across the side to vanish, and at {where} it does not. "
             "Give dirichlet= or Neumann there"
         )
-    return inflow_at_free(inspection) if _has_given_drift(inspection) else None
+    return inflow_at_free(inspection) if inspection.written.has_given_drift else None
 
 
 def inflow_at_free(inspection: Inspection) -> str | None:
     if not _has(inspection, Free):
         return None
-    if where := _place(inspection, inspection.inspector.facets_with(Free) & flows(inspection, 1)):
+    failing = inspection.inspector.facets_with(Free) & flows(inspection, 1)
+    if inspection.written.obstacles:
+        held = inspection.rule.by_cell(inspection.held[1] | inspection.held[-1]).any(axis=1)
+        failing &= ~held[inspection.geometry.boundary.cells] | inspection.written.has_given_drift
+    if where := _place(inspection, failing):
         return (
             f"Free() needs a drift that brings nothing in, and at {where} it flows in. "
             "Give dirichlet= or Neumann there"
@@ -87,7 +91,7 @@ def unneeded_data(inspection: Inspection) -> str | None:
     size = extent(inspection.comm, inspection.candidate.u.dat.data_ro) + 1e4 * inspection.noise
     matters = layer > np.where(power > 0, FAR_REACHING, LAYER) * size
     # A drift that follows ∇U is turned by the data themselves, and may run along the side.
-    is_unneeded = (outflow >= 0) if _has_given_drift(inspection) else flows(inspection, -1)
+    is_unneeded = (outflow >= 0) if inspection.written.has_given_drift else flows(inspection, -1)
     if where := _place(inspection, suspects & is_unneeded & matters):
         return (
             f"The equation needs no boundary values at {where}, and those given disagree with it "
@@ -100,10 +104,6 @@ def _inside(inspection: Inspection) -> Sample:
     """The means of M, p and u over the cell of each boundary facet."""
     cells = inspection.geometry.boundary.cells
     return {s: inspection.rule.by_cell(v)[cells].mean(1)[None] for s, v in inspection.state.items()}
-
-
-def _has_given_drift(inspection: Inspection) -> bool:
-    return not any(b.has(*state_symbols(inspection.dimension)) for b in inspection.written.by_p)
 
 
 def _has(inspection: Inspection, kind: type[Condition]) -> bool:

@@ -82,8 +82,9 @@ def game_in_the_plane(r: Draw) -> float:
     ][r.random.integers(3)]
     initial = side * (abs(r.x[0] - 0.5) + abs(r.x[1] - 0.5))
     problem = fnl.Problem(u_t + H, boundary=fnl.Neumann(side), parameters=r.parameters)
-    options = {"tolerance": 1e-3, "method": r.method()}
-    final = fnl.evolve(problem, r.perturbed_mesh(), (0, end), initial, **options).final
+    final = fnl.evolve(
+        problem, r.perturbed_mesh(), (0, end), initial, tolerance=1e-3, method=r.method()
+    ).final
     slopes = np.mgrid[-1:1:61j, -1:1:61j].reshape(2, -1)
     planes = (GRID - 0.5) @ slopes - end * _numeric(r, [a, b], H)(*slopes)
     return _share(final, GRID, side * (side * planes).max(axis=1))
@@ -98,9 +99,10 @@ def merging_fronts(r: Draw) -> float:
     distances = [sp.sqrt((r.x[0] - a) ** 2 + (r.x[1] - b) ** 2) for a, b in centres]
     F = u_t + sp.sqrt(r.p.dot(r.p)) + wind.dot(r.p)
     problem = fnl.Problem(F, boundary=fnl.Free(), parameters=r.parameters)
-    options = {"tolerance": 1e-3, "method": r.method()}
     initial = sp.Min(*distances, evaluate=False)
-    final = fnl.evolve(problem, r.perturbed_mesh(), (0, end), initial, **options).final
+    final = fnl.evolve(
+        problem, r.perturbed_mesh(), (0, end), initial, tolerance=1e-3, method=r.method()
+    ).final
     moved = centres + end * np.array(wind.subs(r.parameters), dtype=float).T
     nearest = np.linalg.norm(GRID[:, None] - moved, axis=2).min(axis=1)
     return _share(final, GRID, np.maximum(nearest - end, 0))

@@ -85,8 +85,10 @@ def test_the_steady_orders_in_space():
 )
 def test_the_error_follows_the_tolerance(diffusion, history, tolerance):
     problem = fnl.Problem(u_t - diffusion * M1, exact=(1 + X**2) * history)
-    final = fnl.evolve(problem, line(8), (0, 1), tolerance=tolerance).final
-    assert 0.1 < final.errors().max / np.abs(final.u.dat.data_ro).max() / tolerance < 2
+    run = fnl.evolve(problem, line(8), (0, 1), tolerance=tolerance)
+    assert run.final.errors().max < 2 * tolerance * np.abs(run.final.u.dat.data_ro).max()
+    # Diffusion may leave the error far below that, but not at the price of many steps.
+    assert run.steps < 8 * tolerance ** (-1 / 6)
 
 
 @pytest.mark.parametrize(
@@ -106,10 +108,10 @@ def test_the_catalogue(name, n, bound):
 
 def test_a_long_run_reaches_the_steady_solution():
     F, mesh, sides = fnl.pucci_plus(M, 1, 3) + 1, fd.UnitSquareMesh(8, 8), {2: fnl.Neumann(0)}
-    result = fnl.evolve(
-        fnl.Problem(u_t - F, 0, x[1], boundary=sides), mesh, (0, 100), 0, tolerance=1e-3
-    )
-    assert distance(result.final, fnl.solve(fnl.Problem(F, 0, x[1], boundary=sides), mesh)) < 1e-7
+    problem, steady = (fnl.Problem(G, 0, x[1], boundary=sides) for G in (u_t - F, F))
+    # The default filter depends a little on the way to the solution.
+    result = fnl.evolve(problem, mesh, (0, 100), 0, tolerance=1e-3, smoothing=0.3)
+    assert distance(result.final, fnl.solve(steady, mesh, smoothing=0.3)) < 1e-7
     assert result.steps < 200
 
 

@@ -47,7 +47,7 @@ def test_a_problem_shows_its_equation_and_its_derivative():
         ({"F": M}, "scalar, not a 2 × 2 matrix"),
         ({"F": u + x[0]}, "no derivatives in x"),
         ({"F": M.det() + fnl.variables(3).x[2]}, "dimensions"),
-        ({"F": sp.gamma(M[0, 0])}, "gamma"),
+        ({"F": sp.zeta(M[0, 0])}, "zeta"),
         ({"rhs": float("nan")}, "not a finite"),
         ({"dirichlet": p[0]}, "cannot depend on p0"),
         ({"exact": u}, "cannot depend on u"),

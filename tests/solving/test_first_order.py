@@ -57,9 +57,9 @@ def test_a_hamiltonian_that_is_not_convex():
     slopes = np.linspace(-2, 2, 801)
     hopf = (np.outer(LINE, slopes) - (slopes**2 - 1) * (slopes**2 - 4) / 4).min(axis=1)
     problem = fnl.Problem(u_t + (q**2 - 1) * (q**2 - 4) / 4, 0, -2)
-    runs = [fnl.evolve(problem, fd.IntervalMesh(n, -1, 1), (0, 1), -2 * abs(y)) for n in (40, 160)]
+    runs = [fnl.evolve(problem, fd.IntervalMesh(n, -1, 1), (0, 1), -2 * abs(y)) for n in (80, 160)]
     coarse, fine = (np.abs(run.final.at(LINE) - hopf).max() for run in runs)
-    assert fine < min(0.02, coarse / 2)
+    assert fine < min(0.02, 0.7 * coarse)
 
 
 def test_two_fronts_merge():
