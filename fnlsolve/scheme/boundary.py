@@ -102,18 +102,15 @@ class BoundaryConditions:
         """A mask on this rank's boundary facets."""
         if kind not in self._masks:
             masks = [part.facets(self.geometry) for part, c in self.located if isinstance(c, kind)]
-            self._masks[kind] = np.any([np.zeros(len(self.everywhere)), *masks], axis=0)
+            self._masks[kind] = np.any(
+                [np.zeros(len(self.geometry.boundary.cells)), *masks], axis=0
+            )
         return self._masks[kind]
 
     @cached_property
-    def everywhere(self) -> np.ndarray:
-        """The ``sides`` of Data with which every condition is imposed, and Free as Neumann(0)."""
-        return frozen(np.tile([1.0, 0.0, 0.0], (len(self.geometry.boundary.cells), 1)))
-
-    @cached_property
     def as_given(self) -> np.ndarray:
-        """The same, with nothing on the Free sides."""
-        return frozen(self.everywhere * ~self.facets_with(Free)[:, None])
+        """The ``sides`` of Data with every condition in full, and nothing on the Free sides."""
+        return frozen(np.outer(~self.facets_with(Free), [1.0, 0.0, 0.0]))
 
     def dirichlet_values(self, parameters: Parameters, spread: bool) -> tuple[np.ndarray, Jumps]:
         """The values at the nodes, and the jumps that were spread in them."""

@@ -62,7 +62,7 @@ class Data:
     # x and the parameters of the obstacles, at the nodes.
     nodal: Mapping[sp.Basic, Numbers]
     jumps: Jumps
-    # For each boundary facet: the share of n · F′n in its condition's weight, what is added to that,
+    # For each boundary facet: the share of n · F′n in its condition's weight, what is added to it,
     # and on a Free side the ∂u/∂n that is so imposed.
     sides: np.ndarray
     # (cell, axis): G gains Σ νᵢ Mᵢᵢ.

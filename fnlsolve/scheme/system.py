@@ -112,9 +112,9 @@ class MixedSystem:
         return Evaluation(state, self.data, table, lag or self.forms.lag(state.u, table), hessian)
 
     def evaluate_poisson(self, state: State, source: Numbers) -> Evaluation:
-        """The Poisson equation without its term in H. A Free side is insulated."""
+        """The Poisson equation without its term in H. Every side counts in full."""
         table = self.forms.operator.tabulate_poisson(source)
-        data = replace(self.data, sides=self.boundary.everywhere)
+        data = replace(self.data, sides=[1, 0, 0] + [0, 0, 1] * self.data.sides)
         return Evaluation(state, data, table, self.forms.lag(state.u, table), state.hessian)
 
     def orientation(self, evaluation: Evaluation) -> float:

@@ -20,8 +20,8 @@ from fnlsolve.scheme.system import MixedSystem
 
 # The drift is read at these shares of the way between two slopes.
 WAY = (np.arange(9)[:, None] + 0.5) / 9
-# The inflow is looked for to stop at these multiples of U's greatest slope, either side of its own.
-REACHES = np.outer(4.0 ** np.arange(-6, 10), [1, -1]).reshape(-1, 1)
+# The drift is looked for to turn at these distances from U's slope, on either side of it.
+REACHES = np.outer(16.0 ** np.arange(-15, 16), [1, -1])
 
 
 def side_weights(system: MixedSystem, evaluation: Evaluation, is_cold: bool) -> np.ndarray | None:
@@ -41,7 +41,11 @@ def side_weights(system: MixedSystem, evaluation: Evaluation, is_cold: bool) -> 
     inside, weights = _Inside(system, evaluation), boundary.as_given.copy()
     for condition, mask in parts:
         is_free = isinstance(condition, Free)
-        change = inside.to_no_inflow(mask) if is_free else inside.to_condition(condition)
+        change = (
+            inside.to_turning(mask & (is_cold | inside.flows_in))
+            if is_free
+            else inside.to_condition(condition)
+        )
         speeds = inside.inflow(WAY * change)
         carried, whole = np.cumsum(speeds, axis=0).max(axis=0), np.abs(speeds).sum(axis=0)
         # Along a side that the drift does not cross, only diffusion close by can carry anything.
@@ -68,9 +72,9 @@ class _Inside:
             symbol: rule.by_cell(np.asarray(values))[facets.cells].mean(axis=1)[None]
             for symbol, values in sampled.items()
         }
-        self._steepest = largest(self._comm, [np.abs(sampled[s]) for s in self._p]) or 1.0
         self.slope = sum(self._state[s][0] * n for s, n in zip(self._p, self._normals, strict=True))
         self.diffuses = self._sides.diffusion(self._parameters, self._state)[0, -1] != 0
+        self.flows_in = self.inflow(np.zeros((1, len(facets.cells))))[0] > 0
 
     def inflow(self, changes: np.ndarray) -> np.ndarray:
         """The drift's inward speed, for each row of changes."""
@@ -88,16 +92,19 @@ class _Inside:
         value, *by_p = table[:, 0, :-1].mean(axis=1)
         return np.nan_to_num(-value / (by_p * self._normals).sum(axis=0), posinf=0, neginf=0)
 
-    def to_no_inflow(self, facets: np.ndarray) -> np.ndarray:
-        """The least change that ends the inflow. It is 0 where none is needed, or none does."""
-        facets = facets & (self.inflow(np.zeros((1, len(facets))))[0] > 0)
-        if largest(self._comm, facets) <= 0:
-            return np.zeros(len(facets))
-        ends = self.inflow(self._steepest * REACHES) < 0
-        width = self._steepest * REACHES[ends.argmax(axis=0), 0] * (facets & ends.any(axis=0))
+    def to_turning(self, facets: np.ndarray) -> np.ndarray:
+        """The least change at which the drift turns. It is 0 on other facets, and if none does."""
         change = np.zeros(len(facets))
-        for _ in range(4):
+        if largest(self._comm, facets) <= 0:
+            return change
+        signs = np.sign(self.inflow(REACHES.reshape(-1, 1))).reshape(*REACHES.shape, len(facets))
+        first = np.where(self.flows_in, 1, signs[0])
+        turned = (signs * first < 0).reshape(REACHES.size, len(facets))
+        nearest = turned.argmax(axis=0)
+        width = REACHES.ravel()[nearest] * (facets & turned.any(axis=0))
+        first = np.where(nearest % 2, first[1], first[0])
+        for _ in range(5):
             width /= 16
-            flowing = self.inflow(change + np.arange(1, 16)[:, None] * width) > 0
-            change += width * np.cumprod(flowing, axis=0).sum(axis=0)
+            same = first * self.inflow(change + np.arange(1, 16)[:, None] * width) > 0
+            change += width * np.cumprod(same, axis=0).sum(axis=0)
         return change + width

@@ -15,12 +15,13 @@ from fnlsolve.data.values import Guess, on_nodes
 from fnlsolve.errors import ProblemError
 from fnlsolve.expressions.aliases import Numbers
 from fnlsolve.expressions.variables import packed_identity, variables
-from fnlsolve.language.boundary import Neumann
+from fnlsolve.language.boundary import Free, Neumann
 from fnlsolve.linear.system import LinearSystem
 from fnlsolve.newton.runs import Newton
 from fnlsolve.parallel import extent, norm, total
 from fnlsolve.scheme.state import State, combined
 from fnlsolve.scheme.system import MixedSystem
+from fnlsolve.stabilisation.inflow import side_weights
 from fnlsolve.starts.affine import affine_potential
 from fnlsolve.starts.fitted import fitted_polynomials, suits_a_fit
 from fnlsolve.starts.isotropic import isotropic_hessian
@@ -46,7 +47,7 @@ class Starts:
         state = self._affine()
         if state is not None:
             return state
-        state = self._from_poisson()
+        state = self._constrained()._from_poisson()
         if not suits_a_fit(system):
             return state
         # A Poisson problem cannot tell where such a condition wants the gradient to be.
@@ -69,6 +70,18 @@ class Starts:
         return self._affine() or self._balanced(
             self._poisson(self._without_hessian(self._first_lift()), 0.0)
         )
+
+    def _constrained(self) -> "Starts":
+        """A Poisson problem needs a slope on each Free side: the one that lets nothing in."""
+        system = self.system
+        if not any(isinstance(condition, Free) for _, condition in system.boundary.on_gradient):
+            return self
+        sides = side_weights(
+            system, system.evaluate(self._without_hessian(self._first_lift())), True
+        )
+        if sides is None:
+            return self
+        return replace(self, system=replace(system, data=replace(system.data, sides=sides)))
 
     def _affine(self) -> State | None:
         system = self.system

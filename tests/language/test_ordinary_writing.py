@@ -104,3 +104,9 @@ def test_a_torus_is_solved_in_silence(caplog):
     finally:
         logger.removeHandler(caplog.handler)
     assert "empty" not in caplog.text
+
+
+def test_special_functions_of_the_unknown():
+    (m,), (q,), v, (y,) = fnl.variables(1)
+    problem = fnl.Problem(m - sp.gamma(v + 2) + sp.besselj(0, q), exact=sp.sin(y))
+    assert fnl.solve(problem, fd.UnitIntervalMesh(20)).errors().max < 1e-7

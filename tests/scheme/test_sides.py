@@ -148,3 +148,15 @@ def test_contact_that_pulls_is_refused():
     problem = fnl.Problem(m, 0, {2: 1}, boundary={1: fnl.Oblique(sp.Min(v, q))})
     with pytest.raises(fnl.ProblemError, match="member u has the wrong sign"):
         fnl.solve(problem, fd.UnitIntervalMesh(8))
+
+
+def test_free_leads_to_the_root_that_brings_nothing_in():
+    """u = x − 1 + c exp(−x) solves it for any c ≤ 1, and flows in at 0 unless c = 1."""
+    solution = fnl.solve(fnl.Problem(v + abs(q), y, boundary=FREE), fd.UnitIntervalMesh(40))
+    assert solution.errors(y - 1 + sp.exp(-y)).max < 1e-3
+
+
+def test_a_front_that_enters_through_a_free_side_is_refused():
+    problem = fnl.Problem(u_t - abs(q), boundary=FREE)
+    with pytest.raises(fnl.ProblemError, match="flows in"):
+        fnl.evolve(problem, fd.IntervalMesh(20, -1, 1), (0, 0.3), y**2)
