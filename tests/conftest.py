@@ -1,4 +1,5 @@
 import os
+import signal
 
 os.environ["FIREDRAKE_DISABLE_OPTIONS_LEFT"] = "1"  # PETSc takes pytest's flags for its own.
 
@@ -10,6 +11,8 @@ import pytest
 import fnlsolve as fnl
 
 _original = set(os.environ)
+# A shell's background job ignores Ctrl-C, and some tests send it.
+signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
 def _forget_mpi():

@@ -21,6 +21,8 @@ BINS = {1: 300, 2: 256, 3: 32}
 PARTICLES = 3
 # The map is shown by what it does to about this many lines each way.
 LINES = 32
+# The densities share one window, which shows the motion, unless it is this many times their size.
+WIDEST = 4
 
 
 class Particles(NamedTuple):
@@ -90,13 +92,17 @@ def overview(
             label_plane(axis)
         frames = [_density(particles, share) for share in SHARES]
         brightest = max(np.quantile(values, 0.995) for values, _ in frames)
+        boxes = np.array([box for _, box in frames])
+        whole = np.column_stack([boxes[..., 0].min(axis=0), boxes[..., 1].max(axis=0)])
         for axis, share, (values, box) in zip(
             bottom.subplots(1, len(SHARES)), SHARES, frames, strict=True
         ):
             axis.imshow(
                 values.T, origin="lower", extent=box.ravel(), cmap="gray", vmin=0, vmax=brightest
             )
-            axis.set(title=_label(share), xticks=[], yticks=[])
+            axis.set(title=_label(share), xticks=[], yticks=[], facecolor="k")
+            if np.ptp(whole, axis=1).max() <= WIDEST * np.ptp(boxes, axis=2).max():
+                axis.set(xlim=whole[0], ylim=whole[1])
 
     return render_figure(comm, path, (9.5, 3.8 if d == 1 else 6.2), draw)
 

@@ -79,12 +79,13 @@ def unneeded_data(inspection: Inspection) -> str | None:
     outflow, diffusion = -drift[:-1].max(axis=0), np.abs(sides.diffusion(parameters, states)[0, -1])
     is_free = ~(inspection.held[1] | inspection.held[-1]) if written.obstacles else 1
     (reaction,) = inspection.evaluate([written.by_u + written.by_past])
-    residual, reaction = (
+    residual, reaction, curvature = (
         inspection.rule.by_cell(np.abs(values))[facets.cells].mean(axis=1)
-        for values in (is_free * inspection.terms.residual, reaction)
+        for values in (is_free * inspection.terms.residual, reaction, greatest(inspection.hessian))
     )
     h = sides.heights * inspection.spaces.degree
     layer = residual * h / (np.abs(drift[-1]) + 2 * diffusion / h + reaction * h)
+    layer = np.fmin(layer, h**2 * curvature / 3)
     # By Feller's test, their effect then grows as the distance to this power.
     power = np.where(outflow > 0, np.fmax(1 - outflow * h / (2 * diffusion), 0), 0)
     layer *= (np.abs(facets.normals) @ np.ptp(inspection.spaces.box, axis=1) / h) ** power
