@@ -1,5 +1,8 @@
 """Suprema and infima over intervals of controls."""
 
+from collections.abc import Sequence
+from functools import lru_cache
+
 import numpy as np
 import sympy as sp
 from sympy.printing.printer import Printer
@@ -10,6 +13,7 @@ from fnlsolve.expressions.aliases import Expression, Operand
 from fnlsolve.expressions.calculus import Differentiate, rule
 from fnlsolve.expressions.interpreter import Interpreter
 from fnlsolve.expressions.nodes import Tabulated
+from fnlsolve.expressions.polynomials import in_closed_form
 from fnlsolve.expressions.rewriting import outermost, scalar_expression, substitute, transform
 from fnlsolve.expressions.variables import PDESymbol
 from fnlsolve.language.parameters import require_assumptions
@@ -103,8 +107,9 @@ class Optimum(Tabulated):
         return set().union(*[arg.free_symbols for arg in self.args]) - set(self.bound_symbols)
 
     def at_best_controls(self) -> sp.Expr:
-        best = {symbol: Control(self, sp.Integer(i)) for i, symbol in enumerate(self.bound_symbols)}
-        return substitute(self.objective, best)
+        return substitute(
+            self.objective, dict(zip(self.bound_symbols, best_controls(self), strict=True))
+        )
 
     def interpret(self, run: Interpreter) -> Operand:
         return run(self.at_best_controls())
@@ -128,6 +133,8 @@ class Control(Tabulated):
 
     def interpret(self, run: Interpreter) -> Operand:
         optimum, index = self.args
+        if not isinstance(exact := best_controls(optimum)[index], Control):
+            return run(exact)
         maximiser = Maximiser.of(optimum.sense * optimum.objective, optimum.limits)
         return run.once((Control, optimum), lambda: maximiser.best_controls(run))[int(index)]
 
@@ -136,6 +143,13 @@ class Control(Tabulated):
 
     def _latex(self, printer: Printer) -> str:
         return f"{{{printer._print(self.symbol)}^*}}"
+
+
+@lru_cache(maxsize=256)
+def best_controls(optimum: Optimum) -> Sequence[sp.Expr]:
+    """In closed form if they have one, and else by a search."""
+    exact = in_closed_form(optimum.sense * optimum.objective, optimum.limits)
+    return exact or [Control(optimum, sp.Integer(i)) for i in range(len(optimum.limits))]
 
 
 @rule.register(Optimum)

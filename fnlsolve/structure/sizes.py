@@ -6,6 +6,7 @@ from functools import cache
 import sympy as sp
 
 from fnlsolve.expressions.nodes import GridValue, IfPositive, NonNegative, Rate
+from fnlsolve.expressions.polynomials import BestControl
 from fnlsolve.expressions.special import SPECIAL
 from fnlsolve.expressions.spectral import Eigenvalue
 from fnlsolve.language.controls import Control, Optimum
@@ -31,7 +32,7 @@ def term_size(expr: sp.Expr, sizes: Mapping[sp.Symbol, sp.Expr]) -> sp.Expr:
     def size(node: sp.Expr) -> sp.Expr:
         if node in sizes:
             return sizes[node]
-        if not node.free_symbols & sizes.keys() or isinstance(node, Control):
+        if not node.free_symbols & sizes.keys() or isinstance(node, Control | BestControl):
             return absolute(node)
         if node.is_Add or node.is_Mul:
             return node.func(*map(size, node.args))
