@@ -23,6 +23,8 @@ from fnlsolve.solving.search import Found
 GROWTH = {1: 4.0, 2: 2.2, 3: 1.6, 4: 1.35, 5: 1.2}
 # Each step is this share of the longest that the last error allows.
 SAFETY = 0.85
+# A step grows only if it may by this factor.
+HELD = 1.19
 # After a failure of Newton's method the next try is this share as long.
 RETREAT = 0.25
 # After this many failures in a row the solver's recovery is tried. Twice as many end the run.
@@ -58,7 +60,7 @@ class _March:
             age = self._next_age(last)
             is_stuck = abs(age - now) <= 2 * self._shortest
             try:
-                taken, excess = self._tried(age, goal, failures == FAILURES)
+                taken, excess = self._tried(age, goal, failures == FAILURES, age == last)
             except ConvergenceError:
                 self._length, failures = RETREAT * abs(age - now), failures + 1
                 if is_stuck or failures >= 2 * FAILURES:
@@ -94,13 +96,13 @@ class _March:
             length = abs(age - now) / 2
 
     def _tried(
-        self, age: float, goal: float, recover: bool
+        self, age: float, goal: float, recover: bool, is_kept: bool
     ) -> tuple[list[tuple[Moment, Found]], float]:
         """The new moments, and their error over the allowed one, which sets the next step."""
         past, order, length = self._past, self._order, abs(age - self._past[-1].age)
 
         def step(known: list[Moment], to: float, latest: Found) -> tuple[Moment, Found]:
-            found = self._stepper.step(known, order, to, self._leg, latest, recover)
+            found = self._stepper.step(known, order, to, self._leg, latest, recover, is_kept)
             return Moment(to, found.state), found
 
         new, found = step(past[-order - 1 :], age, self.latest)
@@ -126,7 +128,10 @@ class _March:
             # The start is left out of the history, as u may have jumped to meet its conditions.
             self._past = []
         self._order = max(ratios, key=lambda k: (ratios[k], k))
-        self._length = ratios[self._order] * length
+        # A step is held while it serves, so that its Jacobian does.
+        is_held = 1 <= ratios[self._order] < HELD and ratios.get(order, 0) >= 1
+        self._order, ratio = (order, 1) if is_held else (self._order, ratios[self._order])
+        self._length = ratio * length
         return taken, excess[order]
 
     def _fading(self, moments: list[Moment]) -> float:

@@ -32,7 +32,9 @@ def in_equal_steps(stepper: Stepper, times: Sequence[float], count: int) -> Iter
                 (1, past[-2:]) if number < EULER_STEPS else (2, past[-2 - (number > 2) :])
             )
             for stop in [*(s for s in leg.stops if (s - now) * (time - s) > 0), time]:
-                found = stepper.step(known, order, stop - leg.begin, leg, latest, True)
+                found = stepper.step(
+                    known, order, stop - leg.begin, leg, latest, True, stop in leg.stops
+                )
                 yield Reached(stop, dated(found, stop), stop == time)
             past, now, latest = [*past[-2:], Moment(time - leg.begin, found.state)], time, found
     if missed:

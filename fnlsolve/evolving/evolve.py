@@ -120,19 +120,19 @@ def evolve(
         return Evolution(plan.times[: len(solutions)], solutions, final, taken)
 
     try:
-        for last in plan.march(mesh, settings):
-            taken += last.is_step
+        for reached in plan.march(mesh, settings):
+            taken += reached.is_step
+            done = (reached.time - begin) / (end - begin)
+            report(mesh.comm, f"Step {taken}: t = {reached.time:.6g}", time_progress=done)
+            if not reached.found.is_verified:
+                continue
+            last = reached
             is_kept = plan.times[len(solutions) : len(solutions) + 1] == [last.time]
             if is_kept:
                 solutions.append(_solution(plan, last, settings))
                 _save(solutions[-1], folder, plan)
             if taken:
                 watch.see(last.found, is_kept or last.time == end)
-            report(
-                mesh.comm,
-                f"Step {taken}: t = {last.time:.6g}",
-                time_progress=(last.time - begin) / (end - begin),
-            )
     except (ConvergenceError, ProblemError) as error:
         if last is None:
             raise

@@ -13,6 +13,7 @@ from fnlsolve.data.initial import initial_values
 from fnlsolve.errors import ProblemError
 from fnlsolve.evolving.formulas import Moment, backward_difference, extrapolated
 from fnlsolve.evolving.legs import Leg
+from fnlsolve.evolving.pacing import Pacing
 from fnlsolve.evolving.timetable import Timetable
 from fnlsolve.expressions.aliases import Density
 from fnlsolve.expressions.variables import TIME, TIME_DERIVATIVE
@@ -30,6 +31,8 @@ from fnlsolve.verification.inspection import Inspection
 
 # A typical u_t, and what the data do in time, are read at about this many points.
 PLACES = 200
+# The kept Jacobian serves while 1 / Δt stays within this share of its own.
+SAME_PACE = 0.1
 
 
 class Stepper:
@@ -64,18 +67,41 @@ class Stepper:
         with np.errstate(all="ignore"):
             if fault := against_time(first.inspection):
                 raise ProblemError(f"The problem is ill posed: {fault}.")
+        # PETSc options ask for PETSc's own solver in every step.
+        self._is_default = not settings.solver_parameters and settings.preset == "fieldsplit"
+        self._pacing, self._pace = Pacing(), pace
         self.first = dated(first, span[0])
 
     def step(
-        self, past: Sequence[Moment], order: int, age: float, leg: Leg, latest: Found, recover: bool
+        self,
+        past: Sequence[Moment],
+        order: int,
+        age: float,
+        leg: Leg,
+        latest: Found,
+        recover: bool,
+        is_kept: bool,
     ) -> Found:
         """``past`` ends with the moment of ``latest``, and gives Newton's method its start."""
         guess = extrapolated(past, age)
         if len(past) == 1:
             guess = State(guess.u + (age - past[0].age) * self._rate, guess.hessian)
-        problem = self._at(leg.data_time(leg.begin + age), *backward_difference(past[-order:], age))
+        pace, earlier = backward_difference(past[-order:], age)
+        problem, state = self._at(leg.data_time(leg.begin + age), pace, earlier), None
+        may_correct = len(past) > 1 and self._is_default and self._pacing.may_correct()
+        if may_correct:
+            if abs(pace / self._pace - 1) > SAME_PACE:
+                self._search.jacobian.forget()
+                self._pace = pace
+            state = self._search.corrected(problem, guess, latest.treatment)
+            if state is not None and not self._pacing.is_due() and not is_kept:
+                return replace(latest, state=state, is_verified=False)
         with silenced():
-            found = self._search.solve(problem, None, guess, latest.treatment, recover)
+            found = self._search.solve(problem, None, state or guess, latest.treatment, recover)
+        if may_correct:
+            u = found.state.u
+            moved = largest(self.comm, np.abs(u - guess.u)) + 1e-9 * largest(self.comm, np.abs(u))
+            self._pacing.judge(moved, largest(self.comm, np.abs(u - state.u)) if state else np.inf)
         return replace(found, record=found.record.after(latest.record))
 
     def time_scale(self, latest: Found, leg: Leg) -> float:

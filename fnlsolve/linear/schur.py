@@ -26,6 +26,8 @@ LU_LIMITS = {
     FACTORED_APPROXIMATION: {1: np.inf, 2: 1_000_000, 3: 130_000},
     FACTORED_JACOBIAN: {1: np.inf, 2: 70_000, 3: 8_000},
 }
+# Up to these sizes a factorisation that serves many time steps is faster than multigrid.
+FACTORED_IF_KEPT = {1: np.inf, 2: 20_000, 3: 3_000}
 # An entry of a system's signature that has changed by more than this makes its row out of date.
 DRIFT = 0.25
 # When this share of the rows is out of date, new values go into the old sparsity patterns.
@@ -44,9 +46,12 @@ FACTORED_GAIN = 2
 class SchurInverse:
     """Built from the first system that it is applied to, and kept while it fits the later ones."""
 
-    def __init__(self, boundary: BoundaryConditions, options: PetscOptions) -> None:
+    def __init__(
+        self, boundary: BoundaryConditions, options: PetscOptions, is_kept: bool = False
+    ) -> None:
         self._spaces, self._multigrid = boundary.spaces, Multigrid(boundary, options)
-        self.strength = MULTIGRID
+        is_worth_it = is_kept and self._spaces.dofs <= FACTORED_IF_KEPT[self._spaces.dimension]
+        self.strength, self._is_kept = FACTORED_APPROXIMATION if is_worth_it else MULTIGRID, is_kept
         self._smoothers = smoothers(self._spaces)
         self._ksp: PETSc.KSP | None = None
         self._last_system: Callable[[], LinearSystem | None] = lambda: None
@@ -101,7 +106,7 @@ class SchurInverse:
             if self.strength == FACTORED_JACOBIAN:
                 self.strength = FACTORED_APPROXIMATION
                 self._discard()
-            if self._ksp is not None and (exactly or self._is_outdated(system)):
+            if self._ksp is not None and (exactly or self._is_kept or self._is_outdated(system)):
                 return self._renewed(system)
         return self._renewed(system) if self._ksp is None else self._ksp
 

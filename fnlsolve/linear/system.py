@@ -6,6 +6,7 @@ graded mesh both rows of each node are then multiplied by an emphasis.
 Vectors hold this rank's entries: those of U, then those of H.
 """
 
+import copy
 from functools import cached_property
 
 import numpy as np
@@ -14,7 +15,7 @@ from firedrake.petsc import PETSc
 from fnlsolve.arrays.numeric import greatest
 from fnlsolve.backend.petsc import add_to_diagonal, apply, scale_rows
 from fnlsolve.expressions.variables import multiplicities, packed_identity
-from fnlsolve.linear.contact import contact_at
+from fnlsolve.linear.contact import Contact, contact_at
 from fnlsolve.measuring.orientation import majority
 from fnlsolve.parallel import total
 from fnlsolve.scheme.blocks import Blocks
@@ -49,7 +50,7 @@ class LinearSystem:
         moments = system.forms.coefficient_moments.vector(self.for_preconditioner)
         self._coefficients = moments.reshape(len(self.fixed), self.spaces.entries)
         self._coefficients /= self.hessian.mass_diagonal[:, None]
-        self.weights = self._equation_weights = self._weights(evaluation)
+        self.weights = self.equation_weights = self._weights(evaluation)
         self.contact = None
         if system.equation.obstacles and rows is not None:
             self.contact = contact_at(system, evaluation.state.u, self.weights * rows)
@@ -60,6 +61,14 @@ class LinearSystem:
         self.column = None
         if blocks.by_compatibility is not None:
             self.column = self.weights * blocks.by_compatibility
+
+    def touching(self, contact: Contact) -> "LinearSystem":
+        """The same linearisation, with another contact set."""
+        other = copy.copy(self)
+        other.contact, other.weights = contact, self.equation_weights * contact.kept
+        for name in ("schur_coefficients", "signature"):
+            vars(other).pop(name, None)
+        return other
 
     @property
     def is_assembled_exactly(self) -> bool:
@@ -77,7 +86,7 @@ class LinearSystem:
 
     def residual(self, rows: np.ndarray, state: State) -> np.ndarray:
         """The scaled residual of both equations, given the first one's rows."""
-        weighted = self._equation_weights * rows
+        weighted = self.equation_weights * rows
         if self.contact is not None:
             weighted = contact_at(self.system, state.u, weighted).rows(weighted)
         return self._both_rows(weighted, state.u, state.hessian)

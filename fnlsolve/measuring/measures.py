@@ -29,6 +29,8 @@ from fnlsolve.structure.written import written_form
 
 def eigenvalue_range(entries: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The least and the greatest eigenvalue for each row of stored entries."""
+    if entries.shape[1] == 1:
+        return (np.nan_to_num(entries[:, 0]),) * 2
     if entries.shape[1] == 3:
         a, b, c = entries.T
         radius = np.hypot((a - c) / 2, b)

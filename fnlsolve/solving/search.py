@@ -19,6 +19,7 @@ from fnlsolve.linear.options import Options
 from fnlsolve.meshes.geometry import Geometry
 from fnlsolve.meshes.soundness import require_sound
 from fnlsolve.meshes.spaces import Spaces
+from fnlsolve.newton.kept import KeptJacobian
 from fnlsolve.newton.runs import Newton
 from fnlsolve.newton.stopping import Observer
 from fnlsolve.parallel import everywhere, largest
@@ -57,6 +58,8 @@ class Found:
     # H[U] itself. The inspected one may be smoothed.
     hessian: fd.Function
     contact: fd.Function | None
+    # If not, only the state is new, and all the rest is an earlier solution's.
+    is_verified: bool = True
 
 
 class Search:
@@ -107,6 +110,7 @@ class Search:
         self._forms = Forms(self._operator, boundary, float(settings.penalty))
         self._new_newton = partial(Newton, self._forms, settings.method, self._options, observer)
         self._kept: Newton | None = self._new_newton()
+        self.jacobian = KeptJacobian(boundary)
         self._stabiliser = Stabiliser(spaces, settings.smoothing)
         self.inspector = Inspector(boundary)
         self._set_up_seconds = time.perf_counter() - began
@@ -192,6 +196,15 @@ class Search:
         with np.errstate(all="ignore"):
             run = self._stabiliser.solve(self._newton, system, first, stage, limits=STAGE).run
         return None if run.failure else run.state
+
+    @interruptible()
+    def corrected(self, problem: Problem, start: State, treatment: Treatment) -> State | None:
+        """The root next to a good start, by the kept Jacobian, or None. It is not verified."""
+        with np.errstate(all="ignore"):
+            system = treatment.applied(self._system(problem))
+            if has_negative_data(system, start):
+                return None
+            return self.jacobian.root(system, start, self._newton.linearise)
 
     def inspection_of(self, problem: Problem, u: np.ndarray) -> Inspection:
         return self._inspect(problem, self._system(problem), State(u, self._hessian.of(u)))

@@ -1,0 +1,33 @@
+"""Which time steps get a whole, verified solve.
+
+The others are corrected with a kept Jacobian, on equations whose viscosity and filter stay as they
+were. That goes on for as long as the next whole solve finds nothing to change.
+"""
+
+# At least every so many steps is verified.
+LONGEST = 16
+# A whole solve may move the corrected U by this share of what the correction did.
+AGREES = 0.05
+
+
+class Pacing:
+    def __init__(self) -> None:
+        # The steps up to the next verified one, and those for which no correction is tried.
+        self._left, self._interval, self._rest, self._patience = 1, 1, 0, 1
+
+    def may_correct(self) -> bool:
+        self._rest = max(self._rest - 1, 0)
+        return not self._rest
+
+    def is_due(self) -> bool:
+        self._left -= 1
+        return self._left <= 0
+
+    def judge(self, correction: float, remainder: float) -> None:
+        """After a whole solve. The remainder is infinite if the correction failed."""
+        if remainder <= AGREES * correction:
+            self._interval, self._patience = min(2 * self._interval, LONGEST), 1
+        else:
+            self._interval, self._rest = 1, self._patience
+            self._patience = min(2 * self._patience, LONGEST)
+        self._left = self._interval
