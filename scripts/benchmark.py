@@ -101,6 +101,25 @@ def steps() -> None:
     row("401, in 1D", f"{measure('time_step', d=1, n=200, count=100)['step']:.4f}", "")
 
 
+def options() -> None:
+    table("Options in time", "measure", "seconds", "against, s", "ratio", "grids")
+    runs: list[tuple[str, str, Figures]] = [
+        ("American put over by hand", "against_hand", {"name": "put", "n": 200, "steps": 100}),
+        ("Two shares over by hand", "against_hand", {"name": "shares", "n": 32, "steps": 100}),
+        ("Three controls over fixed ones", "controls", {"n": 24, "steps": 20}),
+    ]
+    if importlib.util.find_spec("QuantLib") is not None:
+        runs += [
+            ("American put over QuantLib", "against_quantlib", {"name": "put", "accuracy": 1.5e-4}),
+            ("Heston's over QuantLib", "against_quantlib", {"name": "heston", "accuracy": 2e-3}),
+        ]
+    for title, what, arguments in runs:
+        ours, theirs = measure(what, **arguments).values()
+        seconds = ours["seconds"], theirs["seconds"], ours["seconds"] / theirs["seconds"]
+        grids = " against ".join(run["grid"] for run in (ours, theirs) if "grid" in run)
+        row(title, *(f"{value:.3g}" for value in seconds), grids)
+
+
 def images() -> None:
     table(
         "One 256 × 256 image to another", "seconds", "over smooth Monge–Ampère", "distance", "POT"
@@ -176,7 +195,7 @@ def readme() -> None:
 
 SECTIONS: dict[str, Callable[[], None]] = {
     section.__name__: section
-    for section in (ratios, steps, images, baseline, scaling, krylov, agd, again, readme)
+    for section in (ratios, steps, options, images, baseline, scaling, krylov, agd, again, readme)
 }
 
 

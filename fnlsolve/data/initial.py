@@ -7,12 +7,14 @@ bounds.
 
 import firedrake as fd
 import numpy as np
+import sympy as sp
 import ufl
 
 from fnlsolve.arrays.numeric import evaluate, evaluate_together
 from fnlsolve.data.fields import snapshot, values_anywhere
 from fnlsolve.data.values import on_nodes
-from fnlsolve.expressions.aliases import Density, Parameters
+from fnlsolve.expressions.aliases import Density, Parameters, Values
+from fnlsolve.expressions.calculus import derivative
 from fnlsolve.expressions.rewriting import outermost, scalar_expression, substitute
 from fnlsolve.expressions.variables import variables
 from fnlsolve.language.masses import PointMass, with_point_masses
@@ -20,7 +22,7 @@ from fnlsolve.language.parameters import as_data, checked_value
 from fnlsolve.language.problem import require_symbols
 from fnlsolve.meshes.lattice import Lattice
 from fnlsolve.meshes.lookup import WholeMesh
-from fnlsolve.meshes.spaces import Spaces, global_numbers, resampled
+from fnlsolve.meshes.spaces import Spaces, global_numbers, on_lattice, resampled
 from fnlsolve.parallel import extent, gathered, largest
 
 # A cell is rough if interpolation misses its mean by this share of the range of all cells' means.
@@ -50,10 +52,13 @@ def initial_values(initial: Density, parameters: Parameters, spaces: Spaces) -> 
         return (truth * lattice.shares) @ lattice.hats(), (truth - held) @ lattice.shares
 
     moments, misses = moments_on(Lattice(spaces))
+    is_marked = _named_cells(regular, values(np.zeros((1, spaces.dimension))), spaces)
+    if largest(comm, is_marked) > 0:
+        moments[is_marked], misses[is_marked] = moments_on(Lattice(spaces, is_marked))
     size = extent(comm, moments.sum(axis=1)) + 1e-9 * largest(comm, np.abs(u))
     is_rough = np.abs(misses) > ROUGH * size
-    if largest(comm, is_rough) > 0:
-        moments[is_rough], misses[is_rough] = moments_on(Lattice(spaces, is_rough))
+    if largest(comm, others := is_rough & ~is_marked) > 0:
+        moments[others], misses[others] = moments_on(Lattice(spaces, others))
     near, totals = hats.summed(is_rough[:, None]), hats.summed(moments)
     for mass in masses:
         weight = substitute(expr, {m: int(m == mass) for m in masses}) - regular
@@ -69,6 +74,29 @@ def initial_values(initial: Density, parameters: Parameters, spaces: Spaces) -> 
         return u
     shape = hats.on_nodes(hats.summed(np.abs(misses)[:, None]) + np.abs(totals) * (near > 0))
     return u + lost * shape / (hats.integral(shape) or 1.0)
+
+
+def _named_cells(expr: sp.Expr, at_origin: Values, spaces: Spaces) -> np.ndarray:
+    """The cells around the points that a formula names, as in x − c. A spike there may be tiny."""
+    x = variables(spaces.dimension).x
+    numbers = {symbol for symbol, value in at_origin.items() if not np.ndim(value)}
+    _, corners = on_lattice(spaces.mesh, list(fd.SpatialCoordinate(spaces.mesh)), 1)
+    is_named = np.full(len(corners), expr.has(*x))
+    for axis, ends in zip(x, corners.T, strict=True):
+        lines = [
+            node
+            for node in expr.atoms(sp.Add) | expr.free_symbols
+            if node.free_symbols - numbers == {axis}
+            and node.is_polynomial(axis)
+            and derivative(node, axis) != 0
+            and not derivative(node, axis).has(axis)
+        ]
+        if lines:
+            with np.errstate(all="ignore"):
+                roots = evaluate([-line / derivative(line, axis) for line in lines], at_origin)
+            low, high = ends.min(axis=0), ends.max(axis=0)
+            is_named &= (np.abs(roots - (low + high) / 2) <= 0.7 * (high - low)).any(axis=0)
+    return is_named
 
 
 def _is_held(function: fd.Function, spaces: Spaces) -> bool:

@@ -1,8 +1,8 @@
 """March by backward differences whose order and steps follow a tolerance.
 
 The controller is the elementary one of Hairer and Wanner, with the choice of order of DASSL and
-CVODE. PETSc's TS is not used because it must own the nonlinear solve. A step here is a verified
-solve, with obstacles, stabilisation and recovery, whose equations change as it goes.
+CVODE. PETSc's TS is not used because it must own the nonlinear solve. A step here may be a
+solve with obstacles, stabilisation and recovery, whose equations change as it goes.
 """
 
 import itertools

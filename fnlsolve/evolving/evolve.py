@@ -85,7 +85,7 @@ def evolve(
 ) -> Evolution:
     """Solve a problem with u_t from ``span[0]`` to ``span[1]``, forwards or backwards.
 
-    The steps are backward differences, each a verified solve. They stop wherever the data switch.
+    The steps are backward differences, and stop wherever the data switch. Each result is verified.
 
     Args:
         initial: u at ``span[0]``: a number, an expression in x with any point masses, a Grid, an

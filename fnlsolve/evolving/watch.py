@@ -30,9 +30,9 @@ class Watch:
         comm, scores = found.inspection.comm, suspicion(found.inspection)
         now = extent(comm, found.state.u)
         size, earlier = max(self.history.least_extent, FLATTENED * now), self.history.scores
-        # An error does not grow with the range. With no diffusion, it does not shrink with it.
-        before, self._extent = self._extent, max(now, size)
-        if before < self._extent or (before and found.inspection.written.is_first_order):
+        # An error does not grow with the range. Only linear diffusion makes it shrink with it.
+        before, self._extent, written = self._extent, max(now, size), found.inspection.written
+        if before < self._extent or (before and (written.is_first_order or written.is_curved)):
             earlier = earlier * before / self._extent
         front = shock(found.inspection) or self.history.shock
         self.history = History(np.maximum(earlier, scores), size, front)

@@ -3,6 +3,7 @@
 python -m benchmarking.measurements NAME '{"argument": value}' prints the result as JSON.
 """
 
+import itertools
 import json
 import resource
 import sys
@@ -18,7 +19,7 @@ import numpy as np
 import sympy as sp
 
 import fnlsolve as fnl
-from benchmarking import by_hand
+from benchmarking import by_hand, options
 from problems import (
     bellman,
     bellman_smears_suli,
@@ -129,6 +130,55 @@ def time_step(d: int, n: int, count: int) -> Figures:
     )
     step = (seconds(2 * count) - seconds(count)) / count
     return {"step": step, "steady": side_by_side([("pucci", n)])["seconds"][0] if d == 2 else None}
+
+
+def against_hand(name: str, n: int, steps: int) -> Figures:
+    runs = {}
+    for label, work in ("ours", options.ours), ("theirs", options.by_hand):
+        work(name, options.mesh_for(name, 8 if name != "put" else 50), 4)
+        price, figures = timed(partial(work, name, steps=steps), partial(options.mesh_for, name, n))
+        runs[label] = figures | {"price": price}
+    return runs
+
+
+def against_quantlib(name: str, accuracy: float) -> Figures:
+    """Each on its smallest grid whose price, and that of a slightly finer one, are so close."""
+
+    def fastest(
+        work: Callable[[Any, int], float],
+        prepare: Callable[[int], Any],
+        sizes: list[int],
+        counts: list[int],
+    ) -> Figures:
+        def is_close(n: int, steps: int) -> bool:
+            return abs(work(prepare(n), steps) / options.PRICES[name] - 1) <= accuracy
+
+        d = 1 if name == "put" else 2
+        for n, steps in sorted(itertools.product(sizes, counts), key=lambda g: g[0] ** d * g[1]):
+            if is_close(n, steps) and is_close(n + 2 * (n // 8), steps + steps // 4):
+                _, figures = timed(lambda grid, k=steps: work(grid, k), partial(prepare, n))  # type: ignore[misc]
+                return figures | {"grid": f"{n} cells, {steps} steps"}
+        raise ValueError("No grid was fine enough.")
+
+    sizes = [60, 100] if name == "put" else [12, 16, 24, 32]
+    ours = fastest(
+        partial(options.price, name),
+        partial(options.graded_mesh, name),
+        sizes,
+        [12, 25, 50, 100, 200],
+    )
+    sizes = [100, 200, 400, 800] if name == "put" else [24, 32, 48, 64, 100]
+    theirs = fastest(partial(options.by_quantlib, name), int, sizes, [25 * 2**k for k in range(8)])
+    return {"ours": ours, "theirs": theirs}
+
+
+def controls(n: int, steps: int) -> Figures:
+    runs = {}
+    for label in "ours", "theirs":
+        work = partial(options.butterfly, label == "ours", steps=steps)
+        work(fd.SquareMesh(n, n, 96))
+        runs[label] = timed(work, partial(fd.SquareMesh, n, n, 96))[1]
+    return runs
 
 
 def images(pixels: int, with_pot: bool) -> Figures:

@@ -103,6 +103,14 @@ def test_a_point_mass_in_the_plane(quadrilateral):
     assert final.at([0.51, 0.48]) == pytest.approx(1 + 2 / (0.04 * np.pi), rel=0.04)
 
 
+@pytest.mark.parametrize("width", [6e-4, 1e-2])
+def test_a_spike_between_all_the_samples_keeps_its_mass(width):
+    spike = sp.exp(-((x[0] - 0.5059) ** 2 + (x[1] - 0.41) ** 2) / width**2) / (sp.pi * width**2)
+    heat = fnl.Problem(u_t - M.trace(), 0, boundary=INSULATED)
+    final = fnl.evolve(heat, fd.UnitSquareMesh(12, 12), (0, 0.1), spike, tolerance=1e-2).final
+    assert mass(final) == pytest.approx(1, rel=0.02)
+
+
 def test_cells_grids_and_arrays_keep_their_mass():
     mesh, spike = line(16), np.zeros(1001)
     spike[333] = 1000

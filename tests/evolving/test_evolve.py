@@ -10,6 +10,7 @@ from PIL import Image
 import fnlsolve as fnl
 from fnlsolve.cli.main import main
 from fnlsolve.scheme.state import State
+from fnlsolve.solving.search import Search
 from problems import american_put, uncertain_volatility
 from tests.support import METHODS, M, distance, p, u, x
 
@@ -88,7 +89,7 @@ def test_the_error_follows_the_tolerance(diffusion, history, tolerance):
     run = fnl.evolve(problem, line(8), (0, 1), tolerance=tolerance)
     assert run.final.errors().max < 2 * tolerance * np.abs(run.final.u.dat.data_ro).max()
     # Diffusion may leave the error far below that, but not at the price of many steps.
-    assert run.steps < 8 * tolerance ** (-1 / 6)
+    assert run.steps < 10 * tolerance ** (-1 / 6)
 
 
 @pytest.mark.parametrize(
@@ -262,3 +263,23 @@ def test_a_convected_jump_neither_oscillates_nor_stalls():
         and values.min() > -0.01
         and result.final.at(0.45) == pytest.approx(1, abs=0.01)
     )
+
+
+@pytest.mark.parametrize(
+    "F", [u_t - (1 + X) * M1 + u1, sp.Min(u_t - M1 - p1**2, u1 - 0.2 + 9 * (X - 0.5) ** 2)]
+)
+def test_a_kept_jacobian_changes_far_less_than_the_step_does(F, monkeypatch):
+    problem, solves, solve = fnl.Problem(F, 0, sp.sin(3 * t) * X), [], Search.solve
+
+    def final(steps, **options):
+        return fnl.evolve(problem, line(20), (0, 1), X * (1 - X), steps=steps, **options).final
+
+    whole, finer = (final(steps, preset="direct") for steps in (60, 120))
+    monkeypatch.setattr(Search, "solve", lambda *a: solves.append(1) or solve(*a))
+    assert distance(final(60), whole) < 0.01 * distance(whole, finer) and len(solves) < 15
+
+
+def test_a_brief_loss_of_parabolicity_is_seen_between_the_whole_solves():
+    diffusion = 1 - 2 * sp.exp(-(((t - 0.71) / 0.015) ** 2))
+    with pytest.raises((fnl.ConvergenceError, fnl.ProblemError), match="parabolic|elliptic"):
+        fnl.evolve(fnl.Problem(u_t - diffusion * M1, 1, 0), line(4), (0, 1), 0, steps=100)

@@ -5,6 +5,7 @@ from scipy.optimize import linprog
 
 import fnlsolve as fnl
 from fnlsolve.arrays.numeric import evaluate
+from fnlsolve.expressions.rewriting import tabulated_nodes
 from tests.support import M, u
 
 s, t = sp.symbols("s t")
@@ -66,3 +67,21 @@ def test_the_least_of_random_planes_agrees_with_linear_programming(seed):
 def test_an_optimum_beside_an_end_where_the_slope_is_infinite():
     F, sizes = fnl.sup(s + u * sp.sqrt(1 - s**2), (s, -1, 1)), np.logspace(-6, 0, 25)
     np.testing.assert_allclose(evaluate([F], {u: sizes})[0], np.sqrt(1 + sizes**2), 1e-11)
+
+
+@pytest.mark.parametrize("count", [1, 2, 3])
+def test_closed_forms_agree_with_a_fine_grid(count):
+    controls, random = sp.symbols(f"c:{count}"), np.random.default_rng(count)
+    a, b, c = (*controls, 1, 1)[:3]
+    for terms in ([a, b, c, a * a, b * b, c * c, a * b, a * c], [a * a, b * b, a * b * c, c]):
+        data = sp.symbols(f"d:{len(terms)}")
+        objective = sum(d * term for d, term in zip(data, terms, strict=True))
+        best = fnl.sup(objective, *((s, -0.5, 1) for s in controls))
+        assert not tabulated_nodes([best.at_best_controls()])
+        values = random.normal(size=(len(data), 60)) * (random.random((len(data), 60)) < 0.8)
+        grid = np.meshgrid(*[np.linspace(-0.5, 1, 31)] * count)
+        heights = sp.lambdify([*controls, *data], objective)(
+            *(g.reshape(-1, 1) for g in grid), *values
+        )
+        gains = evaluate([best], dict(zip(data, values, strict=True)))[0] - heights.max(axis=0)
+        assert gains.min() > -1e-12 and gains.max() < 5e-3

@@ -52,6 +52,7 @@ def test_the_pension_plan():
 
 @by_both_methods
 def test_saving_under_a_borrowing_constraint(method):
+    """After Achdou, Han, Lasry, Lions and Moll. The values are from monotone differences."""
     (a, z), mesh = x, fd.UnitSquareMesh(40, 10)
     points = mesh.coordinates.dat.data
     points[:] = [0, 0.585] + points ** [2, 1] * [100, 1.554 - 0.585]
@@ -61,7 +62,7 @@ def test_saving_under_a_borrowing_constraint(method):
     options = {"initial_guess": -625 / (a + z / 0.03), "method": method}
     solution = fnl.solve(fnl.Problem(F, boundary=sides), mesh, **options)
     assert solution.at([[0, 1], [5, 1], [30, 1]]) == pytest.approx(
-        [-20.38, -16.99, -9.93], rel=0.01
+        [-20.38, -16.99, -9.93], rel=4e-3
     )
 
 

@@ -26,7 +26,7 @@ def test_a_linearisation_is_the_derivative_whatever_is_evaluated_after_it(method
     operator = PointwiseOperator(equation_for(problem, True, False), spaces)
     forms = Forms(operator, boundary, 0.5)
     values, jumps = boundary.dirichlet_values({}, True)
-    data = Data({}, operator.data_for({}), values, {}, {}, jumps)
+    data = Data({}, operator.data_for({}), values, {}, {}, jumps, boundary.as_given)
     system = MixedSystem(
         forms,
         FiniteElementHessian(spaces),

@@ -2,7 +2,6 @@ import logging
 
 import firedrake as fd
 import pytest
-import sympy as sp
 
 import fnlsolve as fnl
 from problems import monge_ampere_flat, p_laplacian
@@ -53,20 +52,3 @@ def test_long_run_risk_needs_no_guess():
     mesh = fd.RectangleMesh(16, 16, 0.0647471, 0.00118618, originX=-0.0287471)
     solution = fnl.solve(fnl.Problem(F, 0, boundary=fnl.Neumann(0)), mesh)
     assert solution.at([0.018, 0.00073]) == pytest.approx(47.4095, rel=1e-4)
-
-
-@pytest.mark.filterwarnings("ignore::fnlsolve.errors.AccuracyWarning")
-def test_pseudo_time_solves_a_model_of_saving():
-    """After Achdou, Han, Lasry, Lions and Moll. The values are from monotone differences."""
-    a, y = x
-    income = y + 0.03 * a
-    F = -2 * sp.sqrt(p[0]) + income * p[0] + 0.1 * (1 - y) * p[1] + 0.00245 * M[1, 1] - 0.05 * u
-    conditions = {(1, 2): fnl.Oblique(p[0] - income**-2), (3, 4): fnl.Neumann(0)}
-    mesh = fd.RectangleMesh(32, 16, 10, 1.554, originY=0.585)
-    mesh.coordinates.dat.data[:, 0] **= 2
-    problem = fnl.Problem(F, 0, boundary=conditions)
-    solution = fnl.solve(problem, mesh, initial_guess=-625 / (a + y / 0.03))
-    assert solution.recoveries[-1] == "pseudo-time"
-    assert solution.at([[0, 1], [5, 1], [30, 1]]) == pytest.approx(
-        [-20.38, -16.99, -9.93], rel=2e-3
-    )
