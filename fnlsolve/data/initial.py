@@ -13,6 +13,7 @@ import ufl
 from fnlsolve.arrays.numeric import evaluate, evaluate_together
 from fnlsolve.data.fields import snapshot, values_anywhere
 from fnlsolve.data.values import on_nodes
+from fnlsolve.errors import AccuracyWarning, warn
 from fnlsolve.expressions.aliases import Density, Parameters, Values
 from fnlsolve.expressions.calculus import derivative
 from fnlsolve.expressions.rewriting import outermost, scalar_expression, substitute
@@ -29,6 +30,12 @@ from fnlsolve.parallel import extent, gathered, largest
 ROUGH = 0.05
 # Whatever else interpolation loses is put back if it is above this share of the integral of |u|.
 LOST = 1e-3
+# The user is told if two fine samplings of the data differ by this share of that integral.
+UNSURE = 0.03
+TOO_NARROW = (
+    "The initial data have a spike so narrow that its mass is uncertain by a few per cent or more. "
+    "Write it as a point mass, with sympy.DiracDelta, or refine the mesh there."
+)
 
 
 def initial_values(initial: Density, parameters: Parameters, spaces: Spaces) -> np.ndarray:
@@ -57,8 +64,12 @@ def initial_values(initial: Density, parameters: Parameters, spaces: Spaces) -> 
         moments[is_marked], misses[is_marked] = moments_on(Lattice(spaces, is_marked))
     size = extent(comm, moments.sum(axis=1)) + 1e-9 * largest(comm, np.abs(u))
     is_rough = np.abs(misses) > ROUGH * size
-    if largest(comm, others := is_rough & ~is_marked) > 0:
-        moments[others], misses[others] = moments_on(Lattice(spaces, others))
+    if largest(comm, is_rough) > 0:
+        before = moments * is_marked[:, None]
+        moments[is_rough], misses[is_rough] = moments_on(Lattice(spaces, is_rough))
+        change = hats.summed(moments * is_marked[:, None] - before).sum()
+        if abs(change) > UNSURE * hats.summed(np.abs(moments)).sum():
+            warn(AccuracyWarning(TOO_NARROW))
     near, totals = hats.summed(is_rough[:, None]), hats.summed(moments)
     for mass in masses:
         weight = substitute(expr, {m: int(m == mass) for m in masses}) - regular

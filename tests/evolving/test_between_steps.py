@@ -111,6 +111,13 @@ def test_a_spike_between_all_the_samples_keeps_its_mass(width):
     assert mass(final) == pytest.approx(1, rel=0.02)
 
 
+def test_a_spike_whose_mass_is_uncertain_gets_a_warning():
+    box = sp.Heaviside(2e-4 - abs(x[0] - 0.5059)) * sp.Heaviside(2e-4 - abs(x[1] - 0.41))
+    heat = fnl.Problem(u_t - M.trace(), 0, boundary=INSULATED)
+    with pytest.warns(fnl.AccuracyWarning, match="DiracDelta"):
+        fnl.evolve(heat, fd.UnitSquareMesh(12, 12), (0, 1), box, steps=2)
+
+
 def test_cells_grids_and_arrays_keep_their_mass():
     mesh, spike = line(16), np.zeros(1001)
     spike[333] = 1000
