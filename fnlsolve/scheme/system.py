@@ -114,7 +114,7 @@ class MixedSystem:
     def evaluate_poisson(self, state: State, source: Numbers) -> Evaluation:
         """The Poisson equation without its term in H. Every side counts in full."""
         table = self.forms.operator.tabulate_poisson(source)
-        data = replace(self.data, sides=[1, 0, 0] + [0, 0, 1] * self.data.sides)
+        data = replace(self.data, sides=self.data.sides * [0, 0, 1] + [1, 0, 0])
         return Evaluation(state, data, table, self.forms.lag(state.u, table), state.hessian)
 
     def orientation(self, evaluation: Evaluation) -> float:

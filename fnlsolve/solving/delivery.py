@@ -92,7 +92,8 @@ def _inaccuracy(found: Found, settings: Settings, again: Again, history: History
         second = finer.inspection.candidate
         total = difference(first, second)
         size = max(total.extent, history.least_extent)
-        if SETTLED * size < total.size <= INACCURATE * size:
+        # Where the whole range is in doubt, one small step may be luck.
+        if (SETTLED * size < total.size or greatest > 1) and total.size <= INACCURATE * size:
             third = solve_finer(second, settings, worst_cells(finer), again).inspection.candidate
             total = difference(first, second, third)
     except (ConvergenceError, ProblemError):

@@ -123,8 +123,10 @@ def difference(coarse: Candidate, fine: Candidate, finest: Candidate | None = No
     first, *rest = steps * (zones.reach(points) >= 1)
     gaps = np.abs(first)
     for second in rest:
-        factor = remainder(*(norm(comm, step) for step in (first, second, first + second)))
-        gaps = np.maximum((1 + factor) * gaps, np.abs(first + second))
+        sizes = [norm(comm, step) for step in (first, second, first + second)]
+        # Steps that grow show no rate. At least as much again is then to come.
+        both = np.abs(first + second) * (1 + (sizes[1] > sizes[0]))
+        gaps = np.maximum((1 + remainder(*sizes)) * gaps, both)
     return Difference(largest(comm, gaps), worst_place(comm, gaps, points), extent(comm, values))
 
 

@@ -17,14 +17,14 @@ from fnlsolve.verification.surprises import other_branch
 
 # Half the lengths of the chords, as shares of the domain's diameter.
 REACHES = np.arange(1, 13) / 48
-# U may rise above a chord by this share of its range before discretisation cannot be the cause.
+# U may rise above a chord by this share of its depth before discretisation cannot be the cause.
 CREASE = 0.04
 # Chords are laid at no more than this many places.
 MOST_PLACES = 400
 
 
 def creased_at_boundary(inspection: Inspection) -> str | None:
-    d, comm = inspection.dimension, inspection.comm
+    d = inspection.dimension
     if not _must_be_convex(inspection) or inspection.geometry.is_convex:
         return None
     middles, tangents = _reentrant(inspection.geometry.whole_boundary)
@@ -35,14 +35,23 @@ def creased_at_boundary(inspection: Inspection) -> str | None:
     rise = values[:, :1] - sum(np.split(values[:, 1:], 2, axis=1)) / 2
     # A chord ends where it first leaves the domain.
     rise = np.where(np.isfinite(np.cumsum(rise, axis=1)), rise, 0).max(axis=1)
-    u = inspection.candidate.u.dat.data_ro
-    if rise.max(initial=0) <= CREASE * extent(comm, u) + inspection.noise:
+    if rise.max(initial=0) <= CREASE * _depth(inspection) + inspection.noise:
         return None
     branch = inspection.problem.branch or "convex"
     return (
         f"the domain is not convex at {place(middles[rise.argmax()])}, and no {branch} solution "
         "has these boundary data there"
     )
+
+
+def _depth(inspection: Inspection) -> float:
+    """The range of U less its nearest plane, since a plane changes nothing in the equation."""
+    comm, spaces, u = inspection.comm, inspection.spaces, inspection.candidate.u.dat.data_ro
+    planes = np.column_stack(
+        [(spaces.nodes - spaces.box[:, 0]) / np.ptp(spaces.box, axis=1), np.ones(len(u))]
+    )
+    products = np.sum(comm.allgather(planes.T @ np.column_stack([planes, u])), axis=0)
+    return extent(comm, u - planes @ np.linalg.solve(products[:, :-1], products[:, -1]))
 
 
 def _reentrant(facets: Facets) -> tuple[np.ndarray, np.ndarray]:

@@ -114,7 +114,10 @@ def _upwinding(inspection: Inspection) -> np.ndarray:
     rule, d = inspection.rule, inspection.dimension
     h = np.repeat(inspection.spaces.node_spacing, rule.points_per_cell, axis=0).T
     speeds = np.nan_to_num(np.linalg.norm(inspection.evaluate(inspection.written.by_p) / h, axis=0))
-    speeds = inspection.candidate.upwinding * rule.by_cell(speeds).mean(axis=1)
+    # As in the viscosity, a kink counts with its faster side.
+    speeds = inspection.geometry.spread(
+        inspection.candidate.upwinding * rule.by_cell(speeds).mean(axis=1), d
+    )
     curvatures = (
         np.abs(inspection.hessian[np.flatnonzero(packed_identity(d))]) + inspection.roughness
     )

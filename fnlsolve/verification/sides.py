@@ -34,7 +34,7 @@ def inflow_at_free(inspection: Inspection) -> str | None:
         return None
     failing = inspection.inspector.facets_with(Free) & flows(inspection, 1)
     if inspection.written.obstacles:
-        held = inspection.rule.by_cell(inspection.held[1] | inspection.held[-1]).any(axis=1)
+        held = inspection.rule.by_cell(inspection.held[1] | inspection.held[-1]).max(axis=1)
         failing &= ~held[inspection.geometry.boundary.cells] | inspection.written.has_given_drift
     if where := _place(inspection, failing):
         return (

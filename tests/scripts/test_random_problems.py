@@ -15,6 +15,16 @@ def test_one_problem_of_each_family(suite, seed):
     assert verdict in ("right", "warned", "refused"), description
 
 
+@pytest.mark.parametrize(
+    ("suite", "seed", "wanted"),
+    [("steady", 40213, "refused"), ("steady", 40515, "warned"), ("degenerate", 1135, "right")],
+    ids=["a notch under a steep plane", "a cusp that one refinement misses", "a slow kink"],
+)
+def test_a_hard_draw(suite, seed, wanted):
+    verdict, description = trial(seed, suite)
+    assert verdict == wanted, description
+
+
 @pytest.mark.parametrize("seed", range(len(drift_problems.FAMILIES)))
 def test_one_smooth_problem_of_each_family_with_drift(seed):
     default, plain = drift_problems.errors(seed)
