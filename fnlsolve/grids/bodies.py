@@ -118,9 +118,12 @@ class ConvexBody:
         return near_boundary
 
 
-def body_moments(level_set: LevelSet, d: int) -> tuple[np.ndarray, np.ndarray] | None:
+def body_moments(
+    level_set: LevelSet, d: int, likely: Iterable[np.ndarray] = ()
+) -> tuple[np.ndarray, np.ndarray] | None:
     """The centroid and covariance of a part of the set, if that is bounded and not empty."""
-    centre = inner_point(level_set, d)
+    known = [point for point in likely if level_set(point[None])[0] < 0]
+    centre = known[0] if known else inner_point(level_set, d)
     if centre is None:
         return None
     directions = np.random.default_rng(0).normal(size=(RAYS, d))

@@ -6,7 +6,7 @@ import scipy.linalg
 from fnlsolve.data.fields import level_set_of
 from fnlsolve.errors import ProblemError, brief
 from fnlsolve.expressions.aliases import Parameters
-from fnlsolve.grids.bodies import body_moments
+from fnlsolve.grids.bodies import ConvexBody, body_moments
 from fnlsolve.language.boundary import Transport
 from fnlsolve.scheme.boundary import BoundaryConditions
 
@@ -21,7 +21,8 @@ def affine_potential(
     (condition,) = conditions
     spaces, expr = boundary.spaces, condition.expression
     level_set = level_set_of(expr, parameters, spaces.mesh)
-    moments = body_moments(level_set, spaces.dimension) if level_set else None
+    centres = [v.vertices.mean(axis=0) for v in parameters.values() if isinstance(v, ConvexBody)]
+    moments = body_moments(level_set, spaces.dimension, centres) if level_set else None
     if level_set is None and isinstance(condition, Transport):
         return None
     if moments is None:
