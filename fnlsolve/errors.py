@@ -1,5 +1,6 @@
 """The error for bad input, and the wording that messages share."""
 
+import contextlib
 import difflib
 import functools
 import importlib
@@ -62,7 +63,7 @@ def known_options_only(function: Callable[Arguments, Result]) -> Callable[Argume
 def warn(message: str | Warning) -> None:
     """Warn at the user's own line, however deep the call. Python shows a warning once a line."""
     package, frame, level = os.path.dirname(__file__) + os.sep, inspect.currentframe(), 1
-    while frame is not None and frame.f_code.co_filename.startswith(package):
+    while frame is not None and frame.f_code.co_filename.startswith((package, contextlib.__file__)):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, stacklevel=level)
 

@@ -73,9 +73,9 @@ class ErrorNorm:
 
 
 def _blur(found: Found) -> np.ndarray | float:
-    """By how much this step misses the equation where U is rough, as a column by cell."""
+    """What the last verified step misses the equation by where U is rough, as a column by cell."""
     viscosity, inspection = found.treatment.viscosity, found.inspection
-    if viscosity is None or not found.is_verified:
+    if viscosity is None:
         return 0.0
     (inertia,) = inspection.evaluate([inspection.written.by_past])
     with np.errstate(all="ignore"):

@@ -19,6 +19,8 @@ from fnlsolve.scheme.system import MixedSystem
 # The iteration ends when U is within this share of its distance from the start. That distance is
 # several times the error of a time step.
 SHARE = 1e-3
+# After rough data that distance is large. Then U must still be within this share of its size.
+LOOSEST = 1e-6
 # If a correction is more than this share of the one before, the Jacobian is made anew.
 SLOW = 0.25
 # It gives up after this many corrections.
@@ -38,7 +40,7 @@ class KeptJacobian:
         """None if the iteration fails or F is not elliptic. Nothing else is verified."""
         comm, first = system.comm, np.where(system.boundary.fixed, system.data.dirichlet, start.u)
         state, before, is_fresh = _moved(system, start, first), 0.0, False
-        rounding = 1e-13 * largest(comm, np.abs(first))
+        scale = largest(comm, np.abs(first))
         for _ in range(MOST_CORRECTIONS):
             linear = self._linear
             evaluation = system.evaluate(state, linear.for_preconditioner.lag if linear else None)
@@ -58,7 +60,8 @@ class KeptJacobian:
                 break
             state = _moved(system, state, state.u - change)
             left = size * size / (before - size) if 2 * size < before else size
-            if left <= SHARE * largest(comm, np.abs(state.u - first)) + rounding:
+            wanted = SHARE * largest(comm, np.abs(state.u - first))
+            if left <= np.clip(wanted, 1e-13 * scale, LOOSEST * scale):
                 return state if self._is_elliptic(system, evaluation) else None
             if before and size > SLOW * before and not is_fresh:
                 self._linear, size = None, 0.0
@@ -75,4 +78,7 @@ class KeptJacobian:
 def _moved(system: MixedSystem, state: State, u: np.ndarray) -> State:
     hessian = system.hessian
     missing = hessian.moments(u) - hessian.times_mass(state.hessian)
-    return State(u, state.hessian + hessian.solve_mass(missing, 1))
+    # On several ranks one sweep is poor at their borders.
+    return State(
+        u, state.hessian + hessian.solve_mass(missing, 1 if system.comm.size == 1 else None)
+    )

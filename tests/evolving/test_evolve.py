@@ -111,8 +111,8 @@ def test_a_long_run_reaches_the_steady_solution():
     F, mesh, sides = fnl.pucci_plus(M, 1, 3) + 1, fd.UnitSquareMesh(8, 8), {2: fnl.Neumann(0)}
     problem, steady = (fnl.Problem(G, 0, x[1], boundary=sides) for G in (u_t - F, F))
     # The default filter depends a little on the way to the solution.
-    result = fnl.evolve(problem, mesh, (0, 100), 0, tolerance=1e-3, smoothing=0.3)
-    assert distance(result.final, fnl.solve(steady, mesh, smoothing=0.3)) < 1e-7
+    result = fnl.evolve(problem, mesh, (0, 100), 0, tolerance=1e-3, smoothing=0)
+    assert distance(result.final, fnl.solve(steady, mesh, smoothing=0)) < 1e-7
     assert result.steps < 200
 
 
