@@ -31,11 +31,6 @@ def pytest_xdist_auto_num_workers():
     return 0 if is_rank else min(2, os.cpu_count())
 
 
-def pytest_collection_modifyitems(items):
-    """The parallel tests are long. At the end they would leave the other worker idle."""
-    items.sort(key=lambda item: item.get_closest_marker("parallel") is None)
-
-
 def pytest_xdist_setupnodes():
     _forget_mpi()
 

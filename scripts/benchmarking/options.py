@@ -27,7 +27,7 @@ def ours(name: str, mesh: fd.MeshGeometry, steps: int) -> float:
         (american_put.problem, american_put.initial) if name == "put" else (TWO_SHARES, BASKET)
     )
     final = fnl.evolve(problem, mesh, (1, 0), payoff, steps=steps).final
-    return float(final.at([100] * problem.dimension))
+    return float(np.ravel(final.at([100] * problem.dimension))[0])
 
 
 def by_hand(name: str, mesh: fd.MeshGeometry, steps: int) -> float:
