@@ -17,7 +17,7 @@ SMOOTH = fnl.Problem(M.det(), exact=BOWL)
 CENTRE = [0.5, 0.5]
 # The solutions of Δu = 1 and of det D²u = 1 at the centre of the unit square, with u = 0 around it.
 POISSON, BOWL_DEPTH = -0.0736714, -0.1856
-by_both_methods = pytest.mark.parametrize("method", ["fnfem", "newton-nvfem"])
+by_both_methods = pytest.mark.parametrize("method", METHODS)
 
 
 def square(n, diagonal="left"):

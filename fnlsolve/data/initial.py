@@ -59,7 +59,8 @@ def initial_values(initial: Density, parameters: Parameters, spaces: Spaces) -> 
         return (truth * lattice.shares) @ lattice.hats(), (truth - held) @ lattice.shares
 
     moments, misses = moments_on(Lattice(spaces))
-    is_marked = _named_cells(regular, values(np.zeros((1, spaces.dimension))), spaces)
+    at_origin = values(np.zeros((1, spaces.dimension)))
+    is_marked = _named_cells(regular, at_origin, spaces)
     if largest(comm, is_marked) > 0:
         moments[is_marked], misses[is_marked] = moments_on(Lattice(spaces, is_marked))
     size = extent(comm, moments.sum(axis=1)) + 1e-9 * largest(comm, np.abs(u))
@@ -73,7 +74,7 @@ def initial_values(initial: Density, parameters: Parameters, spaces: Spaces) -> 
     near, totals = hats.summed(is_rough[:, None]), hats.summed(moments)
     for mass in masses:
         weight = substitute(expr, {m: int(m == mass) for m in masses}) - regular
-        numbers = evaluate([weight, *mass.position], values(np.zeros((1, spaces.dimension))))[:, 0]
+        numbers = evaluate([weight, *mass.position], at_origin)[:, 0]
         shares = hats.at(numbers[1:])
         near, totals = near + np.abs(shares), totals + numbers[0] * shares
     lost = hats.summed(misses[:, None]).sum() / moments.shape[1]

@@ -23,6 +23,9 @@ class ErrorNorm:
     def __init__(self, stepper: Stepper, tolerance: float) -> None:
         self._stepper, self._tolerance, self._first = stepper, tolerance, stepper.first.state.u
         self._peak = self._first_size = largest(stepper.comm, np.abs(self._first))
+        self._volumes = stepper.first.inspection.spaces.in_cells(stepper.volumes)
+        # Unverified steps share the inspection of the last verified one.
+        self._blurred: tuple[object, np.ndarray | float] = None, 0.0
 
     def excess(
         self,
@@ -53,8 +56,9 @@ class ErrorNorm:
         allowed *= min(earliness**fading, np.inf if self._stepper.is_linear else FORGIVEN)
         # Rough data force short steps at first. Diffusion then flattens a narrow error as the root
         # of the time, and only its mean stays.
-        spaces, blur = found.inspection.spaces, BLURRED * _blur(found)
-        volumes, excess = spaces.in_cells(self._stepper.volumes), {}
+        if self._blurred[0] is not found.inspection:
+            self._blurred = found.inspection, BLURRED * _blur(found)
+        spaces, blur, volumes, excess = found.inspection.spaces, self._blurred[1], self._volumes, {}
         for order, error in errors.items():
             shares = spaces.in_cells(np.abs(error) * ~self._stepper.fixed) / (allowed + blur)
             excess[order] = max(
@@ -81,7 +85,7 @@ def _blur(found: Found) -> np.ndarray | float:
     with np.errstate(all="ignore"):
         missed = inspection.rule.by_cell(np.abs(inspection.terms.residual / inertia)).mean(axis=1)
         if inspection.written.obstacles:
-            missed *= ~inspection.rule.by_cell(inspection.held[1] | inspection.held[-1]).any(axis=1)
+            missed *= ~inspection.rule.by_cell(inspection.is_held).any(axis=1)
         missed = np.nan_to_num(missed * np.sqrt(viscosity.shares), posinf=0)
     missed *= viscosity.greatest.any(axis=1)
     return inspection.geometry.spread(missed, 2 * inspection.dimension)[:, None]

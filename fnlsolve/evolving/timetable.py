@@ -5,12 +5,12 @@ from functools import cache
 
 import numpy as np
 import sympy as sp
-from sympy.core.relational import Relational
 
 from fnlsolve.arrays.numeric import evaluate
 from fnlsolve.expressions.aliases import Values
 from fnlsolve.expressions.nodes import Slot
 from fnlsolve.expressions.rewriting import substitute
+from fnlsolve.expressions.special import switch_of
 from fnlsolve.expressions.variables import TIME
 
 # Data in t alone are sampled at so many even times, and data in x too at the second number.
@@ -72,12 +72,8 @@ class Timetable:
             compare = sp.Le if isinstance(node, sp.Eq) else sp.Gt
             near = sp.Abs(gap, evaluate=False), sp.Float(width * slope * SAMPLES)
             node = self.instants.setdefault(node, compare(*near, evaluate=False))
-        if isinstance(node, Relational | sp.floor | sp.ceiling):
-            return self._changes(node)
-        if isinstance(node, sp.Heaviside | sp.sign):
-            return self._changes(sp.Gt(node.args[0], 0, evaluate=False))
-        if isinstance(node, sp.Mod | sp.frac):
-            return self._changes(sp.floor(node.args[0] / (*node.args, 1)[1], evaluate=False))
+        if (switch := switch_of(node)) is not None:
+            return self._changes(switch)
         if isinstance(node, sp.Add):
             self._crowd_around(self._changes(sp.Gt(node, 0, evaluate=False), keep=False))
         return np.empty(0)

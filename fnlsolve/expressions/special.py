@@ -5,6 +5,7 @@ from functools import cache
 
 import numpy as np
 import sympy as sp
+from sympy.core.relational import Relational
 
 from fnlsolve.expressions.aliases import Numbers
 
@@ -17,6 +18,17 @@ SPECIAL = (
 )  # fmt: skip
 # What can make an expression jump.
 JUMPS = (*STEPPED, sp.Piecewise, sp.Heaviside, sp.sign)
+
+
+def switch_of(node: sp.Basic) -> sp.Basic | None:
+    """A function with whole values that changes wherever this node jumps, if the node does."""
+    if isinstance(node, Relational | sp.floor | sp.ceiling):
+        return node
+    if isinstance(node, sp.Heaviside | sp.sign):
+        return sp.Gt(node.args[0], 0, evaluate=False)
+    if isinstance(node, sp.Mod | sp.frac):
+        return sp.floor(node.args[0] / (*node.args, 1)[1], evaluate=False)
+    return None
 
 
 def special_value(kind: type, *arguments: Numbers) -> Numbers:

@@ -8,6 +8,7 @@ from fnlsolve.errors import ProblemError, brief
 from fnlsolve.expressions.aliases import Parameters
 from fnlsolve.expressions.nodes import Slot
 from fnlsolve.expressions.rewriting import scalar_expression
+from fnlsolve.expressions.special import switch_of
 from fnlsolve.expressions.variables import PDESymbol, variables
 from fnlsolve.grids.bodies import crossings
 from fnlsolve.language.parameters import current_number, is_field
@@ -31,11 +32,11 @@ def require_no_jump_differentiated(expr: object, parameters: Parameters) -> None
 
 
 def _switches(expr: sp.Expr) -> list[sp.Basic]:
-    """Functions that take only whole values, and change wherever the expression may jump."""
-    found = [*expr.atoms(sp.Lt, sp.Le, sp.Gt, sp.Ge, sp.floor, sp.ceiling)]
-    found += [sp.Gt(n.args[0], 0, evaluate=False) for n in expr.atoms(sp.Heaviside, sp.sign)]
-    found += [sp.floor(n.args[0] / (*n.args, 1)[1]) for n in expr.atoms(sp.Mod, sp.frac)]
-    return sorted(found, key=str)
+    """An equation holds at single points, and makes no jump."""
+    found = (
+        switch_of(node) for node in expr.atoms(sp.Basic) if not isinstance(node, sp.Eq | sp.Ne)
+    )
+    return sorted((switch for switch in found if switch is not None), key=str)
 
 
 def _jumps(expr: sp.Expr, switch: sp.Basic, moving: set[sp.Symbol], parameters: Parameters) -> bool:

@@ -94,12 +94,14 @@ class NewtonNVFEM:
             state = system.state_of(current + length * (proposal - current))
             return system.evaluate(state, iterate.evaluation.lag)
 
+        trial = moved()
         for _ in range(HALVINGS):
-            if np.isfinite(total(system.comm, moved().values)):
+            if np.isfinite(total(system.comm, trial.values)):
                 break
             length /= 2
-        for _ in range(int(self._options.get("snes_linesearch_max_it", 0)) + 1):
             trial = moved()
+        for retreat in range(int(self._options.get("snes_linesearch_max_it", 0)) + 1):
+            trial = moved() if retreat else trial
             state, rows = trial.state, system.rows(trial)
             to_beat = (1 - SUFFICIENT_DECREASE * length) * progress.norms[-1]
             if not search or norm(system.comm, iterate.linear.residual(rows, state)) <= to_beat:

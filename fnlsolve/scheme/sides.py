@@ -49,6 +49,11 @@ class Sides:
         facets = self._geometry.boundary
         return np.linalg.norm(self._spaces.node_spacing[facets.cells] * facets.normals, axis=1)
 
+    def means(self, sampled: Sample) -> Sample:
+        """One state: the mean over each facet's cell, of values at the quadrature points."""
+        by_cell, cells = self._spaces.quadrature.by_cell, self._geometry.boundary.cells
+        return {s: by_cell(np.asarray(v))[cells].mean(axis=1)[None] for s, v in sampled.items()}
+
     def degenerate(self, parameters: Parameters) -> np.ndarray:
         """Where n · F′n vanishes, whatever the state."""
         if self.written.structure is not None:

@@ -63,16 +63,15 @@ class _Inside:
     """
 
     def __init__(self, system: MixedSystem, evaluation: Evaluation) -> None:
-        facets, rule = system.boundary.geometry.boundary, system.spaces.quadrature
+        facets = system.boundary.geometry.boundary
         self._sides, self._parameters = system.boundary.sides, system.data.parameters
         self._comm, self._p = system.comm, variables(system.spaces.dimension).p
         self._normals, self.sign = facets.normals.T, system.orientation(evaluation)
         sampled = system.forms.operator.sampler(evaluation.state.u, evaluation.hessian)
-        self._state = {
-            symbol: rule.by_cell(np.asarray(values))[facets.cells].mean(axis=1)[None]
-            for symbol, values in sampled.items()
-        }
-        self.slope = sum(self._state[s][0] * n for s, n in zip(self._p, self._normals, strict=True))
+        self._state = self._sides.means(sampled)
+        self.slope = sum(
+            np.ravel(self._state[s]) * n for s, n in zip(self._p, self._normals, strict=True)
+        )
         self.diffuses = self._sides.diffusion(self._parameters, self._state)[0, -1] != 0
         self.flows_in = self.inflow(np.zeros((1, len(facets.cells))))[0] > 0
 

@@ -64,7 +64,8 @@ class Inspector:
     """What the inspections on one mesh share."""
 
     def __init__(self, boundary: BoundaryConditions) -> None:
-        self.spaces, self.geometry = spaces, _ = boundary.spaces, boundary.geometry
+        spaces = boundary.spaces
+        self.spaces, self.geometry = spaces, boundary.geometry
         self.conditions, self.sides = boundary.located, boundary.sides
         self.facets_with = boundary.facets_with
         self.hats = HatMeans(spaces.quadrature)
@@ -177,11 +178,16 @@ class Inspection:
         return held
 
     @cached_property
+    def is_held(self) -> np.ndarray:
+        """The points of cells that touch any obstacle."""
+        return self.held[1] | self.held[-1]
+
+    @cached_property
     def tested(self) -> np.ndarray:
         """The vertices around which the equation holds: off the boundary and off obstacles."""
         if not self.written.obstacles:
             return self.hats.inner
-        return self.hats.inner & (self.hats(1.0 * (self.held[1] | self.held[-1])) == 0)
+        return self.hats.inner & (self.hats(1.0 * self.is_held) == 0)
 
     @cached_property
     def terms(self) -> Terms:

@@ -42,7 +42,7 @@ def suspicion(inspection: Inspection) -> np.ndarray:
         slopes = np.nan_to_num(greatest(terms.slopes.T), posinf=0)
         typical, residual = rule.mean(slopes), np.nan_to_num(np.abs(terms.residual), posinf=0)
         if inspection.written.obstacles:
-            residual *= ~(inspection.held[1] | inspection.held[-1])
+            residual *= ~inspection.is_held
         stiffness = slopes + LEAST_STIFFNESS * typical + _lower_order(inspection)
         errors = (
             LOCAL

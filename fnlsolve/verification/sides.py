@@ -34,7 +34,7 @@ def inflow_at_free(inspection: Inspection) -> str | None:
         return None
     failing = inspection.inspector.facets_with(Free) & flows(inspection, 1)
     if inspection.written.obstacles:
-        held = inspection.rule.by_cell(inspection.held[1] | inspection.held[-1]).max(axis=1)
+        held = inspection.rule.by_cell(inspection.is_held).max(axis=1)
         failing &= ~held[inspection.geometry.boundary.cells] | inspection.written.has_given_drift
     if where := _place(inspection, failing):
         return (
@@ -77,7 +77,7 @@ def unneeded_data(inspection: Inspection) -> str | None:
     facets, written = inspection.geometry.boundary, inspection.written
     drift = inspection.orientation * sides.drift(parameters, states)[0]
     outflow, diffusion = -drift[:-1].max(axis=0), np.abs(sides.diffusion(parameters, states)[0, -1])
-    is_free = ~(inspection.held[1] | inspection.held[-1]) if written.obstacles else 1
+    is_free = ~inspection.is_held
     (reaction,) = inspection.evaluate([written.by_u + written.by_past])
     residual, reaction, curvature = (
         inspection.rule.by_cell(np.abs(values))[facets.cells].mean(axis=1)
@@ -102,9 +102,7 @@ def unneeded_data(inspection: Inspection) -> str | None:
 
 
 def _inside(inspection: Inspection) -> Sample:
-    """The means of M, p and u over the cell of each boundary facet."""
-    cells = inspection.geometry.boundary.cells
-    return {s: inspection.rule.by_cell(v)[cells].mean(1)[None] for s, v in inspection.state.items()}
+    return inspection.inspector.sides.means(inspection.state)
 
 
 def _has(inspection: Inspection, kind: type[Condition]) -> bool:
