@@ -96,7 +96,7 @@ def ratios() -> None:
 
 def steps() -> None:
     table("One time step of Pucci's equation", "unknowns", "seconds", "over a steady solve")
-    plane = measure("time_step", d=2, n=128, count=5)
+    plane = measure("time_step", d=2, n=128, count=20)
     row("66,049", f"{plane['step']:.2f}", f"{plane['step'] / plane['steady']:.2f}")
     row("401, in 1D", f"{measure('time_step', d=1, n=200, count=100)['step']:.4f}", "")
 
@@ -106,7 +106,7 @@ def options() -> None:
     runs: list[tuple[str, str, Figures]] = [
         ("American put over by hand", "against_hand", {"name": "put", "n": 200, "steps": 100}),
         ("Two shares over by hand", "against_hand", {"name": "shares", "n": 32, "steps": 100}),
-        ("Three controls over fixed ones", "controls", {"n": 24, "steps": 20}),
+        ("A step with three controls over fixed ones", "controls", {"n": 24, "steps": 20}),
     ]
     if importlib.util.find_spec("QuantLib") is not None:
         runs += [

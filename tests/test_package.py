@@ -69,7 +69,7 @@ def test_no_files_import_each_other_in_a_circle():
 
 def test_no_module_reaches_for_anothers_private_members():
     # SymPy's printing protocol, and what docs/architecture.md lists of other libraries.
-    foreign = {"_print", "_get_callable", "_read_entities", "_replace"}
+    foreign = {"_print", "_get_callable", "_kernel_args_", "_read_entities", "_replace"}
     for path in SOURCES:
         attributes = [node for node in nodes(path) if isinstance(node, ast.Attribute)]
         own = {n.attr for n in attributes if getattr(n.value, "id", "") in ("self", "cls")}

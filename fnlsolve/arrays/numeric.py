@@ -10,6 +10,7 @@ from collections.abc import Sequence
 import numpy as np
 import sympy as sp
 
+from fnlsolve.arrays.programs import program_of
 from fnlsolve.expressions.aliases import Numbers, Values
 from fnlsolve.expressions.interpreter import Interpreter
 from fnlsolve.expressions.numpy_operations import NUMPY
@@ -17,20 +18,21 @@ from fnlsolve.parallel import Comm, together
 
 Selection = slice | np.ndarray
 # Points per pass: few enough that every intermediate array stays in the processor's cache.
-CHUNK = 16384
+# Rows of 2ⁿ points would compete for the same lines of it.
+CHUNK = 16000
 
 
 def evaluate(exprs: Sequence[sp.Basic], values: Values) -> np.ndarray:
     """Values are numbers or arrays of one length n. The result has shape (len(exprs), n)."""
     arrays = {k: v if callable(v) else np.asarray(v, dtype=float) for k, v in values.items()}
-    count = max((len(array) for array in arrays.values() if np.ndim(array)), default=1)
-    result = np.empty((len(exprs), count))
+    count = max((len(a) for a in arrays.values() if getattr(a, "ndim", 0)), default=1)
+    result, (program, leaves) = np.empty((len(exprs), count)), program_of(tuple(exprs))
     with np.errstate(all="ignore"):
         for start in range(0, count, CHUNK):
             part = slice(start, start + CHUNK)
-            run = Interpreter(NUMPY, restrict(arrays, part))
-            for row, expr in zip(result, exprs, strict=True):
-                row[part] = run(expr)
+            run = Interpreter(NUMPY, restrict(arrays, part) if count > CHUNK else arrays)
+            for row, output in zip(result, program(list(map(run, leaves))), strict=True):
+                row[part] = output
     return result
 
 

@@ -1,12 +1,12 @@
 """Maximise an expression over a box of controls, at many points at once.
 
-A grid search finds the best few peaks, and a projected trust-region Newton method climbs each.
-Where that ends on a slope, as on a ridge, the ellipsoid method takes over: it is slower, but finds
+A grid search finds the best few peaks, and a projected trust-region Newton method climbs each,
+in compiled loops. Where that ends on a slope, as on a ridge, the ellipsoid method takes over: it is slower, but finds
 the maximum of any concave objective.
 SciPy's optimisers take one point at a time, or only one control.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -14,7 +14,10 @@ import numpy as np
 import sympy as sp
 from sympy.simplify.fu import TR8
 
+from fnlsolve.arrays.climbing import Climbs
+from fnlsolve.arrays.native import run_natively
 from fnlsolve.arrays.numeric import restrict
+from fnlsolve.arrays.programs import program_of
 from fnlsolve.errors import ProblemError
 from fnlsolve.expressions.aliases import Numbers, Values
 from fnlsolve.expressions.calculus import derivative
@@ -27,10 +30,6 @@ from fnlsolve.expressions.rewriting import Hoister
 GRID_POINTS = {1: 32, 2: 12, 3: 7}
 # This many of the grid's peaks are climbed, as the highest on the grid need not be the highest.
 PEAKS = 8
-# A climb ends when its step is shorter than this share of the box: the height is then exact.
-SHORTEST_STEP = 1e-9
-# After a Newton step shorter than this, the next would be shorter than that.
-LAST_STEP = 1e-5
 # At a kink the trust radius only shrinks by a constant factor, which takes about this many steps.
 MOST_STEPS = 60
 # Expanding an objective with more operations than this could take longer than it saves.
@@ -41,10 +40,8 @@ MARGIN = 1e-13
 LEVEL = 1e-4
 # By the number of controls, this many cuts shrink the ellipsoid to a millionth of the box or less.
 CUTS = {1: 45, 2: 200, 3: 420}
-
-
 # The grid is evaluated for this many points at once, so that it stays in the processor's cache.
-BLOCK = 512
+BLOCK = 500
 # Peaks are kept from one evaluation to the next while no input has changed by more than this share.
 NEAR = 0.02
 
@@ -85,12 +82,18 @@ class Maximiser:
         ]
         is_separated = all(shape.free_symbols <= set(self.controls) for _, shape in parts)
         self._separated = list(zip(*parts, strict=True)) if is_separated else None
-        # On a face of the box a root's slope is set to zero, and must be taken just inside.
-        self._has_roots = any(
-            p.free_symbols and not p.exp.is_Integer for p in self.objective.atoms(sp.Pow)
+        # On a face of the box a root's slope is infinite or set to zero, so it is taken just inside.
+        powers = (p for p in self.objective.atoms(sp.Pow) if p.free_symbols)
+        functions = {type(node) for node in self.objective.atoms(sp.Function)}
+        self._is_entire = functions <= {sp.sin, sp.cos, sp.exp} and all(
+            p.exp.is_Integer and p.exp > 0 for p in powers
         )
         self.slopes = [derivative(self.objective, control) for control in self.controls]
-        self.curvatures = [derivative(s, control) for s in self.slopes for control in self.controls]
+        self.curvatures = [
+            derivative(slope, control)
+            for i, slope in enumerate(self.slopes)
+            for control in self.controls[i:]
+        ]
 
     def _shortest(self, expr: sp.Expr) -> sp.Expr:
         """A product of rotations, above all, is much shorter in sines of multiple angles."""
@@ -121,8 +124,10 @@ class Maximiser:
         key = self, int(np.ravel(first)[0])
         peaks = memory[key] = self._peaks_near(values, count, memory.get(key))
         peaks.positions[:], heights = self._climb(restrict(values, peaks.owners), peaks.positions)
-        order = np.lexsort((-heights, peaks.owners))
-        winners = order[np.searchsorted(peaks.owners[order], np.arange(count))]
+        tops, winners = np.full(count, -np.inf), np.zeros(count, dtype=int)
+        np.maximum.at(tops, peaks.owners, heights)
+        highest = np.flatnonzero(heights == tops[peaks.owners])[::-1]
+        winners[peaks.owners[highest]] = highest
         best = peaks.positions[:, winners]
         at_end = np.abs(self._slopes(values, best)).max(axis=0)
         jammed = np.flatnonzero(at_end > LEVEL * peaks.steepness)
@@ -160,6 +165,12 @@ class Maximiser:
         controls = {c: self._control(values, positions, i) for i, c in enumerate(self.controls)}
         return list(map(Interpreter(NUMPY, {**values, **controls}), exprs))
 
+    def _natively(self, exprs: Sequence[sp.Expr], values: Values, at: np.ndarray) -> np.ndarray:
+        """The same with one position a point."""
+        controls = {c: self._control(values, at, i) for i, c in enumerate(self.controls)}
+        run, (program, leaves) = Interpreter(NUMPY, {**values, **controls}), program_of(tuple(exprs))
+        return run_natively(program, list(map(run, leaves)), at.shape[1])
+
     def _peaks(self, values: Values, count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """A grid's highest local maxima: their points and positions, and each point's range."""
         m = len(self.controls)
@@ -167,9 +178,7 @@ class Maximiser:
         # Cell centres: on a face of the box another control often has no effect.
         grid = (np.indices([size] * m).reshape(m, -1) + 0.5) / size
         owners, starts, ranges = [], [], []
-        for first in range(0, count, BLOCK):
-            block = slice(first, min(first + BLOCK, count))
-            heights = self._on_grid(restrict(values, block), grid, block.stop - first)
+        for first, heights in zip(range(0, count, BLOCK), self._on_grid(values, grid, count), strict=True):
             box, top = heights.reshape(*[size] * m, -1), heights.max(axis=0)
             is_peak = np.ones(box.shape, dtype=bool)
             for axis in range(m):
@@ -189,57 +198,41 @@ class Maximiser:
             ranges.append(np.nan_to_num(top - heights.min(axis=0), posinf=0))
         return np.concatenate(owners), np.concatenate(starts, axis=1), np.concatenate(ranges)
 
-    def _on_grid(self, values: Values, grid: np.ndarray, count: int) -> np.ndarray:
-        """(position, point). A sum of data times functions of the controls is a matrix product."""
+    def _on_grid(self, values: Values, grid: np.ndarray, count: int) -> Iterator[np.ndarray]:
+        """(position, point), by blocks. A sum of data times functions of controls is a product."""
+        blocks = [slice(first, min(first + BLOCK, count)) for first in range(0, count, BLOCK)]
         is_one_box = not any(
             np.ndim(values[c, end]) for c in self.controls for end in ("low", "width")
         )
         if self._separated is not None and is_one_box:
             data, shapes = (
-                np.array(
-                    [np.broadcast_to(part, size) for part in self._evaluate(exprs, values, grid)]
-                )
+                _rows(self._evaluate(exprs, values, grid), size)
                 for exprs, size in zip(self._separated, (count, grid.shape[1]), strict=True)
             )
-            heights = shapes.T @ data
-        else:
-            (heights,) = self._evaluate([self.objective], values, grid[:, :, None])
-        heights = np.broadcast_to(heights, (grid.shape[1], count))
-        return heights if np.isfinite(heights.sum()) else _low_if_nan(heights)
+            is_finite = np.isfinite(data.sum() + shapes.sum())
+            for block in blocks:
+                heights = shapes.T @ data[:, block]
+                yield heights if is_finite else _low_if_nan(heights)
+            return
+        for block in blocks:
+            (heights,) = self._evaluate([self.objective], restrict(values, block), grid[:, :, None])
+            yield _low_if_nan(np.broadcast_to(heights, (grid.shape[1], block.stop - block.start)))
 
     def _climb(self, values: Values, at: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """``at`` has a row a control. Each pass evaluates the objective with its derivatives."""
-        count = at.shape[1]
-        at, radii, active = at.copy(), np.full(count, 1 / GRID_POINTS[len(at)]), np.arange(count)
-        here, table = at.copy(), self._table(values, at)
-        heights = table[0].copy()
-        for _ in range(MOST_STEPS):
-            trial = np.clip(here + self._step(values, here, table[1:], radii), 0, 1)
-            length = np.abs(trial - here).max(axis=0)
-            # So short a Newton step is as good as exact, and needs no check.
-            is_last = (length < LAST_STEP) & (length < radii / 100) | (length <= SHORTEST_STEP)
-            at[:, active[is_last]] = trial[:, is_last]
-            if is_last.any():
-                rest = np.flatnonzero(~is_last)
-                if not len(rest):
-                    break
-                values = restrict(values, rest)
-                active = active[rest]
-                radii = radii[rest]
-                length = length[rest]
-                here, trial, table = here[:, rest], trial[:, rest], table[:, rest]
-            reached = self._table(values, trial)
-            better = reached[0] > table[0]
-            is_level = np.abs(reached[0] - table[0]) <= 1e-15 * np.abs(reached[0])
-            # Where a control has no effect, neither the slopes nor the trial show a way up.
-            is_level &= (length < 1e-6) | (
-                np.abs(reached[1 : 1 + len(at)] * (trial - here)).sum(axis=0)
-                <= 1e-14 * np.abs(reached[0])
-            )
-            here, table = np.where(better, trial, here), np.where(better, reached, table)
-            at[:, active], heights[active] = here, table[0]
-            radii = np.where(better, np.maximum(radii, 2 * length), length / 4)
-            radii[is_level] = SHORTEST_STEP / 10
+        at, heights, active = at.copy(), np.empty(at.shape[1]), np.arange(at.shape[1])
+        climbs = Climbs.begun(at, 1 / GRID_POINTS[len(at)])
+        for steps_left in reversed(range(MOST_STEPS)):
+            widths = [values[control, "width"] for control in self.controls]
+            climbs = climbs.advanced(self._table(values, climbs.trial), widths)
+            is_over = climbs.is_over | (not steps_left)
+            over, rest = np.flatnonzero(is_over), np.flatnonzero(~is_over)
+            at[:, active[over]], heights[active[over]] = climbs.trial[:, over], climbs.heights[over]
+            if not len(rest):
+                break
+            if len(over):
+                values, active = restrict(values, rest), active[rest]
+                climbs = climbs._replace(rows=climbs.rows.take(rest, axis=1))
         return at, heights
 
     def _cut(self, values: Values, best: np.ndarray, heights: np.ndarray) -> np.ndarray:
@@ -262,19 +255,12 @@ class Maximiser:
             axes = across * axes + (m / (m + 1) - across) * step[:, None] * local
         return best
 
-    def _table(self, values: Values, at: np.ndarray) -> np.ndarray:
+    def _table(self, values: Values, at: np.ndarray) -> list[np.ndarray]:
         """Rows for the objective, its slopes and its curvatures."""
-        exprs, count = [self.objective, *self.slopes, *self.curvatures], at.shape[1]
-        table = _rows(self._evaluate(exprs, values, at), count)
-        if not np.isfinite(table.sum()):
-            table[1:] = np.nan_to_num(
-                _rows(self._evaluate(exprs[1:], values, np.clip(at, MARGIN, 1 - MARGIN)), count)
-            )
-            table[0] = _low_if_nan(table[0])
-        elif self._has_roots:
-            table[1:] = _rows(
-                self._evaluate(exprs[1:], values, np.clip(at, MARGIN, 1 - MARGIN)), count
-            )
+        exprs = [self.objective, *self.slopes, *self.curvatures]
+        table = list(self._natively(exprs, values, at))
+        if not self._is_entire:
+            table[1:] = self._natively(exprs, values, np.clip(at, MARGIN, 1 - MARGIN))[1:]
         return table
 
     def _free_widths(self, values: Values, at: np.ndarray, slopes: np.ndarray) -> np.ndarray:
@@ -283,38 +269,8 @@ class Maximiser:
         return widths * ~(((at <= 0) & (slopes < 0)) | ((at >= 1) & (slopes > 0)))
 
     def _slopes(self, values: Values, at: np.ndarray) -> np.ndarray:
-        slopes = self._evaluate(self.slopes, values, np.clip(at, MARGIN, 1 - MARGIN))
-        rows = np.nan_to_num(_rows(slopes, at.shape[1]))
+        rows = np.nan_to_num(self._table(values, at)[1 : 1 + len(at)])
         return rows * self._free_widths(values, at, rows)
-
-    def _step(
-        self, values: Values, at: np.ndarray, derivatives: np.ndarray, radii: np.ndarray
-    ) -> np.ndarray:
-        m, count = at.shape
-        widths = self._free_widths(values, at, derivatives[:m])
-        bends, directions = _eigensystem(
-            derivatives[m:].reshape(m, m, count) * widths[:, None] * widths
-        )
-        along = np.einsum("ijn,in->jn", directions, derivatives[:m] * widths)
-        # Newton's step where the objective is concave enough, else uphill to the trust radius.
-        lengths = along / np.maximum(np.maximum(-bends, np.abs(along) / radii), 1e-300)
-        return np.einsum("ijn,jn->in", directions, lengths) * (widths != 0)
-
-
-def _eigensystem(matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """For symmetric matrices along the last axis. LAPACK would take most of a climb's time."""
-    if len(matrices) == 1:
-        return matrices[0], np.ones(matrices.shape)
-    if len(matrices) == 3:
-        values, vectors = np.linalg.eigh(matrices.transpose(2, 0, 1))
-        return values.T, vectors.transpose(1, 2, 0)
-    (a, b), (_, c) = matrices
-    # One Jacobi rotation.
-    half = (c - a) / 2
-    tangent = b / (half + np.copysign(np.sqrt(half * half + b * b) + 1e-300, half))
-    cosine = 1 / np.sqrt(1 + tangent * tangent)
-    sine = tangent * cosine
-    return np.array([a - tangent * b, c + tangent * b]), np.array([[cosine, sine], [-sine, cosine]])
 
 
 def _cost(expr: sp.Expr) -> int:

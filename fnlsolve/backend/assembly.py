@@ -7,7 +7,7 @@ arguments, so a result never depends on what was called before.
 import inspect
 import weakref
 from collections.abc import Callable
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Generic, ParamSpec, TypeAlias
 
 import firedrake as fd
@@ -29,25 +29,46 @@ def frozen(values: np.ndarray) -> np.ndarray:
 
 
 class Input:
-    """A Function through which arrays reach kernels."""
+    """A Function through which arrays reach kernels.
+
+    It shares the memory of a frozen array where it can, so that no table is stored twice.
+    """
 
     def __init__(self, space: fd.FunctionSpace) -> None:
         self.function = fd.Function(space)
         self._held: Callable[[], np.ndarray | None] = lambda: None
+        # PyOP2 keeps its first buffer for good. Untouched, that takes no memory.
+        self._blank = self.function.dat.data_wo_with_halos
 
     def hold(self, values: np.ndarray) -> None:
-        if values is not self._held() or values.flags.writeable:
-            target = self.function.dat.data_wo
+        if values is self._held() and not values.flags.writeable:
+            return
+        is_plain = values.dtype == float and values.flags.c_contiguous
+        if is_plain and not values.flags.writeable and self.function.comm.size == 1:
+            self._point_to(values.reshape(self._blank.shape))
+        else:
+            target = self._fresh()
             target[:] = values.reshape(target.shape)
-            self._held = weakref.ref(values)
+        self._held = weakref.ref(values)
 
     def written_by(self, write: Callable[[], object]) -> np.ndarray:
-        """Let a kernel write into the Function, and return a copy of what it wrote."""
-        self._held = lambda: None
+        """Let a kernel write into the Function, and return what it wrote."""
+        values = self._fresh()
         write()
-        values = frozen(self.function.dat.data_ro.copy())
         self._held = weakref.ref(values)
-        return values
+        return frozen(values)
+
+    def release(self) -> None:
+        self._point_to(self._blank)
+
+    def _fresh(self) -> np.ndarray:
+        self.release()
+        self._point_to(np.zeros(self._blank.shape))
+        return self.function.dat.data_wo
+
+    def _point_to(self, buffer: np.ndarray) -> None:
+        self._held, address = lambda: None, (buffer.ctypes.data,)
+        vars(self.function.dat).update(_data=buffer, _numpy_data=buffer, _kernel_args_=address)
 
 
 def interpolation(expression: UFLExpression, target: fd.Function) -> Callable[[], object]:
@@ -58,9 +79,7 @@ def interpolation(expression: UFLExpression, target: fd.Function) -> Callable[[]
     loops = inspect.getclosurevars(run).nonlocals["loops"] if target.comm.size == 1 else []
     if len(loops) != 1 or not isinstance(loops[0], Parloop):
         return run
-    bare = _bare(loops[0])
-    # The loop holds the arrays that the kernel points to.
-    return lambda: (bare(), loops[0].increment_dat_version())
+    return _bare(loops[0])
 
 
 class Assembly(Generic[Arguments]):
@@ -108,6 +127,8 @@ class Assembly(Generic[Arguments]):
 
 def _bare(loop: Parloop) -> Callable[[], object]:
     """On one rank a loop is only its kernel. On a small mesh PyOP2's wrapping costs more."""
-    return partial(
-        compile_global_kernel(loop.global_kernel, loop.comm), 0, loop.iterset.size, *loop.arglist
-    )
+    kernel, size = compile_global_kernel(loop.global_kernel, loop.comm), loop.iterset.size
+    # An Input's address changes. Firedrake may give the loop another result, but that stays.
+    data, first = [argument.data for argument in loop.arguments], loop.iterset._kernel_args_
+    maps = loop.arglist[len(first) + sum(len(each._kernel_args_) for each in data) :]
+    return lambda: kernel(0, size, *first, *[a for each in data for a in each._kernel_args_], *maps)

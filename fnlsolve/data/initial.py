@@ -92,7 +92,7 @@ def _named_cells(expr: sp.Expr, at_origin: Values, spaces: Spaces) -> np.ndarray
     """The cells around the points that a formula names, as in x − c. A spike there may be tiny."""
     x = variables(spaces.dimension).x
     numbers = {symbol for symbol, value in at_origin.items() if not np.ndim(value)}
-    _, corners = on_lattice(spaces.mesh, list(fd.SpatialCoordinate(spaces.mesh)), 1)
+    _, corners = on_lattice(spaces.mesh, [spaces.mesh.coordinates], 1)
     is_named = np.full(len(corners), expr.has(*x))
     for axis, ends in zip(x, corners.T, strict=True):
         lines = [

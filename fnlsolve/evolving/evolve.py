@@ -124,7 +124,7 @@ def evolve(
             taken += reached.is_step
             done = (reached.time - begin) / (end - begin)
             report(mesh.comm, f"Step {taken}: t = {reached.time:.6g}", time_progress=done)
-            if not reached.found.is_verified:
+            if reached.found.unverified:
                 continue
             last = reached
             is_kept = plan.times[len(solutions) : len(solutions) + 1] == [last.time]
@@ -132,7 +132,7 @@ def evolve(
                 solutions.append(_solution(plan, last, settings))
                 _save(solutions[-1], folder, plan)
             if taken:
-                watch.see(last.found, is_kept or last.time == end)
+                watch.see(last.found, taken, is_kept or last.time == end)
     except (ConvergenceError, ProblemError) as error:
         if last is None:
             raise

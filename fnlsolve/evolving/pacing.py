@@ -12,22 +12,17 @@ AGREES = 0.05
 
 class Pacing:
     def __init__(self) -> None:
-        # The steps up to the next verified one, and those for which no correction is tried.
-        self._left, self._interval, self._rest, self._patience = 1, 1, 0, 1
+        # The steps from one verified step to the next, and those for which no correction is tried.
+        self.interval, self._rest, self._patience = 1, 0, 1
 
     def may_correct(self) -> bool:
         self._rest = max(self._rest - 1, 0)
         return not self._rest
 
-    def is_due(self) -> bool:
-        self._left -= 1
-        return self._left <= 0
-
     def judge(self, correction: float, remainder: float) -> None:
         """After a whole solve. The remainder is infinite if the correction failed."""
         if remainder <= AGREES * correction:
-            self._interval, self._patience = min(2 * self._interval, LONGEST), 1
+            self.interval, self._patience = min(4 * self.interval, LONGEST), 1
         else:
-            self._interval, self._rest = 1, self._patience
+            self.interval, self._rest = 1, self._patience
             self._patience = min(2 * self._patience, LONGEST)
-        self._left = self._interval

@@ -13,12 +13,13 @@ from fnlsolve.data.initial import initial_values
 from fnlsolve.errors import ProblemError
 from fnlsolve.evolving.formulas import Moment, backward_difference, extrapolated
 from fnlsolve.evolving.legs import Leg
-from fnlsolve.evolving.pacing import Pacing
+from fnlsolve.evolving.pacing import AGREES, Pacing
 from fnlsolve.evolving.timetable import Timetable
 from fnlsolve.expressions.aliases import Density
 from fnlsolve.expressions.variables import TIME, TIME_DERIVATIVE
 from fnlsolve.language.problem import Problem, statement_of
 from fnlsolve.language.time_steps import PACE, PAST, implicit_step
+from fnlsolve.newton.kept import LOOSEST
 from fnlsolve.parallel import gathered, largest, together, total
 from fnlsolve.progress import silenced
 from fnlsolve.results.failure import ConvergenceError
@@ -61,6 +62,7 @@ class Stepper:
         if self.timetable.instants:
             self._search = search = Search(self._problem, mesh, settings, repeated=True)
         self.volumes, self.fixed, self.is_linear = search.volumes, search.fixed, search.is_linear
+        self._past = fd.Function(search.spaces.scalar)
         u = initial_values(initial, {**problem.parameters, TIME: span[0]}, search.spaces)
         self._rate = self._rates(search.inspection_of(self._at(span[0], pace, u), u))[0]
         first = search.unsolved(self._at(span[0], pace, u - self._rate / pace), u)
@@ -88,20 +90,25 @@ class Stepper:
             guess = State(guess.u + (age - past[0].age) * self._rate, guess.hessian)
         pace, earlier = backward_difference(past[-order:], age)
         problem, state = self._at(leg.data_time(leg.begin + age), pace, earlier), None
-        may_correct = len(past) > 1 and self._is_default and self._pacing.may_correct()
+        # Rough initial data are no start for a kept Jacobian, unless any start will do.
+        has_start = len(past) > 1 or (self._search.is_piecewise_linear and not self.is_linear)
+        may_correct, tolerance = has_start and self._is_default and self._pacing.may_correct(), 0.0
         if may_correct:
             if abs(pace / self._pace - 1) > SAME_PACE:
                 self._search.jacobian.forget()
                 self._pace = pace
-            state = self._search.corrected(problem, guess, latest.treatment)
-            if state is not None and not self._pacing.is_due() and not is_kept:
-                return replace(latest, state=state, is_verified=False)
+            is_due = is_kept or latest.unverified + 1 >= self._pacing.interval
+            state = self._search.corrected(problem, guess, latest.treatment, not is_due)
+            if state is not None and not is_due:
+                return replace(latest, state=state, unverified=latest.unverified + 1)
+            if state is not None and not is_kept:
+                tolerance = min(AGREES * self._gap(state, guess), LOOSEST)
         with silenced():
-            found = self._search.solve(problem, None, state or guess, latest.treatment, recover)
-        if may_correct:
-            u = found.state.u
-            moved = largest(self.comm, np.abs(u - guess.u)) + 1e-9 * largest(self.comm, np.abs(u))
-            self._pacing.judge(moved, largest(self.comm, np.abs(u - state.u)) if state else np.inf)
+            start = state or guess
+            found = self._search.solve(problem, None, start, latest.treatment, recover, tolerance)
+        if may_correct and len(past) > 1:
+            remainder = self._gap(found.state, state) if state else np.inf
+            self._pacing.judge(self._gap(found.state, guess) + 1e-9, remainder)
         return replace(found, record=found.record.after(latest.record))
 
     def time_scale(self, latest: Found, leg: Leg) -> float:
@@ -129,6 +136,11 @@ class Stepper:
             return 0.0
         return largest(self.comm, np.abs(found.state.u))
 
+    def _gap(self, state: State, other: State) -> float:
+        """As a share of the first one's size."""
+        size = largest(self.comm, np.abs(state.u)) + 1e-300
+        return largest(self.comm, np.abs(state.u - other.u)) / size
+
     def _rates(self, inspection: Inspection) -> tuple[float, float]:
         """The median of u_t, and the mean of its size."""
         residual, few = written_form(self._given).residual, restrict(inspection.values, self._few)
@@ -152,8 +164,9 @@ class Stepper:
         return Timetable(exprs, self.span, numbers, places)
 
     def _at(self, time: float, pace: float, past: np.ndarray) -> Problem:
-        changes = {TIME: time, PACE: pace, PAST: self._search.spaces.function_of(past)}
-        return self._problem.with_parameters(changes)
+        """It holds until the next call. Whatever lasts longer takes a snapshot."""
+        self._past.dat.data_wo[:] = past
+        return self._problem.with_parameters({TIME: time, PACE: pace, PAST: self._past})
 
 
 def dated(found: Found, time: float) -> Found:

@@ -20,13 +20,13 @@ class Watch:
     doubtful: Found
 
     def __init__(self) -> None:
-        self.history, self._score, self._steps = History(np.zeros(1), 0.0), 0.0, 0
+        self.history, self._score, self._seen = History(np.zeros(1), 0.0), 0.0, 0
         self._extent = 0.0
 
-    def see(self, found: Found, is_kept: bool) -> None:
-        self._steps += 1
-        if not is_kept and self._steps > EVERY and self._steps % EVERY:
+    def see(self, found: Found, step: int, is_kept: bool) -> None:
+        if not is_kept and EVERY < step < self._seen + EVERY:
             return
+        self._seen = step
         comm, scores = found.inspection.comm, suspicion(found.inspection)
         now = extent(comm, found.state.u)
         size, earlier = max(self.history.least_extent, FLATTENED * now), self.history.scores

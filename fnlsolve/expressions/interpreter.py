@@ -19,10 +19,18 @@ from fnlsolve.expressions.special import SPECIAL, special_value
 
 
 class Interpreter:
-    """Each distinct subexpression is evaluated once, so the results share it."""
+    """Each distinct subexpression is evaluated once, so the results share it.
 
-    def __init__(self, ops: Operations, values: Mapping[sp.Basic, Operand]) -> None:
-        self.ops = ops
+    ``intercept`` may give a node's value in place of its rule.
+    """
+
+    def __init__(
+        self,
+        ops: Operations,
+        values: Mapping[sp.Basic, Operand],
+        intercept: Callable[[sp.Basic], Operand | None] = lambda node: None,
+    ) -> None:
+        self.ops, self._intercept = ops, intercept
         self._known = dict(values)
 
     def __call__(self, node: sp.Basic) -> Operand:
@@ -37,6 +45,8 @@ class Interpreter:
         return self._known[key]
 
     def _apply_rule(self, node: sp.Basic) -> Operand:
+        if (value := self._intercept(node)) is not None:
+            return value
         if node.is_Symbol:
             raise ProblemError(f"No value was given for the symbol {node}.")
         if hasattr(node, "interpret"):

@@ -107,9 +107,7 @@ class Optimum(Tabulated):
         return set().union(*[arg.free_symbols for arg in self.args]) - set(self.bound_symbols)
 
     def at_best_controls(self) -> sp.Expr:
-        return substitute(
-            self.objective, dict(zip(self.bound_symbols, best_controls(self), strict=True))
-        )
+        return _attained(self)
 
     def interpret(self, run: Interpreter) -> Operand:
         return run(self.at_best_controls())
@@ -150,6 +148,12 @@ def best_controls(optimum: Optimum) -> Sequence[sp.Expr]:
     """In closed form if they have one, and else by a search."""
     exact = in_closed_form(optimum.sense * optimum.objective, optimum.limits)
     return exact or [Control(optimum, sp.Integer(i)) for i in range(len(optimum.limits))]
+
+
+@lru_cache(maxsize=256)
+def _attained(optimum: Optimum) -> sp.Expr:
+    best = zip(optimum.bound_symbols, best_controls(optimum), strict=True)
+    return substitute(optimum.objective, dict(best))
 
 
 @rule.register(Optimum)

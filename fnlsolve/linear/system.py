@@ -144,6 +144,10 @@ class LinearSystem:
         """The second-order part of ``schur_approximation``, applied to all of U."""
         return np.einsum("ij,ij->i", self.schur_coefficients, self.hessian.moments(u))
 
+    def response(self, change: np.ndarray) -> np.ndarray:
+        """About what a change in U does to the equation's rows."""
+        return np.where(self.fixed, 0, self.frozen_second_order(change) + self.by_u(change))
+
     def schur_approximation(self) -> PETSc.Mat:
         """The Schur complement with F′ frozen, in each row, at its mean around that row's node.
 

@@ -1,6 +1,5 @@
 """Look between the nodes: many evenly spread points in each cell."""
 
-import firedrake as fd
 import numpy as np
 
 from fnlsolve.meshes.lookup import Polynomials
@@ -30,7 +29,7 @@ class Lattice:
             self._local, weights = (steps + 0.5) / n, np.ones(len(steps))
         # Each point's share of its cell.
         self.shares = weights / weights.sum()
-        position, degree = list(fd.SpatialCoordinate(mesh)), mesh.coordinates.ufl_element().degree()
+        position, degree = [mesh.coordinates], mesh.coordinates.ufl_element().degree()
         self.points = self._evaluated(Polynomials(mesh, position, degree, whole=False))
 
     def of(self, values: np.ndarray) -> np.ndarray:
@@ -42,7 +41,7 @@ class Lattice:
     def hats(self) -> np.ndarray:
         """(point, corner): the functions of degree 1 on a cell."""
         mesh = self._spaces.mesh
-        return Polynomials(mesh, list(fd.SpatialCoordinate(mesh)), 1, False).basis(self._local)
+        return Polynomials(mesh, [mesh.coordinates], 1, False).basis(self._local)
 
     def _evaluated(self, polynomials: Polynomials) -> np.ndarray:
         return polynomials.basis(self._local) @ polynomials.values[self.cells]

@@ -72,7 +72,7 @@ class WholeMesh:
 
     def __init__(self, mesh: fd.MeshGeometry) -> None:
         self.geometry, self.dimension = Geometry(mesh), mesh.geometric_dimension
-        position, degree = list(fd.SpatialCoordinate(mesh)), mesh.coordinates.ufl_element().degree()
+        position, degree = [mesh.coordinates], mesh.coordinates.ufl_element().degree()
         self.straight = Polynomials(mesh, position, 1)
         self.curved = Polynomials(mesh, position, degree) if degree > 1 else self.straight
         self.corners, self.is_simplex = self.straight.values, mesh.ufl_cell().is_simplex
@@ -201,10 +201,9 @@ class WholeFunction:
 
     def __init__(self, function: fd.Function, name: str) -> None:
         mesh = function.function_space().mesh()
-        parts = list(function) if function.ufl_shape else [function]
         self.mesh = WholeMesh(mesh)
         self._polynomials = Polynomials(
-            mesh, parts, max(function.ufl_element().embedded_superdegree, 1)
+            mesh, [function], max(function.ufl_element().embedded_superdegree, 1)
         )
         self._is_periodic = self.mesh.periodic.any()
         if not np.isfinite(self._polynomials.values).all():

@@ -7,6 +7,9 @@ from numpy.typing import ArrayLike
 from fnlsolve.errors import ProblemError
 from fnlsolve.parallel import worst_place
 
+# Firedrake would generate the same code for each mesh, which takes as long as a small solve.
+_locators: dict[object, dict[float, object]] = {}
+
 
 def probe(function: fd.Function, points: np.ndarray, tolerance: float | None = None) -> np.ndarray:
     """Values at points that may differ from rank to rank; NaN outside the mesh.
@@ -14,6 +17,10 @@ def probe(function: fd.Function, points: np.ndarray, tolerance: float | None = N
     The tolerance is how far outside a cell a point may lie, as a share of the cell.
     """
     mesh = function.function_space().mesh()
+    # Compiling is collective, so the ranks of a mesh must all know the same locators.
+    if mesh.comm.size in (1, fd.COMM_WORLD.size):
+        key = mesh.coordinates.ufl_element(), mesh.comm.size
+        vars(mesh)["_c_locator_cache"] = _locators.setdefault(key, {})
     points, usual = np.ascontiguousarray(points), mesh.tolerance  # Firedrake assumes that layout.
     try:
         return fd.PointEvaluator(mesh, points, tolerance, "ignore", False).evaluate(function)

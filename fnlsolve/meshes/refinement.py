@@ -58,7 +58,7 @@ def _with_geometry_of(
 ) -> fd.MeshGeometry:
     name_boundaries(fine, boundary_names(mesh))
     if straight is mesh:
-        return _sharing_point_location(mesh, fine)
+        return fine
     if mesh.coordinates.function_space().finat_element.is_dg():
         raise ProblemError(
             "This mesh has discontinuous coordinates of its own, as a stretched or loaded "
@@ -72,10 +72,4 @@ def _with_geometry_of(
     nodes = node_positions(fd.FunctionSpace(fine, element.sub_elements[0]))
     moved = values_at(coarse_map, nodes, "The mesh's geometry")
     fine_map.dat.data_wo[:] = moved.reshape(fine_map.dat.data_ro.shape)
-    return _sharing_point_location(mesh, fd.Mesh(fine_map))
-
-
-def _sharing_point_location(mesh: fd.MeshGeometry, fine: fd.MeshGeometry) -> fd.MeshGeometry:
-    """Firedrake generates the same code for each mesh, which takes as long as a small solve."""
-    vars(fine)["_c_locator_cache"] = vars(mesh).setdefault("_c_locator_cache", {})
-    return fine
+    return fd.Mesh(fine_map)

@@ -15,6 +15,9 @@ from fnlsolve.parallel import largest, smallest, total
 # By dimension. Beyond these, compiling the kernels takes many minutes, and rounding errors in the
 # Hessian exceed what the degree gains.
 HIGHEST_DEGREE = {1: 20, 2: 12, 3: 7}
+# The values of these elements need no geometry.
+NODAL = ("Lagrange", "Discontinuous Lagrange", "Q", "DQ", "Quadrature")
+_bases: dict[object, np.ndarray] = {}
 
 
 def require_degree(degree: int, dimension: int) -> None:
@@ -75,19 +78,43 @@ def sample(space: fd.FunctionSpace, expressions: list[UFLExpression]) -> np.ndar
 
 
 def resampled(function: fd.Function, space: fd.FunctionSpace) -> np.ndarray:
-    """A scalar Function at the nodes of another space on its mesh, by a loop that is kept."""
-    kept, element = vars(space).setdefault("_fnlsolve_samplers", {}), function.ufl_element()
-    if element not in kept:
-        given, values = fd.Function(fd.FunctionSpace(space.mesh(), element)), fd.Function(space)
-        kept[element] = given, values, interpolation(given, values)
-    given, values, run = kept[element]
-    given.dat.data_wo[:] = function.dat.data_ro.reshape(given.dat.data_ro.shape)
-    run()
-    return values.dat.data_ro.copy()
+    """A Function at this rank's nodes of a scalar space on its mesh."""
+    source = function.function_space()
+    basis = _basis_at_nodes(source, space)
+    if basis is None or function.dat.data_ro.size != source.dof_dset.size * source.value_size:
+        columns = sample(space, list(function) if function.ufl_shape else [function])
+        return columns if function.ufl_shape else columns[:, 0]
+    known = function.dat.data_ro_with_halos.reshape(-1, source.value_size)
+    nodes, targets = source.cell_node_map().values, space.cell_node_map().values
+    result = np.empty((space.dof_dset.total_size, source.value_size))
+    for column, values in zip(result.T, known.T, strict=True):
+        by_cell = values.take(nodes) @ basis
+        if space.ufl_element().family() == "Quadrature":
+            column[: by_cell.size] = by_cell.ravel()
+        else:
+            column[targets] = by_cell
+    return result[: space.dof_dset.size].reshape(-1, *function.ufl_shape)
+
+
+def _basis_at_nodes(source: fd.FunctionSpace, target: fd.FunctionSpace) -> np.ndarray | None:
+    """(node of the source, node of the target), if that is the same on every cell.
+
+    A kernel for the same would take half a second to compile.
+    """
+    key = source.ufl_element(), target.ufl_element()
+    if key not in _bases and all(element.family() in NODAL for element in key):
+        scalar = getattr(source.finat_element, "base_element", source.finat_element)
+        functionals = target.finat_element.fiat_equivalent.dual_basis()
+        points = [point for node in functionals for point in node.get_point_dict()]
+        if len(points) == len(functionals):
+            table = scalar.fiat_equivalent.tabulate(0, np.array(points))[(0,) * len(points[0])]
+            # A node on a facet must lie on it exactly.
+            _bases[key] = np.where(np.abs(table - table.round()) < 1e-13, table.round(), table)
+    return _bases.get(key)
 
 
 def node_positions(space: fd.FunctionSpace) -> np.ndarray:
-    return sample(space, list(fd.SpatialCoordinate(space.mesh())))
+    return resampled(space.mesh().coordinates, space)
 
 
 def boundary_nodes(space: fd.FunctionSpace, tags: tuple[int, ...] = ()) -> np.ndarray:
@@ -179,8 +206,8 @@ class Spaces:
     @cached_property
     def node_spacing(self) -> np.ndarray:
         """(cell, axis): each cell's extent along the axis, over the degree."""
-        _, corners = on_lattice(self.mesh, list(fd.SpatialCoordinate(self.mesh)), 1)
-        return np.ptp(corners, axis=1) / self.degree
+        _, corners = on_lattice(self.mesh, [self.mesh.coordinates], 1)
+        return np.ptp(corners.transpose(1, 0, 2).copy(), axis=0) / self.degree
 
     @cached_property
     def tensor(self) -> fd.FunctionSpace:
@@ -209,10 +236,14 @@ class Spaces:
 
 
 def on_lattice(
-    mesh: fd.MeshGeometry, expressions: list[UFLExpression], degree: int
+    mesh: fd.MeshGeometry, fields: list[UFLExpression], degree: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Lattice points of the reference cell, and this rank's values as (cell, point, expression)."""
+    """Lattice points of the reference cell, and this rank's values as (cell, point, component)."""
     family = "DG" if mesh.ufl_cell().is_simplex else "DQ"
     space = fd.FunctionSpace(mesh, family, degree, variant="equispaced")
     lattice = np.array(space.finat_element.dual_basis[1].points)
-    return lattice, sample(space, expressions)[space.cell_node_map().values]
+    columns = [
+        resampled(field, space) if isinstance(field, fd.Function) else sample(space, [field])
+        for field in fields
+    ]
+    return lattice, np.column_stack(columns)[space.cell_node_map().values]

@@ -18,12 +18,16 @@ from fnlsolve.scheme.system import MixedSystem
 
 # The iteration ends when U is within this share of its distance from the start. That distance is
 # several times the error of a time step.
-SHARE = 1e-3
+SHARE = 1e-2
 # After rough data that distance is large. Then U must still be within this share of its size.
 LOOSEST = 1e-6
-# If a correction is more than this share of the one before, the Jacobian is made anew.
+# If a correction is more than this share of the one before, the Jacobian is made anew, once.
 SLOW = 0.25
-# It gives up after this many corrections.
+# A change of contact that moves U by less than this share of its size renews nothing.
+FLICKER = 1e-10
+# No earlier contraction is trusted to be faster than this.
+LEAST_RATE = 1e-3
+# It gives up after this many corrections. A contact set moves node by node, and gets thrice as many.
 MOST_CORRECTIONS = 12
 
 
@@ -32,38 +36,57 @@ class KeptJacobian:
         self._schur = SchurInverse(boundary, {}, is_kept=True)
         self._linear: LinearSystem | None = None
         self._sign = 0.0
+        # The size of an earlier correction, and the share of it that the next one had.
+        self._measured = 0.0, 1.0
 
     def forget(self) -> None:
         self._linear = None
 
-    def root(self, system: MixedSystem, start: State, linearise: Linearise) -> State | None:
-        """None if the iteration fails or F is not elliptic. Nothing else is verified."""
+    def root(
+        self, system: MixedSystem, start: State, linearise: Linearise, is_hasty: bool
+    ) -> State | None:
+        """None if the iteration fails or F is not elliptic. Nothing else is verified.
+
+        If it ``is_hasty``, the contraction in an earlier solve may show that one correction will do.
+        """
         comm, first = system.comm, np.where(system.boundary.fixed, system.data.dirichlet, start.u)
-        state, before, is_fresh = _moved(system, start, first), 0.0, False
+        state, before, is_fresh = start, 0.0, False
         scale = largest(comm, np.abs(first))
-        for _ in range(MOST_CORRECTIONS):
+        for count in range(MOST_CORRECTIONS * (3 if system.equation.obstacles else 1)):
             linear = self._linear
             evaluation = system.evaluate(state, linear.for_preconditioner.lag if linear else None)
             rows = system.rows(evaluation)
             if linear is None:
                 linear, is_fresh = linearise(system, evaluation, rows), True
+                self._measured = 0.0, 1.0
                 self._sign = self._sign or system.orientation(evaluation)
             weighted = linear.equation_weights * rows
             if linear.contact is not None:
                 contact = contact_at(system, state.u, weighted)
                 weighted = contact.rows(weighted)
-                if not everywhere(comm, np.array_equal(contact.kept, linear.contact.kept)):
+                # Where U rests on the obstacle without pressing on it, contact only flickers.
+                pushes = np.abs(weighted) * (contact.kept != linear.contact.kept)
+                if largest(comm, pushes / system.hessian.stiffness_diagonal) > FLICKER * scale:
                     linear, before = linear.touching(contact), 0.0
+            if not count and largest(comm, np.abs(first - start.u)) > 1e-14 * scale:
+                # Unless new Dirichlet values are spread, they spoil the Hessian beside them.
+                weighted = weighted + linear.response(first - start.u)
             self._linear, change = linear, self._schur.apply(linear, linear.emphasised(weighted))
             size = largest(comm, np.abs(change))
             if not np.isfinite(size):
                 break
-            state = _moved(system, state, state.u - change)
+            state = _moved(system, state, np.where(system.boundary.fixed, first, state.u - change))
+            if before:
+                self._measured = before, size / before
+            elif is_hasty and not (count or is_fresh) and size <= 2 * self._measured[0]:
+                before = size / max(self._measured[1], LEAST_RATE)
             left = size * size / (before - size) if 2 * size < before else size
             wanted = SHARE * largest(comm, np.abs(state.u - first))
             if left <= np.clip(wanted, 1e-13 * scale, LOOSEST * scale):
                 return state if self._is_elliptic(system, evaluation) else None
-            if before and size > SLOW * before and not is_fresh:
+            if count and before and size > SLOW * before:
+                if is_fresh:
+                    break
                 self._linear, size = None, 0.0
             before = size
         self.forget()

@@ -124,8 +124,9 @@ class StoppingRule:
         krylov_tolerances = self._for_krylov(residual, relative, reduction, max(target, noise))
         first_size = before.first_size if before else size
         progress = Progress(iterate, steps, norms, first_size, krylov_tolerances, estimate)
-        # A linear equation always gets its one step, which makes it exact whatever the start.
-        if before or not self.system.is_linear or residual == 0:
+        # A linear equation gets its one step, which makes it exact whatever the start.
+        is_rough = self.tolerance > float(self.options.petsc["snes_rtol"])
+        if before or not self.system.is_linear or residual == 0 or is_rough:
             slow = USELESS_STEP if "snes_rtol" in self.options.given else SLOW_STEP
             is_small = any(residual <= bound < np.inf for bound in (target, noise))
             if is_small or (relative <= PLATEAU and reduction > slow):

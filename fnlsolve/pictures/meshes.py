@@ -18,7 +18,7 @@ def cells(
 ) -> Figure | None:
     """Draw the cells at this position, which is a polynomial of this degree on each."""
     d = grid.geometric_dimension
-    lattice, nodes = by_cell(grid, list(position), subdivisions(grid, degree) if d == 2 else 1)
+    lattice, nodes = by_cell(grid, [position], subdivisions(grid, degree) if d == 2 else 1)
 
     def draw(axis: Axes) -> None:
         if d == 1:

@@ -48,7 +48,7 @@ def samples_of(function: fd.Function, normal: int = 2, at: float | None = None) 
     if d == 3:
         return _slice(function, normal, at)
     degree = subdivisions(mesh, function.ufl_element().degree() + 1)
-    lattice, table = by_cell(mesh, [*fd.SpatialCoordinate(mesh), function], degree)
+    lattice, table = by_cell(mesh, [mesh.coordinates, function], degree)
     rows = table.reshape(-1, d + 1)
     # Shared points make contour lines continuous from cell to cell.
     rounded = np.round(rows[:, :d] / np.abs(bounding_box(mesh)).max(), 13)

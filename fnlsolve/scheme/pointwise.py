@@ -104,7 +104,7 @@ class PointwiseOperator:
             }
             rows = evaluate_together(self.spaces.comm, nodes, values)
             for target, row in zip(self._tabulated.values(), rows, strict=True):
-                target.hold(row)
+                target.hold(frozen(row))
         for symbol, target in self._data.items():
             target.hold(data.interior[symbol])
         self.sampler.hold(state.u, state.hessian)

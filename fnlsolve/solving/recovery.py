@@ -38,9 +38,10 @@ class Ways:
         result = self.stabiliser.solve(self.newton, system, start, stage, treatment)
         return _after(steps, result)
 
-    def from_warm(self, start: State, treatment: Treatment | None, stage: str) -> Stabilised:
+    def from_warm(self, start: State, treatment: Treatment | None, stage: str, tolerance: float = 0.0) -> Stabilised:
         """The start solves a problem much like this one."""
-        return self.stabiliser.solve(self.newton, self.system, start, stage, treatment)
+        limits = self.newton.limits._replace(tolerance=max(self.newton.limits.tolerance, tolerance))
+        return self.stabiliser.solve(self.newton, self.system, start, stage, treatment, limits)
 
     def recoveries(self, default: State, given: State | None) -> dict[str, Way]:
         """Those that suit the problem, by name."""

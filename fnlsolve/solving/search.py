@@ -58,8 +58,8 @@ class Found:
     # H[U] itself. The inspected one may be smoothed.
     hessian: fd.Function
     contact: fd.Function | None
-    # If not, only the state is new, and all the rest is an earlier solution's.
-    is_verified: bool = True
+    # If positive, only the state is new, and the rest is a solution's from so many steps before.
+    unverified: int = 0
 
 
 class Search:
@@ -123,10 +123,12 @@ class Search:
         previous: State | None = None,
         treatment: Treatment | None = None,
         recover: bool = True,
+        tolerance: float = 0.0,
     ) -> Found:
         """Try the given start, then the default one, then each remedy, until one is verified.
 
-        ``previous`` and ``treatment`` come from a problem much like this one.
+        ``previous`` and ``treatment`` come from a problem much like this one. From that start,
+        Newton's method need reach only the ``tolerance``, if it is looser than its own.
         """
         # The first solve is charged with the set-up.
         began, self._set_up_seconds = time.perf_counter() - self._set_up_seconds, 0.0
@@ -134,7 +136,7 @@ class Search:
         system = self._system(problem)
         trials = list[Trial]()
         with np.errstate(all="ignore"):
-            for name, way in self._attempts(problem, system, guess, previous, treatment):
+            for name, way in self._attempts(problem, system, guess, previous, treatment, tolerance):
                 if trials:
                     report(system.comm, f"Stalled: {trials[-1].fault}. Recovering with {name}.")
                 trials.append(self._judged(name, way(name), problem))
@@ -152,6 +154,7 @@ class Search:
         guess: InitialGuess,
         previous: State | None,
         treatment: Treatment | None,
+        tolerance: float,
     ) -> Iterator[tuple[str, Way]]:
         # These are made anew each time, so that verification can free Newton's matrices.
         def ways() -> Ways:
@@ -168,7 +171,7 @@ class Search:
         if given is not None:
             self._require_solvable(problem, system, given)
             if guess is None or isinstance(guess, Solution | fd.Function):
-                yield "Newton", lambda stage: ways().from_warm(given, treatment, stage)
+                yield "Newton", lambda stage: ways().from_warm(given, treatment, stage, tolerance)
             else:
                 yield "Newton", lambda stage: ways().from_cold(given, stage)
             _refuse_if_ill_posed(self._inspect(problem, system, given))
@@ -198,13 +201,13 @@ class Search:
         return None if run.failure else run.state
 
     @interruptible()
-    def corrected(self, problem: Problem, start: State, treatment: Treatment) -> State | None:
+    def corrected(self, problem: Problem, start: State, treatment: Treatment, is_hasty: bool) -> State | None:
         """The root next to a good start, by the kept Jacobian, or None. It is not verified."""
         with np.errstate(all="ignore"):
             system = treatment.applied(self._system(problem))
             if has_negative_data(system, start):
                 return None
-            return self.jacobian.root(system, start, self._newton.linearise)
+            return self.jacobian.root(system, start, self._newton.linearise, is_hasty)
 
     def inspection_of(self, problem: Problem, u: np.ndarray) -> Inspection:
         return self._inspect(problem, self._system(problem), State(u, self._hessian.of(u)))
@@ -234,6 +237,10 @@ class Search:
     @property
     def is_linear(self) -> bool:
         return self._equation.is_linear and self._boundary.is_linear
+
+    @property
+    def is_piecewise_linear(self) -> bool:
+        return self._equation.is_piecewise_linear and self._boundary.is_linear
 
     @property
     def fixed(self) -> np.ndarray:

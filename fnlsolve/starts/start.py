@@ -16,7 +16,6 @@ from fnlsolve.errors import ProblemError
 from fnlsolve.expressions.aliases import Numbers
 from fnlsolve.expressions.variables import packed_identity, variables
 from fnlsolve.language.boundary import Free, Neumann
-from fnlsolve.linear.system import LinearSystem
 from fnlsolve.newton.runs import Newton
 from fnlsolve.parallel import extent, norm, total
 from fnlsolve.scheme.state import State, combined
@@ -48,7 +47,7 @@ class Starts:
         if state is not None:
             return state
         state = self._constrained()._from_poisson()
-        if not suits_a_fit(system):
+        if not suits_a_fit(system) or self._is_forgiving:
             return state
         # A Poisson problem cannot tell where such a condition wants the gradient to be.
         is_blind = not system.boundary.has_dirichlet and system.boundary.is_nonlinear_in_gradient
@@ -70,6 +69,11 @@ class Starts:
         return self._affine() or self._balanced(
             self._poisson(self._without_hessian(self._first_lift()), 0.0)
         )
+
+    @property
+    def _is_forgiving(self) -> bool:
+        equation, is_linear = self.system.equation, self.system.boundary.is_linear
+        return equation.is_piecewise_linear and is_linear and not equation.is_first_order
 
     def _constrained(self) -> "Starts":
         """A Poisson problem needs a slope on each Free side: the one that lets nothing in."""
@@ -119,7 +123,7 @@ class Starts:
             return self.bulging(state, -system.orientation(at) * np.nan_to_num(np.sign(at.values)))
         t = isotropic_hessian(system, state)
         curved = self._poisson(state, equation.dimension * t)
-        if equation.floating or not equation.has_lower_order:
+        if equation.floating or not equation.has_lower_order or self._is_forgiving:
             return curved
         if self._defect(curved) < self._defect(state):
             return curved
@@ -157,7 +161,7 @@ class Starts:
         with np.errstate(all="ignore"):
             evaluation = system.evaluate(state)
             linear = self.newton.linearise(system, evaluation)
-            rows = _response(linear, mismatch) + linear.weights * system.rows(evaluation)
+            rows = linear.response(mismatch) + linear.weights * system.rows(evaluation)
         if np.isfinite(size := norm(system.comm, rows)):
             if size < SLIGHT * norm(system.comm, system.hessian.moments(state.u)):
                 # So slight a change, as after an extrapolation in time, needs only one cycle.
@@ -176,7 +180,7 @@ class Starts:
             # Spread harmonically: a jump at the boundary would give a Hessian of size 1/h².
             laplace = system.evaluate_poisson(self._without_hessian(u), 0.0)
             linear = self.newton.linearise(system, laplace)
-            u = u + mismatch - self.newton.schur.solve(linear, _response(linear, mismatch))
+            u = u + mismatch - self.newton.schur.solve(linear, linear.response(mismatch))
         return np.where(system.boundary.fixed, system.data.dirichlet, u)
 
     def _first_lift(self) -> np.ndarray:
@@ -241,8 +245,3 @@ class Starts:
         if want > 0 and have > 1e-8 * rule.mean(np.abs(hessian).max(axis=0)):
             return replace(state, compatibility=order * np.log(have / want))
         return state
-
-
-def _response(linear: LinearSystem, change: np.ndarray) -> np.ndarray:
-    """What a change in U does to the equation's rows."""
-    return np.where(linear.fixed, 0, linear.frozen_second_order(change) + linear.by_u(change))

@@ -6,6 +6,8 @@ import sympy as sp
 
 from fnlsolve.errors import ProblemError
 from fnlsolve.expressions.calculus import derivative, packed_jacobian
+from fnlsolve.expressions.nodes import IfPositive
+from fnlsolve.expressions.polynomials import BestControl
 from fnlsolve.expressions.rewriting import (
     Hoister,
     complete_squares,
@@ -15,7 +17,7 @@ from fnlsolve.expressions.rewriting import (
 )
 from fnlsolve.expressions.special import STEPPED
 from fnlsolve.expressions.variables import pack, state_symbols, upper_indices, variables
-from fnlsolve.language.controls import Optimum, with_private_controls
+from fnlsolve.language.controls import Control, Optimum, with_private_controls
 from fnlsolve.language.masses import PointMass
 from fnlsolve.language.problem import Problem, statement_of
 from fnlsolve.structure.hessian_equations import HessianEquation
@@ -89,6 +91,9 @@ class Equation:
         )
         varying = any(expr.free_symbols & unknowns for expr in [*self.lower_order, *jumps])
         self.is_linear = self.is_semilinear and not varying and not obstacles
+        slopes = map(_with_policy_fixed, [*self.second_order, *self.lower_order])
+        # Newton's method is then policy iteration, which needs no good start.
+        self.is_piecewise_linear = not any(slope.free_symbols & unknowns for slope in slopes)
         self._require_masses_make_sense(residual)
 
     def _require_masses_make_sense(self, residual: sp.Expr) -> None:
@@ -128,6 +133,14 @@ class Equation:
         pairs = zip(upper_indices(self.dimension), self.second_order, strict=True)
         first = self.second_order[0]
         return all(slope == (first if i == j else 0) for (i, j), slope in pairs)
+
+
+def _with_policy_fixed(slope: sp.Expr) -> sp.Expr:
+    """The choices of each sup, inf, Max and Min become symbols."""
+    slope = substitute(slope, {c: sp.Dummy() for c in outermost([slope], Control | BestControl)})
+    return transform(
+        slope, lambda n: IfPositive(sp.Dummy(), *n.args[1:]) if isinstance(n, IfPositive) else n
+    )
 
 
 def equation_for(problem: Problem, reformulate: bool, floating: bool) -> Equation:

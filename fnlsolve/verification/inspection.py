@@ -102,8 +102,9 @@ class Inspector:
         matrices = np.moveaxis(candidate.hessian.dat.data_ro.reshape(-1, d, d), 0, -1)
         self._u.hold(candidate.u.dat.data_ro.copy())
         self._hessian.hold(np.stack(pack(matrices), axis=1))
-        self._sample()
-        return Inspection(self, candidate, self._table.function.dat.data_ro.T.copy())
+        table = self._table.written_by(self._sample).T.copy()
+        self._table.release()
+        return Inspection(self, candidate, table)
 
 
 class Inspection:

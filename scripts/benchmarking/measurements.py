@@ -5,6 +5,7 @@ python -m benchmarking.measurements NAME '{"argument": value}' prints the result
 
 import itertools
 import json
+import logging
 import resource
 import sys
 import time
@@ -112,23 +113,32 @@ def side_by_side(runs: list[tuple[str, int]]) -> Figures:
     return {"seconds": seconds}
 
 
+def seconds_per_step(run: Callable[[], object]) -> float:
+    """From the log, which leaves out the set-up and any check on a finer mesh."""
+    times: list[float] = []
+
+    def note(record: logging.LogRecord) -> bool:
+        times.extend([time.perf_counter()] * hasattr(record, "time_progress"))
+        return False
+
+    logger = logging.getLogger("fnlsolve")
+    logger.setLevel(logging.INFO)
+    logger.addFilter(note)
+    run()
+    logger.removeFilter(note)
+    logger.setLevel(logging.NOTSET)
+    return (times[-1] - times[0]) / (len(times) - 1)
+
+
 def time_step(d: int, n: int, count: int) -> Figures:
-    """One step of Pucci's equation, from runs of count and of twice as many steps of 0.01."""
+    """The mean of the first steps of 0.01 of Pucci's equation."""
     (M, _, _, x), (t, u_t) = fnl.variables(d), fnl.time_variables()
     problem = fnl.Problem(
         u_t - fnl.pucci_plus(M, 1, 3), exact=sp.exp(-t) * sp.sin(2 * x[0] + 1) * sp.exp(x[-1])
     )
-    make = partial(fd.UnitIntervalMesh, n) if d == 1 else partial(fd.UnitSquareMesh, n, n)
-
-    def seconds(steps: int) -> float:
-        return timed(lambda mesh: fnl.evolve(problem, mesh, (0, steps / 100), steps=steps), make)[
-            1
-        ]["seconds"]
-
-    fnl.evolve(
-        problem, fd.UnitIntervalMesh(8) if d == 1 else fd.UnitSquareMesh(8, 8), (0, 0.04), steps=4
-    )
-    step = (seconds(2 * count) - seconds(count)) / count
+    for size in 8, n:
+        mesh = fd.UnitIntervalMesh(size) if d == 1 else fd.UnitSquareMesh(size, size)
+        step = seconds_per_step(partial(fnl.evolve, problem, mesh, (0, count / 100), steps=count))
     return {"step": step, "steady": side_by_side([("pucci", n)])["seconds"][0] if d == 2 else None}
 
 
@@ -176,8 +186,8 @@ def controls(n: int, steps: int) -> Figures:
     runs = {}
     for label in "ours", "theirs":
         work = partial(options.butterfly, label == "ours", steps=steps)
-        work(fd.SquareMesh(n, n, 96))
-        runs[label] = timed(work, partial(fd.SquareMesh, n, n, 96))[1]
+        seconds = [seconds_per_step(partial(work, fd.SquareMesh(n, n, 96))) for _ in range(2)]
+        runs[label] = {"seconds": min(seconds)}
     return runs
 
 

@@ -53,7 +53,9 @@ def by_hand(name: str, mesh: fd.MeshGeometry, steps: int) -> float:
         earlier.assign(before)
         before.assign(now)
         weight.assign(0.5)
-    return float(fd.PointEvaluator(mesh, [[100.0] * d]).evaluate(now)[0])
+    # The strike is a node. Firedrake's point evaluation would take as long as fifty steps.
+    distance = fd.Function(V).interpolate(sum(abs(axis - 100) for axis in S))
+    return float(now.dat.data_ro[distance.dat.data_ro.argmin()])
 
 
 def butterfly(is_controlled: bool, mesh: fd.MeshGeometry, steps: int) -> float:
