@@ -86,7 +86,11 @@ def _advance(m: int) -> Program:
 
 
 def _step(
-    ops: Operations, at: list[Operand], slopes: list[Operand], widths: list[Operand], radius: Operand
+    ops: Operations,
+    at: list[Operand],
+    slopes: list[Operand],
+    widths: list[Operand],
+    radius: Operand,
 ) -> list[Operand]:
     """Newton's step where the objective is concave enough, else uphill to the trust radius."""
     m, free = len(at), []
@@ -94,7 +98,9 @@ def _step(
         at_face = ops.where(ops.lt(slope, 0), ops.le(position, 0), ops.le(1, position))
         free.append(ops.where(ops.both(at_face, ops.ne(slope, 0)), 0.0, width))
     upper = dict(zip(itertools.combinations_with_replacement(range(m), 2), slopes[m:], strict=True))
-    hessian = [[upper[min(i, j), max(i, j)] * free[i] * free[j] for j in range(m)] for i in range(m)]
+    hessian = [
+        [upper[min(i, j), max(i, j)] * free[i] * free[j] for j in range(m)] for i in range(m)
+    ]
     step: list[Operand] = [0.0] * m
     for bend, direction in _eigensystem(ops, hessian):
         along = sum(direction[i] * slopes[i] * free[i] for i in range(m))

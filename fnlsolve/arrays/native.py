@@ -28,7 +28,9 @@ _FLAGS = "-fno-fast-math -fno-math-errno -fno-trapping-math -fopenmp-simd -D__FA
 def run_natively(program: Program, inputs: Sequence[Numbers], count: int) -> np.ndarray:
     """A row an output. Each input is a number, or has ``count`` values."""
     rows = [
-        np.ascontiguousarray(value, float) if np.shape(value) == (count,) else np.full(count, value, float)
+        np.ascontiguousarray(value, float)
+        if np.shape(value) == (count,)
+        else np.full(count, value, float)
         for value in inputs
     ]
     addresses = np.array([row.ctypes.data for row in rows], dtype=np.uintp)

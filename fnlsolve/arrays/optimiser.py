@@ -168,7 +168,10 @@ class Maximiser:
     def _natively(self, exprs: Sequence[sp.Expr], values: Values, at: np.ndarray) -> np.ndarray:
         """The same with one position a point."""
         controls = {c: self._control(values, at, i) for i, c in enumerate(self.controls)}
-        run, (program, leaves) = Interpreter(NUMPY, {**values, **controls}), program_of(tuple(exprs))
+        run, (program, leaves) = (
+            Interpreter(NUMPY, {**values, **controls}),
+            program_of(tuple(exprs)),
+        )
         return run_natively(program, list(map(run, leaves)), at.shape[1])
 
     def _peaks(self, values: Values, count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -178,7 +181,9 @@ class Maximiser:
         # Cell centres: on a face of the box another control often has no effect.
         grid = (np.indices([size] * m).reshape(m, -1) + 0.5) / size
         owners, starts, ranges = [], [], []
-        for first, heights in zip(range(0, count, BLOCK), self._on_grid(values, grid, count), strict=True):
+        for first, heights in zip(
+            range(0, count, BLOCK), self._on_grid(values, grid, count), strict=True
+        ):
             box, top = heights.reshape(*[size] * m, -1), heights.max(axis=0)
             is_peak = np.ones(box.shape, dtype=bool)
             for axis in range(m):

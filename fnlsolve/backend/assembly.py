@@ -63,7 +63,7 @@ class Input:
 
     def _fresh(self) -> np.ndarray:
         self.release()
-        self._point_to(np.zeros(self._blank.shape))
+        self._point_to(np.empty(self._blank.shape))
         return self.function.dat.data_wo
 
     def _point_to(self, buffer: np.ndarray) -> None:
@@ -111,8 +111,8 @@ class Assembly(Generic[Arguments]):
         PETSc.garbage_cleanup(matrix.comm)
         return matrix.copy()
 
-    def last_matrix(self, *args: Arguments.args, **kwargs: Arguments.kwargs) -> PETSc.Mat:
-        """The same without a copy, for a form that is not assembled again."""
+    def own_matrix(self, *args: Arguments.args, **kwargs: Arguments.kwargs) -> PETSc.Mat:
+        """The same without a copy. The next call overwrites it."""
         self._load(*args, **kwargs)
         return self._assemble().petscmat
 

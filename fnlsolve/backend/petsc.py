@@ -1,7 +1,8 @@
 """Small conveniences over PETSc."""
 
+import ctypes
 import itertools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any, TypeAlias
 
@@ -13,9 +14,8 @@ from fnlsolve.parallel import Comm
 
 PetscOptions: TypeAlias = dict[str, Any]
 SAME_PATTERN = PETSc.Mat.Structure.SAME_NONZERO_PATTERN
-SHARED_PATTERN = PETSc.Mat.DuplicateOption.SHARE_NONZERO_PATTERN
-# A second copy of a matrix with more rows than this costs more in memory than it gains in time.
-LARGEST_COPIED = 200_000
+# With longer vectors than this, memory matters more than the time to allocate it again.
+LONG_VECTOR = 400_000
 _prefixes = itertools.count()
 
 
@@ -71,12 +71,40 @@ def apply(matrix: PETSc.Mat, values: np.ndarray) -> np.ndarray:
     return through_vectors(matrix, matrix.mult, values)
 
 
+def with_one_pattern(matrices: Iterable[PETSc.Mat]) -> list[PETSc.Mat]:
+    """Copies of one matrix with several values, which is then freed. One rank shares its pattern."""
+    copies, pattern = [], None
+    for matrix in matrices:
+        if matrix.comm.size > 1:
+            copies.append(matrix.copy())
+            continue
+        arrays = matrix.getValuesCSR()
+        pattern = pattern or arrays[:2]
+        arrays = *pattern, arrays[2]
+        copies.append(PETSc.Mat().createAIJWithArrays(matrix.getSize(), arrays, comm=matrix.comm))
+        copies[-1].setAttr("arrays", arrays)
+    matrix.destroy()
+    return copies
+
+
+def free_basis(ksp: PETSc.KSP, restart: int) -> None:
+    """GMRES keeps its vectors until its restart changes."""
+    if ksp.getOperators()[0].getLocalSize()[0] > LONG_VECTOR:
+        ksp.setGMRESRestart(restart + 1)
+        ksp.setGMRESRestart(restart)
+
+
+def return_free_memory(unknowns: int) -> None:
+    """glibc keeps what PETSc has freed, and cannot make NumPy's large arrays out of it."""
+    if unknowns > LONG_VECTOR:
+        getattr(ctypes.CDLL(None), "malloc_trim", int)(0)
+
+
 def by_columns(matrix: PETSc.Mat) -> Callable[[np.ndarray], np.ndarray]:
     """The product of a constant matrix with several columns. One rank reads the matrix once."""
-    if matrix.comm.size == 1 and matrix.getSize()[0] <= LARGEST_COPIED:
-        return scipy.sparse.csr_array(
-            matrix.getValuesCSR()[::-1], shape=matrix.getSize()
-        ).__matmul__
+    if matrix.comm.size == 1:
+        offsets, columns, values = matrix.getAttr("arrays") or matrix.getValuesCSR()
+        return scipy.sparse.csr_array((values, columns, offsets), matrix.getSize()).__matmul__
     return lambda values: np.stack([apply(matrix, column) for column in values.T], axis=1)
 
 

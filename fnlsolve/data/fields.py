@@ -1,7 +1,7 @@
 """The values of parameters, and of Functions on other meshes, at given points."""
 
 from collections.abc import Callable, Sequence
-from functools import lru_cache
+from functools import cached_property, lru_cache
 
 import firedrake as fd
 import numpy as np
@@ -10,7 +10,7 @@ import ufl
 from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives
 
 from fnlsolve.arrays.numeric import Selection, evaluate
-from fnlsolve.backend.assembly import Input
+from fnlsolve.backend.assembly import Input, interpolation
 from fnlsolve.data.spreading import unit_mass
 from fnlsolve.errors import ProblemError
 from fnlsolve.expressions.aliases import Density, Lookup, Numbers, Parameters
@@ -29,7 +29,7 @@ from fnlsolve.language.parameters import (
 )
 from fnlsolve.meshes.lookup import function_lookup
 from fnlsolve.meshes.points import values_at
-from fnlsolve.meshes.spaces import Spaces, bounding_box, resampled, sample
+from fnlsolve.meshes.spaces import Spaces, bounding_box, resampled, sample, vector_space
 from fnlsolve.parallel import together, total, worst_place
 
 ALL = slice(None)
@@ -194,8 +194,15 @@ class StateSampler:
 
     def __call__(self, u: np.ndarray, hessian: np.ndarray) -> dict[sp.Basic, Numbers]:
         self.hold(u, hessian)
-        columns = sample(self._space, list(self.as_ufl.values())).T
+        table, kernel = self._sampling
+        columns = table.written_by(kernel).T
+        table.release()
         return dict(zip(self.as_ufl, columns, strict=True))
+
+    @cached_property
+    def _sampling(self) -> tuple[Input, Callable[[], object]]:
+        table = Input(vector_space(self._space, len(self.as_ufl)))
+        return table, interpolation(fd.as_vector(list(self.as_ufl.values())), table.function)
 
 
 def solution_values(

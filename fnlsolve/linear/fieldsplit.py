@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from firedrake.petsc import PETSc
 
-from fnlsolve.backend.petsc import new_prefix, scale_rows
+from fnlsolve.backend.petsc import free_basis, new_prefix, scale_rows
 from fnlsolve.linear.options import Options
 from fnlsolve.linear.schur import SchurInverse
 from fnlsolve.linear.system import LinearSystem
@@ -77,6 +77,10 @@ class LinearSolver:
             matrix = system.schur_approximation()
             scale_rows(matrix, system.emphasis)
             ksp.pc.setFieldSplitSchurPreType(PETSc.PC.FieldSplitSchurPreType.USER, matrix)
+
+    def rest(self, ksp: PETSc.KSP) -> None:
+        """After a solve, make room for the next iterate."""
+        free_basis(ksp, int(self.options.petsc.get("ksp_gmres_restart", 30)))
 
     def _choose_operator(self, ksp: PETSc.KSP) -> None:
         """The assembled matrix may only approximate the system, and then only preconditions it."""

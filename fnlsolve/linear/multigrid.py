@@ -22,7 +22,13 @@ from fnlsolve.scheme.boundary import BoundaryConditions
 # The most unknowns, by dimension, for which LU is faster than GAMG.
 LU_ON_COARSE_LEVEL = {1: np.inf, 2: 70_000, 3: 5_000}
 # Newton's steps use only the preconditioner. The Krylov method around it serves the starts.
-KRYLOV = {"ksp_type": "fgmres", "ksp_rtol": 1e-8, "ksp_atol": 0.0, "ksp_max_it": 60}
+KRYLOV: PetscOptions = {
+    "ksp_type": "fgmres",
+    "ksp_gmres_restart": 30,
+    "ksp_rtol": 1e-8,
+    "ksp_atol": 0.0,
+    "ksp_max_it": 60,
+}
 
 
 class Multigrid:

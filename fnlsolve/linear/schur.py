@@ -11,10 +11,11 @@ from fnlsolve.backend.petsc import (
     SAME_PATTERN,
     PetscOptions,
     configured_ksp,
+    free_basis,
     lu_options,
     through_vectors,
 )
-from fnlsolve.linear.multigrid import Multigrid, amplifies, factorised, smoothers
+from fnlsolve.linear.multigrid import KRYLOV, Multigrid, amplifies, factorised, smoothers
 from fnlsolve.linear.system import LinearSystem
 from fnlsolve.parallel import total
 from fnlsolve.scheme.boundary import BoundaryConditions
@@ -97,6 +98,7 @@ class SchurInverse:
             ksp = self._fitted_to(system, exactly=True)
             result = through_vectors(ksp.getOperators()[0], ksp.solve, residual)
             if ksp.getConvergedReason() > 0 or self.strength or not self.strengthen():
+                free_basis(ksp, KRYLOV["ksp_gmres_restart"])
                 return np.where(system.fixed, residual, result)
 
     def _fitted_to(self, system: LinearSystem, exactly: bool = False) -> PETSc.KSP:
@@ -126,12 +128,14 @@ class SchurInverse:
             ksp = self._built(system)
         else:
             matrix = system.schur_approximation()
-            if matrix.getInfo()["nz_used"] == ksp.getOperators()[0].getInfo()["nz_used"]:
+            fits = matrix.getInfo()["nz_used"] == ksp.getOperators()[0].getInfo()["nz_used"]
+            if fits:
                 matrix.copy(ksp.getOperators()[0], SAME_PATTERN)
+            matrix.destroy()
+            if fits:
                 ksp.setUp()
             else:
                 ksp = self._built(system)
-            matrix.destroy()
         while self.strength == MULTIGRID and len(self._smoothers) > 1 and amplifies(ksp):
             self._smoothers.pop(0)
             ksp = self._built(system)

@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from functools import lru_cache
 
 import firedrake as fd
 import sympy as sp
@@ -14,7 +15,6 @@ from fnlsolve.mapping.densities import Blurrable
 from fnlsolve.mapping.hull_meshes import mesh_of
 from fnlsolve.mapping.sharpening import Blurred, sharpened
 from fnlsolve.progress import report
-from fnlsolve.scheme.state import State
 from fnlsolve.solving.search import Found, Search
 from fnlsolve.solving.settings import Settings
 
@@ -58,6 +58,7 @@ def potential(
         parameters=parameters,
     )
 
+    @lru_cache(maxsize=2)
     def problem_with(f_blur: float, g_blur: float) -> Problem:
         changes = {"f": f.grid(f_blur, floor)} | (
             {} if g.is_constant else {"g": g.grid(scale * g_blur, floor)}
@@ -74,20 +75,23 @@ def potential(
 
     if settings.initial_guess is None and not levels:
         reached = sharpened(search, both_blurred, reached, min(blur, size / 2))
+    last = search
+
+    def moved_to(finer: Search) -> Blurred:
+        if reached.start is None or finer is last:
+            return reached
+        start = finer.refined(both_blurred(reached.length), last.spaces, reached.start)
+        return reached._replace(start=start)
+
     for level in range(levels, 0, -1) if settings.initial_guess is None else ():
         report(mesh.comm, f"Solving roughly, on cells {2**level} times as wide.")
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", UserWarning)
             coarse = Search(general, mesh_of(domain, spacing * 2**level, mesh.comm), settings)
-        reached = sharpened(coarse, both_blurred, reached, min(blur * 2**level, size / 2))
-        if isinstance(reached.start, State):
-            reached = Blurred(reached.length, coarse.spaces.function_of(reached.start.u))
+        length = min(blur * 2**level, size / 2)
+        reached, last = sharpened(coarse, both_blurred, moved_to(coarse), length), coarse
     blurs = 0 if f.is_resolved(blur) else blur / 2, 0 if g.is_resolved(scale * blur) else blur
-    if isinstance(reached.start, State):
-        found = search.solve(problem_with(*blurs), previous=reached.start)
-    else:
-        guess = settings.initial_guess if reached.start is None else reached.start
-        found = search.solve(problem_with(*blurs), guess)
+    found = search.solve(problem_with(*blurs), settings.initial_guess, moved_to(search).start)
     return found, not any(blurs)
 
 

@@ -63,6 +63,9 @@ def of_mesh(mesh: WholeMesh) -> Region:
 
     hull = ConvexBody(mesh.corners.reshape(-1, mesh.dimension))
     if mesh.curved is mesh.straight:
+        if hull.is_box and mesh.is_simplex and np.isclose(mesh.volume, hull.volume, 1e-10, 0):
+            low, high = (hull.box + 100 * mesh.rounding * np.array([-1, 1])).T
+            return Region(hull, lambda points: np.all((low <= points) & (points <= high), axis=1))
         return Region(hull, contains)
     # Curved cells bulge beyond their corners.
     ends, d = mesh.straight.lattice, mesh.dimension

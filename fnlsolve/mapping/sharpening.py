@@ -4,8 +4,6 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
-import firedrake as fd
-
 from fnlsolve.language.problem import Problem
 from fnlsolve.scheme.state import State
 from fnlsolve.solving.search import Search
@@ -20,7 +18,7 @@ class Blurred(NamedTuple):
     """A rough solution for densities blurred by this length."""
 
     length: float
-    start: State | fd.Function | None
+    start: State | None
 
 
 def sharpened(

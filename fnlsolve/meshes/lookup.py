@@ -6,6 +6,7 @@ its polynomials on all cells.
 """
 
 import itertools
+import math
 from collections.abc import Callable, Sequence
 from functools import cache, cached_property
 
@@ -135,10 +136,17 @@ class WholeMesh:
         return float(self._block_volumes.mean() ** (1 / self.dimension))
 
     @property
+    def volume(self) -> float:
+        """Exact if the cells are affine."""
+        return self._block_volumes.sum() / (
+            math.factorial(self.dimension) if self.is_simplex else 1
+        )
+
+    @property
     def finest_spacing(self) -> float:
         return float(self._block_volumes.min() ** (1 / self.dimension))
 
-    @property
+    @cached_property
     def _block_volumes(self) -> np.ndarray:
         return 1 / np.abs(np.linalg.det(self._inverse_jacobians))
 

@@ -88,11 +88,7 @@ def resampled(function: fd.Function, space: fd.FunctionSpace) -> np.ndarray:
     nodes, targets = source.cell_node_map().values, space.cell_node_map().values
     result = np.empty((space.dof_dset.total_size, source.value_size))
     for column, values in zip(result.T, known.T, strict=True):
-        by_cell = values.take(nodes) @ basis
-        if space.ufl_element().family() == "Quadrature":
-            column[: by_cell.size] = by_cell.ravel()
-        else:
-            column[targets] = by_cell
+        column[targets] = values.take(nodes) @ basis
     return result[: space.dof_dset.size].reshape(-1, *function.ufl_shape)
 
 

@@ -64,7 +64,7 @@ class FNFEM:
             search.setOrder(int(self._linear.options.petsc["snes_linesearch_order"]))
         for dat, values in zip(self._unknown.dat, (start.u, start.hessian), strict=True):
             dat.data_wo[:] = values.reshape(dat.data_ro.shape)
-        self._runs.append(_Run(rule, progress, self.linearise, self._linear))
+        self._runs.append(_Run(rule, progress, self.linearise, self._linear, snes.ksp))
         del progress  # The first iterate is large, and the run soon replaces it.
         try:
             with suppress(fd.ConvergenceError):
@@ -78,15 +78,21 @@ class _Run:
     """Answers PETSc's callbacks. It holds the accepted iterate, and the latest trial."""
 
     def __init__(
-        self, rule: StoppingRule, progress: Progress, linearise: Linearise, linear: LinearSolver
+        self,
+        rule: StoppingRule,
+        progress: Progress,
+        linearise: Linearise,
+        linear: LinearSolver,
+        ksp: PETSc.KSP,
     ) -> None:
         self.progress, self._rule, self._system = progress, rule, rule.system
-        self._linearise, self._linear = linearise, linear
+        self._linearise, self._linear, self._ksp = linearise, linear, ksp
         self._trial = progress.iterate.evaluation
         self._trial_rows: np.ndarray | None = None
 
     def keep_defined(self, z: PETSc.Vec, step: PETSc.Vec) -> bool:
         """Even a full step is halved until F is defined at its end."""
+        self._linear.rest(self._ksp)
         for halvings in range(HALVINGS):
             self._move_trial_to(z - step)
             if np.isfinite(total(self._system.comm, self._trial.values)):

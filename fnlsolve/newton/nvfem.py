@@ -62,6 +62,7 @@ class NewtonNVFEM:
             if ksp.getConvergedReason() < 0:
                 reason = KSPReasons.get(ksp.getConvergedReason())
                 return progress.abandoned(f"the linear solve failed ({reason})")
+            self._linear.rest(ksp)
             moved = self._towards(proposal, system, progress, search)
             if moved is None:
                 return progress.abandoned("the line search found no better iterate")

@@ -14,12 +14,12 @@ from firedrake.petsc import PETSc
 from fnlsolve.backend.assembly import Assembly, UFLExpression
 from fnlsolve.backend.petsc import (
     SAME_PATTERN,
-    SHARED_PATTERN,
     apply,
     by_columns,
     configured_ksp,
     ilu_options,
     scale_rows,
+    with_one_pattern,
 )
 from fnlsolve.expressions.variables import multiplicities, unpack
 from fnlsolve.meshes.spaces import Spaces
@@ -75,8 +75,10 @@ class FiniteElementHessian:
             selector.assign(entry)
 
         assembly = Assembly(form + generalised_hessian(spaces, trial, test, selector), choose)
-        self._weak_derivatives = [assembly.matrix(0, entry) for entry in selectors(d)]
-        self.mass = assembly.last_matrix(1, np.zeros((d, d)))
+        choices = [(1, np.zeros((d, d))), *((0, entry) for entry in selectors(d))]
+        self.mass, *self._weak_derivatives = with_one_pattern(
+            assembly.own_matrix(*choice) for choice in choices
+        )
         self._last_product = np.full(spaces.owned, np.nan), np.empty((0, spaces.entries))
         self._product = by_columns(self.mass)
         self.mass_diagonal = self.mass.getDiagonal().array.copy()
@@ -134,13 +136,15 @@ class FiniteElementHessian:
             result += self._by_entry(self._mass_solver.pc.apply, moments - self._product(result))
         return result
 
-    def of(self, u: np.ndarray) -> np.ndarray:
-        return self.solve_mass(self.moments(u))
+    def of(self, u: np.ndarray, sweeps: int | None = None) -> np.ndarray:
+        """On several ranks the sweeps are poor at their borders, so there it is always accurate."""
+        return self.solve_mass(self.moments(u), sweeps if self.spaces.comm.size == 1 else None)
 
     def contracted(self, coefficients: np.ndarray) -> PETSc.Mat:
         """The matrix whose row i is Σₖ coefficients[i, k] · (row i of C for entry k)."""
-        result, term = self.mass.duplicate(), self.mass.duplicate(SHARED_PATTERN)
-        for matrix, factors in zip(self._weak_derivatives, coefficients.T, strict=True):
+        result, term = self._weak_derivatives[0].copy(), self.mass.duplicate()
+        scale_rows(result, coefficients[:, 0])
+        for matrix, factors in zip(self._weak_derivatives[1:], coefficients.T[1:], strict=True):
             matrix.copy(term, SAME_PATTERN)
             scale_rows(term, factors)
             result.axpy(1.0, term, SAME_PATTERN)

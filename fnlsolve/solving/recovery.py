@@ -38,7 +38,9 @@ class Ways:
         result = self.stabiliser.solve(self.newton, system, start, stage, treatment)
         return _after(steps, result)
 
-    def from_warm(self, start: State, treatment: Treatment | None, stage: str, tolerance: float = 0.0) -> Stabilised:
+    def from_warm(
+        self, start: State, treatment: Treatment | None, stage: str, tolerance: float = 0.0
+    ) -> Stabilised:
         """The start solves a problem much like this one."""
         limits = self.newton.limits._replace(tolerance=max(self.newton.limits.tolerance, tolerance))
         return self.stabiliser.solve(self.newton, self.system, start, stage, treatment, limits)

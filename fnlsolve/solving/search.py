@@ -9,6 +9,7 @@ from functools import partial
 import firedrake as fd
 import numpy as np
 
+from fnlsolve.backend.petsc import return_free_memory
 from fnlsolve.data.fields import data_values, snapshot
 from fnlsolve.errors import AccuracyWarning, ProblemError, warn
 from fnlsolve.interrupts import interruptible
@@ -17,8 +18,9 @@ from fnlsolve.language.time_steps import require_steady
 from fnlsolve.linear.contact import contact_cells
 from fnlsolve.linear.options import Options
 from fnlsolve.meshes.geometry import Geometry
+from fnlsolve.meshes.lookup import WholeFunction
 from fnlsolve.meshes.soundness import require_sound
-from fnlsolve.meshes.spaces import Spaces
+from fnlsolve.meshes.spaces import Spaces, vector_space
 from fnlsolve.newton.kept import KeptJacobian
 from fnlsolve.newton.runs import Newton
 from fnlsolve.newton.stopping import Observer
@@ -184,24 +186,28 @@ class Search:
         yield from ways().recoveries(default, given).items()
 
     @interruptible()
-    def approach(
-        self, problem: Problem, start: State | fd.Function | None, stage: str
-    ) -> State | None:
+    def refined(self, problem: Problem, coarse: Spaces, state: State) -> State:
+        """A start here, from a state on another mesh. Every rank gathers that mesh."""
+        both = fd.Function(vector_space(coarse.scalar, 1 + coarse.entries))
+        both.dat.data_wo[:] = np.column_stack([state.u, state.hessian])
+        values, _ = WholeFunction(both, "The coarser solution").read(self.spaces.nodes)
+        here = State(values[:, 0].copy(), values[:, 1:].copy(), state.compatibility)
+        return Starts(self._system(frozen_problem(problem)), self._newton).from_coarser(here)
+
+    @interruptible()
+    def approach(self, problem: Problem, start: State | None, stage: str) -> State | None:
         """A rough root as the start of a later solve, or None. It is not verified."""
         system = self._system(frozen_problem(problem))
         starts = Starts(system, self._newton)
-        if start is None:
-            first = starts.plain()
-        else:
-            first = (
-                starts.from_state(start) if isinstance(start, State) else starts.from_guess(start)
-            )
+        first = starts.plain() if start is None else starts.from_state(start)
         with np.errstate(all="ignore"):
             run = self._stabiliser.solve(self._newton, system, first, stage, limits=STAGE).run
         return None if run.failure else run.state
 
     @interruptible()
-    def corrected(self, problem: Problem, start: State, treatment: Treatment, is_hasty: bool) -> State | None:
+    def corrected(
+        self, problem: Problem, start: State, treatment: Treatment, is_hasty: bool
+    ) -> State | None:
         """The root next to a good start, by the kept Jacobian, or None. It is not verified."""
         with np.errstate(all="ignore"):
             system = treatment.applied(self._system(problem))
@@ -277,6 +283,7 @@ class Search:
             return Trial(name, *result, run.failure)
         if not self._repeated:
             self._kept = None
+            return_free_memory(self.spaces.owned)
         state = replace(run.state, hessian=run.evaluation.hessian)
         inspection = self._inspect(problem, run.system, state, result.treatment)
         fault = first_fault(inspection)

@@ -16,6 +16,7 @@ from fnlsolve.errors import ProblemError
 from fnlsolve.expressions.aliases import Numbers
 from fnlsolve.expressions.variables import packed_identity, variables
 from fnlsolve.language.boundary import Free, Neumann
+from fnlsolve.meshes.spaces import resampled
 from fnlsolve.newton.runs import Newton
 from fnlsolve.parallel import extent, norm, total
 from fnlsolve.scheme.state import State, combined
@@ -143,6 +144,13 @@ class Starts:
         u = on_nodes("initial_guess", guess, self.system.data.parameters, self.system.spaces)
         return self._balanced(self._completed(self._with_boundary_values(u)))
 
+    def from_coarser(self, state: State) -> State:
+        """The state is interpolated. Its U has kinks, so that is made anew from its Laplacian."""
+        spaces = self.system.spaces
+        traces = spaces.function_of(state.hessian @ packed_identity(spaces.dimension))
+        first = replace(self._without_hessian(state.u), compatibility=state.compatibility)
+        return self._poisson(first, resampled(traces, spaces.quadrature.space))
+
     def fitted(self, written: WrittenForm) -> State:
         """This one alone lacks the Dirichlet values, which pseudo-time approaches."""
         for values in fitted_polynomials(self.system, written):
@@ -200,7 +208,7 @@ class Starts:
 
     def _completed(self, u: np.ndarray, compatibility: float = 0.0) -> State:
         u = self._centred(u)
-        return State(u, self.system.hessian.of(u), compatibility)
+        return State(u, self.system.hessian.of(u, 2), compatibility)
 
     def _levelled(self, u: np.ndarray, compatibility: float = 0.0) -> State:
         if not has_free_level(self.system):
