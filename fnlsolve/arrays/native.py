@@ -1,4 +1,4 @@
-"""Run a Program as one loop in C, which PyOP2 compiles and caches as it does Firedrake's kernels."""
+"""Run a Program as one loop in C, which PyOP2 compiles and caches as it does kernels."""
 
 import ctypes
 from collections.abc import Callable, Sequence

@@ -1,8 +1,8 @@
 """Maximise an expression over a box of controls, at many points at once.
 
-A grid search finds the best few peaks, and a projected trust-region Newton method climbs each,
-in compiled loops. Where that ends on a slope, as on a ridge, the ellipsoid method takes over: it is slower, but finds
-the maximum of any concave objective.
+A grid search finds the best few peaks, and a projected trust-region Newton method climbs each, in
+compiled loops. Where that ends on a slope, as on a ridge, the ellipsoid method takes over: it is
+slower, but finds the maximum of any concave objective.
 SciPy's optimisers take one point at a time, or only one control.
 """
 
@@ -82,7 +82,7 @@ class Maximiser:
         ]
         is_separated = all(shape.free_symbols <= set(self.controls) for _, shape in parts)
         self._separated = list(zip(*parts, strict=True)) if is_separated else None
-        # On a face of the box a root's slope is infinite or set to zero, so it is taken just inside.
+        # On a face of the box a root's slope is infinite or zero, so it is taken just inside.
         powers = (p for p in self.objective.atoms(sp.Pow) if p.free_symbols)
         functions = {type(node) for node in self.objective.atoms(sp.Function)}
         self._is_entire = functions <= {sp.sin, sp.cos, sp.exp} and all(

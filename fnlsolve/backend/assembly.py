@@ -105,16 +105,15 @@ class Assembly(Generic[Arguments]):
         return values.copy()
 
     def matrix(self, *args: Arguments.args, **kwargs: Arguments.kwargs) -> PETSc.Mat:
-        self._load(*args, **kwargs)
-        matrix = self._assemble().petscmat
-        # Under MPI, PETSc frees the earlier copies only when all ranks ask it to.
-        PETSc.garbage_cleanup(matrix.comm)
-        return matrix.copy()
+        return self.own_matrix(*args, **kwargs).copy()
 
     def own_matrix(self, *args: Arguments.args, **kwargs: Arguments.kwargs) -> PETSc.Mat:
         """The same without a copy. The next call overwrites it."""
         self._load(*args, **kwargs)
-        return self._assemble().petscmat
+        matrix = self._assemble().petscmat
+        # Under MPI, PETSc frees the earlier copies only when all ranks ask it to.
+        PETSc.garbage_cleanup(matrix.comm)
+        return matrix
 
     def _assemble(self) -> fd.Cofunction | fd.Matrix:
         self._tensor = self._assembler.assemble(tensor=self._tensor)

@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse
 from firedrake.petsc import PETSc
 
-from fnlsolve.parallel import Comm
+from fnlsolve.parallel import Comm, everywhere
 
 PetscOptions: TypeAlias = dict[str, Any]
 SAME_PATTERN = PETSc.Mat.Structure.SAME_NONZERO_PATTERN
@@ -72,7 +72,7 @@ def apply(matrix: PETSc.Mat, values: np.ndarray) -> np.ndarray:
 
 
 def with_one_pattern(matrices: Iterable[PETSc.Mat]) -> list[PETSc.Mat]:
-    """Copies of one matrix with several values, which is then freed. One rank shares its pattern."""
+    """Copy a matrix as it takes several values, and free it. One rank keeps one pattern."""
     copies, pattern = [], None
     for matrix in matrices:
         if matrix.comm.size > 1:
@@ -87,11 +87,26 @@ def with_one_pattern(matrices: Iterable[PETSc.Mat]) -> list[PETSc.Mat]:
     return copies
 
 
+def without_zeros(matrix: PETSc.Mat) -> PETSc.Mat:
+    """A copy that stores none."""
+    offsets, columns, values = matrix.getValuesCSR()
+    kept = values != 0
+    csr = np.append(0, np.cumsum(kept))[offsets].astype(offsets.dtype), columns[kept], values[kept]
+    return PETSc.Mat().createAIJ(matrix.getSizes(), csr=csr, comm=matrix.comm)
+
+
+def have_one_pattern(one: PETSc.Mat, other: PETSc.Mat) -> bool:
+    comm = one.comm.tompi4py()
+    patterns = (m.getRowIJ() if comm.size == 1 else m.getValuesCSR()[:2] for m in (one, other))
+    return everywhere(comm, all(map(np.array_equal, *patterns)))
+
+
 def free_basis(ksp: PETSc.KSP, restart: int) -> None:
     """GMRES keeps its vectors until its restart changes."""
     if ksp.getOperators()[0].getLocalSize()[0] > LONG_VECTOR:
         ksp.setGMRESRestart(restart + 1)
         ksp.setGMRESRestart(restart)
+        return_free_memory(ksp.getOperators()[0].getLocalSize()[0])
 
 
 def return_free_memory(unknowns: int) -> None:

@@ -71,7 +71,7 @@ class Stepper:
                 raise ProblemError(f"The problem is ill posed: {fault}.")
         # PETSc options ask for PETSc's own solver in every step.
         self._is_default = not settings.solver_parameters and settings.preset == "fieldsplit"
-        self._pacing, self._pace = Pacing(), pace
+        self._pacing, self._pace = Pacing(self.is_linear), pace
         self.first = dated(first, span[0])
 
     def step(

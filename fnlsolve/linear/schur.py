@@ -12,6 +12,7 @@ from fnlsolve.backend.petsc import (
     PetscOptions,
     configured_ksp,
     free_basis,
+    have_one_pattern,
     lu_options,
     through_vectors,
 )
@@ -128,7 +129,7 @@ class SchurInverse:
             ksp = self._built(system)
         else:
             matrix = system.schur_approximation()
-            fits = matrix.getInfo()["nz_used"] == ksp.getOperators()[0].getInfo()["nz_used"]
+            fits = have_one_pattern(matrix, ksp.getOperators()[0])
             if fits:
                 matrix.copy(ksp.getOperators()[0], SAME_PATTERN)
             matrix.destroy()

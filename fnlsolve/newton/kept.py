@@ -27,7 +27,7 @@ SLOW = 0.25
 FLICKER = 1e-10
 # No earlier contraction is trusted to be faster than this.
 LEAST_RATE = 1e-3
-# It gives up after this many corrections. A contact set moves node by node, and gets thrice as many.
+# It gives up after this many corrections. Contact moves node by node, and gets thrice as many.
 MOST_CORRECTIONS = 12
 
 
@@ -47,7 +47,7 @@ class KeptJacobian:
     ) -> State | None:
         """None if the iteration fails or F is not elliptic. Nothing else is verified.
 
-        If it ``is_hasty``, the contraction in an earlier solve may show that one correction will do.
+        If it ``is_hasty``, an earlier solve's contraction may show that one correction will do.
         """
         comm, first = system.comm, np.where(system.boundary.fixed, system.data.dirichlet, start.u)
         state, before, is_fresh = start, 0.0, False

@@ -13,6 +13,7 @@ import numpy as np
 from firedrake.petsc import PETSc
 
 from fnlsolve.backend.assembly import Assembly, Input, UFLExpression
+from fnlsolve.backend.petsc import without_zeros
 from fnlsolve.meshes.spaces import Spaces, vector_space
 from fnlsolve.scheme.state import Data
 
@@ -46,7 +47,9 @@ class AddedTerms:
         last = self._last
         if last is None or last[0] != data.inertia or last[1] is not data.damping:
             self.load(data)
-            self._last = last = data.inertia, data.damping, self._assembly.matrix()
+            # Damping is often confined to a few cells, and its wide stencil makes LU slow.
+            matrix = without_zeros(self._assembly.own_matrix())
+            self._last = last = data.inertia, data.damping, matrix
         return last[2]
 
     @cached_property

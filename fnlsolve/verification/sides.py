@@ -32,7 +32,7 @@ def diffusing_at_free(inspection: Inspection) -> str | None:
 def inflow_at_free(inspection: Inspection) -> str | None:
     if not _has(inspection, Free):
         return None
-    failing = inspection.inspector.facets_with(Free) & flows(inspection, 1)
+    failing = flows(inspection, 1, inspection.inspector.facets_with(Free))
     if inspection.written.obstacles:
         held = inspection.rule.by_cell(inspection.is_held).max(axis=1)
         failing &= ~held[inspection.geometry.boundary.cells] | inspection.written.has_given_drift
@@ -44,8 +44,8 @@ def inflow_at_free(inspection: Inspection) -> str | None:
     return None
 
 
-def flows(inspection: Inspection, way: int) -> np.ndarray:
-    """The facets where it flows in (1) or out (−1), at every corner and all states near U's."""
+def flows(inspection: Inspection, way: int, among: np.ndarray | None = None) -> np.ndarray:
+    """Those facets where it flows in (1) or out (−1), at every corner and all states near U's."""
     (_, p, u, _), facets = variables(inspection.dimension), inspection.geometry.boundary
     states, doubts = _inside(inspection), {}
     for symbol, sizes in ((p[0], inspection.gradient), (u, inspection.state[u][None])):
@@ -58,7 +58,10 @@ def flows(inspection: Inspection, way: int) -> np.ndarray:
         states[symbol] = states[symbol] + np.outer([0, 1, -1, 0, 0], slope * n)
     states[u] = states[u] + np.outer([0, 0, 0, 1, -1], doubts[u])
     drift = inspection.inspector.sides.drift(inspection.problem.parameters, states)
-    return (way * inspection.orientation * drift[:, :-1] > 0).all(axis=(0, 1))
+    among = np.ones(len(facets.cells), dtype=bool) if among is None else among
+    if largest(inspection.comm, np.abs(drift[:, :-1] * among)) <= 0:
+        return np.zeros_like(among)
+    return among & (way * inspection.orientation * drift[:, :-1] > 0).all(axis=(0, 1))
 
 
 @np.errstate(all="ignore")
