@@ -77,11 +77,11 @@ def sample(space: fd.FunctionSpace, expressions: list[UFLExpression]) -> np.ndar
     return values.dat.data_ro.reshape(-1, len(expressions))
 
 
-def resampled(function: fd.Function, space: fd.FunctionSpace) -> np.ndarray:
-    """A Function at this rank's nodes of a scalar space on its mesh."""
-    source = function.function_space()
-    basis = _basis_at_nodes(source, space)
-    if basis is None or function.dat.data_ro.size != source.dof_dset.size * source.value_size:
+def resampled(function: UFLExpression, space: fd.FunctionSpace) -> np.ndarray:
+    """A Function or an expression at this rank's nodes of a scalar space on its mesh."""
+    source = function.function_space() if isinstance(function, fd.Function) else None
+    basis = None if source is None else _basis_at_nodes(source, space)
+    if source is None or basis is None:
         columns = sample(space, list(function) if function.ufl_shape else [function])
         return columns if function.ufl_shape else columns[:, 0]
     known = function.dat.data_ro_with_halos.reshape(-1, source.value_size)
@@ -238,8 +238,5 @@ def on_lattice(
     family = "DG" if mesh.ufl_cell().is_simplex else "DQ"
     space = fd.FunctionSpace(mesh, family, degree, variant="equispaced")
     lattice = np.array(space.finat_element.dual_basis[1].points)
-    columns = [
-        resampled(field, space) if isinstance(field, fd.Function) else sample(space, [field])
-        for field in fields
-    ]
+    columns = [resampled(field, space) for field in fields]
     return lattice, np.column_stack(columns)[space.cell_node_map().values]
