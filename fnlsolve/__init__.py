@@ -20,6 +20,8 @@ _WITHOUT_FIREDRAKE = {
     "pucci_minus": "expressions.spectral",
     "sup": "language.controls",
     "inf": "language.controls",
+    "value_at": "language.unknowns",
+    "integral": "language.unknowns",
     "Grid": "grids.grid",
     "Free": "language.boundary",
     "Neumann": "language.boundary",
@@ -47,8 +49,9 @@ _HOMES = {
 __all__ = [
     "AccuracyWarning", "ConvergenceError", "Free", "Grid", "Neumann", "Oblique", "Problem",
     "ProblemError", "Solution", "Solver", "Transport", "adapt", "compare", "convergence",
-    "eigenvalues", "evolve", "inf", "jacobian", "load", "move_mesh", "plots", "pucci_minus",
-    "pucci_plus", "read_mesh", "solve", "sup", "time_variables", "to_ufl", "transport", "variables",
+    "eigenvalues", "evolve", "inf", "integral", "jacobian", "load", "move_mesh", "plots",
+    "pucci_minus", "pucci_plus", "read_mesh", "solve", "sup", "time_variables", "to_ufl",
+    "transport", "value_at", "variables",
 ]  # fmt: skip
 
 if TYPE_CHECKING:
@@ -63,6 +66,7 @@ if TYPE_CHECKING:
     from fnlsolve.language.boundary import Free, Neumann, Oblique, Transport
     from fnlsolve.language.controls import inf, sup
     from fnlsolve.language.problem import Problem
+    from fnlsolve.language.unknowns import integral, value_at
     from fnlsolve.mapping.movement import move_mesh
     from fnlsolve.mapping.optimal import transport
     from fnlsolve.results.failure import ConvergenceError

@@ -34,6 +34,11 @@ def total(comm: Comm, values: ArrayLike) -> float:
     return mine if comm.size == 1 else float(np.sum(comm.allgather(mine)))
 
 
+def summed(comm: Comm, values: ArrayLike) -> np.ndarray:
+    """Entry by entry."""
+    return np.asarray(values) if comm.size == 1 else np.sum(comm.allgather(values), axis=0)
+
+
 def everywhere(comm: Comm, holds: object) -> bool:
     return bool(holds) if comm.size == 1 else all(comm.allgather(bool(holds)))
 

@@ -9,6 +9,7 @@ import firedrake as fd
 from matplotlib.figure import Figure
 from numpy.typing import ArrayLike
 
+from fnlsolve.backend.tape import off_tape
 from fnlsolve.pictures import meshes, solutions, studies
 from fnlsolve.pictures.canvas import Target
 from fnlsolve.results.comparison import Comparison
@@ -22,6 +23,7 @@ __all__ = [
 ]  # fmt: skip
 
 
+@off_tape
 def overview(
     solution: Solution, path: PathLike | None = None, *, ax: Target = None
 ) -> Figure | None:
@@ -32,6 +34,7 @@ def overview(
     return solutions.overview(solution.u, path, ax, contact_of(solution))
 
 
+@off_tape
 def surface(
     solution: Solution, path: PathLike | None = None, *, ax: Target = None
 ) -> Figure | None:
@@ -42,6 +45,7 @@ def surface(
     return solutions.surface(solution.u, path, ax)
 
 
+@off_tape
 def contours(
     solution: Solution,
     path: PathLike | None = None,
@@ -57,6 +61,7 @@ def contours(
     return solutions.contours(solution.u, path, ax, contact_of(solution), normal, at)
 
 
+@off_tape
 def error(solution: Solution, path: PathLike | None = None, *, ax: Target = None) -> Figure | None:
     """Draw u − U, for a problem with an exact solution u.
 
@@ -65,6 +70,7 @@ def error(solution: Solution, path: PathLike | None = None, *, ax: Target = None
     return solutions.error(solution.u, *exact_solution(solution), path, ax)
 
 
+@off_tape
 def convexity(
     solution: Solution, path: PathLike | None = None, *, ax: Target = None
 ) -> Figure | None:
@@ -75,6 +81,7 @@ def convexity(
     return solutions.convexity(solution.u, solution.hessian, path, ax)
 
 
+@off_tape
 def section(
     solution: Solution,
     path: PathLike | None = None,
@@ -91,6 +98,7 @@ def section(
     return solutions.section(solution.u, path, ax, start, end, label)
 
 
+@off_tape
 def mesh(
     source: Solution | fd.MeshGeometry, path: PathLike | None = None, *, ax: Target = None
 ) -> Figure | None:
@@ -103,6 +111,7 @@ def mesh(
     return meshes.cells(grid, fd.SpatialCoordinate(grid), 2 * degree - 1, path, ax)
 
 
+@off_tape
 def gradient_map(
     solution: Solution, path: PathLike | None = None, *, ax: Target = None
 ) -> Figure | None:
@@ -113,6 +122,7 @@ def gradient_map(
     return meshes.cells(solution.mesh, solution.gradient, 2, path, ax)
 
 
+@off_tape
 def convergence(
     source: Study | Solution, path: PathLike | None = None, *, ax: Target = None
 ) -> Figure | None:
@@ -126,6 +136,7 @@ def convergence(
     return study.plot(path, ax=ax)
 
 
+@off_tape
 def histories(
     source: Comparison | Solution, path: PathLike | None = None, *, ax: Target = None
 ) -> Figure | None:

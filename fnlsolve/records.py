@@ -1,6 +1,6 @@
 """Plain records of a solve, which every later stage may hold, write or draw."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 
 @dataclass(frozen=True)
@@ -86,6 +86,7 @@ class Record:
     viscosity: float = 0.0
     is_damped: bool = False
     has_spread_jumps: bool = False
+    unknowns: dict[str, float] = field(default_factory=dict)
 
     def after(self, earlier: "Record") -> "Record":
         """A time step inherits whatever changed the equations of the steps before it."""

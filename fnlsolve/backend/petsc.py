@@ -67,6 +67,11 @@ def through_vectors(
     return result
 
 
+def apply_transposed(matrix: PETSc.Mat, values: np.ndarray) -> np.ndarray:
+    """The matrix is square."""
+    return through_vectors(matrix, matrix.multTranspose, values)
+
+
 def apply(matrix: PETSc.Mat, values: np.ndarray) -> np.ndarray:
     return through_vectors(matrix, matrix.mult, values)
 

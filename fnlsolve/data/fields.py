@@ -27,6 +27,7 @@ from fnlsolve.language.parameters import (
     require_assumptions,
     symbols_of,
 )
+from fnlsolve.language.unknowns import DefaultStart
 from fnlsolve.meshes.lookup import function_lookup
 from fnlsolve.meshes.points import values_at
 from fnlsolve.meshes.spaces import Spaces, bounding_box, resampled, sample, vector_space
@@ -43,7 +44,7 @@ HIGHEST_DATA_DEGREE = 4
 def snapshot(symbol: sp.Symbol, value: Density) -> Density:
     """A parameter's value as it is now, which later changes to the user's object leave alone."""
     if not is_field(value):
-        return current_number(symbol, value)
+        return value if isinstance(value, DefaultStart) else current_number(symbol, value)
     if isinstance(value, np.ndarray):
         return current_array(symbol, value)
     if isinstance(value, Grid | ConvexBody):

@@ -1,14 +1,18 @@
 """Solve a time-dependent Problem over a span of time."""
 
+import contextlib
 import math
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from functools import partial
 from numbers import Real
 from pathlib import Path
 
 import firedrake as fd
 import numpy as np
+import sympy as sp
 
+from fnlsolve.backend.tape import not_taped
 from fnlsolve.data.fields import snapshot
 from fnlsolve.errors import ProblemError, brief, require_count
 from fnlsolve.evolving.controlled_steps import to_tolerance
@@ -19,12 +23,14 @@ from fnlsolve.evolving.watch import Watch
 from fnlsolve.expressions.aliases import Density
 from fnlsolve.language.problem import Problem
 from fnlsolve.language.time_steps import PAST, require_evolving
-from fnlsolve.progress import report
+from fnlsolve.progress import report, silenced
 from fnlsolve.results.evolution import Evolution
 from fnlsolve.results.failure import AgainstTime, ConvergenceError
 from fnlsolve.results.solution import Solution
 from fnlsolve.results.study import prepare_output
+from fnlsolve.scheme.state import State
 from fnlsolve.solving.delivery import solution_of, warn_of_doubts
+from fnlsolve.solving.derivatives import scalar_parameter
 from fnlsolve.solving.estimation import Again
 from fnlsolve.solving.search import Found, frozen_problem
 from fnlsolve.solving.settings import InitialGuess, Option, Settings, require_problem
@@ -46,9 +52,29 @@ class _Plan:
     times: list[float]
     steps: int | None
     tolerance: float
+    _derivatives: dict[tuple[sp.Symbol, float], State] = field(default_factory=dict, init=False)
 
     def march(self, mesh: fd.MeshGeometry, settings: Settings) -> Iterator[Reached]:
-        stepper = Stepper(self.problem, mesh, settings, self.span, self.initial)
+        return self._march(Stepper(self.problem, mesh, settings, self.span, self.initial))
+
+    def derivative(
+        self, time: float, mesh: fd.MeshGeometry, settings: Settings, key: sp.Symbol | str
+    ) -> State:
+        """One more run gives it at all the kept times."""
+        symbol = scalar_parameter(self.problem, key)
+        if (symbol, time) not in self._derivatives:
+            stepper = Stepper(self.problem, mesh, settings, self.span, self.initial, symbol)
+            assert stepper.tangents is not None
+            # A run that failed fails again, after the times that it reached.
+            with silenced(), contextlib.suppress(ConvergenceError):
+                for reached in self._march(stepper):
+                    if reached.time in (time, *self.times):
+                        self._derivatives[symbol, reached.time] = stepper.tangents.of[
+                            reached.found.state
+                        ]
+        return self._derivatives[symbol, time]
+
+    def _march(self, stepper: Stepper) -> Iterator[Reached]:
         yield Reached(self.span[0], stepper.first, False)
         if self.steps is None:
             yield from to_tolerance(stepper, self.times, self.tolerance)
@@ -71,6 +97,7 @@ class _Plan:
         return run
 
 
+@not_taped
 def evolve(
     problem: Problem,
     mesh: fd.MeshGeometry,
@@ -156,7 +183,10 @@ def evolve(
 
 def _solution(plan: _Plan, reached: Reached, settings: Settings) -> Solution:
     again = plan.again(reached.time, reached.found.inspection.candidate, True)
-    return solution_of(reached.found, settings, again=again)
+    derivatives = partial(
+        plan.derivative, reached.time, reached.found.inspection.spaces.mesh, settings
+    )
+    return solution_of(reached.found, settings, again=again, derivatives=derivatives)
 
 
 def _save(solution: Solution, folder: Path | None, plan: _Plan) -> None:

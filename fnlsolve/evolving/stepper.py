@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import firedrake as fd
 import numpy as np
+import sympy as sp
 
 from fnlsolve.arrays.numeric import restrict
 from fnlsolve.arrays.roots import pointwise_roots
@@ -14,6 +15,7 @@ from fnlsolve.errors import ProblemError
 from fnlsolve.evolving.formulas import Moment, backward_difference, extrapolated
 from fnlsolve.evolving.legs import Leg
 from fnlsolve.evolving.pacing import AGREES, Pacing
+from fnlsolve.evolving.tangents import Tangents
 from fnlsolve.evolving.timetable import Timetable
 from fnlsolve.expressions.aliases import Density
 from fnlsolve.expressions.variables import TIME, TIME_DERIVATIVE
@@ -37,7 +39,7 @@ SAME_PACE = 0.1
 
 
 class Stepper:
-    """``first`` holds the initial data."""
+    """``first`` holds the initial data. With a symbol, ``tangents`` follow the derivative by it."""
 
     def __init__(
         self,
@@ -46,6 +48,7 @@ class Stepper:
         settings: Settings,
         span: tuple[float, float],
         initial: Density,
+        symbol: sp.Symbol | None = None,
     ) -> None:
         self.comm, self.span, self._given = mesh.comm, span, problem
         pace = 1 / (span[1] - span[0])
@@ -72,7 +75,10 @@ class Stepper:
         # PETSc options ask for PETSc's own solver in every step.
         self._is_default = not settings.solver_parameters and settings.preset == "fieldsplit"
         self._pacing, self._pace = Pacing(self.is_linear), pace
-        self.first = dated(first, span[0])
+        self.first, self.tangents = dated(first, span[0]), None
+        if symbol is not None:
+            parameters = {**problem.parameters, TIME: span[0]}
+            self.tangents = Tangents(symbol, search, initial, parameters, first.state)
 
     def step(
         self,
@@ -89,9 +95,24 @@ class Stepper:
         if len(past) == 1:
             guess = State(guess.u + (age - past[0].age) * self._rate, guess.hessian)
         pace, earlier = backward_difference(past[-order:], age)
-        problem, state = self._at(leg.data_time(leg.begin + age), pace, earlier), None
+        problem = self._at(leg.data_time(leg.begin + age), pace, earlier)
+        found = self._solved(problem, guess, latest, len(past) == 1, recover, is_kept)
+        if self.tangents:
+            self.tangents.follow(problem, past[-order:], age, found)
+        return found
+
+    def _solved(
+        self,
+        problem: Problem,
+        guess: State,
+        latest: Found,
+        is_first: bool,
+        recover: bool,
+        is_kept: bool,
+    ) -> Found:
+        pace, state = problem.parameters[PACE], None
         # Rough initial data are no start for a kept Jacobian, unless any start will do.
-        has_start = len(past) > 1 or (self._search.is_piecewise_linear and not self.is_linear)
+        has_start = not is_first or (self._search.is_piecewise_linear and not self.is_linear)
         may_correct, tolerance = has_start and self._is_default and self._pacing.may_correct(), 0.0
         if may_correct:
             if abs(pace / self._pace - 1) > SAME_PACE:
@@ -100,13 +121,15 @@ class Stepper:
             is_due = is_kept or latest.unverified + 1 >= self._pacing.interval
             state = self._search.corrected(problem, guess, latest.treatment, not is_due)
             if state is not None and not is_due:
-                return replace(latest, state=state, unverified=latest.unverified + 1)
+                return replace(
+                    latest, state=state, used=latest.treatment, unverified=latest.unverified + 1
+                )
             if state is not None and not is_kept:
                 tolerance = min(AGREES * self._gap(state, guess), LOOSEST)
         with silenced():
             start = state or guess
             found = self._search.solve(problem, None, start, latest.treatment, recover, tolerance)
-        if may_correct and len(past) > 1:
+        if may_correct and not is_first:
             remainder = self._gap(found.state, state) if state else np.inf
             self._pacing.judge(self._gap(found.state, guess) + 1e-9, remainder)
         return replace(found, record=found.record.after(latest.record))

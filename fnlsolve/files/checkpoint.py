@@ -6,7 +6,7 @@ with everything else as UTF-8 JSON. After the HDF5 data come SEAL and their SHA-
 because HDF5 itself reads damaged numbers without complaint.
 
 Format 1 lacks the contact, the smoothing and the estimate. Their defaults are what it meant.
-Formats 1 and 2 do not record viscosity, damping or spread jumps, which then read as none.
+Formats 1 and 2 do not record viscosity, damping, spread jumps or unknowns, which then read as none.
 """
 
 import hashlib

@@ -9,6 +9,7 @@ import numpy as np
 from firedrake.cython.dmcommon import FACE_SETS_LABEL
 from firedrake.mesh import DEFAULT_MESH_NAME, plex_from_cell_list
 
+from fnlsolve.backend.tape import off_tape
 from fnlsolve.errors import ProblemError, known_options_only, place, warn
 from fnlsolve.files.curved import NODES, curved
 from fnlsolve.files.mesh_formats import Block, MeshFile, read_mesh_file
@@ -43,6 +44,7 @@ class Cells:
 
 
 @known_options_only
+@off_tape
 def read_mesh(path: PathLike, *, comm: Comm = fd.COMM_WORLD) -> fd.MeshGeometry:
     """Read a Gmsh, VTU, VTK, XDMF or Medit file as a Firedrake mesh.
 

@@ -7,10 +7,12 @@ from fnlsolve.arrays.numeric import evaluate
 from fnlsolve.errors import ProblemError, brief
 from fnlsolve.expressions.aliases import Parameters
 from fnlsolve.expressions.nodes import Slot
-from fnlsolve.expressions.rewriting import scalar_expression
+from fnlsolve.expressions.rewriting import scalar_expression, substitute, transform
 from fnlsolve.expressions.special import switch_of
 from fnlsolve.expressions.variables import PDESymbol, variables
 from fnlsolve.grids.bodies import crossings
+from fnlsolve.language.controls import Optimum
+from fnlsolve.language.masses import PointMass
 from fnlsolve.language.parameters import current_number, is_field
 
 # A switch is looked for between so many random pairs of points, of every size.
@@ -29,6 +31,26 @@ def require_no_jump_differentiated(expr: object, parameters: Parameters) -> None
                     "mass there, which the scheme cannot hold. Smooth the jump over a few cells, "
                     "as with tanh."
                 )
+
+
+def require_differentiable(expr: sp.Expr, symbol: sp.Symbol, parameters: Parameters) -> None:
+    """What moves with the symbol must not jump: the symbol itself, and M, p and u."""
+    if isinstance(symbol, Slot):
+        raise ProblemError(f"There is no derivative by {symbol}, which is called on a position.")
+    for mass in expr.atoms(PointMass):
+        if mass.has(symbol):
+            raise ProblemError(f"There is no derivative by {symbol}, which places a point mass.")
+    expr = substitute(expr, dict.fromkeys(expr.atoms(PointMass), 1))
+    expr = transform(expr, lambda node: node.objective if isinstance(node, Optimum) else node)
+    states = {s for s in expr.free_symbols if isinstance(s, PDESymbol)}
+    moving = {symbol, *(s for s in states if s not in variables(s.dimension).x)}
+    others = {s: value for s, value in parameters.items() if s != symbol}
+    for switch in filter(lambda s: s.free_symbols & moving, _switches(expr)):
+        if _jumps(expr, switch, moving, others):
+            raise ProblemError(
+                f"There is no derivative by {symbol}: {brief(expr)} jumps where {brief(switch)} "
+                "changes. Smooth the jump over a few cells, as with tanh."
+            )
 
 
 def _switches(expr: sp.Expr) -> list[sp.Basic]:

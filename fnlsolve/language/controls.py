@@ -10,12 +10,12 @@ from sympy.printing.printer import Printer
 from fnlsolve.arrays.optimiser import Maximiser
 from fnlsolve.errors import ProblemError, brief
 from fnlsolve.expressions.aliases import Expression, Operand
-from fnlsolve.expressions.calculus import Differentiate, rule
+from fnlsolve.expressions.calculus import Differentiate, derivative, rule
 from fnlsolve.expressions.interpreter import Interpreter
-from fnlsolve.expressions.nodes import Tabulated
+from fnlsolve.expressions.nodes import IfPositive, Tabulated
 from fnlsolve.expressions.polynomials import in_closed_form
 from fnlsolve.expressions.rewriting import outermost, scalar_expression, substitute, transform
-from fnlsolve.expressions.variables import PDESymbol
+from fnlsolve.expressions.variables import PDESymbol, variables
 from fnlsolve.language.parameters import require_assumptions
 
 Interval = tuple[sp.Symbol, Expression, Expression]
@@ -158,9 +158,24 @@ def _attained(optimum: Optimum) -> sp.Expr:
 
 @rule.register(Optimum)
 def _envelope_theorem(node: Optimum, d: Differentiate) -> sp.Expr:
-    if any(d(bound) != 0 for limit in node.limits for bound in limit[1:]):
-        raise ProblemError("The interval of a control may depend on x, but not on M, p or u.")
-    return d(node.at_best_controls())
+    result, best = d(node.at_best_controls()), best_controls(node)
+    for (control, low, high), value in zip(node.limits, best, strict=True):
+        if d(low) == 0 and d(high) == 0:
+            continue
+        if any(
+            isinstance(s, PDESymbol) and s not in variables(s.dimension).x
+            for s in sp.Tuple(low, high).free_symbols
+        ):
+            raise ProblemError("The interval of a control may depend on x, but not on M, p or u.")
+        # A control that presses on an end of its interval moves with that end.
+        slope = derivative(node.objective, control)
+        slope = substitute(slope, dict(zip(node.bound_symbols, best, strict=True)))
+        at_high, at_low = (
+            IfPositive(gap - 1e-9 * (high - low), 0, slope * d(end))
+            for gap, end in ((high - value, high), (value - low, low))
+        )
+        result += IfPositive(node.sense * slope, at_high, at_low)
+    return result
 
 
 @rule.register(Control)

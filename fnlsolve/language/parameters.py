@@ -48,7 +48,9 @@ def _is_on_a_mesh(expression: Density) -> bool:
 
 def as_data(name: str, value: Density) -> tuple[Expression, dict[sp.Symbol, Density]]:
     """Data that stand where an expression should become a parameter of this name."""
-    if not isinstance(value, sp.Basic) and (is_field(value) or hasattr(value, "ufl_shape")):
+    if not isinstance(value, sp.Basic) and (
+        is_field(value) or hasattr(value, "ufl_shape") or hasattr(value, "block_variable")
+    ):
         symbol = sp.Dummy(name, real=True)
         return symbol, {symbol: value}
     return value, {}

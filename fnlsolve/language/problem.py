@@ -43,6 +43,7 @@ from fnlsolve.language.continuity import require_no_jump_differentiated
 from fnlsolve.language.controls import Optimum, with_private_controls
 from fnlsolve.language.masses import PointMass, with_point_masses
 from fnlsolve.language.parameters import as_data, checked_value, is_field
+from fnlsolve.language.unknowns import ONLY_IN_CONDITIONS, DefaultStart, Functional, conditions_of
 
 # The key of a condition on whatever part of the boundary has no other.
 ELSEWHERE = None
@@ -64,6 +65,8 @@ class Statement:
     conditions: Mapping[Part, Condition]
     # The parameters that are differentiated in x, and so must be numbers.
     constants: frozenset[sp.Symbol]
+    # For each unknown, what must vanish. Its start is among the parameters.
+    unknowns: Mapping[sp.Symbol, sp.Expr]
 
 
 class Problem:
@@ -81,6 +84,8 @@ class Problem:
         branch: ``"convex"`` (the default) or ``"concave"``, for Monge–Ampère and σ₂.
         parameters: Maps symbols to numbers, Constants, Functions, Grids or NumPy arrays. A key may
             be an undefined ``sympy.Function``, whose data are then read where it is called.
+        unknowns: Maps constants that are solved for to conditions in ``value_at`` and
+            ``integral``: a ``sympy.Eq``, or what must vanish. A value in ``parameters`` is a start.
 
     >>> fnl.Problem(M.det(), rhs=1 + x[0] ** 2, dirichlet=0)
     Problem in 2D: M00*M11 - M01**2 = x0**2 + 1
@@ -105,6 +110,7 @@ class Problem:
         exact: Expression | None = None,
         branch: str | None = None,
         parameters: Parameters | None = None,
+        unknowns: Mapping[sp.Symbol, Expression] | None = None,
     ) -> None:
         if isinstance(F, sp.Eq):
             if rhs is not None:
@@ -115,6 +121,10 @@ class Problem:
         for condition in conditions.values():
             data |= condition.data
         values = _parameter_values(parameters) | _parameter_values(data)
+        fixing = conditions_of({} if unknowns is None else unknowns)
+        values |= {
+            s: DefaultStart(-1 if s.is_nonpositive else 1) for s in fixing if s not in values
+        }
         for side in (F, rhs):
             require_no_jump_differentiated(side, values)
         F = scalar_expression("F", with_point_masses(F))
@@ -132,6 +142,7 @@ class Problem:
         for condition in conditions.values():
             _check_condition(condition, d, values)
         parts = [F, given_rhs, sp.S(exact or 0), *(c.expression for c in conditions.values())]
+        _check_unknowns(fixing, parts, d, values)
         for node in outermost(parts, GridValue):
             if node.args[0].is_Symbol and len(node.args) != 2 + d:
                 raise ProblemError(f"{node.args[0]} takes {d} coordinates, in {brief(node)}.")
@@ -140,6 +151,8 @@ class Problem:
         _require_numbers(constants, values)
         F, given_rhs = _without_slopes(F), _without_slopes(given_rhs)
         manufactured = rhs is None and exact is not None
+        if manufactured and F.has(*fixing):
+            raise ProblemError("exact cannot give the right side if F has unknowns. Give rhs too.")
         if manufactured:
             given_rhs = _manufactured(F, exact, d)
         self.__dict__.update(
@@ -155,6 +168,7 @@ class Problem:
                 manufactured,
                 MappingProxyType(conditions),
                 frozenset(constants),
+                MappingProxyType(fixing),
             ),
         )
 
@@ -184,6 +198,7 @@ class Problem:
                 )
             changed[symbol] = checked_value(symbol, value)
         _require_numbers(self._statement.constants, changed)
+        _require_numbers(self._statement.unknowns, changed, "an unknown")
         copy = object.__new__(Problem)
         copy.__dict__.update(self.__dict__, parameters=MappingProxyType(changed))
         return copy
@@ -200,7 +215,12 @@ class Problem:
             lines.append(f"exact solution {brief(self.exact)}{gives}")
         if self.branch:
             lines.append(f"{self.branch} branch")
-        lines += [f"{symbol} = {_describe(value)}" for symbol, value in self.parameters.items()]
+        for symbol, value in self.parameters.items():
+            fixing = self._statement.unknowns.get(symbol)
+            lines.append(
+                f"{symbol} "
+                + (f"= {_describe(value)}" if fixing is None else f"such that {brief(fixing)} = 0")
+            )
         return "\n  ".join(lines)
 
     def _repr_latex_(self) -> str:
@@ -238,13 +258,12 @@ def with_replaced(
 ) -> Problem:
     """The problem with these parts of its equation replaced, and with these further parameters."""
     statement, copy = problem._statement, object.__new__(Problem)
-    F, rhs = (substitute(side, parts) for side in (problem.F, statement.rhs))
-    copy.__dict__.update(
-        problem.__dict__,
-        F=F,
-        parameters=MappingProxyType({**problem.parameters, **parameters}),
-        _statement=replace(statement, F=F, residual=F - rhs, rhs=rhs),
+    vars(copy).update(
+        vars(problem), parameters=MappingProxyType({**problem.parameters, **parameters})
     )
+    if parts:
+        F, rhs = (substitute(side, parts) for side in (problem.F, statement.rhs))
+        vars(copy).update(F=F, _statement=replace(statement, F=F, residual=F - rhs, rhs=rhs))
     return copy
 
 
@@ -252,13 +271,38 @@ def _without_slopes(expr: sp.Expr) -> sp.Expr:
     return substitute(expr, dict.fromkeys(outermost([expr], SlopeOf), 0))
 
 
-def _require_numbers(constants: Collection[sp.Symbol], values: Parameters) -> None:
-    for symbol, value in values.items():
-        if symbol in constants and is_field(value):
+def _require_numbers(
+    constants: Collection[sp.Symbol], values: Parameters, role: str | None = None
+) -> None:
+    for symbol in constants:
+        if symbol in values and is_field(values[symbol]):
             raise ProblemError(
-                f"{symbol} is in the exact solution or in a Derivative, so it must be a number. "
-                "Pass the derivative of data as a parameter of its own."
+                f"{symbol} is {role}, so its start must be a number."
+                if role
+                else f"{symbol} is in the exact solution or in a Derivative, so it must be a "
+                "number. Pass the derivative of data as a parameter of its own."
             )
+
+
+def _check_unknowns(
+    fixing: Mapping[sp.Symbol, sp.Expr], parts: list[sp.Expr], d: int, values: Parameters
+) -> None:
+    _, p, u, x = variables(d)
+    if outermost(parts, Functional):
+        raise ProblemError(ONLY_IN_CONDITIONS)
+    _require_numbers(fixing, values, "an unknown")
+    for symbol, condition in fixing.items():
+        name = f"The condition of {symbol}"
+        outside = substitute(condition, dict.fromkeys(condition.atoms(Functional), sp.Dummy()))
+        if any(is_field(value) and outside.has(s) for s, value in values.items()):
+            raise ProblemError(f"{name} can have a field only inside value_at or integral.")
+        require_symbols(f"{name}, outside value_at and integral,", condition, values)
+        for functional in condition.atoms(Functional):
+            require_symbols(name, functional.integrand, [*p, u, *x, *values])
+            if functional.point and len(functional.point) != d:
+                raise ProblemError(f"{name} needs a point with {d} coordinates.")
+        if not any(expr.has(symbol) for expr in [*parts, *fixing.values()]):
+            raise ProblemError(f"Nothing fixes the unknown {symbol}: it is nowhere in the problem.")
 
 
 def _manufactured(F: sp.Expr, exact: sp.Expr, d: int) -> sp.Expr:

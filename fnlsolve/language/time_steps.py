@@ -22,6 +22,11 @@ def implicit_step(problem: Problem, also: Mapping[sp.Basic, sp.Basic] | None = N
 
 
 def require_evolving(problem: Problem) -> None:
+    if names := ", ".join(map(str, statement_of(problem).unknowns)):
+        raise ProblemError(
+            f"evolve cannot take the unknown {names}. Make it a parameter, and fit it with "
+            "Solution.derivative."
+        )
     if not statement_of(problem).residual.has(TIME_DERIVATIVE):
         raise ProblemError(
             "The problem has no time derivative. Use fnlsolve.solve, or write it with the u_t of "

@@ -11,7 +11,7 @@ import numpy as np
 
 from fnlsolve.arrays.numeric import evaluate_together
 from fnlsolve.expressions.variables import variables
-from fnlsolve.scheme.state import Evaluation
+from fnlsolve.scheme.state import Evaluation, State
 from fnlsolve.scheme.system import MixedSystem
 
 
@@ -22,27 +22,29 @@ class Contact:
     kept: np.ndarray
     stiffness: np.ndarray
     gap: np.ndarray
+    # The number of the obstacle that each gap is to.
+    chosen: np.ndarray
 
     def rows(self, weighted: np.ndarray) -> np.ndarray:
         return self.kept * weighted + self.stiffness * self.gap
 
 
-def contact_at(system: MixedSystem, u: np.ndarray, weighted: np.ndarray) -> Contact:
+def contact_at(system: MixedSystem, state: State, weighted: np.ndarray) -> Contact:
     """Choose, at each node, between the weighted row and the obstacles."""
-    hessian, d = system.hessian, system.spaces.dimension
-    values = {**system.data.nodal, variables(d).u: u}
+    hessian, d, u = system.hessian, system.spaces.dimension, state.u
+    values = {**system.data.nodal, **system.constants_of(state), variables(d).u: u}
     chosen, gap = weighted, np.zeros(len(u))
-    touching = np.zeros(len(u), dtype=bool)
-    for sense, member, slope in system.equation.obstacles:
+    winners = np.full(len(u), -1)
+    for number, (sense, member, slope) in enumerate(system.equation.obstacles):
         value, by_u = evaluate_together(system.comm, [member, slope], values)
         row = hessian.stiffness_diagonal * value / by_u
         wins = (sense * np.sign(by_u) * (row - chosen) > 0) & ~system.boundary.fixed
         chosen, gap = np.where(wins, row, chosen), np.where(wins, value / by_u, gap)
-        touching |= wins
+        winners[wins] = number
     # The ratio of the equation's stiffness to that of a penalty which acts within the softness.
     give = system.softness**2 * hessian.stiffness_diagonal / hessian.mass_diagonal
-    kept = np.where(touching, give / (1 + give), 1)
-    return Contact(kept, (1 - kept) * hessian.stiffness_diagonal, gap)
+    kept = np.where(winners >= 0, give / (1 + give), 1)
+    return Contact(kept, (1 - kept) * hessian.stiffness_diagonal, gap, winners)
 
 
 def contact_cells(

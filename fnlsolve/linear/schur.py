@@ -93,6 +93,15 @@ class SchurInverse:
         # Multigrid must not move the Dirichlet values.
         return np.where(system.fixed, plain, result[: len(residual)])
 
+    def apply_transposed(self, system: LinearSystem, values: np.ndarray) -> np.ndarray:
+        """The transpose of ``apply`` to emphasised rows."""
+        ksp = self._fitted_to(system)
+        matrix = ksp.getOperators()[0]
+        rows = np.pad(values, (0, matrix.getLocalSize()[0] - len(values)))
+        result = through_vectors(matrix, ksp.pc.applyTranspose, rows)[: len(values)]
+        result = system.emphasised(result) if self.strength == FACTORED_JACOBIAN else result
+        return np.where(system.fixed, values, result)
+
     def solve(self, system: LinearSystem, residual: np.ndarray) -> np.ndarray:
         """Solve with the approximation, which is exact for a Poisson equation."""
         while True:

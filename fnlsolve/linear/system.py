@@ -10,14 +10,16 @@ import copy
 from functools import cached_property
 
 import numpy as np
+import sympy as sp
 from firedrake.petsc import PETSc
 
 from fnlsolve.arrays.numeric import greatest
-from fnlsolve.backend.petsc import add_to_diagonal, apply, scale_rows
+from fnlsolve.backend.petsc import add_to_diagonal, apply, apply_transposed, scale_rows
 from fnlsolve.expressions.variables import multiplicities, packed_identity
 from fnlsolve.linear.contact import Contact, contact_at
+from fnlsolve.linear.slopes import Slopes, slopes_by
 from fnlsolve.measuring.orientation import majority
-from fnlsolve.parallel import total
+from fnlsolve.parallel import summed, total
 from fnlsolve.scheme.blocks import Blocks
 from fnlsolve.scheme.state import Evaluation, State
 from fnlsolve.scheme.system import MixedSystem
@@ -42,7 +44,7 @@ class LinearSystem:
     ) -> None:
         self.system, self.spaces, self.hessian = system, system.spaces, system.hessian
         self.fixed, self._blocks = system.boundary.fixed, blocks
-        data = evaluation.data
+        self._evaluation, data = evaluation, evaluation.data
         self._has_large_terms_in_u = (
             system.equation.has_reaction or bool(data.inertia) or data.damping is not None
         )
@@ -53,14 +55,10 @@ class LinearSystem:
         self.weights = self.equation_weights = self._weights(evaluation)
         self.contact = None
         if system.equation.obstacles and rows is not None:
-            self.contact = contact_at(system, evaluation.state.u, self.weights * rows)
+            self.contact = contact_at(system, evaluation.state, self.weights * rows)
             self.weights = self.weights * self.contact.kept
         self.emphasis = self._emphasis(evaluation.state)
         self._is_even = bool(self.emphasis.max(initial=1) == 1)
-        # How the weighted rows respond to the compatibility unknown.
-        self.column = None
-        if blocks.by_compatibility is not None:
-            self.column = self.weights * blocks.by_compatibility
 
     def touching(self, contact: Contact) -> "LinearSystem":
         """The same linearisation, with another contact set."""
@@ -72,7 +70,7 @@ class LinearSystem:
 
     @property
     def is_assembled_exactly(self) -> bool:
-        return self.column is None and self.system.filter is None
+        return not self.system.equation.unknowns and self.system.filter is None
 
     @property
     def row_sizes(self) -> np.ndarray:
@@ -88,23 +86,69 @@ class LinearSystem:
         """The scaled residual of both equations, given the first one's rows."""
         weighted = self.equation_weights * rows
         if self.contact is not None:
-            weighted = contact_at(self.system, state.u, weighted).rows(weighted)
+            weighted = contact_at(self.system, state, weighted).rows(weighted)
         return self._both_rows(weighted, state.u, state.hessian)
 
     def load(self, right_side: np.ndarray, state: State) -> np.ndarray:
         """The vector that ``action`` gives at the next iterate, from the equation's right side."""
         system = self.system
         rows = self.weights * (right_side + system.offset)
-        if self.column is not None:
-            rows += self.column * system.tie.per_mean * self.hessian.mean(state.u)
         if self.contact is not None:
             rows += self.contact.stiffness * (state.u - self.contact.gap)
-        rows = self.emphasised(np.where(self.fixed, system.data.dirichlet, rows))
-        return np.concatenate([rows, np.zeros(state.hessian.size)])
+        rows = self.emphasised(np.where(self.fixed, state.u, rows))
+        return self._bordered(np.concatenate([rows, np.zeros(state.hessian.size)]), state.u)
 
     def action(self, vector: np.ndarray) -> np.ndarray:
         u, hessian = self.spaces.split(vector)
-        return self._both_rows(self.by_u(u) + self.by_hessian(hessian), u, hessian)
+        return self._bordered(
+            self._both_rows(self.by_u(u) + self.by_hessian(hessian), u, hessian), u
+        )
+
+    def slopes(self, symbol: sp.Symbol) -> Slopes:
+        return slopes_by(symbol, self.system, self._evaluation, self.contact)
+
+    @cached_property
+    def by_unknowns(self) -> list[tuple[np.ndarray, np.ndarray]]:
+        """How the weighted rows and the Dirichlet values change with each unknown constant."""
+        slopes = map(self.slopes, self.system.equation.unknowns)
+        return [(each.rows(self.system, self.weights), each.dirichlet) for each in slopes]
+
+    @cached_property
+    def _border(self) -> tuple[np.ndarray, np.ndarray]:
+        """A change in U brings along the directions, as far as keeps the conditions met.
+
+        That adds to the matrix one product of a column and a row for each unknown.
+        """
+        system, state, columns, directions = self.system, self._evaluation.state, [], []
+        for (rows, dirichlet), direction in zip(self.by_unknowns, system.directions, strict=True):
+            u, hessian = np.where(self.fixed, dirichlet, direction.u), direction.hessian
+            first = np.where(self.fixed, 0, self.by_u(u) + self.by_hessian(hessian) + rows)
+            columns.append(self._both_rows(first, u, hessian))
+            directions.append(State(u, hessian, direction.constants))
+        assert system.constraints is not None
+        at = system.constraints.at(state, system.parameters_at(state))
+        inverse, _ = system.constraints.inverse_along(at, directions)
+        return np.array(columns), -inverse @ at.by_u * ~self.fixed
+
+    def _bordered(self, vector: np.ndarray, u: np.ndarray) -> np.ndarray:
+        if self.system.directions:
+            columns, rows = self._border
+            vector += summed(self.spaces.comm, rows @ u) @ columns
+        return vector
+
+    def reduced(self, u: np.ndarray) -> np.ndarray:
+        """The Schur complement, applied to all of U. The Dirichlet rows are 0."""
+        return np.where(self.fixed, 0, self.by_u(u) + self.by_hessian(self.hessian.of(u)))
+
+    def reduced_transposed(self, rows: np.ndarray) -> np.ndarray:
+        weighted = self.weights * rows
+        moments = self._blocks.by_hessian_transposed(weighted).reshape(-1, self.spaces.entries)
+        if self.system.filter is not None:
+            moments = self.system.filter.transposed(moments)
+        result = self.hessian.transposed(moments)
+        if self._blocks.by_u is not None:
+            result += apply_transposed(self._blocks.by_u, weighted)
+        return result if self.contact is None else result + self.contact.stiffness * rows
 
     def by_u(self, u: np.ndarray) -> np.ndarray:
         """The block for the equation's rows and the columns of U."""
@@ -113,8 +157,6 @@ class LinearSystem:
             result += self.contact.stiffness * u
         if self._blocks.by_u is not None:
             result += self.weights * apply(self._blocks.by_u, u)
-        if self.column is not None:
-            result += self.column * (self.system.tie.per_mean * self.hessian.mean(u))
         return result
 
     def by_hessian(self, hessian: np.ndarray) -> np.ndarray:

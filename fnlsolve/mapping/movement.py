@@ -7,6 +7,7 @@ import firedrake as fd
 import numpy as np
 import sympy as sp
 
+from fnlsolve.backend.tape import not_taped
 from fnlsolve.errors import AccuracyWarning, ProblemError, warn
 from fnlsolve.expressions.aliases import Density
 from fnlsolve.expressions.variables import variables
@@ -48,6 +49,7 @@ LIMITED = 0.15
 RETREAT = 0.8
 
 
+@not_taped
 def move_mesh(
     mesh: fd.MeshGeometry,
     monitor: Density,

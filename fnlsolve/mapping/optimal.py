@@ -8,6 +8,7 @@ import firedrake as fd
 import numpy as np
 from numpy.typing import ArrayLike
 
+from fnlsolve.backend.tape import not_taped
 from fnlsolve.errors import AccuracyWarning, ProblemError, warn
 from fnlsolve.expressions.aliases import Density
 from fnlsolve.mapping.densities import Raster
@@ -90,6 +91,7 @@ class TransportMap:
         return f"{title} The potential of {which}:\n{self.solution}"
 
 
+@not_taped
 def transport(
     mesh: fd.MeshGeometry,
     source: Density = 1,

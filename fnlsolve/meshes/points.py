@@ -4,7 +4,7 @@ import firedrake as fd
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fnlsolve.errors import ProblemError
+from fnlsolve.errors import ProblemError, place
 from fnlsolve.parallel import worst_place
 
 # Firedrake would generate the same code for each mesh, which takes as long as a small solve.
@@ -17,16 +17,32 @@ def probe(function: fd.Function, points: np.ndarray, tolerance: float | None = N
     The tolerance is how far outside a cell a point may lie, as a share of the cell.
     """
     mesh = function.function_space().mesh()
-    # Compiling is collective, so the ranks of a mesh must all know the same locators.
-    if mesh.comm.size in (1, fd.COMM_WORLD.size):
-        key = mesh.coordinates.ufl_element(), mesh.comm.size
-        vars(mesh)["_c_locator_cache"] = _locators.setdefault(key, {})
+    _share_locators(mesh)
     points, usual = np.ascontiguousarray(points), mesh.tolerance  # Firedrake assumes that layout.
     try:
         return fd.PointEvaluator(mesh, points, tolerance, "ignore", False).evaluate(function)
     finally:
         if mesh.tolerance != usual:
             mesh.tolerance = usual
+
+
+def point_row(space: fd.FunctionSpace, point: tuple[float, ...], axis: int | None) -> np.ndarray:
+    """What gives, from this rank's nodal values, its part of a function or a slope at a point."""
+    _share_locators(space.mesh())
+    cloud = fd.VertexOnlyMesh(space.mesh(), [point], missing_points_behaviour="ignore")
+    there, test = fd.FunctionSpace(cloud, "DG", 0), fd.TestFunction(space)
+    if not there.dim():
+        raise ProblemError(f"The point of value_at, {place(point)}, lies outside the mesh.")
+    unit = fd.Cofunction(there.dual())
+    unit.dat.data_wo[:] = 1
+    return fd.assemble(fd.interpolate(test if axis is None else test.dx(axis), unit)).dat.data_ro
+
+
+def _share_locators(mesh: fd.MeshGeometry) -> None:
+    # Compiling is collective, so the ranks of a mesh must all know the same locators.
+    if mesh.comm.size in (1, fd.COMM_WORLD.size):
+        key = mesh.coordinates.ufl_element(), mesh.comm.size
+        vars(mesh)["_c_locator_cache"] = _locators.setdefault(key, {})
 
 
 def values_at(

@@ -134,6 +134,8 @@ class _Run:
             self.progress = self._rule.judge(iterate, snes.ksp.getIterationNumber(), self.progress)
             # The weights change with the iterate, and the residual with them.
             snes.getFunction()[0].array[:] = iterate.residual
+            if self._system.directions:
+                snes.getSolution().array[:] = iterate.state.vector
         progress = self.progress
         if progress.finished:
             return Reason.CONVERGED_FNORM_RELATIVE if progress.converged else Reason.DIVERGED_MAX_IT
@@ -141,7 +143,7 @@ class _Run:
         return Reason.ITERATING
 
     def _move_trial_to(self, z: PETSc.Vec) -> None:
-        system, state = self._system, self._system.state_of(z.array_r)
+        system, state = self._system, self._system.state_of(z.array_r, self.progress.iterate.state)
         if not everywhere(system.comm, state.equals(self._trial.state)):
             self._trial = system.evaluate(state, self.progress.iterate.evaluation.lag)
             self._trial_rows = None

@@ -62,7 +62,7 @@ class KeptJacobian:
                 self._sign = self._sign or system.orientation(evaluation)
             weighted = linear.equation_weights * rows
             if linear.contact is not None:
-                contact = contact_at(system, state.u, weighted)
+                contact = contact_at(system, state, weighted)
                 weighted = contact.rows(weighted)
                 # Where U rests on the obstacle without pressing on it, contact only flickers.
                 pushes = np.abs(weighted) * (contact.kept != linear.contact.kept)

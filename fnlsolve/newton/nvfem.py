@@ -92,7 +92,7 @@ class NewtonNVFEM:
         length = float(self._options.get("snes_linesearch_damping", 1))
 
         def moved() -> Evaluation:
-            state = system.state_of(current + length * (proposal - current))
+            state = system.state_of(current + length * (proposal - current), iterate.state)
             return system.evaluate(state, iterate.evaluation.lag)
 
         trial = moved()

@@ -6,16 +6,16 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fnlsolve.linear.directions import directions_of
 from fnlsolve.linear.fieldsplit import LinearSolver
 from fnlsolve.linear.options import Options
 from fnlsolve.newton.fnfem import FNFEM
 from fnlsolve.newton.nvfem import NewtonNVFEM
 from fnlsolve.newton.stopping import Observer, Progress, StoppingRule
-from fnlsolve.parallel import total
 from fnlsolve.records import Step
 from fnlsolve.scheme.forms import Forms
 from fnlsolve.scheme.state import Evaluation, State
-from fnlsolve.scheme.system import MixedSystem, Tie
+from fnlsolve.scheme.system import MixedSystem
 
 METHODS: dict[str, Callable[[Forms, LinearSolver], FNFEM | NewtonNVFEM]] = {
     "fnfem": FNFEM,
@@ -39,6 +39,7 @@ class Run:
     steps: tuple[Step, ...]
     failure: str | None
     ran_out_of_steps: bool
+    fixes_unknowns: bool = True
 
     @property
     def state(self) -> State:
@@ -72,19 +73,19 @@ class Newton:
         """Without limits, those of the options hold."""
         limits = limits or self.limits
         with np.errstate(all="ignore"):
-            tied = self._tied(system, start)
-            rule = StoppingRule(tied, self._options, stage, *limits, self._observer, interrupts)
-            progress = self._method.run(rule, tied.state_of(start.vector), full_steps)
+            directed = replace(system, directions=self.directions(system, start))
+            rule = StoppingRule(directed, self._options, stage, *limits, self._observer, interrupts)
+            progress = self._method.run(rule, directed.state_of(start.vector, start), full_steps)
         steps, ran_out = progress.steps, len(progress.steps) > limits.most_steps
-        return Run(system, progress.evaluation, progress.touching, steps, progress.failure, ran_out)
+        evaluation = progress.evaluation
+        is_fixed = directed.fixes_unknowns(evaluation.state, directed.directions)
+        return Run(
+            system, evaluation, progress.touching, steps, progress.failure, ran_out, is_fixed
+        )
 
-    def _tied(self, system: MixedSystem, start: State) -> MixedSystem:
-        """Tie the compatibility unknown to the mean of U, so that it acts as the shift does."""
-        if not system.boundary.floating:
-            return system
-        column = self.linearise(system, system.evaluate(start)).column
-        assert column is not None
-        response = total(system.comm, column)
-        per_mean = system.shift * system.hessian.volume / response if response else 0.0
-        at_zero_mean = start.compatibility - per_mean * system.hessian.mean(start.u)
-        return replace(system, tie=Tie(at_zero_mean, per_mean))
+    def directions(self, system: MixedSystem, state: State) -> tuple[State, ...]:
+        if system.constraints is None:
+            return ()
+        evaluation = system.evaluate(state)
+        rows = system.rows(evaluation) if system.equation.obstacles else None
+        return directions_of(self.linearise(system, evaluation, rows), self.schur)

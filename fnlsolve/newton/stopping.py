@@ -194,7 +194,7 @@ class StoppingRule:
     def _show(self, step: Step, u: np.ndarray) -> None:
         system = self.system
         if self.observer:
-            self.observer(u - system.hessian.mean(u) if system.boundary.floating else u)
+            self.observer(u)
         if not is_heard():
             return
         krylov = f", {step.krylov_iterations} Krylov iterations" if step.iteration else ""

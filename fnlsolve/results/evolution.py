@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
+from fnlsolve.backend.tape import off_tape
 from fnlsolve.files import export
 from fnlsolve.results.solution import Solution, contact_of, fields_of
 from fnlsolve.writing import PathLike
@@ -27,12 +28,14 @@ class Evolution:
     final: Solution
     steps: int
 
+    @off_tape
     def plot(self, path: PathLike | None = None) -> "Figure | None":
         """Draw snapshots to a PNG, PDF or SVG file, or an animation of them to a GIF file."""
         from fnlsolve.pictures import evolutions  # Matplotlib takes long to import.
 
         return evolutions.draw([(s.time, s.u, contact_of(s)) for s in self._frames()], path)
 
+    @off_tape
     def write_vtk(self, path: PathLike) -> None:
         """Write a ParaView .pvd time series, with what ``Solution.write_vtk`` writes."""
         frames = sorted(self._frames(), key=lambda solution: solution.time or 0.0)

@@ -3,20 +3,21 @@
 import html
 from collections.abc import Callable, Mapping
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, TypeVar
 
 import firedrake as fd
 import numpy as np
 import sympy as sp
 from numpy.typing import ArrayLike
 
+from fnlsolve.backend.tape import not_taped, off_tape
 from fnlsolve.errors import ProblemError, known_options_only
 from fnlsolve.expressions.aliases import Expression, Parameters
 from fnlsolve.expressions.rewriting import scalar_expression
 from fnlsolve.expressions.variables import variables
 from fnlsolve.files import checkpoint, export
 from fnlsolve.language.parameters import is_field
-from fnlsolve.language.problem import Problem, require_symbols
+from fnlsolve.language.problem import Problem, require_symbols, statement_of
 from fnlsolve.measuring import measures
 from fnlsolve.measuring.indicators import recovered_gradient
 from fnlsolve.meshes.points import as_points, values_at
@@ -28,6 +29,8 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
     from fnlsolve.pictures.canvas import Target
+
+Value = TypeVar("Value")
 
 
 class Solution:
@@ -49,6 +52,7 @@ class Solution:
         compatibility_factor: Where u is fixed only up to a constant, the c with which U solves
             a Monge–Ampère or σ₂ equation with right side c f. Otherwise None.
         compatibility_shift: The same for any other equation, which becomes F = f + c.
+        unknowns: The values of the Problem's unknown constants, by symbol or by name.
         time: After ``evolve``, the time that it belongs to. Otherwise None.
         levels: After ``adapt``, one entry a mesh, with ``dofs``, ``estimate`` and ``errors``.
 
@@ -69,6 +73,7 @@ class Solution:
         *,
         contact: fd.Function | None = None,
         estimator: Callable[[], Estimate] | None = None,
+        differentiate: Callable[[sp.Symbol | str], np.ndarray] | None = None,
     ) -> None:
         self.u, self.hessian, self.problem, self._record = u, hessian, problem, record
         self.method, self.history, self.levels = record.method, record.history, record.levels
@@ -77,7 +82,11 @@ class Solution:
         self.compatibility_factor = record.compatibility_factor
         self.compatibility_shift = record.compatibility_shift
         self.time, self.viscosity = record.time, record.viscosity
-        self._errors, self._estimator = errors, estimator
+        symbols = {str(s): s for s in statement_of(problem).unknowns} if problem else {}
+        self.unknowns: Mapping[sp.Symbol | str, float] = ByName(
+            {symbols.get(name, sp.Symbol(name)): value for name, value in record.unknowns.items()}
+        )
+        self._errors, self._estimator, self._differentiate = errors, estimator, differentiate
         self._estimate: Estimate | None = None
 
     @property
@@ -101,6 +110,7 @@ class Solution:
         return sum(step.krylov_iterations for step in self.history)
 
     @cached_property
+    @not_taped
     def ellipticity(self) -> float:
         """The least eigenvalue of the means of F′(H), or of −F′(H) if F decreases with M.
 
@@ -110,6 +120,7 @@ class Solution:
         return measures.ellipticity(self.problem, self.u, self.hessian)
 
     @cached_property
+    @not_taped
     def convexity(self) -> Convexity:
         """The finite element convexity test.
 
@@ -119,12 +130,14 @@ class Solution:
         return measures.convexity(self.hessian)
 
     @cached_property
+    @not_taped
     def controls(self) -> Mapping[sp.Symbol | str, fd.Function]:
         """The optimal controls of ``sup`` and ``inf``, one value a cell, by symbol or by name."""
         assert self.problem is not None
         return ByName(measures.best_controls(self.problem, self.u, self.hessian))
 
     @property
+    @not_taped
     def contact(self) -> fd.Function:
         """One value a cell: 1 where a member of a Min or Max that has no M is active, else 0."""
         if self._contact is None:
@@ -136,6 +149,7 @@ class Solution:
         """The gradient map: the L² projection of ∇U onto continuous vector fields."""
         return recovered_gradient(self.u)
 
+    @not_taped
     def errors(self, exact: Expression | None = None) -> Errors:
         """Return ``l2``, ``h1``, ``hessian`` and ``max``, against the exact solution.
 
@@ -149,6 +163,7 @@ class Solution:
             self._errors = errors
         return errors
 
+    @not_taped
     def estimate_error(self) -> Estimate:
         """Return ``l2``, ``h1`` and ``max`` of u − U, estimated without an exact solution.
 
@@ -163,6 +178,25 @@ class Solution:
             self._estimate = self._estimator()
         return self._estimate
 
+    @not_taped
+    def derivative(self, symbol: sp.Symbol | str) -> fd.Function:
+        """Return ∂U/∂θ for a parameter θ that is a number, by its symbol or its name.
+
+        It takes one linear solve. After ``evolve`` the run is repeated, with one more a step.
+
+        >>> a = sp.Symbol("a")
+        >>> tilted = fnl.Problem(M.det(), 1, x.dot(x) / 2 + a * x[0], parameters={a: 0})
+        >>> round(float(fnl.solve(tilted, mesh).derivative(a).dat.data_ro.max()), 6)
+        1.0
+        """
+        if self._differentiate is None:
+            raise ProblemError("A loaded solution has no Problem to differentiate. Solve again.")
+        result = fd.Function(self.u.function_space(), name=f"du/d{symbol}")
+        with np.errstate(all="ignore"):
+            result.dat.data_wo[:] = self._differentiate(symbol)
+        return result
+
+    @not_taped
     def at(self, points: ArrayLike) -> float | np.ndarray:
         """Return U at one point as a float, or at n points as an array.
 
@@ -172,6 +206,7 @@ class Solution:
         values = values_at(self.u, array, "The solution")
         return float(values[0]) if single else np.array(values)
 
+    @off_tape
     def plot(self, path: PathLike | None = None, *, ax: "Target" = None) -> "Figure | None":
         """Draw U to a PNG, PDF or SVG file, or on a Matplotlib axis; see ``fnlsolve.plots``."""
         from fnlsolve.pictures import solutions  # Matplotlib takes long to import.
@@ -180,6 +215,7 @@ class Solution:
             self.u, path, ax, self._contact
         )
 
+    @off_tape
     def save(self, path: PathLike) -> None:
         """Write a file that ``fnlsolve.load`` reads. A failed save leaves an earlier file whole."""
         measured = self.ellipticity, known_errors(self), self._estimate
@@ -188,10 +224,12 @@ class Solution:
         )
         checkpoint.write(saved, path)
 
+    @off_tape
     def write_vtk(self, path: PathLike) -> None:
         """Write U, its gradient and Hessian, any contact and controls to a ParaView .pvd file."""
         export.write_vtk([(None, fields_of(self))], path, self.mesh.comm)
 
+    @off_tape
     def write_csv(self, path: PathLike, points: ArrayLike) -> None:
         """Write the points, and U and its gradient there, as CSV."""
         export.write_csv(self.u, self.gradient, path, points)
@@ -220,6 +258,7 @@ class Solution:
             lines.append("jumps of the gradient damped where drift dominates")
         if self._record.has_spread_jumps:
             lines.append("jumps in the boundary data spread over a few cells")
+        lines += [f"{symbol} = {value:.8g}" for symbol, value in self.unknowns.items()]
         if self.compatibility_factor is not None:
             lines.append(f"mean zero; right side scaled by {self.compatibility_factor:.6g}")
         if self.compatibility_shift is not None:
@@ -235,14 +274,15 @@ class Solution:
         return f"<b>{title}</b><ul>{''.join(f'<li>{line}</li>' for line in lines)}</ul>"
 
 
-class ByName(dict[sp.Symbol | str, fd.Function]):
-    """Finds a control by its symbol's name as well as by the symbol."""
+class ByName(dict[sp.Symbol | str, Value]):
+    """Finds a value by its symbol's name as well as by the symbol."""
 
-    def __missing__(self, key: sp.Symbol | str) -> fd.Function:
-        return {str(symbol): control for symbol, control in self.items()}[str(key)]
+    def __missing__(self, key: sp.Symbol | str) -> Value:
+        return {str(symbol): value for symbol, value in self.items()}[str(key)]
 
 
 @known_options_only
+@off_tape
 def load(path: PathLike, *, comm: Comm = fd.COMM_WORLD) -> Solution:
     """Read what ``Solution.save`` wrote, on any number of ranks. No code from the file is run.
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cache
 
 import firedrake as fd
 import numpy as np
@@ -19,11 +20,11 @@ BilinearForm = Callable[[UFLExpression, UFLExpression], fd.Form | int]
 
 @dataclass(frozen=True, eq=False)
 class Blocks:
-    """The rows as a linear function of H, of U and of the compatibility unknown."""
+    """The rows as a linear function of H and of U."""
 
     by_hessian: Callable[[np.ndarray], np.ndarray]
+    by_hessian_transposed: Callable[[np.ndarray], np.ndarray]
     by_u: PETSc.Mat | None
-    by_compatibility: np.ndarray | None
     # One matrix for (U, H), with the definition of H as its second row.
     assembled: Callable[[Evaluation], PETSc.Mat]
 
@@ -36,7 +37,6 @@ class BlockAssembler:
         forms: Forms,
         by_hessian: BilinearForm,
         by_u: BilinearForm,
-        by_compatibility: UFLExpression | None,
     ) -> None:
         spaces, test = forms.spaces, fd.TestFunction(forms.spaces.scalar)
         self._added, direction = forms.added, Input(spaces.hessian)
@@ -46,18 +46,27 @@ class BlockAssembler:
             direction.hold(hessian)
 
         self._by_hessian = Assembly(by_hessian(direction.function, test), load_with_direction)
+        multiplier = Input(spaces.scalar)
+
+        def load_with_multiplier(evaluation: Evaluation, values: np.ndarray) -> None:
+            forms.load(evaluation)
+            multiplier.hold(values)
+
+        self._transposed = cache(
+            lambda: Assembly(
+                by_hessian(fd.TestFunction(spaces.hessian), multiplier.function),
+                load_with_multiplier,
+            )
+        )
         lower = by_u(fd.TrialFunction(spaces.scalar), test)
         self._by_u = Assembly(lower, forms.load) if lower != 0 else None
-        self._by_compatibility = None
-        if by_compatibility is not None:
-            self._by_compatibility = Assembly(by_compatibility * test * forms.dx, forms.load)
 
         u, hessian = fd.TrialFunctions(spaces.mixed)
         psi, phi = fd.TestFunctions(spaces.mixed)
         mixed = by_hessian(hessian, psi) + by_u(u, psi) + definition_form(spaces, u, hessian, phi)
         mixed += forms.added.form(u, psi)
-        if by_compatibility is not None:
-            # The unknown's dense column cannot be assembled. A shift stands in for it.
+        if forms.operator.equation.unknowns:
+            # Their dense columns cannot be assembled. A shift stands in for them.
             shift = fd.Constant(SHIFT / spaces.diameter**2)
             mixed -= shift * forms.table.second_order[0] * u * psi * forms.dx
 
@@ -74,7 +83,7 @@ class BlockAssembler:
             by_u.axpy(1.0, added)
         return Blocks(
             lambda hessian: self._by_hessian.vector(evaluation, hessian),
+            lambda values: self._transposed().vector(evaluation, values),
             added if by_u is None else by_u,
-            self._by_compatibility.vector(evaluation) if self._by_compatibility else None,
             self.mixed.matrix,
         )

@@ -16,6 +16,7 @@ from fnlsolve.backend.assembly import Input, UFLExpression, frozen
 from fnlsolve.data.fields import lookup_of
 from fnlsolve.data.jumps import Jumps, spread_jumps
 from fnlsolve.data.values import at_nodes, require_finite
+from fnlsolve.errors import ProblemError
 from fnlsolve.expressions.aliases import Density, Parameters, Values
 from fnlsolve.expressions.calculus import derivative
 from fnlsolve.expressions.nodes import Slot
@@ -71,7 +72,7 @@ class BoundaryConditions:
         exprs = [condition.expression for _, condition in self.on_gradient]
         _, p, u, _ = variables(spaces.dimension)
         self.has_dirichlet = bool(self._dirichlet)
-        anchored = any(expr.has(u) for expr in [statement.residual, *exprs])
+        anchored = any(e.has(u) for e in [statement.residual, *exprs, *statement.unknowns.values()])
         self.floating = not self.has_dirichlet and not anchored
         self.is_linear = not any(derivative(e, s).has(*p, u) for e in exprs for s in [*p, u])
         self.is_nonlinear_in_gradient = any(derivative(e, s).has(*p) for e in exprs for s in p)
@@ -119,11 +120,29 @@ class BoundaryConditions:
             self._known = mark, self._dirichlet_values_anew(parameters, spread)
         return self._known[1]
 
+    def dirichlet_slopes(self, symbol: sp.Symbol, data: Data, parameters: Parameters) -> np.ndarray:
+        """Their derivative by a parameter, node by node."""
+        if not any(condition.expression.has(symbol) for _, condition in self._dirichlet):
+            return self._zeros
+        spread = len(data.jumps.places) > 0 and not is_field(parameters[symbol])
+        return self._dirichlet_values_anew(parameters, spread, symbol)[0]
+
+    def field_of(self, symbol: sp.Symbol) -> fd.Function | None:
+        """What stands for a parameter in ``terms``, if they have it."""
+        exprs = [condition.expression for _, condition in self.on_gradient]
+        if any(node.has(symbol) for node in tabulated_nodes(exprs)):
+            raise ProblemError(
+                f"There is no derivative by {symbol}, which a boundary condition has inside a "
+                "sup, an inf, a grid or a special function."
+            )
+        return self._parameters[symbol][1].function if symbol in self._parameters else None
+
     def _dirichlet_values_anew(
-        self, parameters: Parameters, spread: bool
+        self, parameters: Parameters, spread: bool, by: sp.Symbol | None = None
     ) -> tuple[np.ndarray, Jumps]:
         spaces, values, given = self.spaces, np.zeros(self.spaces.owned), []
         for part, condition in self._dirichlet:
+            condition = condition if by is None else Dirichlet(derivative(condition.expression, by))
             name, expr, nodes = "The Dirichlet boundary data are", condition.expression, part.nodes
             values[nodes] = at_nodes(expr, parameters, spaces, nodes)
             require_finite(name, expr, values[nodes], spaces.nodes[nodes], spaces.comm)

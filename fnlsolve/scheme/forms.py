@@ -1,9 +1,12 @@
 """The equation's rows, tested with Ψ, and the coefficients that every form reads."""
 
 import weakref
+from functools import cached_property
 
 import firedrake as fd
 import numpy as np
+import sympy as sp
+from firedrake.petsc import PETSc
 
 from fnlsolve.backend.assembly import Assembly, Input, UFLExpression, frozen
 from fnlsolve.expressions.variables import unpack
@@ -32,8 +35,8 @@ class Forms:
 
         test = fd.TestFunctions(spaces.mixed)[0]
         residual = self.table.value * test * self.dx + self.penalty_form(self.u, test)
-        for term in self.boundary_terms:
-            residual -= term.part.integral(term.weight * term.value * test)
+        residual += self._on_boundary(test)
+        self._boundary_slopes: dict[sp.Symbol, Assembly[[]] | None] = {}
         # A cycle would keep the large tables alive long after the solve.
         owner = weakref.proxy(self)
         self.residual = Assembly(residual, lambda evaluation: owner.load(evaluation))
@@ -43,6 +46,32 @@ class Forms:
         self.coefficient_moments = Assembly(
             weighted * self.dx, lambda evaluation: owner.load(evaluation), diagonal=True
         )
+
+    def moments(self, values: np.ndarray) -> np.ndarray:
+        """(values, Ψ), for values at the quadrature points."""
+        return self._moments.vector(values)
+
+    def boundary_slope(self, symbol: sp.Symbol, evaluation: Evaluation) -> PETSc.Mat | None:
+        """How the boundary terms change with a parameter's values at the nodes, if they do."""
+        if symbol not in self._boundary_slopes:
+            field, V = self.boundary.field_of(symbol), self.spaces.scalar
+            self._boundary_slopes[symbol] = None
+            if field is not None:
+                form = fd.derivative(
+                    self._on_boundary(fd.TestFunction(V)), field, fd.TrialFunction(V)
+                )
+                self._boundary_slopes[symbol] = Assembly(form, lambda: None)
+        assembly = self._boundary_slopes[symbol]
+        self.load(evaluation)
+        return assembly.matrix() if assembly else None
+
+    def _on_boundary(self, test: UFLExpression) -> fd.Form | int:
+        return sum(-t.part.integral(t.weight * t.value * test) for t in self.boundary_terms)
+
+    @cached_property
+    def _moments(self) -> Assembly[np.ndarray]:
+        given = Input(self.spaces.quadrature.space)
+        return Assembly(given.function * fd.TestFunction(self.spaces.scalar) * self.dx, given.hold)
 
     def load(self, evaluation: Evaluation) -> None:
         """Make every coefficient that of this evaluation."""

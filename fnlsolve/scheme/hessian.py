@@ -15,6 +15,7 @@ from fnlsolve.backend.assembly import Assembly, UFLExpression
 from fnlsolve.backend.petsc import (
     SAME_PATTERN,
     apply,
+    apply_transposed,
     by_columns,
     configured_ksp,
     ilu_options,
@@ -139,6 +140,11 @@ class FiniteElementHessian:
     def of(self, u: np.ndarray, sweeps: int | None = None) -> np.ndarray:
         """On several ranks the sweeps are poor at their borders, so there it is always accurate."""
         return self.solve_mass(self.moments(u), sweeps if self.spaces.comm.size == 1 else None)
+
+    def transposed(self, hessian: np.ndarray) -> np.ndarray:
+        """The transpose of ``of``."""
+        columns = self.solve_mass(hessian).T
+        return np.sum(list(map(apply_transposed, self._weak_derivatives, columns)), axis=0)
 
     def contracted(self, coefficients: np.ndarray) -> PETSc.Mat:
         """The matrix whose row i is Σₖ coefficients[i, k] · (row i of C for entry k)."""

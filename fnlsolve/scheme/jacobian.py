@@ -26,4 +26,4 @@ def jacobian_of(forms: Forms) -> BlockAssembler:
             form += sum(slope * value for slope, value in pairs) * test * forms.dx
         return form
 
-    return BlockAssembler(forms, by_hessian, by_u, table.by_compatibility)
+    return BlockAssembler(forms, by_hessian, by_u)

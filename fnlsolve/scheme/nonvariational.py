@@ -26,12 +26,11 @@ class LinearCondition(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class LinearPDE:
-    """A : D²u + b · ∇u + c u + e κ = g, where κ is the change in the compatibility unknown."""
+    """A : D²u + b · ∇u + c u = g."""
 
     A: UFLExpression
     b: UFLExpression | None
     c: UFLExpression | None
-    e: UFLExpression | None
     g: UFLExpression
     conditions: list[LinearCondition]
 
@@ -48,7 +47,7 @@ def linearised_pde(forms: Forms, hessian: UFLExpression) -> LinearPDE:
         LinearCondition(part, weight, beta, gamma, fd.dot(beta, fd.grad(u)) + gamma * u - value)
         for part, weight, value, beta, gamma in forms.boundary_terms
     ]
-    return LinearPDE(A, b, c, table.by_compatibility, g, conditions)
+    return LinearPDE(A, b, c, g, conditions)
 
 
 class NonvariationalEquations:
@@ -73,7 +72,7 @@ class NonvariationalEquations:
             forms.load(evaluation)
             hessian.hold(evaluation.hessian)
 
-        self.left_side = BlockAssembler(forms, second_order, lower_order, pde.e)
+        self.left_side = BlockAssembler(forms, second_order, lower_order)
         test = fd.TestFunction(forms.spaces.scalar)
         right_side = pde.g * test * forms.dx
         for condition in pde.conditions:

@@ -23,7 +23,7 @@ from fnlsolve.language.parameters import fingerprint
 from fnlsolve.meshes.spaces import Spaces, vector_space
 from fnlsolve.parallel import everywhere
 from fnlsolve.scheme.state import Data, State
-from fnlsolve.structure.equation import COMPATIBILITY, Equation
+from fnlsolve.structure.equation import Equation
 from fnlsolve.translation import to_ufl
 
 
@@ -32,12 +32,11 @@ class Table(Input):
 
     def __init__(self, equation: Equation, spaces: Spaces) -> None:
         lower = (spaces.dimension + 1) * equation.has_lower_order
-        self.width = 1 + spaces.entries + lower + equation.floating
+        self.width = 1 + spaces.entries + lower + len(equation.unknowns)
         super().__init__(vector_space(spaces.quadrature.space, self.width))
         columns = [self.function[k] for k in range(self.width)]
         self.value, self.second_order = columns[0], columns[1 : 1 + spaces.entries]
         self.lower_order = columns[1 + spaces.entries :][:lower]
-        self.by_compatibility = columns[-1] if equation.floating else None
 
 
 class PointwiseOperator:
@@ -46,7 +45,7 @@ class PointwiseOperator:
         self.table = Table(equation, spaces)
         outputs = [equation.attained(), *equation.second_order]
         outputs += equation.lower_order if equation.has_lower_order else []
-        outputs += [equation.by_compatibility] if equation.floating else []
+        outputs += equation.by_unknowns
 
         Q = spaces.quadrature.space
         self._last: tuple[State, Data, np.ndarray] | None = None
@@ -55,10 +54,10 @@ class PointwiseOperator:
         # Where the optimiser left off, from which its next climbs start.
         self._peaks: dict[object, Peaks] = {}
         self.sampler = StateSampler(spaces)
-        self._compatibility = fd.Constant(0.0)
+        self._unknowns = {symbol: fd.Constant(0.0) for symbol in equation.unknowns}
         self._data = {symbol: Input(Q) for symbol in equation.data}
         self._tabulated = {node: Input(Q) for node in tabulated_nodes(outputs)}
-        mapping = self.sampler.as_ufl | {COMPATIBILITY: self._compatibility}
+        mapping = self.sampler.as_ufl | self._unknowns
         mapping |= {key: given.function for key, given in (self._data | self._tabulated).items()}
         self._viscosity = Input(vector_space(spaces.cells, spaces.dimension))
         self._inviscid = frozen(np.zeros_like(spaces.node_spacing)) if equation.has_drift else None
@@ -110,8 +109,8 @@ class PointwiseOperator:
         self.sampler.hold(state.u, state.hessian)
         if self._inviscid is not None:
             self._viscosity.hold(self._inviscid if data.viscosity is None else data.viscosity)
-        if self.equation.floating:
-            self._compatibility.assign(state.compatibility)
+        for symbol, value in data.values_of(self._unknowns, state).items():
+            self._unknowns[symbol].assign(value)
         table = self.table.written_by(self._kernel)
         with np.errstate(all="ignore"):
             defined = everywhere(self.spaces.comm, np.isfinite(table.sum()))
@@ -128,7 +127,7 @@ class PointwiseOperator:
         """The values at the quadrature points of what the equation's expressions depend on."""
         # The weights are there to give even a constant expression a value at every point.
         values: dict[sp.Basic, Density] = {"weights": self.spaces.quadrature.weights}
-        values[COMPATIBILITY] = state.compatibility
+        values |= data.values_of(self.equation.unknowns, state)
         if any(expr.has(*state_symbols(self.spaces.dimension)) for expr in exprs):
             values |= self.sampler(state.u, state.hessian)
         return {**values, **data.interior}

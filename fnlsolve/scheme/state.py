@@ -1,6 +1,6 @@
 """The values that the discrete equations take and give. Arrays hold this rank's entries."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -14,11 +14,11 @@ from fnlsolve.expressions.aliases import Numbers, Parameters, Values
 
 @dataclass(frozen=True, eq=False)
 class State:
-    """U and the stored entries of H at the nodes, and the compatibility unknown."""
+    """U and the stored entries of H at the nodes, and the unknown constants if they are set."""
 
     u: np.ndarray
     hessian: np.ndarray
-    compatibility: float = 0.0
+    constants: np.ndarray | None = None
 
     def __post_init__(self) -> None:
         frozen(self.u)
@@ -27,8 +27,8 @@ class State:
     def equals(self, other: "State") -> bool:
         """On this rank."""
         pairs = (self.u, other.u), (self.hessian, other.hessian)
-        close = abs(self.compatibility - other.compatibility) <= 1e-15
-        return close and all(np.array_equal(*pair) for pair in pairs)
+        is_same = np.array_equal(self.constants, other.constants)  # type: ignore[arg-type]
+        return is_same and all(np.array_equal(*pair) for pair in pairs)
 
     @property
     def vector(self) -> np.ndarray:
@@ -41,10 +41,11 @@ def combined(weights: Sequence[float], states: Sequence[State]) -> State:
     def sum_of(parts: list[np.ndarray]) -> np.ndarray:
         return np.tensordot(weights, parts, 1)
 
+    constants = [state.constants for state in states if state.constants is not None]
     return State(
         sum_of([state.u for state in states]),
         sum_of([state.hessian for state in states]),
-        float(np.dot(weights, [state.compatibility for state in states])),
+        sum_of(constants) if len(constants) == len(states) else None,
     )
 
 
@@ -71,6 +72,12 @@ class Data:
     damping: np.ndarray | None = None
     inertia: float = 0.0
 
+    def values_of(self, unknowns: Iterable[sp.Symbol], state: State) -> dict[sp.Symbol, float]:
+        """Those that the state has, and otherwise their starts."""
+        if state.constants is None:
+            return {symbol: self.parameters.get(symbol, 0.0) for symbol in unknowns}
+        return dict(zip(unknowns, map(float, state.constants), strict=True))
+
 
 @dataclass(frozen=True, eq=False)
 class Lag:
@@ -85,7 +92,7 @@ class Evaluation:
     """The operator at one state.
 
     ``table`` has a row a quadrature point: G, the stored entries of F′, then ∂G/∂p and ∂G/∂u if
-    the equation has them, then ∂G/∂compatibility if it has that.
+    the equation has them, then the derivative of G by each unknown constant.
     """
 
     state: State

@@ -4,25 +4,30 @@
                                        M H − C U = 0
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Protocol
 
 import numpy as np
+import sympy as sp
 
 from fnlsolve.backend.petsc import apply
-from fnlsolve.expressions.aliases import Numbers
+from fnlsolve.expressions.aliases import Numbers, Parameters
 from fnlsolve.expressions.variables import packed_identity
 from fnlsolve.measuring.orientation import majority, without_diffusion
 from fnlsolve.meshes.spaces import Spaces
 from fnlsolve.parallel import Comm
 from fnlsolve.scheme.boundary import BoundaryConditions
+from fnlsolve.scheme.constraints import Constraints
 from fnlsolve.scheme.forms import Forms
 from fnlsolve.scheme.hessian import FiniteElementHessian
-from fnlsolve.scheme.state import Data, Evaluation, Lag, State
+from fnlsolve.scheme.state import Data, Evaluation, Lag, State, combined
 from fnlsolve.structure.equation import Equation
 
-# Without Dirichlet data, preconditioners add this multiple of u / diameter² to be invertible.
+# Without Dirichlet data, or at an eigenvalue, preconditioners need this multiple of u / diameter².
 SHIFT = 0.01
+# The conditions of the unknowns are met to this share of their terms, in at most so many steps.
+MET, MOST_PROJECTIONS = 1e-13, 100
 
 
 class HessianFilter(Protocol):
@@ -30,15 +35,9 @@ class HessianFilter(Protocol):
 
     def __call__(self, hessian: np.ndarray) -> np.ndarray: ...
 
+    def transposed(self, hessian: np.ndarray) -> np.ndarray: ...
+
     def towards_isotropy(self, table: np.ndarray) -> np.ndarray: ...
-
-
-@dataclass(frozen=True)
-class Tie:
-    """Where u is fixed only up to a constant, the mean of U carries the compatibility unknown."""
-
-    at_zero_mean: float = 0.0
-    per_mean: float = 0.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,7 +47,9 @@ class MixedSystem:
     forms: Forms
     hessian: FiniteElementHessian
     data: Data
-    tie: Tie = Tie()
+    constraints: Constraints | None = None
+    # For each unknown, about how the state changes with it. Iterates meet the conditions this way.
+    directions: tuple[State, ...] = ()
     offset: Numbers = 0.0
     filter: HessianFilter | None = None
     # Obstacles yield like a penalty within this distance of contact. At 0 they are exact.
@@ -72,7 +73,8 @@ class MixedSystem:
 
     @property
     def shift(self) -> float:
-        return 0.0 if self.boundary.has_dirichlet else SHIFT / self.spaces.diameter**2
+        is_anchored = self.boundary.has_dirichlet and not self.equation.unknowns
+        return 0.0 if is_anchored else SHIFT / self.spaces.diameter**2
 
     @property
     def is_linear(self) -> bool:
@@ -89,12 +91,64 @@ class MixedSystem:
         """Whether the right side is a ratio of densities, with a compatibility factor."""
         return self.equation.floating and self.equation.structure is not None
 
-    def state_of(self, vector: np.ndarray) -> State:
-        """An inexact solve may have moved the Dirichlet values, so they are put back."""
+    def state_of(self, vector: np.ndarray, near: State | None = None) -> State:
+        """With its Dirichlet values, which an inexact solve may have moved, and its conditions met.
+
+        The unknown constants set out from those of the state nearby.
+        """
         u, hessian = self.spaces.split(vector)
-        u = np.where(self.boundary.fixed, self.data.dirichlet, u)
-        change = self.tie.per_mean * self.hessian.mean(u) if self.tie.per_mean else 0.0
-        return State(u, hessian.copy(), self.tie.at_zero_mean + change)
+        state = State(u.copy(), hessian.copy(), near.constants if near else None)
+        return self.projected(self._with_dirichlet(state), self.directions)
+
+    def projected(self, state: State, directions: Sequence[State]) -> State:
+        """Moved along the directions until the conditions hold, or as nearly as they will."""
+        if self.constraints is None or not directions:
+            return state
+        state = replace(state, constants=np.array(list(self.constants_of(state).values())))
+        at, length = self.constraints.at(state, self.parameters_at(state)), 1.0
+        for _ in range(MOST_PROJECTIONS):
+            if np.all(np.abs(at.values) <= MET * at.sizes) or length < 1e-12:
+                break
+            inverse, _ = self.constraints.inverse_along(at, directions)
+            step = -inverse @ at.values
+            trial = self._with_dirichlet(combined([1, *(length * step)], [state, *directions]))
+            there = self.constraints.at(trial, self.parameters_at(trial))
+            # Deuflhard's test needs no common unit for the conditions.
+            if np.abs(inverse @ there.values).max() < np.abs(step).max():
+                state, at, length = trial, there, 1.0
+            else:
+                length *= 0.25 * step.any()
+        return state
+
+    def fixes_unknowns(self, state: State, directions: Sequence[State]) -> bool:
+        if self.constraints is None:
+            return True
+        at = self.constraints.at(state, self.parameters_at(state))
+        return self.constraints.inverse_along(at, directions)[1]
+
+    def constants_of(self, state: State) -> dict[sp.Symbol, float]:
+        return self.data.values_of(self.equation.unknowns, state)
+
+    def parameters_at(self, state: State) -> Parameters:
+        return {**self.data.parameters, **self.constants_of(state)}
+
+    def data_at(self, state: State) -> Data:
+        """Boundary data and obstacles may depend on the unknown constants."""
+        data, boundary = self.data, self.boundary
+        if state.constants is None or not self.equation.has_own_unknowns:
+            return data
+        parameters, spread = self.parameters_at(state), len(data.jumps.places) > 0
+        new, old = (boundary.dirichlet_values(p, spread)[0] for p in (parameters, data.parameters))
+        return replace(
+            data,
+            dirichlet=data.dirichlet + (new - old),
+            conditions=boundary.parameter_values(parameters),
+            nodal={**data.nodal, **self.constants_of(state)},
+        )
+
+    def _with_dirichlet(self, state: State) -> State:
+        u = np.where(self.boundary.fixed, self.data_at(state).dirichlet, state.u)
+        return replace(state, u=u)
 
     def smoothed(self, hessian: np.ndarray) -> np.ndarray:
         return hessian if self.filter is None else self.filter(hessian)
@@ -109,7 +163,8 @@ class MixedSystem:
         """Without a lag, the state weights its own boundary and penalty terms."""
         hessian = self.smoothed(state.hessian)
         table = self.forms.operator.tabulate(replace(state, hessian=hessian), self.data)
-        return Evaluation(state, self.data, table, lag or self.forms.lag(state.u, table), hessian)
+        lag = lag or self.forms.lag(state.u, table)
+        return Evaluation(state, self.data_at(state), table, lag, hessian)
 
     def evaluate_poisson(self, state: State, source: Numbers) -> Evaluation:
         """The Poisson equation without its term in H. Every side counts in full."""

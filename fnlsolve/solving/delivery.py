@@ -1,10 +1,12 @@
 """Turn what a search found into what the user gets: a Solution, and any warnings."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
+import sympy as sp
 
 from fnlsolve.errors import AccuracyWarning, ProblemError, warn
 from fnlsolve.parallel import largest, worst_place
@@ -12,6 +14,8 @@ from fnlsolve.progress import report
 from fnlsolve.records import Level
 from fnlsolve.results.failure import ConvergenceError
 from fnlsolve.results.solution import Solution
+from fnlsolve.scheme.state import State
+from fnlsolve.solving.derivatives import SteadyDerivatives
 from fnlsolve.solving.estimation import (
     Again,
     difference,
@@ -48,9 +52,13 @@ class History(NamedTuple):
 
 
 def solution_of(
-    found: Found, settings: Settings, levels: tuple[Level, ...] = (), again: Again = solve_again
+    found: Found,
+    settings: Settings,
+    levels: tuple[Level, ...] = (),
+    again: Again = solve_again,
+    derivatives: Callable[[sp.Symbol | str], State] | None = None,
 ) -> Solution:
-    candidate = found.inspection.candidate
+    candidate, of = found.inspection.candidate, derivatives or SteadyDerivatives(found, settings)
     return Solution(
         candidate.u,
         found.hessian,
@@ -59,6 +67,7 @@ def solution_of(
         levels[-1].errors if levels else None,
         contact=found.contact,
         estimator=partial(estimate, candidate, replace(settings, initial_guess=None), again),
+        differentiate=lambda key: of(key).u,
     )
 
 

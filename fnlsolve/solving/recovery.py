@@ -48,10 +48,12 @@ class Ways:
     def recoveries(self, default: State, given: State | None) -> dict[str, Way]:
         """Those that suit the problem, by name."""
         system, ways = self.system, dict[str, Way]()
-        if suits_a_fit(system):
+        if system.equation.has_own_unknowns:
+            ways["pseudo-time"] = partial(self.from_given, default)
+        elif suits_a_fit(system):
             ways["a fitted start"] = self.from_fit
         if suits_a_fit(system) or system.is_map:
-            ways["pseudo-time"] = partial(self.from_given, given)
+            ways.setdefault("pseudo-time", partial(self.from_given, given))
         if self.stabiliser.smoothing == "auto" and not system.equation.depends_only_on_trace():
             ways["smoothing everywhere"] = partial(self.with_smoothing, default)
         return ways

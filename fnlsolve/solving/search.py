@@ -2,7 +2,7 @@
 
 import math
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -13,10 +13,13 @@ from fnlsolve.backend.petsc import return_free_memory
 from fnlsolve.data.fields import data_values, snapshot
 from fnlsolve.errors import AccuracyWarning, ProblemError, warn
 from fnlsolve.interrupts import interruptible
-from fnlsolve.language.problem import Problem
+from fnlsolve.language.problem import Problem, statement_of, with_replaced
 from fnlsolve.language.time_steps import require_steady
+from fnlsolve.language.unknowns import DefaultStart
 from fnlsolve.linear.contact import contact_cells
 from fnlsolve.linear.options import Options
+from fnlsolve.linear.schur import SchurInverse
+from fnlsolve.linear.sensitivity import Sensitivity
 from fnlsolve.meshes.geometry import Geometry
 from fnlsolve.meshes.lookup import WholeFunction
 from fnlsolve.meshes.soundness import require_sound
@@ -29,6 +32,7 @@ from fnlsolve.progress import report
 from fnlsolve.records import Record, Step
 from fnlsolve.results.solution import Solution
 from fnlsolve.scheme.boundary import BoundaryConditions
+from fnlsolve.scheme.constraints import Constraints
 from fnlsolve.scheme.forms import Forms
 from fnlsolve.scheme.hessian import FiniteElementHessian, as_tensor_function
 from fnlsolve.scheme.pointwise import PointwiseOperator
@@ -41,11 +45,15 @@ from fnlsolve.stabilisation.treatment import Stabilised, Stabiliser, Treatment
 from fnlsolve.starts.pseudo_time import STAGE
 from fnlsolve.starts.solvable import has_negative_data, require_solvable
 from fnlsolve.starts.start import Starts
-from fnlsolve.structure.equation import equation_for
+from fnlsolve.starts.unknowns import with_unknowns
+from fnlsolve.structure.equation import COMPATIBILITY, equation_for
 from fnlsolve.structure.written import written_form
 from fnlsolve.verification.branch import negative_rhs
 from fnlsolve.verification.inspection import Candidate, Inspection, Inspector
+from fnlsolve.verification.unknowns import not_principal
 from fnlsolve.verification.verdict import first_fault, ill_posed
+
+Check = Callable[[Inspection], str | None]
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,6 +65,8 @@ class Found:
     state: State
     # The one that this solution calls for, with which a later solve can begin.
     treatment: Treatment
+    # The one in the equations that it solves.
+    used: Treatment
     # H[U] itself. The inspected one may be smoothed.
     hessian: fd.Function
     contact: fd.Function | None
@@ -110,6 +120,10 @@ class Search:
         self._hessian = FiniteElementHessian(spaces)
         self._operator = PointwiseOperator(self._equation, spaces)
         self._forms = Forms(self._operator, boundary, float(settings.penalty))
+        unknowns = self._equation.unknowns
+        self._constraints = (
+            Constraints(unknowns, self._hessian, self._operator.sampler) if unknowns else None
+        )
         self._new_newton = partial(Newton, self._forms, settings.method, self._options, observer)
         self._kept: Newton | None = self._new_newton()
         self.jacobian = KeptJacobian(boundary)
@@ -134,14 +148,16 @@ class Search:
         """
         # The first solve is charged with the set-up.
         began, self._set_up_seconds = time.perf_counter() - self._set_up_seconds, 0.0
-        problem = frozen_problem(problem)
+        problem = frozen_problem(_with_starts_of(guess, problem))
         system = self._system(problem)
         trials = list[Trial]()
         with np.errstate(all="ignore"):
-            for name, way in self._attempts(problem, system, guess, previous, treatment, tolerance):
+            for name, way, check in self._attempts(
+                problem, system, guess, previous, treatment, tolerance
+            ):
                 if trials:
                     report(system.comm, f"Stalled: {trials[-1].fault}. Recovering with {name}.")
-                trials.append(self._judged(name, way(name), problem))
+                trials.append(self._judged(name, way(name), problem, check))
                 if not self._goes_on(trials[-1], recover):
                     break
         if trials[-1].fault is not None:
@@ -157,7 +173,7 @@ class Search:
         previous: State | None,
         treatment: Treatment | None,
         tolerance: float,
-    ) -> Iterator[tuple[str, Way]]:
+    ) -> Iterator[tuple[str, Way, Check]]:
         # These are made anew each time, so that verification can free Newton's matrices.
         def ways() -> Ways:
             return Ways(system, self._newton, self._stabiliser, written_form(problem))
@@ -169,21 +185,54 @@ class Search:
         if guess is not None:
             given = starts().from_guess(guess.u if isinstance(guess, Solution) else guess)
         elif previous is not None:
-            given = starts().from_state(previous)
+            given = starts().from_state(self._restarted(previous, problem))
         if given is not None:
             self._require_solvable(problem, system, given)
             if guess is None or isinstance(guess, Solution | fd.Function):
-                yield "Newton", lambda stage: ways().from_warm(given, treatment, stage, tolerance)
+                yield (
+                    "Newton",
+                    lambda stage: ways().from_warm(given, treatment, stage, tolerance),
+                    first_fault,
+                )
             else:
-                yield "Newton", lambda stage: ways().from_cold(given, stage)
+                yield "Newton", lambda stage: ways().from_cold(given, stage), first_fault
             _refuse_if_ill_posed(self._inspect(problem, system, given))
         default = starts().default(written_form(problem))
+        check, own = first_fault, statement_of(problem).unknowns
+        if own:
+            is_started = not all(isinstance(problem.parameters[s], DefaultStart) for s in own)
+            default, is_eigenproblem = with_unknowns(starts(), default, is_started)
+            check = _as_principal if is_eigenproblem and not is_started else check
         if given is None:
             self._require_solvable(problem, system, default)
         name = "Newton" if given is None else "the default start"
-        yield name, lambda stage: ways().from_cold(default, stage)
+        yield name, lambda stage: ways().from_cold(default, stage), check
         _refuse_if_ill_posed(self._inspect(problem, system, default))
-        yield from ways().recoveries(default, given).items()
+        for name, way in ways().recoveries(default, given).items():
+            yield name, way, check
+
+    def _restarted(self, state: State, problem: Problem) -> State:
+        """The user's unknowns start from the problem's values."""
+        if state.constants is None:
+            return state
+        pairs = zip(self._equation.unknowns, state.constants, strict=True)
+        return replace(state, constants=np.array([problem.parameters.get(*pair) for pair in pairs]))
+
+    @interruptible()
+    def sensitivity(
+        self,
+        problem: Problem,
+        state: State,
+        treatment: Treatment,
+        schur: SchurInverse | None = None,
+    ) -> Sensitivity:
+        """The Jacobian at a solution of the equations with this treatment."""
+        with np.errstate(all="ignore"):
+            system = treatment.applied(self._system(problem))
+            evaluation = system.evaluate(state)
+            rows = system.rows(evaluation) if system.equation.obstacles else None
+            linear = self._newton.linearise(system, evaluation, rows)
+            return Sensitivity(linear, state, schur or self._newton.schur)
 
     @interruptible()
     def refined(self, problem: Problem, coarse: Spaces, state: State) -> State:
@@ -191,7 +240,7 @@ class Search:
         both = fd.Function(vector_space(coarse.scalar, 1 + coarse.entries))
         both.dat.data_wo[:] = np.column_stack([state.u, state.hessian])
         values, _ = WholeFunction(both, "The coarser solution").read(self.spaces.nodes)
-        here = State(values[:, 0].copy(), values[:, 1:].copy(), state.compatibility)
+        here = State(values[:, 0].copy(), values[:, 1:].copy(), state.constants)
         return Starts(self._system(frozen_problem(problem)), self._newton).from_coarser(here)
 
     @interruptible()
@@ -234,7 +283,12 @@ class Search:
         with np.errstate(all="ignore"):
             contact = contact_cells(system, system.evaluate(state), touching)
             treatment = self._stabiliser.at_start(system, state)
-        return Found(inspection, record, state, treatment, inspection.candidate.hessian, contact)
+        return Found(
+            inspection, record, state, treatment, treatment, inspection.candidate.hessian, contact
+        )
+
+    def new_inverse(self) -> SchurInverse:
+        return SchurInverse(self._boundary, {})
 
     def reset(self) -> None:
         """Drop PETSc's solvers, which an interruption may have left in the middle of a step."""
@@ -277,16 +331,18 @@ class Search:
         at_users_limit = trial.run.ran_out_of_steps and "snes_max_it" in self._options.given
         return trial.fault is not None and recover and not at_users_limit
 
-    def _judged(self, name: str, result: Stabilised, problem: Problem) -> Trial:
+    def _judged(self, name: str, result: Stabilised, problem: Problem, check: Check) -> Trial:
         run = result.run
         if run.failure is not None:
             return Trial(name, *result, run.failure)
+        if self._equation.has_own_unknowns and not run.fixes_unknowns:
+            return Trial(name, *result, "the conditions do not change with the unknowns")
         if not self._repeated:
             self._kept = None
             return_free_memory(self.spaces.owned)
         state = replace(run.state, hessian=run.evaluation.hessian)
         inspection = self._inspect(problem, run.system, state, result.treatment)
-        fault = first_fault(inspection)
+        fault = check(inspection)
         return Trial(name, *result, fault, None if fault else inspection)
 
     def _system(self, problem: Problem) -> MixedSystem:
@@ -304,7 +360,7 @@ class Search:
         data = Data(
             parameters, interior, dirichlet, conditions, nodal, jumps, self._boundary.as_given
         )
-        return MixedSystem(self._forms, self._hessian, data)
+        return MixedSystem(self._forms, self._hessian, data, self._constraints)
 
     def _inspect(
         self,
@@ -313,14 +369,19 @@ class Search:
         state: State,
         treatment: Treatment | None = None,
     ) -> Inspection:
-        floating, scaled = self._equation.floating, self._equation.structure is not None
-        viscosity = treatment.viscosity if treatment else None
+        constants, scaled = system.constants_of(state), self._equation.structure is not None
+        compatibility, viscosity = (
+            constants.pop(COMPATIBILITY, None),
+            treatment and treatment.viscosity,
+        )
         candidate = Candidate(
-            problem,
-            self.spaces.function_of(state.u - self._hessian.mean(state.u) if floating else state.u),
+            with_replaced(problem, {}, constants),
+            self.spaces.function_of(state.u),
             as_tensor_function(self.spaces, state.hessian),
-            factor=math.exp(min(state.compatibility, 700)) if floating and scaled else None,
-            shift=state.compatibility if floating and not scaled else None,
+            factor=math.exp(min(compatibility, 700))
+            if compatibility is not None and scaled
+            else None,
+            shift=None if scaled else compatibility,
             penalty=system.forms.penalty,
             upwinding=viscosity.upwinding if viscosity else None,
             jumps=system.data.jumps,
@@ -346,13 +407,27 @@ class Search:
             viscosity=largest(spaces.comm, viscosity.by_axis) if viscosity else 0.0,
             is_damped=viscosity is not None,
             has_spread_jumps=len(candidate.jumps.places) > 0,
+            unknowns={
+                str(s): candidate.problem.parameters[s]
+                for s in statement_of(candidate.problem).unknowns
+            },
         )
         hessian = candidate.hessian
         if run.system.filter is not None:
             hessian = as_tensor_function(spaces, run.state.hessian)
-        state = replace(run.state, u=candidate.u.dat.data_ro.copy())
         contact = contact_cells(run.system, run.evaluation, run.touching)
-        return Found(inspection, record, state, trials[-1].wanted, hessian, contact)
+        return Found(inspection, record, run.state, trials[-1].wanted, treatment, hessian, contact)
+
+
+def _as_principal(inspection: Inspection) -> str | None:
+    return first_fault(inspection) or not_principal(inspection)
+
+
+def _with_starts_of(guess: InitialGuess, problem: Problem) -> Problem:
+    """A Solution as the guess starts the unknowns too."""
+    known = {str(s): v for s, v in guess.unknowns.items()} if isinstance(guess, Solution) else {}
+    own = statement_of(problem).unknowns
+    return problem.with_parameters({s: known[str(s)] for s in own if str(s) in known})
 
 
 def _refuse_if_ill_posed(inspection: Inspection) -> None:

@@ -1,16 +1,20 @@
 """Solve a Problem on a mesh."""
 
 import firedrake as fd
+from pyadjoint import annotate_tape, stop_annotating
 
 from fnlsolve.backend.petsc import PetscOptions
+from fnlsolve.backend.tape import off_tape
 from fnlsolve.errors import known_options_only
 from fnlsolve.expressions.aliases import Changes
-from fnlsolve.language.problem import Problem
+from fnlsolve.language.problem import Problem, with_replaced
 from fnlsolve.results.solution import Solution
 from fnlsolve.scheme.state import State
 from fnlsolve.solving.delivery import solution_of, warn_of_doubts
+from fnlsolve.solving.derivatives import SteadyDerivatives
 from fnlsolve.solving.search import Search
 from fnlsolve.solving.settings import InitialGuess, Settings
+from fnlsolve.solving.taped import record, with_taped_expressions
 
 
 @known_options_only
@@ -55,6 +59,8 @@ def solve(
     settings = Settings(
         degree, method, reformulate, penalty, initial_guess, solver_parameters, preset, smoothing
     )
+    if annotate_tape():
+        return Solver(problem, mesh, **vars(settings)).solve()
     found = Search(problem, mesh, settings).solve(problem, initial_guess)
     warn_of_doubts(found, settings)
     return solution_of(found, settings)
@@ -73,6 +79,7 @@ class Solver:
     """
 
     @known_options_only
+    @off_tape
     def __init__(
         self,
         problem: Problem,
@@ -109,11 +116,18 @@ class Solver:
         if initial_guess is None and self._previous is None:
             initial_guess = settings.initial_guess
         self._problem = self._problem.with_parameters(parameters or {})
-        try:
-            found = self._search.solve(self._problem, initial_guess, self._previous)
-        except KeyboardInterrupt:
-            self._search.reset()
-            raise
-        self._previous = found.state
-        warn_of_doubts(found, settings)
-        return solution_of(found, settings)
+        problem = with_taped_expressions(self._problem) if annotate_tape() else self._problem
+        with stop_annotating():
+            try:
+                found = self._search.solve(problem, initial_guess, self._previous)
+            except KeyboardInterrupt:
+                self._search.reset()
+                raise
+            derivatives = SteadyDerivatives(found, settings, self._search)
+            solution = solution_of(found, settings, derivatives=derivatives)
+            self._previous = found.state
+            self._problem = with_replaced(self._problem, {}, solution.unknowns)
+            warn_of_doubts(found, settings)
+        if annotate_tape():
+            record(self._search, problem, found, solution)
+        return solution

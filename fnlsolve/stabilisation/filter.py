@@ -88,6 +88,15 @@ class Filter:
         result[self._nodes] -= np.transpose(removed)
         return frozen(result)
 
+    def transposed(self, hessian: np.ndarray) -> np.ndarray:
+        identity, inside = np.array(packed_identity(self.spaces.dimension)), hessian[self._nodes]
+        values = inside[:, :-1] - np.outer(inside[:, -1], identity[:-1])
+        for _ in range(2):
+            values = self._times_stiffness(solve_columns(self._solver, values))
+        removed, result = np.pad(values, ((0, 0), (0, 1))), hessian.copy()
+        result[self._nodes] -= removed - np.outer(removed @ identity, identity / identity.sum())
+        return result
+
     def towards_isotropy(self, table: np.ndarray) -> np.ndarray:
         """The table for a preconditioner. At small scales the filter removes the anisotropy."""
         spaces, table = self.spaces, table.copy()

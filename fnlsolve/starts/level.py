@@ -17,7 +17,7 @@ DISTANCES = 4.0 ** np.arange(25)
 
 
 def has_free_level(system: MixedSystem) -> bool:
-    return not system.boundary.has_dirichlet and not system.boundary.floating
+    return not system.boundary.has_dirichlet and not system.equation.unknowns
 
 
 def levelled(system: MixedSystem, state: State) -> State:

@@ -35,7 +35,11 @@ def by_pseudo_time(
     evaluation, given = system.evaluate(start), system.data.dirichlet
     sign, rate = system.orientation(evaluation), _slowest_rate(system, evaluation)
     length, treatment, steps, failures = FIRST_STEP / rate, None, tuple[Step, ...](), 0
-    left, defect, gap = 1.0, system.rows(evaluation), system.boundary.fixed * (start.u - given)
+    left, defect, gap = (
+        1.0,
+        system.rows(evaluation),
+        system.boundary.fixed * (start.u - evaluation.data.dirichlet),
+    )
     for _ in range(MOST_STEPS):
         # The start's residual and boundary values fade at the same rate, so no layer forms at once.
         share = left / (1 + length * rate)

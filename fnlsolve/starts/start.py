@@ -18,7 +18,7 @@ from fnlsolve.expressions.variables import packed_identity, variables
 from fnlsolve.language.boundary import Free, Neumann
 from fnlsolve.meshes.spaces import resampled
 from fnlsolve.newton.runs import Newton
-from fnlsolve.parallel import extent, norm, total
+from fnlsolve.parallel import extent, largest, norm, total
 from fnlsolve.scheme.state import State, combined
 from fnlsolve.scheme.system import MixedSystem
 from fnlsolve.stabilisation.inflow import side_weights
@@ -26,6 +26,7 @@ from fnlsolve.starts.affine import affine_potential
 from fnlsolve.starts.fitted import fitted_polynomials, suits_a_fit
 from fnlsolve.starts.isotropic import isotropic_hessian
 from fnlsolve.starts.level import has_free_level, levelled
+from fnlsolve.structure.equation import COMPATIBILITY
 from fnlsolve.structure.written import SIZES, WrittenForm
 
 # A start at which F − f is more than this share of its terms is worth a second opinion.
@@ -48,7 +49,7 @@ class Starts:
         if state is not None:
             return state
         state = self._constrained()._from_poisson()
-        if not suits_a_fit(system) or self._is_forgiving:
+        if not suits_a_fit(system) or self._is_forgiving or system.equation.has_own_unknowns:
             return state
         # A Poisson problem cannot tell where such a condition wants the gradient to be.
         is_blind = not system.boundary.has_dirichlet and system.boundary.is_nonlinear_in_gradient
@@ -136,6 +137,16 @@ class Starts:
         sizes = (extent(self.system.comm, flat.u) or 1.0) * 4.0 ** np.arange(-12, 13)
         return min((combined([1 - s, s], [flat, bulge]) for s in sizes), key=self._defect)
 
+    def bump(self) -> np.ndarray:
+        """Positive inside, with the greatest value 1, and with homogeneous boundary conditions."""
+        system = self.system
+        if not system.boundary.has_dirichlet:
+            return np.ones(system.spaces.owned)
+        flat = self._without_hessian(self._first_lift())
+        linear = self.newton.linearise(system, system.evaluate_poisson(flat, 0.0))
+        u = self.newton.schur.solve(linear, np.abs(linear.weights) * system.hessian.node_volumes)
+        return u / largest(system.comm, np.abs(u))
+
     def _defect(self, state: State) -> float:
         values = np.abs(self.system.evaluate(state).values)
         return float(np.nan_to_num(self.system.spaces.quadrature.mean(values), nan=np.inf))
@@ -148,7 +159,7 @@ class Starts:
         """The state is interpolated. Its U has kinks, so that is made anew from its Laplacian."""
         spaces = self.system.spaces
         traces = spaces.function_of(state.hessian @ packed_identity(spaces.dimension))
-        first = replace(self._without_hessian(state.u), compatibility=state.compatibility)
+        first = replace(self._without_hessian(state.u), constants=state.constants)
         return self._poisson(first, resampled(traces, spaces.quadrature.space))
 
     def fitted(self, written: WrittenForm) -> State:
@@ -163,7 +174,8 @@ class Starts:
 
     def from_state(self, state: State) -> State:
         """New Dirichlet values are spread by the equation as linearised at the state."""
-        system, mismatch = self.system, self._mismatch(state.u)
+        system = self.system
+        mismatch = np.where(system.boundary.fixed, system.data_at(state).dirichlet - state.u, 0)
         if not norm(system.comm, mismatch):
             return state
         with np.errstate(all="ignore"):
@@ -176,8 +188,8 @@ class Starts:
                 change = self.newton.schur.apply(linear, linear.emphasised(rows))
             else:
                 change = self.newton.schur.solve(linear, rows)
-            return self._completed(state.u + mismatch - change)
-        return self._completed(self._with_boundary_values(state.u))
+            return self._completed(state.u + mismatch - change, state.constants)
+        return self._completed(self._with_boundary_values(state.u), state.constants)
 
     def _mismatch(self, u: np.ndarray) -> np.ndarray:
         return np.where(self.system.boundary.fixed, self.system.data.dirichlet - u, 0)
@@ -206,13 +218,13 @@ class Starts:
     def _without_hessian(self, u: np.ndarray) -> State:
         return State(self._centred(u), np.zeros((len(u), self.system.spaces.entries)))
 
-    def _completed(self, u: np.ndarray, compatibility: float = 0.0) -> State:
+    def _completed(self, u: np.ndarray, constants: np.ndarray | None = None) -> State:
         u = self._centred(u)
-        return State(u, self.system.hessian.of(u, 2), compatibility)
+        return State(u, self.system.hessian.of(u, 2), constants)
 
-    def _levelled(self, u: np.ndarray, compatibility: float = 0.0) -> State:
+    def _levelled(self, u: np.ndarray, constants: np.ndarray | None = None) -> State:
         if not has_free_level(self.system):
-            return self._completed(u, compatibility)
+            return self._completed(u, constants)
         with np.errstate(all="ignore"):
             return levelled(self.system, self._completed(u - self.system.hessian.mean(u)))
 
@@ -225,7 +237,7 @@ class Starts:
             if not system.boundary.is_linear:
                 return state  # The condition is undefined here, and another start is needed.
             raise ProblemError("The Neumann, Oblique or Transport boundary data are not finite.")
-        return self._levelled(state.u - self.newton.schur.solve(linear, rows), state.compatibility)
+        return self._levelled(state.u - self.newton.schur.solve(linear, rows), state.constants)
 
     def _balanced(self, state: State, by_flux: bool = False) -> State:
         """Choose the compatibility factor so that f suits the mean size of the Hessian."""
@@ -251,5 +263,6 @@ class Starts:
                 "For a map x + ∇u write det(I + M)."
             )
         if want > 0 and have > 1e-8 * rule.mean(np.abs(hessian).max(axis=0)):
-            return replace(state, compatibility=order * np.log(have / want))
+            values = system.constants_of(state) | {COMPATIBILITY: order * np.log(have / want)}
+            return replace(state, constants=np.array(list(values.values())))
         return state

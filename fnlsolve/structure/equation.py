@@ -20,12 +20,14 @@ from fnlsolve.expressions.variables import pack, state_symbols, upper_indices, v
 from fnlsolve.language.controls import Control, Optimum, with_private_controls
 from fnlsolve.language.masses import PointMass
 from fnlsolve.language.problem import Problem, statement_of
+from fnlsolve.language.unknowns import integral
 from fnlsolve.structure.hessian_equations import HessianEquation
 from fnlsolve.structure.obstacles import first_order_activity, without_obstacles
 from fnlsolve.structure.recognition import structure_of
 
-# Where u is fixed only up to a constant, one more unknown makes the data compatible. It is the
-# logarithm of a factor on a Monge–Ampère or σ₂ right side, and is added to any other.
+# Where u is fixed only up to a constant, one more unknown makes the data compatible, and its
+# condition is a mean of zero. It is the logarithm of a factor on a Monge–Ampère or σ₂ right side,
+# and is added to any other.
 COMPATIBILITY = sp.Dummy("compatibility", real=True)
 
 
@@ -44,9 +46,13 @@ class Equation:
         branch: str | None,
         reformulate: bool,
         floating: bool,
+        conditions: tuple[tuple[sp.Symbol, sp.Expr], ...],
     ) -> None:
         M, p, u, _ = variables(d)
         self.dimension, self.branch, self.floating = d, branch, floating
+        # The unknown constants, each with what must vanish.
+        self.unknowns = dict(conditions) | ({COMPATIBILITY: integral(u)} if floating else {})
+        self.has_own_unknowns = bool(conditions)
         self.side = -1 if branch == "concave" else 1
         self.structure = structure
         self.reformulated = reformulate and self.structure is not None
@@ -56,7 +62,7 @@ class Equation:
         self.masses = outermost([residual], PointMass)
         residual = with_private_controls(residual)
         controls = [symbol for node in residual.atoms(Optimum) for symbol in node.bound_symbols]
-        hoist = Hoister([*state_symbols(d), COMPATIBILITY, *controls])
+        hoist = Hoister([*state_symbols(d), *self.unknowns, *controls])
 
         compatibility = COMPATIBILITY if floating else sp.S.Zero
         literal = residual - compatibility
@@ -81,8 +87,8 @@ class Equation:
         self.has_reaction = self.lower_order[-1] != 0
         self.second_order = packed_jacobian(self.operator, M)
         self.has_lower_order = any(slope != 0 for slope in self.lower_order)
-        self.by_compatibility = derivative(self.operator, COMPATIBILITY)
-        unknowns = {*state_symbols(d), COMPATIBILITY}
+        self.by_unknowns = [derivative(self.operator, symbol) for symbol in self.unknowns]
+        unknowns = {*state_symbols(d), *self.unknowns}
         self.is_quasilinear = not any(a.has(*M) for a in self.second_order)
         self.is_semilinear = not any(a.free_symbols & unknowns for a in self.second_order)
         # A jump in u has no derivative to show for it, but makes the equation nonlinear.
@@ -90,7 +96,7 @@ class Equation:
             [self.operator], (*STEPPED, sp.sign, sp.Heaviside, sp.core.relational.Relational)
         )
         varying = any(expr.free_symbols & unknowns for expr in [*self.lower_order, *jumps])
-        self.is_linear = self.is_semilinear and not varying and not obstacles
+        self.is_linear = self.is_semilinear and not (varying or obstacles or conditions)
         slopes = map(_with_policy_fixed, [*self.second_order, *self.lower_order])
         # Newton's method is then policy iteration, which needs no good start.
         self.is_piecewise_linear = not any(slope.free_symbols & unknowns for slope in slopes)
@@ -145,8 +151,9 @@ def _with_policy_fixed(slope: sp.Expr) -> sp.Expr:
 
 def equation_for(problem: Problem, reformulate: bool, floating: bool) -> Equation:
     residual, structure = statement_of(problem).residual, structure_of(problem)
+    conditions = tuple(statement_of(problem).unknowns.items())
     return _cached_equation(
-        residual, structure, problem.dimension, problem.branch, reformulate, floating
+        residual, structure, problem.dimension, problem.branch, reformulate, floating, conditions
     )
 
 

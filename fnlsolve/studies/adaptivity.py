@@ -5,6 +5,7 @@ import warnings
 import firedrake as fd
 import numpy as np
 
+from fnlsolve.backend.tape import not_taped
 from fnlsolve.errors import ProblemError, require_count, require_size, warn
 from fnlsolve.expressions.rewriting import outermost
 from fnlsolve.language.masses import PointMass
@@ -28,6 +29,7 @@ FULL = 0.9
 FOR_PEAKS = 0.75
 
 
+@not_taped
 def adapt(
     problem: Problem,
     mesh: fd.MeshGeometry,

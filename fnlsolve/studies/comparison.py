@@ -5,6 +5,7 @@ from contextlib import suppress
 import firedrake as fd
 import numpy as np
 
+from fnlsolve.backend.tape import not_taped
 from fnlsolve.errors import ProblemError
 from fnlsolve.language.problem import Problem
 from fnlsolve.newton.runs import METHODS
@@ -18,6 +19,7 @@ from fnlsolve.solving.search import Search
 from fnlsolve.solving.settings import Option, Settings
 
 
+@not_taped
 def compare(problem: Problem, mesh: fd.MeshGeometry, **options: Option) -> Comparison:
     """Solve by FNFEM and by Newton–NVFEM, and compare them step by step.
 

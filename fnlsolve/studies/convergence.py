@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import firedrake as fd
 
+from fnlsolve.backend.tape import not_taped
 from fnlsolve.errors import ProblemError, require_count
 from fnlsolve.language.problem import Problem
 from fnlsolve.measuring.measures import errors_against
@@ -19,6 +20,7 @@ from fnlsolve.solving.settings import Option, Settings, require_problem
 from fnlsolve.writing import PathLike
 
 
+@not_taped
 def convergence(
     problem: Problem,
     meshes: fd.MeshGeometry | Iterable[fd.MeshGeometry],

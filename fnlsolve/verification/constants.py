@@ -6,6 +6,7 @@ from fnlsolve.arrays.numeric import evaluate_together
 from fnlsolve.expressions.calculus import derivative
 from fnlsolve.expressions.variables import variables
 from fnlsolve.language.boundary import as_equation
+from fnlsolve.language.problem import statement_of
 from fnlsolve.parallel import largest, worst_place
 from fnlsolve.structure.written import SIZES
 from fnlsolve.verification.conditions import BoundaryValues
@@ -13,10 +14,12 @@ from fnlsolve.verification.inspection import Inspection
 
 
 def free_constant(inspection: Inspection) -> str | None:
-    """A mesh of one piece may leave it free if the solver has set the mean of U to zero."""
+    """A mesh of one piece may leave it free if the condition of an unknown sets the level of U."""
     comm, candidate = inspection.comm, inspection.candidate
     count, piece_of_cell = inspection.inspector.pieces
-    if count == 1 and (candidate.factor, candidate.shift) != (None, None):
+    u, conditions = variables(inspection.dimension).u, statement_of(inspection.problem).unknowns
+    is_set = (candidate.factor, candidate.shift) != (None, None)
+    if count == 1 and (is_set or any(condition.has(u) for condition in conditions.values())):
         return None
 
     def pieces_with(cells: np.ndarray) -> np.ndarray:

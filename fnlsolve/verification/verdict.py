@@ -10,6 +10,7 @@ from fnlsolve.verification.equation import crossed_obstacle, not_finite, unbalan
 from fnlsolve.verification.inspection import Inspection
 from fnlsolve.verification.sides import diffusing_at_free, inflow_at_free
 from fnlsolve.verification.transport import lost_mass
+from fnlsolve.verification.unknowns import unmet_condition
 
 # Causes come before their effects, so that the first fault is the one to tell.
 CHECKS = (
@@ -19,6 +20,7 @@ CHECKS = (
     free_constant,
     concave_data,
     inflow_at_free,
+    unmet_condition,
     broken_condition,
     crossed_obstacle,
     unbalanced,

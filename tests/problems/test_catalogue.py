@@ -61,6 +61,7 @@ def test_no_problem_is_left_out():
         "pucci_l_shape",
         "viscous_eikonal",
     }  # With the rough ones.
+    checked_below |= {"bratu_fold", "monge_ampere_eigenvalue"}  # With the unknowns.
     in_time = {
         name for name in catalogue() if hasattr(importlib.import_module(f"problems.{name}"), "span")
     }

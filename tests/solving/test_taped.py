@@ -1,0 +1,132 @@
+from functools import partial
+
+import firedrake as fd
+import numpy as np
+import pytest
+import sympy as sp
+from firedrake import adjoint
+
+import fnlsolve as fnl
+from tests.support import M, by_both_methods, p, u, x
+
+m, c = sp.symbols("m c")
+BOWL = x.dot(x) / 2
+PROBLEMS = {
+    "Monge–Ampère": partial(fnl.Problem, F=M.det(), rhs=m, dirichlet=BOWL),
+    "Pucci": partial(
+        fnl.Problem, F=fnl.pucci_plus(M, 1, 1 + m), rhs=1, dirichlet=x[0] ** 2 - x[1] ** 2
+    ),
+    "Bellman": partial(
+        fnl.Problem, F=fnl.sup(m * M.trace() + c * p[0] - c**2, (c, -9, 9)), rhs=1, dirichlet=BOWL
+    ),
+    "transport": partial(fnl.Problem, F=M.det(), rhs=m, boundary=fnl.Transport(p.dot(p) - 1)),
+    "Dirichlet data": partial(fnl.Problem, F=M.det(), rhs=4, dirichlet=x.dot(x) + m**2 / 9),
+    "Robin data": partial(fnl.Problem, F=M.trace() - u, rhs=1, boundary=fnl.Neumann(1 - m * u)),
+    "eigenvalue": partial(
+        fnl.Problem, F=M.trace() + c * m * u, dirichlet=0, unknowns={c: fnl.integral(u**2) - 1}
+    ),
+}
+
+
+@pytest.fixture(autouse=True)
+def tape():
+    with adjoint.set_working_tape() as fresh:
+        adjoint.continue_annotation()
+        yield fresh
+        adjoint.pause_annotation()
+
+
+def field(mesh, expression, degree=2):
+    with adjoint.stop_annotating():
+        return fd.Function(fd.FunctionSpace(mesh, "CG", degree)).interpolate(expression)
+
+
+def assert_second_order(J, control, direction):
+    reduced = adjoint.ReducedFunctional(J, adjoint.Control(control))
+    with adjoint.stop_annotating():
+        forward = reduced.tlm(direction)
+        assert forward == pytest.approx(direction._ad_dot(reduced.derivative()), rel=1e-6)
+        assert adjoint.taylor_test(reduced, control, direction) > 1.9
+
+
+@by_both_methods
+@pytest.mark.parametrize("name", PROBLEMS)
+def test_taylors_test(name, method):
+    mesh = fd.UnitDiskMesh(3 if name == "transport" else 2)
+    X, Y = fd.SpatialCoordinate(mesh)
+    control, direction = field(mesh, 1 + X / 5), field(mesh, 3 * fd.cos(X + 2 * Y) + X)
+    problem = PROBLEMS[name](parameters={m: control})
+    solution = fnl.solve(problem, mesh, method=method)
+    J = fd.assemble((solution.u - X) ** 2 * fd.dx) + sum(solution.unknowns.values())
+    assert_second_order(J, control, direction)
+
+
+def test_the_hessian_the_gradient_the_filter_an_obstacle_and_an_expression(tape):
+    mesh = fd.UnitSquareMesh(6, 6)
+    X, Y = fd.SpatialCoordinate(mesh)
+    control, direction = field(mesh, X / 5, 1), field(mesh, 1 + Y, 1)
+    F = sp.Min(9 * m - fnl.pucci_plus(M, 1, 2), u + m / 9)
+    solution = fnl.solve(fnl.Problem(F, 0, 0, parameters={m: 1 + control}), mesh, smoothing=0.5)
+    J = fd.assemble((solution.hessian[0, 1] ** 2 + solution.gradient[0] ** 2) * fd.dx)
+    assert sum(str(block) == "fnlsolve.solve" for block in tape.get_blocks()) == 1
+    reduced = adjoint.ReducedFunctional(J, adjoint.Control(control))
+    with adjoint.stop_annotating():
+        slope = direction._ad_dot(reduced.derivative())
+        up, down = (reduced(field(mesh, control + h * direction, 1)) for h in (1e-5, -1e-5))
+    assert slope == pytest.approx((up - down) / 2e-5, rel=1e-3)
+
+
+@pytest.mark.parametrize("kind", ["real", "constant", "float"])
+def test_a_number_as_the_control(kind):
+    mesh = fd.UnitSquareMesh(4, 4)
+    control = {
+        "real": lambda: fd.Function(fd.FunctionSpace(mesh, "R", 0), val=2.0),
+        "constant": lambda: fd.Constant(2.0),
+        "float": lambda: adjoint.AdjFloat(2.0),
+    }[kind]()
+    # u = √m |x|² / 2, whose integral is √m / 3.
+    solution = fnl.solve(fnl.Problem(M.det(), m, sp.sqrt(m) * BOWL, parameters={m: control}), mesh)
+    reduced = adjoint.ReducedFunctional(fd.assemble(solution.u * fd.dx), adjoint.Control(control))
+    with adjoint.stop_annotating():
+        slope = reduced.derivative()
+        assert np.ravel(slope.dat.data_ro if hasattr(slope, "dat") else slope)[0] == pytest.approx(
+            2**-0.5 / 6
+        )
+        assert reduced(control._ad_mul(2)) == pytest.approx(2 / 3)
+
+
+def test_minimize_recovers_a_source():
+    mesh = fd.UnitSquareMesh(3, 3)
+    X, Y = fd.SpatialCoordinate(mesh)
+    control = field(mesh, fd.Constant(1), 1)
+    solver = fnl.Solver(fnl.Problem(M.det(), m, x.dot(x), parameters={m: control}), mesh)
+    J = fd.assemble((solver.solve().u - X**2 - Y**2) ** 2 * fd.dx) * 1e4
+    with adjoint.stop_annotating():
+        best = adjoint.minimize(
+            adjoint.ReducedFunctional(J, adjoint.Control(control)), bounds=(0.5, 9)
+        )
+        assert fd.assemble(best * fd.sin(np.pi * X) * fd.sin(np.pi * Y) * fd.dx) == pytest.approx(
+            16 / np.pi**2, 0.01
+        )
+
+
+def test_what_is_not_taped_says_so(tape, tmp_path):
+    mesh, other = fd.UnitSquareMesh(4, 4), fd.UnitSquareMesh(3, 3)
+    control = field(other, fd.Constant(1))
+    problem = fnl.Problem(M.trace(), m, 0, parameters={m: control})
+    solution = fnl.solve(problem, mesh)
+    J = fd.assemble(solution.u * fd.dx)
+    with pytest.raises(fnl.ProblemError, match="another mesh"):
+        adjoint.ReducedFunctional(J, adjoint.Control(control)).derivative()
+    heat, count = fnl.Problem(fnl.time_variables()[1] - M.trace(), 1, 0), len(tape.get_blocks())
+    for call in (
+        lambda: solution.at([0.5, 0.5]),
+        lambda: fnl.evolve(heat, mesh, (0, 1), 0, steps=2),
+        lambda: fnl.adapt(problem, mesh, max_dofs=100),
+        lambda: fnl.transport(mesh, 1 + x[0]),
+    ):
+        with pytest.warns(UserWarning, match="is not taped"):
+            call()
+    solution.plot(tmp_path / "u.png")
+    solution.save(tmp_path / "u.h5")
+    assert len(tape.get_blocks()) == count
