@@ -120,6 +120,13 @@ def options() -> None:
         row(title, *(f"{value:.3g}" for value in seconds), grids)
 
 
+def derivatives() -> None:
+    table("Over a smooth solve, 66,049 unknowns", "measure", "seconds", "solve, s", "ratio")
+    for title, what, n in ("A gradient", "gradient", 128), ("An eigenvalue", "eigenvalue", 64):
+        floor, ours = measure(what, n=n)["seconds"]
+        row(title, f"{ours:.2f}", f"{floor:.2f}", f"{ours / floor:.2f}")
+
+
 def images() -> None:
     table(
         "One 256 × 256 image to another", "seconds", "over smooth Monge–Ampère", "distance", "POT"
@@ -195,7 +202,19 @@ def readme() -> None:
 
 SECTIONS: dict[str, Callable[[], None]] = {
     section.__name__: section
-    for section in (ratios, steps, options, images, baseline, scaling, krylov, agd, again, readme)
+    for section in (
+        ratios,
+        steps,
+        options,
+        derivatives,
+        images,
+        baseline,
+        scaling,
+        krylov,
+        agd,
+        again,
+        readme,
+    )
 }
 
 

@@ -294,9 +294,10 @@ def _check_unknowns(
     for symbol, condition in fixing.items():
         name = f"The condition of {symbol}"
         outside = substitute(condition, dict.fromkeys(condition.atoms(Functional), sp.Dummy()))
-        if any(is_field(value) and outside.has(s) for s, value in values.items()):
-            raise ProblemError(f"{name} can have a field only inside value_at or integral.")
-        require_symbols(f"{name}, outside value_at and integral,", condition, values)
+        for part in sorted(outside.free_symbols, key=str):
+            if isinstance(part, PDESymbol) or is_field(values.get(part)):
+                raise ProblemError(f"{name} can have {part} only inside value_at or integral.")
+        require_symbols(name, condition, values)
         for functional in condition.atoms(Functional):
             require_symbols(name, functional.integrand, [*p, u, *x, *values])
             if functional.point and len(functional.point) != d:

@@ -104,6 +104,8 @@ class SchurInverse:
 
     def solve(self, system: LinearSystem, residual: np.ndarray) -> np.ndarray:
         """Solve with the approximation, which is exact for a Poisson equation."""
+        if not total(self._spaces.comm, residual != 0):
+            return residual
         while True:
             ksp = self._fitted_to(system, exactly=True)
             result = through_vectors(ksp.getOperators()[0], ksp.solve, residual)

@@ -23,9 +23,10 @@ from fnlsolve.linear.schur import SchurInverse
 from fnlsolve.linear.system import LinearSystem
 from fnlsolve.parallel import summed, total
 from fnlsolve.scheme.state import State
+from fnlsolve.scheme.system import SHIFT
 
 Operator = Callable[[np.ndarray], np.ndarray]
-# Both directions are solved to this share of the solution.
+# Both directions are solved to this share of z. With unknown constants z is far larger than x.
 TOLERANCE = 1e-8
 # After this many iterations the preconditioner is strengthened.
 PATIENCE = 60
@@ -47,7 +48,7 @@ class Sensitivity:
         self._directions = self._columns = self._by_u = none
         self._inverse = np.zeros((0, 0))
         if system.constraints is not None:
-            directions = directions_of(linear, schur)
+            directions = directions_of(linear, schur, is_rough=False)
             at = system.constraints.at(state, system.parameters_at(state))
             self._inverse, self._by_u = system.constraints.inverse_along(at, directions)[0], at.by_u
             self._directions = np.array([direction.u for direction in directions])
@@ -102,7 +103,9 @@ class Sensitivity:
         ksp.setGMRESRestart(PATIENCE)
         ksp.pc.setType("none")
         for limit in PATIENCE, PATIENCE, PATIENCE, PATIENCE, 10 * PATIENCE:
-            ksp.setTolerances(TOLERANCE, 0.0, max_it=limit)
+            ksp.setTolerances(
+                TOLERANCE * (SHIFT**2 if len(self._inverse) else 1), 0.0, max_it=limit
+            )
             result = through_vectors(matrix, ksp.solve, inverse(right * self._free))
             if ksp.getConvergedReason() > 0:
                 return result * self._free

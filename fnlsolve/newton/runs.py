@@ -21,6 +21,8 @@ METHODS: dict[str, Callable[[Forms, LinearSolver], FNFEM | NewtonNVFEM]] = {
     "fnfem": FNFEM,
     "newton-nvfem": NewtonNVFEM,
 }
+# No error of one multigrid cycle is this share of the conditions' terms.
+CLEARLY = 0.05
 
 
 class Limits(NamedTuple):
@@ -83,9 +85,16 @@ class Newton:
             system, evaluation, progress.touching, steps, progress.failure, ran_out, is_fixed
         )
 
-    def directions(self, system: MixedSystem, state: State) -> tuple[State, ...]:
+    def directions(
+        self, system: MixedSystem, state: State, is_exact: bool = False
+    ) -> tuple[State, ...]:
+        """One cycle finds them, unless its error could hide that the conditions fix nothing."""
         if system.constraints is None:
             return ()
         evaluation = system.evaluate(state)
         rows = system.rows(evaluation) if system.equation.obstacles else None
-        return directions_of(self.linearise(system, evaluation, rows), self.schur)
+        linear = self.linearise(system, evaluation, rows)
+        rough = () if is_exact else directions_of(linear, self.schur, is_rough=True)
+        if rough and system.fixes_unknowns(state, rough, CLEARLY):
+            return rough
+        return directions_of(linear, self.schur, is_rough=False)

@@ -81,8 +81,10 @@ class Constraints:
             through("sizes", factors=np.abs(chain)) + np.abs(direct) @ given + np.abs(own[:, 0]),
         )
 
-    def inverse_along(self, at: Linearised, directions: Sequence[State]) -> tuple[np.ndarray, bool]:
-        """The pseudo-inverse of Φ's response to the directions, and whether it is an inverse."""
+    def inverse_along(
+        self, at: Linearised, directions: Sequence[State]
+    ) -> tuple[np.ndarray, float]:
+        """The pseudo-inverse of Φ's response to the directions, and how far from singular it is."""
         comm = self._spaces.comm
         by_constants = np.transpose([direction.constants for direction in directions])
         response = summed(comm, at.by_u @ np.transpose([direction.u for direction in directions]))
@@ -90,7 +92,7 @@ class Constraints:
         terms = np.outer(at.reach, [largest(comm, np.abs(direction.u)) for direction in directions])
         terms += np.abs(at.by_symbols) @ np.abs(by_constants)
         if not np.isfinite(response.sum() + terms.sum()):
-            return np.zeros(response.T.shape), False
+            return np.zeros(response.T.shape), 0.0
         # Each condition and each unknown has units of its own.
         rows, columns = np.ones((len(terms), 1)), np.ones(len(directions))
         for _ in range(8):
@@ -99,7 +101,7 @@ class Constraints:
         left, strengths, right = np.linalg.svd(rows * response * columns, full_matrices=False)
         kept = strengths > SINGULAR
         inverse = columns[:, None] * (right[kept].T / strengths[kept]) @ left.T[kept] * rows.T
-        return inverse, bool(kept.all())
+        return inverse, float(strengths.min())
 
     def _functional(
         self, f: Functional, state: State, parameters: Parameters, symbols: Sequence[sp.Symbol]

@@ -16,9 +16,9 @@ from fnlsolve.expressions.aliases import Numbers, Parameters
 from fnlsolve.expressions.variables import packed_identity
 from fnlsolve.measuring.orientation import majority, without_diffusion
 from fnlsolve.meshes.spaces import Spaces
-from fnlsolve.parallel import Comm
+from fnlsolve.parallel import Comm, summed
 from fnlsolve.scheme.boundary import BoundaryConditions
-from fnlsolve.scheme.constraints import Constraints
+from fnlsolve.scheme.constraints import SINGULAR, Constraints
 from fnlsolve.scheme.forms import Forms
 from fnlsolve.scheme.hessian import FiniteElementHessian
 from fnlsolve.scheme.state import Data, Evaluation, Lag, State, combined
@@ -54,6 +54,8 @@ class MixedSystem:
     filter: HessianFilter | None = None
     # Obstacles yield like a penalty within this distance of contact. At 0 they are exact.
     softness: float = 0.0
+    # If set, it weights the boundary and penalty terms of every iterate.
+    lag: Lag | None = None
 
     @property
     def spaces(self) -> Spaces:
@@ -97,8 +99,15 @@ class MixedSystem:
         The unknown constants set out from those of the state nearby.
         """
         u, hessian = self.spaces.split(vector)
-        state = State(u.copy(), hessian.copy(), near.constants if near else None)
-        return self.projected(self._with_dirichlet(state), self.directions)
+        state = self._with_dirichlet(State(u, hessian.copy(), near.constants if near else None))
+        if near is not None and near.constants is not None and self.constraints and self.directions:
+            # The linearised conditions come first, or the projection might find another root.
+            at = self.constraints.at(near, self.parameters_at(near))
+            inverse, _ = self.constraints.inverse_along(at, self.directions)
+            step = -inverse @ summed(self.comm, at.by_u @ (state.u - near.u))
+            if step.any():
+                state = self._with_dirichlet(combined([1, *step], [state, *self.directions]))
+        return self.projected(state, self.directions)
 
     def projected(self, state: State, directions: Sequence[State]) -> State:
         """Moved along the directions until the conditions hold, or as nearly as they will."""
@@ -120,11 +129,13 @@ class MixedSystem:
                 length *= 0.25 * step.any()
         return state
 
-    def fixes_unknowns(self, state: State, directions: Sequence[State]) -> bool:
+    def fixes_unknowns(
+        self, state: State, directions: Sequence[State], margin: float = SINGULAR
+    ) -> bool:
         if self.constraints is None:
             return True
         at = self.constraints.at(state, self.parameters_at(state))
-        return self.constraints.inverse_along(at, directions)[1]
+        return self.constraints.inverse_along(at, directions)[1] > margin
 
     def constants_of(self, state: State) -> dict[sp.Symbol, float]:
         return self.data.values_of(self.equation.unknowns, state)
@@ -163,7 +174,7 @@ class MixedSystem:
         """Without a lag, the state weights its own boundary and penalty terms."""
         hessian = self.smoothed(state.hessian)
         table = self.forms.operator.tabulate(replace(state, hessian=hessian), self.data)
-        lag = lag or self.forms.lag(state.u, table)
+        lag = self.lag or lag or self.forms.lag(state.u, table)
         return Evaluation(state, self.data_at(state), table, lag, hessian)
 
     def evaluate_poisson(self, state: State, source: Numbers) -> Evaluation:
@@ -185,7 +196,7 @@ class MixedSystem:
         return sign or without_diffusion(equation.whole, self.data.parameters, self.spaces, state.u)
 
     def with_own_lag(self, evaluation: Evaluation) -> Evaluation:
-        lag = self.forms.lag(evaluation.state.u, evaluation.table)
+        lag = self.lag or self.forms.lag(evaluation.state.u, evaluation.table)
         return evaluation if lag is None else replace(evaluation, lag=lag)
 
     def rows(self, evaluation: Evaluation) -> np.ndarray:

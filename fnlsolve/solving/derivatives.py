@@ -54,8 +54,8 @@ def require_smooth(problem: Problem, symbol: sp.Symbol) -> None:
 def tangent(jacobian: Sensitivity, changes: Mapping[sp.Symbol, float | fd.Function]) -> State:
     """How U, H and the unknown constants change with these changes of parameters."""
     linear, system, spaces = jacobian.linear, jacobian.linear.system, jacobian.linear.spaces
-    sources = Sources(*np.zeros((2, spaces.owned)), np.zeros(len(system.equation.unknowns)))
-    rows, dirichlet, conditions = sources
+    rows, dirichlet = np.zeros((2, spaces.owned))
+    conditions = np.zeros(len(system.equation.unknowns))
     for symbol, change in changes.items():
         slopes = linear.slopes(symbol)
         if isinstance(change, fd.Function):
@@ -66,7 +66,7 @@ def tangent(jacobian: Sensitivity, changes: Mapping[sp.Symbol, float | fd.Functi
             rows -= change * slopes.rows(system, linear.weights)
             dirichlet += change * slopes.dirichlet
             conditions -= change * _of_conditions(jacobian, symbol)
-    return jacobian.forward(sources)
+    return jacobian.forward(Sources(rows, dirichlet, conditions))
 
 
 def gradient(

@@ -197,12 +197,13 @@ class Search:
             else:
                 yield "Newton", lambda stage: ways().from_cold(given, stage), first_fault
             _refuse_if_ill_posed(self._inspect(problem, system, given))
-        default = starts().default(written_form(problem))
         check, own = first_fault, statement_of(problem).unknowns
         if own:
             is_started = not all(isinstance(problem.parameters[s], DefaultStart) for s in own)
-            default, is_eigenproblem = with_unknowns(starts(), default, is_started)
+            default, is_eigenproblem = with_unknowns(starts(), written_form(problem), is_started)
             check = _as_principal if is_eigenproblem and not is_started else check
+        else:
+            default = starts().default(written_form(problem))
         if given is None:
             self._require_solvable(problem, system, default)
         name = "Newton" if given is None else "the default start"
@@ -416,7 +417,8 @@ class Search:
         if run.system.filter is not None:
             hessian = as_tensor_function(spaces, run.state.hessian)
         contact = contact_cells(run.system, run.evaluation, run.touching)
-        return Found(inspection, record, run.state, trials[-1].wanted, treatment, hessian, contact)
+        used = replace(treatment, lag=run.evaluation.lag)
+        return Found(inspection, record, run.state, trials[-1].wanted, used, hessian, contact)
 
 
 def _as_principal(inspection: Inspection) -> str | None:

@@ -44,8 +44,9 @@ def with_taped_expressions(problem: Problem) -> Problem:
 def record(search: Search, problem: Problem, found: Found, solution: Solution) -> None:
     block = SolveBlock(search, problem, found)
     get_working_tape().add_block(block)
-    solution.unknowns = ByName({s: AdjFloat(value) for s, value in solution.unknowns.items()})
-    for output in solution.u, solution.hessian, *solution.unknowns.values():
+    unknowns = {symbol: AdjFloat(value) for symbol, value in solution.unknowns.items()}
+    solution.unknowns = ByName(unknowns)
+    for output in solution.u, solution.hessian, *unknowns.values():
         block.add_output(output.create_block_variable())
 
 

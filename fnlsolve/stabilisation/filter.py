@@ -101,13 +101,11 @@ class Filter:
         """The table for a preconditioner. At small scales the filter removes the anisotropy."""
         spaces, table = self.spaces, table.copy()
         identity = np.array(packed_identity(spaces.dimension))
-        entries = table[:, 1 : 1 + spaces.entries]
-        shares = np.repeat(
-            np.minimum(ISOTROPY, 2 * self.strengths**2), spaces.quadrature.points_per_cell
-        )
-        entries += shares[:, None] * (
-            np.outer(entries @ identity / spaces.dimension, identity) - entries
-        )
+        cells, columns = np.flatnonzero(self.strengths), slice(1, 1 + spaces.entries)
+        entries = spaces.quadrature.by_cell(table)[cells, :, columns]
+        shares = np.minimum(ISOTROPY, 2 * self.strengths[cells] ** 2)[:, None, None]
+        isotropic = (entries @ identity / spaces.dimension)[..., None] * identity
+        spaces.quadrature.by_cell(table)[cells, :, columns] += shares * (isotropic - entries)
         return frozen(table)
 
     def _high_pass(self, values: np.ndarray) -> np.ndarray:

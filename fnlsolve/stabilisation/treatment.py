@@ -13,10 +13,10 @@ from fnlsolve.backend.assembly import frozen
 from fnlsolve.meshes.spaces import Spaces
 from fnlsolve.newton.runs import Limits, Newton, Run
 from fnlsolve.newton.stopping import Progress, out_of_steps
-from fnlsolve.parallel import largest, total
+from fnlsolve.parallel import extent, largest, total
 from fnlsolve.progress import report
 from fnlsolve.records import Step
-from fnlsolve.scheme.state import Evaluation, State
+from fnlsolve.scheme.state import Evaluation, Lag, State
 from fnlsolve.scheme.system import MixedSystem
 from fnlsolve.stabilisation.filter import Filter, Smoother
 from fnlsolve.stabilisation.inflow import side_weights
@@ -44,8 +44,11 @@ class Treatment:
     damping: Damping | None = None
     # The weights of the conditions on degenerate sides, as in Data.
     sides: np.ndarray | None = None
+    # Held from a nearby solution, so that the equations are those that were differentiated there.
+    lag: Lag | None = None
 
     def applied(self, system: MixedSystem) -> MixedSystem:
+        system = replace(system, lag=self.lag)
         if self.viscosity and self.damping:
             viscosity = frozen(self.damping.sign * self.viscosity.by_axis)
             data = replace(system.data, viscosity=viscosity, damping=self.damping.weights)
@@ -95,7 +98,9 @@ class Stabiliser:
             if old and renewals >= FREE_RENEWALS:
                 new = Viscosity(*map(np.maximum, old, new or old))
             damping = self._damping(system, at.evaluation, new, current.damping)
-            return Treatment(filter, new, damping, sides)
+            return Treatment(
+                filter, new, damping, sides, self._lag(system, at.evaluation, current.lag)
+            )
 
         def is_outdated(progress: Progress) -> bool:
             is_slow = len(progress.norms) > 2 and progress.norms[-1] > SLOW * progress.norms[-2]
@@ -146,6 +151,14 @@ class Stabiliser:
         self, system: MixedSystem, at: Evaluation, is_cold: bool = False
     ) -> np.ndarray | None:
         return side_weights(system, at, is_cold) if self.smoothing != 0 else None
+
+    def _lag(self, system: MixedSystem, at: Evaluation, held: Lag | None) -> Lag | None:
+        own = held and system.forms.lag(at.state.u, at.table)
+        if held is None or own is None:
+            return None
+        is_far = largest(self._comm, np.abs(own.u - held.u)) > OUTDATED * extent(self._comm, own.u)
+        has_moved = self._has_moved(np.abs(held.coefficients), np.abs(own.coefficients))
+        return None if is_far or has_moved else held
 
     def _filters(self, system: MixedSystem) -> bool:
         return self.smoothing != 0 and not system.equation.depends_only_on_trace()
@@ -208,7 +221,7 @@ class Stabiliser:
         return Damping(viscosity.greatest, sign, self._spaces.node_spacing)
 
     def _differ(self, old: Treatment, new: Treatment) -> bool:
-        if old.filter is not new.filter or old.damping is not new.damping:
+        if old.filter is not new.filter or old.damping is not new.damping or old.lag is not new.lag:
             return True
         if old.sides is not None and new.sides is not None:
             if self._has_moved(np.abs(old.sides[:, 1]), np.abs(new.sides[:, 1])):

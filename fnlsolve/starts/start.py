@@ -49,7 +49,7 @@ class Starts:
         if state is not None:
             return state
         state = self._constrained()._from_poisson()
-        if not suits_a_fit(system) or self._is_forgiving or system.equation.has_own_unknowns:
+        if not suits_a_fit(system) or self._is_forgiving:
             return state
         # A Poisson problem cannot tell where such a condition wants the gradient to be.
         is_blind = not system.boundary.has_dirichlet and system.boundary.is_nonlinear_in_gradient
@@ -130,6 +130,11 @@ class Starts:
         if self._defect(curved) < self._defect(state):
             return curved
         return min(curved, self.bulging(state, np.sign(t)), key=self._defect)
+
+    def isotropic(self, state: State) -> State:
+        """The Poisson start, with the terms in p and u taken from the state."""
+        source = self.system.equation.dimension * isotropic_hessian(self.system, state)
+        return self._poisson(state, source)
 
     def bulging(self, flat: State, sides: np.ndarray) -> State:
         """Where F′ is tiny at the flat state, t is huge, and only its sign can be trusted."""

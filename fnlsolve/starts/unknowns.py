@@ -5,11 +5,15 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fnlsolve.arrays.numeric import evaluate_together
+from fnlsolve.data.fields import data_values
 from fnlsolve.errors import ProblemError
-from fnlsolve.parallel import largest, summed
+from fnlsolve.expressions.variables import state_symbols
+from fnlsolve.parallel import everywhere, largest, summed
 from fnlsolve.scheme.state import State, combined
 from fnlsolve.scheme.system import MixedSystem
 from fnlsolve.starts.start import Starts
+from fnlsolve.structure.written import WrittenForm
 
 # The constants are fitted to U by at most this many steps, until one gains less than this share.
 MOST_STEPS, SETTLED = 40, 0.01
@@ -21,13 +25,15 @@ class Begun(NamedTuple):
     is_eigenproblem: bool
 
 
-def with_unknowns(starts: Starts, plain: State, keeps_constants: bool) -> Begun:
+def with_unknowns(starts: Starts, written: WrittenForm, keeps_constants: bool) -> Begun:
     """Meet the conditions, and then choose the constants with which the equation holds in means.
 
     For an eigenvalue that is a multiple of a bump, and its Rayleigh quotient.
     """
-    system, state = starts.system, plain
-    directions = starts.newton.directions(system, plain)
+    system, plain = starts.system, starts.flat()
+    if largest(system.comm, np.abs(plain.u)) > 0 or not _vanishes_with_u(system, written):
+        plain = starts.plain()
+    directions = starts.newton.directions(system, plain, is_exact=True)
     is_eigenproblem = not any(largest(system.comm, np.abs(d.u)) for d in (plain, *directions))
     if not system.fixes_unknowns(plain, directions):
         sign = -system.equation.side if system.equation.structure else 1
@@ -37,7 +43,15 @@ def with_unknowns(starts: Starts, plain: State, keeps_constants: bool) -> Begun:
         state = system.projected(state, [shape])
         if not (keeps_constants and is_eigenproblem):
             state = _balanced(system, state, [bump] * len(directions))
-        directions = starts.newton.directions(system, state)
+        if is_eigenproblem and len(directions) == 1:
+            directions = (shape,)
+            if system.equation.structure is not None and not keeps_constants:
+                # One step of inverse iteration, which stays on the branch.
+                shape = replace(starts.isotropic(state), constants=none)
+                state = system.projected(replace(shape, constants=state.constants), [shape])
+                state = _balanced(system, state, [bump])
+        else:
+            directions = starts.newton.directions(system, state)
         if not system.fixes_unknowns(state, directions):
             names = ", ".join(map(str, system.equation.unknowns))
             raise ProblemError(
@@ -45,8 +59,15 @@ def with_unknowns(starts: Starts, plain: State, keeps_constants: bool) -> Begun:
                 "other conditions, or give a start in parameters and an initial_guess."
             )
         return Begun(state, is_eigenproblem)
-    state = system.projected(state, directions)
+    state = system.projected(plain, directions)
     return Begun(_balanced(system, state, [direction.u for direction in directions]), False)
+
+
+def _vanishes_with_u(system: MixedSystem, written: WrittenForm) -> bool:
+    rule, zero = system.spaces.quadrature, dict.fromkeys(state_symbols(system.spaces.dimension), 0)
+    values = data_values([written.residual], system.data.parameters, rule.space, rule.points)
+    residual = evaluate_together(system.comm, [written.residual], values | zero)
+    return everywhere(system.comm, not residual.any())
 
 
 def _balanced(system: MixedSystem, state: State, tests: list[np.ndarray]) -> State:

@@ -29,6 +29,7 @@ from problems import (
     monge_ampere_blowup,
     monge_ampere_c1,
     monge_ampere_cube,
+    monge_ampere_eigenvalue,
     monge_ampere_unit_square,
     pucci_smooth,
 )
@@ -225,6 +226,44 @@ def images(pixels: int, with_pot: bool) -> Figures:
         )
         figures["pot"] = float(ot.emd2(*masses, ot.dist(*centres), numItermax=10**8)) ** 0.5
     return figures
+
+
+def gradient(n: int) -> Figures:
+    """By the right side of Monge–Ampère, as a field with a value at each node."""
+    import firedrake.adjoint as adjoint
+
+    (M, _, _, _), f = fnl.variables(2), sp.Symbol("f")
+    smooth = PROBLEMS["monge_ampere"]
+
+    def taped(size: int) -> Any:
+        mesh = fd.UnitSquareMesh(size, size)
+        position = {fnl.variables(2).x: fd.SpatialCoordinate(mesh)}
+        field = fd.Function(fd.FunctionSpace(mesh, "CG", 2)).interpolate(
+            fnl.to_ufl(smooth.rhs, position)
+        )
+        with adjoint.set_working_tape():
+            adjoint.continue_annotation()
+            u = fnl.solve(fnl.Problem(M.det(), f, smooth.exact, parameters={f: field}), mesh).u
+            reduced = adjoint.ReducedFunctional(fd.assemble(u**2 * fd.dx), adjoint.Control(field))
+            adjoint.pause_annotation()
+        return reduced
+
+    taped(8).derivative()
+    _, figures = timed(lambda reduced: reduced.derivative(), partial(taped, n))
+    return {"seconds": [side_by_side([("monge_ampere", n)])["seconds"][0], figures["seconds"]]}
+
+
+def eigenvalue(n: int) -> Figures:
+    """Monge–Ampère's, against the same equation with a given right side, on the same disk."""
+    (M, _, _, x), seconds = fnl.variables(2), []
+    for problem in (
+        fnl.Problem(M.det(), exact=sp.exp(x.dot(x) / 2)),
+        monge_ampere_eigenvalue.problem,
+    ):
+        fnl.solve(problem, monge_ampere_eigenvalue.mesh(8))
+        run = timed(partial(fnl.solve, problem), partial(monge_ampere_eigenvalue.mesh, n))
+        seconds.append(run[1]["seconds"])
+    return {"seconds": seconds}
 
 
 def krylov(name: str, sizes: list[int]) -> Figures:

@@ -1,14 +1,16 @@
+import sys
 from functools import partial
 
 import firedrake as fd
+import firedrake.adjoint
 import numpy as np
 import pytest
 import sympy as sp
-from firedrake import adjoint
 
 import fnlsolve as fnl
 from tests.support import M, by_both_methods, p, u, x
 
+adjoint = sys.modules["firedrake.adjoint"]
 m, c = sp.symbols("m c")
 BOWL = x.dot(x) / 2
 PROBLEMS = {

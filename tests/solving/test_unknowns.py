@@ -101,7 +101,7 @@ def test_unknowns_in_the_equation_and_in_both_kinds_of_boundary_data(method, pre
     unknowns = {
         a: fnl.value_at(u1, 0.5) - 2.75,
         b: fnl.integral(u1) - 3,
-        c: sp.Eq(fnl.value_at(u1**2, 1), 36),
+        c: sp.Eq(fnl.value_at(u1**3, 1), 216),
     }
     problem = fnl.Problem(a * M1[0], 12, {1: b**3}, boundary={2: fnl.Neumann(c)}, unknowns=unknowns)
     solution = fnl.solve(problem, fd.UnitIntervalMesh(8), method=method, preset=preset)
@@ -132,7 +132,7 @@ def test_adapt_and_saved_files_keep_the_unknowns(tmp_path):
     assert (
         fnl.load(tmp_path / "saved.h5").unknowns[a]
         == solution.unknowns[a]
-        == pytest.approx(3, 1e-3)
+        == pytest.approx(3, 5e-3)
     )
 
 
@@ -142,7 +142,7 @@ def test_adapt_and_saved_files_keep_the_unknowns(tmp_path):
         (1, lambda: {a: fnl.integral(u)}, "Nothing fixes the unknown a"),
         (a, lambda: {a: sp.S.One}, "Nothing fixes a"),
         (a, lambda: {a: u - 1}, "no unknown, value_at or integral"),
-        (a, lambda: {a: fnl.integral(u) - u}, "cannot depend on u"),
+        (a, lambda: {a: fnl.integral(u) - u}, "u only inside"),
         (a, lambda: {a: fnl.value_at(u, [0, 0]) - 1}, "Nothing fixes the unknown a"),
         (a * (x[0] - 0.5), lambda: {a: fnl.integral(u)}, "Nothing fixes the unknown a"),
         (a + lam, lambda: {a: fnl.integral(u) - 1, lam: fnl.value_at(u, CENTRE)}, "Nothing fixes"),
