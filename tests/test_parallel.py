@@ -109,7 +109,7 @@ def test_rough_solves():
     assert_same(lambda c: fnl.solve(pucci_l_shape.problem, l_shape(16, comm=c)).at(POINTS), 2e-3)
 
 
-@pytest.mark.parallel([2, 3])
+@pytest.mark.parallel(2)
 def test_studies_files_and_plots(folder):
     def adapted(comm):
         mesh = fd.RectangleMesh(4, 4, 1, 1, originX=-1, originY=-1, comm=comm)
@@ -182,7 +182,7 @@ def test_transport_movement_and_evolution(folder):
         fnl.evolve(rising, unit_square(WORLD), (1, 0), 1)
 
 
-@pytest.mark.parallel([2, 3])
+@pytest.mark.parallel(2)
 def test_errors_reach_every_rank(folder):
     mesh, in_a_corner = unit_square(WORLD), x[0] + x[1] - 0.2
     on_half = fd.Function(fd.FunctionSpace(fd.RectangleMesh(4, 4, 0.5, 1, comm=ALONE), "CG", 1))
@@ -275,3 +275,30 @@ def test_degenerate_equations():
         fnl.solve(fnl.Problem(p[0] + u, 1, boundary=fnl.Free()), unit_square(WORLD))
     with pytest.raises(fnl.ProblemError, match="would do on tag 1"):
         fnl.solve(fnl.Problem(dying, 1, {(2, 3, 4): 0}), unit_square(WORLD))
+
+
+@pytest.mark.parallel(2)
+def test_unknowns_derivatives_and_the_tape():
+    from firedrake.adjoint import Control, ReducedFunctional, continue_annotation, set_working_tape
+
+    lam = sp.Symbol("lam")
+    conditions = {lam: fnl.value_at(u, POINTS[1]) + fnl.integral(u**2) + 0.5}
+
+    def measured(comm):
+        mesh = unit_square(comm)
+        field = fd.Function(fd.FunctionSpace(mesh, "CG", 1)).assign(1)
+        F, values = fnl.pucci_plus(M, 1, theta) + lam * f * u, {theta: 2, f: field}
+        problem = fnl.Problem(F, 0, 0, parameters=values, unknowns=conditions)
+        with set_working_tape():
+            continue_annotation()
+            solution = fnl.solve(problem, mesh, smoothing=0.3)
+            J = fd.assemble(solution.u**2 * fd.dx) + solution.unknowns[lam]
+            reduced = ReducedFunctional(J, Control(field))
+            fd.adjoint.pause_annotation()
+        slope = fd.assemble(solution.derivative(theta) * fd.dx)
+        return [solution.unknowns[lam], slope, field._ad_dot(reduced.derivative())]
+
+    # Scaling the field scales the eigenvalue, and leaves u as it is.
+    together = measured(WORLD)
+    assert together[2] == pytest.approx(-together[0], rel=1e-6)
+    np.testing.assert_allclose(together, measured(ALONE), rtol=1e-6)

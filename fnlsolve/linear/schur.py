@@ -93,15 +93,6 @@ class SchurInverse:
         # Multigrid must not move the Dirichlet values.
         return np.where(system.fixed, plain, result[: len(residual)])
 
-    def apply_transposed(self, system: LinearSystem, values: np.ndarray) -> np.ndarray:
-        """The transpose of ``apply`` to emphasised rows."""
-        ksp = self._fitted_to(system)
-        matrix = ksp.getOperators()[0]
-        rows = np.pad(values, (0, matrix.getLocalSize()[0] - len(values)))
-        result = through_vectors(matrix, ksp.pc.applyTranspose, rows)[: len(values)]
-        result = system.emphasised(result) if self.strength == FACTORED_JACOBIAN else result
-        return np.where(system.fixed, values, result)
-
     def solve(self, system: LinearSystem, residual: np.ndarray) -> np.ndarray:
         """Solve with the approximation, which is exact for a Poisson equation."""
         if not total(self._spaces.comm, residual != 0):
@@ -139,7 +130,7 @@ class SchurInverse:
         ):
             ksp = self._built(system)
         else:
-            matrix = system.schur_approximation()
+            matrix = self._oriented(system.schur_approximation())
             fits = have_one_pattern(matrix, ksp.getOperators()[0])
             if fits:
                 matrix.copy(ksp.getOperators()[0], SAME_PATTERN)
@@ -157,19 +148,36 @@ class SchurInverse:
     def _built(self, system: LinearSystem) -> PETSc.KSP:
         self._discard()
         if self.strength == FACTORED_JACOBIAN:
-            matrix = system.assembled()
+            matrix = self._oriented(system.assembled())
             ksp = configured_ksp(matrix, lu_options())
         elif self.strength == FACTORED_APPROXIMATION:
-            matrix = system.schur_approximation()
+            matrix = self._oriented(system.schur_approximation())
             ksp = factorised(matrix, self._spaces)
         else:
-            matrix = system.schur_approximation()
+            matrix = self._oriented(system.schur_approximation())
             ksp = self._multigrid.for_matrix(matrix, self._smoothers[0])
         matrix.destroy()
         self._ksp, self._built_from = ksp, system.signature
         return ksp
 
+    def _oriented(self, matrix: PETSc.Mat) -> PETSc.Mat:
+        return matrix
+
     def _discard(self) -> None:
         if self._ksp is not None:
             self._ksp.destroy()
         self._ksp = None
+
+
+class TransposedInverse(SchurInverse):
+    """It is built on the transposed matrices, as not all of PETSc's smoothers can be transposed."""
+
+    def apply(self, system: LinearSystem, residual: np.ndarray) -> np.ndarray:
+        """The residual has no emphasis here."""
+        self._fitted_to(system)
+        if self.strength == FACTORED_JACOBIAN:
+            return system.emphasised(super().apply(system, residual))
+        return super().apply(system, system.emphasised(residual))
+
+    def _oriented(self, matrix: PETSc.Mat) -> PETSc.Mat:
+        return matrix.transpose()

@@ -11,6 +11,7 @@ amplify the errors of an inexact M⁻¹ by 1 / h².
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -19,7 +20,7 @@ from firedrake.petsc import PETSc
 from fnlsolve.backend.petsc import through_vectors
 from fnlsolve.errors import ProblemError
 from fnlsolve.linear.directions import directions_of
-from fnlsolve.linear.schur import SchurInverse
+from fnlsolve.linear.schur import SchurInverse, TransposedInverse
 from fnlsolve.linear.system import LinearSystem
 from fnlsolve.parallel import summed, total
 from fnlsolve.scheme.state import State
@@ -44,6 +45,7 @@ class Sensitivity:
     def __init__(self, linear: LinearSystem, state: State, schur: SchurInverse) -> None:
         self.linear, self.state, self._schur = linear, state, schur
         self._comm, self._free, system = linear.spaces.comm, ~linear.fixed, linear.system
+        self._transposed = TransposedInverse(system.boundary, {})
         none = np.zeros((0, len(state.u)))
         self._directions = self._columns = self._by_u = none
         self._inverse = np.zeros((0, 0))
@@ -67,6 +69,7 @@ class Sensitivity:
             lambda z: linear.reduced(z) + constants(z) @ self._columns,
             lambda residual: self._schur.apply(linear, linear.emphasised(residual)),
             right,
+            self._schur,
         )
         change = constants(z, conditions)
         u = z + change @ self._directions
@@ -83,12 +86,14 @@ class Sensitivity:
             return linear.reduced_transposed(y) - multipliers(y) @ self._by_u
 
         right = by_u - direct @ self._inverse @ self._by_u
-        y = self._solved(operator, lambda r: self._schur.apply_transposed(linear, r), right)
+        y = self._solved(operator, partial(self._transposed.apply, linear), right, self._transposed)
         return Sources(
             y, (right - operator(y)) * linear.fixed, direct @ self._inverse - multipliers(y)
         )
 
-    def _solved(self, operator: Operator, inverse: Operator, right: np.ndarray) -> np.ndarray:
+    def _solved(
+        self, operator: Operator, inverse: Operator, right: np.ndarray, schur: SchurInverse
+    ) -> np.ndarray:
         """On the free nodes. Preconditioned from the left, the residual measures the error."""
         if not np.isfinite(size := total(self._comm, np.abs(right * self._free))):
             raise ProblemError("The derivative is not finite: the problem is singular in it.")
@@ -109,7 +114,7 @@ class Sensitivity:
             result = through_vectors(matrix, ksp.solve, inverse(right * self._free))
             if ksp.getConvergedReason() > 0:
                 return result * self._free
-            self._schur.strengthen()
+            schur.strengthen()
         raise ProblemError(
             "The derivative's linear system could not be solved. The solution may lie at a fold: "
             "make the parameter an unknown, and prescribe a value of u."

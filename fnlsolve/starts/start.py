@@ -68,6 +68,9 @@ class Starts:
 
     def flat(self) -> State:
         """The harmonic function with the boundary conditions."""
+        system = self.system
+        if not system.boundary.on_gradient and not norm(system.comm, system.data.dirichlet):
+            return self._balanced(self._without_hessian(np.zeros(system.spaces.owned)))
         return self._affine() or self._balanced(
             self._poisson(self._without_hessian(self._first_lift()), 0.0)
         )

@@ -30,8 +30,9 @@ def with_unknowns(starts: Starts, written: WrittenForm, keeps_constants: bool) -
 
     For an eigenvalue that is a multiple of a bump, and its Rayleigh quotient.
     """
-    system, plain = starts.system, starts.flat()
-    if largest(system.comm, np.abs(plain.u)) > 0 or not _vanishes_with_u(system, written):
+    system = starts.system
+    plain = starts.flat() if _vanishes_with_u(system, written) else None
+    if plain is None or largest(system.comm, np.abs(plain.u)) > 0:
         plain = starts.plain()
     directions = starts.newton.directions(system, plain, is_exact=True)
     is_eigenproblem = not any(largest(system.comm, np.abs(d.u)) for d in (plain, *directions))
