@@ -32,11 +32,15 @@ class Errors:
 
 @dataclass(frozen=True)
 class Estimate:
-    """Estimates of ‖u − U‖ and ‖∇u − ∇U‖ in L², and of the largest |u − U| at a node."""
+    """Estimates of ‖u − U‖ and ‖∇u − ∇U‖ in L², and of the largest |u − U| at a node.
+
+    ``at`` has |u − U| at each of the points that were asked for.
+    """
 
     l2: float
     h1: float
     max: float
+    at: tuple[float, ...] | None = None
 
     def __str__(self) -> str:
         return f"L² {self.l2:.1e}, H¹ {self.h1:.1e}, max {self.max:.1e}"

@@ -17,7 +17,7 @@ FLOW = [
     "backend", "meshes", "data", "measuring", "scheme",
     "linear", "newton", "stabilisation", "starts", "verification",
     "files", "pictures", "results",
-    "solving", "studies", "mapping", "evolving", "plots", "cli", "__main__",
+    "solving", "accuracy", "studies", "mapping", "evolving", "plots", "cli", "__main__",
 ]  # fmt: skip
 SOURCES = sorted((ROOT / "fnlsolve").rglob("*.py"))
 

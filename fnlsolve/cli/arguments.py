@@ -15,6 +15,10 @@ COMMANDS = {
 }
 
 
+class Default(int):
+    """A number that the user did not give."""
+
+
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
         raise ProblemError(f"{message}. See {self.prog} --help.")
@@ -34,7 +38,12 @@ def parse(argv: list[str] | None) -> argparse.Namespace:
         if name == "converge":
             option("--levels", type=_count, default=4, help="how many meshes (default: 4)")
         if name == "adapt":
-            option("--max-dofs", type=_count, default=10_000, help="most unknowns (default: 10000)")
+            option(
+                "--max-dofs",
+                type=_count,
+                default=Default(10_000),
+                help="most unknowns (default: 10000, or no limit with --accuracy)",
+            )
             option("--tolerance", type=float, default=0, help="stop at this error estimate")
         if name == "evolve":
             option("--span", type=_point, metavar="START,END", help="in place of the problem's own")
@@ -54,6 +63,10 @@ def parse(argv: list[str] | None) -> argparse.Namespace:
             option("--restart", metavar="FILE", help="go on from this saved time")
             option("--gif", action="store_true", help="also write an animation")
         if name in ("solve", "adapt", "evolve"):
+            accuracy = (
+                "the largest error, as a share of the range, or with --at of the values there"
+            )
+            option("--accuracy", type=float, help=accuracy)
             option("--estimate", action="store_true", help="estimate the error on finer meshes")
             option("--vtk", action="store_true", help="also write a file for ParaView")
             at = "write U at this point to a CSV file; repeatable; use --at=-1,0 for a minus"
@@ -97,7 +110,7 @@ def _add_common(command: argparse.ArgumentParser) -> None:
 
 def _add_for_any_solve(command: argparse.ArgumentParser) -> None:
     option = command.add_argument
-    option("--degree", type=_count, default=2, help="of the elements (default: 2)")
+    option("--degree", type=_count, default=Default(2), help="of the elements (default: 2)")
     option("--method", choices=["fnfem", "newton-nvfem"], help="default: fnfem; compare runs both")
     option("--output", default="output", metavar="DIR", help="folder for results (default: output)")
     option("--format", choices=["png", "pdf", "svg"], default="png", help="of the pictures")

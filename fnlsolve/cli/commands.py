@@ -10,14 +10,15 @@ import firedrake as fd
 import numpy as np
 
 import fnlsolve as fnl
+from fnlsolve.cli.arguments import Default
 from fnlsolve.cli.catalogue import ProblemFile
-from fnlsolve.cli.memory import require_fit
 from fnlsolve.cli.progress import showing_progress
 from fnlsolve.files.export import require_vtk
 from fnlsolve.meshes.points import as_points, values_at
 from fnlsolve.meshes.spaces import require_degree
 from fnlsolve.parallel import on_first_rank, together, total
 from fnlsolve.results.study import study_of, write_tables
+from fnlsolve.solving.memory import require_fit
 from fnlsolve.solving.settings import Option, require_problem
 from fnlsolve.writing import as_path, require_writable
 
@@ -44,10 +45,15 @@ class Job:
         }
         if arguments.method and arguments.command != "compare":
             self.options["method"] = arguments.method
+        self.accuracy: dict[str, Option] = {}
+        if getattr(arguments, "accuracy", None) is not None:
+            self.accuracy = {"accuracy": arguments.accuracy, "at": arguments.at or None}
+            if isinstance(arguments.degree, Default):
+                del self.options["degree"]
         self.levels = getattr(arguments, "levels", 1)
         self.size = arguments.n
         if not self.size and not arguments.mesh and self.file.default_size:
-            coarse_start = arguments.command in ("converge", "adapt")
+            coarse_start = arguments.command in ("converge", "adapt") or self.accuracy
             self.size = max(self.file.default_size // (4 if coarse_start else 1), 2)
         self.restart = fnl.load(arguments.restart) if getattr(arguments, "restart", None) else None
         is_as_saved = self.restart is not None and not (arguments.n or arguments.mesh)
@@ -67,10 +73,15 @@ class Job:
         self._say(f"Wrote to {self.folder}: {', '.join(self.written)}")
 
     def _solve(self) -> None:
-        self._present(self._working(fnl.solve, self.mesh))
+        if self.accuracy:
+            self._adapt()
+        else:
+            self._present(self._working(fnl.solve, self.mesh))
 
     def _adapt(self) -> None:
-        limits = {"max_dofs": self.arguments.max_dofs, "tolerance": self.arguments.tolerance}
+        limits = {k: v for k, v in vars(self.arguments).items() if k in ("max_dofs", "tolerance")}
+        if self.accuracy and isinstance(limits.get("max_dofs"), Default):
+            del limits["max_dofs"]
         solution = self._working(fnl.adapt, self.mesh, output=self.folder, **limits)
         self._say(study_of(solution.levels, solution.mesh))
         self.written.append("levels.csv, .json, .tex")
@@ -154,7 +165,7 @@ class Job:
     def _working(self, work: Callable[..., Result], meshes: object, **extra: Option) -> Result:
         shown = self.comm.rank == 0 and not self.arguments.quiet
         with showing_progress(shown, self.arguments.command in ("converge", "adapt"), self.levels):
-            return work(self.problem, meshes, **self.options, **extra)
+            return work(self.problem, meshes, **self.options, **self.accuracy, **extra)
 
     def _first_mesh(self) -> fd.MeshGeometry:
         arguments = self.arguments

@@ -7,9 +7,9 @@ import firedrake as fd
 import numpy as np
 
 import fnlsolve as fnl
-from fnlsolve.cli.memory import require_fit
 from fnlsolve.cli.progress import showing_progress
 from fnlsolve.parallel import on_first_rank
+from fnlsolve.solving.memory import require_fit
 from fnlsolve.writing import as_path, require_writable
 
 # Unless asked for, no mesh has more cells along a side than this, or fewer than an eighth of it.

@@ -33,13 +33,19 @@ FAILURES = 3
 HIDDEN = 0.1
 
 
-def to_tolerance(stepper: Stepper, times: Sequence[float], tolerance: float) -> Iterator[Reached]:
-    """The steps end exactly at each of the times, and restart wherever the data switch."""
+def to_tolerance(
+    stepper: Stepper, times: Sequence[float], tolerance: float, goals: Sequence[float]
+) -> Iterator[Reached]:
+    """The steps end exactly at each of the times, and restart wherever the data switch.
+
+    The tolerance holds at the goals, which are among the times, and at the end.
+    """
     norm, latest = ErrorNorm(stepper, tolerance), stepper.first
+    end, way = stepper.span[1], stepper.span[1] - stepper.span[0]
     for leg in legs_of(stepper.span, times, stepper.timetable):
         march = _March(stepper, norm, leg, latest)
         for stop in leg.stops:
-            yield from march.to(stop)
+            yield from march.to(stop, next((t for t in goals if (t - stop) * way >= 0), end))
         latest = march.latest
 
 
@@ -50,9 +56,9 @@ class _March:
         self._is_quiet = stepper.timetable.hidden(leg.begin, leg.end) < 1e-9
         self._length = min(stepper.time_scale(latest, leg) / 100, abs(leg.end - leg.begin))
 
-    def to(self, stop: float) -> Iterator[Reached]:
+    def to(self, stop: float, goal: float) -> Iterator[Reached]:
         leg, failures = self._leg, 0
-        last, goal = stop - leg.begin, (leg.goal if stop == leg.end else stop) - leg.begin
+        last, goal = stop - leg.begin, goal - leg.begin
         if abs(last - self._past[-1].age) <= self._shortest:
             yield Reached(stop, dated(self.latest, stop), False)
             return

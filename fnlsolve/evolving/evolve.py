@@ -1,100 +1,32 @@
 """Solve a time-dependent Problem over a span of time."""
 
-import contextlib
 import math
-from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, field, replace
-from functools import partial
+from collections.abc import Iterable
+from dataclasses import replace
 from numbers import Real
-from pathlib import Path
 
 import firedrake as fd
 import numpy as np
-import sympy as sp
+from numpy.typing import ArrayLike
 
+from fnlsolve.accuracy.request import request_of
 from fnlsolve.backend.tape import not_taped
 from fnlsolve.data.fields import snapshot
 from fnlsolve.errors import ProblemError, brief, require_count
-from fnlsolve.evolving.controlled_steps import to_tolerance
-from fnlsolve.evolving.equal_steps import in_equal_steps
-from fnlsolve.evolving.legs import Reached
-from fnlsolve.evolving.stepper import Stepper
-from fnlsolve.evolving.watch import Watch
-from fnlsolve.expressions.aliases import Density
+from fnlsolve.evolving.plan import LEAST_TOLERANCE, Plan, carried_out
+from fnlsolve.evolving.to_accuracy import to_accuracy
 from fnlsolve.language.problem import Problem
 from fnlsolve.language.time_steps import PAST, require_evolving
-from fnlsolve.progress import report, silenced
 from fnlsolve.results.evolution import Evolution
-from fnlsolve.results.failure import AgainstTime, ConvergenceError
 from fnlsolve.results.solution import Solution
 from fnlsolve.results.study import prepare_output
-from fnlsolve.scheme.state import State
-from fnlsolve.solving.delivery import solution_of, warn_of_doubts
-from fnlsolve.solving.derivatives import scalar_parameter
-from fnlsolve.solving.estimation import Again
-from fnlsolve.solving.search import Found, frozen_problem
+from fnlsolve.solving.delivery import warn_of_doubts
+from fnlsolve.solving.search import frozen_problem
 from fnlsolve.solving.settings import InitialGuess, Option, Settings, require_problem
-from fnlsolve.verification.branch import REVERSE
-from fnlsolve.verification.inspection import Candidate
 from fnlsolve.writing import PathLike
 
 # A run on a finer mesh that only checks for a large error needs no more than this.
 CHECKING_TOLERANCE = 2e-3
-# Below this, rounding errors would decide.
-LEAST_TOLERANCE = 1e-10
-
-
-@dataclass(frozen=True, eq=False)
-class _Plan:
-    problem: Problem
-    span: tuple[float, float]
-    initial: Density
-    times: list[float]
-    steps: int | None
-    tolerance: float
-    _derivatives: dict[tuple[sp.Symbol, float], State] = field(default_factory=dict, init=False)
-
-    def march(self, mesh: fd.MeshGeometry, settings: Settings) -> Iterator[Reached]:
-        return self._march(Stepper(self.problem, mesh, settings, self.span, self.initial))
-
-    def derivative(
-        self, time: float, mesh: fd.MeshGeometry, settings: Settings, key: sp.Symbol | str
-    ) -> State:
-        """One more run gives it at all the kept times."""
-        symbol = scalar_parameter(self.problem, key)
-        if (symbol, time) not in self._derivatives:
-            stepper = Stepper(self.problem, mesh, settings, self.span, self.initial, symbol)
-            assert stepper.tangents is not None
-            # A run that failed fails again, after the times that it reached.
-            with silenced(), contextlib.suppress(ConvergenceError):
-                for reached in self._march(stepper):
-                    if reached.time in (time, *self.times):
-                        self._derivatives[symbol, reached.time] = stepper.tangents.of[
-                            reached.found.state
-                        ]
-        return self._derivatives[symbol, time]
-
-    def _march(self, stepper: Stepper) -> Iterator[Reached]:
-        yield Reached(self.span[0], stepper.first, False)
-        if self.steps is None:
-            yield from to_tolerance(stepper, self.times, self.tolerance)
-        else:
-            yield from in_equal_steps(stepper, self.times, self.steps)
-
-    def again(self, time: float, first: Candidate, finer_in_time: bool) -> Again:
-        """Evolves to this time on a finer mesh: for ``first``, and then for what that gave."""
-
-        def run(candidate: Candidate, mesh: fd.MeshGeometry, settings: Settings) -> Found:
-            factor = (2 if candidate is first else 4) if finer_in_time else 1
-            steps = self.steps and self.steps * factor
-            for reached in replace(self, steps=steps, tolerance=self.tolerance / factor**2).march(
-                mesh, settings
-            ):
-                if reached.time == time:
-                    break
-            return reached.found
-
-        return run
 
 
 @not_taped
@@ -107,6 +39,9 @@ def evolve(
     times: Iterable[float] | None = None,
     steps: int | None = None,
     tolerance: float = 1e-4,
+    accuracy: float | None = None,
+    at: ArrayLike | None = None,
+    max_dofs: int | None = None,
     output: PathLike | None = None,
     **options: Option,
 ) -> Evolution:
@@ -120,6 +55,10 @@ def evolve(
         times: Those at which a Solution is kept. By default the end alone.
         steps: Take so many equal steps of order 2. Otherwise both follow the tolerance.
         tolerance: For the error in time, relative to the largest |u|.
+        accuracy: The largest error wanted in space and time together, at each kept time, as a
+            share of U's range. The solver then chooses the degree, the mesh and the steps.
+        at: Points. The accuracy is then wanted only there, as a share of the largest |U| at them.
+        max_dofs: With ``accuracy``, the most unknowns that U may have.
         output: A folder in which each of the times is saved when it is reached, as t_TIME.h5.
         options: Those of ``solve``, but for ``initial_guess``.
 
@@ -136,65 +75,19 @@ def evolve(
     require_problem(problem, mesh)
     settings = Settings.of(options)
     plan = _checked(problem, span, initial, times, steps, tolerance, settings)
-    folder, (begin, end) = prepare_output(output, mesh.comm), plan.span
-    solutions, taken, last, watch = list[Solution](), 0, None, Watch()
-
-    def results(reached: Reached) -> Evolution:
-        is_kept = bool(solutions) and solutions[-1].time == reached.time
-        final = solutions[-1] if is_kept else _solution(plan, reached, settings)
-        if not is_kept:
-            _save(final, folder, plan)
-        return Evolution(plan.times[: len(solutions)], solutions, final, taken)
-
-    try:
-        for reached in plan.march(mesh, settings):
-            taken += reached.is_step
-            done = (reached.time - begin) / (end - begin)
-            report(mesh.comm, f"Step {taken}: t = {reached.time:.6g}", time_progress=done)
-            if reached.found.unverified:
-                continue
-            last = reached
-            is_kept = plan.times[len(solutions) : len(solutions) + 1] == [last.time]
-            if is_kept:
-                solutions.append(_solution(plan, last, settings))
-                _save(solutions[-1], folder, plan)
-            if taken:
-                watch.see(last.found, taken, is_kept or last.time == end)
-    except (ConvergenceError, ProblemError) as error:
-        if last is None:
-            raise
-        if not taken and isinstance(error, AgainstTime):
-            raise ProblemError(
-                f"The problem is ill posed in this direction of time. {REVERSE}."
-            ) from None
-        advice = " Or leave out steps=, so that they can shrink." * bool(
-            steps and isinstance(error, ConvergenceError)
-        )
-        error.args = (f"The evolution ends at t = {last.time:.6g}. {error}{advice}",)
-        vars(error).update(time=last.time, evolution=results(last))
-        raise
-    assert last is not None
-    evolution, found = results(last), watch.doubtful
-    rough = replace(plan, tolerance=max(plan.tolerance, CHECKING_TOLERANCE))
+    request = request_of(accuracy, at, max_dofs, options.get("degree"), mesh)
+    if request is None and max_dofs is not None:
+        raise ProblemError("max_dofs limits the search for an accuracy. Give accuracy= too.")
+    if request is not None and steps is not None:
+        raise ProblemError("With accuracy the solver chooses the steps. Leave out steps=.")
+    folder = prepare_output(output, mesh.comm)
+    if request is not None:
+        return to_accuracy(plan, mesh, request, settings, folder)
+    evolution, _, _, watch = carried_out(plan, mesh, settings, folder)
+    found, rough = watch.doubtful, replace(plan, tolerance=max(plan.tolerance, CHECKING_TOLERANCE))
     again = rough.again(found.record.time or 0.0, found.inspection.candidate, False)
     warn_of_doubts(found, settings, again, watch.history)
     return evolution
-
-
-def _solution(plan: _Plan, reached: Reached, settings: Settings) -> Solution:
-    again = plan.again(reached.time, reached.found.inspection.candidate, True)
-    derivatives = partial(
-        plan.derivative, reached.time, reached.found.inspection.spaces.mesh, settings
-    )
-    return solution_of(reached.found, settings, again=again, derivatives=derivatives)
-
-
-def _save(solution: Solution, folder: Path | None, plan: _Plan) -> None:
-    """Named by its time, so that a restart into the same folder overwrites no other."""
-    if folder is not None and (time := solution.time) is not None:
-        gap = min(abs(other - time) for other in [*plan.span, *plan.times] if other != time)
-        name = f"{time:.12g}"
-        solution.save(folder / f"t_{name if abs(float(name) - time) < 1e-6 * gap else time}.h5")
 
 
 def _checked(
@@ -205,7 +98,7 @@ def _checked(
     steps: int | None,
     tolerance: float,
     settings: Settings,
-) -> _Plan:
+) -> Plan:
     require_evolving(problem)
     ends = _numbers("span", span)
     if len(ends) != 2 or ends[0] == ends[1]:
@@ -240,7 +133,7 @@ def _checked(
             )
         kept.add(next((t for t in [*ends, *kept] if abs(inside - t) <= 5e-16 * abs(t)), inside))
     ordered = sorted(kept, reverse=ends[1] < ends[0])
-    return _Plan(
+    return Plan(
         frozen_problem(problem), (ends[0], ends[1]), initial, ordered, steps, float(tolerance)
     )
 

@@ -19,11 +19,10 @@ class Reached(NamedTuple):
 
 @dataclass(frozen=True)
 class Leg:
-    """``stops`` are the kept times in it, and its end. ``goal`` is the next kept time."""
+    """``stops`` are the kept times in it, and its end."""
 
     begin: float
     stops: list[float]
-    goal: float
     # The data are taken within these times, so that each end sees its own side of a switch.
     smooth: tuple[float, float]
 
@@ -47,8 +46,7 @@ def legs_of(span: tuple[float, float], times: Sequence[float], timetable: Timeta
     legs = []
     for begin, end in itertools.pairwise(sorted({*span, *switches}, reverse=sign < 0)):
         inside = [time for time in times if sign * begin < sign * time < sign * end]
-        goal = next((time for time in times if sign * time >= sign * end), span[1])
         low, high = sorted([begin, end])
         smooth = low + 3 * margin * (low in switches), high - 3 * margin * (high in switches)
-        legs.append(Leg(begin, [*inside, end], goal, smooth))
+        legs.append(Leg(begin, [*inside, end], smooth))
     return legs

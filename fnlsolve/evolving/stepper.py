@@ -21,6 +21,7 @@ from fnlsolve.expressions.aliases import Density
 from fnlsolve.expressions.variables import TIME, TIME_DERIVATIVE
 from fnlsolve.language.problem import Problem, statement_of
 from fnlsolve.language.time_steps import PACE, PAST, implicit_step
+from fnlsolve.linear.sensitivity import Sensitivity
 from fnlsolve.newton.kept import LOOSEST
 from fnlsolve.parallel import gathered, largest, together, total
 from fnlsolve.progress import silenced
@@ -133,6 +134,13 @@ class Stepper:
             remainder = self._gap(found.state, state) if state else np.inf
             self._pacing.judge(self._gap(found.state, guess) + 1e-9, remainder)
         return replace(found, record=found.record.after(latest.record))
+
+    def jacobian_of_span(self, found: Found) -> Sensitivity:
+        """That of one step over the whole span to this solution. It shows how errors travel."""
+        values, pace = found.inspection.problem.parameters, 1 / (self.span[1] - self.span[0])
+        u = found.state.u
+        past = u - values[PACE] / pace * (u - values[PAST].dat.data_ro)
+        return self._search.sensitivity(self._at(values[TIME], pace, past), found.state, found.used)
 
     def time_scale(self, latest: Found, leg: Leg) -> float:
         """The time in which u, or a small change of it, would double at the start of the leg."""

@@ -6,7 +6,7 @@ import firedrake as fd
 import numpy as np
 
 from fnlsolve.backend.assembly import Assembly, Input
-from fnlsolve.meshes.spaces import Quadrature, boundary_nodes, node_positions
+from fnlsolve.meshes.spaces import Quadrature, Spaces, boundary_nodes, node_positions
 from fnlsolve.parallel import total
 
 
@@ -37,6 +37,18 @@ class HatMeans:
     def inner(self) -> np.ndarray:
         """Whether the vertex lies off the boundary."""
         return ~np.isin(np.arange(self._space.dof_dset.size), boundary_nodes(self._space))
+
+    def around_cells(self, terms: np.ndarray, spaces: Spaces) -> np.ndarray:
+        """Sum terms at U's nodes against each hat, and share each sum's size among its cells."""
+        corners, given = self._space.cell_node_map().values, fd.Cofunction(spaces.scalar.dual())
+        given.dat.data_wo[:] = terms
+        sums = fd.Function(self._space)
+        sums.dat.data_wo[:] = np.abs(self._restriction(given).dat.data_ro) / self.volumes
+        volumes = self._rule.by_cell(self._rule.weights).sum(axis=1)
+        return volumes * sums.dat.data_ro_with_halos[corners].mean(axis=1)
+
+    def _restriction(self, given: fd.Cofunction) -> fd.Cofunction:
+        return fd.assemble(fd.interpolate(fd.TestFunction(self._space), given))
 
     def share(self, chosen: np.ndarray) -> float:
         """The share of the domain that the chosen vertices stand for."""

@@ -72,7 +72,7 @@ class Solution:
         errors: Errors | None = None,
         *,
         contact: fd.Function | None = None,
-        estimator: Callable[[], Estimate] | None = None,
+        estimator: Callable[[np.ndarray | None], Estimate] | None = None,
         differentiate: Callable[[sp.Symbol | str], np.ndarray] | None = None,
     ) -> None:
         self.u, self.hessian, self.problem, self._record = u, hessian, problem, record
@@ -164,19 +164,24 @@ class Solution:
         return errors
 
     @not_taped
-    def estimate_error(self) -> Estimate:
+    def estimate_error(self, at: ArrayLike | None = None) -> Estimate:
         """Return ``l2``, ``h1`` and ``max`` of u − U, estimated without an exact solution.
 
-        This solves again on two finer meshes, so it takes ten to thirty times as long as the solve.
+        With points, the result also has ``at``, the error at each. This solves again on two finer
+        meshes, so the first call takes ten to thirty times as long as the solve.
         """
-        if self._estimate is None:
-            if self._estimator is None:
-                raise ProblemError(
-                    "A loaded solution has no Problem to estimate its error with. Call "
-                    "estimate_error() before save(), or solve again with it as initial_guess."
-                )
-            self._estimate = self._estimator()
-        return self._estimate
+        if self._estimate is not None and at is None:
+            return self._estimate
+        if self._estimator is None:
+            raise ProblemError(
+                "A loaded solution has no Problem to estimate its error with. Call "
+                "estimate_error() before save(), or solve again with it as initial_guess."
+            )
+        points = None if at is None else as_points(at, self.mesh.geometric_dimension)[0]
+        if points is not None:
+            values_at(self.u, points, "The solution")  # A point outside fails before the work.
+        self._estimate = self._estimator(None)
+        return self._estimator(points)
 
     @not_taped
     def derivative(self, symbol: sp.Symbol | str) -> fd.Function:

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -18,8 +17,8 @@ from fnlsolve.scheme.state import State
 from fnlsolve.solving.derivatives import SteadyDerivatives
 from fnlsolve.solving.estimation import (
     Again,
+    Estimator,
     difference,
-    estimate,
     solve_again,
     solve_finer,
     worst_cells,
@@ -51,6 +50,10 @@ class History(NamedTuple):
     shock: str | None = None
 
 
+# The error of such a solution is known, so it is not screened.
+MEASURED = History(np.zeros(1), 0.0)
+
+
 def solution_of(
     found: Found,
     settings: Settings,
@@ -66,7 +69,7 @@ def solution_of(
         candidate.problem,
         levels[-1].errors if levels else None,
         contact=found.contact,
-        estimator=partial(estimate, candidate, replace(settings, initial_guess=None), again),
+        estimator=Estimator(candidate, replace(settings, initial_guess=None), again),
         differentiate=lambda key: of(key).u,
     )
 
@@ -79,7 +82,8 @@ def warn_of_doubts(
         warn(text)
     if (
         doubt := irregular_transport(inspection)
-        or (history.shock if history else shock(inspection))
+        or (history and history.shock)
+        or shock(inspection)
         or unneeded_data(inspection)
         or overshoot(inspection)
         or missed_obstacle(inspection)

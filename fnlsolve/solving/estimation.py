@@ -7,6 +7,7 @@ part of it. A second one shows the rate, and the rest of the error is a geometri
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import firedrake as fd
 import numpy as np
@@ -52,24 +53,44 @@ def solve_again(candidate: Candidate, mesh: fd.MeshGeometry, settings: Settings)
     return Search(candidate.problem, mesh, settings).solve(candidate.problem, candidate.u)
 
 
-def estimate(candidate: Candidate, settings: Settings, again: Again) -> Estimate:
-    finer = solve_finer(candidate, settings, None, again)
-    second = finer.inspection.candidate
-    third = solve_finer(second, settings, worst_cells(finer), again).inspection.candidate
-    first_step, second_step, both = (
-        errors_against(coarse.u, coarse.hessian, fine.u, fine.hessian)
-        for coarse, fine in ((candidate, second), (second, third), (candidate, third))
-    )
-    # The rate in the other norms is erratic on coarse meshes.
-    factor = remainder(first_step.l2, second_step.l2, both.l2)
-    nodes = node_positions(candidate.u.function_space())
-    before, after = (values_at(c.u, nodes, "The finer solution") for c in (second, third))
-    at_nodes = after + factor * (after - before) - candidate.u.dat.data_ro
-    return Estimate(
-        l2=both.l2 + factor * second_step.l2,
-        h1=both.h1 + factor * second_step.h1,
-        max=largest(candidate.u.comm, np.abs(at_nodes)),
-    )
+class Estimator:
+    """It solves on the finer meshes once, when it is first asked."""
+
+    def __init__(self, candidate: Candidate, settings: Settings, again: Again) -> None:
+        self._candidate, self._settings, self._again = candidate, settings, again
+
+    def __call__(self, points: np.ndarray | None) -> Estimate:
+        estimate, factor, functions = self._measured
+        if points is None:
+            return estimate
+        first, second, third = (values_at(u, points, "The solution") for u in functions)
+        # At a single point the two steps may cancel by luck.
+        errors = np.maximum(
+            np.abs(third + factor * (third - second) - first), np.abs(third - second)
+        )
+        return replace(estimate, at=tuple(errors.tolist()))
+
+    @cached_property
+    def _measured(self) -> tuple[Estimate, float, list[fd.Function]]:
+        first, settings, again = self._candidate, self._settings, self._again
+        finer = solve_finer(first, settings, None, again)
+        second = finer.inspection.candidate
+        third = solve_finer(second, settings, worst_cells(finer), again).inspection.candidate
+        first_step, second_step, both = (
+            errors_against(coarse.u, coarse.hessian, fine.u, fine.hessian)
+            for coarse, fine in ((first, second), (second, third), (first, third))
+        )
+        # The rate in the other norms is erratic on coarse meshes.
+        factor = remainder(first_step.l2, second_step.l2, both.l2)
+        nodes = node_positions(first.u.function_space())
+        before, after = (values_at(c.u, nodes, "The finer solution") for c in (second, third))
+        at_nodes = after + factor * (after - before) - first.u.dat.data_ro
+        estimate = Estimate(
+            l2=both.l2 + factor * second_step.l2,
+            h1=both.h1 + factor * second_step.h1,
+            max=largest(first.u.comm, np.abs(at_nodes)),
+        )
+        return estimate, factor, [first.u, second.u, third.u]
 
 
 def remainder(first: float, second: float, both: float) -> float:

@@ -1,12 +1,19 @@
 """The loop of solve, estimate, mark and refine."""
 
 import warnings
+from dataclasses import replace
+from functools import cache, partial
+from pathlib import Path
 
 import firedrake as fd
 import numpy as np
+from numpy.typing import ArrayLike
 
+from fnlsolve.accuracy.pursuit import Pursuit
+from fnlsolve.accuracy.request import Request, request_of
+from fnlsolve.accuracy.runs import Run
 from fnlsolve.backend.tape import not_taped
-from fnlsolve.errors import ProblemError, require_count, require_size, warn
+from fnlsolve.errors import ProblemError, require_size, warn
 from fnlsolve.expressions.rewriting import outermost
 from fnlsolve.language.masses import PointMass
 from fnlsolve.language.problem import Problem
@@ -17,7 +24,7 @@ from fnlsolve.progress import report
 from fnlsolve.records import Level
 from fnlsolve.results.solution import Solution
 from fnlsolve.results.study import level_of, prepare_output, study_of, write_tables
-from fnlsolve.solving.delivery import solution_of, warn_of_doubts
+from fnlsolve.solving.delivery import MEASURED, solution_of, warn_of_doubts
 from fnlsolve.solving.search import Found, Search
 from fnlsolve.solving.settings import Option, Settings, require_problem
 from fnlsolve.writing import PathLike
@@ -34,32 +41,45 @@ def adapt(
     problem: Problem,
     mesh: fd.MeshGeometry,
     *,
-    max_dofs: int,
+    max_dofs: int | None = None,
     tolerance: float = 0,
+    accuracy: float | None = None,
+    at: ArrayLike | None = None,
     output: PathLike | None = None,
     **options: Option,
 ) -> Solution:
     """Solve, refine where the error is largest, and repeat. Return the last Solution.
 
-    The estimate is η = ‖G U − ∇U‖ in L², with G U the recovered gradient of Zienkiewicz and
-    Zhu. The exact solution never steers. ``Solution.levels`` holds every mesh's size, estimate
-    and errors.
+    With ``accuracy`` it also chooses the degree, unless one is given, and ends when the measured
+    error is below that, or with an ``AccuracyWarning`` that says why not. Otherwise it spends
+    ``max_dofs``, by the estimate η = ‖G U − ∇U‖ in L², with G U the recovered gradient of
+    Zienkiewicz and Zhu. The exact solution never steers. ``Solution.levels`` holds every level's
+    size, estimate and errors.
 
     Args:
         max_dofs: The most unknowns that U may have.
         tolerance: Stop earlier if η falls to this.
+        accuracy: The largest error wanted, as a share of U's range.
+        at: Points. The accuracy is then wanted only there, as a share of the largest |U| at them.
         output: A folder in which the tables levels.csv, .json and .tex follow each level.
         options: Those of ``solve``.
 
     >>> solution = fnl.adapt(problem, mesh, max_dofs=600)
     >>> solution.dofs <= 600 and solution.levels[-1].estimate < solution.levels[0].estimate
     True
+    >>> fnl.adapt(problem, firedrake.UnitSquareMesh(2, 2), accuracy=1e-4).errors().max < 1e-4
+    True
     """
     require_problem(problem, mesh)
-    require_locally_refinable(mesh)
-    require_count("max_dofs", max_dofs)
     require_size("tolerance", tolerance)
     settings = Settings.of(options)
+    if request := request_of(accuracy, at, max_dofs, options.get("degree"), mesh):
+        if tolerance:
+            raise ProblemError("Give accuracy or tolerance, not both.")
+        return _to_accuracy(problem, mesh, request, settings, prepare_output(output, mesh.comm))
+    if max_dofs is None:
+        raise ProblemError("adapt needs to know when to stop: give accuracy= or max_dofs=.")
+    require_locally_refinable(mesh)
     degree, guess = settings.degree, settings.initial_guess
     if _dofs(mesh, degree) > max_dofs:
         raise ProblemError(
@@ -92,6 +112,39 @@ def adapt(
         warn(warning.message)
     warn_of_doubts(found, settings)
     return solution_of(found, settings, tuple(levels))
+
+
+def _to_accuracy(
+    problem: Problem,
+    mesh: fd.MeshGeometry,
+    request: Request,
+    settings: Settings,
+    folder: Path | None,
+) -> Solution:
+    levels: list[Level] = []
+
+    def solved(
+        mesh: fd.MeshGeometry,
+        settings: Settings,
+        latest: Run[Solution] | None,
+        in_time: float | None,
+    ) -> Run[Solution]:
+        search = Search(problem, mesh, settings, repeated=True)
+        found = search.solve(problem, latest.result if latest else settings.initial_guess)
+        solution = solution_of(found, settings)
+        jacobian = partial(search.sensitivity, found.inspection.problem, found.state, found.used)
+        return Run(solution, found, cache(jacobian), [solution.u], [(1.0, solution.u)])
+
+    def note(run: Run[Solution], error: float) -> None:
+        levels.append(level_of(run.result, error))
+        write_tables(study_of(levels, run.result.mesh).write, folder, "levels")
+
+    found = Pursuit(request, settings, solved, note).best_from(mesh).found
+    spaces = found.inspection.spaces
+    settings = replace(settings, degree=spaces.degree)
+    warn_of_doubts(found, settings, history=MEASURED)
+    last = max(number for number, level in enumerate(levels) if level.dofs == spaces.dofs)
+    return solution_of(found, settings, tuple(levels[: last + 1]))
 
 
 def _marks(

@@ -35,9 +35,14 @@ def available_bytes() -> float:
     return min(limit for limit in limits if limit > 0)
 
 
+def available_to(comm: Comm) -> float:
+    """On all the machines of these ranks."""
+    return sum(dict(comm.allgather((socket.gethostname(), available_bytes()))).values())
+
+
 def require_fit(dofs: float, dimension: int, degree: int, preset: str, comm: Comm) -> None:
     needed = needed_bytes(dofs, dimension, degree, preset) + comm.size * PER_RANK
-    available = sum(dict(comm.allgather((socket.gethostname(), available_bytes()))).values())
+    available = available_to(comm)
     if needed > available:
         raise ProblemError(
             f"About {dofs:,.0f} unknowns need an estimated {needed / GIGABYTE:,.1f} GB of memory, "

@@ -1,0 +1,87 @@
+"""The next mesh."""
+
+import math
+from dataclasses import dataclass
+
+import firedrake as fd
+import numpy as np
+
+from fnlsolve.accuracy.gaps import Gap
+from fnlsolve.measuring.indicators import SMALLEST_CELL
+from fnlsolve.meshes.geometry import Geometry
+from fnlsolve.meshes.refinement import refine_locally, refine_uniformly
+from fnlsolve.parallel import gathered, largest, total
+
+# A cell is refined if its own error is above this share of the goal, and this of the greatest.
+OF_GOAL, OF_GREATEST = 0.4, 0.02
+# An error that is this many times any cell's own has come from elsewhere.
+POLLUTED = 2.0
+# Then, and for an accuracy at points, the cells that cause this share of it are refined.
+BULK = 0.75
+# The cells within this share of the worst one form its peak.
+PEAK = 0.4
+# The first time, the cells at a singular point are halved at most this often.
+FIRST_DEPTH = 4
+
+
+@dataclass(frozen=True, eq=False)
+class Zoom:
+    """A singular point, the gap before its cells were halved, and how often they were."""
+
+    point: np.ndarray
+    gap: float
+    depth: int
+
+
+def marks_for(gap: Gap, goal: float) -> tuple[np.ndarray, np.ndarray]:
+    """The cells to refine, and each cell's share of the blame."""
+    comm, spaces, ripples = gap.comm, gap.spaces, gap.ripples
+    top = largest(comm, ripples)
+    blame, marks = ripples, ripples >= min(max(OF_GOAL * goal, OF_GREATEST * top), top / 2)
+    if gap.rows is not None or gap.size > POLLUTED * top:
+        blame = gap.sources
+        ordered = np.sort(gathered(comm, blame))[::-1]
+        least = ordered[np.searchsorted(np.cumsum(ordered), BULK * ordered.sum())]
+        # The margin treats cells alike that only rounding tells apart.
+        marks = (blame >= 0.999 * least) | (marks & (gap.rows is None))
+    is_large = spaces.cell_size.dat.data_ro > SMALLEST_CELL * np.abs(spaces.box).max()
+    return marks & is_large, blame * is_large
+
+
+def zoom_for(gap: Gap, blame: np.ndarray, goal: float, last: Zoom | None) -> Zoom | None:
+    """At a singular point one halving gains little, so several are made between two solves."""
+    comm, geometry = gap.comm, gap.high.found.inspection.geometry
+    peak = blame > PEAK * largest(comm, blame)
+    if not 0 < total(comm, peak) <= 4 * math.factorial(geometry.dimension + 1):
+        return None
+    point = gap.roughest_corner(blame >= 0.999 * largest(comm, blame))
+    if total(comm, blame[_cells_at(geometry, point)]) < PEAK * total(comm, blame[peak]):
+        return None
+    gain, most = 1.0, FIRST_DEPTH
+    if last is not None and np.array_equal(last.point, point):
+        gain, most = np.clip(math.log2(last.gap / gap.size) / last.depth, 0.1, 2), 3 * last.depth
+    return Zoom(point, gap.size, int(np.clip(math.log2(2 * gap.size / goal) / gain + 1, 1, most)))
+
+
+def refined(mesh: fd.MeshGeometry, marks: np.ndarray, zoom: Zoom | None) -> fd.MeshGeometry:
+    if not mesh.ufl_cell().is_simplex or not total(mesh.comm, ~marks):
+        mesh = refine_uniformly(mesh)
+    else:
+        mesh = refine_locally(mesh, marks)
+    for _ in range(zoom.depth - 1 if zoom and mesh.ufl_cell().is_simplex else 0):
+        assert zoom is not None
+        geometry = Geometry(mesh)
+        cells = _cells_at(geometry, zoom.point)
+        sizes = np.ptp(geometry.corners[: len(cells)][cells], axis=1)
+        if largest(mesh.comm, sizes) <= SMALLEST_CELL * largest(
+            mesh.comm, np.abs(geometry.corners)
+        ):
+            break
+        mesh = refine_locally(mesh, cells)
+    return mesh
+
+
+def _cells_at(geometry: Geometry, point: np.ndarray) -> np.ndarray:
+    corners = geometry.corners[: geometry.mesh.cell_set.size]
+    distances = np.abs(corners - point).max(axis=2)
+    return distances.min(axis=1) <= 1e-3 * distances.max(axis=1)

@@ -1,0 +1,70 @@
+"""Repeat an evolution with better degrees, meshes and steps, until it is accurate enough."""
+
+from dataclasses import replace
+from functools import cache, partial
+from pathlib import Path
+
+import firedrake as fd
+import numpy as np
+
+from fnlsolve.accuracy.pursuit import Pursuit
+from fnlsolve.accuracy.request import Request
+from fnlsolve.accuracy.runs import Run
+from fnlsolve.evolving.plan import LEAST_TOLERANCE, Outcome, Plan, carried_out, save
+from fnlsolve.parallel import largest
+from fnlsolve.results.evolution import Evolution
+from fnlsolve.solving.delivery import MEASURED, warn_of_doubts
+from fnlsolve.solving.settings import Settings
+
+# The errors that arise on the way are read at these shares of the span.
+SAMPLED = np.array([1 / 256, 1 / 64, 1 / 16, 1 / 4, 1 / 2, 1])
+# The first level only shows where to refine, and its steps are no shorter than this asks.
+FIRST_TOLERANCE = 1e-3
+
+
+def to_accuracy(
+    plan: Plan, mesh: fd.MeshGeometry, request: Request, settings: Settings, folder: Path | None
+) -> Evolution:
+    (begin, end), shares = plan.span, np.diff([0, *SAMPLED])
+    counted = [*dict.fromkeys([*plan.times, end])]
+    sampled = [
+        next((kept for kept in counted if abs(kept - time) < 1e-4 * abs(end - begin)), time)
+        for time in (begin + SAMPLED * (end - begin)).tolist()
+    ]
+    times = sorted({*counted, *sampled}, reverse=end < begin)
+    wider = replace(plan, times=times, glances=frozenset(sampled) - set(counted))
+
+    def evolved(
+        mesh: fd.MeshGeometry,
+        settings: Settings,
+        latest: Run[Outcome] | None,
+        in_time: float | None,
+    ) -> Run[Outcome]:
+        if latest is None or in_time is None:
+            # Its runs differ in their steps too, or the error in time would not show.
+            tolerance = min(FIRST_TOLERANCE, request.accuracy**0.5 / 10) * 4 / settings.degree**2
+        else:
+            tolerance = in_time / (largest(mesh.comm, np.abs(latest.found.state.u)) or 1.0)
+        tolerance = float(np.clip(tolerance, LEAST_TOLERANCE, FIRST_TOLERANCE))
+        outcome = carried_out(replace(wider, tolerance=tolerance), mesh, settings, None)
+        at = {solution.time: solution.u for solution in outcome.evolution.solutions}
+        return Run(
+            outcome,
+            outcome.last,
+            cache(partial(outcome.stepper.jacobian_of_span, outcome.last)),
+            [at[time] for time in counted],
+            [(share, at[time]) for share, time in zip(shares, sampled, strict=True)],
+        )
+
+    def saved(run: Run[Outcome], error: float = 0.0) -> Evolution:
+        whole = run.result.evolution
+        solutions = [solution for solution in whole.solutions if solution.time in plan.times]
+        for solution in [*solutions, *[whole.final] * (end not in plan.times)]:
+            save(solution, folder, plan)
+        return Evolution(plan.times, solutions, whole.final, whole.steps)
+
+    best = Pursuit(request, settings, evolved, saved).best_from(mesh)
+    warn_of_doubts(
+        best.found, settings, history=MEASURED._replace(shock=best.result.watch.history.shock)
+    )
+    return saved(best)

@@ -1,0 +1,100 @@
+"""Ask for accuracies from 1e-3 to 1e-9, and compare each with the true error.
+
+    scripts/run python scripts/accuracy.py catalogue|random [--first 0] [--count 200]
+
+The true error is the largest on a lattice in each cell, as a share of the range. The exit status is
+1 if it is above the request in more than 5% of the runs that do not warn, or ever above three times
+the request.
+"""
+
+import argparse
+import importlib
+import os
+import sys
+import time
+import warnings
+from collections.abc import Iterator
+
+os.environ["FIREDRAKE_DISABLE_OPTIONS_LEFT"] = "1"  # PETSc takes our flags for its own.
+
+import firedrake
+import numpy as np
+from hunting import smooth
+from hunting.draws import Draw
+
+import fnlsolve as fnl
+from fnlsolve.arrays.numeric import evaluate
+from fnlsolve.cli.catalogue import catalogue
+from fnlsolve.meshes.spaces import on_lattice
+
+Case = tuple[str, fnl.Problem, firedrake.MeshGeometry, float]
+
+
+def from_catalogue(first: int, count: int) -> Iterator[Case]:
+    modules = [importlib.import_module(f"problems.{name}") for name in catalogue()]
+    steady = [m for m in modules if m.problem.exact is not None and not hasattr(m, "span")]
+    for seed in range(first, first + count):
+        module = steady[seed % len(steady)]
+        mesh = module.mesh({1: 8, 2: 4, 3: 2}[module.problem.dimension])
+        accuracy = 10 ** np.random.default_rng(seed).uniform(-9, -3)
+        yield f"{seed} {module.__name__}", module.problem, mesh, accuracy
+
+
+def at_random(first: int, count: int) -> Iterator[Case]:
+    for seed in range(first, first + count):
+        family, d = smooth.FAMILIES[seed % len(smooth.FAMILIES)]
+        draw = Draw(seed, d)
+        F, exact = family(draw)
+        problem = fnl.Problem(F, exact=exact, branch=draw.branch, parameters=draw.parameters)
+        mesh = draw.perturbed_mesh(int(draw.random.integers(2, 5)) if d == 2 else 2)
+        yield f"{seed} {family.__name__} {d}D", problem, mesh, 10 ** draw.random.uniform(-9, -3)
+
+
+def true_error(solution: fnl.Solution) -> float:
+    problem, mesh = solution.problem, solution.mesh
+    assert problem is not None
+    _, table = on_lattice(
+        mesh, [mesh.coordinates, solution.u], solution.u.ufl_element().degree() + 1
+    )
+    *position, found = table.reshape(-1, problem.dimension + 1).T
+    values = dict(zip(fnl.variables(problem.dimension).x, position, strict=True))
+    errors = evaluate([problem.exact], {**values, **problem.parameters})[0] - found
+    if (solution.compatibility_factor, solution.compatibility_shift) != (None, None):
+        errors -= np.nanmean(errors)
+    return float(np.nanmax(np.abs(errors)) / np.ptp(found))
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
+    parser.add_argument("suite", choices=["catalogue", "random"])
+    parser.add_argument("--first", type=int, default=0, help="the first seed")
+    parser.add_argument("--count", type=int, default=200)
+    parser.add_argument("--max-dofs", type=int, default=20_000, help="it bounds the time")
+    arguments = parser.parse_args()
+    cases, ratios = from_catalogue if arguments.suite == "catalogue" else at_random, []
+    for name, problem, mesh, accuracy in cases(arguments.first, arguments.count):
+        began = time.perf_counter()
+        with warnings.catch_warnings(record=True) as raised:
+            warnings.simplefilter("always", fnl.AccuracyWarning)
+            try:
+                solution = fnl.adapt(problem, mesh, accuracy=accuracy, max_dofs=arguments.max_dofs)
+            except (fnl.ConvergenceError, fnl.ProblemError) as error:
+                print(f"{name}: {error}", flush=True)
+                continue
+        seconds, error_share = time.perf_counter() - began, true_error(solution)
+        said = [str(each.message) for each in raised if each.category is fnl.AccuracyWarning]
+        ratios += [] if said else [error_share / accuracy]
+        degree = solution.u.ufl_element().degree()
+        print(
+            f"{name}: asked {accuracy:.0e}, ratio {error_share / accuracy:.2g}; degree {degree}, "
+            f"{solution.dofs} unknowns, {len(solution.levels)} levels, {seconds:.1f} s.",
+            *said,
+            flush=True,
+        )
+    within = np.mean(np.less_equal(ratios, 1))
+    print(f"{len(ratios)} did not warn: {within:.1%} within, the worst {max(ratios):.2g} times")
+    return int(within < 0.95 or max(ratios) > 3)
+
+
+if __name__ == "__main__":
+    sys.exit(main())
