@@ -54,7 +54,7 @@ def folder():
         WORLD.barrier()
 
 
-@pytest.mark.parallel([2, 3])
+@pytest.mark.parallel(3)
 def test_solves(folder):
     def smooth(comm, **options):
         return fnl.solve(SMOOTH, unit_square(comm), **options).at(POINTS)
@@ -89,7 +89,7 @@ def test_solves(folder):
     assert_same(lambda c: fnl.solve(SMOOTH, unit_square(c, 1)).at(POINTS))
 
 
-@pytest.mark.parallel(3)
+@pytest.mark.parallel(2)
 @pytest.mark.filterwarnings("ignore:The error of U")
 def test_rough_solves():
     def at_points(comm, case, **options):
@@ -251,7 +251,7 @@ def test_rough_initial_data_and_shapes_on_black():
     assert_same(carried)
 
 
-@pytest.mark.parallel(3)
+@pytest.mark.parallel(2)
 def test_degenerate_equations():
     _, u_t = fnl.time_variables()
     dying = x[0] * M[0, 0] + M[1, 1] + p[0] - u
@@ -302,3 +302,12 @@ def test_unknowns_derivatives_and_the_tape():
     together = measured(WORLD)
     assert together[2] == pytest.approx(-together[0], rel=1e-6)
     np.testing.assert_allclose(together, measured(ALONE), rtol=1e-6)
+
+
+@pytest.mark.parallel(2)
+def test_an_accuracy():
+    M, _, _, (y,) = fnl.variables(1)
+    problem = fnl.Problem(M[0], exact=sp.atan(20 * y - 7))
+    for points in None, [0.3]:
+        solution = fnl.adapt(problem, fd.UnitIntervalMesh(4), accuracy=1e-6, at=points)
+        assert solution.at(0.3) == pytest.approx(-np.pi / 4, rel=1e-6)

@@ -65,7 +65,9 @@ def assert_accepts(function, released):
     old = inspect.signature(eval(f"lambda {released}: None", {"fd": fd})).parameters
     new = inspect.signature(function).parameters
     for position, (name, argument) in enumerate(old.items()):
-        assert (new[name].kind, new[name].default) == (argument.kind, argument.default), name
+        assert new[name].kind == argument.kind, name
+        # One that had to be given may gain a default, which no released call can notice.
+        assert argument.default in (argument.empty, new[name].default), name
         if argument.kind is argument.POSITIONAL_OR_KEYWORD:
             assert list(new).index(name) == position, name
     assert all(new[name].default is not inspect.Parameter.empty for name in new.keys() - old.keys())

@@ -26,10 +26,10 @@ FIRST_DEPTH = 4
 
 @dataclass(frozen=True, eq=False)
 class Zoom:
-    """A singular point, the gap before its cells were halved, and how often they were."""
+    """A singular point, the excess before its cells were halved, and how often they were."""
 
     point: np.ndarray
-    gap: float
+    excess: float
     depth: int
 
 
@@ -48,8 +48,11 @@ def marks_for(gap: Gap, goal: float) -> tuple[np.ndarray, np.ndarray]:
     return marks & is_large, blame * is_large
 
 
-def zoom_for(gap: Gap, blame: np.ndarray, goal: float, last: Zoom | None) -> Zoom | None:
-    """At a singular point one halving gains little, so several are made between two solves."""
+def zoom_for(gap: Gap, blame: np.ndarray, excess: float, last: Zoom | None) -> Zoom | None:
+    """At a singular point one halving gains little, so several are made between two solves.
+
+    ``excess`` is the error over the goal.
+    """
     comm, geometry = gap.comm, gap.high.found.inspection.geometry
     peak = blame > PEAK * largest(comm, blame)
     if not 0 < total(comm, peak) <= 4 * math.factorial(geometry.dimension + 1):
@@ -59,8 +62,8 @@ def zoom_for(gap: Gap, blame: np.ndarray, goal: float, last: Zoom | None) -> Zoo
         return None
     gain, most = 1.0, FIRST_DEPTH
     if last is not None and np.array_equal(last.point, point):
-        gain, most = np.clip(math.log2(last.gap / gap.size) / last.depth, 0.1, 2), 3 * last.depth
-    return Zoom(point, gap.size, int(np.clip(math.log2(2 * gap.size / goal) / gain + 1, 1, most)))
+        gain, most = np.clip(math.log2(last.excess / excess) / last.depth, 0.1, 2), 3 * last.depth
+    return Zoom(point, excess, int(np.clip(math.log2(2 * excess) / gain + 1, 1, most)))
 
 
 def refined(mesh: fd.MeshGeometry, marks: np.ndarray, zoom: Zoom | None) -> fd.MeshGeometry:

@@ -4,14 +4,19 @@ The error is measured as in ``estimate_error``: two steps between three solution
 its rate. Here the three have rising degrees on one mesh, which costs far less than finer meshes.
 """
 
+import itertools
 import math
 import warnings
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Generic
 
 import firedrake as fd
+import numpy as np
 
+from fnlsolve.accuracy.finer import error_on_finer_cells, may_hide_errors, suspects
 from fnlsolve.accuracy.gaps import Gap
 from fnlsolve.accuracy.marking import Zoom, marks_for, refined, zoom_for
 from fnlsolve.accuracy.request import Request, error_of_polygon
@@ -21,6 +26,7 @@ from fnlsolve.meshes.refinement import is_refinable, refine_uniformly
 from fnlsolve.parallel import largest, total
 from fnlsolve.progress import report, silenced
 from fnlsolve.results.failure import AgainstTime, ConvergenceError
+from fnlsolve.solving.estimation import FEW_CELLS
 from fnlsolve.solving.memory import available_to, needed_bytes
 from fnlsolve.solving.settings import Settings
 
@@ -40,8 +46,6 @@ PATIENCE = 4
 ROUNDING, FAR_ABOVE = 1e-13, 1e4
 # A solve may take this share of the memory, as two others are kept beside it.
 OF_MEMORY = 0.3
-# A first mesh on which no solution is found is refined at most this often.
-RETRIES = 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,6 +56,9 @@ class Measured(Generic[Result]):
     error: float
     gap: Gap
     rate: float
+    # Whether most of the error showed only on finer cells, and whether that was looked into.
+    is_hidden: bool = False
+    is_confirmed: bool = False
 
 
 class Pursuit(Generic[Result]):
@@ -78,6 +85,7 @@ class Pursuit(Generic[Result]):
         history, zoom, stop = [now.error], None, None
         best = now
         while now.error > self._goal and stop is None:
+            was_hidden = now.is_hidden
             mesh, higher = now.gap.spaces.mesh, self._higher(now, degrees)
             if higher:
                 degrees = higher
@@ -88,10 +96,21 @@ class Pursuit(Generic[Result]):
                     now = self._level(mesh, degrees, kept, now)
                 except ConvergenceError as error:
                     stop = f"the next level was not solved. {error}"
-                best = now if now.error < best.error or now.error <= self._goal else best
-                history.append(now.error)
+                # Rough solutions scatter, and the finer of two similar levels is the safer.
+                best = (
+                    now
+                    if now.error < 2 * best.error or now.is_hidden or not best.is_confirmed
+                    else best
+                )
+                # A hidden error that comes to light is no failure of the refinement.
+                history = (
+                    [*history, now.error] if now.is_hidden == was_hidden else [np.inf, now.error]
+                )
             if now.error > self._goal:
                 stop = stop or self._hopeless(now, history)
+        if stop and best is now and not best.is_confirmed:
+            with suppress(ConvergenceError):
+                best = self._confirmed(best)
         for warning in {str(each.message): each for each in self._raised}.values():
             warn(warning.message)
         if stop or reason:
@@ -118,7 +137,7 @@ class Pursuit(Generic[Result]):
         self, mesh: fd.MeshGeometry, degrees: tuple[int, ...], kept: int
     ) -> tuple[Measured[Result], tuple[int, ...], int]:
         """A very coarse mesh may hold no solution, and a high degree may find none."""
-        for retry in range(RETRIES + 1):
+        for retry in itertools.count():
             try:
                 return self._level(mesh, degrees, kept, None), degrees, kept
             except ConvergenceError as error:
@@ -126,7 +145,8 @@ class Pursuit(Generic[Result]):
                 if retry and self._request.degree is None:
                     degrees, kept = (2, 3, 4), 2
                 if (
-                    retry == RETRIES
+                    finer is mesh
+                    or total(mesh.comm, mesh.cell_set.size) > FEW_CELLS
                     or isinstance(error, AgainstTime)
                     or self._excess(finer, degrees, kept)
                 ):
@@ -161,14 +181,31 @@ class Pursuit(Generic[Result]):
             # The last step is the error of the second run, so it bounds that of the third.
             error = gap.size * max(1, SAFETY * rest)
         run = self._runs[degrees[0] if kept == degrees[0] else degrees[-1]]
-        spaces = run.found.inspection.spaces
+        now = Measured(run, error, gap, rate)
+        if error <= self._goal or (last is not None and (last.is_hidden or error > 2 * last.error)):
+            now = self._confirmed(now)
+        spaces, error = run.found.inspection.spaces, now.error
         report(
             mesh.comm,
             f"Degree {spaces.degree}, {spaces.dofs:,} unknowns: error about {error:.1e}",
             level_progress=min(math.log(min(error, 1) or self._goal) / math.log(self._goal), 1),
         )
         self._on_level(run, error)
-        return Measured(run, error, gap, rate)
+        return now
+
+    def _confirmed(self, now: Measured[Result]) -> Measured[Result]:
+        mesh, degrees, latest = now.gap.spaces.mesh, tuple(self._runs), self._latest
+        if not is_refinable(mesh) or not may_hide_errors(now.gap, now.rate < PAYS):
+            return replace(now, is_confirmed=True)
+        degree = degrees[1] if now.run is not self._runs[degrees[0]] else degrees[0]
+        again = partial(self._run, degree=degree, degrees=degrees)
+        error = error_on_finer_cells(
+            now.run, self._runs[degree], again, self._request.points, now.gap.sizes
+        )
+        self._latest = latest
+        return replace(
+            now, error=max(error, now.error), is_hidden=error > 2 * now.error, is_confirmed=True
+        )
 
     def _run(self, mesh: fd.MeshGeometry, degree: int, degrees: tuple[int, ...]) -> Run[Result]:
         # Each better run takes shorter steps too, so that the gaps show the error in time.
@@ -184,7 +221,7 @@ class Pursuit(Generic[Result]):
         ladder = DEGREES[mesh.geometric_dimension]
         if self._request.degree is not None or degrees != ladder[:3]:
             return None
-        pays = now.rate < PAYS and now.run is now.gap.high
+        pays = now.rate < PAYS and now.run is now.gap.high and not now.is_hidden
         return ladder[1:] if pays and not self._excess(mesh, ladder[1:], ladder[-1]) else None
 
     def _next_mesh(
@@ -193,11 +230,17 @@ class Pursuit(Generic[Result]):
         gap, mesh = now.gap, now.gap.spaces.mesh
         if not is_refinable(mesh):
             return mesh, None, "this mesh has discontinuous coordinates, and cannot be refined"
-        goal = self._goal * gap.size / now.error
-        marks, blame = marks_for(gap, goal)
+        marks, blame = marks_for(gap, self._goal * (1 if now.is_hidden else gap.size / now.error))
+        if now.is_hidden:
+            suspect, blame = suspects(gap.high)
+            marks = suspect | (marks & (gap.size > self._goal))
         if not total(mesh.comm, marks):
             return mesh, None, f"the cells near {gap.where} are as small as rounding allows"
-        zoom = zoom_for(gap, blame, goal, zoom) if now.rate > ROUGH else None
+        zoom = (
+            zoom_for(gap, blame, now.error / self._goal, zoom)
+            if now.rate > ROUGH or now.is_hidden
+            else None
+        )
         for share in 0, 0.1, 0.4, 0.9:
             fewer = marks & (blame >= share * largest(mesh.comm, blame))
             finer = refined(mesh, fewer | marks * (not total(mesh.comm, fewer)), zoom)

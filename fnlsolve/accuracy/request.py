@@ -58,7 +58,7 @@ def error_of_polygon(inspection: Inspection) -> float:
     """About how much U would change if a gently bending boundary were the curve through it."""
     geometry, problem = inspection.geometry, inspection.problem
     facets, statement = geometry.whole_boundary, statement_of(problem)
-    is_exact = statement.manufactured and all(
+    is_exact = problem.exact is not None and all(
         condition == Dirichlet(problem.exact) for condition in statement.conditions.values()
     )
     is_curved = geometry.mesh.coordinates.ufl_element().degree() > 1

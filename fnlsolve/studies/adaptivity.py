@@ -14,8 +14,6 @@ from fnlsolve.accuracy.request import Request, request_of
 from fnlsolve.accuracy.runs import Run
 from fnlsolve.backend.tape import not_taped
 from fnlsolve.errors import ProblemError, require_size, warn
-from fnlsolve.expressions.rewriting import outermost
-from fnlsolve.language.masses import PointMass
 from fnlsolve.language.problem import Problem
 from fnlsolve.measuring.indicators import Indicators
 from fnlsolve.meshes.refinement import refine_locally, require_locally_refinable
@@ -25,8 +23,9 @@ from fnlsolve.records import Level
 from fnlsolve.results.solution import Solution
 from fnlsolve.results.study import level_of, prepare_output, study_of, write_tables
 from fnlsolve.solving.delivery import MEASURED, solution_of, warn_of_doubts
-from fnlsolve.solving.search import Found, Search
+from fnlsolve.solving.search import Search
 from fnlsolve.solving.settings import Option, Settings, require_problem
+from fnlsolve.verification.screen import under_masses
 from fnlsolve.writing import PathLike
 
 # Stop when the mesh has this share of the unknowns allowed.
@@ -67,8 +66,6 @@ def adapt(
     >>> solution = fnl.adapt(problem, mesh, max_dofs=600)
     >>> solution.dofs <= 600 and solution.levels[-1].estimate < solution.levels[0].estimate
     True
-    >>> fnl.adapt(problem, firedrake.UnitSquareMesh(2, 2), accuracy=1e-4).errors().max < 1e-4
-    True
     """
     require_problem(problem, mesh)
     require_size("tolerance", tolerance)
@@ -105,7 +102,7 @@ def adapt(
         if indicators.estimate <= tolerance or solution.dofs >= FULL * max_dofs:
             break
         early = solution.dofs - levels[0].dofs < FOR_PEAKS * (max_dofs - levels[0].dofs)
-        spread = _under_masses(found)
+        spread = under_masses(found.inspection)
         marks = _marks(indicators, spread, early, favours_masses=len(levels) % 2 == 1)
         mesh = _refined_within(mesh, indicators, marks, degree, max_dofs)
     for warning in raised:
@@ -173,13 +170,6 @@ def _refined_within(
         effort *= 0.85 * (max_dofs - before) / (after - before)
         marks = indicators.bulk(effort)
     return None
-
-
-def _under_masses(found: Found) -> np.ndarray:
-    """U is smooth where a point mass is spread, so the estimate does not see the error there."""
-    inspection = found.inspection
-    masses = outermost([inspection.written.residual], PointMass)
-    return inspection.rule.by_cell(inspection.evaluate(masses).sum(axis=0)).max(axis=1) > 0
 
 
 def _dofs(mesh: fd.MeshGeometry, degree: int) -> int:

@@ -65,6 +65,12 @@ def suspicion(inspection: Inspection) -> np.ndarray:
         return scores * _rectification(inspection, scores)
 
 
+def under_masses(inspection: Inspection) -> np.ndarray:
+    """The cells over which a point mass is spread. U is smooth there, however wrong it is."""
+    masses = outermost([inspection.written.residual], PointMass)
+    return inspection.rule.by_cell(inspection.evaluate(masses).sum(axis=0)).max(axis=1) > 0
+
+
 def _rectification(inspection: Inspection, scores: np.ndarray) -> np.ndarray:
     """A curved F turns ripples in H into a false source, which may spread far.
 
