@@ -18,7 +18,7 @@ from fnlsolve.backend.petsc import (
 )
 from fnlsolve.linear.multigrid import KRYLOV, Multigrid, amplifies, factorised, smoothers
 from fnlsolve.linear.system import LinearSystem
-from fnlsolve.parallel import total
+from fnlsolve.parallel import everywhere, total
 from fnlsolve.scheme.boundary import BoundaryConditions
 
 MULTIGRID, FACTORED_APPROXIMATION, FACTORED_JACOBIAN = range(3)
@@ -106,7 +106,9 @@ class SchurInverse:
 
     def _fitted_to(self, system: LinearSystem, exactly: bool = False) -> PETSc.KSP:
         if system is not self._last_system():
-            self._last_system, self._is_fresh = weakref.ref(system), False
+            is_same = system.contact is None and np.array_equal(system.signature, self._values_from)
+            self._is_fresh &= everywhere(self._spaces.comm, is_same)
+            self._last_system = weakref.ref(system)
             # It costs as much as hundreds of iterations, and often only one step needs it.
             if self.strength == FACTORED_JACOBIAN:
                 self.strength = FACTORED_APPROXIMATION

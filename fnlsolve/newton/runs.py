@@ -75,7 +75,7 @@ class Newton:
         """Without limits, those of the options hold."""
         limits = limits or self.limits
         with np.errstate(all="ignore"):
-            directed = replace(system, directions=self.directions(system, start))
+            directed = replace(system.bordered(), directions=self.directions(system, start))
             rule = StoppingRule(directed, self._options, stage, *limits, self._observer, interrupts)
             progress = self._method.run(rule, directed.state_of(start.vector, start), full_steps)
         steps, ran_out = progress.steps, len(progress.steps) > limits.most_steps
@@ -93,7 +93,7 @@ class Newton:
             return ()
         evaluation = system.evaluate(state)
         rows = system.rows(evaluation) if system.equation.obstacles else None
-        linear = self.linearise(system, evaluation, rows)
+        linear = self.linearise(system.bordered(), evaluation, rows)
         rough = () if is_exact else directions_of(linear, self.schur, is_rough=True)
         if rough and system.fixes_unknowns(state, rough, CLEARLY):
             return rough

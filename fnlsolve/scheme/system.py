@@ -24,8 +24,10 @@ from fnlsolve.scheme.hessian import FiniteElementHessian
 from fnlsolve.scheme.state import Data, Evaluation, Lag, State, combined
 from fnlsolve.structure.equation import Equation
 
-# Without Dirichlet data, or at an eigenvalue, preconditioners need this multiple of u / diameter².
+# Without Dirichlet data, preconditioners add this multiple of u / diameter² to be invertible.
 SHIFT = 0.01
+# With the user's unknowns they add this one, so that multigrid works at an eigenvalue or a fold.
+LARGE_SHIFT = 4.0
 # The conditions of the unknowns are met to this share of their terms, in at most so many steps.
 MET, MOST_PROJECTIONS = 1e-13, 100
 
@@ -50,6 +52,7 @@ class MixedSystem:
     constraints: Constraints | None = None
     # For each unknown, about how the state changes with it. Iterates meet the conditions this way.
     directions: tuple[State, ...] = ()
+    may_be_singular: bool = False
     offset: Numbers = 0.0
     filter: HessianFilter | None = None
     # Obstacles yield like a penalty within this distance of contact. At 0 they are exact.
@@ -75,8 +78,14 @@ class MixedSystem:
 
     @property
     def shift(self) -> float:
-        is_anchored = self.boundary.has_dirichlet and not self.equation.unknowns
-        return 0.0 if is_anchored else SHIFT / self.spaces.diameter**2
+        share = LARGE_SHIFT if self.may_be_singular else SHIFT * (not self.boundary.has_dirichlet)
+        return share / self.spaces.diameter**2
+
+    def bordered(self) -> "MixedSystem":
+        """For solves in which the unknown constants move too."""
+        return replace(
+            self, may_be_singular=self.equation.has_own_unknowns and self.boundary.has_dirichlet
+        )
 
     @property
     def is_linear(self) -> bool:
@@ -123,7 +132,10 @@ class MixedSystem:
             trial = self._with_dirichlet(combined([1, *(length * step)], [state, *directions]))
             there = self.constraints.at(trial, self.parameters_at(trial))
             # Deuflhard's test needs no common unit for the conditions.
-            if np.abs(inverse @ there.values).max() < np.abs(step).max():
+            left = np.abs(inverse @ there.values).max() / (np.abs(step).max() or 1)
+            if 1 - 1e-3 < left <= 1:
+                break
+            if left < 1 and step.any():
                 state, at, length = trial, there, 1.0
             else:
                 length *= 0.25 * step.any()

@@ -18,6 +18,7 @@ from fnlsolve.verification.equation import not_finite
 from fnlsolve.verification.inspection import Inspection
 from fnlsolve.verification.sides import inflow_at_free
 from fnlsolve.verification.transport import irregular_transport
+from fnlsolve.verification.unknowns import unmet_condition
 
 Inspect = Callable[[State], Inspection]
 
@@ -65,6 +66,7 @@ def _stall(trials: list[Trial], system: MixedSystem, inspect: Inspect) -> str:
             cause := not_finite(inspection)
             or negative_rhs(inspection)
             or inflow_at_free(inspection)
+            or unmet_condition(inspection)
         ):
             return f"{first.fault}. At the last iterate: {cause}"
     defect = np.nan_to_num(np.abs(system.evaluate(first.run.state).values), nan=np.inf)
