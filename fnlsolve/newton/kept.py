@@ -67,7 +67,7 @@ class KeptJacobian:
                 # Where U rests on the obstacle without pressing on it, contact only flickers.
                 pushes = np.abs(weighted) * (contact.kept != linear.contact.kept)
                 if largest(comm, pushes / system.hessian.stiffness_diagonal) > FLICKER * scale:
-                    linear, before = linear.touching(contact), 0.0
+                    linear, before, is_hasty = linear.touching(contact), 0.0, False
             if not count and largest(comm, np.abs(first - start.u)) > 1e-14 * scale:
                 # Unless new Dirichlet values are spread, they spoil the Hessian beside them.
                 weighted = weighted + linear.response(first - start.u)

@@ -2,7 +2,6 @@
 
 import math
 import time
-from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -15,7 +14,6 @@ from fnlsolve.errors import AccuracyWarning, ProblemError, warn
 from fnlsolve.interrupts import interruptible
 from fnlsolve.language.problem import Problem, statement_of, with_replaced
 from fnlsolve.language.time_steps import require_steady
-from fnlsolve.language.unknowns import DefaultStart
 from fnlsolve.linear.contact import contact_cells
 from fnlsolve.linear.options import Options
 from fnlsolve.linear.schur import SchurInverse
@@ -38,22 +36,15 @@ from fnlsolve.scheme.hessian import FiniteElementHessian, as_tensor_function
 from fnlsolve.scheme.pointwise import PointwiseOperator
 from fnlsolve.scheme.state import Data, State
 from fnlsolve.scheme.system import MixedSystem
-from fnlsolve.solving.recovery import Way, Ways
+from fnlsolve.solving.attempts import Attempt, Attempts
 from fnlsolve.solving.settings import InitialGuess, Settings, require_problem
 from fnlsolve.solving.trials import Trial, failure_of
-from fnlsolve.stabilisation.treatment import Stabilised, Stabiliser, Treatment
+from fnlsolve.stabilisation.treatment import Stabiliser, Treatment
 from fnlsolve.starts.pseudo_time import STAGE
-from fnlsolve.starts.solvable import has_negative_data, require_solvable
+from fnlsolve.starts.solvable import has_negative_data
 from fnlsolve.starts.start import Starts
-from fnlsolve.starts.unknowns import with_unknowns
 from fnlsolve.structure.equation import COMPATIBILITY, equation_for
-from fnlsolve.structure.written import written_form
-from fnlsolve.verification.branch import negative_rhs
 from fnlsolve.verification.inspection import Candidate, Inspection, Inspector
-from fnlsolve.verification.unknowns import not_principal
-from fnlsolve.verification.verdict import first_fault, ill_posed
-
-Check = Callable[[Inspection], str | None]
 
 
 @dataclass(frozen=True, eq=False)
@@ -150,74 +141,27 @@ class Search:
         began, self._set_up_seconds = time.perf_counter() - self._set_up_seconds, 0.0
         problem = frozen_problem(_with_starts_of(guess, problem))
         system = self._system(problem)
-        trials = list[Trial]()
+        trials, inspect = list[Trial](), partial(self._inspect, problem, system)
+        attempts = Attempts(
+            problem,
+            system,
+            lambda: self._newton,
+            self._stabiliser,
+            inspect,
+            self.inspector.pieces[0],
+        )
         with np.errstate(all="ignore"):
-            for name, way, check in self._attempts(
-                problem, system, guess, previous, treatment, tolerance
-            ):
+            for attempt in attempts.all(guess, previous, treatment, tolerance):
                 if trials:
-                    report(system.comm, f"Stalled: {trials[-1].fault}. Recovering with {name}.")
-                trials.append(self._judged(name, way(name), problem, check))
+                    report(
+                        system.comm, f"Stalled: {trials[-1].fault}. Recovering with {attempt.name}."
+                    )
+                trials.append(self._judged(attempt, problem))
                 if not self._goes_on(trials[-1], recover):
                     break
         if trials[-1].fault is not None:
-            inspect = partial(self._inspect, problem, system)
             raise failure_of(trials, system, inspect, self.settings)
         return self._found(trials, time.perf_counter() - began)
-
-    def _attempts(
-        self,
-        problem: Problem,
-        system: MixedSystem,
-        guess: InitialGuess,
-        previous: State | None,
-        treatment: Treatment | None,
-        tolerance: float,
-    ) -> Iterator[tuple[str, Way, Check]]:
-        # These are made anew each time, so that verification can free Newton's matrices.
-        def ways() -> Ways:
-            return Ways(system, self._newton, self._stabiliser, written_form(problem))
-
-        def starts() -> Starts:
-            return Starts(system, self._newton)
-
-        given = None
-        if guess is not None:
-            given = starts().from_guess(guess.u if isinstance(guess, Solution) else guess)
-        elif previous is not None:
-            given = starts().from_state(self._restarted(previous, problem))
-        if given is not None:
-            self._require_solvable(problem, system, given)
-            if guess is None or isinstance(guess, Solution | fd.Function):
-                yield (
-                    "Newton",
-                    lambda stage: ways().from_warm(given, treatment, stage, tolerance),
-                    first_fault,
-                )
-            else:
-                yield "Newton", lambda stage: ways().from_cold(given, stage), first_fault
-            _refuse_if_ill_posed(self._inspect(problem, system, given))
-        check, own = first_fault, statement_of(problem).unknowns
-        if own:
-            is_started = not all(isinstance(problem.parameters[s], DefaultStart) for s in own)
-            default, is_eigenproblem = with_unknowns(starts(), written_form(problem), is_started)
-            check = _as_principal if is_eigenproblem and not is_started else check
-        else:
-            default = starts().default(written_form(problem))
-        if given is None:
-            self._require_solvable(problem, system, default)
-        name = "Newton" if given is None else "the default start"
-        yield name, lambda stage: ways().from_cold(default, stage), check
-        _refuse_if_ill_posed(self._inspect(problem, system, default))
-        for name, way in ways().recoveries(default, given).items():
-            yield name, way, check
-
-    def _restarted(self, state: State, problem: Problem) -> State:
-        """The user's unknowns start from the problem's values."""
-        if state.constants is None:
-            return state
-        pairs = zip(self._equation.unknowns, state.constants, strict=True)
-        return replace(state, constants=np.array([problem.parameters.get(*pair) for pair in pairs]))
 
     @interruptible()
     def sensitivity(
@@ -318,21 +262,12 @@ class Search:
         self._kept = self._kept or self._new_newton()
         return self._kept
 
-    def _require_solvable(self, problem: Problem, system: MixedSystem, start: State) -> None:
-        require_solvable(system, start)
-        if has_negative_data(system, start) and (
-            fault := negative_rhs(self._inspect(problem, system, start))
-        ):
-            raise ProblemError(fault)
-        has_one_anchored_piece = self.inspector.pieces[0] == 1 and system.boundary.has_dirichlet
-        if system.boundary.on_gradient or not has_one_anchored_piece:
-            _refuse_if_ill_posed(self._inspect(problem, system, start))
-
     def _goes_on(self, trial: Trial, recover: bool) -> bool:
         at_users_limit = trial.run.ran_out_of_steps and "snes_max_it" in self._options.given
         return trial.fault is not None and recover and not at_users_limit
 
-    def _judged(self, name: str, result: Stabilised, problem: Problem, check: Check) -> Trial:
+    def _judged(self, attempt: Attempt, problem: Problem) -> Trial:
+        name, result = attempt.name, attempt.way(attempt.name)
         run = result.run
         if run.failure is not None:
             return Trial(name, *result, run.failure)
@@ -343,7 +278,7 @@ class Search:
             return_free_memory(self.spaces.owned)
         state = replace(run.state, hessian=run.evaluation.hessian)
         inspection = self._inspect(problem, run.system, state, result.treatment)
-        fault = check(inspection)
+        fault = attempt.check(inspection)
         return Trial(name, *result, fault, None if fault else inspection)
 
     def _system(self, problem: Problem) -> MixedSystem:
@@ -371,17 +306,14 @@ class Search:
         treatment: Treatment | None = None,
     ) -> Inspection:
         constants, scaled = system.constants_of(state), self._equation.structure is not None
-        compatibility, viscosity = (
-            constants.pop(COMPATIBILITY, None),
-            treatment and treatment.viscosity,
-        )
+        compatibility = constants.pop(COMPATIBILITY, None)
+        factor = math.exp(min(compatibility, 700)) if compatibility is not None and scaled else None
+        viscosity = treatment.viscosity if treatment else None
         candidate = Candidate(
             with_replaced(problem, {}, constants),
             self.spaces.function_of(state.u),
             as_tensor_function(self.spaces, state.hessian),
-            factor=math.exp(min(compatibility, 700))
-            if compatibility is not None and scaled
-            else None,
+            factor=factor,
             shift=None if scaled else compatibility,
             penalty=system.forms.penalty,
             upwinding=viscosity.upwinding if viscosity else None,
@@ -421,20 +353,11 @@ class Search:
         return Found(inspection, record, run.state, trials[-1].wanted, used, hessian, contact)
 
 
-def _as_principal(inspection: Inspection) -> str | None:
-    return first_fault(inspection) or not_principal(inspection)
-
-
 def _with_starts_of(guess: InitialGuess, problem: Problem) -> Problem:
     """A Solution as the guess starts the unknowns too."""
     known = {str(s): v for s, v in guess.unknowns.items()} if isinstance(guess, Solution) else {}
     own = statement_of(problem).unknowns
     return problem.with_parameters({s: known[str(s)] for s in own if str(s) in known})
-
-
-def _refuse_if_ill_posed(inspection: Inspection) -> None:
-    if fault := ill_posed(inspection):
-        raise ProblemError(f"The problem is not well posed: {fault}.")
 
 
 def frozen_problem(problem: Problem) -> Problem:
