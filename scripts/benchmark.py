@@ -173,6 +173,28 @@ def agd() -> None:
         )
 
 
+def accuracy() -> None:
+    headings = "seconds", "true error", "against", "seconds", "error", "sooner by"
+    table("Asking for an accuracy, from 2 × 2 squares or ten cells", "problem", "asked", *headings)
+
+    def compare(name: str, ours: Figures, other: str, theirs: Figures) -> None:
+        ours_, theirs_ = (f"{run['seconds']:.2f} | {run['error']:.1e}" for run in (ours, theirs))
+        ratio = theirs["seconds"] / ours["seconds"]
+        row(name, f"{ours['accuracy']:g}", ours_, other, theirs_, f"{ratio:.1f}")
+
+    free, fixed = (
+        measure("to_accuracy", name="monge_ampere", requests=[1e-10], degree=k) for k in (None, 2)
+    )
+    compare("monge_ampere", free, "degree 2", fixed)
+    if importlib.util.find_spec("agd") is not None:
+        theirs = measure("agd", name="blowup", n=128)
+        requests = [1e-2, 3e-3, 1e-3, 3e-4, 1e-4, 3e-5, 1e-5]
+        ours = measure("to_accuracy", name="blowup", requests=requests, error=theirs["error"])
+        compare("blowup", ours, "agd", theirs)
+    put = measure("put_to_accuracy", accuracy=2e-5)
+    row("american_put", 2e-5, f"{put['seconds']:.1f}", f"{put['error']:.1e}", *[""] * 4)
+
+
 def again() -> None:
     table("A Solver after a 5% change, 66,049 unknowns", "problem", "first, s", "again, s", "share")
     for name in ("monge_ampere", "pucci"):
@@ -212,6 +234,7 @@ SECTIONS: dict[str, Callable[[], None]] = {
         scaling,
         krylov,
         agd,
+        accuracy,
         again,
         readme,
     )

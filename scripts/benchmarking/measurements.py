@@ -22,6 +22,7 @@ import sympy as sp
 import fnlsolve as fnl
 from benchmarking import by_hand, options
 from problems import (
+    american_put,
     bellman,
     bellman_smears_suli,
     cubic,
@@ -338,6 +339,28 @@ def ours_to_reach(name: str, n: int, error: float) -> Figures:
             if found and solution.seconds > 20 * min(run["seconds"] for run in found):
                 break
     return min(found, key=lambda run: run["seconds"])
+
+
+def to_accuracy(
+    name: str, requests: list[float], degree: int | None = None, error: float = np.inf
+) -> Figures:
+    """The first request whose result has this error on a grid of 128 × 128 squares."""
+    for accuracy in requests:
+        work = partial(fnl.adapt, PROBLEMS[name], accuracy=accuracy, degree=degree)
+        work(mesh_for(name, 2), accuracy=accuracy if degree is None else 1e-4)  # Compile.
+        solution, figures = timed(work, partial(mesh_for, name, 2))
+        if (reached := _grid_error(name, 128, np.asarray(solution.at(_grid(128).T)))) <= error:
+            return figures | {"accuracy": accuracy, "error": reached}
+    raise ValueError("No request was tight enough.")
+
+
+def put_to_accuracy(accuracy: float) -> Figures:
+    work = partial(
+        fnl.evolve, american_put.problem, span=(1, 0), initial=american_put.initial, at=[100]
+    )
+    work(options.mesh_for("put", 10), accuracy=0.01)  # Compile.
+    result, figures = timed(partial(work, accuracy=accuracy), partial(options.mesh_for, "put", 10))
+    return figures | {"error": abs(float(result.final.at(100)) / options.PRICES["put"] - 1)}
 
 
 def _on_arrays(expr: sp.Expr) -> Callable[[np.ndarray], np.ndarray]:

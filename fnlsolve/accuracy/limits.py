@@ -1,0 +1,58 @@
+"""Why an accuracy cannot be reached, in words that follow "The accuracy reached is …:"."""
+
+import firedrake as fd
+
+from fnlsolve.accuracy.gaps import Gap
+from fnlsolve.accuracy.ladder import Ladder
+from fnlsolve.accuracy.request import Request, error_of_polygon
+from fnlsolve.parallel import largest
+from fnlsolve.solving.memory import available_to, needed_bytes
+from fnlsolve.solving.settings import Settings
+
+# The search ends if this many levels together fail to halve the error.
+PATIENCE = 4
+# Rounding errors in U are about this share of its size. Far above it they are not the cause.
+ROUNDING, FAR_ABOVE = 1e-13, 1e4
+# A solve may take this share of the memory, as two others are kept beside it.
+OF_MEMORY = 0.3
+
+
+def excess(
+    mesh: fd.MeshGeometry, ladder: Ladder, request: Request, settings: Settings
+) -> str | None:
+    limit, top = request.max_dofs, ladder.degrees[-1]
+    if limit and (dofs := fd.FunctionSpace(mesh, "CG", ladder.kept).dim()) > limit:
+        return f"{dofs:,} unknowns would be more than max_dofs={limit:,}"
+    dofs, d = fd.FunctionSpace(mesh, "CG", top).dim(), mesh.geometric_dimension
+    if needed_bytes(dofs, d, top, settings.preset) > OF_MEMORY * available_to(mesh.comm):
+        return f"a solve with {dofs:,} unknowns of degree {top} might not fit in memory"
+    return None
+
+
+def floor_of(gap: Gap, request: Request) -> tuple[float, str]:
+    """An error that no refinement removes, if it is above the request, and its cause."""
+    inspection = gap.high.found.inspection
+    floors = {
+        "the boundary is a polygon. If it stands for a curve, start from a finer or a curved "
+        "mesh": error_of_polygon(inspection) / gap.sizes[-1],
+        "rounding errors are about that large": 3 * _rounding(gap),
+    }
+    reason, floor = max(floors.items(), key=lambda item: item[1])
+    if floor > request.accuracy:
+        return floor, reason
+    if len(inspection.candidate.jumps.places) and request.points is None:
+        return 0.0, "it holds only away from the jumps in the boundary data. Use at= for points"
+    return 0.0, ""
+
+
+def stall(gap: Gap, errors: list[float]) -> str | None:
+    """``errors`` are those of the levels so far, and ``gap`` is the last one's."""
+    if min(errors[:-1]) < errors[-1] < FAR_ABOVE * _rounding(gap):
+        return "rounding errors grow as fast as the others fall"
+    if len(errors) > PATIENCE and min(errors[-PATIENCE:]) > min(errors[:-PATIENCE]) / 2:
+        return f"the error has stopped falling near {gap.where}, as it does at a jump"
+    return None
+
+
+def _rounding(gap: Gap) -> float:
+    return ROUNDING * largest(gap.comm, abs(gap.high.found.state.u)) / gap.sizes[-1]
