@@ -47,11 +47,15 @@ def floor_of(gap: Gap, request: Request) -> tuple[float, str]:
 
 def stall(gap: Gap, errors: list[float]) -> str | None:
     """``errors`` are those of the levels so far, and ``gap`` is the last one's."""
-    if min(errors[:-1]) < errors[-1] < FAR_ABOVE * _rounding(gap):
+    if min(errors[:-1]) < errors[-1] and may_be_rounding(gap, errors[-1]):
         return "rounding errors grow as fast as the others fall"
     if len(errors) > PATIENCE and min(errors[-PATIENCE:]) > min(errors[:-PATIENCE]) / 2:
         return f"the error has stopped falling near {gap.where}, as it does at a jump"
     return None
+
+
+def may_be_rounding(gap: Gap, error: float) -> bool:
+    return error < FAR_ABOVE * _rounding(gap)
 
 
 def _rounding(gap: Gap) -> float:

@@ -19,7 +19,7 @@ import numpy as np
 from fnlsolve.accuracy.finer import error_on_finer_cells, may_hide_errors, suspects
 from fnlsolve.accuracy.gaps import Gap
 from fnlsolve.accuracy.ladder import Ladder
-from fnlsolve.accuracy.limits import excess, floor_of, stall
+from fnlsolve.accuracy.limits import excess, floor_of, may_be_rounding, stall
 from fnlsolve.accuracy.marking import Zoom, marks_for, refined, zoom_for
 from fnlsolve.accuracy.request import Request
 from fnlsolve.accuracy.runs import Result, Run, Runner
@@ -43,9 +43,9 @@ IN_TIME = 0.3
 
 @dataclass(frozen=True, eq=False)
 class Measured(Generic[Result]):
-    """The run to return, its estimated error, and the gap that steers the refinement."""
+    """The runs by degree, the error of the one to return, and the gap that steers refinement."""
 
-    run: Run[Result]
+    runs: dict[int, Run[Result]]
     ladder: Ladder
     error: float
     gap: Gap
@@ -53,6 +53,10 @@ class Measured(Generic[Result]):
     # Whether most of the error showed only on finer cells, and whether that was looked into.
     is_hidden: bool = False
     is_confirmed: bool = False
+
+    @property
+    def run(self) -> Run[Result]:
+        return self.runs[self.ladder.kept]
 
 
 class Pursuit(Generic[Result]):
@@ -67,7 +71,6 @@ class Pursuit(Generic[Result]):
         self._on_level, self._goal = on_level, request.accuracy
         self._excess = partial(excess, request=request, settings=settings)
         self._latest: Run[Result] | None = None
-        self._runs: dict[int, Run[Result]] = {}
         self._in_time: float | None = None
         self._raised: list[warnings.WarningMessage] = []
 
@@ -89,12 +92,13 @@ class Pursuit(Generic[Result]):
                 stop = f"the next level was not solved. {error}"
                 break
             # Rough solutions scatter, and the finer of two similar levels is the safer.
-            if now.error < 2 * best.error or now.is_hidden or not best.is_confirmed:
+            is_safer = not best.is_confirmed and not may_be_rounding(now.gap, now.error)
+            if now.error < 2 * best.error or now.is_hidden or is_safer:
                 best = now
             # A hidden error that comes to light is no failure of the refinement.
             errors = [*(errors if now.is_hidden == last.is_hidden else [np.inf]), now.error]
             stop = stall(now.gap, errors) if now.error > self._goal else None
-        if stop and best is now and not best.is_confirmed:
+        if stop and not best.is_confirmed:
             with suppress(ConvergenceError):
                 best = self._confirmed(best)
         for warning in {str(each.message): each for each in self._raised}.values():
@@ -141,13 +145,10 @@ class Pursuit(Generic[Result]):
             aim = IN_TIME * max(self._goal, last.error / 30) * last.gap.sizes.min()
             # Steps that are too long also look like an error in space, which no refinement cures.
             self._in_time = min(aim, self._in_time / 2 if self._in_time else aim)
-        known = (
-            self._runs
-            if last and mesh is last.gap.spaces.mesh and len(last.run.samples) == 1
-            else {}
-        )
-        self._runs = {k: known.get(k) or self._run(mesh, k, ladder) for k in ladder.degrees}
-        first, second, third = self._runs.values()
+        is_same = last and mesh is last.gap.spaces.mesh and len(last.run.samples) == 1
+        known = last.runs if last and is_same else {}
+        runs = {k: known.get(k) or self._run(mesh, k, ladder) for k in ladder.degrees}
+        first, second, third = runs.values()
         gap = Gap(second, third, self._request.points)
         rate, rest = gap.rate_after(first)
         if ladder.keeps_lowest:
@@ -156,17 +157,16 @@ class Pursuit(Generic[Result]):
         else:
             # The last step is the error of the second run, so it bounds that of the third.
             error = gap.size * max(1, SAFETY * rest)
-        run = self._runs[ladder.kept]
-        now = Measured(run, ladder, error, gap, rate)
+        now = Measured(runs, ladder, error, gap, rate)
         if error <= self._goal or (last is not None and (last.is_hidden or error > 2 * last.error)):
             now = self._confirmed(now)
-        spaces, error = run.found.inspection.spaces, now.error
+        spaces, error = now.run.found.inspection.spaces, now.error
         report(
             mesh.comm,
             f"Degree {spaces.degree}, {spaces.dofs:,} unknowns: error about {error:.1e}",
             level_progress=min(math.log(min(error, 1) or self._goal) / math.log(self._goal), 1),
         )
-        self._on_level(run, error)
+        self._on_level(now.run, error)
         return now
 
     def _confirmed(self, now: Measured[Result]) -> Measured[Result]:
@@ -176,12 +176,12 @@ class Pursuit(Generic[Result]):
         degree = ladder.degrees[0 if ladder.keeps_lowest else 1]
         again = partial(self._run, degree=degree, ladder=ladder)
         error = error_on_finer_cells(
-            now.run, self._runs[degree], again, self._request.points, now.gap.sizes
+            now.run, now.runs[degree], again, self._request.points, now.gap.sizes
         )
         self._latest = latest
-        return replace(
-            now, error=max(error, now.error), is_hidden=error > 2 * now.error, is_confirmed=True
-        )
+        # Finer cells always add rounding errors.
+        is_hidden = error > 2 * now.error and not may_be_rounding(now.gap, error)
+        return replace(now, error=max(error, now.error), is_hidden=is_hidden, is_confirmed=True)
 
     def _run(self, mesh: fd.MeshGeometry, degree: int, ladder: Ladder) -> Run[Result]:
         # Each better run takes shorter steps too, so that the gaps show the error in time.

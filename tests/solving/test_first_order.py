@@ -37,7 +37,7 @@ def test_an_obstacle_caps_the_distance(sign):
     problem = fnl.Problem(sign * sp.Max(abs(q) - 1, v - 0.5), 0, 0)
     solution = fnl.solve(problem, fd.IntervalMesh(40, -1, 1))
     assert solution.errors(sp.Min(1 - abs(y), 0.5)).max < 0.02
-    assert solution.contact.at(0.01) == 1
+    assert fd.PointEvaluator(solution.mesh, [0.01]).evaluate(solution.contact) == 1
 
 
 @pytest.mark.parametrize("direction", [1, -1])
