@@ -142,8 +142,15 @@ class Starts:
     def bulging(self, flat: State, sides: np.ndarray) -> State:
         """Where F′ is tiny at the flat state, t is huge, and only its sign can be trusted."""
         bulge = self._poisson(flat, sides / self.system.spaces.diameter**2)
-        sizes = (extent(self.system.comm, flat.u) or 1.0) * 4.0 ** np.arange(-12, 13)
-        return min((combined([1 - s, s], [flat, bulge]) for s in sizes), key=self._defect)
+        best = extent(self.system.comm, flat.u) or 1.0
+        # The flat state may be mere rounding errors. So go on while the largest size is the best.
+        for _ in range(4):
+            sizes = best * 4.0 ** np.arange(-12, 13)
+            defects = [self._defect(combined([1 - s, s], [flat, bulge])) for s in sizes]
+            best = sizes[np.argmin(defects)]
+            if best < sizes[-1]:
+                break
+        return combined([1 - best, best], [flat, bulge])
 
     def bump(self) -> np.ndarray:
         """Positive inside, with the greatest value 1, and with homogeneous boundary conditions."""

@@ -103,3 +103,10 @@ def test_a_shock_gets_a_warning():
 def test_a_resolved_shock_has_its_speed_and_no_warning():
     problem = fnl.Problem(u_t + v * q - 0.02 * m, 0, exact=1 / (1 + sp.exp(25 * (y - t / 2))))
     assert fnl.evolve(problem, fd.IntervalMesh(50, -1, 1), (0, 1)).final.errors().max < 5e-3
+
+
+def test_boundary_data_that_are_rounding_errors_do_not_set_the_size_of_the_start():
+    noise = 1e-16 * sp.sin(40 * x[0] + 30 * x[1])
+    solution = fnl.solve(fnl.Problem(sp.sqrt(p.dot(p)), 1, noise), fd.UnitSquareMesh(16, 16))
+    assert solution.history[0].residual < 10 and not solution.recoveries
+    assert solution.at([0.5, 0.25]) == pytest.approx(0.25, abs=0.01)
