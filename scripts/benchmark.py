@@ -121,9 +121,14 @@ def options() -> None:
 
 
 def derivatives() -> None:
-    table("Over a smooth solve, 66,049 unknowns", "measure", "seconds", "solve, s", "ratio")
-    for title, what, n in ("A gradient", "gradient", 128), ("An eigenvalue", "eigenvalue", 64):
-        floor, ours = measure(what, n=n)["seconds"]
+    table("Over a solve, 66,049 unknowns", "measure", "seconds", "solve, s", "ratio")
+    disk, (solve, gradient) = measure("eigenvalues", n=64), measure("gradient", n=128)["seconds"]
+    for title, floor, ours in [
+        ("A gradient", solve, gradient),
+        ("Pucci's eigenvalue", disk["pucci_given"], disk["pucci"]),
+        ("Monge–Ampère's", disk["monge_ampere_given"], disk["monge_ampere"]),
+        ("The same over a smooth solve", disk["monge_ampere_smooth"], disk["monge_ampere"]),
+    ]:
         row(title, f"{ours:.2f}", f"{floor:.2f}", f"{ours / floor:.2f}")
 
 

@@ -46,8 +46,8 @@ def with_unknowns(starts: Starts, written: WrittenForm, keeps_constants: bool) -
             state = _balanced(system, state, [bump] * len(directions))
         if is_eigenproblem and len(directions) == 1:
             directions = (shape,)
-            if system.equation.structure is not None and not keeps_constants:
-                # One step of inverse iteration, which stays on the branch.
+            if not keeps_constants:
+                # One step of inverse iteration.
                 shape = replace(starts.isotropic(state), constants=none)
                 state = system.projected(replace(shape, constants=state.constants), [shape])
                 state = _balanced(system, state, [bump])

@@ -254,17 +254,23 @@ def gradient(n: int) -> Figures:
     return {"seconds": [side_by_side([("monge_ampere", n)])["seconds"][0], figures["seconds"]]}
 
 
-def eigenvalue(n: int) -> Figures:
-    """Monge–Ampère's, against the same equation with a given right side, on the same disk."""
-    (M, _, _, x), seconds = fnl.variables(2), []
-    for problem in (
-        fnl.Problem(M.det(), exact=sp.exp(x.dot(x) / 2)),
-        monge_ampere_eigenvalue.problem,
-    ):
-        fnl.solve(problem, monge_ampere_eigenvalue.mesh(8))
-        run = timed(partial(fnl.solve, problem), partial(monge_ampere_eigenvalue.mesh, n))
-        seconds.append(run[1]["seconds"])
-    return {"seconds": seconds}
+def eigenvalues(n: int) -> Figures:
+    """Seconds on one disk, with an unknown eigenvalue and with given right sides."""
+    (M, _, u, x), disk = fnl.variables(2), monge_ampere_eigenvalue
+    pucci, bell = fnl.pucci_plus(M, 1, 3), sp.cos(sp.pi * sp.sqrt(x.dot(x)) / 2)
+    problems = {
+        "monge_ampere": disk.problem,
+        # Like λu², it vanishes on the circle, which makes the equation degenerate there.
+        "monge_ampere_given": fnl.Problem(M.det(), bell**2, 0),
+        "monge_ampere_smooth": fnl.Problem(M.det(), exact=sp.exp(x.dot(x) / 2)),
+        "pucci": fnl.Problem(pucci + disk.lam * u, 0, 0, unknowns={disk.lam: disk.depth}),
+        "pucci_given": fnl.Problem(pucci, bell, 0),
+    }
+    seconds = {}
+    for name, problem in problems.items():
+        fnl.solve(problem, disk.mesh(8))
+        seconds[name] = timed(partial(fnl.solve, problem), partial(disk.mesh, n))[1]["seconds"]
+    return seconds
 
 
 def krylov(name: str, sizes: list[int]) -> Figures:
