@@ -5,7 +5,6 @@ misses part of a singular right side.
 """
 
 from collections.abc import Callable
-from dataclasses import replace
 
 import firedrake as fd
 import numpy as np
@@ -68,10 +67,8 @@ def error_on_finer_cells(
         )
     inspection = runs[1].found.inspection
     comm, jumps, nodes = inspection.comm, inspection.candidate.jumps, inspection.spaces.nodes
-    zones = replace(
-        jumps, widths=np.full(len(jumps.widths), NEAR_A_JUMP * inspection.spaces.diameter)
-    )
-    places = nodes[zones.reach(nodes) >= 1] if points is None else points
+    radius = NEAR_A_JUMP * inspection.spaces.diameter
+    places = nodes[jumps.are_beyond(nodes, radius)] if points is None else points
     own, first, second, third = (
         np.array([values_at(u, places, "The solution") for u in each.kept]) / sizes[:, None]
         for each in (run, *runs)

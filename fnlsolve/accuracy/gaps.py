@@ -1,6 +1,5 @@
 """The error of a run, from runs of other degrees on its mesh, and the cells that cause it."""
 
-from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -23,10 +22,7 @@ class Gap:
             self.rows = np.array([point_row(V, tuple(point), None) for point in points])
         # No continuous U is near u beside a jump in the boundary data.
         jumps = high.found.inspection.candidate.jumps
-        zones = replace(
-            jumps, widths=np.full(len(jumps.widths), NEAR_A_JUMP * self.spaces.diameter)
-        )
-        self._counts = zones.reach(self.spaces.nodes) >= 1
+        self._counts = jumps.are_beyond(self.spaces.nodes, NEAR_A_JUMP * self.spaces.diameter)
         values = np.array([u.dat.data_ro for u in high.kept])
         steps = values - [resampled(u, V) for u in low.kept]
         # (kept time, node), as shares of the size that the accuracy refers to.

@@ -24,7 +24,7 @@ from fnlsolve.language.problem import require_symbols
 from fnlsolve.meshes.lattice import Lattice
 from fnlsolve.meshes.lookup import WholeMesh
 from fnlsolve.meshes.spaces import Spaces, global_numbers, on_lattice, resampled
-from fnlsolve.parallel import extent, gathered, largest
+from fnlsolve.parallel import extent, gathered, largest, summed
 
 # A cell is rough if interpolation misses its mean by this share of the range of all cells' means.
 ROUGH = 0.05
@@ -132,7 +132,7 @@ class _Hats:
         """Over the cells around each vertex, weighted by their volumes."""
         weights = np.broadcast_to(by_corner * self._volumes[:, None], self._corners.shape)
         mine = np.bincount(self._corners.ravel(), weights.ravel(), self._linear.dim())
-        return np.sum(self._spaces.comm.allgather(mine), axis=0)
+        return summed(self._spaces.comm, mine)
 
     def at(self, point: np.ndarray) -> np.ndarray:
         whole, values = WholeMesh(self._spaces.mesh), np.zeros(self._linear.dim())

@@ -45,6 +45,10 @@ class Jumps:
         distances, rows = nearest(self.places, points)
         return distances / self.widths[rows]
 
+    def are_beyond(self, points: np.ndarray, radii: np.ndarray | float) -> np.ndarray:
+        """Whether each point lies outside the radius of its nearest jump."""
+        return Jumps(self.places, np.broadcast_to(radii, len(self.places))).reach(points) >= 1
+
 
 @dataclass(frozen=True, eq=False)
 class _Part:

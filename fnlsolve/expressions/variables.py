@@ -86,6 +86,12 @@ def state_symbols(d: int) -> list[sp.Symbol]:
     return [*pack(M), *p, u]
 
 
+def states_in(expr: sp.Basic) -> set[sp.Symbol]:
+    """Those of its symbols that stand for the unknown, in any dimension."""
+    symbols = (s for s in expr.free_symbols if isinstance(s, PDESymbol))
+    return {s for s in symbols if s not in variables(s.dimension).x}
+
+
 def upper_indices(d: int) -> list[tuple[int, int]]:
     return [(i, j) for i in range(d) for j in range(i, d)]
 

@@ -9,7 +9,7 @@ from fnlsolve.expressions.aliases import Parameters
 from fnlsolve.expressions.nodes import Slot
 from fnlsolve.expressions.rewriting import scalar_expression, substitute, transform
 from fnlsolve.expressions.special import switch_of
-from fnlsolve.expressions.variables import PDESymbol, variables
+from fnlsolve.expressions.variables import states_in
 from fnlsolve.grids.bodies import crossings
 from fnlsolve.language.controls import Optimum
 from fnlsolve.language.masses import PointMass
@@ -22,8 +22,7 @@ PAIRS = 20_000
 def require_no_jump_differentiated(expr: object, parameters: Parameters) -> None:
     for node in expr.atoms(sp.Derivative) if isinstance(expr, sp.Basic | sp.MatrixBase) else ():
         inner = scalar_expression("A Derivative", node.expr)
-        unknowns = {s for s in inner.free_symbols if isinstance(s, PDESymbol)}
-        moving = {*node.variables, *(s for s in unknowns if s not in variables(s.dimension).x)}
+        moving = {*node.variables, *states_in(inner)}
         for switch in filter(lambda s: s.free_symbols & moving, _switches(inner)):
             if _jumps(inner, switch, moving, parameters):
                 raise ProblemError(
@@ -42,8 +41,7 @@ def require_differentiable(expr: sp.Expr, symbol: sp.Symbol, parameters: Paramet
             raise ProblemError(f"There is no derivative by {symbol}, which places a point mass.")
     expr = substitute(expr, dict.fromkeys(expr.atoms(PointMass), 1))
     expr = transform(expr, lambda node: node.objective if isinstance(node, Optimum) else node)
-    states = {s for s in expr.free_symbols if isinstance(s, PDESymbol)}
-    moving = {symbol, *(s for s in states if s not in variables(s.dimension).x)}
+    moving = {symbol, *states_in(expr)}
     others = {s: value for s, value in parameters.items() if s != symbol}
     for switch in filter(lambda s: s.free_symbols & moving, _switches(expr)):
         if _jumps(expr, switch, moving, others):

@@ -15,7 +15,7 @@ from fnlsolve.expressions.interpreter import Interpreter
 from fnlsolve.expressions.nodes import IfPositive, Tabulated
 from fnlsolve.expressions.polynomials import in_closed_form
 from fnlsolve.expressions.rewriting import outermost, scalar_expression, substitute, transform
-from fnlsolve.expressions.variables import PDESymbol, variables
+from fnlsolve.expressions.variables import PDESymbol, states_in
 from fnlsolve.language.parameters import require_assumptions
 
 Interval = tuple[sp.Symbol, Expression, Expression]
@@ -162,10 +162,7 @@ def _envelope_theorem(node: Optimum, d: Differentiate) -> sp.Expr:
     for (control, low, high), value in zip(node.limits, best, strict=True):
         if d(low) == 0 and d(high) == 0:
             continue
-        if any(
-            isinstance(s, PDESymbol) and s not in variables(s.dimension).x
-            for s in sp.Tuple(low, high).free_symbols
-        ):
+        if states_in(sp.Tuple(low, high)):
             raise ProblemError("The interval of a control may depend on x, but not on M, p or u.")
         # A control that presses on an end of its interval moves with that end.
         slope = derivative(node.objective, control)

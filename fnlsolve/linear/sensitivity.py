@@ -51,7 +51,7 @@ class Sensitivity:
         self._inverse = np.zeros((0, 0))
         if system.constraints is not None:
             directions = directions_of(linear, schur, is_rough=False)
-            at = system.constraints.at(state, system.parameters_at(state))
+            at = system.conditions_at(state)
             self._inverse, self._by_u = system.constraints.inverse_along(at, directions)[0], at.by_u
             self._directions = np.array([direction.u for direction in directions])
             pairs = zip(self._directions, linear.by_unknowns, strict=True)

@@ -126,7 +126,7 @@ class LinearSystem:
             columns.append(self._both_rows(first, u, hessian))
             directions.append(State(u, hessian, direction.constants))
         assert system.constraints is not None
-        at = system.constraints.at(state, system.parameters_at(state))
+        at = system.conditions_at(state)
         inverse, _ = system.constraints.inverse_along(at, directions)
         return np.array(columns), -inverse @ at.by_u * ~self.fixed
 

@@ -9,6 +9,7 @@ import numpy as np
 from fnlsolve.linear.directions import directions_of
 from fnlsolve.linear.fieldsplit import LinearSolver
 from fnlsolve.linear.options import Options
+from fnlsolve.linear.system import LinearSystem
 from fnlsolve.newton.fnfem import FNFEM
 from fnlsolve.newton.nvfem import NewtonNVFEM
 from fnlsolve.newton.stopping import Observer, Progress, StoppingRule
@@ -85,15 +86,19 @@ class Newton:
             system, evaluation, progress.touching, steps, progress.failure, ran_out, is_fixed
         )
 
+    def jacobian_at(self, system: MixedSystem, state: State) -> LinearSystem:
+        """With its contact, for solves in which the unknown constants move too."""
+        evaluation = system.evaluate(state)
+        rows = system.rows(evaluation) if system.equation.obstacles else None
+        return self.linearise(system.bordered(), evaluation, rows)
+
     def directions(
         self, system: MixedSystem, state: State, is_exact: bool = False
     ) -> tuple[State, ...]:
         """One cycle finds them, unless its error could hide that the conditions fix nothing."""
         if system.constraints is None:
             return ()
-        evaluation = system.evaluate(state)
-        rows = system.rows(evaluation) if system.equation.obstacles else None
-        linear = self.linearise(system.bordered(), evaluation, rows)
+        linear = self.jacobian_at(system, state)
         rough = () if is_exact else directions_of(linear, self.schur, is_rough=True)
         if rough and system.fixes_unknowns(state, rough, CLEARLY):
             return rough

@@ -18,7 +18,7 @@ from fnlsolve.measuring.orientation import majority, without_diffusion
 from fnlsolve.meshes.spaces import Spaces
 from fnlsolve.parallel import Comm, summed
 from fnlsolve.scheme.boundary import BoundaryConditions
-from fnlsolve.scheme.constraints import SINGULAR, Constraints
+from fnlsolve.scheme.constraints import SINGULAR, Constraints, Linearised
 from fnlsolve.scheme.forms import Forms
 from fnlsolve.scheme.hessian import FiniteElementHessian
 from fnlsolve.scheme.state import Data, Evaluation, Lag, State, combined
@@ -111,7 +111,7 @@ class MixedSystem:
         state = self._with_dirichlet(State(u, hessian.copy(), near.constants if near else None))
         if near is not None and near.constants is not None and self.constraints and self.directions:
             # The linearised conditions come first, or the projection might find another root.
-            at = self.constraints.at(near, self.parameters_at(near))
+            at = self.conditions_at(near)
             inverse, _ = self.constraints.inverse_along(at, self.directions)
             step = -inverse @ summed(self.comm, at.by_u @ (state.u - near.u))
             if step.any():
@@ -123,14 +123,14 @@ class MixedSystem:
         if self.constraints is None or not directions:
             return state
         state = replace(state, constants=np.array(list(self.constants_of(state).values())))
-        at, length = self.constraints.at(state, self.parameters_at(state)), 1.0
+        at, length = self.conditions_at(state), 1.0
         for _ in range(MOST_PROJECTIONS):
             if np.all(np.abs(at.values) <= MET * at.sizes) or length < 1e-12:
                 break
             inverse, _ = self.constraints.inverse_along(at, directions)
             step = -inverse @ at.values
             trial = self._with_dirichlet(combined([1, *(length * step)], [state, *directions]))
-            there = self.constraints.at(trial, self.parameters_at(trial))
+            there = self.conditions_at(trial)
             # Deuflhard's test needs no common unit for the conditions.
             left = np.abs(inverse @ there.values).max() / (np.abs(step).max() or 1)
             if 1 - 1e-3 < left <= 1:
@@ -146,8 +146,13 @@ class MixedSystem:
     ) -> bool:
         if self.constraints is None:
             return True
-        at = self.constraints.at(state, self.parameters_at(state))
+        at = self.conditions_at(state)
         return self.constraints.inverse_along(at, directions)[1] > margin
+
+    def conditions_at(self, state: State, symbols: Sequence[sp.Symbol] | None = None) -> Linearised:
+        """Those of the unknown constants."""
+        assert self.constraints is not None
+        return self.constraints.at(state, self.parameters_at(state), symbols)
 
     def constants_of(self, state: State) -> dict[sp.Symbol, float]:
         return self.data.values_of(self.equation.unknowns, state)

@@ -94,7 +94,7 @@ def _of_conditions(jacobian: Sensitivity, symbol: sp.Symbol) -> np.ndarray:
     system, state = jacobian.linear.system, jacobian.state
     if system.constraints is None:
         return np.zeros(0)
-    return system.constraints.at(state, system.parameters_at(state), [symbol]).by_symbols[:, 0]
+    return system.conditions_at(state, [symbol]).by_symbols[:, 0]
 
 
 class SteadyDerivatives:

@@ -140,8 +140,8 @@ def difference(coarse: Candidate, fine: Candidate, finest: Candidate | None = No
     widest = NEAR_A_JUMP * np.linalg.norm(
         np.ptp(bounding_box(fine.u.function_space().mesh()), axis=1)
     )
-    zones = replace(coarse.jumps, widths=np.minimum(WIDTHS_OF_A_JUMP * coarse.jumps.widths, widest))
-    first, *rest = steps * (zones.reach(points) >= 1)
+    radii = np.minimum(WIDTHS_OF_A_JUMP * coarse.jumps.widths, widest)
+    first, *rest = steps * coarse.jumps.are_beyond(points, radii)
     gaps = np.abs(first)
     for second in rest:
         sizes = [norm(comm, step) for step in (first, second, first + second)]

@@ -173,10 +173,7 @@ class Search:
     ) -> Sensitivity:
         """The Jacobian at a solution of the equations with this treatment."""
         with np.errstate(all="ignore"):
-            system = treatment.applied(self._system(problem)).bordered()
-            evaluation = system.evaluate(state)
-            rows = system.rows(evaluation) if system.equation.obstacles else None
-            linear = self._newton.linearise(system, evaluation, rows)
+            linear = self._newton.jacobian_at(treatment.applied(self._system(problem)), state)
             return Sensitivity(linear, state, schur or self._newton.schur)
 
     @interruptible()

@@ -11,7 +11,7 @@ from fnlsolve.expressions.variables import variables
 from fnlsolve.language.boundary import Dirichlet
 from fnlsolve.meshes.geometry import Facets
 from fnlsolve.meshes.points import probe_shared
-from fnlsolve.parallel import extent, gathered
+from fnlsolve.parallel import extent, gathered, summed
 from fnlsolve.verification.inspection import Inspection
 from fnlsolve.verification.surprises import other_branch
 
@@ -50,7 +50,7 @@ def _depth(inspection: Inspection) -> float:
     planes = np.column_stack(
         [(spaces.nodes - spaces.box[:, 0]) / np.ptp(spaces.box, axis=1), np.ones(len(u))]
     )
-    products = np.sum(comm.allgather(planes.T @ np.column_stack([planes, u])), axis=0)
+    products = summed(comm, planes.T @ np.column_stack([planes, u]))
     return extent(comm, u - planes @ np.linalg.solve(products[:, :-1], products[:, -1]))
 
 

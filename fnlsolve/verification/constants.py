@@ -7,7 +7,7 @@ from fnlsolve.expressions.calculus import derivative
 from fnlsolve.expressions.variables import variables
 from fnlsolve.language.boundary import as_equation
 from fnlsolve.language.problem import statement_of
-from fnlsolve.parallel import largest, worst_place
+from fnlsolve.parallel import largest, summed, worst_place
 from fnlsolve.structure.written import SIZES
 from fnlsolve.verification.conditions import BoundaryValues
 from fnlsolve.verification.inspection import Inspection
@@ -23,9 +23,7 @@ def free_constant(inspection: Inspection) -> str | None:
         return None
 
     def pieces_with(cells: np.ndarray) -> np.ndarray:
-        return (
-            np.sum(comm.allgather(np.bincount(piece_of_cell[cells], minlength=count)), axis=0) > 0
-        )
+        return summed(comm, np.bincount(piece_of_cell[cells], minlength=count)) > 0
 
     fixed = pieces_with(inspection.inspector.at_dirichlet)
     if not fixed.all():
