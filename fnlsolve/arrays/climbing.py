@@ -1,15 +1,13 @@
-"""One step of a projected trust-region Newton method in the unit box, at many points at once."""
+"""A projected trust-region Newton method in the unit box, at many points at once."""
 
 import itertools
-from collections.abc import Sequence
-from functools import cache, reduce
-from typing import NamedTuple
+from collections.abc import Callable
+from functools import reduce
 
 import numpy as np
 
-from fnlsolve.arrays.native import run_natively
 from fnlsolve.arrays.programs import Program
-from fnlsolve.expressions.aliases import Numbers, Operand, Operations
+from fnlsolve.expressions.aliases import Operand, Operations
 
 # A climb ends when its step is shorter than this share of the box: the height is then exact.
 SHORTEST_STEP = 1e-9
@@ -19,45 +17,39 @@ LAST_STEP = 1e-5
 HUGE = 1e150
 
 
-class Climbs(NamedTuple):
+# From a position in the unit box and the controls' widths: the height there, its slopes by the
+# controls, and the upper half of its Hessian.
+Survey = Callable[[Program, list[Operand], list[Operand]], list[Operand]]
+
+
+class Climbs:
     """``rows`` holds whether each is over, its radius, its last step, ``trial``, then the best
     position so far, and there the height, the slopes and the curvatures."""
 
-    rows: np.ndarray
-    controls: int
-
-    @classmethod
-    def begun(cls, at: np.ndarray, radius: float) -> "Climbs":
+    def __init__(self, at: np.ndarray, radius: float) -> None:
         m, count = at.shape
-        rows = np.zeros((4 + 3 * m + m * (m + 1) // 2, count))
+        self.rows = rows = np.zeros((4 + 3 * m + m * (m + 1) // 2, count))
         rows[1], rows[3 : 3 + m], rows[3 + m : 3 + 2 * m], rows[3 + 2 * m] = radius, at, at, -HUGE
-        return cls(rows, m)
+        # Where to evaluate next, or the peak if the climb is over.
+        self.trial, self.heights = rows[3 : 3 + m], rows[3 + 2 * m]
+        self.slopes = rows[4 + 2 * m : 4 + 3 * m]
 
     @property
-    def is_over(self) -> np.ndarray:
-        return self.rows[0] > 0
-
-    @property
-    def trial(self) -> np.ndarray:
-        """Where to evaluate next, or the peak if the climb is over."""
-        return self.rows[3 : 3 + self.controls]
-
-    @property
-    def heights(self) -> np.ndarray:
-        return self.rows[3 + 2 * self.controls]
-
-    def advanced(self, table: Sequence[Numbers], widths: Sequence[Numbers]) -> "Climbs":
-        """``table`` has the height at the trial, its slopes, and the upper half of its Hessian."""
-        inputs = [*self.rows[1:], *table, *widths]
-        return self._replace(rows=run_natively(_advance(self.controls), inputs, self.rows.shape[1]))
+    def are_over(self) -> bool:
+        return bool(self.rows[0].all())
 
 
-@cache
-def _advance(m: int) -> Program:
+def step_of_climb(m: int, survey: Survey) -> Program:
+    """It takes the rows of Climbs, the widths, and whatever inputs the survey asks for."""
+
     def compute(program: Program) -> list[Operand]:
         ops, size = program.ops, 1 + m + m * (m + 1) // 2
-        (radius, length), trial, here, known, reached, widths = (
-            [program.input() for _ in range(count)] for count in (2, m, m, size, size, m)
+        (was_over, radius, length), trial, here, known, widths = (
+            [program.input() for _ in range(count)] for count in (3, m, m, size, m)
+        )
+        before, reached = (
+            [was_over, radius, length, *trial, *here, *known],
+            survey(program, trial, widths),
         )
         reached = [
             ops.where(ops.eq(value, value), _clip(ops, value, -HUGE, HUGE), 0.0 if k else -HUGE)
@@ -80,7 +72,8 @@ def _advance(m: int) -> Program:
         # So short a Newton step is as good as exact, and needs no check.
         is_last = ops.lt(length, ops.minimum(LAST_STEP, radius / 100))
         is_over = ops.either(is_last, ops.negate(ops.lt(SHORTEST_STEP, length)))
-        return [is_over, radius, length, *trial, *here, *known]
+        after = [is_over, radius, length, *trial, *here, *known]
+        return [ops.where(was_over, *pair) for pair in zip(before, after, strict=True)]
 
     return Program(compute)
 

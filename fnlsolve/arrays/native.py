@@ -2,7 +2,7 @@
 
 import ctypes
 from collections.abc import Callable, Sequence
-from functools import lru_cache
+from functools import cache, lru_cache
 
 import numpy as np
 
@@ -25,30 +25,80 @@ _IN_C = {
 _FLAGS = "-fno-fast-math -fno-math-errno -fno-trapping-math -fopenmp-simd -D__FAST_MATH__".split()
 
 
+# GCC's partial redundancy elimination turns choices into branches, which it then cannot vectorise.
+_HEAD = """#include <math.h>
+#ifndef __clang__
+#pragma GCC optimize("no-tree-pre")
+#endif
+"""
+_ONCE = """void loop(long n, double **in, double *out) {{
+{inputs}
+#pragma omp simd
+for (long i = 0; i < n; i++) {{
+{body}
+{stores}
+}}}}"""
+# A few vectors of points at a time are repeated, until the last of them is over.
+_REPEATED = """void loop(long n, double **in, double *out, long passes) {{
+{inputs}
+for (long first = 0; first < n; first += 16) {{
+long end = first + 16 < n ? first + 16 : n;
+for (long pass = 0, open = 1; pass < passes && open; pass++) {{
+#pragma omp simd
+for (long i = first; i < end; i++) {{
+{body}
+{stores}
+}}
+open = 0;
+for (long i = first; i < end; i++) open |= out[i] == 0;
+}}}}}}"""
+
+
 def run_natively(program: Program, inputs: Sequence[Numbers], count: int) -> np.ndarray:
     """A row an output. Each input is a number, or has ``count`` values."""
+    result = np.empty((len(program.outputs), count))
+    _run(_loop(program, _ONCE), inputs, result)
+    return result
+
+
+def repeat_natively(
+    program: Program, state: np.ndarray, inputs: Sequence[Numbers], passes: int
+) -> None:
+    """The program takes the state's rows, then the inputs, and gives the next state, in place.
+
+    A point is over when its first row is not 0. From then on the program must not change it.
+    """
+    _run(_loop(program, _REPEATED), [*state, *inputs], state, passes)
+
+
+@cache
+def compiled(source: str) -> Callable[..., None]:
+    """The function ``loop`` of this C code. It takes arrays as pointers, and integers as longs."""
+    from pyop2 import compilation, mpi  # Imported late: it starts MPI.
+
+    loop = compilation.load(_HEAD + source, "c", _FLAGS, ("-lm",), comm=mpi.COMM_SELF).loop
+
+    def call(*arguments: np.ndarray | int) -> None:
+        loop(*(ctypes.c_long(a) if isinstance(a, int) else a.ctypes for a in arguments))
+
+    return call
+
+
+def _run(
+    loop: Callable[..., None], inputs: Sequence[Numbers], result: np.ndarray, *more: int
+) -> None:
+    count = result.shape[1]
     rows = [
         np.ascontiguousarray(value, float)
         if np.shape(value) == (count,)
         else np.full(count, value, float)
         for value in inputs
     ]
-    addresses = np.array([row.ctypes.data for row in rows], dtype=np.uintp)
-    result = np.empty((len(program.outputs), count))
-    _loop(program)(count, addresses.ctypes.data, result.ctypes.data)
-    return result
+    loop(count, np.array([row.ctypes.data for row in rows], dtype=np.uintp), result, *more)
 
 
 @lru_cache(maxsize=128)
-def _loop(program: Program) -> Callable[..., object]:
-    from pyop2 import compilation, mpi  # Imported late: it starts MPI.
-
-    library = compilation.load(_source(program), "c", _FLAGS, ("-lm",), comm=mpi.COMM_SELF)
-    library.loop.argtypes = ctypes.c_long, ctypes.c_void_p, ctypes.c_void_p
-    return library.loop
-
-
-def _source(program: Program) -> str:
+def _loop(program: Program, template: str) -> Callable[..., None]:
     values = {number: f"in{k}[i]" for k, number in enumerate(program.inputs)}
     for number, constant in enumerate(program.constants):
         if constant is not None:
@@ -59,15 +109,9 @@ def _source(program: Program) -> str:
             values[result] = " * ".join(names[:1] * last) or "1"
         else:
             values[result] = _IN_C.get(name, f"{name}({', '.join(names)})").format(*names)
-    return "\n".join(
-        [
-            "#include <math.h>",
-            "void loop(long n, double **in, double *out) {",
-            *(f"const double *in{k} = in[{k}];" for k in range(len(program.inputs))),
-            "#pragma omp simd",
-            "for (long i = 0; i < n; i++) {",
-            *(f"double r{number} = {value};" for number, value in values.items()),
-            *(f"out[{k} * n + i] = r{number};" for k, number in enumerate(program.outputs)),
-            "}}",
-        ]
-    )
+    parts = {
+        "inputs": (f"const double *in{k} = in[{k}];" for k in range(len(program.inputs))),
+        "body": (f"double r{number} = {value};" for number, value in values.items()),
+        "stores": (f"out[{k} * n + i] = r{number};" for k, number in enumerate(program.outputs)),
+    }
+    return compiled(template.format(**{key: "\n".join(lines) for key, lines in parts.items()}))

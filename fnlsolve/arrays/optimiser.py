@@ -14,12 +14,13 @@ import numpy as np
 import sympy as sp
 from sympy.simplify.fu import TR8
 
-from fnlsolve.arrays.climbing import Climbs
-from fnlsolve.arrays.native import run_natively
-from fnlsolve.arrays.numeric import restrict
-from fnlsolve.arrays.programs import program_of
+from fnlsolve.arrays.climbing import Climbs, step_of_climb
+from fnlsolve.arrays.native import repeat_natively
+from fnlsolve.arrays.numeric import greatest, restrict
+from fnlsolve.arrays.peaks import highest_peaks
+from fnlsolve.arrays.programs import Program, program_of
 from fnlsolve.errors import ProblemError
-from fnlsolve.expressions.aliases import Numbers, Values
+from fnlsolve.expressions.aliases import Numbers, Operand, Values
 from fnlsolve.expressions.calculus import derivative
 from fnlsolve.expressions.interpreter import Interpreter
 from fnlsolve.expressions.nodes import Slot
@@ -28,8 +29,6 @@ from fnlsolve.expressions.rewriting import Hoister
 
 # Points along each control, by the number of controls, so that the grid has a few hundred at most.
 GRID_POINTS = {1: 32, 2: 12, 3: 7}
-# This many of the grid's peaks are climbed, as the highest on the grid need not be the highest.
-PEAKS = 8
 # At a kink the trust radius only shrinks by a constant factor, which takes about this many steps.
 MOST_STEPS = 60
 # Expanding an objective with more operations than this could take longer than it saves.
@@ -85,15 +84,19 @@ class Maximiser:
         # On a face of the box a root's slope is infinite or zero, so it is taken just inside.
         powers = (p for p in self.objective.atoms(sp.Pow) if p.free_symbols)
         functions = {type(node) for node in self.objective.atoms(sp.Function)}
-        self._is_entire = functions <= {sp.sin, sp.cos, sp.exp} and all(
+        is_entire = functions <= {sp.sin, sp.cos, sp.exp} and all(
             p.exp.is_Integer and p.exp > 0 for p in powers
         )
+        self._margins = (0.0,) if is_entire else (0.0, MARGIN)
         self.slopes = [derivative(self.objective, control) for control in self.controls]
         self.curvatures = [
             derivative(slope, control)
             for i, slope in enumerate(self.slopes)
             for control in self.controls[i:]
         ]
+        self._table, self._leaves = program_of((self.objective, *self.slopes, *self.curvatures))
+        self._given = [leaf for leaf in self._leaves if leaf not in self.controls]
+        self._step = step_of_climb(len(limits), self._survey)
 
     def _shortest(self, expr: sp.Expr) -> sp.Expr:
         """A product of rotations, above all, is much shorter in sines of multiple angles."""
@@ -123,13 +126,14 @@ class Maximiser:
         memory, first = run.once(MEMORY, lambda: dict)(), run.once(POINT_NUMBERS, lambda: 0)
         key = self, int(np.ravel(first)[0])
         peaks = memory[key] = self._peaks_near(values, count, memory.get(key))
-        peaks.positions[:], heights = self._climb(restrict(values, peaks.owners), peaks.positions)
+        climbs = self._climb(restrict(values, peaks.owners), peaks.positions)
+        peaks.positions[:], heights = climbs.trial, climbs.heights
         tops, winners = np.full(count, -np.inf), np.zeros(count, dtype=int)
         np.maximum.at(tops, peaks.owners, heights)
         highest = np.flatnonzero(heights == tops[peaks.owners])[::-1]
         winners[peaks.owners[highest]] = highest
         best = peaks.positions[:, winners]
-        at_end = np.abs(self._slopes(values, best)).max(axis=0)
+        at_end = greatest(self._uphill(values, best, self._climb(values, best, 1).slopes))
         jammed = np.flatnonzero(at_end > LEVEL * peaks.steepness)
         if len(jammed):
             best[:, jammed] = self._cut(
@@ -165,14 +169,20 @@ class Maximiser:
         controls = {c: self._control(values, positions, i) for i, c in enumerate(self.controls)}
         return list(map(Interpreter(NUMPY, {**values, **controls}), exprs))
 
-    def _natively(self, exprs: Sequence[sp.Expr], values: Values, at: np.ndarray) -> np.ndarray:
-        """The same with one position a point."""
-        controls = {c: self._control(values, at, i) for i, c in enumerate(self.controls)}
-        run, (program, leaves) = (
-            Interpreter(NUMPY, {**values, **controls}),
-            program_of(tuple(exprs)),
-        )
-        return run_natively(program, list(map(run, leaves)), at.shape[1])
+    def _survey(self, program: Program, at: list[Operand], widths: list[Operand]) -> list[Operand]:
+        """Its inputs are the low ends of the intervals, and then those of ``_leaves_at``."""
+        lows, tables = [program.input() for _ in at], []
+        for margin in self._margins:
+            inside = [program.ops.minimum(program.ops.maximum(t, margin), 1 - margin) for t in at]
+            values: dict[sp.Basic, Operand] = {leaf: program.input() for leaf in self._given}
+            for control, low, width, t in zip(self.controls, lows, widths, inside, strict=True):
+                values[control] = low + width * t
+            tables.append(program.include(self._table, [values[leaf] for leaf in self._leaves]))
+        return [tables[0][0], *tables[-1][1:]]
+
+    def _leaves_at(self, values: Values, at: np.ndarray) -> list[Numbers]:
+        inside = (np.clip(at, margin, 1 - margin) for margin in self._margins)
+        return [leaf for t in inside for leaf in self._evaluate(self._given, values, t)]
 
     def _peaks(self, values: Values, count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """A grid's highest local maxima: their points and positions, and each point's range."""
@@ -184,24 +194,12 @@ class Maximiser:
         for first, heights in zip(
             range(0, count, BLOCK), self._on_grid(values, grid, count), strict=True
         ):
-            box, top = heights.reshape(*[size] * m, -1), heights.max(axis=0)
-            is_peak = np.ones(box.shape, dtype=bool)
-            for axis in range(m):
-                along, flags = np.moveaxis(box, axis, 0), np.moveaxis(is_peak, axis, 0)
-                rises = along[1:] > along[:-1]
-                flags[1:] &= rises
-                flags[:-1] &= ~rises
-            rows, columns = np.divmod(np.flatnonzero(is_peak), heights.shape[1])
-            if np.bincount(columns).max() > PEAKS:
-                order = np.lexsort((-heights[rows, columns], columns))
-                order = order[
-                    np.arange(len(order)) - np.searchsorted(columns[order], columns[order]) < PEAKS
-                ]
-                rows, columns = rows[order], columns[order]
+            columns, rows, spans = highest_peaks(heights, size, m)
             owners.append(first + columns)
-            starts.append(grid[:, rows])
-            ranges.append(np.nan_to_num(top - heights.min(axis=0), posinf=0))
-        return np.concatenate(owners), np.concatenate(starts, axis=1), np.concatenate(ranges)
+            starts.append(rows)
+            ranges.append(spans)
+        steepness = np.nan_to_num(np.concatenate(ranges), posinf=0)
+        return np.concatenate(owners), grid.take(np.concatenate(starts), axis=1), steepness
 
     def _on_grid(self, values: Values, grid: np.ndarray, count: int) -> Iterator[np.ndarray]:
         """(position, point), by blocks. A sum of data times functions of controls is a product."""
@@ -214,31 +212,23 @@ class Maximiser:
                 _rows(self._evaluate(exprs, values, grid), size)
                 for exprs, size in zip(self._separated, (count, grid.shape[1]), strict=True)
             )
-            is_finite = np.isfinite(data.sum() + shapes.sum())
-            for block in blocks:
-                heights = shapes.T @ data[:, block]
-                yield heights if is_finite else _low_if_nan(heights)
+            yield from (shapes.T @ data[:, block] for block in blocks)
             return
         for block in blocks:
             (heights,) = self._evaluate([self.objective], restrict(values, block), grid[:, :, None])
-            yield _low_if_nan(np.broadcast_to(heights, (grid.shape[1], block.stop - block.start)))
+            yield np.full((grid.shape[1], block.stop - block.start), heights, float)
 
-    def _climb(self, values: Values, at: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """``at`` has a row a control. Each pass evaluates the objective with its derivatives."""
-        at, heights, active = at.copy(), np.empty(at.shape[1]), np.arange(at.shape[1])
-        climbs = Climbs.begun(at, 1 / GRID_POINTS[len(at)])
-        for steps_left in reversed(range(MOST_STEPS)):
-            widths = [values[control, "width"] for control in self.controls]
-            climbs = climbs.advanced(self._table(values, climbs.trial), widths)
-            is_over = climbs.is_over | (not steps_left)
-            over, rest = np.flatnonzero(is_over), np.flatnonzero(~is_over)
-            at[:, active[over]], heights[active[over]] = climbs.trial[:, over], climbs.heights[over]
-            if not len(rest):
+    def _climb(self, values: Values, at: np.ndarray, most_steps: int = MOST_STEPS) -> Climbs:
+        """``at`` has a row a control. What only NumPy can evaluate is renewed at each step."""
+        climbs = Climbs(at, 1 / GRID_POINTS[len(at)])
+        ends = [values[control, end] for end in ("width", "low") for control in self.controls]
+        passes = 1 if sp.Tuple(*self._given).has(*self.controls) else most_steps
+        for _ in range(most_steps // passes):
+            inputs = [*ends, *self._leaves_at(values, climbs.trial)]
+            repeat_natively(self._step, climbs.rows, inputs, passes)
+            if climbs.are_over:
                 break
-            if len(over):
-                values, active = restrict(values, rest), active[rest]
-                climbs = climbs._replace(rows=climbs.rows.take(rest, axis=1))
-        return at, heights
+        return climbs
 
     def _cut(self, values: Values, best: np.ndarray, heights: np.ndarray) -> np.ndarray:
         """Improve on the best positions by halving an ellipsoid that holds the maximum."""
@@ -248,11 +238,14 @@ class Maximiser:
         across = m / np.sqrt(m * m - 1) if m > 1 else 0.5
         for _ in range(CUTS[m]):
             inside = np.clip(centres, 0, 1)
-            reached = np.zeros(count) + self._evaluate([self.objective], values, inside)[0]
+            here = self._climb(values, inside, 1)
+            reached = here.heights
             better = reached > heights
             best[:, better], heights[better] = inside[:, better], reached[better]
             is_outside = (inside != centres).any(axis=0)
-            uphill = np.where(is_outside, inside - centres, self._slopes(values, inside))
+            uphill = np.where(
+                is_outside, inside - centres, self._uphill(values, inside, here.slopes)
+            )
             local = np.einsum("ijn,in->jn", axes, uphill)
             local /= np.maximum(np.linalg.norm(local, axis=0), 1e-300)
             step = np.einsum("ijn,jn->in", axes, local)
@@ -260,22 +253,10 @@ class Maximiser:
             axes = across * axes + (m / (m + 1) - across) * step[:, None] * local
         return best
 
-    def _table(self, values: Values, at: np.ndarray) -> list[np.ndarray]:
-        """Rows for the objective, its slopes and its curvatures."""
-        exprs = [self.objective, *self.slopes, *self.curvatures]
-        table = list(self._natively(exprs, values, at))
-        if not self._is_entire:
-            table[1:] = self._natively(exprs, values, np.clip(at, MARGIN, 1 - MARGIN))[1:]
-        return table
-
-    def _free_widths(self, values: Values, at: np.ndarray, slopes: np.ndarray) -> np.ndarray:
-        """The intervals' widths, or 0 where a face of the box blocks the way uphill."""
+    def _uphill(self, values: Values, at: np.ndarray, slopes: np.ndarray) -> np.ndarray:
+        """Slopes in the unit box, or 0 where one of its faces blocks the way."""
         widths = _rows([values[control, "width"] for control in self.controls], at.shape[1])
-        return widths * ~(((at <= 0) & (slopes < 0)) | ((at >= 1) & (slopes > 0)))
-
-    def _slopes(self, values: Values, at: np.ndarray) -> np.ndarray:
-        rows = np.nan_to_num(self._table(values, at)[1 : 1 + len(at)])
-        return rows * self._free_widths(values, at, rows)
+        return slopes * widths * ~(((at <= 0) & (slopes < 0)) | ((at >= 1) & (slopes > 0)))
 
 
 def _cost(expr: sp.Expr) -> int:
@@ -289,7 +270,3 @@ def _rows(parts: list[Numbers], count: int) -> np.ndarray:
     for row, part in zip(rows, parts, strict=True):
         row[:] = part
     return rows
-
-
-def _low_if_nan(heights: Numbers) -> np.ndarray:
-    return np.where(np.isnan(heights), -np.inf, heights)

@@ -65,11 +65,18 @@ class Program:
 
     def __call__(self, inputs: Sequence[Numbers]) -> list[Numbers]:
         """By NumPy."""
+        return self._replayed(inputs, lambda name, *args: _PRIMITIVES[name](*args))
+
+    def include(self, other: "Program", inputs: Sequence[Operand]) -> list[Operand]:
+        """Record another program's steps here."""
+        return other._replayed(inputs, self.record)
+
+    def _replayed(self, inputs: Sequence[Operand], step: Callable[..., Operand]) -> list[Operand]:
         values: list[Operand] = self.constants.copy()
         for number, value in zip(self.inputs, inputs, strict=True):
             values[number] = value
         for result, name, operands in self.steps:
-            values[result] = _PRIMITIVES[name](*[values[number] for number in operands])
+            values[result] = step(name, *[values[number] for number in operands])
         return [values[number] for number in self.outputs]
 
     def _register(self, value: Operand) -> int:
