@@ -149,6 +149,10 @@ def scaling() -> None:
     for n, ranks in (128, 1), (400, 1), (400, 2):
         run = measure("ours", ranks=ranks, name="monge_ampere", n=n)
         row(f"{(2 * n + 1) ** 2:,}", ranks, *costs(run))
+    table("Two ranks over one, 361,201 unknowns", "Poisson by hand", "Monge–Ampère")
+    runs = [("poisson", 300), ("monge_ampere", 300)]
+    one, two = (measure("side_by_side", ranks=k, runs=runs)["seconds"] for k in (1, 2))
+    row(*(f"{slow / fast:.2f}" for slow, fast in zip(one, two, strict=True)))
 
 
 def krylov() -> None:

@@ -1,4 +1,4 @@
-"""Run a Program as one loop in C, which PyOP2 compiles and caches as it does kernels."""
+"""Repeat a Program in one loop in C, which PyOP2 compiles and caches as it does kernels."""
 
 import ctypes
 from collections.abc import Callable, Sequence
@@ -31,13 +31,6 @@ _HEAD = """#include <math.h>
 #pragma GCC optimize("no-tree-pre")
 #endif
 """
-_ONCE = """void loop(long n, double **in, double *out) {{
-{inputs}
-#pragma omp simd
-for (long i = 0; i < n; i++) {{
-{body}
-{stores}
-}}}}"""
 # A few vectors of points at a time are repeated, until the last of them is over.
 _REPEATED = """void loop(long n, double **in, double *out, long passes) {{
 {inputs}
@@ -54,13 +47,6 @@ for (long i = first; i < end; i++) open |= out[i] == 0;
 }}}}}}"""
 
 
-def run_natively(program: Program, inputs: Sequence[Numbers], count: int) -> np.ndarray:
-    """A row an output. Each input is a number, or has ``count`` values."""
-    result = np.empty((len(program.outputs), count))
-    _run(_loop(program, _ONCE), inputs, result)
-    return result
-
-
 def repeat_natively(
     program: Program, state: np.ndarray, inputs: Sequence[Numbers], passes: int
 ) -> None:
@@ -68,7 +54,15 @@ def repeat_natively(
 
     A point is over when its first row is not 0. From then on the program must not change it.
     """
-    _run(_loop(program, _REPEATED), [*state, *inputs], state, passes)
+    count = state.shape[1]
+    rows = [
+        np.ascontiguousarray(value, float)
+        if np.shape(value) == (count,)
+        else np.full(count, value, float)
+        for value in (*state, *inputs)
+    ]
+    addresses = np.array([row.ctypes.data for row in rows], dtype=np.uintp)
+    _loop(program)(count, addresses, state, passes)
 
 
 @cache
@@ -84,21 +78,8 @@ def compiled(source: str) -> Callable[..., None]:
     return call
 
 
-def _run(
-    loop: Callable[..., None], inputs: Sequence[Numbers], result: np.ndarray, *more: int
-) -> None:
-    count = result.shape[1]
-    rows = [
-        np.ascontiguousarray(value, float)
-        if np.shape(value) == (count,)
-        else np.full(count, value, float)
-        for value in inputs
-    ]
-    loop(count, np.array([row.ctypes.data for row in rows], dtype=np.uintp), result, *more)
-
-
 @lru_cache(maxsize=128)
-def _loop(program: Program, template: str) -> Callable[..., None]:
+def _loop(program: Program) -> Callable[..., None]:
     values = {number: f"in{k}[i]" for k, number in enumerate(program.inputs)}
     for number, constant in enumerate(program.constants):
         if constant is not None:
@@ -114,4 +95,4 @@ def _loop(program: Program, template: str) -> Callable[..., None]:
         "body": (f"double r{number} = {value};" for number, value in values.items()),
         "stores": (f"out[{k} * n + i] = r{number};" for k, number in enumerate(program.outputs)),
     }
-    return compiled(template.format(**{key: "\n".join(lines) for key, lines in parts.items()}))
+    return compiled(_REPEATED.format(**{key: "\n".join(lines) for key, lines in parts.items()}))

@@ -37,7 +37,7 @@ class Input:
     def __init__(self, space: fd.FunctionSpace) -> None:
         self.function = fd.Function(space)
         self._held: Callable[[], np.ndarray | None] = lambda: None
-        # PyOP2 keeps its first buffer for good. Untouched, that takes no memory.
+        # PyOP2 keeps its first buffer for good. It takes no memory until a copy is made into it.
         self._blank = self.function.dat.data_wo_with_halos
 
     def hold(self, values: np.ndarray) -> None:
@@ -47,24 +47,22 @@ class Input:
         if is_plain and not values.flags.writeable and self.function.comm.size == 1:
             self._point_to(values.reshape(self._blank.shape))
         else:
-            target = self._fresh()
+            self.release()
+            target = self.function.dat.data_wo
             target[:] = values.reshape(target.shape)
         self._held = weakref.ref(values)
 
     def written_by(self, write: Callable[[], object]) -> np.ndarray:
         """Let a kernel write into the Function, and return what it wrote."""
-        values = self._fresh()
+        self.release()  # The old buffer goes first, as it may be large.
+        self._point_to(np.empty(self._blank.shape))
+        values = self.function.dat.data_wo
         write()
         self._held = weakref.ref(values)
         return frozen(values)
 
     def release(self) -> None:
         self._point_to(self._blank)
-
-    def _fresh(self) -> np.ndarray:
-        self.release()
-        self._point_to(np.empty(self._blank.shape))
-        return self.function.dat.data_wo
 
     def _point_to(self, buffer: np.ndarray) -> None:
         self._held, address = lambda: None, (buffer.ctypes.data,)

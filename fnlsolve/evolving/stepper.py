@@ -76,6 +76,8 @@ class Stepper:
         # PETSc options ask for PETSc's own solver in every step.
         self._is_default = not settings.solver_parameters and settings.preset == "fieldsplit"
         self._pacing, self._pace = Pacing(self.is_linear), pace
+        # How far the latest step was from its extrapolated start: several times its own error.
+        self._surprise = 0.0
         self.first, self.tangents = dated(first, span[0]), None
         if symbol is not None:
             parameters = {**problem.parameters, TIME: span[0]}
@@ -114,7 +116,7 @@ class Stepper:
         pace, state = problem.parameters[PACE], None
         # Rough initial data are no start for a kept Jacobian, unless any start will do.
         has_start = not is_first or (self._search.is_piecewise_linear and not self.is_linear)
-        may_correct, tolerance = has_start and self._is_default and self._pacing.may_correct(), 0.0
+        may_correct = has_start and self._is_default and self._pacing.may_correct()
         if may_correct:
             if abs(pace / self._pace - 1) > SAME_PACE:
                 self._search.jacobian.forget()
@@ -125,14 +127,16 @@ class Stepper:
                 return replace(
                     latest, state=state, used=latest.treatment, unverified=latest.unverified + 1
                 )
-            if state is not None and not is_kept:
-                tolerance = min(AGREES * self._gap(state, guess), LOOSEST)
+            if state is not None:
+                self._surprise = self._gap(state, guess)
+        tolerance = min(AGREES * self._surprise, LOOSEST) * (self._is_default and not is_kept)
         with silenced():
             start = state or guess
             found = self._search.solve(problem, None, start, latest.treatment, recover, tolerance)
+        self._surprise = self._gap(found.state, guess)
         if may_correct and not is_first:
             remainder = self._gap(found.state, state) if state else np.inf
-            self._pacing.judge(self._gap(found.state, guess) + 1e-9, remainder)
+            self._pacing.judge(self._surprise + 1e-9, remainder)
         return replace(found, record=found.record.after(latest.record))
 
     def jacobian_of_span(self, found: Found) -> Sensitivity:

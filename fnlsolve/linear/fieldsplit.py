@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from firedrake.petsc import PETSc
 
-from fnlsolve.backend.petsc import free_basis, new_prefix, scale_rows
+from fnlsolve.backend.petsc import free_basis, new_prefix, return_free_memory, scale_rows
 from fnlsolve.linear.options import Options
 from fnlsolve.linear.schur import SchurInverse
 from fnlsolve.linear.system import LinearSystem
@@ -72,8 +72,11 @@ class LinearSolver:
             float(given.get("ksp_rtol", tolerances.relative)),
             float(given.get("ksp_atol", tolerances.absolute)),
         )
-        wants_matrix = self.options.petsc.get("fieldsplit_1_pc_type", "python") != "python"
-        if wants_matrix and "pc_fieldsplit_schur_precondition" not in given:
+        on_schur = self.options.petsc.get("fieldsplit_1_pc_type")
+        if on_schur == "python":
+            self.schur.prepare(system)  # Its temporary matrices go before the Krylov vectors come.
+            return_free_memory(self.spaces.owned)
+        elif on_schur and "pc_fieldsplit_schur_precondition" not in given:
             matrix = system.schur_approximation()
             scale_rows(matrix, system.emphasis)
             ksp.pc.setFieldSplitSchurPreType(PETSc.PC.FieldSplitSchurPreType.USER, matrix)

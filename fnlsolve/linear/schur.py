@@ -81,6 +81,9 @@ class SchurInverse:
         self._discard()
         return True
 
+    def prepare(self, system: LinearSystem) -> None:
+        self._fitted_to(system)
+
     def apply(self, system: LinearSystem, residual: np.ndarray) -> np.ndarray:
         ksp = self._fitted_to(system)
         matrix = ksp.getOperators()[0]

@@ -202,7 +202,12 @@ class Spaces:
     @cached_property
     def node_spacing(self) -> np.ndarray:
         """(cell, axis): each cell's extent along the axis, over the degree."""
-        _, corners = on_lattice(self.mesh, [self.mesh.coordinates], 1)
+        position = self.mesh.coordinates
+        if position.ufl_element().degree() == 1:
+            nodes = position.cell_node_map().values
+            corners = position.dat.data_ro_with_halos.reshape(-1, self.dimension).take(nodes, 0)
+        else:
+            _, corners = on_lattice(self.mesh, [position], 1)
         return np.ptp(corners.transpose(1, 0, 2).copy(), axis=0) / self.degree
 
     @cached_property

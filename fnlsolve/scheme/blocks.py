@@ -1,5 +1,6 @@
 """What either path makes of the equation's rows when it linearises them."""
 
+import weakref
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache
@@ -9,6 +10,7 @@ import numpy as np
 from firedrake.petsc import PETSc
 
 from fnlsolve.backend.assembly import Assembly, Input, UFLExpression
+from fnlsolve.parallel import everywhere
 from fnlsolve.scheme.forms import Forms
 from fnlsolve.scheme.hessian import definition_form
 from fnlsolve.scheme.state import Evaluation
@@ -60,6 +62,8 @@ class BlockAssembler:
         )
         lower = by_u(fd.TrialFunction(spaces.scalar), test)
         self._by_u = Assembly(lower, forms.load) if lower != 0 else None
+        self._last: tuple[weakref.ref[np.ndarray], PETSc.Mat] | None = None
+        self._columns = np.s_[:, 1 + spaces.entries :]
 
         u, hessian = fd.TrialFunctions(spaces.mixed)
         psi, phi = fd.TestFunctions(spaces.mixed)
@@ -77,7 +81,7 @@ class BlockAssembler:
         self.mixed = Assembly(mixed, load_with_added, mat_type="aij")
 
     def at(self, evaluation: Evaluation) -> Blocks:
-        by_u = self._by_u.matrix(evaluation) if self._by_u else None
+        by_u = self._lower_order(evaluation)
         added = self._added.matrix(evaluation.data)
         if added is not None and by_u is not None:
             by_u.axpy(1.0, added)
@@ -87,3 +91,15 @@ class BlockAssembler:
             added if by_u is None else by_u,
             self.mixed.matrix,
         )
+
+    def _lower_order(self, evaluation: Evaluation) -> PETSc.Mat | None:
+        """Terms that are linear in p and u give the same matrix at every iterate."""
+        if self._by_u is None:
+            return None
+        table, (before, matrix) = evaluation.table, self._last or (lambda: None, None)
+        old = before() if evaluation.lag is None else None
+        is_same = old is not None and np.array_equal(old[self._columns], table[self._columns])
+        if matrix is None or not everywhere(matrix.comm.tompi4py(), is_same):
+            matrix = self._by_u.own_matrix(evaluation)
+        self._last = weakref.ref(table), matrix
+        return matrix.copy()

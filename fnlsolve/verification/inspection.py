@@ -13,10 +13,12 @@ from fnlsolve.arrays.numeric import evaluate_together, greatest, restrict
 from fnlsolve.backend.assembly import Input, interpolation
 from fnlsolve.data.fields import data_values
 from fnlsolve.data.jumps import Jumps
-from fnlsolve.expressions.aliases import Numbers
+from fnlsolve.expressions.aliases import Numbers, Values
 from fnlsolve.expressions.calculus import derivative
+from fnlsolve.expressions.rewriting import outermost
 from fnlsolve.expressions.variables import pack, packed_identity, state_symbols, variables
 from fnlsolve.language.boundary import Dirichlet
+from fnlsolve.language.controls import Optimum, best_controls
 from fnlsolve.language.problem import Problem
 from fnlsolve.measuring.hats import HatMeans
 from fnlsolve.measuring.orientation import without_diffusion
@@ -192,7 +194,16 @@ class Inspection:
 
     @cached_property
     def terms(self) -> Terms:
-        return self.terms_at(self.values)
+        return self.terms_at(self.values, self._controls)
+
+    @cached_property
+    def _controls(self) -> dict[sp.Basic, Numbers]:
+        """The best controls are costly, and many checks need them."""
+        optima = outermost([self.written.residual], Optimum)
+        controls = [control for optimum in optima for control in best_controls(optimum)]
+        if not controls:
+            return {}
+        return dict(zip(controls, evaluate_together(self.comm, controls, self.values), strict=True))
 
     @property
     def slopes(self) -> np.ndarray:
@@ -212,7 +223,8 @@ class Inspection:
         """The boundary facets across which diffusion vanishes."""
         return self.inspector.sides.degenerate(self.problem.parameters)
 
-    def terms_at(self, values: dict[sp.Basic, Numbers]) -> Terms:
+    def terms_at(self, values: dict[sp.Basic, Numbers], controls: Values | None = None) -> Terms:
+        """Give the best controls at these values if they are known."""
         written, candidate = self.written, self.candidate
         if candidate.factor is not None and written.structure is not None:
             factor = sp.Dummy(positive=True)
@@ -224,7 +236,7 @@ class Inspection:
             values = values | dict(zip(exact, entries, strict=True))
             values[SIZES[0]] = size + self.rule.mean(size)
         exprs = [written.residual, written.size, *written.slopes]
-        table = evaluate_together(self.comm, exprs, values)
+        table = evaluate_together(self.comm, exprs, {**values, **(controls or {})})
         for moved in (
             self._retreats(values) if largest(self.comm, ~np.isfinite(table[0])) > 0 else ()
         ):
@@ -245,7 +257,7 @@ class Inspection:
         return Terms(table[0] - shift, table[1] + abs(shift), table[2:].T)
 
     def evaluate(self, exprs: Sequence[sp.Expr]) -> np.ndarray:
-        return evaluate_together(self.comm, exprs, self.values)
+        return evaluate_together(self.comm, exprs, self.values | self._controls)
 
     def _retreats(self, values: dict[sp.Basic, Numbers]) -> list[dict[sp.Basic, Numbers]]:
         """States within the discretisation error of this one, at which F may be finite."""
