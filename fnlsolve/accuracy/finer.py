@@ -62,9 +62,7 @@ def error_on_finer_cells(
     """The distance from the run to the limit of the base, as its suspect cells are halved twice."""
     runs = [base]
     for _ in range(2):
-        runs.append(
-            again(refined(runs[-1].found.inspection.spaces.mesh, suspects(runs[-1])[0], None))
-        )
+        runs.append(again(refined(runs[-1].found.inspection.spaces.mesh, suspects(runs[-1])[0])))
     inspection = runs[1].found.inspection
     comm, jumps, nodes = inspection.comm, inspection.candidate.jumps, inspection.spaces.nodes
     radius = NEAR_A_JUMP * inspection.spaces.diameter

@@ -1,7 +1,8 @@
 """The next mesh."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 
 import firedrake as fd
 import numpy as np
@@ -21,7 +22,7 @@ BULK = 0.75
 # The cells within this share of the worst one form its peak.
 PEAK = 0.4
 # The first time, the cells at a singular point are halved at most this often.
-FIRST_DEPTH = 4
+FIRST_DEPTH = 12
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,10 +49,12 @@ def marks_for(gap: Gap, goal: float) -> tuple[np.ndarray, np.ndarray]:
     return marks & is_large, blame * is_large
 
 
-def zoom_for(gap: Gap, blame: np.ndarray, excess: float, last: Zoom | None) -> Zoom | None:
+def zoom_for(
+    gap: Gap, blame: np.ndarray, excess: float, last: Zoom | None, exponent: float
+) -> Zoom | None:
     """At a singular point one halving gains little, so several are made between two solves.
 
-    ``excess`` is the error over the goal.
+    ``excess`` is the error over the goal. It falls as h^exponent, until a zoom has measured that.
     """
     comm, geometry = gap.comm, gap.high.found.inspection.geometry
     peak = blame > PEAK * largest(comm, blame)
@@ -60,28 +63,36 @@ def zoom_for(gap: Gap, blame: np.ndarray, excess: float, last: Zoom | None) -> Z
     point = gap.roughest_corner(blame >= 0.999 * largest(comm, blame))
     if total(comm, blame[_cells_at(geometry, point)]) < PEAK * total(comm, blame[peak]):
         return None
-    gain, most = 1.0, FIRST_DEPTH
+    gain, most = exponent, FIRST_DEPTH
     if last is not None and np.array_equal(last.point, point):
         gain, most = np.clip(math.log2(last.excess / excess) / last.depth, 0.1, 2), 3 * last.depth
     return Zoom(point, excess, int(np.clip(math.log2(2 * excess) / gain + 1, 1, most)))
 
 
-def refined(mesh: fd.MeshGeometry, marks: np.ndarray, zoom: Zoom | None) -> fd.MeshGeometry:
-    if not mesh.ufl_cell().is_simplex or not total(mesh.comm, ~marks):
-        mesh = refine_uniformly(mesh)
-    else:
-        mesh = refine_locally(mesh, marks)
-    for _ in range(zoom.depth - 1 if zoom and mesh.ufl_cell().is_simplex else 0):
-        assert zoom is not None
+def refined(mesh: fd.MeshGeometry, marks: np.ndarray) -> fd.MeshGeometry:
+    # Firedrake's uniform refinement flattens tetrahedra, which triples the error.
+    is_even = not total(mesh.comm, ~marks) and mesh.geometric_dimension < 3
+    if is_even or not mesh.ufl_cell().is_simplex:
+        return refine_uniformly(mesh)
+    return refine_locally(mesh, marks)
+
+
+def zoomed(
+    mesh: fd.MeshGeometry, zoom: Zoom, is_too_fine: Callable[[fd.MeshGeometry], object]
+) -> tuple[fd.MeshGeometry, Zoom]:
+    """The halvings after the first, as many of them as can be made."""
+    depth = 1
+    while depth < zoom.depth and mesh.ufl_cell().is_simplex:
         geometry = Geometry(mesh)
         cells = _cells_at(geometry, zoom.point)
-        sizes = np.ptp(geometry.corners[: len(cells)][cells], axis=1)
-        if largest(mesh.comm, sizes) <= SMALLEST_CELL * largest(
-            mesh.comm, np.abs(geometry.corners)
-        ):
+        size = largest(mesh.comm, np.ptp(geometry.corners[: len(cells)][cells], axis=1))
+        if size <= SMALLEST_CELL * largest(mesh.comm, np.abs(geometry.corners)):
             break
-        mesh = refine_locally(mesh, cells)
-    return mesh
+        finer = refine_locally(mesh, cells)
+        if is_too_fine(finer):
+            break
+        mesh, depth = finer, depth + 1
+    return mesh, replace(zoom, depth=depth)
 
 
 def _cells_at(geometry: Geometry, point: np.ndarray) -> np.ndarray:

@@ -20,7 +20,7 @@ from fnlsolve.accuracy.finer import error_on_finer_cells, may_hide_errors, suspe
 from fnlsolve.accuracy.gaps import Gap
 from fnlsolve.accuracy.ladder import Ladder
 from fnlsolve.accuracy.limits import excess, floor_of, may_be_rounding, stall
-from fnlsolve.accuracy.marking import Zoom, marks_for, refined, zoom_for
+from fnlsolve.accuracy.marking import Zoom, marks_for, refined, zoom_for, zoomed
 from fnlsolve.accuracy.request import Request
 from fnlsolve.accuracy.runs import Result, Run, Runner
 from fnlsolve.errors import AccuracyWarning, ProblemError, warn
@@ -211,14 +211,14 @@ class Pursuit(Generic[Result]):
         if not total(mesh.comm, marks):
             return mesh, None, f"the cells near {gap.where} are as small as rounding allows"
         zoom = (
-            zoom_for(gap, blame, now.error / self._goal, zoom)
+            zoom_for(gap, blame, now.error / self._goal, zoom, now.ladder.exponent(now.rate))
             if now.rate > ROUGH or now.is_hidden
             else None
         )
+        excess = partial(self._excess, ladder=now.ladder)
         for share in 0, 0.1, 0.4, 0.9:
             fewer = marks & (blame >= share * largest(mesh.comm, blame))
-            finer = refined(mesh, fewer | marks * (not total(mesh.comm, fewer)), zoom)
-            if not (reason := self._excess(finer, now.ladder)):
-                return finer, zoom, None
-            zoom = None
+            finer = refined(mesh, fewer | marks * (not total(mesh.comm, fewer)))
+            if not (reason := excess(finer)):
+                return (*zoomed(finer, zoom, excess), None) if zoom else (finer, None, None)
         return mesh, None, reason

@@ -53,6 +53,7 @@ class SchurInverse:
     ) -> None:
         self._spaces, self._multigrid = boundary.spaces, Multigrid(boundary, options)
         is_worth_it = is_kept and self._spaces.dofs <= FACTORED_IF_KEPT[self._spaces.dimension]
+        is_worth_it |= self._spaces.favour_factorising and not options
         self.strength, self._is_kept = FACTORED_APPROXIMATION if is_worth_it else MULTIGRID, is_kept
         self._smoothers = smoothers(self._spaces)
         self._ksp: PETSc.KSP | None = None

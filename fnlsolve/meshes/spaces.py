@@ -15,6 +15,9 @@ from fnlsolve.parallel import largest, smallest, total
 # By dimension. Beyond these, compiling the kernels takes many minutes, and rounding errors in the
 # Hessian exceed what the degree gains.
 HIGHEST_DEGREE = {1: 20, 2: 12, 3: 7}
+# From this degree on the rows are so full that an incomplete factorisation costs more than a whole
+# one, up to so many unknowns by dimension.
+DENSE_DEGREE, DENSE_UNTIL = 4, {1: np.inf, 2: 500_000, 3: 80_000}
 # The values of these elements need no geometry.
 NODAL = ("Lagrange", "Discontinuous Lagrange", "Q", "DQ", "Quadrature")
 _bases: dict[object, np.ndarray] = {}
@@ -185,6 +188,10 @@ class Spaces:
         self.owned, self.dofs = self.scalar.dof_dset.size, self.scalar.dim()
         self.box = bounding_box(mesh)
         self.diameter = float(np.linalg.norm(self.box[:, 1] - self.box[:, 0]))
+
+    @property
+    def favour_factorising(self) -> bool:
+        return self.degree >= DENSE_DEGREE and self.dofs <= DENSE_UNTIL[self.dimension]
 
     @cached_property
     def nodes(self) -> np.ndarray:

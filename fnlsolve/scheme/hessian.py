@@ -18,8 +18,10 @@ from fnlsolve.backend.petsc import (
     apply_transposed,
     by_columns,
     configured_ksp,
+    direct_options,
     ilu_options,
     scale_rows,
+    solve_columns,
     with_one_pattern,
 )
 from fnlsolve.expressions.variables import multiplicities, unpack
@@ -92,7 +94,10 @@ class FiniteElementHessian:
             "ksp_rtol": 1e-8,
             "ksp_atol": 0.0,
         }
-        self._mass_solver = configured_ksp(self.mass, options | ilu_options(spaces.comm, "icc", 1))
+        options |= ilu_options(spaces.comm, "icc", 1)
+        if spaces.favour_factorising:
+            options = {"ksp_type": "preonly"} | direct_options(spaces.comm, d)
+        self._mass_solver = configured_ksp(self.mass, options)
 
     def moments(self, u: np.ndarray) -> np.ndarray:
         """C U. The preconditioner and then the Jacobian ask for the same one, so it is kept."""
@@ -130,6 +135,8 @@ class FiniteElementHessian:
 
     def solve_mass(self, moments: np.ndarray, sweeps: int | None = None) -> np.ndarray:
         """Accurately, or with so many applications of the incomplete factorisation."""
+        if self.spaces.favour_factorising:
+            return solve_columns(self._mass_solver, moments)
         if sweeps is None:
             return self._by_entry(self._mass_solver.solve, moments)
         result = self._by_entry(self._mass_solver.pc.apply, moments)

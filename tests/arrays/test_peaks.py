@@ -20,5 +20,6 @@ def test_the_highest_peaks_are_those_of_a_maximum_filter(size, m):
 
 def test_a_plateau_and_an_undefined_function_have_one_peak_each():
     heights = np.array([[1.0, np.nan, np.nan], [1.0, np.nan, -5.0], [1.0, np.nan, np.nan]])
-    owners, positions, _ = highest_peaks(heights, 3, 1)
+    with np.errstate(invalid="ignore"):
+        owners, positions, _ = highest_peaks(heights, 3, 1)
     assert (list(owners), list(positions)) == ([0, 1, 2], [0, 0, 1])
