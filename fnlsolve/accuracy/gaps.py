@@ -87,15 +87,16 @@ class Gap:
         ]
         return after / (before or np.inf), max(rests)
 
-    def roughest_corner(self, cells: np.ndarray) -> np.ndarray:
-        """The vertex of these cells that is nearest to their greatest Hessian."""
+    def roughest_corner(self, cells: np.ndarray) -> np.ndarray | None:
+        """The vertex at which these cells have their greatest Hessian, if that is at one."""
         spaces, geometry = self.spaces, self.high.found.inspection.geometry
         nodes = spaces.scalar.cell_node_map().values[cells].ravel()
         nodes = nodes[nodes < spaces.owned]
         sizes = np.abs(self.high.found.state.hessian[nodes]).sum(axis=1)
         peak = gathered(self.comm, spaces.nodes[nodes])[gathered(self.comm, sizes).argmax()]
         corners = gathered(self.comm, geometry.corners[: len(cells)][cells]).reshape(-1, len(peak))
-        return corners[np.linalg.norm(corners - peak, axis=1).argmin()]
+        distances = np.linalg.norm(corners - peak, axis=1)
+        return corners[distances.argmin()] if distances.min() < distances.max() / 4 else None
 
     @property
     def where(self) -> str | None:

@@ -61,6 +61,8 @@ def zoom_for(
     if not 0 < total(comm, peak) <= 4 * math.factorial(geometry.dimension + 1):
         return None
     point = gap.roughest_corner(blame >= 0.999 * largest(comm, blame))
+    if point is None:
+        return None
     if total(comm, blame[_cells_at(geometry, point)]) < PEAK * total(comm, blame[peak]):
         return None
     gain, most = exponent, FIRST_DEPTH

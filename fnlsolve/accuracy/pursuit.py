@@ -104,12 +104,10 @@ class Pursuit(Generic[Result]):
         for warning in {str(each.message): each for each in self._raised}.values():
             warn(warning.message)
         if stop or reason:
-            warn(
-                AccuracyWarning(
-                    f"The accuracy reached is about {max(best.error, floor):.1e}, not "
-                    f"{self._request.accuracy:g}: {(stop or reason).rstrip('.')}."
-                )
-            )
+            reached, asked = max(best.error, floor), self._request.accuracy
+            instead = f", not {asked:g}:" if reached > asked else ", but"
+            cause = (stop or reason).rstrip(".")
+            warn(AccuracyWarning(f"The accuracy reached is about {reached:.1e}{instead} {cause}."))
         return best.run
 
     def _first(self, mesh: fd.MeshGeometry) -> Measured[Result]:
