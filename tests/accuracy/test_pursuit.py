@@ -6,6 +6,7 @@ import pytest
 import sympy as sp
 
 import fnlsolve as fnl
+from fnlsolve.accuracy.ladder import Ladder
 from fnlsolve.cli.main import main
 from problems import monge_ampere_blowup
 from tests.support import M as M2
@@ -51,6 +52,19 @@ def test_the_estimate_at_points():
 def test_a_corner_is_zoomed_into():
     solution = fnl.adapt(monge_ampere_blowup.problem, fd.UnitSquareMesh(2, 2), accuracy=1e-3)
     assert solution.errors().max < 1e-3 and len(solution.levels) <= 4
+
+
+def test_a_kink_inside_a_cell_is_not_taken_for_one_at_a_vertex():
+    solution = fnl.adapt(fnl.Problem(p[0] ** 2, 1, 0), fd.UnitIntervalMesh(3), accuracy=1e-4)
+    assert error_of(solution, (1 - abs(2 * x - 1)) / 2) <= 1e-4
+
+
+@pytest.mark.parametrize("exponent", [0.5, 2 / 3, 1.5])
+def test_the_rate_of_the_degrees_shows_a_singular_exponent(exponent):
+    first, second = np.diff(
+        [3.0 ** (-2 * exponent), 5.0 ** (-2 * exponent), 7.0 ** (-2 * exponent)]
+    )
+    assert Ladder.first(2).exponent(second / first) == pytest.approx(exponent, rel=0.01)
 
 
 def test_an_error_that_all_degrees_share_is_found():
