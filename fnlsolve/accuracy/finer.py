@@ -13,12 +13,14 @@ from fnlsolve.accuracy.gaps import Gap
 from fnlsolve.accuracy.marking import refined
 from fnlsolve.accuracy.runs import Run
 from fnlsolve.meshes.points import values_at
-from fnlsolve.parallel import largest, norm, total
-from fnlsolve.solving.estimation import NEAR_A_JUMP, remainder
+from fnlsolve.parallel import gathered, largest, norm, total
+from fnlsolve.solving.estimation import FEW_CELLS, NEAR_A_JUMP, remainder
 from fnlsolve.verification.screen import suspicion, under_masses
 
 # The cells with at least this share of the greatest suspicion are halved.
 SUSPECT = 0.05
+# By dimension, at most this share of a large mesh is, so that the check stays affordable.
+MOST_HALVED = {1: 1, 2: 1 / 2, 3: 1 / 8}
 # They are a singular point if they cover less than this share of the domain.
 LOCAL = 0.01
 
@@ -62,7 +64,7 @@ def error_on_finer_cells(
     """The distance from the run to the limit of the base, as its suspect cells are halved twice."""
     runs = [base]
     for _ in range(2):
-        runs.append(again(refined(runs[-1].found.inspection.spaces.mesh, suspects(runs[-1])[0])))
+        runs.append(again(_halved(runs[-1])))
     inspection = runs[1].found.inspection
     comm, jumps, nodes = inspection.comm, inspection.candidate.jumps, inspection.spaces.nodes
     radius = NEAR_A_JUMP * inspection.spaces.diameter
@@ -76,3 +78,11 @@ def error_on_finer_cells(
     worst = np.abs(steps[1]) >= 0.5 * largest(comm, np.abs(steps[1]))
     rest = max(remainder(*(norm(comm, step * part) for step in steps)) for part in (1, worst))
     return largest(comm, np.abs(third - own) + max(1, 1.5 * rest) * np.abs(steps[1]))
+
+
+def _halved(run: Run) -> fd.MeshGeometry:
+    spaces, (marks, scores) = run.found.inspection.spaces, suspects(run)
+    ordered = np.sort(gathered(spaces.comm, scores))[::-1]
+    most = int(MOST_HALVED[spaces.dimension] * max(len(ordered), FEW_CELLS))
+    is_among_worst = scores >= 0.999 * ordered[:most][-1]
+    return refined(spaces.mesh, marks & (is_among_worst | under_masses(run.found.inspection)))

@@ -31,9 +31,9 @@ from fnlsolve.results.failure import AgainstTime, ConvergenceError
 from fnlsolve.solving.estimation import FEW_CELLS
 from fnlsolve.solving.settings import Settings
 
-# A higher degree pays if the last one left less than this share of the error.
+# A higher degree pays if two more left less than this share of the error.
 PAYS = 0.1
-# If it left more than this, u is not smooth there.
+# If they left more than this, u is not smooth there.
 ROUGH = 0.2
 # The estimate of the rest of the series is multiplied by this.
 SAFETY = 1.5
@@ -53,6 +53,11 @@ class Measured(Generic[Result]):
     # Whether most of the error showed only on finer cells, and whether that was looked into.
     is_hidden: bool = False
     is_confirmed: bool = False
+
+    @property
+    def left(self) -> float:
+        """The share of the error that two more degrees leave."""
+        return self.rate ** (2 / (self.ladder.degrees[1] - self.ladder.degrees[0]))
 
     @property
     def run(self) -> Run[Result]:
@@ -169,7 +174,7 @@ class Pursuit(Generic[Result]):
 
     def _confirmed(self, now: Measured[Result]) -> Measured[Result]:
         mesh, ladder, latest = now.gap.spaces.mesh, now.ladder, self._latest
-        if not is_refinable(mesh) or not may_hide_errors(now.gap, now.rate < PAYS):
+        if not is_refinable(mesh) or not may_hide_errors(now.gap, now.left < ROUGH):
             return replace(now, is_confirmed=True)
         degree = ladder.degrees[0 if ladder.keeps_lowest else 1]
         again = partial(self._run, degree=degree, ladder=ladder)
@@ -193,7 +198,7 @@ class Pursuit(Generic[Result]):
     def _higher(self, now: Measured[Result]) -> Ladder | None:
         mesh = now.gap.spaces.mesh
         higher = None if self._request.degree else now.ladder.higher(mesh.geometric_dimension)
-        pays = now.rate < PAYS and not now.is_hidden
+        pays = now.left < PAYS and not now.is_hidden
         return higher if higher and pays and not self._excess(mesh, higher) else None
 
     def _next_mesh(
@@ -210,7 +215,7 @@ class Pursuit(Generic[Result]):
             return mesh, None, f"the cells near {gap.where} are as small as rounding allows"
         zoom = (
             zoom_for(gap, blame, now.error / self._goal, zoom, now.ladder.exponent(now.rate))
-            if now.rate > ROUGH or now.is_hidden
+            if now.left > ROUGH or now.is_hidden
             else None
         )
         excess = partial(self._excess, ladder=now.ladder)
