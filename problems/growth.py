@@ -2,6 +2,7 @@
 
 −(4/3) u′^(3/4) + (k^0.3/2 − 0.05k) u′ − 0.01u = 0, with consumption eliminated. Capital k moves
 away from both ends, towards its steady state. These constants give a closed form.
+With fewer than about 60 equal cells, U′ leaves the domain of F, and the solve fails.
 """
 
 import firedrake
