@@ -169,7 +169,7 @@ def agd() -> None:
         return
     headings = "agd", "seconds", "error", "fnlsolve", "seconds", "error", "time ratio"
     table("Time to agd's maximum error on its grid", "problem", *headings)
-    for name, n in ("monge_ampere", 128), ("c1", 64), ("blowup", 128):
+    for name, n in ("monge_ampere", 128), ("c1", 64):
         theirs = measure("agd", name=name, n=n)
         ours = measure("ours_to_reach", name=name, n=n, error=theirs["error"])
         row(
@@ -191,10 +191,15 @@ def accuracy() -> None:
         ratio = theirs["seconds"] / ours["seconds"]
         row(name, f"{ours['accuracy']:g}", ours_, other, theirs_, f"{ratio:.1f}")
 
-    free, fixed = (
-        measure("to_accuracy", name="monge_ampere", requests=[1e-10], degree=k) for k in (None, 2)
-    )
-    compare("monge_ampere", free, "degree 2", fixed)
+    free = measure("to_accuracy", name="monge_ampere", requests=[1e-10])
+    # Degree 2 needs millions of unknowns, so it is stopped once it is far behind.
+    limit = 15 + 30 * free["seconds"]
+    fixed = measure("to_accuracy", limit, name="monge_ampere", requests=[1e-10], degree=2)
+    if "failure" in fixed:
+        ours_ = f"{free['seconds']:.2f} | {free['error']:.1e}"
+        row("monge_ampere", 1e-10, ours_, "degree 2", fixed["failure"], "", "")
+    else:
+        compare("monge_ampere", free, "degree 2", fixed)
     if importlib.util.find_spec("agd") is not None:
         theirs = measure("agd", name="blowup", n=128)
         requests = [1e-2, 3e-3, 1e-3, 3e-4, 1e-4, 3e-5, 1e-5]

@@ -322,24 +322,14 @@ def agd(name: str, n: int) -> Figures:
 def ours_to_reach(name: str, n: int, error: float) -> Figures:
     """The fastest solve, over degrees and sizes, with this error on agd's grid."""
     problem, points, found = PROBLEMS[name], _grid(n).T, []
-    adaptive = name == "blowup"
     for degree in (2, 3, 4, 5, 6):
-
-        def work(size: int, mesh: fd.MeshGeometry, degree: int = degree) -> fnl.Solution:
-            if adaptive:
-                return fnl.adapt(problem, mesh, max_dofs=size, degree=degree)
-            return fnl.solve(problem, mesh, degree=degree)
-
-        work(24**2, mesh_for(name, 2))  # Compile, or this degree would seem slow.
-        # Unknowns along a side, growing by about a fifth.
-        for side in np.unique(np.geomspace(30 if adaptive else 6, 200, 20) // degree * degree):
-            size, cells = int(side**2), 4 if adaptive else int(side) // degree
-            solution = work(size, mesh_for(name, cells))
+        work = partial(fnl.solve, problem, degree=degree)
+        work(mesh_for(name, 2))  # Compile, or this degree would seem slow.
+        # Unknowns along a side grow by about a fifth.
+        for cells in np.unique(np.geomspace(6, 200, 20) // degree).astype(int).tolist():
+            solution = work(mesh_for(name, cells))
             if (reached := _grid_error(name, n, np.asarray(solution.at(points)))) <= error:
-                _, figures = timed(
-                    lambda mesh, size=size: work(size, mesh),  # type: ignore[misc]
-                    lambda cells=cells: mesh_for(name, cells),  # type: ignore[misc]
-                )
+                _, figures = timed(work, partial(mesh_for, name, cells))
                 found.append(figures | {"error": reached, "degree": degree, "dofs": solution.dofs})
                 break
             if found and solution.seconds > 20 * min(run["seconds"] for run in found):
