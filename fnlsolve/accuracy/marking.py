@@ -83,18 +83,17 @@ def zoomed(
     mesh: fd.MeshGeometry, zoom: Zoom, is_too_fine: Callable[[fd.MeshGeometry], object]
 ) -> tuple[fd.MeshGeometry, Zoom]:
     """The halvings after the first, as many of them as can be made."""
-    depth = 1
-    while depth < zoom.depth and mesh.ufl_cell().is_simplex:
+    meshes = [mesh]
+    while len(meshes) < zoom.depth and mesh.ufl_cell().is_simplex:
         geometry = Geometry(mesh)
         cells = _cells_at(geometry, zoom.point)
         size = largest(mesh.comm, np.ptp(geometry.corners[: len(cells)][cells], axis=1))
         if size <= SMALLEST_CELL * largest(mesh.comm, np.abs(geometry.corners)):
             break
-        finer = refine_locally(mesh, cells)
-        if is_too_fine(finer):
-            break
-        mesh, depth = finer, depth + 1
-    return mesh, replace(zoom, depth=depth)
+        meshes.append(mesh := refine_locally(mesh, cells))
+    while len(meshes) > 1 and is_too_fine(meshes[-1]):
+        meshes.pop()
+    return meshes[-1], replace(zoom, depth=len(meshes))
 
 
 def _cells_at(geometry: Geometry, point: np.ndarray) -> np.ndarray:

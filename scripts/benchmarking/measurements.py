@@ -343,7 +343,7 @@ def to_accuracy(
     """The first request whose result has this error on a grid of 128 × 128 squares."""
     for accuracy in requests:
         given: Figures = {"degree": degree} if degree else {}
-        work = partial(fnl.adapt, PROBLEMS[name], accuracy=accuracy, **given)
+        work: Any = partial(fnl.adapt, PROBLEMS[name], accuracy=accuracy, **given)
         work(mesh_for(name, 2), accuracy=accuracy if degree is None else 1e-4)  # Compile.
         solution, figures = timed(work, partial(mesh_for, name, 2))
         if (reached := _grid_error(name, 128, np.asarray(solution.at(_grid(128).T)))) <= error:
