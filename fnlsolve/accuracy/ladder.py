@@ -32,7 +32,8 @@ class Ladder:
     def exponent(self, rate: float) -> float:
         """The α of a singularity r^α at a vertex, from the second step over the first.
 
-        There the error falls as (degree + 1)^(−2α), as Babuška and Suri show.
+        There the error falls as degree^(−2α), as Babuška and Suri show. For low degrees we find
+        that degree + 1 fits better.
         """
         exponents = np.linspace(2, 0.3, 18)
         first, second = np.diff((1.0 + np.array(self.degrees)[:, None]) ** (-2 * exponents), axis=0)

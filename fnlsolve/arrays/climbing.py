@@ -52,7 +52,7 @@ def step_of_climb(m: int, survey: Survey) -> Program:
             survey(program, trial, widths),
         )
         reached = [
-            ops.where(ops.eq(value, value), _clip(ops, value, -HUGE, HUGE), 0.0 if k else -HUGE)
+            ops.where(ops.eq(value, value), clip(ops, value, -HUGE, HUGE), 0.0 if k else -HUGE)
             for k, value in enumerate(reached)
         ]
         is_better, height = ops.lt(known[0], reached[0]), ops.abs(reached[0])
@@ -67,7 +67,7 @@ def step_of_climb(m: int, survey: Survey) -> Program:
         here = [ops.where(is_better, *pair) for pair in zip(trial, here, strict=True)]
         known = [ops.where(is_better, *pair) for pair in zip(reached, known, strict=True)]
         step = _step(ops, here, known[1:], widths, radius)
-        trial = [_clip(ops, at + by, 0.0, 1.0) for at, by in zip(here, step, strict=True)]
+        trial = [clip(ops, at + by, 0.0, 1.0) for at, by in zip(here, step, strict=True)]
         length = reduce(ops.maximum, [ops.abs(trial[i] - here[i]) for i in range(m)])
         # So short a Newton step is as good as exact, and needs no check.
         is_last = ops.lt(length, ops.minimum(LAST_STEP, radius / 100))
@@ -122,5 +122,5 @@ def _eigensystem(ops: Operations, a: list[list[Operand]]) -> list[tuple[Operand,
     return [(a[i][i], vectors[i]) for i in range(m)]
 
 
-def _clip(ops: Operations, value: Operand, low: float, high: float) -> Operand:
+def clip(ops: Operations, value: Operand, low: float, high: float) -> Operand:
     return ops.minimum(ops.maximum(value, low), high)

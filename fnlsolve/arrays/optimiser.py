@@ -7,14 +7,14 @@ SciPy's optimisers take one point at a time, or only one control.
 """
 
 from collections.abc import Iterator, Sequence
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import NamedTuple
 
 import numpy as np
 import sympy as sp
 from sympy.simplify.fu import TR8
 
-from fnlsolve.arrays.climbing import Climbs, step_of_climb
+from fnlsolve.arrays.climbing import Climbs, clip, step_of_climb
 from fnlsolve.arrays.native import repeat_natively
 from fnlsolve.arrays.numeric import greatest, restrict
 from fnlsolve.arrays.peaks import highest_peaks
@@ -52,7 +52,7 @@ MEMORY, POINT_NUMBERS = sp.Dummy("memory"), sp.Dummy("numbers")
 class Peaks(NamedTuple):
     """The inputs at each point when its grid was searched, and the peaks that were found."""
 
-    inputs: np.ndarray
+    inputs: list[np.ndarray]
     # The point of each peak, and its position, with a row a control.
     owners: np.ndarray
     positions: np.ndarray
@@ -94,9 +94,10 @@ class Maximiser:
             for i, slope in enumerate(self.slopes)
             for control in self.controls[i:]
         ]
-        self._table, self._leaves = program_of((self.objective, *self.slopes, *self.curvatures))
-        self._given = [leaf for leaf in self._leaves if leaf not in self.controls]
-        self._step = step_of_climb(len(limits), self._survey)
+        table, leaves = program_of((self.objective, *self.slopes, *self.curvatures))
+        self._given = [leaf for leaf in leaves if leaf not in self.controls]
+        self._needs_numpy = sp.Tuple(*self._given).has(*self.controls)
+        self._step = step_of_climb(len(limits), partial(self._survey, table, leaves))
 
     def _shortest(self, expr: sp.Expr) -> sp.Expr:
         """A product of rotations, above all, is much shorter in sines of multiple angles."""
@@ -132,9 +133,14 @@ class Maximiser:
         np.maximum.at(tops, peaks.owners, heights)
         highest = np.flatnonzero(heights == tops[peaks.owners])[::-1]
         winners[peaks.owners[highest]] = highest
-        best = peaks.positions[:, winners]
-        at_end = greatest(self._uphill(values, best, self._climb(values, best, 1).slopes))
-        jammed = np.flatnonzero(at_end > LEVEL * peaks.steepness)
+        best = peaks.positions.take(winners, axis=1)
+        # A climb knows its slopes from before its last step, so steep ones are taken again.
+        bounds, slopes = LEVEL * peaks.steepness, climbs.slopes.take(winners, axis=1)
+        jammed = np.flatnonzero(greatest(self._uphill(values, best, slopes)) > bounds)
+        if len(jammed):
+            there, at = restrict(values, jammed), best[:, jammed]
+            slopes = self._uphill(there, at, self._climb(there, at, 1).slopes)
+            jammed = jammed[greatest(slopes) > bounds[jammed]]
         if len(jammed):
             best[:, jammed] = self._cut(
                 restrict(values, jammed), best[:, jammed], heights[winners[jammed]]
@@ -143,20 +149,26 @@ class Maximiser:
 
     def _peaks_near(self, values: Values, count: int, known: Peaks | None) -> Peaks:
         """The known peaks where the objective has hardly changed, and the grid's elsewhere."""
-        inputs = np.array([np.broadcast_to(v, count) for v in values.values() if not callable(v)])
+        inputs = [np.array(value, float) for value in values.values() if not callable(value)]
         if known is None or self._slots:
             return Peaks(inputs, *self._peaks(values, count))
         # Each input is measured against its own mean too, since it may pass through zero.
-        sizes = np.abs(known.inputs) + np.abs(known.inputs).mean(axis=1, keepdims=True)
-        is_near = np.all(np.abs(inputs - known.inputs) <= NEAR * sizes, axis=0)
+        is_near = np.ones(count, dtype=bool)
+        for new, old in zip(inputs, known.inputs, strict=True):
+            sizes = np.abs(old)
+            is_near &= np.abs(new - old) <= NEAR * (sizes + sizes.mean())
         far, kept = np.flatnonzero(~is_near), is_near[known.owners]
         if not len(far):
             return known
         owners, positions, steepness = self._peaks(restrict(values, far), len(far))
-        known.inputs[:, far], known.steepness[far] = inputs[:, far], steepness
+        known.steepness[far] = steepness
         return known._replace(
+            inputs=[
+                old if np.array_equal(old, new) else np.where(is_near, old, new)
+                for new, old in zip(inputs, known.inputs, strict=True)
+            ],
             owners=np.concatenate([known.owners[kept], far[owners]]),
-            positions=np.concatenate([known.positions[:, kept], positions], axis=1),
+            positions=np.concatenate([known.positions.compress(kept, axis=1), positions], axis=1),
         )
 
     def _control(self, values: Values, positions: np.ndarray, index: int) -> np.ndarray:
@@ -169,18 +181,27 @@ class Maximiser:
         controls = {c: self._control(values, positions, i) for i, c in enumerate(self.controls)}
         return list(map(Interpreter(NUMPY, {**values, **controls}), exprs))
 
-    def _survey(self, program: Program, at: list[Operand], widths: list[Operand]) -> list[Operand]:
+    def _survey(
+        self,
+        table: Program,
+        leaves: Sequence[sp.Basic],
+        program: Program,
+        at: list[Operand],
+        widths: list[Operand],
+    ) -> list[Operand]:
         """Its inputs are the low ends of the intervals, and then those of ``_leaves_at``."""
         lows, tables = [program.input() for _ in at], []
         for margin in self._margins:
-            inside = [program.ops.minimum(program.ops.maximum(t, margin), 1 - margin) for t in at]
+            inside = [clip(program.ops, t, margin, 1 - margin) for t in at]
             values: dict[sp.Basic, Operand] = {leaf: program.input() for leaf in self._given}
             for control, low, width, t in zip(self.controls, lows, widths, inside, strict=True):
                 values[control] = low + width * t
-            tables.append(program.include(self._table, [values[leaf] for leaf in self._leaves]))
+            tables.append(program.include(table, [values[leaf] for leaf in leaves]))
         return [tables[0][0], *tables[-1][1:]]
 
     def _leaves_at(self, values: Values, at: np.ndarray) -> list[Numbers]:
+        if not self._needs_numpy:
+            return list(map(Interpreter(NUMPY, values), self._given)) * len(self._margins)
         inside = (np.clip(at, margin, 1 - margin) for margin in self._margins)
         return [leaf for t in inside for leaf in self._evaluate(self._given, values, t)]
 
@@ -222,7 +243,7 @@ class Maximiser:
         """``at`` has a row a control. What only NumPy can evaluate is renewed at each step."""
         climbs = Climbs(at, 1 / GRID_POINTS[len(at)])
         ends = [values[control, end] for end in ("width", "low") for control in self.controls]
-        passes = 1 if sp.Tuple(*self._given).has(*self.controls) else most_steps
+        passes = 1 if self._needs_numpy else most_steps
         for _ in range(most_steps // passes):
             inputs = [*ends, *self._leaves_at(values, climbs.trial)]
             repeat_natively(self._step, climbs.rows, inputs, passes)

@@ -129,7 +129,9 @@ class Stepper:
                 )
             if state is not None:
                 self._surprise = self._gap(state, guess)
-        tolerance = min(AGREES * self._surprise, LOOSEST) * (self._is_default and not is_kept)
+        # Another leg's surprise says nothing of this one's.
+        may_stop_early = self._is_default and not is_kept and not is_first
+        tolerance = min(AGREES * self._surprise, LOOSEST) * may_stop_early
         with silenced():
             start = state or guess
             found = self._search.solve(problem, None, start, latest.treatment, recover, tolerance)

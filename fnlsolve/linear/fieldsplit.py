@@ -12,6 +12,7 @@ from fnlsolve.linear.options import Options
 from fnlsolve.linear.schur import SchurInverse
 from fnlsolve.linear.system import LinearSystem
 from fnlsolve.meshes.spaces import Spaces
+from fnlsolve.parallel import everywhere
 from fnlsolve.scheme.boundary import BoundaryConditions
 
 # PETSc makes Python preconditioners from their names; they find their owner by its prefix.
@@ -74,7 +75,7 @@ class LinearSolver:
         )
         on_schur = self.options.petsc.get("fieldsplit_1_pc_type")
         if on_schur == "python":
-            self.schur.prepare(system)  # Its temporary matrices go before the Krylov vectors come.
+            self.schur.fit(system)  # Its temporary matrices go before the Krylov vectors come.
             return_free_memory(self.spaces.owned)
         elif on_schur and "pc_fieldsplit_schur_precondition" not in given:
             matrix = system.schur_approximation()
@@ -122,7 +123,12 @@ class MatrixFree:
             block.assemble()
             return block
         of_u, entries = self._spaces.mixed.dof_dset.field_ises[0], self._spaces.entries
-        row, column = ("scalar" if part.equal(of_u) else "hessian" for part in (rows, columns))
+        # PETSc's own comparison would sort both.
+        comm, own = self._spaces.comm, of_u.indices
+        row, column = (
+            "scalar" if everywhere(comm, np.array_equal(part.indices, own)) else "hessian"
+            for part in (rows, columns)
+        )
         actions: dict[tuple[str, str], Callable[[LinearSystem, np.ndarray], np.ndarray]] = {
             ("scalar", "scalar"): LinearSystem.by_u,
             ("scalar", "hessian"): LinearSystem.by_hessian,

@@ -82,11 +82,8 @@ class SchurInverse:
         self._discard()
         return True
 
-    def prepare(self, system: LinearSystem) -> None:
-        self._fitted_to(system)
-
     def apply(self, system: LinearSystem, residual: np.ndarray) -> np.ndarray:
-        ksp = self._fitted_to(system)
+        ksp = self.fit(system)
         matrix = ksp.getOperators()[0]
         rows = plain = residual / system.emphasis
         if self.strength == FACTORED_JACOBIAN:
@@ -102,13 +99,13 @@ class SchurInverse:
         if not total(self._spaces.comm, residual != 0):
             return residual
         while True:
-            ksp = self._fitted_to(system, exactly=True)
+            ksp = self.fit(system, exactly=True)
             result = through_vectors(ksp.getOperators()[0], ksp.solve, residual)
             if ksp.getConvergedReason() > 0 or self.strength or not self.strengthen():
                 free_basis(ksp, KRYLOV["ksp_gmres_restart"])
                 return np.where(system.fixed, residual, result)
 
-    def _fitted_to(self, system: LinearSystem, exactly: bool = False) -> PETSc.KSP:
+    def fit(self, system: LinearSystem, exactly: bool = False) -> PETSc.KSP:
         if system is not self._last_system():
             is_same = system.contact is None and np.array_equal(system.signature, self._values_from)
             self._is_fresh &= everywhere(self._spaces.comm, is_same)
@@ -180,7 +177,7 @@ class TransposedInverse(SchurInverse):
 
     def apply(self, system: LinearSystem, residual: np.ndarray) -> np.ndarray:
         """The residual has no emphasis here."""
-        self._fitted_to(system)
+        self.fit(system)
         if self.strength == FACTORED_JACOBIAN:
             return system.emphasised(super().apply(system, residual))
         return super().apply(system, system.emphasised(residual))

@@ -1,14 +1,17 @@
-"""Read a Function at given points, by Firedrake's collective point evaluation."""
+"""Read a Function at given points, which Firedrake locates."""
 
 import firedrake as fd
 import numpy as np
 from numpy.typing import ArrayLike
 
 from fnlsolve.errors import ProblemError, place
+from fnlsolve.meshes.spaces import LAGRANGE, reference_basis
 from fnlsolve.parallel import worst_place
 
 # Firedrake would generate the same code for each mesh, which takes as long as a small solve.
 _locators: dict[object, dict[float, object]] = {}
+# The basis is tabulated for this many points at once.
+BLOCK = 20_000
 
 
 def probe(function: fd.Function, points: np.ndarray, tolerance: float | None = None) -> np.ndarray:
@@ -20,10 +23,25 @@ def probe(function: fd.Function, points: np.ndarray, tolerance: float | None = N
     _share_locators(mesh)
     points, usual = np.ascontiguousarray(points), mesh.tolerance  # Firedrake assumes that layout.
     try:
+        if mesh.comm.size == 1 and function.ufl_element().family() in LAGRANGE:
+            return _on_one_rank(function, points, tolerance)
         return fd.PointEvaluator(mesh, points, tolerance, "ignore", False).evaluate(function)
     finally:
         if mesh.tolerance != usual:
             mesh.tolerance = usual
+
+
+def _on_one_rank(function: fd.Function, points: np.ndarray, tolerance: float | None) -> np.ndarray:
+    """A PointEvaluator builds two meshes and two kernels, to send the points to their cells."""
+    space = function.function_space()
+    cells, local, _ = space.mesh().locate_cells_ref_coords_and_dists(points, tolerance)
+    known = function.dat.data_ro.reshape(-1, space.value_size)
+    result, found = np.full((len(points), space.value_size), np.nan), np.flatnonzero(cells >= 0)
+    for first in range(0, len(found), BLOCK):
+        rows = found[first : first + BLOCK]
+        values = known[space.cell_node_map().values[cells[rows]]]
+        result[rows] = np.einsum("bn,nbe->ne", reference_basis(space, local[rows]), values)
+    return result.reshape(-1, *function.ufl_shape)
 
 
 def point_row(space: fd.FunctionSpace, point: tuple[float, ...], axis: int | None) -> np.ndarray:

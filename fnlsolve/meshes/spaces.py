@@ -8,7 +8,7 @@ import numpy as np
 from firedrake.petsc import PETSc
 from scipy.spatial import KDTree
 
-from fnlsolve.backend.assembly import UFLExpression, interpolation
+from fnlsolve.backend.assembly import UFLExpression, frozen, interpolation
 from fnlsolve.errors import ProblemError
 from fnlsolve.parallel import largest, smallest, total
 
@@ -19,7 +19,8 @@ HIGHEST_DEGREE = {1: 20, 2: 12, 3: 7}
 # one, up to so many unknowns by dimension.
 DENSE_DEGREE, DENSE_UNTIL = 4, {1: np.inf, 2: 500_000, 3: 80_000}
 # The values of these elements need no geometry.
-NODAL = ("Lagrange", "Discontinuous Lagrange", "Q", "DQ", "Quadrature")
+LAGRANGE = ("Lagrange", "Discontinuous Lagrange", "Q", "DQ")
+NODAL = (*LAGRANGE, "Quadrature")
 _bases: dict[object, np.ndarray] = {}
 
 
@@ -65,11 +66,11 @@ def vector_space(space: fd.FunctionSpace, size: int) -> fd.FunctionSpace:
 
 
 def _lean(space: fd.FunctionSpace) -> fd.FunctionSpace:
-    """PyOP2 keeps a whole vector a space, just for its sizes. Untouched zeros take no memory."""
+    """PyOP2 keeps a whole vector a space, just for its sizes. Untouched, it takes no memory."""
     dofs = space.dof_dset
     if "layout_vec" not in vars(dofs):
-        zeros = np.zeros(dofs.size * dofs.cdim)
-        dofs.layout_vec = PETSc.Vec().createWithArray(zeros, bsize=dofs.cdim, comm=dofs.comm)
+        blank = np.empty(dofs.size * dofs.cdim)
+        dofs.layout_vec = PETSc.Vec().createWithArray(blank, bsize=dofs.cdim, comm=dofs.comm)
     return space
 
 
@@ -102,14 +103,19 @@ def _basis_at_nodes(source: fd.FunctionSpace, target: fd.FunctionSpace) -> np.nd
     """
     key = source.ufl_element(), target.ufl_element()
     if key not in _bases and all(element.family() in NODAL for element in key):
-        scalar = getattr(source.finat_element, "base_element", source.finat_element)
         functionals = target.finat_element.fiat_equivalent.dual_basis()
         points = [point for node in functionals for point in node.get_point_dict()]
         if len(points) == len(functionals):
-            table = scalar.fiat_equivalent.tabulate(0, np.array(points))[(0,) * len(points[0])]
+            table = reference_basis(source, np.array(points))
             # A node on a facet must lie on it exactly.
             _bases[key] = np.where(np.abs(table - table.round()) < 1e-13, table.round(), table)
     return _bases.get(key)
+
+
+def reference_basis(space: fd.FunctionSpace, points: np.ndarray) -> np.ndarray:
+    """(node, point), for points of the reference cell."""
+    scalar = getattr(space.finat_element, "base_element", space.finat_element)
+    return scalar.fiat_equivalent.tabulate(0, points)[(0,) * points.shape[1]]
 
 
 def node_positions(space: fd.FunctionSpace) -> np.ndarray:
@@ -154,7 +160,15 @@ class Quadrature:
 
     @cached_property
     def weights(self) -> np.ndarray:
-        return fd.assemble(fd.TestFunction(self.space) * self.dx).dat.data_ro
+        if not self.mesh.is_piecewise_linear_simplex_domain():
+            return fd.assemble(fd.TestFunction(self.space) * self.dx).dat.data_ro
+        # On affine cells that needs no kernel.
+        corners = _corners(self.mesh)
+        scales = np.abs(np.linalg.det(corners[:, 1:] - corners[:, :1]))
+        points = self.space.cell_node_map().values
+        weights = np.empty(points.size)
+        weights[points] = np.outer(scales, self.space.finat_element._rule.weights)
+        return frozen(weights)
 
     def integrate(self, values: np.ndarray) -> float:
         return total(self.comm, self.weights @ values if np.ndim(values) else self.weights * values)
@@ -209,13 +223,7 @@ class Spaces:
     @cached_property
     def node_spacing(self) -> np.ndarray:
         """(cell, axis): each cell's extent along the axis, over the degree."""
-        position = self.mesh.coordinates
-        if position.ufl_element().degree() == 1:
-            nodes = position.cell_node_map().values
-            corners = position.dat.data_ro_with_halos.reshape(-1, self.dimension).take(nodes, 0)
-        else:
-            _, corners = on_lattice(self.mesh, [position], 1)
-        return np.ptp(corners.transpose(1, 0, 2).copy(), axis=0) / self.degree
+        return np.ptp(_corners(self.mesh).transpose(1, 0, 2).copy(), axis=0) / self.degree
 
     @cached_property
     def tensor(self) -> fd.FunctionSpace:
@@ -241,6 +249,15 @@ class Spaces:
     def split(self, vector: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The parts for U and for H of a vector on the mixed space."""
         return vector[: self.owned], vector[self.owned :].reshape(-1, self.entries)
+
+
+def _corners(mesh: fd.MeshGeometry) -> np.ndarray:
+    """(cell, corner, axis), for this rank's own cells."""
+    position = mesh.coordinates
+    if position.ufl_element().degree() > 1:
+        return on_lattice(mesh, [position], 1)[1]
+    points = position.dat.data_ro_with_halos.reshape(-1, mesh.geometric_dimension)
+    return points.take(position.cell_node_map().values, 0)
 
 
 def on_lattice(

@@ -14,6 +14,7 @@ from firedrake.petsc import PETSc
 from fnlsolve.backend.assembly import Assembly, UFLExpression
 from fnlsolve.backend.petsc import (
     SAME_PATTERN,
+    PetscOptions,
     apply,
     apply_transposed,
     by_columns,
@@ -62,6 +63,15 @@ def as_tensor_function(spaces: Spaces, entries: np.ndarray) -> fd.Function:
     return hessian
 
 
+def _mass_options(spaces: Spaces) -> PetscOptions:
+    if spaces.favour_factorising:
+        return {"ksp_type": "preonly"} | direct_options(spaces.comm, spaces.dimension)
+    # One incomplete factorisation nearly inverts a mass matrix. Fill halves the Krylov counts.
+    # On several ranks it is not symmetric.
+    krylov = {"ksp_type": "cg" if spaces.comm.size == 1 else "gmres"}
+    return krylov | {"ksp_rtol": 1e-8, "ksp_atol": 0.0} | ilu_options(spaces.comm, "icc", 1)
+
+
 class FiniteElementHessian:
     """The constant matrices M and C. A Hessian is an array with one row a node."""
 
@@ -87,17 +97,7 @@ class FiniteElementHessian:
         self.mass_diagonal = self.mass.getDiagonal().array.copy()
         self.node_volumes = apply(self.mass, np.ones(spaces.owned))
         self.volume = total(spaces.comm, self.node_volumes)
-        # One incomplete factorisation nearly inverts a mass matrix. Fill halves the Krylov counts.
-        # On several ranks it is not symmetric.
-        options = {
-            "ksp_type": "cg" if spaces.comm.size == 1 else "gmres",
-            "ksp_rtol": 1e-8,
-            "ksp_atol": 0.0,
-        }
-        options |= ilu_options(spaces.comm, "icc", 1)
-        if spaces.favour_factorising:
-            options = {"ksp_type": "preonly"} | direct_options(spaces.comm, d)
-        self._mass_solver = configured_ksp(self.mass, options)
+        self._mass_solver = configured_ksp(self.mass, _mass_options(spaces))
 
     def moments(self, u: np.ndarray) -> np.ndarray:
         """C U. The preconditioner and then the Jacobian ask for the same one, so it is kept."""

@@ -53,8 +53,10 @@ class Attempts:
     ) -> Iterator[Attempt]:
         """From the given start, then from the default one, then each remedy."""
         given = None
-        if guess is not None:
-            given = self._starts.from_guess(guess.u if isinstance(guess, Solution) else guess)
+        if isinstance(guess, Solution):
+            given = self._starts.from_solution(guess.u, guess.hessian)
+        elif guess is not None:
+            given = self._starts.from_guess(guess)
         elif previous is not None:
             given = self._starts.from_state(self._restarted(previous))
         if given is not None:

@@ -6,6 +6,7 @@ this is the paper's Δu = 2√f.
 
 from dataclasses import dataclass, replace
 
+import firedrake as fd
 import numpy as np
 import sympy as sp
 
@@ -14,7 +15,7 @@ from fnlsolve.data.fields import data_values
 from fnlsolve.data.values import Guess, on_nodes
 from fnlsolve.errors import ProblemError
 from fnlsolve.expressions.aliases import Numbers
-from fnlsolve.expressions.variables import packed_identity, variables
+from fnlsolve.expressions.variables import pack, packed_identity, variables
 from fnlsolve.language.boundary import Free, Neumann
 from fnlsolve.meshes.spaces import resampled
 from fnlsolve.newton.runs import Newton
@@ -169,6 +170,17 @@ class Starts:
     def from_guess(self, guess: Guess) -> State:
         u = on_nodes("initial_guess", guess, self.system.data.parameters, self.system.spaces)
         return self._balanced(self._completed(self._with_boundary_values(u)))
+
+    def from_solution(self, u: fd.Function, hessian: fd.Function) -> State:
+        """A higher degree would see the kinks of U, so on the same mesh H is handed on too."""
+        spaces, state = self.system.spaces, self.from_guess(u)
+        if (
+            u.function_space().mesh() is not spaces.mesh
+            or u.ufl_element().degree() >= spaces.degree
+        ):
+            return state
+        matrices = np.moveaxis(resampled(hessian, spaces.scalar), 0, -1)
+        return replace(state, hessian=np.stack(pack(matrices), axis=1))
 
     def from_coarser(self, state: State) -> State:
         """The state is interpolated. Its U has kinks, so that is made anew from its Laplacian."""

@@ -257,7 +257,8 @@ class Inspection:
         return Terms(table[0] - shift, table[1] + abs(shift), table[2:].T)
 
     def evaluate(self, exprs: Sequence[sp.Expr]) -> np.ndarray:
-        return evaluate_together(self.comm, exprs, self.values | self._controls)
+        controls = self._controls if any(expr.has(Optimum) for expr in exprs) else {}
+        return evaluate_together(self.comm, exprs, self.values | controls)
 
     def _retreats(self, values: dict[sp.Basic, Numbers]) -> list[dict[sp.Basic, Numbers]]:
         """States within the discretisation error of this one, at which F may be finite."""
