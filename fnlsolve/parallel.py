@@ -80,3 +80,8 @@ def together(comm: Comm, action: Callable[[], Result]) -> Result:
 def on_first_rank(comm: Comm, action: Callable[[], Result]) -> Result:
     """Run an action on rank 0, and give every rank its result or its error."""
     return comm.bcast(together(comm, action if comm.rank == 0 else lambda: None))
+
+
+def descending(comm: Comm, values: np.ndarray) -> np.ndarray:
+    """The values of all ranks, from the greatest down."""
+    return np.sort(gathered(comm, values))[::-1]

@@ -1,6 +1,6 @@
 """Ask for accuracies from 1e-3 to 1e-9, and compare each with the true error.
 
-    scripts/run python scripts/accuracy.py catalogue|random [--first 0] [--count 200]
+    scripts/run python scripts/accuracy.py catalogue|evolutions|random [--first 0] [--count 200]
 
 The true error is the largest on a lattice in each cell, as a share of the range. The exit status is
 1 if it is above the request in more than 5% of the runs that do not warn, or ever above three times
@@ -13,7 +13,10 @@ import os
 import sys
 import time
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
+from types import ModuleType
+from typing import Any
 
 os.environ["FIREDRAKE_DISABLE_OPTIONS_LEFT"] = "1"  # PETSc takes our flags for its own.
 
@@ -27,17 +30,24 @@ from fnlsolve.arrays.numeric import evaluate
 from fnlsolve.cli.catalogue import catalogue
 from fnlsolve.meshes.spaces import on_lattice
 
-Case = tuple[str, fnl.Problem, firedrake.MeshGeometry, float]
+# A name, the solve that takes the accuracy and max_dofs, and the accuracy.
+Case = tuple[str, Callable[..., fnl.Solution], float]
 
 
-def from_catalogue(first: int, count: int) -> Iterator[Case]:
+def from_catalogue(first: int, count: int, in_time: bool = False) -> Iterator[Case]:
     modules = [importlib.import_module(f"problems.{name}") for name in catalogue()]
-    steady = [m for m in modules if m.problem.exact is not None and not hasattr(m, "span")]
+    known = [m for m in modules if m.problem.exact is not None and hasattr(m, "span") == in_time]
     for seed in range(first, first + count):
-        module = steady[seed % len(steady)]
+        module = known[seed % len(known)]
         mesh = module.mesh({1: 8, 2: 4, 3: 2}[module.problem.dimension])
+        solve = partial(evolved, module) if in_time else partial(fnl.adapt, module.problem)
         accuracy = 10 ** np.random.default_rng(seed).uniform(-9, -3)
-        yield f"{seed} {module.__name__}", module.problem, mesh, accuracy
+        yield f"{seed} {module.__name__}", partial(solve, mesh), accuracy
+
+
+def evolved(module: ModuleType, mesh: firedrake.MeshGeometry, **request: Any) -> fnl.Solution:
+    initial = getattr(module, "initial", None)
+    return fnl.evolve(module.problem, mesh, module.span, initial, **request).final
 
 
 def at_random(first: int, count: int) -> Iterator[Case]:
@@ -47,7 +57,15 @@ def at_random(first: int, count: int) -> Iterator[Case]:
         F, exact = family(draw)
         problem = fnl.Problem(F, exact=exact, branch=draw.branch, parameters=draw.parameters)
         mesh = draw.perturbed_mesh(int(draw.random.integers(2, 5)) if d == 2 else 2)
-        yield f"{seed} {family.__name__} {d}D", problem, mesh, 10 ** draw.random.uniform(-9, -3)
+        solve = partial(fnl.adapt, problem, mesh)
+        yield f"{seed} {family.__name__} {d}D", solve, 10 ** draw.random.uniform(-9, -3)
+
+
+SUITES: dict[str, Callable[[int, int], Iterator[Case]]] = {
+    "catalogue": from_catalogue,
+    "evolutions": partial(from_catalogue, in_time=True),
+    "random": at_random,
+}
 
 
 def true_error(solution: fnl.Solution) -> float:
@@ -66,18 +84,18 @@ def true_error(solution: fnl.Solution) -> float:
 
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
-    parser.add_argument("suite", choices=["catalogue", "random"])
+    parser.add_argument("suite", choices=SUITES)
     parser.add_argument("--first", type=int, default=0, help="the first seed")
     parser.add_argument("--count", type=int, default=200)
     parser.add_argument("--max-dofs", type=int, default=20_000, help="it bounds the time")
     arguments = parser.parse_args()
-    cases, ratios = from_catalogue if arguments.suite == "catalogue" else at_random, []
-    for name, problem, mesh, accuracy in cases(arguments.first, arguments.count):
+    ratios: list[float] = []
+    for name, solve, accuracy in SUITES[arguments.suite](arguments.first, arguments.count):
         began = time.perf_counter()
         with warnings.catch_warnings(record=True) as raised:
             warnings.simplefilter("always", fnl.AccuracyWarning)
             try:
-                solution = fnl.adapt(problem, mesh, accuracy=accuracy, max_dofs=arguments.max_dofs)
+                solution = solve(accuracy=accuracy, max_dofs=arguments.max_dofs)
             except (fnl.ConvergenceError, fnl.ProblemError) as error:
                 print(f"{name}: {error}", flush=True)
                 continue
@@ -87,7 +105,7 @@ def main() -> int:
         degree = solution.u.ufl_element().degree()
         print(
             f"{name}: asked {accuracy:.0e}, ratio {error_share / accuracy:.2g}; degree {degree}, "
-            f"{solution.dofs} unknowns, {len(solution.levels)} levels, {seconds:.1f} s.",
+            f"{solution.dofs} unknowns, {seconds:.1f} s.",
             *said,
             flush=True,
         )

@@ -13,7 +13,7 @@ from fnlsolve.accuracy.gaps import Gap
 from fnlsolve.accuracy.marking import refined
 from fnlsolve.accuracy.runs import Run
 from fnlsolve.meshes.points import values_at
-from fnlsolve.parallel import gathered, largest, norm, total
+from fnlsolve.parallel import descending, largest, norm, total
 from fnlsolve.solving.estimation import FEW_CELLS, NEAR_A_JUMP, remainder
 from fnlsolve.verification.screen import suspicion, under_masses
 
@@ -81,8 +81,9 @@ def error_on_finer_cells(
 
 
 def _halved(run: Run) -> fd.MeshGeometry:
-    spaces, (marks, scores) = run.found.inspection.spaces, suspects(run)
-    ordered = np.sort(gathered(spaces.comm, scores))[::-1]
+    inspection = run.found.inspection
+    spaces, scores = inspection.spaces, suspicion(inspection)
+    ordered = descending(spaces.comm, scores)
     most = int(MOST_HALVED[spaces.dimension] * max(len(ordered), FEW_CELLS))
-    is_among_worst = scores >= 0.999 * ordered[:most][-1]
-    return refined(spaces.mesh, marks & (is_among_worst | under_masses(run.found.inspection)))
+    least = max(SUSPECT * ordered[0], 0.999 * ordered[:most][-1])
+    return refined(spaces.mesh, (scores >= least) | under_masses(inspection))

@@ -13,7 +13,7 @@ from fnlsolve.solving.settings import Settings
 PATIENCE = 4
 # Rounding errors in U are about this share of its size. Far above it they are not the cause.
 ROUNDING, FAR_ABOVE = 1e-13, 1e4
-# A solve may take this share of the memory, as two others are kept beside it.
+# A solve may take this share of the memory, as the results of two levels are kept beside it.
 OF_MEMORY = 0.3
 
 
@@ -45,12 +45,14 @@ def floor_of(gap: Gap, request: Request) -> tuple[float, str]:
     return 0.0, ""
 
 
-def stall(gap: Gap, errors: list[float]) -> str | None:
-    """``errors`` are those of the levels so far, and ``gap`` is the last one's."""
+def stall(gap: Gap, errors: list[float], limit: str | None) -> str | None:
+    """``errors`` are those of the levels so far. The last has this gap, and met this limit."""
+    if limit and errors[-1] > errors[-2] / 2 ** (1 / PATIENCE):
+        return limit
     if min(errors[:-1]) < errors[-1] and may_be_rounding(gap, errors[-1]):
         return "rounding errors grow as fast as the others fall"
     if len(errors) > PATIENCE and min(errors[-PATIENCE:]) > min(errors[:-PATIENCE]) / 2:
-        return f"the error has stopped falling near {gap.where}, as it does at a jump"
+        return limit or f"the error has stopped falling near {gap.where}, as it does at a jump"
     return None
 
 

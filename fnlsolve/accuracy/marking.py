@@ -11,7 +11,7 @@ from fnlsolve.accuracy.gaps import Gap
 from fnlsolve.measuring.indicators import SMALLEST_CELL
 from fnlsolve.meshes.geometry import Geometry
 from fnlsolve.meshes.refinement import refine_locally, refine_uniformly
-from fnlsolve.parallel import gathered, largest, total
+from fnlsolve.parallel import descending, largest, total
 
 # A cell is refined if its own error is above this share of the goal, and this of the greatest.
 OF_GOAL, OF_GREATEST = 0.4, 0.02
@@ -41,7 +41,7 @@ def marks_for(gap: Gap, goal: float) -> tuple[np.ndarray, np.ndarray]:
     blame, marks = ripples, ripples >= min(max(OF_GOAL * goal, OF_GREATEST * top), top / 2)
     if gap.rows is not None or gap.size > POLLUTED * top:
         blame = gap.sources
-        ordered = np.sort(gathered(comm, blame))[::-1]
+        ordered = descending(comm, blame)
         least = ordered[np.searchsorted(np.cumsum(ordered), BULK * ordered.sum())]
         # The margin treats cells alike that only rounding tells apart.
         marks = (blame >= 0.999 * least) | (marks & (gap.rows is None))
@@ -72,7 +72,7 @@ def zoom_for(
 
 
 def refined(mesh: fd.MeshGeometry, marks: np.ndarray) -> fd.MeshGeometry:
-    # Firedrake's uniform refinement flattens tetrahedra, which triples the error.
+    # Firedrake's uniform refinement flattens the tetrahedra of a box, with five times the error.
     is_even = not total(mesh.comm, ~marks) and mesh.geometric_dimension < 3
     if is_even or not mesh.ufl_cell().is_simplex:
         return refine_uniformly(mesh)

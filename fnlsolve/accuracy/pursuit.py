@@ -87,9 +87,11 @@ class Pursuit(Generic[Result]):
         errors, zoom, stop = [now.error], None, None
         while now.error > self._goal and stop is None:
             last, mesh, higher = now, now.gap.spaces.mesh, self._higher(now)
+            limit = None
             if not higher:
-                mesh, zoom, stop = self._next_mesh(now, zoom)
-                if stop:
+                mesh, zoom, limit = self._next_mesh(now, zoom)
+                if mesh is now.gap.spaces.mesh:
+                    stop = limit
                     break
             try:
                 now = self._level(mesh, higher or now.ladder, now)
@@ -102,7 +104,7 @@ class Pursuit(Generic[Result]):
                 best = now
             # A hidden error that comes to light is no failure of the refinement.
             errors = [*(errors if now.is_hidden == last.is_hidden else [np.inf]), now.error]
-            stop = stall(now.gap, errors) if now.error > self._goal else None
+            stop = stall(now.gap, errors, limit) if now.error > self._goal else None
         if stop and not best.is_confirmed:
             with suppress(ConvergenceError):
                 best = self._confirmed(best)
@@ -204,6 +206,7 @@ class Pursuit(Generic[Result]):
     def _next_mesh(
         self, now: Measured[Result], zoom: Zoom | None
     ) -> tuple[fd.MeshGeometry, Zoom | None, str | None]:
+        """With the limit that held the refinement back. If it allows none, the mesh is the same."""
         gap, mesh = now.gap, now.gap.spaces.mesh
         if not is_refinable(mesh):
             return mesh, None, "this mesh has discontinuous coordinates, and cannot be refined"
@@ -218,10 +221,11 @@ class Pursuit(Generic[Result]):
             if now.left > ROUGH or now.is_hidden
             else None
         )
-        excess = partial(self._excess, ladder=now.ladder)
+        excess, reason = partial(self._excess, ladder=now.ladder), None
         for share in 0, 0.1, 0.4, 0.9:
             fewer = marks & (blame >= share * largest(mesh.comm, blame))
             finer = refined(mesh, fewer | marks * (not total(mesh.comm, fewer)))
-            if not (reason := excess(finer)):
-                return (*zoomed(finer, zoom, excess), None) if zoom else (finer, None, None)
+            if not (too_fine := excess(finer)):
+                return (*zoomed(finer, zoom, excess), reason) if zoom else (finer, None, reason)
+            reason = too_fine
         return mesh, None, reason

@@ -92,10 +92,7 @@ class Assembly(Generic[Arguments]):
         """The rows that this rank owns; on a mixed space, those of its first part."""
         self._load(*args, **kwargs)
         if self._loops is None:
-            result = self._assemble().dat[0].data_ro.copy()
-            if self._tensor.comm.size == 1:
-                self._loops = [_bare(loop) for loop in self._assembler.parloops(self._tensor)]
-            return result
+            return self._assemble().dat[0].data_ro.copy()
         values = self._tensor.dat[0].data_wo
         values[...] = 0
         for loop in self._loops:
@@ -108,6 +105,13 @@ class Assembly(Generic[Arguments]):
     def own_matrix(self, *args: Arguments.args, **kwargs: Arguments.kwargs) -> PETSc.Mat:
         """The same without a copy. The next call overwrites it."""
         self._load(*args, **kwargs)
+        if self._loops is not None:
+            matrix = self._tensor.petscmat
+            matrix.zeroEntries()
+            for loop in self._loops:
+                loop()
+            matrix.assemble()
+            return matrix
         matrix = self._assemble().petscmat
         # Under MPI, PETSc frees the earlier copies only when all ranks ask it to.
         PETSc.garbage_cleanup(matrix.comm)
@@ -115,6 +119,10 @@ class Assembly(Generic[Arguments]):
 
     def _assemble(self) -> fd.Cofunction | fd.Matrix:
         self._tensor = self._assembler.assemble(tensor=self._tensor)
+        spaces = [argument.function_space() for argument in self.form.arguments()]
+        # A mixed matrix lends its blocks to the loops only while Firedrake assembles it.
+        if self._tensor.comm.size == 1 and (len(spaces) == 1 or len(spaces[0]) == 1):
+            self._loops = [_bare(loop) for loop in self._assembler.parloops(self._tensor)]
         return self._tensor
 
     @cached_property

@@ -1,7 +1,9 @@
 """Repeat an evolution with better degrees, meshes and steps, until it is accurate enough."""
 
+import weakref
+from collections.abc import Callable
 from dataclasses import replace
-from functools import cache, partial
+from functools import partial
 from pathlib import Path
 
 import firedrake as fd
@@ -51,20 +53,28 @@ def to_accuracy(
         return Run(
             outcome,
             outcome.last,
-            cache(partial(outcome.stepper.jacobian_of_span, outcome.last)),
+            partial(outcome.stepper.jacobian_of_span, outcome.last),
             [at[time] for time in counted],
             [(share, at[time]) for share, time in zip(shares, sampled, strict=True)],
         )
 
-    def saved(run: Run[Outcome], error: float = 0.0) -> Evolution:
+    def as_asked(run: Run[Outcome]) -> Evolution:
         whole = run.result.evolution
         solutions = [solution for solution in whole.solutions if solution.time in plan.times]
-        for solution in [*solutions, *[whole.final] * (end not in plan.times)]:
-            save(solution, folder, plan)
         return Evolution(plan.times, solutions, whole.final, whole.steps)
 
-    best = Pursuit(request, settings, evolved, saved).best_from(mesh)
+    written: Callable[[], object] = object
+
+    def write(run: Run[Outcome], error: float = 0.0) -> None:
+        nonlocal written
+        if written() is not run:
+            evolution, written = as_asked(run), weakref.ref(run)
+            for solution in [*evolution.solutions, *[evolution.final] * (end not in plan.times)]:
+                save(solution, folder, plan)
+
+    best = Pursuit(request, settings, evolved, write).best_from(mesh)
+    write(best)
     warn_of_doubts(
         best.found, settings, history=MEASURED._replace(shock=best.result.watch.history.shock)
     )
-    return saved(best)
+    return as_asked(best)

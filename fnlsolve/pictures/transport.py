@@ -134,7 +134,12 @@ def _density(both: tuple[Particles, Particles], share: float) -> tuple[np.ndarra
     widths = np.ptp(box, axis=1)
     # Fine bins and a blur, as coarse bins would beat against the particles' grid.
     bins = np.maximum(4 * BINS[particles.starts.shape[1]] * widths / widths.max(), 2).astype(int)
-    counts = np.histogramdd(
-        points, bins, box.tolist(), weights=particles.masses / particles.masses.sum()
-    )[0]
+    # Each particle is shared among the bins around it, or whole rows would jump between them.
+    places, counts = (points - box[:, 0]) / widths * bins - 0.5, np.zeros(bins)
+    for corner in np.ndindex(*[2] * len(bins)):
+        near = np.floor(places) + corner
+        shares = (
+            (1 - np.abs(near - places)).prod(axis=1) * particles.masses / particles.masses.sum()
+        )
+        np.add.at(counts, tuple(np.clip(near, 0, bins - 1).astype(int).T), shares)
     return scipy.ndimage.gaussian_filter(counts, 4.0) / (widths / bins).prod(), box

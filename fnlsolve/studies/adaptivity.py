@@ -2,7 +2,6 @@
 
 import warnings
 from dataclasses import replace
-from functools import cache, partial
 from pathlib import Path
 
 import firedrake as fd
@@ -15,6 +14,7 @@ from fnlsolve.accuracy.runs import Run
 from fnlsolve.backend.tape import not_taped
 from fnlsolve.errors import ProblemError, require_size, warn
 from fnlsolve.language.problem import Problem
+from fnlsolve.linear.sensitivity import Sensitivity
 from fnlsolve.measuring.indicators import Indicators
 from fnlsolve.meshes.refinement import refine_locally, require_locally_refinable
 from fnlsolve.parallel import total
@@ -126,11 +126,16 @@ def _to_accuracy(
         latest: Run[Solution] | None,
         in_time: float | None,
     ) -> Run[Solution]:
-        search = Search(problem, mesh, settings, repeated=True)
-        found = search.solve(problem, latest.result if latest else settings.initial_guess)
+        guess = latest.result if latest else settings.initial_guess
+        found = Search(problem, mesh, settings).solve(problem, guess)
         solution = solution_of(found, settings)
-        jacobian = partial(search.sensitivity, found.inspection.problem, found.state, found.used)
-        return Run(solution, found, cache(jacobian), [solution.u], [(1.0, solution.u)])
+
+        def jacobian() -> Sensitivity:
+            # Few runs are asked for it, and keeping the matrices of all would fill the memory.
+            search = Search(problem, mesh, settings)
+            return search.sensitivity(found.inspection.problem, found.state, found.used)
+
+        return Run(solution, found, jacobian, [solution.u], [(1.0, solution.u)])
 
     def note(run: Run[Solution], error: float) -> None:
         levels.append(level_of(run.result, error))

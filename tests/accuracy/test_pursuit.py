@@ -97,6 +97,14 @@ def test_what_cannot_be_reached_ends_with_the_best_result_and_the_reason(options
     )
 
 
+def test_memory_ends_the_search_and_is_named(monkeypatch):
+    monkeypatch.setattr("fnlsolve.accuracy.limits.available_to", lambda comm: 8e6)
+    smooth = fnl.Problem(M[0], exact=sp.sin(9 * x))
+    with pytest.warns(fnl.AccuracyWarning, match="accuracy reached is about .*fit in memory"):
+        solution = fnl.adapt(smooth, fd.UnitIntervalMesh(2), accuracy=1e-11, degree=2)
+    assert error_of(solution, smooth.exact) <= solution.levels[-1].estimate < 1e-4
+
+
 def test_a_polygon_that_stands_for_a_disk_is_named():
     with pytest.warns(fnl.AccuracyWarning, match="polygon") as raised:
         solution = fnl.adapt(

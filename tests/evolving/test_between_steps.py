@@ -4,6 +4,7 @@ import firedrake as fd
 import numpy as np
 import pytest
 import sympy as sp
+from scipy.integrate import solve_ivp
 
 import fnlsolve as fnl
 from tests.support import M, x
@@ -146,3 +147,12 @@ def test_every_time_is_kept_with_a_file_of_its_own(tmp_path):
     assert result.final.at(0) == pytest.approx(near_zero.at(0), abs=1e-4)
     decades = np.logspace(-9, 6, 16)
     assert fnl.evolve(HEAT, line(), (0, 1e6), X, times=decades).times == list(decades)
+
+
+def test_a_tight_tolerance_holds_across_a_switch():
+    source, value = sp.Piecewise((30, t < 0.5), (0, True)), 1.0
+    for rate, span in (30, (0, 0.5)), (0, (0.5, 0.6)):
+        value = solve_ivp(lambda _, y, f=rate: f - y**3, span, [value], rtol=1e-12, atol=0).y[0, -1]
+    problem = fnl.Problem(u_t - M1 + u1**3, source, boundary=INSULATED)
+    result = fnl.evolve(problem, line(2), (0, 0.6), 1, tolerance=1e-8)
+    assert result.final.at(0.5) == pytest.approx(value, rel=3e-8)
