@@ -5,6 +5,7 @@ from functools import cached_property
 
 import firedrake as fd
 import numpy as np
+from finat.quadrature import make_quadrature
 from firedrake.petsc import PETSc
 from scipy.spatial import KDTree
 
@@ -167,7 +168,9 @@ class Quadrature:
         scales = np.abs(np.linalg.det(corners[:, 1:] - corners[:, :1]))
         points = self.space.cell_node_map().values
         weights = np.empty(points.size)
-        weights[points] = np.outer(scales, self.space.finat_element._rule.weights)
+        weights[points] = np.outer(
+            scales, make_quadrature(self.space.finat_element.cell, self.degree).weights
+        )
         return frozen(weights)
 
     def integrate(self, values: np.ndarray) -> float:

@@ -66,6 +66,13 @@ class Stabilised(NamedTuple):
     wanted: Treatment
 
 
+def _or_spare(last: Stabilised, spare: Stabilised | None) -> Stabilised:
+    if spare is None or last.run.failure is None:
+        return last
+    again = replace(spare.run.steps[-1], iteration=0, krylov_iterations=0)
+    return spare._replace(run=replace(spare.run, steps=(*last.run.steps, again)))
+
+
 class Stabiliser:
     """``smoothing`` is the user's option."""
 
@@ -85,6 +92,8 @@ class Stabiliser:
         """The treatment to begin with is by default the one that the start calls for."""
         current, limits = treatment or self.at_start(system, start), limits or newton.limits
         steps, left, renewals, roots = tuple[Step, ...](), limits.most_steps, 0, 0
+        # A root that lacks nothing, and was left only to try a weaker filter.
+        spare: Stabilised | None = None
 
         def called_for(at: Run | Progress, is_slow: bool, may_weaken: bool = False) -> Treatment:
             filter, old = current.filter, current.viscosity
@@ -119,11 +128,13 @@ class Stabiliser:
             if run.ran_out_of_steps and run.failure == out_of_steps(left):
                 run = replace(run, failure=out_of_steps(limits.most_steps))
             if run.ran_out_of_steps or not np.isfinite(run.steps[-1].residual):
-                return Stabilised(run, current, current)
+                return _or_spare(Stabilised(run, current, current), spare)
             is_first_root = run.failure is None and not roots
             wanted = called_for(run, run.failure is not None, is_first_root)
             if not self._differ(current, wanted):
-                return Stabilised(run, current, wanted)
+                return _or_spare(Stabilised(run, current, wanted), spare)
+            if is_first_root and not self._differ(current, called_for(run, False)):
+                spare = Stabilised(run, current, current)
             start, steps, current, left = run.state, run.steps, wanted, left - max(taken, 1)
             roots += run.failure is None
             renewals += run.steps[-1].residual < NEAR or not taken
