@@ -1,6 +1,6 @@
 """The attempts at one solve, in the order in which they are made."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -16,6 +16,7 @@ from fnlsolve.scheme.state import State
 from fnlsolve.scheme.system import MixedSystem
 from fnlsolve.solving.recovery import Way, Ways
 from fnlsolve.solving.settings import InitialGuess
+from fnlsolve.solving.trials import Trial
 from fnlsolve.stabilisation.treatment import Stabiliser, Treatment
 from fnlsolve.starts.solvable import has_negative_data, require_solvable
 from fnlsolve.starts.start import Starts
@@ -50,8 +51,12 @@ class Attempts:
         previous: State | None,
         treatment: Treatment | None,
         tolerance: float,
+        trials: Sequence[Trial],
     ) -> Iterator[Attempt]:
-        """From the given start, then from the default one, then each remedy."""
+        """From the given start, then from the default one, then each remedy.
+
+        The caller adds what came of each attempt to ``trials``.
+        """
         given = None
         if isinstance(guess, Solution):
             given = self._starts.from_solution(guess.u, guess.hessian)
@@ -75,7 +80,7 @@ class Attempts:
         name = "Newton" if given is None else "the default start"
         yield Attempt(name, lambda stage: self._ways.from_cold(default, stage), check)
         self._refuse_if_ill_posed(default)
-        for name, way in self._ways.recoveries(default, given).items():
+        for name, way in self._ways.recoveries(default, given, trials[-1].is_rough).items():
             yield Attempt(name, way, check)
 
     @property

@@ -45,8 +45,8 @@ class Ways:
         limits = self.newton.limits._replace(tolerance=max(self.newton.limits.tolerance, tolerance))
         return self.stabiliser.solve(self.newton, self.system, start, stage, treatment, limits)
 
-    def recoveries(self, default: State, given: State | None) -> dict[str, Way]:
-        """Those that suit the problem, by name."""
+    def recoveries(self, default: State, given: State | None, is_rough: bool) -> dict[str, Way]:
+        """Those that suit the problem, by name. If roughness is to blame, no other start helps."""
         system, ways = self.system, dict[str, Way]()
         if system.equation.has_own_unknowns:
             ways["pseudo-time"] = partial(self.from_given, default)
@@ -55,7 +55,8 @@ class Ways:
         if suits_a_fit(system) or system.is_map:
             ways.setdefault("pseudo-time", partial(self.from_given, given))
         if self.stabiliser.smoothing == "auto" and not system.equation.depends_only_on_trace():
-            ways["smoothing everywhere"] = partial(self.with_smoothing, default)
+            smoothing = {"smoothing everywhere": partial(self.with_smoothing, default)}
+            ways = smoothing | ways if is_rough else ways | smoothing
         return ways
 
     def from_fit(self, stage: str) -> Stabilised:

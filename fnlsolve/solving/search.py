@@ -151,7 +151,7 @@ class Search:
             self.inspector.pieces[0],
         )
         with np.errstate(all="ignore"):
-            for attempt in attempts.all(guess, previous, treatment, tolerance):
+            for attempt in attempts.all(guess, previous, treatment, tolerance, trials):
                 if trials:
                     report(
                         system.comm, f"Stalled: {trials[-1].fault}. Recovering with {attempt.name}."

@@ -12,7 +12,7 @@ from fnlsolve.results.failure import AgainstTime, ConvergenceError, NeedsData
 from fnlsolve.scheme.state import State
 from fnlsolve.scheme.system import MixedSystem
 from fnlsolve.solving.settings import Settings
-from fnlsolve.stabilisation.treatment import Treatment
+from fnlsolve.stabilisation.treatment import NEAR, Treatment
 from fnlsolve.verification.branch import against_time, negative_rhs
 from fnlsolve.verification.equation import not_finite
 from fnlsolve.verification.inspection import Inspection
@@ -33,6 +33,13 @@ class Trial:
     wanted: Treatment
     fault: str | None
     inspection: Inspection | None = None
+
+    @property
+    def is_rough(self) -> bool:
+        """Whether Newton's method came near a root, and stalled there in spite of a filter."""
+        return (
+            bool(self.run.failure and self.treatment.filter) and self.run.steps[-1].residual < NEAR
+        )
 
 
 def failure_of(

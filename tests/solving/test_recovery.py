@@ -1,10 +1,12 @@
 import logging
+from dataclasses import replace
 
 import firedrake as fd
 import pytest
 
 import fnlsolve as fnl
-from problems import monge_ampere_flat, p_laplacian
+from fnlsolve.newton.runs import Newton
+from problems import bellman_boundary_layer, monge_ampere_flat, p_laplacian
 from tests.support import BOWL, METHODS, SMOOTH, M, p, square, u, x
 
 
@@ -52,3 +54,34 @@ def test_long_run_risk_needs_no_guess():
     mesh = fd.RectangleMesh(16, 16, 0.0647471, 0.00118618, originX=-0.0287471)
     solution = fnl.solve(fnl.Problem(F, 0, boundary=fnl.Neumann(0)), mesh)
     assert solution.at([0.018, 0.00073]) == pytest.approx(47.4095, rel=1e-4)
+
+
+def failing(monkeypatch, when):
+    """Newton's method stalls where ``when(stage, roots so far)`` holds."""
+    solve, roots = Newton.solve, []
+
+    def stalling(newton, system, start, stage, *rest, **options):
+        run = solve(newton, system, start, stage, *rest, **options)
+        if run.failure is None and when(stage, len(roots)):
+            return replace(run, failure="the residual stopped falling")
+        roots.extend([run] * (run.failure is None))
+        return run
+
+    monkeypatch.setattr(Newton, "solve", stalling)
+    return roots
+
+
+@pytest.mark.filterwarnings("ignore::fnlsolve.errors.AccuracyWarning")
+def test_a_root_is_kept_if_a_weaker_filter_finds_none(monkeypatch):
+    roots = failing(monkeypatch, lambda stage, count: count > 0)
+    solution = fnl.solve(bellman_boundary_layer.problem, bellman_boundary_layer.mesh(16))
+    assert solution.u.dat.data_ro == pytest.approx(roots[0].state.u)
+    assert len(solution.history) > len(roots[0].steps) + 2 and not solution.recoveries
+    assert solution.errors().l2 < 0.06
+
+
+@pytest.mark.filterwarnings("ignore::fnlsolve.errors.AccuracyWarning")
+def test_a_stall_near_a_rough_root_tries_no_other_start(monkeypatch):
+    failing(monkeypatch, lambda stage, count: stage == "Newton")
+    solution = fnl.solve(bellman_boundary_layer.problem, bellman_boundary_layer.mesh(16))
+    assert solution.recoveries == ("smoothing everywhere",)
