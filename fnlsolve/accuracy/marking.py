@@ -10,7 +10,7 @@ import numpy as np
 from fnlsolve.accuracy.gaps import Gap
 from fnlsolve.measuring.indicators import SMALLEST_CELL
 from fnlsolve.meshes.geometry import Geometry
-from fnlsolve.meshes.refinement import refine_locally, refine_uniformly
+from fnlsolve.meshes.refinement import refine_at_vertex, refine_locally, refine_uniformly
 from fnlsolve.parallel import descending, largest, total
 
 # A cell is refined if its own error is above this share of the goal, and this of the greatest.
@@ -63,7 +63,9 @@ def zoom_for(
     point = gap.roughest_corner(blame >= 0.999 * largest(comm, blame))
     if point is None:
         return None
-    if total(comm, blame[_cells_at(geometry, point)]) < PEAK * total(comm, blame[peak]):
+    if total(comm, blame[_corners_at(geometry, point).any(axis=1)]) < PEAK * total(
+        comm, blame[peak]
+    ):
         return None
     gain, most = exponent, FIRST_DEPTH
     if last is not None and np.array_equal(last.point, point):
@@ -83,20 +85,22 @@ def zoomed(
     mesh: fd.MeshGeometry, zoom: Zoom, is_too_fine: Callable[[fd.MeshGeometry], object]
 ) -> tuple[fd.MeshGeometry, Zoom]:
     """The halvings after the first, as many of them as can be made."""
-    meshes = [mesh]
-    while len(meshes) < zoom.depth and mesh.ufl_cell().is_simplex:
-        geometry = Geometry(mesh)
-        cells = _cells_at(geometry, zoom.point)
-        size = largest(mesh.comm, np.ptp(geometry.corners[: len(cells)][cells], axis=1))
-        if size <= SMALLEST_CELL * largest(mesh.comm, np.abs(geometry.corners)):
-            break
-        meshes.append(mesh := refine_locally(mesh, cells))
-    while len(meshes) > 1 and is_too_fine(meshes[-1]):
-        meshes.pop()
-    return meshes[-1], replace(zoom, depth=len(meshes))
+    geometry = Geometry(mesh)
+    is_vertex = _corners_at(geometry, zoom.point)
+    if mesh.ufl_cell().is_simplex and total(mesh.comm, is_vertex):
+        around = geometry.corners[: len(is_vertex)][is_vertex.any(axis=1)]
+        size, reach = (
+            largest(mesh.comm, a) for a in (np.ptp(around, axis=1), abs(geometry.corners))
+        )
+        times = min(zoom.depth - 1, math.ceil(math.log2(size / (SMALLEST_CELL * reach))))
+        while times > 0:
+            if not is_too_fine(finer := refine_at_vertex(mesh, is_vertex, times)):
+                return finer, replace(zoom, depth=times + 1)
+            times = times * 3 // 4
+    return mesh, replace(zoom, depth=1)
 
 
-def _cells_at(geometry: Geometry, point: np.ndarray) -> np.ndarray:
+def _corners_at(geometry: Geometry, point: np.ndarray) -> np.ndarray:
     corners = geometry.corners[: geometry.mesh.cell_set.size]
     distances = np.abs(corners - point).max(axis=2)
-    return distances.min(axis=1) <= 1e-3 * distances.max(axis=1)
+    return distances <= 1e-3 * distances.max(axis=1, keepdims=True)

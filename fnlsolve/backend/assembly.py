@@ -127,7 +127,8 @@ class Assembly(Generic[Arguments]):
 
     @cached_property
     def _assembler(self) -> AbstractFormAssembler:
-        return get_assembler(self.form, **self._options)
+        # No form here has a derivative to expand, and looking for one is slow.
+        return get_assembler(self.form, is_base_form_preprocessed=True, **self._options)
 
 
 def _bare(loop: Parloop) -> Callable[[], object]:

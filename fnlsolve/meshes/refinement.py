@@ -3,16 +3,23 @@
 Firedrake refines the DMPlex, which knows only the straight mesh as it was first built.
 """
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+
 import firedrake as fd
 import numpy as np
-from firedrake.mesh import make_mesh_from_mesh_topology
+from firedrake.mesh import DISTRIBUTION_PARAMETERS_NOOP, make_mesh_from_mesh_topology
 from firedrake.mg.utils import get_level, set_level
+from firedrake.petsc import PETSc
 
+from fnlsolve.backend.petsc import inserted
 from fnlsolve.errors import ProblemError
 from fnlsolve.meshes.parts import boundary_names, name_boundaries
 from fnlsolve.meshes.points import values_at
 from fnlsolve.meshes.spaces import node_positions
-from fnlsolve.parallel import everywhere
+from fnlsolve.parallel import everywhere, gathered
+
+_MARKS = "fnlsolve_marks"
 
 
 def refine_uniformly(mesh: fd.MeshGeometry) -> fd.MeshGeometry:
@@ -43,7 +50,61 @@ def refine_locally(mesh: fd.MeshGeometry, marked: np.ndarray) -> fd.MeshGeometry
     straight = _straight(mesh)
     marks = fd.Function(fd.FunctionSpace(straight, "DG", 0))
     marks.dat.data_wo[:] = marked
-    return _with_geometry_of(mesh, straight, straight.refine_marked_elements(marks))
+    with _keeping_widest_cell(straight.topology_dm):
+        fine = straight.refine_marked_elements(marks)
+    return _with_geometry_of(mesh, straight, fine)
+
+
+def refine_at_vertex(mesh: fd.MeshGeometry, is_vertex: np.ndarray, times: int) -> fd.MeshGeometry:
+    """Halve the cells at one vertex so many times. ``is_vertex`` is by (cell, corner).
+
+    Firedrake would build a mesh after each halving, which takes three times as long.
+    """
+    straight = _straight(mesh)
+    plex = straight.topology_dm
+
+    def vertex_positions() -> np.ndarray:
+        return plex.getCoordinatesLocal().array_r.reshape(-1, mesh.geometric_dimension)
+
+    # A cell's closure begins with its corners. On a seam their own positions may differ.
+    numbers = straight.topology.cell_closure[: len(is_vertex), : is_vertex.shape[1]][is_vertex]
+    point = gathered(mesh.comm, vertex_positions()[numbers - plex.getDepthStratum(0)[0]])[0]
+    for _ in range(times):
+        vertices = plex.getDepthStratum(0)[0] + np.flatnonzero(
+            (vertex_positions() == point).all(axis=1)
+        )
+        plex.createLabel(_MARKS)
+        for vertex in vertices:
+            star = plex.getTransitiveClosure(vertex, useCone=False)[0]
+            for cell in star[star < plex.getHeightStratum(0)[1]]:
+                plex.setLabelValue(_MARKS, cell, 1)
+        with inserted("", {"dm_plex_transform_type": "refine_sbr"}), _keeping_widest_cell(plex):
+            coarse, plex = plex, plex.adaptLabel(_MARKS)
+        coarse.removeLabel(_MARKS)
+        # Firedrake sorts the points into owned ones and ghosts anew only if these are gone.
+        for label in _MARKS, "pyop2_core", "pyop2_owned", "pyop2_ghost":
+            plex.removeLabel(label)
+    fine = fd.Mesh(
+        plex,
+        reorder=False,
+        distribution_parameters=DISTRIBUTION_PARAMETERS_NOOP,
+        comm=mesh.comm,
+        tolerance=mesh.tolerance,
+    )
+    return _with_geometry_of(mesh, straight, fine)
+
+
+@contextmanager
+def _keeping_widest_cell(plex: PETSc.DMPlex) -> Iterator[None]:
+    """On a periodic mesh a wider cell crosses the seam. PETSc halves that width, as if for all."""
+    widest, *box = plex.getPeriodicity()
+    if widest is not None:
+        plex.setPeriodicity(2 * widest, *box)
+    try:
+        yield
+    finally:
+        if widest is not None:
+            plex.setPeriodicity(widest, *box)
 
 
 def _straight(mesh: fd.MeshGeometry) -> fd.MeshGeometry:

@@ -25,9 +25,14 @@ class FNFEM:
     def __init__(self, forms: Forms, linear: LinearSolver) -> None:
         self._linear, self._jacobian = linear, jacobian_of(forms)
         self._unknown = fd.Function(forms.spaces.mixed)
-        jacobian = self._jacobian.mixed.form
-        if not linear.options.assembled:
-            jacobian = ImplicitMatrix(jacobian, linear.blocks, options_prefix=linear.prefix)
+        if linear.options.assembled:
+            jacobian = self._jacobian.mixed.form
+        else:
+            # Firedrake reads only the spaces off this form.
+            trial, test = fd.TrialFunction(forms.spaces.mixed), fd.TestFunction(forms.spaces.mixed)
+            jacobian = ImplicitMatrix(
+                trial[0] * test[0] * forms.dx, linear.blocks, options_prefix=linear.prefix
+            )
         # PETSc holds its callbacks where Python's garbage collector cannot see a cycle, so they
         # reach the run in progress through this list, which is empty between runs.
         runs: list[_Run] = []

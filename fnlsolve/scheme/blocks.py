@@ -3,7 +3,7 @@
 import weakref
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, cached_property
 
 import firedrake as fd
 import numpy as np
@@ -64,7 +64,13 @@ class BlockAssembler:
         self._by_u = Assembly(lower, forms.load) if lower != 0 else None
         self._last: tuple[weakref.ref[np.ndarray], PETSc.Mat] | None = None
         self._columns = np.s_[:, 1 + spaces.entries :]
+        self._parts = forms, by_hessian, by_u
 
+    @cached_property
+    def mixed(self) -> Assembly[Evaluation]:
+        """One matrix for (U, H). Most solves never need it."""
+        forms, by_hessian, by_u = self._parts
+        spaces = forms.spaces
         u, hessian = fd.TrialFunctions(spaces.mixed)
         psi, phi = fd.TestFunctions(spaces.mixed)
         mixed = by_hessian(hessian, psi) + by_u(u, psi) + definition_form(spaces, u, hessian, phi)
@@ -78,7 +84,7 @@ class BlockAssembler:
             forms.load(evaluation)
             forms.added.load(evaluation.data)
 
-        self.mixed = Assembly(mixed, load_with_added, mat_type="aij")
+        return Assembly(mixed, load_with_added, mat_type="aij")
 
     def at(self, evaluation: Evaluation) -> Blocks:
         by_u = self._lower_order(evaluation)
@@ -89,7 +95,7 @@ class BlockAssembler:
             lambda hessian: self._by_hessian.vector(evaluation, hessian),
             lambda values: self._transposed().vector(evaluation, values),
             added if by_u is None else by_u,
-            self.mixed.matrix,
+            lambda at: self.mixed.matrix(at),
         )
 
     def _lower_order(self, evaluation: Evaluation) -> PETSc.Mat | None:

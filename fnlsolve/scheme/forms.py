@@ -7,6 +7,7 @@ import firedrake as fd
 import numpy as np
 import sympy as sp
 from firedrake.petsc import PETSc
+from ufl.algorithms import expand_derivatives
 
 from fnlsolve.backend.assembly import Assembly, Input, UFLExpression, frozen
 from fnlsolve.expressions.variables import unpack
@@ -60,7 +61,7 @@ class Forms:
                 form = fd.derivative(
                     self._on_boundary(fd.TestFunction(V)), field, fd.TrialFunction(V)
                 )
-                self._boundary_slopes[symbol] = Assembly(form, lambda: None)
+                self._boundary_slopes[symbol] = Assembly(expand_derivatives(form), lambda: None)
         assembly = self._boundary_slopes[symbol]
         self.load(evaluation)
         return assembly.matrix() if assembly else None

@@ -133,3 +133,11 @@ def test_the_command_line(tmp_path, capsys):
     assert main(f"solve merton --accuracy 1e-6 --output {tmp_path}".split()) == 0
     assert "error about" in capsys.readouterr().err
     assert fnl.load(tmp_path / "merton.h5").errors().max < 1e-6
+
+
+@pytest.mark.parametrize("centre", [0.02, 0.5])
+def test_a_periodic_mesh_is_refined_locally(centre):
+    exact = sp.exp(200 * (sp.cos(2 * sp.pi * (x - centre)) - 1))
+    problem, mesh = fnl.Problem(M[0] - 100 * u, exact=exact), fd.PeriodicUnitIntervalMesh(8)
+    solution = fnl.adapt(problem, mesh, accuracy=1e-6)
+    assert error_of(solution, exact) <= 1e-6 and solution.dofs < 500
