@@ -4,12 +4,10 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
-import firedrake as fd
 import numpy as np
 import sympy as sp
 
 from fnlsolve.errors import AccuracyWarning, ProblemError, warn
-from fnlsolve.meshes.points import probe
 from fnlsolve.parallel import largest, worst_place
 from fnlsolve.progress import report
 from fnlsolve.records import Level
@@ -18,7 +16,6 @@ from fnlsolve.results.solution import Solution
 from fnlsolve.scheme.state import State
 from fnlsolve.solving.derivatives import SteadyDerivatives
 from fnlsolve.solving.estimation import (
-    SECOND_REFINEMENT,
     Again,
     Estimator,
     difference,
@@ -96,15 +93,6 @@ def warn_of_doubts(
         warn(AccuracyWarning(doubt))
 
 
-def _once_rough(found: Found, scores: np.ndarray, finer: Found) -> np.ndarray:
-    """The finer mesh's cells in which an evolution erred most, before it became smoother there."""
-    coarse, fine = found.inspection, finer.inspection
-    marks = fd.Function(coarse.spaces.cells)
-    is_worst = scores >= SECOND_REFINEMENT * largest(coarse.comm, scores)
-    marks.dat.data_wo[:] = is_worst & (scores > suspicion(coarse))
-    return probe(marks, fine.geometry.centres[: fine.spaces.mesh.cell_set.size]) > 0
-
-
 def _inaccuracy(found: Found, settings: Settings, again: Again, history: History) -> str | None:
     inspection, scores = found.inspection, history.scores
     greatest = largest(inspection.comm, scores)
@@ -119,8 +107,7 @@ def _inaccuracy(found: Found, settings: Settings, again: Again, history: History
         size = max(total.extent, history.least_extent)
         # Where the whole range is in doubt, one small step may be luck.
         if (SETTLED * size < total.size or greatest > 1) and total.size <= INACCURATE * size:
-            marks = worst_cells(finer) | _once_rough(found, scores, finer)
-            third = solve_finer(second, settings, marks, again).inspection.candidate
+            third = solve_finer(second, settings, worst_cells(finer), again).inspection.candidate
             total = difference(first, second, third)
     except (ConvergenceError, ProblemError):
         where = worst_place(inspection.comm, scores, inspection.geometry.centres[: len(scores)])

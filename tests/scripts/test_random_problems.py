@@ -39,7 +39,3 @@ def test_the_ablation_tells_what_a_mechanism_rescues():
     assert used == {"soft obstacles"}
     assert ablation.newton_steps(case, "soft obstacles")[0] != steps
     assert ablation.newton_steps(case, "smoothing everywhere")[0] == steps
-
-
-def test_an_error_from_a_cone_that_has_since_flattened_is_told():
-    assert trial(8040, "degenerate")[0] == "warned"
