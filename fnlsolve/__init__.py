@@ -12,38 +12,38 @@ __version__ = "0.1.0"
 _WITHOUT_FIREDRAKE = {
     "ProblemError": "errors",
     "AccuracyWarning": "errors",
-    "variables": "expressions.variables",
-    "time_variables": "expressions.variables",
-    "jacobian": "expressions.calculus",
-    "eigenvalues": "expressions.spectral",
-    "pucci_plus": "expressions.spectral",
-    "pucci_minus": "expressions.spectral",
-    "sup": "language.controls",
-    "inf": "language.controls",
-    "value_at": "language.unknowns",
-    "integral": "language.unknowns",
-    "Grid": "grids.grid",
-    "Free": "language.boundary",
-    "Neumann": "language.boundary",
-    "Oblique": "language.boundary",
-    "Transport": "language.boundary",
-    "Problem": "language.problem",
+    "variables": "symbolic.variables",
+    "time_variables": "symbolic.variables",
+    "jacobian": "symbolic.calculus",
+    "eigenvalues": "symbolic.spectral",
+    "pucci_plus": "symbolic.spectral",
+    "pucci_minus": "symbolic.spectral",
+    "sup": "equations.controls",
+    "inf": "equations.controls",
+    "value_at": "equations.unknowns",
+    "integral": "equations.unknowns",
+    "Grid": "equations.grids.grid",
+    "Free": "equations.boundary",
+    "Neumann": "equations.boundary",
+    "Oblique": "equations.boundary",
+    "Transport": "equations.boundary",
+    "Problem": "equations.problem",
 }
 _HOMES = {
     **_WITHOUT_FIREDRAKE,
-    "to_ufl": "translation",
-    "ConvergenceError": "results.failure",
-    "Solution": "results.solution",
-    "Solver": "solving.solver",
-    "solve": "solving.solver",
-    "adapt": "studies.adaptivity",
-    "convergence": "studies.convergence",
-    "compare": "studies.comparison",
-    "evolve": "evolving.evolve",
-    "transport": "mapping.optimal",
-    "move_mesh": "mapping.movement",
-    "read_mesh": "files.meshes",
-    "load": "results.solution",
+    "to_ufl": "symbolic.translation",
+    "ConvergenceError": "solvers.results.failure",
+    "Solution": "solvers.results.solution",
+    "Solver": "solvers.solver",
+    "solve": "solvers.solver",
+    "adapt": "adaptivity.adapt",
+    "convergence": "adaptivity.studies.convergence",
+    "compare": "adaptivity.studies.compare",
+    "evolve": "timestepping.evolve",
+    "transport": "optimal_transport.optimal",
+    "move_mesh": "optimal_transport.movement",
+    "read_mesh": "io.meshes",
+    "load": "solvers.results.solution",
     "plots": "plots",
 }
 __all__ = [
@@ -56,26 +56,26 @@ __all__ = [
 
 if TYPE_CHECKING:
     from fnlsolve import plots
+    from fnlsolve.adaptivity.adapt import adapt
+    from fnlsolve.adaptivity.studies.compare import compare
+    from fnlsolve.adaptivity.studies.convergence import convergence
+    from fnlsolve.equations.boundary import Free, Neumann, Oblique, Transport
+    from fnlsolve.equations.controls import inf, sup
+    from fnlsolve.equations.grids.grid import Grid
+    from fnlsolve.equations.problem import Problem
+    from fnlsolve.equations.unknowns import integral, value_at
     from fnlsolve.errors import AccuracyWarning, ProblemError
-    from fnlsolve.evolving.evolve import evolve
-    from fnlsolve.expressions.calculus import jacobian
-    from fnlsolve.expressions.spectral import eigenvalues, pucci_minus, pucci_plus
-    from fnlsolve.expressions.variables import time_variables, variables
-    from fnlsolve.files.meshes import read_mesh
-    from fnlsolve.grids.grid import Grid
-    from fnlsolve.language.boundary import Free, Neumann, Oblique, Transport
-    from fnlsolve.language.controls import inf, sup
-    from fnlsolve.language.problem import Problem
-    from fnlsolve.language.unknowns import integral, value_at
-    from fnlsolve.mapping.movement import move_mesh
-    from fnlsolve.mapping.optimal import transport
-    from fnlsolve.results.failure import ConvergenceError
-    from fnlsolve.results.solution import Solution, load
-    from fnlsolve.solving.solver import Solver, solve
-    from fnlsolve.studies.adaptivity import adapt
-    from fnlsolve.studies.comparison import compare
-    from fnlsolve.studies.convergence import convergence
-    from fnlsolve.translation import to_ufl
+    from fnlsolve.io.meshes import read_mesh
+    from fnlsolve.optimal_transport.movement import move_mesh
+    from fnlsolve.optimal_transport.optimal import transport
+    from fnlsolve.solvers.results.failure import ConvergenceError
+    from fnlsolve.solvers.results.solution import Solution, load
+    from fnlsolve.solvers.solver import Solver, solve
+    from fnlsolve.symbolic.calculus import jacobian
+    from fnlsolve.symbolic.spectral import eigenvalues, pucci_minus, pucci_plus
+    from fnlsolve.symbolic.translation import to_ufl
+    from fnlsolve.symbolic.variables import time_variables, variables
+    from fnlsolve.timestepping.evolve import evolve
 else:
 
     def __getattr__(name: str) -> object:

@@ -9,13 +9,13 @@ import firedrake as fd
 from matplotlib.figure import Figure
 from numpy.typing import ArrayLike
 
+from fnlsolve.adaptivity.studies.comparison import Comparison
+from fnlsolve.adaptivity.studies.study import Study, study_of
 from fnlsolve.backend.tape import off_tape
-from fnlsolve.pictures import meshes, solutions, studies
-from fnlsolve.pictures.canvas import Target
-from fnlsolve.results.comparison import Comparison
-from fnlsolve.results.solution import Solution, contact_of, exact_solution
-from fnlsolve.results.study import Study, study_of
-from fnlsolve.writing import PathLike
+from fnlsolve.io.pictures import meshes, solutions, studies
+from fnlsolve.io.pictures.canvas import Target
+from fnlsolve.io.writing import PathLike
+from fnlsolve.solvers.results.solution import Solution, contact_of, exact_solution
 
 __all__ = [
     "contours", "convergence", "convexity", "error", "gradient_map", "histories", "mesh",

@@ -31,14 +31,15 @@ from hunting.draws import Draw
 
 import fnlsolve as fnl
 from fnlsolve.cli.catalogue import ProblemFile, catalogue
-from fnlsolve.mapping import potential
-from fnlsolve.newton.runs import Limits
-from fnlsolve.newton.stopping import StoppingRule
-from fnlsolve.solving import recovery
-from fnlsolve.solving.recovery import Ways
-from fnlsolve.stabilisation.treatment import Stabilised, Treatment
-from fnlsolve.starts import start
-from fnlsolve.starts.start import Starts
+from fnlsolve.optimal_transport import potential
+from fnlsolve.schemes.nvfem import globalisation
+from fnlsolve.schemes.nvfem.globalisation import Globalisation
+from fnlsolve.schemes.nvfem.newton.endings import Ending, Reason
+from fnlsolve.schemes.nvfem.newton.stopping import Limits, StoppingRule
+from fnlsolve.schemes.nvfem.stabilisation.iteration import StabilisedRun
+from fnlsolve.schemes.nvfem.stabilisation.stabiliser import Stabilisation
+from fnlsolve.schemes.nvfem.starts import start
+from fnlsolve.schemes.nvfem.starts.start import Starts
 
 Case = Callable[[], object]
 
@@ -51,14 +52,11 @@ class Mechanism(NamedTuple):
     instead: Callable[..., Any]
 
 
-def _stalled(ways: Ways, *_: object) -> Stabilised:
+def _stalled(owner: Any, *_: object) -> StabilisedRun:
     """A recovery that takes no step."""
-    run = ways.newton.solve(
-        ways.system, Starts(ways.system, ways.newton).flat(), "none", limits=Limits(0, 0)
-    )
-    return Stabilised(
-        replace(run, failure="switched off", ran_out_of_steps=False), Treatment(), Treatment()
-    )
+    run = owner._newton().solve(owner._system, owner._starts().flat(), "none", limits=Limits(0, 0))
+    run = replace(run, ending=Ending(Reason.STALLED), used_all_steps=False)
+    return StabilisedRun(run, Stabilisation(), Stabilisation())
 
 
 MECHANISMS = {
@@ -66,11 +64,13 @@ MECHANISMS = {
     "levelled start": Mechanism(start, "levelled", lambda system, state: state),
     "bulging start": Mechanism(Starts, "bulging", lambda self, flat, sides: flat),
     "fitted start": Mechanism(Starts, "fitted_if_better", lambda self, state, *_: state),
-    "soft obstacles": Mechanism(recovery, "towards_obstacles", lambda _, __, state: (state, ())),
+    "soft obstacles": Mechanism(
+        globalisation, "towards_obstacles", lambda _, __, state: (state, ())
+    ),
     "blurred densities": Mechanism(potential, "sharpened", lambda _, __, reached, ___: reached),
-    "pseudo-time from a fit": Mechanism(Ways, "from_fit", _stalled),
-    "pseudo-time from the guess": Mechanism(Ways, "from_given", _stalled),
-    "smoothing everywhere": Mechanism(Ways, "with_smoothing", _stalled),
+    "pseudo-time from a fit": Mechanism(Globalisation, "pseudo_time_from_fit", _stalled),
+    "pseudo-time from the guess": Mechanism(Globalisation, "pseudo_time_from", _stalled),
+    "smoothing everywhere": Mechanism(Globalisation, "filtered_everywhere", _stalled),
 }
 
 

@@ -26,9 +26,9 @@ from hunting import smooth
 from hunting.draws import Draw
 
 import fnlsolve as fnl
-from fnlsolve.arrays.numeric import evaluate
 from fnlsolve.cli.catalogue import catalogue
-from fnlsolve.meshes.spaces import on_lattice
+from fnlsolve.mesh.spaces import on_lattice
+from fnlsolve.symbolic.arrays.numeric import evaluate
 
 # A name, the solve that takes the accuracy and max_dofs, and the accuracy.
 Case = tuple[str, Callable[..., fnl.Solution], float]

@@ -25,7 +25,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
-from fnlsolve.parallel import gathered
+from fnlsolve.backend.parallel import gathered
 
 os.environ["FIREDRAKE_DISABLE_OPTIONS_LEFT"] = "1"  # PETSc takes our flags for its own.
 

@@ -1,6 +1,7 @@
 import ast
 import graphlib
 import inspect
+import itertools
 import re
 import subprocess
 import sys
@@ -12,12 +13,8 @@ import fnlsolve as fnl
 
 ROOT = Path(__file__).parents[1]
 FLOW = [
-    "errors", "interrupts", "parallel", "progress", "writing", "records",
-    "expressions", "arrays", "grids", "language", "structure", "translation",
-    "backend", "meshes", "data", "measuring", "scheme",
-    "linear", "newton", "stabilisation", "starts", "verification",
-    "files", "pictures", "results",
-    "solving", "accuracy", "studies", "mapping", "evolving", "plots", "cli", "__main__",
+    "errors", "records", "backend", "symbolic", "equations", "mesh", "schemes", "checks", "io",
+    "solvers", "adaptivity", "timestepping", "optimal_transport", "plots", "cli", "__main__",
 ]  # fmt: skip
 SOURCES = sorted((ROOT / "fnlsolve").rglob("*.py"))
 
@@ -45,16 +42,37 @@ def test_imports_point_only_backwards():
         stage = module_of(path).split(".")[1]
         for name in imports(path) if stage != "__init__" else ():
             package, _, rest = name.partition(".")
-            if FLOW.index("expressions") <= FLOW.index(stage) <= FLOW.index("translation"):
+            if stage in ("symbolic", "equations"):
                 assert package not in ("firedrake", "petsc4py", "mpi4py"), (path, name)
-                assert package != "ufl" or stage == "translation", (path, name)
+                assert package != "ufl" or path.name == "translation.py", (path, name)
             # The command line is a client of the public interface as well.
             if package != "fnlsolve" or (stage == "cli" and rest in ("", "__version__")):
                 continue
             target = rest.partition(".")[0]
             assert FLOW.index(target) <= FLOW.index(stage), (path, name)
-            if stage in ("verification", "files", "pictures"):
-                assert target not in ("linear", "newton", "stabilisation", "starts"), (path, name)
+
+
+def test_a_scheme_is_reached_only_through_the_interface():
+    schemes = [path.parent.name for path in (ROOT / "fnlsolve/schemes").glob("*/__init__.py")]
+    assert "nvfem" in schemes
+    for path, scheme in itertools.product(SOURCES, schemes):
+        module, home = module_of(path), f"fnlsolve.schemes.{scheme}"
+        used = [name for name in imports(path) if f"{name}.".startswith(f"{home}.")]
+        if module == "fnlsolve.schemes.registry":
+            assert [name.rpartition(".")[0] for name in used] == [f"{home}.scheme"]
+        elif not module.startswith(f"{home}."):
+            assert not used, path
+
+
+def test_a_scheme_offers_the_interface():
+    """mypy checks that no caller uses more of a scheme than that."""
+    from fnlsolve.schemes.interface import Scheme
+    from fnlsolve.schemes.registry import SCHEMES
+
+    members = [name for name in vars(Scheme) if not name.startswith("_")]
+    assert "strategies" in members
+    for scheme, name in itertools.product(SCHEMES.values(), members):
+        assert inspect.getdoc(getattr(Scheme, name)) and hasattr(scheme, name), (scheme, name)
 
 
 def test_no_files_import_each_other_in_a_circle():

@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse
 from firedrake.petsc import PETSc
 
-from fnlsolve.parallel import Comm, everywhere
+from fnlsolve.backend.parallel import Comm, everywhere
 
 PetscOptions: TypeAlias = dict[str, Any]
 SAME_PATTERN = PETSc.Mat.Structure.SAME_NONZERO_PATTERN

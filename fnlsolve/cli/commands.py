@@ -10,17 +10,17 @@ import firedrake as fd
 import numpy as np
 
 import fnlsolve as fnl
+from fnlsolve.adaptivity.studies.study import study_of, write_tables
+from fnlsolve.backend.parallel import on_first_rank, together, total
 from fnlsolve.cli.arguments import Default
 from fnlsolve.cli.catalogue import ProblemFile
 from fnlsolve.cli.progress import showing_progress
-from fnlsolve.files.export import require_vtk
-from fnlsolve.meshes.points import as_points, values_at
-from fnlsolve.meshes.spaces import require_degree
-from fnlsolve.parallel import on_first_rank, together, total
-from fnlsolve.results.study import study_of, write_tables
-from fnlsolve.solving.memory import require_fit
-from fnlsolve.solving.settings import Option, require_problem
-from fnlsolve.writing import as_path, require_writable
+from fnlsolve.io.export import require_vtk
+from fnlsolve.io.writing import as_path, require_writable
+from fnlsolve.mesh.points import as_points, values_at
+from fnlsolve.mesh.spaces import require_degree
+from fnlsolve.solvers.memory import require_fit
+from fnlsolve.solvers.settings import Option, require_problem
 
 Result = TypeVar("Result")
 

@@ -7,10 +7,10 @@ import firedrake as fd
 import numpy as np
 
 import fnlsolve as fnl
+from fnlsolve.backend.parallel import on_first_rank
 from fnlsolve.cli.progress import showing_progress
-from fnlsolve.parallel import on_first_rank
-from fnlsolve.solving.memory import require_fit
-from fnlsolve.writing import as_path, require_writable
+from fnlsolve.io.writing import as_path, require_writable
+from fnlsolve.solvers.memory import require_fit
 
 # Unless asked for, no mesh has more cells along a side than this, or fewer than an eighth of it.
 MOST_CELLS = 128

@@ -53,7 +53,7 @@ def _run(arguments: argparse.Namespace) -> int:
         sys.argv = saved
     from fnlsolve.cli.commands import Job
     from fnlsolve.cli.images import transport_images
-    from fnlsolve.results.failure import ConvergenceError
+    from fnlsolve.solvers.results.failure import ConvergenceError
 
     with warnings.catch_warnings():
         warnings.showwarning = lambda message, *_, **__: _tell(f"warning: {message}")

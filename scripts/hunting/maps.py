@@ -14,7 +14,7 @@ import sympy as sp
 from scipy.stats import qmc
 
 import fnlsolve as fnl
-from fnlsolve.mapping.optimal import TransportMap
+from fnlsolve.optimal_transport.optimal import TransportMap
 from hunting.draws import Draw
 
 FINE = np.linspace(0, 1, 20_001)

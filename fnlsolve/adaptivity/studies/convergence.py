@@ -1,0 +1,99 @@
+"""A refinement study."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
+
+import firedrake as fd
+
+from fnlsolve.adaptivity.studies.study import (
+    Study,
+    level_of,
+    prepare_output,
+    study_of,
+    write_tables,
+)
+from fnlsolve.backend.progress import report
+from fnlsolve.backend.tape import not_taped
+from fnlsolve.equations.problem import Problem
+from fnlsolve.errors import ProblemError, require_count
+from fnlsolve.io.writing import PathLike
+from fnlsolve.mesh.measures.norms import errors_against
+from fnlsolve.mesh.refinement import refine_uniformly
+from fnlsolve.records import Level
+from fnlsolve.solvers.nonlinear import NonlinearSolver
+from fnlsolve.solvers.results.solution import Solution
+from fnlsolve.solvers.screen import issue_warnings, solution_of
+from fnlsolve.solvers.settings import Option, Settings, require_problem
+
+
+@not_taped
+def convergence(
+    problem: Problem,
+    meshes: fd.MeshGeometry | Iterable[fd.MeshGeometry],
+    *,
+    levels: int | None = None,
+    output: PathLike | None = None,
+    **options: Option,
+) -> Study:
+    """Solve on finer and finer meshes, and give the errors with their observed orders.
+
+    The order between two levels is log(e₁ / e₂) / log(h₁ / h₂). Without an exact solution the
+    errors are measured against the finest level. The result has ``levels``, ``orders``,
+    ``solutions``, ``write(path)`` and ``plot(path)``, and prints as a table.
+
+    Args:
+        meshes: Meshes from coarse to fine, or one mesh to be refined uniformly.
+        levels: How many meshes to make from that one, itself included. The default is 4.
+        output: A folder in which convergence.csv, .json and .tex follow each level, so that an
+            interruption or a failed level loses nothing before it.
+        options: Those of ``solve``.
+
+    >>> study = fnl.convergence(problem, mesh, levels=2)
+    >>> round(study.orders["h1"][-1], 1)
+    2.0
+    """
+    # A mesh can be iterated over too.
+    if isinstance(meshes, fd.MeshGeometry | str) or not isinstance(meshes, Iterable):
+        require_problem(problem, meshes)
+        levels = 4 if levels is None else levels
+        require_count("levels", levels)
+        meshes = _refinements(meshes, levels)
+    elif levels is not None:
+        raise ProblemError("levels applies to one mesh that is refined, not to a list of meshes.")
+    solutions: list[Solution] = []
+    settings, study = Settings.of(options), None
+    for mesh in meshes:
+        require_problem(problem, mesh)
+        folder = prepare_output(output, mesh.comm)
+        found = NonlinearSolver(problem, mesh, settings).solve(problem, settings.initial_guess)
+        solutions.append(solution_of(found, settings))
+        if problem.exact is not None:
+            study = study_of([level_of(solution) for solution in solutions], mesh, solutions)
+        else:
+            study = study_of(_against_finest(solutions), mesh, solutions, "finest level")
+        write_tables(study.write, folder, "convergence")
+        errors = f"; {study.levels[-1].errors}" if study.levels[-1].errors else ""
+        message = f"Level {len(solutions)}: {solutions[-1].dofs:,} unknowns{errors}"
+        report(mesh.comm, message, levels_done=len(solutions))
+    if study is None:
+        raise ProblemError("convergence needs at least one mesh.")
+    # The coarser levels are there to be inaccurate.
+    issue_warnings(found, settings)
+    return study
+
+
+def _refinements(mesh: fd.MeshGeometry, levels: int) -> Iterator[fd.MeshGeometry]:
+    yield mesh
+    for _ in range(levels - 1):
+        mesh = refine_uniformly(mesh)
+        yield mesh
+
+
+def _against_finest(solutions: list[Solution]) -> list[Level]:
+    *coarser, finest = solutions
+    if coarser and finest.dofs <= coarser[-1].dofs:
+        raise ProblemError("Without an exact solution the meshes must go from coarse to fine.")
+    return [
+        replace(level_of(s), errors=errors_against(s.u, s.hessian, finest.u, finest.hessian))
+        for s in coarser
+    ] + [level_of(finest)]

@@ -1,0 +1,56 @@
+"""Notice data that the mesh cannot hold. They leave no trace in U for the screen to find."""
+
+import numpy as np
+import sympy as sp
+
+from fnlsolve.backend.parallel import extent, largest, smallest, worst_place
+from fnlsolve.checks.inspection import Inspection
+from fnlsolve.equations.masses import PointMass
+from fnlsolve.mesh.data.fields import values_anywhere
+from fnlsolve.mesh.lattice import Lattice
+from fnlsolve.symbolic.arrays.numeric import evaluate_together, greatest
+from fnlsolve.symbolic.calculus import derivative
+from fnlsolve.symbolic.rewriting import outermost
+from fnlsolve.symbolic.variables import variables
+
+# The user is told of an effect above this share of the range of U, or of a mass.
+NOTICEABLE = 0.08
+ADVICE = "Refine the mesh there, or put a vertex at that place."
+
+
+def missed_obstacle(inspection: Inspection) -> str | None:
+    """Obstacles are imposed at the nodes alone."""
+    if not inspection.written.obstacles:
+        return None
+    spaces, comm, nodal = inspection.spaces, inspection.comm, inspection.candidate.u.dat.data_ro
+    # An outer obstacle wins over the inner ones, so only those of its sense are sure to hold.
+    sense, u = inspection.written.obstacles[-1].sense, variables(spaces.dimension).u
+    members = [member for side, member in inspection.written.obstacles if side == sense]
+    lattice = Lattice(spaces)
+    points = lattice.points.reshape(-1, spaces.dimension)
+    values = values_anywhere(members, inspection.problem.parameters, spaces.mesh)(points)
+    values[u] = lattice.of(nodal).ravel()
+    crossings = [sense * m / sp.Abs(derivative(m, u), evaluate=False) for m in members]
+    excess = np.nan_to_num(evaluate_together(comm, crossings, values), posinf=0).max(axis=0)
+    worst = largest(comm, excess)
+    if worst <= NOTICEABLE * extent(comm, nodal) + 1e3 * inspection.noise:
+        return None
+    where = worst_place(comm, excess, points)
+    return f"Between the nodes near {where}, U crosses the obstacle by {worst:.2g}. {ADVICE}"
+
+
+def smeared_mass(inspection: Inspection) -> str | None:
+    """A point mass is spread over a few cells, and acts with the F′ that it finds in each."""
+    written, rule, comm = inspection.written, inspection.rule, inspection.comm
+    for mass in outermost([written.residual], PointMass) if not written.is_curved else ():
+        bump, *position = inspection.evaluate([mass, *mass.position])
+        distances = np.linalg.norm(rule.points - np.transpose(position), axis=1)
+        yielding = 1 / np.maximum(greatest(inspection.slopes.T), 1e-300)
+        at_mass = largest(comm, yielding[distances <= smallest(comm, distances)])
+        if abs(rule.integrate(bump * yielding) / at_mass - 1) > NOTICEABLE:
+            return (
+                f"The point mass near {worst_place(comm, bump, rule.points)} is spread over cells "
+                "in which the coefficients differ much, which changes its effect. Refine the mesh "
+                "there."
+            )
+    return None

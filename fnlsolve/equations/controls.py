@@ -1,0 +1,180 @@
+"""Suprema and infima over intervals of controls."""
+
+from collections.abc import Sequence
+from functools import lru_cache
+
+import numpy as np
+import sympy as sp
+from sympy.printing.printer import Printer
+
+from fnlsolve.equations.parameters import require_assumptions
+from fnlsolve.errors import ProblemError, brief
+from fnlsolve.symbolic.aliases import Expression, Operand
+from fnlsolve.symbolic.arrays.optimiser import Maximiser
+from fnlsolve.symbolic.calculus import Differentiate, derivative, rule
+from fnlsolve.symbolic.interpreter import Interpreter
+from fnlsolve.symbolic.nodes import IfPositive, Tabulated
+from fnlsolve.symbolic.polynomials import in_closed_form
+from fnlsolve.symbolic.rewriting import outermost, scalar_expression, substitute, transform
+from fnlsolve.symbolic.variables import PDESymbol, states_in
+
+Interval = tuple[sp.Symbol, Expression, Expression]
+# The search covers a grid in the box of controls, whose size grows too fast beyond this many.
+MOST_CONTROLS = 3
+
+
+def sup(expr: Expression, *intervals: Interval) -> sp.Expr:
+    """Return the supremum of expr over controls, each given as (symbol, low, high).
+
+    The solver finds the best controls at each point, and returns them in
+    ``Solution.controls``. For a finite family use ``sympy.Max``.
+
+    >>> theta = sp.Symbol("theta")
+    >>> F = fnl.sup(M.trace() + theta * M[0, 1] - theta**2, (theta, -1, 1))
+    """
+    return _optimum(1, expr, intervals)
+
+
+def inf(expr: Expression, *intervals: Interval) -> sp.Expr:
+    """Return the infimum of expr over controls, each given as (symbol, low, high).
+
+    It equals −sup(−expr, ...). For a finite family use ``sympy.Min``.
+
+    >>> theta = sp.Symbol("theta")
+    >>> F = fnl.inf(theta * M[0, 0] + M[1, 1] / theta, (theta, 0.5, 2))
+    """
+    return _optimum(-1, expr, intervals)
+
+
+def _optimum(sense: int, expr: Expression, intervals: tuple[Interval, ...]) -> sp.Expr:
+    expr = scalar_expression("the expression of sup or inf", expr)
+    limits = [_interval(interval) for interval in intervals]
+    if isinstance(expr, Optimum) and expr.sense == sense:
+        expr, limits = expr.objective, [*limits, *expr.limits]
+    controls = {limit[0] for limit in limits}
+    if not 1 <= len(limits) <= MOST_CONTROLS or len(controls) < len(limits):
+        raise ProblemError(
+            f"sup and inf take 1 to {MOST_CONTROLS} different controls, each as "
+            "(symbol, low, high)."
+        )
+    if any(bound.free_symbols & controls for limit in limits for bound in limit[1:]):
+        raise ProblemError("The interval of one control cannot depend on another control.")
+    if any(inner.free_symbols & controls for inner in outermost([expr], Optimum)):
+        raise ProblemError(
+            "A sup inside an inf, or an inf inside a sup, cannot both be over intervals. Give "
+            "one player a finite family, with sympy.Min or sympy.Max."
+        )
+    return Optimum(sp.Integer(sense), expr, *limits)
+
+
+def _interval(interval: Interval) -> sp.Tuple:
+    if not isinstance(interval, tuple | list | sp.Tuple) or len(interval) != 3:
+        raise ProblemError(f"A control is given as (symbol, low, high), not {brief(interval)}.")
+    control, low, high = interval
+    if not isinstance(control, sp.Symbol) or isinstance(control, PDESymbol):
+        raise ProblemError(f"A control must be a symbol of its own, not {brief(control)}.")
+    low, high = (scalar_expression(f"the interval of {control}", end) for end in (low, high))
+    if (high - low).is_negative:
+        raise ProblemError(f"The interval of {control} is empty: {low} is above {high}.")
+    if low.is_number and high.is_number:
+        # Only the inside matters: the supremum over an open interval is the same.
+        inside = np.linspace(float(low), float(high), 1001)[1:-1]
+        require_assumptions(control, inside, "The control")
+    return sp.Tuple(control, low, high)
+
+
+def with_private_controls(expr: sp.Expr) -> sp.Expr:
+    """A control may share its symbol with a parameter, or with the control of another sup."""
+
+    def rule(node: sp.Basic) -> sp.Basic:
+        if not isinstance(node, Optimum):
+            return node
+        return substitute(node, {s: sp.Dummy(s.name, real=True) for s in node.bound_symbols})
+
+    return transform(expr, rule)
+
+
+class Optimum(Tabulated):
+    """Optimum(±1, objective, (control, low, high), ...)."""
+
+    sense = property(lambda self: int(self.args[0]))
+    objective = property(lambda self: self.args[1])
+    limits = property(lambda self: self.args[2:])
+    bound_symbols = property(lambda self: [limit[0] for limit in self.limits])
+
+    @property
+    def free_symbols(self) -> set[sp.Symbol]:
+        return set().union(*[arg.free_symbols for arg in self.args]) - set(self.bound_symbols)
+
+    def at_best_controls(self) -> sp.Expr:
+        return _attained(self)
+
+    def interpret(self, run: Interpreter) -> Operand:
+        return run(self.at_best_controls())
+
+    def _sympystr(self, printer: Printer) -> str:
+        name = "sup" if self.sense > 0 else "inf"
+        return f"{name}({', '.join(map(printer._print, self.args[1:]))})"
+
+    def _latex(self, printer: Printer) -> str:
+        ranges = r",\ ".join(
+            r"{} \in [{}, {}]".format(*map(printer._print, limit)) for limit in self.limits
+        )
+        name = r"\sup" if self.sense > 0 else r"\inf"
+        return rf"{name}_{{{ranges}}} \left({printer._print(self.objective)}\right)"
+
+
+class Control(Tabulated):
+    """Control(optimum, i) is the value of the i-th control that attains the optimum."""
+
+    symbol = property(lambda self: self.args[0].bound_symbols[self.args[1]])
+
+    def interpret(self, run: Interpreter) -> Operand:
+        optimum, index = self.args
+        if not isinstance(exact := best_controls(optimum)[index], Control):
+            return run(exact)
+        maximiser = Maximiser.of(optimum.sense * optimum.objective, optimum.limits)
+        return run.once((Control, optimum), lambda: maximiser.best_controls(run))[int(index)]
+
+    def _sympystr(self, printer: Printer) -> str:
+        return f"best({self.symbol})"
+
+    def _latex(self, printer: Printer) -> str:
+        return f"{{{printer._print(self.symbol)}^*}}"
+
+
+@lru_cache(maxsize=256)
+def best_controls(optimum: Optimum) -> Sequence[sp.Expr]:
+    """In closed form if they have one, and else by a search."""
+    exact = in_closed_form(optimum.sense * optimum.objective, optimum.limits)
+    return exact or [Control(optimum, sp.Integer(i)) for i in range(len(optimum.limits))]
+
+
+@lru_cache(maxsize=256)
+def _attained(optimum: Optimum) -> sp.Expr:
+    best = zip(optimum.bound_symbols, best_controls(optimum), strict=True)
+    return substitute(optimum.objective, dict(best))
+
+
+@rule.register(Optimum)
+def _envelope_theorem(node: Optimum, d: Differentiate) -> sp.Expr:
+    result, best = d(node.at_best_controls()), best_controls(node)
+    for (control, low, high), value in zip(node.limits, best, strict=True):
+        if d(low) == 0 and d(high) == 0:
+            continue
+        if states_in(sp.Tuple(low, high)):
+            raise ProblemError("The interval of a control may depend on x, but not on M, p or u.")
+        # A control that presses on an end of its interval moves with that end.
+        slope = derivative(node.objective, control)
+        slope = substitute(slope, dict(zip(node.bound_symbols, best, strict=True)))
+        at_high, at_low = (
+            IfPositive(gap - 1e-9 * (high - low), 0, slope * d(end))
+            for gap, end in ((high - value, high), (value - low, low))
+        )
+        result += IfPositive(node.sense * slope, at_high, at_low)
+    return result
+
+
+@rule.register(Control)
+def _held_fixed(node: Control, d: Differentiate) -> sp.Expr:
+    return sp.S.Zero

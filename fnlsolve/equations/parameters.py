@@ -1,0 +1,118 @@
+"""What a parameter may stand for. Firedrake's types are told apart by their attributes."""
+
+import math
+from collections.abc import Callable, Iterable
+from functools import lru_cache
+
+import numpy as np
+import sympy as sp
+
+from fnlsolve.equations.grids.bodies import ConvexBody
+from fnlsolve.equations.grids.grid import Grid
+from fnlsolve.errors import ProblemError, brief
+from fnlsolve.symbolic.aliases import Coefficient, Expression, Parameters
+from fnlsolve.symbolic.nodes import Slot
+
+# What each of SymPy's assumptions says about a value.
+_ASSUMPTIONS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
+    "positive": lambda a: a > 0,
+    "negative": lambda a: a < 0,
+    "nonnegative": lambda a: a >= 0,
+    "nonpositive": lambda a: a <= 0,
+    "nonzero": lambda a: a != 0,
+    "integer": lambda a: a % 1 == 0,
+    "even": lambda a: a % 2 == 0,
+    "odd": lambda a: a % 2 == 1,
+}
+
+
+def is_field(value: Coefficient) -> bool:
+    """Whether the value varies with x."""
+    if hasattr(value, "function_space") and not hasattr(value, "values"):
+        return value.ufl_element().family() != "Real"
+    if hasattr(value, "ufl_shape"):
+        return _is_on_a_mesh(value)
+    return isinstance(value, Grid | ConvexBody) or (
+        isinstance(value, np.ndarray) and value.ndim > 0
+    )
+
+
+def _is_on_a_mesh(expression: Coefficient) -> bool:
+    if hasattr(expression, "values"):
+        return False
+    if hasattr(expression, "function_space"):
+        return is_field(expression)
+    operands = expression.ufl_operands
+    return any(map(_is_on_a_mesh, operands)) if operands else bool(expression.ufl_domains())
+
+
+def as_data(name: str, value: Coefficient) -> tuple[Expression, dict[sp.Symbol, Coefficient]]:
+    """Data that stand where an expression should become a parameter of this name."""
+    if not isinstance(value, sp.Basic) and (
+        is_field(value) or hasattr(value, "ufl_shape") or hasattr(value, "block_variable")
+    ):
+        symbol = sp.Dummy(name, real=True)
+        return symbol, {symbol: value}
+    return value, {}
+
+
+def checked_value(symbol: sp.Symbol, value: Coefficient) -> Coefficient:
+    if getattr(value, "ufl_shape", ()) != ():
+        raise ProblemError(f"The parameter {symbol} must be scalar; give each entry a symbol.")
+    if isinstance(symbol, Slot) and not is_field(value):
+        raise ProblemError(
+            f"{symbol} is called on a position, so it must be a Function, a Grid or a NumPy array, "
+            f"not {brief(repr(value))}."
+        )
+    if isinstance(value, Grid):
+        require_assumptions(symbol, value.values)
+    elif is_field(value) and isinstance(value, np.ndarray):
+        require_assumptions(symbol, current_array(symbol, value))
+    elif not is_field(value):
+        require_assumptions(symbol, np.array(current_number(symbol, value)))
+    return value
+
+
+def fingerprint(exprs: Iterable[sp.Expr], parameters: Parameters) -> tuple[object, ...]:
+    """It is equal for two sets of parameters only if they give the expressions the same values."""
+    used = set().union(*map(symbols_of, exprs))
+    values = [value for symbol, value in parameters.items() if symbol in used]
+    return tuple(value if isinstance(value, float | Grid) else object() for value in values)
+
+
+@lru_cache(maxsize=256)
+def symbols_of(expr: sp.Expr) -> set[sp.Symbol]:
+    return expr.free_symbols
+
+
+def require_assumptions(symbol: sp.Symbol, values: np.ndarray, role: str = "The parameter") -> None:
+    """SymPy has already simplified F by them, so values that break them give another equation."""
+    for name, holds in _ASSUMPTIONS.items():
+        if getattr(symbol, f"is_{name}") and not np.all(kept := holds(values)):
+            raise ProblemError(
+                f"{role} {symbol} was made as a {name} symbol, but takes the value "
+                f"{values[~kept].flat[0]:g}. Make the symbol without that assumption."
+            )
+
+
+def current_array(symbol: sp.Symbol, value: np.ndarray) -> np.ndarray:
+    """A checked copy."""
+    try:
+        return Grid(value, [(0, 1)] * value.ndim).values
+    except ProblemError as error:
+        raise ProblemError(f"In the parameter {symbol}: {error}") from None
+
+
+def current_number(symbol: sp.Symbol, value: Coefficient) -> float:
+    try:
+        number = None if isinstance(value, str | bytes) else float(value)
+    except (TypeError, ValueError):
+        number = None
+    if number is None:
+        raise ProblemError(
+            f"The parameter {symbol} must be a real number, a Constant, a Function, a Grid or a "
+            f"NumPy array, not {brief(repr(value))}."
+        )
+    if not math.isfinite(number):
+        raise ProblemError(f"The parameter {symbol} is {number}, which is not finite.")
+    return number

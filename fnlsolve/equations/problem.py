@@ -1,0 +1,426 @@
+"""A boundary value problem, checked as far as it can be without a mesh."""
+
+from collections.abc import Collection, Iterable, Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from numbers import Integral
+from types import MappingProxyType
+from typing import Any, TypeAlias
+
+import sympy as sp
+from sympy.core.function import UndefinedFunction
+from sympy.printing.latex import latex_escape
+
+from fnlsolve.equations.boundary import NORMAL, Condition, Dirichlet, Free, Neumann, Transport
+from fnlsolve.equations.continuity import require_no_jump_differentiated
+from fnlsolve.equations.controls import Optimum, with_private_controls
+from fnlsolve.equations.masses import PointMass, with_point_masses
+from fnlsolve.equations.parameters import as_data, checked_value, is_field
+from fnlsolve.equations.unknowns import ONLY_IN_CONDITIONS, DefaultStart, Functional, conditions_of
+from fnlsolve.errors import ProblemError, brief, known_options_only, require_choice, suggestion
+from fnlsolve.symbolic.aliases import (
+    Changes,
+    Coefficient,
+    Expression,
+    Parameters,
+)
+from fnlsolve.symbolic.calculus import derivative, jacobian
+from fnlsolve.symbolic.nodes import GridValue, SlopeOf, Slot
+from fnlsolve.symbolic.printing import as_written
+from fnlsolve.symbolic.rewriting import (
+    complete_squares,
+    for_users,
+    outermost,
+    scalar_expression,
+    substitute,
+)
+from fnlsolve.symbolic.variables import (
+    TIME,
+    TIME_DERIVATIVE,
+    PDESymbol,
+    TimeSymbol,
+    pack,
+    state_symbols,
+    upper_indices,
+    variables,
+)
+
+# The key of a condition on whatever part of the boundary has no other.
+ELSEWHERE = None
+Part: TypeAlias = int | str | None
+# A Part, or a tuple of them. A Mapping's key type is invariant, so this one must stay open.
+PartKey: TypeAlias = Any
+BoundaryValues: TypeAlias = Expression | Mapping[PartKey, Expression] | None
+BoundaryConditions: TypeAlias = Condition | Mapping[PartKey, Condition] | None
+
+
+@dataclass(frozen=True, eq=False)
+class Statement:
+    """A Problem as the later stages read it. ``residual`` is F − rhs."""
+
+    F: sp.Expr
+    residual: sp.Expr
+    rhs: sp.Expr
+    manufactured: bool
+    conditions: Mapping[Part, Condition]
+    # The parameters that are differentiated in x, and so must be numbers.
+    constants: frozenset[sp.Symbol]
+    # For each unknown, what must vanish. Its start is among the parameters.
+    unknowns: Mapping[sp.Symbol, sp.Expr]
+
+
+class Problem:
+    """The equation F(D²u, ∇u, u, x) = rhs with its boundary conditions, for any mesh.
+
+    Args:
+        F: A scalar SymPy expression in the symbols of ``variables(d)`` and in parameters,
+            or a ``sympy.Eq`` of two.
+        rhs: The right side, which may hold the same symbols or be data. Derived from ``exact`` if
+            that is given, and otherwise 0.
+        dirichlet: The boundary values, as an expression or as data, or a dict of them by boundary
+            tag or name.
+        boundary: A ``Neumann``, ``Oblique``, ``Transport`` or ``Free``, or a dict of them.
+        exact: The exact solution. It supplies Dirichlet values where no condition is given.
+        branch: ``"convex"`` (the default) or ``"concave"``, for Monge–Ampère and σ₂.
+        parameters: Maps symbols to numbers, Constants, Functions, Grids or NumPy arrays. A key may
+            be an undefined ``sympy.Function``, whose data are then read where it is called.
+        unknowns: Maps constants that are solved for to conditions in ``value_at`` and
+            ``integral``: a ``sympy.Eq``, or what must vanish. A value in ``parameters`` is a start.
+
+    >>> fnl.Problem(M.det(), rhs=1 + x[0] ** 2, dirichlet=0)
+    Problem in 2D: M00*M11 - M01**2 = x0**2 + 1
+      u = 0 on the boundary
+    """
+
+    F: sp.Expr
+    exact: sp.Expr | None
+    branch: str | None
+    dimension: int
+    parameters: Parameters
+    _statement: Statement
+
+    @known_options_only
+    def __init__(
+        self,
+        F: Expression,
+        rhs: Expression | None = None,
+        dirichlet: BoundaryValues = None,
+        *,
+        boundary: BoundaryConditions = None,
+        exact: Expression | None = None,
+        branch: str | None = None,
+        parameters: Parameters | None = None,
+        unknowns: Mapping[sp.Symbol, Expression] | None = None,
+    ) -> None:
+        if isinstance(F, sp.Eq):
+            if rhs is not None:
+                raise ProblemError("F is an equation, so it has its right side. Leave out rhs.")
+            F, rhs = F.args
+        rhs, data = as_data("rhs", rhs)
+        conditions = _conditions(dirichlet, boundary)
+        for condition in conditions.values():
+            data |= condition.data
+        values = _parameter_values(parameters) | _parameter_values(data)
+        fixing = conditions_of({} if unknowns is None else unknowns)
+        values |= {
+            s: DefaultStart(-1 if s.is_nonpositive else 1) for s in fixing if s not in values
+        }
+        for side in (F, rhs):
+            require_no_jump_differentiated(side, values)
+        F = scalar_expression("F", with_point_masses(F))
+        given_rhs = sp.S.Zero if rhs is None else scalar_expression("rhs", with_point_masses(rhs))
+        exact = None if exact is None else scalar_expression("exact", exact)
+        if branch is not None:
+            require_choice("branch", branch, ("convex", "concave"))
+        d = _dimension(F - given_rhs)
+        M, p, u, x = variables(d)
+        for name, expr in (("F", F), ("rhs", given_rhs)):
+            require_symbols(name, expr, [*state_symbols(d), *x, TIME, TIME_DERIVATIVE, *values])
+        if exact is not None:
+            require_symbols("exact", exact, [*x, TIME, *values])
+            conditions.setdefault(ELSEWHERE, Dirichlet(exact))
+        for condition in conditions.values():
+            _check_condition(condition, d, values)
+        parts = [F, given_rhs, sp.S(exact or 0), *(c.expression for c in conditions.values())]
+        _check_unknowns(fixing, parts, d, values)
+        for node in outermost(parts, GridValue):
+            if node.args[0].is_Symbol and len(node.args) != 2 + d:
+                raise ProblemError(f"{node.args[0]} takes {d} coordinates, in {brief(node)}.")
+        constants = {node.args[0] for node in outermost(parts, SlopeOf)}
+        constants |= exact.free_symbols if exact is not None else set()
+        _require_numbers(constants, values)
+        F, given_rhs = _without_slopes(F), _without_slopes(given_rhs)
+        manufactured = rhs is None and exact is not None
+        if manufactured and F.has(*fixing):
+            raise ProblemError("exact cannot give the right side if F has unknowns. Give rhs too.")
+        if manufactured:
+            given_rhs = _manufactured(F, exact, d)
+        self.__dict__.update(
+            F=F,
+            exact=exact,
+            branch=branch,
+            dimension=d,
+            parameters=MappingProxyType(values),
+            _statement=Statement(
+                F,
+                F - given_rhs,
+                given_rhs,
+                manufactured,
+                MappingProxyType(conditions),
+                frozenset(constants),
+                MappingProxyType(fixing),
+            ),
+        )
+
+    def __setattr__(self, name: str, value: object) -> None:
+        raise AttributeError("A Problem is immutable; see Problem.with_parameters.")
+
+    def __delattr__(self, name: str) -> None:
+        raise AttributeError("A Problem is immutable.")
+
+    @cached_property
+    def rhs(self) -> sp.Expr:
+        """The right side, as given or as derived from the exact solution."""
+        return for_users(self._statement.rhs).replace(
+            PointMass, lambda *a: PointMass(*a).as_deltas()
+        )
+
+    def with_parameters(self, values: Changes) -> "Problem":
+        """Return a copy with new values for parameters, given by symbol or by name."""
+        by_name = {symbol.name: symbol for symbol in self.parameters}
+        changed = dict(self.parameters)
+        for key, value in values.items():
+            symbol = key if key in changed else by_name.get(str(key))
+            if symbol is None:
+                raise ProblemError(
+                    f"The problem has no parameter {key}; it has {', '.join(by_name) or 'none'}."
+                    + suggestion(key, by_name)
+                )
+            changed[symbol] = checked_value(symbol, value)
+        _require_numbers(self._statement.constants, changed)
+        _require_numbers(self._statement.unknowns, changed, "an unknown")
+        copy = object.__new__(Problem)
+        copy.__dict__.update(self.__dict__, parameters=MappingProxyType(changed))
+        return copy
+
+    def __repr__(self) -> str:
+        rhs = "f" if self._statement.manufactured else brief(self._shown(self._statement.rhs))
+        lines = [f"Problem in {self.dimension}D: {brief(self._shown(self.F), 200)} = {rhs}"]
+        for part, condition in self._statement.conditions.items():
+            fixed = isinstance(condition, Dirichlet)
+            lines.append(f"{brief(f'u = {condition.expression}' if fixed else condition)} on ")
+            lines[-1] += self._part_name(part)
+        if self.exact is not None:
+            gives = ", which gives f" if self._statement.manufactured else ""
+            lines.append(f"exact solution {brief(self.exact)}{gives}")
+        if self.branch:
+            lines.append(f"{self.branch} branch")
+        for symbol, value in self.parameters.items():
+            fixing = self._statement.unknowns.get(symbol)
+            lines.append(
+                f"{symbol} "
+                + (f"= {_describe(value)}" if fixing is None else f"such that {brief(fixing)} = 0")
+            )
+        return "\n  ".join(lines)
+
+    def _repr_latex_(self) -> str:
+        M = variables(self.dimension).M
+        rhs = "f" if self._statement.manufactured else sp.latex(self._shown(self._statement.rhs))
+        rows = [
+            f"{sp.latex(self._shown(self.F))} &= {rhs}",
+            f"F'(M) &= {sp.latex(jacobian(self._statement.residual, M))}",
+        ]
+        for part, condition in self._statement.conditions.items():
+            expr = sp.latex(condition.expression)
+            left = {Dirichlet: "u", Neumann: r"\partial_n u"}.get(type(condition))
+            row = f"{left} &= {expr}" if left else f"{expr} &= 0"
+            row = r"&\text{no condition}" if isinstance(condition, Free) else row
+            rows.append(rf"{row} \quad \text{{on {latex_escape(self._part_name(part))}}}")
+        return r"$$\begin{aligned}" + r" \\ ".join(rows) + r"\end{aligned}$$"
+
+    def _shown(self, expr: sp.Expr) -> sp.Expr:
+        return as_written(expr, self.dimension)
+
+    def _part_name(self, part: Part) -> str:
+        if part is not ELSEWHERE:
+            return f"boundary {part}"
+        return (
+            "the boundary" if len(self._statement.conditions) == 1 else "the rest of the boundary"
+        )
+
+
+def statement_of(problem: Problem) -> Statement:
+    return problem._statement
+
+
+def with_replaced(
+    problem: Problem, parts: Mapping[sp.Basic, sp.Basic], parameters: Parameters
+) -> Problem:
+    """The problem with these parts of its equation replaced, and with these further parameters."""
+    statement, copy = problem._statement, object.__new__(Problem)
+    vars(copy).update(
+        vars(problem), parameters=MappingProxyType({**problem.parameters, **parameters})
+    )
+    if parts:
+        F, rhs = (substitute(side, parts) for side in (problem.F, statement.rhs))
+        vars(copy).update(F=F, _statement=replace(statement, F=F, residual=F - rhs, rhs=rhs))
+    return copy
+
+
+def _without_slopes(expr: sp.Expr) -> sp.Expr:
+    return substitute(expr, dict.fromkeys(outermost([expr], SlopeOf), 0))
+
+
+def _require_numbers(
+    constants: Collection[sp.Symbol], values: Parameters, role: str | None = None
+) -> None:
+    for symbol in constants:
+        if symbol in values and is_field(values[symbol]):
+            raise ProblemError(
+                f"{symbol} is {role}, so its start must be a number."
+                if role
+                else f"{symbol} is in the exact solution or in a Derivative, so it must be a "
+                "number. Pass the derivative of data as a parameter of its own."
+            )
+
+
+def _check_unknowns(
+    fixing: Mapping[sp.Symbol, sp.Expr], parts: list[sp.Expr], d: int, values: Parameters
+) -> None:
+    _, p, u, x = variables(d)
+    if outermost(parts, Functional):
+        raise ProblemError(ONLY_IN_CONDITIONS)
+    _require_numbers(fixing, values, "an unknown")
+    for symbol, condition in fixing.items():
+        name = f"The condition of {symbol}"
+        outside = substitute(condition, dict.fromkeys(condition.atoms(Functional), sp.Dummy()))
+        for part in sorted(outside.free_symbols, key=str):
+            if isinstance(part, PDESymbol) or is_field(values.get(part)):
+                raise ProblemError(f"{name} can have {part} only inside value_at or integral.")
+        require_symbols(name, condition, values)
+        for functional in condition.atoms(Functional):
+            require_symbols(name, functional.integrand, [*p, u, *x, *values])
+            if functional.point and len(functional.point) != d:
+                raise ProblemError(f"{name} needs a point with {d} coordinates.")
+        if not any(expr.has(symbol) for expr in [*parts, *fixing.values()]):
+            raise ProblemError(f"Nothing fixes the unknown {symbol}: it is nowhere in the problem.")
+
+
+def _manufactured(F: sp.Expr, exact: sp.Expr, d: int) -> sp.Expr:
+    controls = {symbol for node in F.atoms(Optimum) for symbol in node.bound_symbols}
+    F = with_private_controls(F) if controls & exact.free_symbols else F
+    state = state_of(exact, d) | {TIME_DERIVATIVE: derivative(exact, TIME)}
+    return substitute(complete_squares(F, pack(variables(d).M)), state)
+
+
+def state_of(function: sp.Expr, d: int) -> dict[sp.Symbol, sp.Expr]:
+    """What M, p and u are for a function of x."""
+    x = variables(d).x
+    gradient = [derivative(function, coordinate) for coordinate in x]
+    hessian = [derivative(gradient[i], x[j]) for i, j in upper_indices(d)]
+    return dict(zip(state_symbols(d), [*hessian, *gradient, function], strict=True))
+
+
+def require_symbols(name: str, expr: sp.Expr, allowed: Iterable[sp.Symbol]) -> None:
+    known = list(allowed)
+    for symbol in sorted(expr.free_symbols - set(known), key=str):
+        if isinstance(symbol, PDESymbol) and all(
+            getattr(other, "dimension", 0) != symbol.dimension for other in known
+        ):
+            raise ProblemError(
+                f"{name} has {symbol} from variables({symbol.dimension}), but the equation is "
+                "of another dimension."
+            )
+        if isinstance(symbol, PDESymbol | TimeSymbol):
+            raise ProblemError(f"{name} cannot depend on {symbol}.")
+        if isinstance(symbol, Slot):
+            raise ProblemError(
+                f"The function {symbol} in {name} is not supported. If it stands for data, give "
+                f"them with parameters={{{symbol}: ...}}, where the key is the sympy.Function."
+            )
+        if any(str(other) == str(symbol) for other in known):
+            raise ProblemError(
+                f"{name} has an unknown symbol {symbol}. It has the name of a known one, but was "
+                "made separately or with other assumptions: use the same object in both places."
+            )
+        raise ProblemError(
+            f"{name} has an unknown symbol {symbol}. Take M, p, u and x from "
+            f"fnlsolve.variables(d), or give it a value with parameters={{{symbol}: ...}}."
+        )
+
+
+def _dimension(residual: sp.Expr) -> int:
+    found = {s.dimension for s in residual.free_symbols if isinstance(s, PDESymbol)}
+    if len(found) > 1:
+        raise ProblemError(f"The equation mixes variables of dimensions {sorted(found)}.")
+    for d in found:
+        if residual.free_symbols & {*variables(d).M, *variables(d).p}:
+            return d
+    raise ProblemError(
+        "F has no derivatives in x: it must depend on the Hessian M or the gradient p of "
+        "fnlsolve.variables(d)."
+    )
+
+
+def _parameter_values(parameters: Parameters | None) -> dict[sp.Symbol, Coefficient]:
+    if parameters is None:
+        return {}
+    if not isinstance(parameters, Mapping):
+        raise ProblemError("parameters must be a dict from SymPy symbols to values.")
+    parameters = {
+        Slot(key.name) if isinstance(key, UndefinedFunction) else key: value
+        for key, value in parameters.items()
+    }
+    for key in parameters:
+        if not isinstance(key, sp.Symbol) or isinstance(key, PDESymbol) or key == TIME_DERIVATIVE:
+            raise ProblemError(
+                "The keys of parameters are SymPy symbols other than M, p, u, u_t and x, not "
+                f"{key!r}."
+            )
+    return {symbol: checked_value(symbol, value) for symbol, value in parameters.items()}
+
+
+def _conditions(dirichlet: BoundaryValues, boundary: BoundaryConditions) -> dict[Part, Condition]:
+    conditions: dict[Part, Condition] = {}
+    for name, given in (("dirichlet", dirichlet), ("boundary", boundary)):
+        if given is None:
+            continue
+        for key, value in given.items() if isinstance(given, Mapping) else [(ELSEWHERE, given)]:
+            if value is Free:
+                raise ProblemError("Write Free() with its brackets.")
+            if isinstance(value, Condition) != (name == "boundary"):
+                raise ProblemError(
+                    "Neumann, Oblique, Transport and Free go in boundary=, and boundary values go "
+                    f"in dirichlet=; {name}= has {brief(value)}."
+                )
+            for part in map(_part, key if isinstance(key, tuple) else [key]):
+                if part in conditions:
+                    where = "The whole boundary" if part is ELSEWHERE else f"Boundary {part!r}"
+                    raise ProblemError(f"{where} has two conditions; give each part one.")
+                conditions[part] = value if isinstance(value, Condition) else Dirichlet(value)
+    return conditions
+
+
+def _part(key: object) -> Part:
+    if key is ELSEWHERE or key == "on_boundary":
+        return ELSEWHERE
+    if isinstance(key, str):
+        return key
+    if isinstance(key, Integral):
+        return int(key)
+    raise ProblemError(f"A boundary part is a tag or a name, not {key!r}.")
+
+
+def _check_condition(condition: Condition, d: int, values: Parameters) -> None:
+    _, p, u, x = variables(d)
+    name = f"The {type(condition).__name__} condition"
+    allowed = {Dirichlet: [*x], Free: [], Neumann: [u, *x, *NORMAL], Transport: [*p]}.get(
+        type(condition), [*p, u, *x]
+    )
+    require_symbols(name, condition.expression, [*allowed, TIME, *values])
+    if p[0] in allowed and not condition.expression.has(*p):
+        raise ProblemError(f"{name} must depend on p. For boundary values use dirichlet=.")
+
+
+def _describe(value: Coefficient) -> str:
+    return f"{type(value).__name__} data" if is_field(value) else f"{float(value):g}"

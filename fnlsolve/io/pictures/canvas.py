@@ -1,0 +1,82 @@
+"""Make figures, draw on rank 0, and save."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, TypeAlias
+
+from matplotlib.figure import Figure
+
+from fnlsolve.backend.parallel import Comm, on_first_rank, together
+from fnlsolve.errors import ProblemError
+from fnlsolve.io.writing import PathLike, as_path, replacing
+
+# A flat or a 3D Matplotlib axis. Matplotlib ships no types for the second kind.
+Axes: TypeAlias = Any
+# Where to draw: on one axis, on one for each panel, or on a new figure.
+Target: TypeAlias = Axes | Sequence[Axes] | None
+
+ENDINGS = (".png", ".pdf", ".svg")
+AXIS_LABELS = ("$x$", "$y$", "$z$")
+PANEL_INCHES = 4.6, 3.8
+
+
+def render(
+    comm: Comm,
+    path: PathLike | None,
+    ax: Target,
+    draw: Callable[..., None],
+    projections: Sequence[str | None] = (None,),
+) -> Figure | None:
+    """Call draw with one axis for each projection: the caller's own, or new ones."""
+
+    def drawn() -> Figure:
+        axes = _new_axes(projections) if ax is None else _checked_axes(ax, projections)
+        draw(*axes)
+        return axes[0].figure
+
+    return _saved(comm, path, drawn)
+
+
+def render_figure(
+    comm: Comm, path: PathLike | None, inches: tuple[float, float], draw: Callable[[Figure], None]
+) -> Figure | None:
+    """The same for a picture that lays out its own panels."""
+
+    def drawn() -> Figure:
+        draw(figure := Figure(figsize=inches, layout="constrained"))
+        return figure
+
+    return _saved(comm, path, drawn)
+
+
+def _saved(comm: Comm, path: PathLike | None, drawn: Callable[[], Figure]) -> Figure | None:
+    target = None if path is None else as_path(path, ENDINGS)
+    figure = together(comm, lambda: None if comm.rank else drawn())
+    if target is not None:
+        with replacing(target, comm) as temporary:
+            on_first_rank(comm, lambda: figure.savefig(temporary, dpi=150) if figure else None)
+    return figure
+
+
+def _new_axes(projections: Sequence[str | None]) -> list[Axes]:
+    # A bare Figure leaves pyplot's state and back end alone.
+    width, height = PANEL_INCHES
+    figure = Figure(figsize=(width * len(projections), height), layout="constrained")
+    return [
+        figure.add_subplot(1, len(projections), number, projection=projection)
+        for number, projection in enumerate(projections, start=1)
+    ]
+
+
+def _checked_axes(ax: Axes | Sequence[Axes], projections: Sequence[str | None]) -> list[Axes]:
+    axes: list[Axes] = [ax] if hasattr(ax, "figure") else list(ax)
+    if len(axes) != len(projections):
+        raise ProblemError(f"This picture has {len(projections)} panels, so ax needs as many axes.")
+    if any(
+        kind == "3d" and axis.name != "3d" for axis, kind in zip(axes, projections, strict=True)
+    ):
+        raise ProblemError("A surface needs an axis made with projection='3d'.")
+    return axes
+
+
+def label_plane(ax: Axes, axes: Sequence[int] = (0, 1)) -> None:
+    ax.set(xlabel=AXIS_LABELS[axes[0]], ylabel=AXIS_LABELS[axes[1]], aspect="equal")

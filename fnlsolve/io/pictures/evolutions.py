@@ -1,0 +1,126 @@
+"""Pictures of solutions at several times."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import firedrake as fd
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.cm import ScalarMappable
+from matplotlib.colors import Normalize
+from matplotlib.figure import Figure
+from PIL import Image
+
+from fnlsolve.backend.parallel import Comm, on_first_rank
+from fnlsolve.io.pictures.canvas import ENDINGS, PANEL_INCHES, Axes, render_figure
+from fnlsolve.io.pictures.sampling import Samples, samples_of
+from fnlsolve.io.pictures.solutions import contact_samples, draw_contours, draw_free_boundary
+from fnlsolve.io.writing import PathLike, as_path, replacing
+
+# The most snapshots in one picture: of curves, and of planes.
+MOST_CURVES, MOST_PANELS = 12, 6
+# An animation lasts about this many milliseconds.
+DURATION = 4000
+
+
+class Snapshot(NamedTuple):
+    time: float
+    samples: Samples
+    contact: Samples | None
+
+
+def draw(
+    frames: Sequence[tuple[float | None, fd.Function, fd.Function | None]], path: PathLike | None
+) -> Figure | None:
+    """Each frame has a time, U and the contact set."""
+    comm, d = frames[0][1].comm, frames[0][1].function_space().mesh().geometric_dimension
+    is_animation = path is not None and as_path(path, (*ENDINGS, ".gif")).suffix.lower() == ".gif"
+    if d > 1 and not is_animation:
+        frames = [frames[row] for row in _spread(len(frames), MOST_PANELS)]
+    snapshots = [
+        Snapshot(time or 0.0, samples_of(u), contact_samples(contact))
+        for time, u, contact in frames
+    ]
+    if path is not None and is_animation:
+        _animate(snapshots, path, comm)
+        return None
+    has_strip = snapshots[0].contact is not None and len(snapshots) > 1
+    columns = 1 + has_strip if d == 1 else min(len(snapshots), 2 if len(snapshots) == 4 else 3)
+    rows = 1 if d == 1 else -(-len(snapshots) // columns)
+
+    def panels(figure: Figure) -> None:
+        if d == 1:
+            _draw_curves(snapshots, *figure.subplots(1, columns, squeeze=False)[0])
+            return
+        limits = _limits(snapshots)
+        for number, snapshot in enumerate(snapshots, start=1):
+            _draw_snapshot(figure.add_subplot(rows, columns, number), snapshot, limits)
+
+    return render_figure(comm, path, (PANEL_INCHES[0] * columns, PANEL_INCHES[1] * rows), panels)
+
+
+def _spread(count: int, most: int) -> np.ndarray:
+    return np.unique(np.linspace(0, count - 1, most).round().astype(int))
+
+
+def _limits(snapshots: list[Snapshot]) -> tuple[float, float]:
+    values = np.concatenate([snapshot.samples.values for snapshot in snapshots])
+    low, high = np.nanmin(values), np.nanmax(values)
+    margin = 1e-6 * (high - low) + 1e-9 * max(abs(low), abs(high)) or 1.0
+    return low - margin, high + margin
+
+
+def _draw_snapshot(ax: Axes, snapshot: Snapshot, limits: tuple[float, float]) -> None:
+    draw_contours(ax, snapshot.samples, "$U$", limits=limits)
+    draw_free_boundary(ax, snapshot.contact)
+    ax.set_title(", ".join(filter(None, [f"$t = {snapshot.time:.4g}$", snapshot.samples.where])))
+    if len(snapshot.samples.axes) == 1:
+        ax.set_ylim(np.add(limits, np.ptp(limits) * np.array([-0.05, 0.05])))
+
+
+def _draw_curves(snapshots: list[Snapshot], ax: Axes, strip: Axes = None) -> None:
+    times = [snapshot.time for snapshot in snapshots]
+    colours = ScalarMappable(Normalize(min(times), max(times)), colormaps["viridis"])
+    for time, samples, _ in (snapshots[row] for row in _spread(len(times), MOST_CURVES)):
+        ax.plot(
+            samples.points[:, 0], samples.values, color=colours.to_rgba(np.array(time)), linewidth=1
+        )
+    ax.set(xlabel="$x$", ylabel="$U$")
+    if len(times) == 1:
+        ax.set_title(f"$t = {times[0]:.4g}$")
+        draw_free_boundary(ax, snapshots[0].contact)
+    else:
+        ax.figure.colorbar(colours, ax=ax, label="$t$")
+    # Initial data that equal the obstacle touch it everywhere, which says nothing.
+    contacts = [(t, contact) for t, _, contact in snapshots if contact is not None]
+    free = [(t, contact) for t, contact in contacts if contact.values.min() < 0.5]
+    contacts = free if len(free) > 1 else contacts
+    if strip is not None:
+        shares = (
+            contacts[0][1].points[:, 0],
+            [t for t, _ in contacts],
+            [c.values for _, c in contacts],
+        )
+        strip.contourf(*shares, [0.5, 2], colors="crimson", alpha=0.15)
+        strip.contour(*shares, [0.5], colors="crimson")
+        strip.set(xlabel="$x$", ylabel="$t$", title="The contact set")
+
+
+def _animate(snapshots: list[Snapshot], path: PathLike, comm: Comm) -> None:
+    def image_of(snapshot: Snapshot, limits: tuple[float, float]) -> Image.Image:
+        figure = Figure(figsize=PANEL_INCHES, dpi=100)
+        # A fixed frame, or the axes would jitter with the width of the labels.
+        _draw_snapshot(figure.add_axes((0.16, 0.14, 0.74, 0.76)), snapshot, limits)
+        canvas = FigureCanvasAgg(figure)
+        canvas.draw()
+        return Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB")
+
+    def write() -> None:
+        limits = _limits(snapshots)
+        first, *rest = (image_of(snapshot, limits) for snapshot in snapshots)
+        each = int(np.clip(DURATION / len(snapshots), 40, 700))
+        first.save(temporary, save_all=True, append_images=rest, duration=each, loop=0)
+
+    with replacing(as_path(path), comm) as temporary:
+        on_first_rank(comm, write)

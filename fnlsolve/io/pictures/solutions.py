@@ -1,0 +1,211 @@
+"""Pictures of one solution."""
+
+from collections.abc import Sequence
+
+import firedrake as fd
+import numpy as np
+import sympy as sp
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+from matplotlib.tri import Triangulation
+from numpy.typing import ArrayLike
+
+from fnlsolve.errors import ProblemError
+from fnlsolve.io.pictures.canvas import AXIS_LABELS, Axes, Target, label_plane, render
+from fnlsolve.io.pictures.sampling import Samples, samples_of
+from fnlsolve.io.writing import PathLike
+from fnlsolve.mesh.data.fields import data_values
+from fnlsolve.mesh.points import as_points, probe_shared
+from fnlsolve.mesh.spaces import bounding_box, node_positions
+from fnlsolve.symbolic.aliases import Parameters
+from fnlsolve.symbolic.arrays.numeric import evaluate_together
+
+
+def overview(
+    u: fd.Function, path: PathLike | None, ax: Target, contact: fd.Function | None
+) -> Figure | None:
+    mesh = _mesh(u)
+    if mesh.geometric_dimension == 1:
+        return contours(u, path, ax, contact)
+    if mesh.geometric_dimension == 3:
+        slices = [(samples_of(u, normal), "$U$") for normal in range(3)]
+        return _panels(
+            u, path, ax, slices, [contact_samples(contact, normal) for normal in range(3)]
+        )
+    samples, touched = samples_of(u), contact_samples(contact)
+
+    def draw(left: Axes, right: Axes) -> None:
+        _draw_surface(left, samples, "$U$")
+        draw_contours(right, samples, "$U$")
+        draw_free_boundary(right, touched)
+
+    return render(mesh.comm, path, ax, draw, ("3d", None))
+
+
+def surface(u: fd.Function, path: PathLike | None, ax: Target) -> Figure | None:
+    if _mesh(u).geometric_dimension == 1:
+        return contours(u, path, ax, None)
+    samples = samples_of(u)
+    return render(_mesh(u).comm, path, ax, lambda a: _draw_surface(a, samples, "$U$"), ["3d"])
+
+
+def contours(
+    u: fd.Function,
+    path: PathLike | None,
+    ax: Target,
+    contact: fd.Function | None,
+    normal: int = 2,
+    at: float | None = None,
+) -> Figure | None:
+    if normal not in (0, 1, 2):
+        raise ProblemError(f"normal is the number of an axis, 0, 1 or 2, not {normal!r}.")
+    return _panels(
+        u, path, ax, [(samples_of(u, normal, at), "$U$")], [contact_samples(contact, normal, at)]
+    )
+
+
+def error(
+    u: fd.Function, exact: sp.Expr, parameters: Parameters, path: PathLike | None, ax: Target
+) -> Figure | None:
+    # One degree more, or only the unusually small errors at the nodes would show.
+    space = fd.FunctionSpace(_mesh(u), "CG", u.ufl_element().degree() + 1)
+    difference = fd.Function(space).interpolate(-u)
+    values = data_values([exact], parameters, space, node_positions(space))
+    difference.dat.data[:] += evaluate_together(u.comm, [exact], values)[0]
+    return _panels(u, path, ax, [(samples_of(difference), "$u - U$")], signed=True)
+
+
+def convexity(u: fd.Function, H: fd.Function, path: PathLike | None, ax: Target) -> Figure | None:
+    space = u.function_space()
+    minors = {"$H_{11}$": H[0, 0], r"$\det H$": fd.det(H)}
+    panels = [(samples_of(fd.Function(space).interpolate(e)), name) for name, e in minors.items()]
+    return _panels(u, path, ax, panels)
+
+
+def section(
+    u: fd.Function,
+    path: PathLike | None,
+    ax: Target,
+    start: ArrayLike | None,
+    end: ArrayLike | None,
+    label: str | None,
+) -> Figure | None:
+    box, d = bounding_box(_mesh(u)), _mesh(u).geometric_dimension
+    ends = [
+        np.array([edge, *box[1:].mean(axis=1)]) if given is None else as_points(given, d)[0][0]
+        for edge, given in zip(box[0], (start, end), strict=True)
+    ]
+    points = np.linspace(ends[0], ends[1], 801)
+    values = probe_shared(u, points)
+    if not np.isfinite(values).any():
+        raise ProblemError("The line of the section misses the mesh.")
+    moving = np.flatnonzero(ends[0] != ends[1])
+    along, name = np.linalg.norm(points - ends[0], axis=1), "distance along the section"
+    if len(moving) == 1:
+        along, name = points[:, moving[0]], AXIS_LABELS[moving[0]]
+
+    def draw(axis: Axes) -> None:
+        axis.plot(along, values, label=label)
+        axis.set(xlabel=name, ylabel="$U$")
+        if label:
+            axis.legend()
+
+    return render(_mesh(u).comm, path, ax, draw)
+
+
+def _mesh(u: fd.Function) -> fd.MeshGeometry:
+    return u.function_space().mesh()
+
+
+def _panels(
+    u: fd.Function,
+    path: PathLike | None,
+    ax: Target,
+    panels: list[tuple[Samples, str]],
+    touched: Sequence[Samples | None] = (),
+    signed: bool = False,
+) -> Figure | None:
+    def draw(*axes: Axes) -> None:
+        for axis, (samples, name) in zip(axes, panels, strict=True):
+            draw_contours(axis, samples, name, signed)
+        for axis, contact in zip(axes, touched, strict=False):
+            draw_free_boundary(axis, contact)
+
+    return render(_mesh(u).comm, path, ax, draw, [None] * len(panels))
+
+
+def contact_samples(
+    contact: fd.Function | None, normal: int = 2, at: float | None = None
+) -> Samples | None:
+    """The share of the cells around each vertex that are in contact."""
+    if contact is None:
+        return None
+    shares = fd.Function(fd.FunctionSpace(_mesh(contact), "CG", 1))
+    test = fd.TestFunction(shares.function_space())
+    held, whole = (fd.assemble(weight * test * fd.dx).dat.data_ro for weight in (contact, 1))
+    shares.dat.data_wo[:] = held / whole
+    return samples_of(shares, normal, at)
+
+
+def draw_free_boundary(ax: Axes, touched: Samples | None) -> None:
+    if touched is None or not np.nanmax(touched.values) > 0.5:
+        return
+    if len(touched.axes) == 1:
+        along, frame = touched.points[:, 0], ax.get_xaxis_transform()
+        ax.fill_between(
+            along,
+            0,
+            1,
+            touched.values >= 0.5,
+            transform=frame,
+            color="crimson",
+            alpha=0.15,
+            label="contact",
+        )
+    else:
+        ax.tricontour(*_triangulation(touched), [0.5], colors="crimson", linewidths=1.5)
+        ax.plot([], [], color="crimson", label="free boundary")
+    ax.legend(fontsize="small", loc="upper right")
+
+
+def _triangulation(samples: Samples) -> tuple[Triangulation, np.ndarray]:
+    finite = np.isfinite(samples.values)
+    if not finite.any():
+        raise ProblemError("The slice misses the mesh.")
+    triangles = samples.triangles[finite[samples.triangles].all(axis=1)]
+    values = np.where(finite, samples.values, samples.values[finite].mean())
+    return Triangulation(samples.points[:, 0], samples.points[:, 1], triangles), values
+
+
+def draw_contours(
+    ax: Axes,
+    samples: Samples,
+    name: str,
+    signed: bool = False,
+    limits: tuple[float, float] | None = None,
+) -> None:
+    if len(samples.axes) == 1:
+        ax.plot(samples.points[:, 0], samples.values)
+        ax.set(xlabel=AXIS_LABELS[0], ylabel=name)
+        return
+    triangulation, values = _triangulation(samples)
+    reach = np.abs(values).max()
+    colours = {"cmap": "RdBu_r", "vmin": -reach, "vmax": reach} if signed else {}
+    levels = 16 if limits is None else MaxNLocator(17).tick_values(*limits)
+    filled = ax.tricontourf(triangulation, values, levels=levels, **colours)
+    if not signed:
+        ax.tricontour(
+            triangulation, values, filled.levels, colors="k", linewidths=0.3, linestyles="-"
+        )
+    ax.figure.colorbar(filled, ax=ax, label=name).formatter.set_powerlimits((-2, 4))
+    label_plane(ax, samples.axes)
+    ax.set_title(samples.where)
+
+
+def _draw_surface(ax: Axes, samples: Samples, name: str) -> None:
+    style = {"cmap": "viridis", "linewidth": 0, "antialiased": False, "rasterized": True}
+    ax.plot_trisurf(*_triangulation(samples), **style)
+    first, second = (AXIS_LABELS[axis] for axis in samples.axes)
+    ax.set(xlabel=first, ylabel=second, zlabel=name, title=samples.where)
+    ax.locator_params(nbins=4)
+    ax.set_box_aspect(None, zoom=0.88)

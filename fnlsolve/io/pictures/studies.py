@@ -1,0 +1,83 @@
+"""Pictures of convergence: under refinement, and from Newton step to Newton step."""
+
+from collections.abc import Mapping, Sequence
+
+import firedrake as fd
+import numpy as np
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator, NullFormatter
+
+from fnlsolve.backend.parallel import Comm
+from fnlsolve.errors import ProblemError
+from fnlsolve.io.pictures.canvas import Axes, Target, render
+from fnlsolve.io.writing import PathLike
+from fnlsolve.records import Level, Step
+
+LABELS = {"l2": "$L^2$", "h1": "$H^1$", "hessian": "Hessian", "max": "max"}
+
+
+def convergence(
+    levels: Sequence[Level],
+    reference: str | None,
+    mesh: fd.MeshGeometry,
+    path: PathLike | None,
+    ax: Target,
+) -> Figure | None:
+    curves = {
+        label: [(level, getattr(level.errors, norm)) for level in levels if level.errors]
+        for norm, label in LABELS.items()
+    }
+    curves["estimate"] = [(level, level.estimate) for level in levels]
+    curves = {label: [pair for pair in curve if pair[1]] for label, curve in curves.items()}
+    if not any(curves.values()):
+        raise ProblemError("There are no errors to draw: this needs adapt, or two or more levels.")
+
+    def draw(axis: Axes) -> None:
+        for marker, (label, curve) in zip("osD^x", curves.items(), strict=True):
+            if not curve:
+                continue
+            dofs, cells, values = np.array([(lv.dofs, lv.cells, value) for lv, value in curve]).T
+            if len(set(cells)) > 1:
+                finer = slice(min(len(cells) // 2, len(cells) - 2), None)
+                slope = np.polyfit(np.log(cells[finer]), np.log(values[finer]), 1)[0]
+                label += f", order {-mesh.geometric_dimension * slope:.2f}"
+            axis.loglog(dofs, values, marker=marker, markersize=4, label=label)
+        against = " against the finest level" if reference == "finest level" else ""
+        axis.set(xlabel="unknowns", ylabel=f"error{against}")
+        axis.tick_params(axis="x", which="minor", labelsize="x-small")
+        low, high = axis.get_xlim()
+        if high > 3 * low:  # Matplotlib would crowd in a label at every minor tick.
+            axis.xaxis.set_minor_formatter(_at_two_and_five if high < 30 * low else NullFormatter())
+        axis.grid(alpha=0.3)
+        axis.legend(fontsize="small")
+
+    return render(mesh.comm, path, ax, draw)
+
+
+def _at_two_and_five(value: float, position: int) -> str:
+    digit, _, exponent = f"{value:.0e}".partition("e")
+    return rf"${digit} \times 10^{{{int(exponent)}}}$" if digit in "25" else ""
+
+
+def histories(
+    steps: Mapping[str, Sequence[Step]],
+    distances: Sequence[float],
+    comm: Comm,
+    path: PathLike | None,
+    ax: Target,
+) -> Figure | None:
+    """Draw each method's steps, and the distances between their iterates if there are any."""
+
+    def draw(axis: Axes) -> None:
+        for style, (method, history) in zip(("o-", "x--"), steps.items(), strict=False):
+            residuals = [step.residual or np.nan for step in history]
+            axis.semilogy(residuals, style, fillstyle="none", label=method)
+        if any(distances):
+            gaps = [distance or np.nan for distance in distances]
+            axis.semilogy(gaps, "k.:", label="distance between iterates")
+        axis.set(xlabel="Newton step", ylabel="relative residual")
+        axis.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+        axis.grid(alpha=0.3)
+        axis.legend(fontsize="small")
+
+    return render(comm, path, ax, draw)

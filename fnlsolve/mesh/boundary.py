@@ -1,0 +1,108 @@
+"""A problem's boundary conditions on one mesh: where each holds, and the Dirichlet values."""
+
+from functools import partial
+
+import numpy as np
+import sympy as sp
+
+from fnlsolve.backend.assembly import frozen
+from fnlsolve.equations.boundary import Condition, Dirichlet
+from fnlsolve.equations.parameters import fingerprint, is_field
+from fnlsolve.equations.problem import ELSEWHERE, Problem, statement_of
+from fnlsolve.equations.structure.written import written_form
+from fnlsolve.mesh.data.jumps import Jumps, spread_jumps
+from fnlsolve.mesh.data.values import at_nodes, require_finite
+from fnlsolve.mesh.geometry import Geometry
+from fnlsolve.mesh.parts import locate
+from fnlsolve.mesh.sides import Sides
+from fnlsolve.mesh.spaces import Spaces
+from fnlsolve.symbolic.aliases import Parameters
+from fnlsolve.symbolic.calculus import derivative
+from fnlsolve.symbolic.variables import variables
+
+
+class Boundary:
+    """What every scheme and every check needs to know of the boundary conditions.
+
+    Attributes:
+        located: Each condition, paired with its part of the boundary.
+        on_gradient: Those of them that are not Dirichlet conditions.
+        fixed: For each node, whether it has a Dirichlet value.
+        floating: Whether u is fixed only up to a constant.
+        is_linear: Whether all the conditions are linear in ∇u and u.
+        sides: What the equation itself does at each boundary facet.
+
+    Raises:
+        ProblemError: A facet has no condition or two, or the mesh lacks a part that is named.
+    """
+
+    def __init__(self, problem: Problem, spaces: Spaces, geometry: Geometry) -> None:
+        self.spaces, self.geometry = spaces, geometry
+        statement = statement_of(problem)
+        is_implied = problem.exact is not None and statement.conditions[ELSEWHERE] == Dirichlet(
+            problem.exact
+        )
+        self.sides = Sides(written_form(problem), spaces, geometry)
+        advice = partial(self.sides.advice, problem.parameters)
+        self.located = located = locate(statement.conditions, spaces, is_implied, advice)
+        self._dirichlet = [(part, c) for part, c in located if isinstance(c, Dirichlet)]
+        self.on_gradient = [(part, c) for part, c in located if not isinstance(c, Dirichlet)]
+        self.fixed = np.zeros(spaces.owned, dtype=bool)
+        for part, _ in self._dirichlet:
+            self.fixed[part.nodes] = True
+
+        exprs = [condition.expression for _, condition in self.on_gradient]
+        _, p, u, _ = variables(spaces.dimension)
+        self.has_dirichlet = bool(self._dirichlet)
+        anchored = any(e.has(u) for e in [statement.residual, *exprs, *statement.unknowns.values()])
+        self.floating = not self.has_dirichlet and not anchored
+        self.is_linear = not any(derivative(e, s).has(*p, u) for e in exprs for s in [*p, u])
+        self.is_nonlinear_in_gradient = any(derivative(e, s).has(*p) for e in exprs for s in p)
+        self._known: tuple[object, tuple[np.ndarray, Jumps]] | None = None
+        self._masks: dict[type[Condition], np.ndarray] = {}
+
+    def facets_with(self, kind: type[Condition]) -> np.ndarray:
+        """For each of this rank's boundary facets, whether it has this kind of condition."""
+        if kind not in self._masks:
+            masks = [part.facets(self.geometry) for part, c in self.located if isinstance(c, kind)]
+            self._masks[kind] = np.any(
+                [np.zeros(len(self.geometry.boundary.cells)), *masks], axis=0
+            )
+        return self._masks[kind]
+
+    def dirichlet_values(self, parameters: Parameters, spread: bool) -> tuple[np.ndarray, Jumps]:
+        """The Dirichlet values at the nodes, 0 at the other nodes, and the jumps that were spread.
+
+        Jumps in the data are spread over a few cells only if ``spread`` is true.
+
+        Raises:
+            ProblemError: The data are not finite.
+        """
+        mark = spread, fingerprint([c.expression for _, c in self._dirichlet], parameters)
+        if self._known is None or self._known[0] != mark:
+            self._known = mark, self._dirichlet_values_anew(parameters, spread)
+        return self._known[1]
+
+    def dirichlet_slopes(
+        self, symbol: sp.Symbol, jumps: Jumps, parameters: Parameters
+    ) -> np.ndarray:
+        """The derivative by a parameter of the Dirichlet values, with these jumps spread."""
+        if not any(condition.expression.has(symbol) for _, condition in self._dirichlet):
+            return frozen(np.zeros(self.spaces.owned))
+        spread = len(jumps.places) > 0 and not is_field(parameters[symbol])
+        return self._dirichlet_values_anew(parameters, spread, symbol)[0]
+
+    def _dirichlet_values_anew(
+        self, parameters: Parameters, spread: bool, by: sp.Symbol | None = None
+    ) -> tuple[np.ndarray, Jumps]:
+        spaces, values, given = self.spaces, np.zeros(self.spaces.owned), []
+        for part, condition in self._dirichlet:
+            condition = condition if by is None else Dirichlet(derivative(condition.expression, by))
+            name, expr, nodes = "The Dirichlet boundary data are", condition.expression, part.nodes
+            values[nodes] = at_nodes(expr, parameters, spaces, nodes)
+            require_finite(name, expr, values[nodes], spaces.nodes[nodes], spaces.comm)
+            given.append((part, condition, values.copy()))
+        values, jumps = spread_jumps(
+            self.geometry, spaces, given if spread else [], parameters, values
+        )
+        return frozen(values), jumps

@@ -1,0 +1,209 @@
+"""The values of parameters, and of Functions on other meshes, at given points."""
+
+from collections.abc import Callable, Sequence
+from functools import lru_cache
+
+import firedrake as fd
+import numpy as np
+import sympy as sp
+import ufl
+from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives
+
+from fnlsolve.backend.parallel import together, total, worst_place
+from fnlsolve.equations.grids.bodies import ConvexBody, LevelSet
+from fnlsolve.equations.grids.grid import Grid, grid_lookup
+from fnlsolve.equations.masses import PointMass
+from fnlsolve.equations.parameters import (
+    current_array,
+    current_number,
+    is_field,
+    require_assumptions,
+    symbols_of,
+)
+from fnlsolve.equations.unknowns import DefaultStart
+from fnlsolve.errors import ProblemError
+from fnlsolve.mesh.data.spreading import unit_mass
+from fnlsolve.mesh.lookup import function_lookup
+from fnlsolve.mesh.points import values_at
+from fnlsolve.mesh.spaces import bounding_box, resampled, sample
+from fnlsolve.symbolic.aliases import Coefficient, Lookup, Numbers, Parameters
+from fnlsolve.symbolic.arrays.numeric import Selection, evaluate
+from fnlsolve.symbolic.nodes import Slot
+from fnlsolve.symbolic.rewriting import outermost
+from fnlsolve.symbolic.variables import pack, state_symbols, variables
+
+ALL = slice(None)
+# Data are extrapolated by at most this share of their mesh's width, and half a cell. That bridges
+# the gap between a curved boundary and a polygon of eight sides.
+EXTRAPOLATION = 0.035
+# A UFL expression is read as a discontinuous Function of at most this degree.
+HIGHEST_DATA_DEGREE = 4
+
+
+def snapshot(symbol: sp.Symbol, value: Coefficient) -> Coefficient:
+    """A parameter's value as it is now, which later changes to the user's object leave alone."""
+    if not is_field(value):
+        return value if isinstance(value, DefaultStart) else current_number(symbol, value)
+    if isinstance(value, np.ndarray):
+        return current_array(symbol, value)
+    if isinstance(value, Grid | ConvexBody):
+        return value
+    if isinstance(value, fd.Function):
+        # One component of a vector Function cannot be copied into its own space.
+        space = value.function_space()
+        is_part = space.index is not None or space.component is not None
+        copy = fd.Function(
+            fd.FunctionSpace(space.mesh(), value.ufl_element()) if is_part else space
+        )
+        copy.dat.data_wo[:] = value.dat.data_ro.reshape(copy.dat.data_ro.shape)
+        return copy
+    mesh = ufl.domain.extract_unique_domain(value)
+    degree = min(estimate_total_polynomial_degree(expand_derivatives(value)), HIGHEST_DATA_DEGREE)
+    return fd.Function(fd.FunctionSpace(mesh, "DG", degree)).interpolate(value)
+
+
+def function_on_nodes(
+    function: fd.Function,
+    name: str,
+    space: fd.FunctionSpace,
+    points: np.ndarray,
+    nodes: Selection = ALL,
+    tolerance: float | None = None,
+) -> np.ndarray:
+    """A scalar Function at some nodes of a space, which lie at the given points."""
+    if function.function_space().mesh() is not space.mesh():
+        # Its mesh may have fewer ranks than the space.
+        return together(space.comm, lambda: values_at(function, points, name, tolerance))
+    values = resampled(function, space)[nodes]
+    if where := worst_place(space.comm, ~np.isfinite(values), points):
+        raise ProblemError(f"{name} is not finite at {where}.")
+    return values
+
+
+def _field_values(
+    symbol: sp.Symbol,
+    field: fd.Function,
+    space: fd.FunctionSpace,
+    points: np.ndarray,
+    nodes: Selection,
+) -> np.ndarray:
+    mesh = field.function_space().mesh()
+    cells_across = total(mesh.comm, mesh.cell_set.size) ** (1 / mesh.geometric_dimension)
+    tolerance = min(mesh.tolerance, EXTRAPOLATION * cells_across)
+    values = function_on_nodes(field, f"The parameter {symbol}", space, points, nodes, tolerance)
+    # Between its nodes a Function of higher degree may overshoot what the user gave.
+    together(space.comm, lambda: require_assumptions(symbol, field.dat.data_ro))
+    return values
+
+
+def data_values(
+    exprs: Sequence[sp.Expr],
+    parameters: Parameters,
+    space: fd.FunctionSpace,
+    points: np.ndarray,
+    nodes: Selection = ALL,
+) -> dict[sp.Basic, Numbers]:
+    """x, and the parameters that the expressions use, at some nodes of a space."""
+    values = dict(zip(variables(points.shape[1]).x, points.T, strict=True))
+    used = set().union(*map(symbols_of, exprs))
+    for symbol, value in parameters.items():
+        if symbol not in used:
+            continue
+        if not is_field(value):
+            values[symbol] = current_number(symbol, value)
+        elif isinstance(symbol, Slot):
+            values[symbol] = lookup_of(symbol, value, space.mesh())
+        elif isinstance(value, fd.Function):
+            values[symbol] = _field_values(symbol, value, space, points, nodes)
+        else:
+            values[symbol] = grid_lookup(covering_grid(symbol, value, bounding_box(space.mesh())))(
+                points.T
+            )(-1)
+    for mass in _masses_in(tuple(exprs)):
+        if any(is_field(parameters[symbol]) for symbol in mass.free_symbols & parameters.keys()):
+            raise ProblemError(f"The position of {mass} may depend only on numbers.")
+        position = evaluate(mass.position, {s: v for s, v in values.items() if not np.ndim(v)})[
+            :, 0
+        ]
+        values[mass] = sample(space, [unit_mass(space.mesh(), position)])[nodes, 0]
+    return values
+
+
+def values_anywhere(
+    exprs: Sequence[sp.Expr], parameters: Parameters, mesh: fd.MeshGeometry
+) -> Callable[[np.ndarray], dict[sp.Basic, Coefficient]]:
+    """Gives the same at any points, on one rank alone. It leaves out point masses."""
+    used = set().union(*map(symbols_of, exprs))
+    given = {symbol: snapshot(symbol, v) for symbol, v in parameters.items() if symbol in used}
+    lookups = {symbol: lookup_of(symbol, v, mesh) for symbol, v in given.items() if is_field(v)}
+
+    def at(points: np.ndarray) -> dict[sp.Basic, Coefficient]:
+        fields = {s: f if isinstance(s, Slot) else f(points.T)(-1) for s, f in lookups.items()}
+        return given | fields | dict(zip(variables(points.shape[1]).x, points.T, strict=True))
+
+    return at
+
+
+@lru_cache(maxsize=256)
+def _masses_in(exprs: tuple[sp.Expr, ...]) -> list[PointMass]:
+    return outermost(exprs, PointMass)
+
+
+def lookup_of(symbol: sp.Symbol, value: Coefficient, mesh: fd.MeshGeometry) -> Lookup:
+    """For data that are read at any position. An array spans the mesh's bounding box."""
+    if isinstance(value, ConvexBody):
+        return value.distance
+    if isinstance(value, np.ndarray):
+        return grid_lookup(covering_grid(symbol, value, bounding_box(mesh)))
+    is_grid = isinstance(value, Grid)
+    axes = value.values.ndim if is_grid else value.function_space().mesh().geometric_dimension
+    if axes != mesh.geometric_dimension:
+        raise ProblemError(
+            f"The data of {symbol} have {axes} axes, but the mesh has {mesh.geometric_dimension}."
+        )
+    return grid_lookup(value) if is_grid else function_lookup(value, f"The parameter {symbol}")
+
+
+def level_set_of(b: sp.Expr, parameters: Parameters, mesh: fd.MeshGeometry) -> LevelSet | None:
+    """b as a function of p, if it depends on p and on nothing else that varies."""
+    p = variables(mesh.geometric_dimension).p
+    values: dict[sp.Basic, Coefficient] = {}
+    for symbol, value in parameters.items():
+        if isinstance(symbol, Slot):
+            values[symbol] = lookup_of(symbol, value, mesh)
+        elif not is_field(value):
+            values[symbol] = current_number(symbol, value)
+    if not b.has(*p) or not b.free_symbols <= {*p, *values}:
+        return None
+    return lambda points: evaluate([b], values | dict(zip(p, points.T, strict=True)))[0]
+
+
+def solution_values(
+    exprs: Sequence[sp.Expr],
+    parameters: Parameters,
+    u: fd.Function,
+    hessian: fd.Function,
+    space: fd.FunctionSpace,
+    points: np.ndarray,
+) -> dict[sp.Basic, Numbers]:
+    """What ``data_values`` gives at all the nodes of a space, and M, p and u there as well."""
+    columns = sample(space, [*pack(hessian), *fd.grad(u), u]).T
+    state = dict(zip(state_symbols(points.shape[1]), columns, strict=True))
+    return data_values(exprs, parameters, space, points) | state
+
+
+def covering_grid(symbol: sp.Symbol | str, value: Grid | np.ndarray, box: np.ndarray) -> Grid:
+    axes = value.values.ndim if isinstance(value, Grid) else value.ndim
+    if axes != len(box):
+        raise ProblemError(f"The grid of {symbol} has {axes} axes, but the mesh has {len(box)}.")
+    if not isinstance(value, Grid):
+        return Grid(value, box)
+    slack = 1e-6 * (box[:, 1] - box[:, 0])
+    if np.any(value.bounds[:, 0] > box[:, 0] + slack) or np.any(
+        value.bounds[:, 1] < box[:, 1] - slack
+    ):
+        raise ProblemError(
+            f"The grid of {symbol} does not cover the domain: it spans {value.bounds.tolist()}, "
+            f"and the mesh {box.tolist()}."
+        )
+    return value

@@ -1,0 +1,222 @@
+"""Find jumps in Dirichlet data, and spread each one along the boundary."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from fnlsolve.backend.parallel import gathered
+from fnlsolve.equations.boundary import Condition
+from fnlsolve.equations.parameters import current_number, is_field
+from fnlsolve.mesh.data.spreading import spread_width
+from fnlsolve.mesh.geometry import Geometry
+from fnlsolve.mesh.parts import BoundaryPart
+from fnlsolve.mesh.spaces import Spaces, nearest
+from fnlsolve.symbolic.aliases import Parameters
+from fnlsolve.symbolic.arrays.numeric import evaluate
+from fnlsolve.symbolic.nodes import GridValue
+from fnlsolve.symbolic.variables import variables
+
+# A jump below this share of the data's range does no harm.
+HARMLESS = 0.01
+# A formula jumps if it still changes across an interval that has been halved this often.
+HALVINGS = 40
+# Measured data jump if they change across one facet this many times more than across those nearby.
+ABRUPT = 6.0
+# A formula is averaged from this many points along each side of a facet.
+SAMPLES = 8
+
+Formula = Callable[[np.ndarray], np.ndarray]
+
+
+@dataclass(frozen=True, eq=False)
+class Jumps:
+    """Their places, and the radius over which each is spread. Every rank knows them all."""
+
+    places: np.ndarray
+    widths: np.ndarray
+
+    def reach(self, points: np.ndarray) -> np.ndarray:
+        """Each point's distance from the nearest jump, as a multiple of that jump's width."""
+        if not len(self.places):
+            return np.full(len(points), np.inf)
+        distances, rows = nearest(self.places, points)
+        return distances / self.widths[rows]
+
+    def are_beyond(self, points: np.ndarray, radii: np.ndarray | float) -> np.ndarray:
+        """Whether each point lies outside the radius of its nearest jump."""
+        return Jumps(self.places, np.broadcast_to(radii, len(self.places))).reach(points) >= 1
+
+
+@dataclass(frozen=True, eq=False)
+class _Part:
+    """One part's facets on all ranks: (facet, node, axis), and the data at those nodes."""
+
+    points: np.ndarray
+    values: np.ndarray
+    corners: np.ndarray
+    normals: np.ndarray
+    areas: np.ndarray
+    formula: Formula | None
+
+    @cached_property
+    def centres(self) -> np.ndarray:
+        return self.corners.mean(axis=1)
+
+
+def spread_jumps(
+    geometry: Geometry,
+    spaces: Spaces,
+    given: Sequence[tuple[BoundaryPart, Condition, np.ndarray]],
+    parameters: Parameters,
+    values: np.ndarray,
+) -> tuple[np.ndarray, Jumps]:
+    """``given`` has each part's data at the nodes, and ``values`` those of all parts together."""
+    d = spaces.dimension
+    none = Jumps(np.empty((0, d)), np.empty(0))
+    if d == 1:
+        return values, none
+    parts = [_gathered(geometry, spaces, *entry, parameters) for entry in given]
+    parts = [part for part in parts if len(part.areas)]
+    if not parts:
+        return values, none
+    every = np.concatenate([part.values.ravel() for part in parts])
+    least = HARMLESS * np.ptp(every) + 1e-12 * np.abs(every).max() + max(map(_rounding, parts))
+    found = [_in_formula(p, least) if p.formula else _in_data(p, least) for p in parts]
+    places = np.concatenate([*found, _between(parts, least, spaces.diameter)])
+    if not len(places):
+        return values, none
+
+    centres = np.concatenate([part.centres for part in parts])
+    sizes = np.concatenate([part.areas for part in parts])
+    sizes = sizes if d == 2 else np.sqrt(2 * sizes)
+    width = float(np.ptp(spaces.box, axis=1).max())
+    widths = [spread_width(np.linalg.norm(centres - at, axis=1), sizes, width) for at in places]
+    jumps = Jumps(places, np.array(widths))
+    nodes = np.unique(np.concatenate([part.nodes for part, _, _ in given]))
+    on_facets = nearest(
+        np.concatenate([p.points.reshape(-1, d) for p in parts]), spaces.nodes[nodes]
+    )
+    nodes = nodes[(jumps.reach(spaces.nodes[nodes]) < 1) & (on_facets[0] < 1e-12 * spaces.diameter)]
+    values = values.copy()
+    values[nodes] = _averages(spaces.nodes[nodes], parts, jumps)
+    return values, jumps
+
+
+def _gathered(
+    geometry: Geometry,
+    spaces: Spaces,
+    part: BoundaryPart,
+    condition: Condition,
+    nodal: np.ndarray,
+    parameters: Parameters,
+) -> _Part:
+    facets, chosen = geometry.boundary, part.facets(geometry)
+    table = spaces.with_halo(np.column_stack([spaces.nodes, nodal]))
+    rows = table[geometry.boundary_nodes(spaces.scalar)[chosen]]
+    mine = (
+        rows[..., :-1],
+        rows[..., -1],
+        facets.corners[chosen],
+        facets.normals[chosen],
+        facets.sizes[chosen],
+    )
+    expr, x = condition.expression, variables(spaces.dimension).x
+    used = {symbol: value for symbol, value in parameters.items() if expr.has(symbol)}
+
+    def formula(points: np.ndarray) -> np.ndarray:
+        numbers = {symbol: current_number(symbol, value) for symbol, value in used.items()}
+        return evaluate([expr], numbers | dict(zip(x, points.T, strict=True)))[0]
+
+    is_data = any(map(is_field, used.values())) or expr.has(GridValue)
+    points, values, corners, normals, areas = (gathered(spaces.comm, a) for a in mine)
+    return _Part(points, values, corners, normals, areas, None if is_data else formula)
+
+
+def _rounding(part: _Part) -> float:
+    """A formula that is constant on the boundary varies there by a share of its values inside."""
+    if part.formula is None:
+        return 0.0
+    depths = np.ptp(part.corners, axis=1).max(axis=1, keepdims=True) / 4
+    inside = np.abs(part.formula(part.centres - depths * part.normals))
+    return 1e-8 * float(np.median(np.nan_to_num(inside, posinf=0)))
+
+
+def _in_formula(part: _Part, least: float) -> np.ndarray:
+    assert part.formula is not None
+    rows = np.flatnonzero(np.ptp(part.values, axis=1) > least)
+    low, high = (
+        part.points[rows, pick(part.values[rows], axis=1)] for pick in (np.argmin, np.argmax)
+    )
+    at_low, at_high = part.values[rows].min(axis=1), part.values[rows].max(axis=1)
+    for _ in range(HALVINGS):
+        if not len(low):
+            break
+        middle = (low + high) / 2
+        value = part.formula(middle)
+        upper = np.abs(at_high - value) > np.abs(value - at_low)
+        low, at_low = np.where(upper[:, None], middle, low), np.where(upper, value, at_low)
+        high, at_high = np.where(upper[:, None], high, middle), np.where(upper, at_high, value)
+        keep = np.abs(at_high - at_low) > least
+        low, high, at_low, at_high = low[keep], high[keep], at_low[keep], at_high[keep]
+    return (low + high) / 2
+
+
+def _in_data(part: _Part, least: float) -> np.ndarray:
+    """Measured data are continuous between their samples, so only the mesh's scale can tell."""
+    changes, d = np.ptp(part.values, axis=1), part.points.shape[2]
+    count = min(7 if d == 2 else 50, len(changes))
+    nearby = KDTree(part.centres, balanced_tree=False).query(
+        part.centres, k=[*range(1, count + 1)]
+    )[1]
+    usual = np.median(changes[nearby], axis=1)
+    return part.centres[(changes > 10 * least) & (changes > ABRUPT * usual)]
+
+
+def _between(parts: list[_Part], least: float, diameter: float) -> np.ndarray:
+    """Nodes at which two parts disagree."""
+    d = parts[0].points.shape[2]
+    points = np.concatenate([part.points.reshape(-1, d) for part in parts])
+    if len(parts) == 1:
+        return points[:0]
+    values = np.concatenate([part.values.ravel() for part in parts])
+    normals = np.concatenate([np.repeat(p.normals, p.values.shape[1], axis=0) for p in parts])
+    pairs = KDTree(points, balanced_tree=False).query_pairs(1e-12 * diameter, output_type="ndarray")
+    one, other = pairs.T
+    # The two sides of a slit share their places, but not their nodes.
+    adjacent = np.einsum("ij,ij->i", normals[one], normals[other]) > -0.99
+    return np.unique(points[one[adjacent & (np.abs(values[one] - values[other]) > least)]], axis=0)
+
+
+def _averages(nodes: np.ndarray, parts: list[_Part], jumps: Jumps) -> np.ndarray:
+    """Means of the data along the boundary, weighted by a hat function about each node."""
+    columns = zip(*(_samples(part, jumps) for part in parts), strict=True)
+    points, values, weights, normals = map(np.concatenate, columns)
+    tree, result = KDTree(points, balanced_tree=False), np.empty(len(nodes))
+    widths = jumps.widths[nearest(jumps.places, nodes)[1]]
+    for row, (node, width) in enumerate(zip(nodes, widths, strict=True)):
+        near = np.array(tree.query_ball_point(node, width))
+        distances = np.linalg.norm(points[near] - node, axis=1)
+        # The opposite wall of a thin domain is not along the boundary.
+        along = normals[near] @ normals[near[distances.argmin()]] > -0.9
+        hat = (1 - distances / width) * weights[near] * along
+        result[row] = hat @ values[near] / hat.sum()
+    return result
+
+
+def _samples(part: _Part, jumps: Jumps) -> tuple[np.ndarray, ...]:
+    """Points near the jumps, the data there, their weights and their normals."""
+    near, d = jumps.reach(part.centres) < 3, part.points.shape[2]
+    points, values = part.points[near], part.values[near]
+    if part.formula is not None:
+        steps = np.indices([SAMPLES] * (d - 1)).reshape(d - 1, -1).T
+        local = (steps[steps.sum(axis=1) < SAMPLES] + 1 / d) / SAMPLES
+        points = np.column_stack([1 - local.sum(axis=1), local]) @ part.corners[near]
+        values = part.formula(points.reshape(-1, d))[: points.size // d]
+    count = points.shape[1]
+    is_defined = np.isfinite(values.ravel())
+    weights = np.repeat(part.areas[near] / count, count) * is_defined
+    normals = np.repeat(part.normals[near], count, axis=0)
+    return points.reshape(-1, d), np.where(is_defined, values.ravel(), 0), weights, normals

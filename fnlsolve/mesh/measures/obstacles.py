@@ -1,0 +1,40 @@
+"""How far a function is from a problem's obstacles, at the nodes."""
+
+import numpy as np
+
+from fnlsolve.backend.parallel import Comm, largest
+from fnlsolve.equations.problem import Problem
+from fnlsolve.equations.structure.written import written_form
+from fnlsolve.mesh.data.fields import data_values
+from fnlsolve.mesh.spaces import Spaces
+from fnlsolve.symbolic.arrays.numeric import evaluate_together
+from fnlsolve.symbolic.calculus import derivative
+from fnlsolve.symbolic.variables import variables
+
+# Rounding errors in U put up to this share of |U| / h² into D²U, and of |U| / h into ∇U.
+NOISE = 1e-11
+
+
+def rounding_noise(comm: Comm, u: np.ndarray) -> float:
+    """The size of the rounding errors in nodal values, as their derivatives feel them."""
+    return NOISE * largest(comm, np.abs(u))
+
+
+def obstacle_gaps(problem: Problem, spaces: Spaces, values: np.ndarray) -> list[np.ndarray]:
+    """For each obstacle, the distance of the nodal values from it; negative on the wrong side."""
+    obstacles, u = written_form(problem).obstacles, variables(spaces.dimension).u
+    members = [obstacle.member for obstacle in obstacles]
+    if not members:
+        return []
+    known = data_values(members, problem.parameters, spaces.scalar, spaces.nodes) | {u: values}
+    table = evaluate_together(spaces.comm, [*members, *(derivative(m, u) for m in members)], known)
+    return [
+        -obstacle.sense * value / np.abs(slope)
+        for obstacle, value, slope in zip(obstacles, *np.split(table, 2), strict=True)
+    ]
+
+
+def touching_nodes(problem: Problem, spaces: Spaces, values: np.ndarray) -> np.ndarray | None:
+    """Whether each nodal value is on or beyond an obstacle. None if the problem has none."""
+    gaps, noise = obstacle_gaps(problem, spaces, values), rounding_noise(spaces.comm, values)
+    return np.any([gap <= noise for gap in gaps], axis=0) if gaps else None

@@ -1,0 +1,27 @@
+"""Whether F grows or falls with M, which tells viscosity its sign and the drift its direction."""
+
+import numpy as np
+import sympy as sp
+
+from fnlsolve.backend.parallel import Comm, total
+from fnlsolve.equations.structure.obstacles import by_level
+from fnlsolve.mesh.data.fields import data_values
+from fnlsolve.mesh.spaces import Spaces
+from fnlsolve.symbolic.aliases import Numbers, Parameters
+from fnlsolve.symbolic.arrays.numeric import evaluate_together
+from fnlsolve.symbolic.variables import variables
+
+
+def majority(comm: Comm, values: np.ndarray) -> float:
+    """The sign of most of the values, or 0."""
+    return float(np.sign(total(comm, np.nan_to_num(np.sign(values)))))
+
+
+def without_diffusion(
+    residual: sp.Expr, parameters: Parameters, spaces: Spaces, u: Numbers
+) -> float:
+    """An elliptic F falls with M if it grows with u. Without a term in u, F stands for F − ε Δu."""
+    slope = by_level(residual, spaces.dimension)
+    values = data_values([slope], parameters, spaces.scalar, spaces.nodes)
+    values[variables(spaces.dimension).u] = u
+    return -majority(spaces.comm, evaluate_together(spaces.comm, [slope], values)) or -1.0

@@ -1,1 +1,0 @@
-"""The scheme of Lakkis and Pryer: the finite element Hessian, the residual, its linearisations."""

@@ -1,0 +1,1 @@
+"""Discretisations. Everything outside this folder sees them through ``interface.py``."""

@@ -1,0 +1,298 @@
+"""What a discretisation offers, and all that the rest of the package may know of one.
+
+A ``Scheme`` turns a problem on a mesh into algebraic equations and finds their roots. The code
+above it sees a vector of unknowns (``State``), the Functions that the vector stands for
+(``Candidate``), and solves with the equations' Jacobian (``Jacobian``). It does not see how second
+derivatives are formed, how the equations are stabilised, or how linear systems are solved.
+
+Every array holds this rank's entries, and every method must be called on all ranks.
+"""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, fields, replace
+from typing import Protocol, TypeAlias, TypeVar
+
+import firedrake as fd
+import numpy as np
+import sympy as sp
+
+from fnlsolve.backend.assembly import frozen
+from fnlsolve.backend.petsc import PetscOptions
+from fnlsolve.equations.problem import Problem
+from fnlsolve.mesh.data.jumps import Jumps
+from fnlsolve.mesh.data.values import Guess
+from fnlsolve.mesh.spaces import Spaces
+from fnlsolve.records import Step
+
+# ``Scheme.correct`` finds U to within this share of its size, or better.
+CORRECTION_TOLERANCE = 1e-6
+
+# Whatever a scheme held fixed while it solved, such as an artificial viscosity. Other code only
+# hands it back to the same scheme.
+Context: TypeAlias = object
+# It is called with the nodal values of every iterate.
+Observer: TypeAlias = Callable[[np.ndarray], None]
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class SchemeOptions:
+    """The options of ``fnlsolve.solve`` that choose and configure a scheme."""
+
+    degree: int = 2
+    method: str = "fnfem"
+    reformulate: bool = True
+    penalty: float = 0
+    solver_parameters: PetscOptions | None = None
+    preset: str = "fieldsplit"
+    smoothing: float | str = "auto"
+
+
+@dataclass(frozen=True, eq=False)
+class State:
+    """The unknowns of the discrete equations. A scheme may add arrays that are linear in U.
+
+    Attributes:
+        u: The values of U at the nodes.
+        constants: The values of the unknown constants, or None while they have their starts.
+    """
+
+    u: np.ndarray
+    constants: np.ndarray | None = field(default=None, kw_only=True)
+
+    def __post_init__(self) -> None:
+        frozen(self.u)
+
+
+AnyState = TypeVar("AnyState", bound=State)
+
+
+def combined(weights: Sequence[float], states: Sequence[AnyState]) -> AnyState:
+    """The linear combination of states of one scheme. An array that one of them lacks is None."""
+    sums: dict[str, np.ndarray | None] = {}
+    for name in (entry.name for entry in fields(states[0])):
+        arrays = [getattr(state, name) for state in states]
+        is_complete = all(array is not None for array in arrays)
+        sums[name] = np.tensordot(weights, arrays, 1) if is_complete else None
+    return replace(states[0], **sums)  # type: ignore[arg-type]
+
+
+@dataclass(frozen=True, eq=False)
+class Start:
+    """What is known of a solution before it is solved for. ``Start()`` says that nothing is.
+
+    Attributes:
+        guess: The user's ``initial_guess``. It takes precedence over ``state``.
+        guess_hessian: The Hessian of the guess, if that was a Solution.
+        state: The solution of a nearby problem on the same mesh.
+        context: That of the nearby problem.
+        tolerance: From a nearby solution, the relative residual need fall only to this.
+    """
+
+    guess: Guess | None = None
+    guess_hessian: fd.Function | None = None
+    state: State | None = None
+    context: Context = None
+    tolerance: float = 0.0
+
+
+@dataclass(frozen=True, eq=False)
+class DiscreteSolution:
+    """A root of a scheme's equations, or an iterate. It holds no matrices, so it is cheap to keep.
+
+    Attributes:
+        problem: The problem, with its unknown constants set to the values in the state.
+        state: The unknowns.
+        jumps: The jumps in the Dirichlet data that the scheme spread over a few cells.
+        context: What the scheme held fixed in the equations that the state solves.
+        next_context: What it would hold fixed, at first, to solve a nearby problem.
+        contact: The Function of ``Solution.contact``, or None if F has no such member.
+    """
+
+    problem: Problem
+    state: State
+    jumps: Jumps
+    context: Context = None
+    next_context: Context = None
+    contact: fd.Function | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Candidate:
+    """A discrete solution as the checks see it, with all that the scheme changed in the equation.
+
+    Attributes:
+        problem: The problem that it claims to solve.
+        u: The Function U.
+        hessian: The d × d Function that F acts on in place of D²u.
+        jumps: The jumps in the Dirichlet data that were spread over a few cells.
+        factor: The compatibility factor on the right side, if there is one.
+        shift: The compatibility shift of the right side, if there is one.
+        penalty: The weight of the penalty on jumps of the gradient.
+        smoothing: The largest length, in cells, over which second derivatives were smoothed.
+        viscosity: The largest artificial viscosity.
+        upwinding: Each cell's artificial viscosity as a multiple of h |∂F/∂p|, or None.
+        smearing: For each cell, how far a kink there is smeared, from 0 to 1, or None.
+    """
+
+    problem: Problem
+    u: fd.Function
+    hessian: fd.Function
+    jumps: Jumps
+    factor: float | None = None
+    shift: float | None = None
+    penalty: float = 0.0
+    smoothing: float = 0.0
+    viscosity: float = 0.0
+    upwinding: np.ndarray | None = None
+    smearing: np.ndarray | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Attempt:
+    """How one strategy ended.
+
+    Attributes:
+        solution: The root, or the last iterate.
+        steps: One entry an iterate.
+        failure: Why no root was found, as a clause for a message. None if one was.
+        objection: Why the root is no solution, if the scheme knows what the checks cannot see.
+        is_final: Whether a limit that the user set was reached, so that nothing more is tried.
+    """
+
+    solution: DiscreteSolution
+    steps: tuple[Step, ...]
+    failure: str | None = None
+    objection: str | None = None
+    is_final: bool = False
+
+
+@dataclass(frozen=True, eq=False)
+class Strategy:
+    """One way to look for a root.
+
+    Attributes:
+        name: Its name in the log, and in ``Solution.recoveries``.
+        solve: Runs it.
+        start: Its first iterate, at which the solver can check that the problem is well posed.
+            None if that would show nothing new.
+        seeks_principal: Whether its root must be the principal eigenfunction.
+    """
+
+    name: str
+    solve: Callable[[], Attempt]
+    start: DiscreteSolution | None = None
+    seeks_principal: bool = False
+
+
+class Adjoint(Protocol):
+    """The adjoint solution of one functional J of a discrete solution."""
+
+    def gradient(
+        self, symbol: sp.Symbol, space: "fd.FunctionSpace | None"
+    ) -> "float | fd.Cofunction":
+        """The derivative of J by a parameter: a number, or a field in the given space."""
+
+    def weighted_residual(self, change: np.ndarray) -> np.ndarray:
+        """For a change in U, each node's residual times the adjoint. They sum to J's change."""
+
+
+class Jacobian(Protocol):
+    """The discrete equations, linearised at a solution."""
+
+    def tangent(self, changes: Mapping[sp.Symbol, "float | fd.Function"]) -> State:
+        """The first-order change of the state when these parameters change by these amounts.
+
+        Raises:
+            ProblemError: The linearised equations are singular.
+        """
+
+    def adjoint(
+        self,
+        by_u: np.ndarray,
+        by_hessian: np.ndarray | None = None,
+        by_constants: Sequence[float] = (),
+    ) -> Adjoint:
+        """Solve the transposed equations for a functional J.
+
+        Args:
+            by_u: The derivative of J by the value of U at each node.
+            by_hessian: That by the d × d values of ``Scheme.hessian`` at each node.
+            by_constants: That by each of the problem's unknown constants.
+
+        Raises:
+            ProblemError: The linearised equations are singular.
+        """
+
+
+class Scheme(Protocol):
+    """A discretisation of one equation on one mesh.
+
+    It is made from the problem, its ``Boundary``, the ``SchemeOptions`` and an optional
+    ``Observer``. The problems that its methods take differ from that one only in their parameters.
+    """
+
+    @property
+    def is_linear(self) -> bool:
+        """Whether the discrete equations are linear."""
+
+    @property
+    def is_piecewise_linear(self) -> bool:
+        """Whether they are maxima and minima of linear ones, so that any start leads to a root."""
+
+    @property
+    def node_volumes(self) -> np.ndarray:
+        """A positive weight for each node, about proportional to the volume around it."""
+
+    def strategies(self, problem: Problem, start: Start) -> Iterator[Strategy]:
+        """The ways to solve the problem, in the order in which to try them.
+
+        The solver runs each before it asks for the next, and stops at a root that passes the
+        checks.
+
+        Raises:
+            ProblemError: The data show that there is no solution.
+        """
+
+    def sample(self, solution: DiscreteSolution) -> Candidate:
+        """The solution as Functions, for the checks."""
+
+    def hessian(self, state: State) -> fd.Function:
+        """The approximation of D²u that the user gets: a d × d Function. It is linear in U."""
+
+    def linearise(self, solution: DiscreteSolution, is_isolated: bool = False) -> Jacobian:
+        """The Jacobian at a solution.
+
+        If it ``is_isolated``, using it changes nothing in later solves, not even their rounding.
+        """
+
+    def accept(self, problem: Problem, u: np.ndarray, with_context: bool) -> DiscreteSolution:
+        """Take nodal values as they are, as the initial data of an evolution must be taken.
+
+        Unless the result is wanted ``with_context``, it serves only to be sampled.
+        """
+
+    def correct(
+        self, problem: Problem, start: Start, renew: bool, trust_rate: bool
+    ) -> DiscreteSolution | None:
+        """The root next to a very good start, found cheaply. None if that fails.
+
+        Time steps use it between their verified solves.
+
+        Args:
+            problem: The equation of the step.
+            start: A state, with the context of the step before.
+            renew: Whether the problem has changed too much for an earlier Jacobian to serve.
+            trust_rate: Whether an earlier rate of convergence may show that one step will do.
+        """
+
+    def approach(self, problem: Problem, start: State | None, stage: str) -> State | None:
+        """A rough root, as one stage of a continuation. None if a few steps do not find one."""
+
+    def transfer(self, problem: Problem, state: State, coarse: Spaces) -> State:
+        """A start on this mesh, from a state of the same scheme on another."""
+
+    def release(self) -> None:
+        """Free the matrices and solvers. They are made again if they are needed."""
+
+    def remedies(self) -> list[str]:
+        """What a user can try when every strategy has failed, the likeliest first."""

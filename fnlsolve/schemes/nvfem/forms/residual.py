@@ -1,0 +1,99 @@
+"""The equation's rows, tested with Ψ, and the coefficients that every form reads."""
+
+import weakref
+from functools import cached_property
+
+import firedrake as fd
+import numpy as np
+import sympy as sp
+from firedrake.petsc import PETSc
+from ufl.algorithms import expand_derivatives
+
+from fnlsolve.backend.assembly import Assembly, Input, UFLExpression, frozen
+from fnlsolve.mesh.spaces import vector_space
+from fnlsolve.schemes.nvfem.forms.added import AddedTerms
+from fnlsolve.schemes.nvfem.forms.boundary_terms import BoundaryTerms
+from fnlsolve.schemes.nvfem.forms.pointwise import PointwiseOperator
+from fnlsolve.schemes.nvfem.hessian import mixed_space
+from fnlsolve.schemes.nvfem.state import Evaluation, Lag
+from fnlsolve.symbolic.variables import unpack
+
+
+class Forms:
+    """Boundary and penalty terms are weighted by F′ at an earlier iterate, the Lag."""
+
+    def __init__(
+        self, operator: PointwiseOperator, conditions: BoundaryTerms, penalty: float
+    ) -> None:
+        self.operator, self.conditions, self.penalty = operator, conditions, penalty
+        self.boundary = boundary = conditions.boundary
+        self.spaces = spaces = operator.spaces
+        self.table, self.dx = operator.table, spaces.quadrature.dx
+        self.has_lagged_weights = bool(penalty or boundary.on_gradient)
+        self._lagged_coefficients = Input(vector_space(spaces.cells, spaces.entries))
+        self.added = AddedTerms(spaces, operator.equation.has_drift)
+        self.u = conditions.u.function
+        self._A = fd.as_matrix(unpack(list(self._lagged_coefficients.function)))
+        self.boundary_terms = conditions.terms(self._A)
+
+        test = fd.TestFunctions(mixed_space(spaces))[0]
+        residual = self.table.value * test * self.dx + self.penalty_form(self.u, test)
+        residual += self._on_boundary(test)
+        self._boundary_slopes: dict[sp.Symbol, Assembly[[]] | None] = {}
+        # A cycle would keep the large tables alive long after the solve.
+        owner = weakref.proxy(self)
+        self.residual = Assembly(residual, lambda evaluation: owner.load(evaluation))
+        h, phi = fd.TrialFunction(spaces.symmetric), fd.TestFunction(spaces.symmetric)
+        weighted = sum(a * h[k] * phi[k] for k, a in enumerate(self.table.second_order))
+        # (F′ Ψᵢ, Ψᵢ) for each node i.
+        self.coefficient_moments = Assembly(
+            weighted * self.dx, lambda evaluation: owner.load(evaluation), diagonal=True
+        )
+
+    def moments(self, values: np.ndarray) -> np.ndarray:
+        """(values, Ψ), for values at the quadrature points."""
+        return self._moments.vector(values)
+
+    def boundary_slope(self, symbol: sp.Symbol, evaluation: Evaluation) -> PETSc.Mat | None:
+        """How the boundary terms change with a parameter's values at the nodes, if they do."""
+        if symbol not in self._boundary_slopes:
+            field, V = self.conditions.field_of(symbol), self.spaces.scalar
+            self._boundary_slopes[symbol] = None
+            if field is not None:
+                form = fd.derivative(
+                    self._on_boundary(fd.TestFunction(V)), field, fd.TrialFunction(V)
+                )
+                self._boundary_slopes[symbol] = Assembly(expand_derivatives(form), lambda: None)
+        assembly = self._boundary_slopes[symbol]
+        self.load(evaluation)
+        return assembly.matrix() if assembly else None
+
+    def _on_boundary(self, test: UFLExpression) -> fd.Form | int:
+        return sum(-t.part.integral(t.weight * t.value * test) for t in self.boundary_terms)
+
+    @cached_property
+    def _moments(self) -> Assembly[np.ndarray]:
+        given = Input(self.spaces.quadrature.space)
+        return Assembly(given.function * fd.TestFunction(self.spaces.scalar) * self.dx, given.hold)
+
+    def load(self, evaluation: Evaluation) -> None:
+        """Make every coefficient that of this evaluation."""
+        self.table.hold(evaluation.table)
+        u, lag = evaluation.state.u, evaluation.lag
+        self.conditions.hold(evaluation.data, u, lag.u if lag else u)
+        if evaluation.lag is not None:
+            self._lagged_coefficients.hold(evaluation.lag.coefficients)
+
+    def lag(self, u: np.ndarray, table: np.ndarray) -> Lag | None:
+        if not self.has_lagged_weights:
+            return None
+        coefficients = table[:, 1 : 1 + self.spaces.entries]
+        return Lag(u, frozen(self.spaces.quadrature.by_cell(coefficients).mean(axis=1)))
+
+    def penalty_form(self, u: UFLExpression, test: UFLExpression) -> fd.Form | int:
+        if not self.penalty:
+            return 0
+        spaces, normal = self.spaces, fd.FacetNormal(self.spaces.mesh)
+        size = fd.avg(spaces.cell_size * fd.tr(self._A)) / spaces.dimension
+        jumps = fd.jump(fd.grad(u), normal) * fd.jump(fd.grad(test), normal)
+        return -fd.Constant(self.penalty) * size * jumps * spaces.quadrature.dS

@@ -1,0 +1,182 @@
+"""The finite element Hessian of Lakkis and Pryer.
+
+H[U] has entries in the space of U, and (H, Φ) = −∫ ∇U ⊗ ∇Φ + ∫_∂ ∇U ⊗ n Φ for every Φ there.
+As matrices, M H = C U, with one scalar mass matrix M for all the entries.
+"""
+
+from collections.abc import Callable
+from functools import cached_property
+
+import firedrake as fd
+import numpy as np
+from firedrake.petsc import PETSc
+
+from fnlsolve.backend.assembly import Assembly, UFLExpression
+from fnlsolve.backend.parallel import everywhere, total
+from fnlsolve.backend.petsc import (
+    SAME_PATTERN,
+    PetscOptions,
+    apply,
+    apply_transposed,
+    by_columns,
+    configured_ksp,
+    direct_options,
+    ilu_options,
+    scale_rows,
+    solve_columns,
+    with_one_pattern,
+)
+from fnlsolve.mesh.spaces import Spaces
+from fnlsolve.symbolic.variables import multiplicities, unpack
+
+
+def generalised_hessian(
+    spaces: Spaces, u: UFLExpression, phi: UFLExpression, selector: UFLExpression
+) -> fd.Form:
+    """The right side of the definition, contracted with a symmetric matrix that picks an entry."""
+    flux, rule = fd.dot(selector, fd.grad(u)), spaces.quadrature
+    normal = fd.FacetNormal(spaces.mesh)
+    return fd.dot(flux, normal) * phi * rule.ds - fd.dot(flux, fd.grad(phi)) * rule.dx
+
+
+def definition_form(
+    spaces: Spaces, u: UFLExpression, entries: UFLExpression, phi: UFLExpression
+) -> fd.Form:
+    """M H − C U, for the stored entries of H."""
+    form = fd.dot(entries, phi) * spaces.quadrature.dx
+    for k, selector in enumerate(selectors(spaces.dimension)):
+        form -= generalised_hessian(spaces, u, phi[k], fd.as_matrix(selector.tolist()))
+    return form
+
+
+def selectors(d: int) -> list[np.ndarray]:
+    """For each stored entry, the symmetric E for which E : H is that entry."""
+    counts = multiplicities(d)
+    return [np.array(unpack(row)) for row in np.eye(len(counts)) / counts]
+
+
+def mixed_space(spaces: Spaces) -> fd.FunctionSpace:
+    """The space of the pair (U, H). Its vectors hold the values of U, and then those of H."""
+    return spaces.scalar * spaces.symmetric
+
+
+def split(spaces: Spaces, vector: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The parts for U and for H of a vector on the mixed space."""
+    return vector[: spaces.owned], vector[spaces.owned :].reshape(-1, spaces.entries)
+
+
+def _mass_options(spaces: Spaces) -> PetscOptions:
+    if spaces.favour_factorising:
+        return {"ksp_type": "preonly"} | direct_options(spaces.comm, spaces.dimension)
+    # One incomplete factorisation nearly inverts a mass matrix. Fill halves the Krylov counts.
+    # On several ranks it is not symmetric.
+    krylov = {"ksp_type": "cg" if spaces.comm.size == 1 else "gmres"}
+    return krylov | {"ksp_rtol": 1e-8, "ksp_atol": 0.0} | ilu_options(spaces.comm, "icc", 1)
+
+
+class FiniteElementHessian:
+    """The constant matrices M and C. A Hessian is an array with one row a node."""
+
+    def __init__(self, spaces: Spaces) -> None:
+        self.spaces = spaces
+        trial, test = fd.TrialFunction(spaces.scalar), fd.TestFunction(spaces.scalar)
+        # One kernel and one sparsity pattern serve M and every entry of C.
+        d = spaces.dimension
+        weight, selector = fd.Constant(0.0), fd.Constant(np.zeros((d, d)))
+        form = weight * trial * test * spaces.quadrature.dx
+
+        def choose(of_mass: float, entry: np.ndarray) -> None:
+            weight.assign(of_mass)
+            selector.assign(entry)
+
+        assembly = Assembly(form + generalised_hessian(spaces, trial, test, selector), choose)
+        choices = [(1, np.zeros((d, d))), *((0, entry) for entry in selectors(d))]
+        self.mass, *self._weak_derivatives = with_one_pattern(
+            assembly.own_matrix(*choice) for choice in choices
+        )
+        self._last_product = np.full(spaces.owned, np.nan), np.empty((0, spaces.entries))
+        self._product = by_columns(self.mass)
+        self.mass_diagonal = self.mass.getDiagonal().array.copy()
+        self.node_volumes = apply(self.mass, np.ones(spaces.owned))
+        self.volume = total(spaces.comm, self.node_volumes)
+        self._mass_solver = configured_ksp(self.mass, _mass_options(spaces))
+
+    def moments(self, u: np.ndarray) -> np.ndarray:
+        """C U. The preconditioner and then the Jacobian ask for the same one, so it is kept."""
+        if not everywhere(self.spaces.comm, np.array_equal(u, self._last_product[0])):
+            products = [apply(matrix, u) for matrix in self._weak_derivatives]
+            self._last_product = u.copy(), np.stack(products, axis=1)
+        return self._last_product[1]
+
+    @cached_property
+    def stiffness_diagonal(self) -> np.ndarray:
+        V = self.spaces.scalar
+        form = fd.dot(fd.grad(fd.TrialFunction(V)), fd.grad(fd.TestFunction(V)))
+        return fd.assemble(form * self.spaces.quadrature.dx, diagonal=True).dat.data_ro
+
+    def mean(self, values: np.ndarray) -> float:
+        """The mean over the domain of a function with these values at the nodes."""
+        return total(self.spaces.comm, self.node_volumes @ values) / self.volume
+
+    @cached_property
+    def row_sizes(self) -> np.ndarray:
+        """About what C makes, in each row, of errors of size 1 and random sign."""
+        return np.linalg.norm(self.moments(self.signs), axis=1)
+
+    @cached_property
+    def signs(self) -> np.ndarray:
+        return np.random.default_rng(0).integers(0, 2, self.spaces.owned) * 2.0 - 1
+
+    @cached_property
+    def typical_entries(self) -> np.ndarray:
+        """About the diagonal of the Laplacian's matrix."""
+        return 10 * self.mass_diagonal ** (1 - 2 / self.spaces.dimension)
+
+    def times_mass(self, hessian: np.ndarray) -> np.ndarray:
+        return self._product(hessian)
+
+    def solve_mass(self, moments: np.ndarray, sweeps: int | None = None) -> np.ndarray:
+        """Accurately, or with so many applications of the incomplete factorisation."""
+        if self.spaces.favour_factorising:
+            return solve_columns(self._mass_solver, moments)
+        if sweeps is None:
+            return self._by_entry(self._mass_solver.solve, moments)
+        result = self._by_entry(self._mass_solver.pc.apply, moments)
+        for _ in range(sweeps - 1):
+            result += self._by_entry(self._mass_solver.pc.apply, moments - self._product(result))
+        return result
+
+    def of(self, u: np.ndarray, sweeps: int | None = None) -> np.ndarray:
+        """On several ranks the sweeps are poor at their borders, so there it is always accurate."""
+        return self.solve_mass(self.moments(u), sweeps if self.spaces.comm.size == 1 else None)
+
+    def transposed(self, hessian: np.ndarray) -> np.ndarray:
+        """The transpose of ``of``."""
+        columns = self.solve_mass(hessian).T
+        return np.sum(list(map(apply_transposed, self._weak_derivatives, columns)), axis=0)
+
+    def contracted(self, coefficients: np.ndarray) -> PETSc.Mat:
+        """The matrix whose row i is Σₖ coefficients[i, k] · (row i of C for entry k)."""
+        result, term = self._weak_derivatives[0].copy(), self.mass.duplicate()
+        scale_rows(result, coefficients[:, 0])
+        for matrix, factors in zip(self._weak_derivatives[1:], coefficients.T[1:], strict=True):
+            matrix.copy(term, SAME_PATTERN)
+            scale_rows(term, factors)
+            result.axpy(1.0, term, SAME_PATTERN)
+        term.destroy()
+        return result
+
+    def _by_entry(
+        self, operation: Callable[[PETSc.Vec, PETSc.Vec], object], values: np.ndarray
+    ) -> np.ndarray:
+        source, target = self._work
+        result = np.empty_like(values)
+        for entry in range(values.shape[1]):
+            source.array[:] = values[:, entry]
+            operation(source, target)
+            result[:, entry] = target.array_r
+        return result
+
+    @cached_property
+    def _work(self) -> tuple[PETSc.Vec, PETSc.Vec]:
+        return self.mass.createVecs()

@@ -1,0 +1,69 @@
+"""Obstacles, imposed node by node.
+
+Row i becomes min(rᵢ, sᵢ gᵢ) or the same with max. Here rᵢ is the equation's row, weighted so that
+it grows with Uᵢ, gᵢ is how far Uᵢ is above the obstacle, and sᵢ is the stiffness of that row.
+"""
+
+from dataclasses import dataclass, replace
+
+import firedrake as fd
+import numpy as np
+
+from fnlsolve.schemes.nvfem.state import Evaluation, MixedState
+from fnlsolve.schemes.nvfem.system import MixedSystem
+from fnlsolve.symbolic.arrays.numeric import evaluate_together
+from fnlsolve.symbolic.variables import variables
+
+
+@dataclass(frozen=True, eq=False)
+class Contact:
+    """Each row is kept · r + stiffness · gap. Away from contact kept is 1 and stiffness 0."""
+
+    kept: np.ndarray
+    stiffness: np.ndarray
+    gap: np.ndarray
+    # The number of the obstacle that each gap is to.
+    chosen: np.ndarray
+
+    def rows(self, weighted: np.ndarray) -> np.ndarray:
+        return self.kept * weighted + self.stiffness * self.gap
+
+
+def contact_at(system: MixedSystem, state: MixedState, weighted: np.ndarray) -> Contact:
+    """Choose, at each node, between the weighted row and the obstacles."""
+    hessian, d, u = system.hessian, system.spaces.dimension, state.u
+    values = {**system.data.nodal, **system.constants_of(state), variables(d).u: u}
+    chosen, gap = weighted, np.zeros(len(u))
+    winners = np.full(len(u), -1)
+    for number, (sense, member, slope) in enumerate(system.equation.obstacles):
+        value, by_u = evaluate_together(system.comm, [member, slope], values)
+        row = hessian.stiffness_diagonal * value / by_u
+        wins = (sense * np.sign(by_u) * (row - chosen) > 0) & ~system.boundary.fixed
+        chosen, gap = np.where(wins, row, chosen), np.where(wins, value / by_u, gap)
+        winners[wins] = number
+    # The ratio of the equation's stiffness to that of a penalty which acts within the softness.
+    give = system.softness**2 * hessian.stiffness_diagonal / hessian.mass_diagonal
+    kept = np.where(winners >= 0, give / (1 + give), 1)
+    return Contact(kept, (1 - kept) * hessian.stiffness_diagonal, gap, winners)
+
+
+def contact_cells(
+    system: MixedSystem, evaluation: Evaluation, touching: np.ndarray | None
+) -> fd.Function | None:
+    """1 on each cell on most of which a member without M is active. None if F has none."""
+    spaces, equation = system.spaces, system.equation
+    if touching is None and equation.first_order_activity == 0:
+        return None
+    active = np.zeros(len(spaces.cell_size.dat.data_ro), dtype=bool)
+    if touching is not None:
+        votes = spaces.with_halo(np.column_stack([touching, ~system.boundary.fixed]))
+        held, free = votes[spaces.scalar.cell_node_map().values].sum(axis=1).T
+        active |= 2 * held >= np.maximum(free, 1)
+    if equation.first_order_activity != 0:
+        state = replace(evaluation.state, hessian=evaluation.hessian)
+        activity = [equation.first_order_activity]
+        (slope,) = system.forms.operator.evaluate(activity, state, system.data)
+        active |= spaces.quadrature.by_cell(slope != 0).mean(axis=1) >= 0.5
+    contact = fd.Function(spaces.cells, name="contact")
+    contact.dat.data_wo[:] = active
+    return contact

@@ -1,0 +1,98 @@
+"""Derivatives of a solution by its parameters, by the tangent and the adjoint linear equations.
+
+If R(U, θ) = 0 and J = ∂R/∂U, the tangent solves J δU = −(∂R/∂θ) δθ. For a functional j(U) the
+adjoint solves Jᵀ y = ∂j/∂U, and then dj/dθ = −yᵀ ∂R/∂θ.
+"""
+
+from collections.abc import Mapping, Sequence
+
+import firedrake as fd
+import numpy as np
+import sympy as sp
+
+from fnlsolve.backend.parallel import largest, total
+from fnlsolve.backend.petsc import apply_transposed
+from fnlsolve.mesh.spaces import resampled
+from fnlsolve.schemes.nvfem.linear.sensitivity import Sensitivity, Sources
+from fnlsolve.schemes.nvfem.state import MixedState
+from fnlsolve.symbolic.variables import unpack
+
+
+class MixedJacobian:
+    """The mixed system at a solution. It is a ``fnlsolve.schemes.interface.Jacobian``."""
+
+    def __init__(self, sensitivity: Sensitivity) -> None:
+        self._sensitivity, self._linear = sensitivity, sensitivity.linear
+
+    def tangent(self, changes: Mapping[sp.Symbol, "float | fd.Function"]) -> MixedState:
+        linear, system, spaces = self._linear, self._linear.system, self._linear.spaces
+        rows, dirichlet = np.zeros((2, spaces.owned))
+        conditions = np.zeros(len(system.equation.unknowns))
+        for symbol, change in changes.items():
+            slopes = linear.slopes(symbol)
+            if isinstance(change, fd.Function):
+                inside = resampled(change, spaces.quadrature.space)
+                nodal = resampled(change, spaces.scalar)
+                rows -= slopes.rows(system, linear.weights, inside, nodal)
+                dirichlet += slopes.dirichlet * nodal
+            else:
+                rows -= change * slopes.rows(system, linear.weights)
+                dirichlet += change * slopes.dirichlet
+                conditions -= change * _slopes_of_conditions(self._sensitivity, symbol)
+        return self._sensitivity.forward(Sources(rows, dirichlet, conditions))
+
+    def adjoint(
+        self,
+        by_u: np.ndarray,
+        by_hessian: np.ndarray | None = None,
+        by_constants: Sequence[float] = (),
+    ) -> "MixedAdjoint":
+        linear, spaces = self._linear, self._linear.spaces
+        if by_hessian is not None:
+            # H is a linear function of U, and each stored entry stands for one or two of the d × d.
+            stored = np.eye(spaces.entries)[np.ravel(unpack(range(spaces.entries)))]
+            by_entries = by_hessian.reshape(spaces.owned, len(stored)) @ stored
+            by_u = by_u + linear.hessian.transposed(by_entries)
+        # The compatibility constant, if there is one, comes after the user's unknowns.
+        by_all_constants = np.zeros(len(linear.system.equation.unknowns))
+        by_all_constants[: len(by_constants)] = by_constants
+        return MixedAdjoint(self._sensitivity, self._sensitivity.backward(by_u, by_all_constants))
+
+
+class MixedAdjoint:
+    """The adjoint solution of a functional. It is a ``fnlsolve.schemes.interface.Adjoint``."""
+
+    def __init__(self, sensitivity: Sensitivity, multipliers: Sources) -> None:
+        self._sensitivity, self._multipliers = sensitivity, multipliers
+
+    def gradient(
+        self, symbol: sp.Symbol, space: "fd.FunctionSpace | None"
+    ) -> "float | fd.Cofunction":
+        linear, by = self._sensitivity.linear, self._multipliers
+        spaces, slopes = linear.spaces, linear.slopes(symbol)
+        weighted, rule = linear.weights * by.rows, spaces.quadrature
+        inside = -slopes.interior * resampled(spaces.function_of(weighted), rule.space)
+        nodal = slopes.dirichlet * by.dirichlet - slopes.contact * by.rows
+        if slopes.boundary is not None:
+            nodal -= apply_transposed(slopes.boundary, weighted)
+        if space is None:
+            through_conditions = by.conditions @ _slopes_of_conditions(self._sensitivity, symbol)
+            return rule.integrate(inside) + total(spaces.comm, nodal) - float(through_conditions)
+        density, at_nodes = fd.Function(rule.space), fd.Cofunction(spaces.scalar.dual())
+        density.dat.data_wo[:], at_nodes.dat.data_wo[:] = inside, nodal
+        result = fd.assemble(density * fd.TestFunction(space) * rule.dx)
+        if largest(spaces.comm, np.abs(nodal)) > 0:
+            result += fd.assemble(fd.interpolate(fd.TestFunction(space), at_nodes))
+        return result
+
+    def weighted_residual(self, change: np.ndarray) -> np.ndarray:
+        by = self._multipliers
+        return by.rows * self._sensitivity.linear.reduced(change) + by.dirichlet * change
+
+
+def _slopes_of_conditions(sensitivity: Sensitivity, symbol: sp.Symbol) -> np.ndarray:
+    """The derivative by a parameter of each unknown constant's condition."""
+    system = sensitivity.linear.system
+    if system.constraints is None:
+        return np.zeros(0)
+    return system.conditions_at(sensitivity.state, [symbol]).by_symbols[:, 0]

@@ -1,0 +1,186 @@
+"""Hand a LinearSystem to PETSc's Krylov methods and its fieldsplit."""
+
+import weakref
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from firedrake.petsc import PETSc
+
+from fnlsolve.backend.parallel import everywhere
+from fnlsolve.backend.petsc import free_basis, new_prefix, return_free_memory, scale_rows
+from fnlsolve.mesh.boundary import Boundary
+from fnlsolve.mesh.spaces import Spaces
+from fnlsolve.schemes.nvfem.hessian import mixed_space
+from fnlsolve.schemes.nvfem.linear.options import Options
+from fnlsolve.schemes.nvfem.linear.schur import SchurInverse
+from fnlsolve.schemes.nvfem.linear.system import LinearSystem
+
+# PETSc makes Python preconditioners from their names; they find their owner by its prefix.
+_by_prefix: "weakref.WeakValueDictionary[str, LinearSolver]" = weakref.WeakValueDictionary()
+
+# The preconditioner is judged by what the residual has gained over this many iterations.
+ITERATIONS_PER_CHECK = 10
+
+
+# For each strength of the Schur complement's inverse, the sweeps that invert M about as well.
+MASS_SWEEPS = (1, 2, None)
+
+
+class Tolerances(NamedTuple):
+    relative: float
+    absolute: float
+
+
+class LinearSolver:
+    """Configures a KSP, and watches it. PETSc's callbacks find the system of the step here."""
+
+    def __init__(self, boundary: Boundary, options: Options) -> None:
+        self.spaces, self.options = boundary.spaces, options
+        self.schur = SchurInverse(boundary, options.schur)
+        self.prefix = new_prefix()
+        _by_prefix[self.prefix] = self
+        owner = weakref.proxy(self)
+        self.blocks = MatrixFree(self.spaces, lambda: owner.system)
+        self.operator = _shell(
+            self.blocks, self.blocks.row_sizes, self.blocks.col_sizes, self.spaces
+        )
+        self._system: Callable[[], LinearSystem | None] = lambda: None
+        self._checkpoint = np.inf
+
+    @property
+    def system(self) -> LinearSystem:
+        system = self._system()
+        assert system is not None, "PETSc applied the operator outside a Newton step"
+        return system
+
+    def attach(self, ksp: PETSc.KSP) -> None:
+        owner = weakref.proxy(self)
+        if ksp.pc.getType() == "fieldsplit":
+            u, hessian = self.blocks.fields
+            first, second = (hessian, u) if self.options.hessian_first else (u, hessian)
+            ksp.pc.setFieldSplitIS(("0", first), ("1", second))
+            if ksp.getType() == "fgmres":
+                ksp.setMonitor(lambda _, iteration, norm: owner._watch(iteration, norm))
+        if self.options.assembled:
+            ksp.setPreSolve(lambda k, b, x: owner._choose_operator(k))
+
+    def aim(self, ksp: PETSc.KSP, system: LinearSystem, tolerances: Tolerances) -> None:
+        """Make the KSP solve this system. The user's own Krylov tolerances take precedence."""
+        self._system, given = weakref.ref(system), self.options.given
+        if ksp.getType() == "preonly" and not system.is_assembled_exactly:
+            ksp.setType("fgmres")
+        ksp.setTolerances(
+            float(given.get("ksp_rtol", tolerances.relative)),
+            float(given.get("ksp_atol", tolerances.absolute)),
+        )
+        on_schur = self.options.petsc.get("fieldsplit_1_pc_type")
+        if on_schur == "python":
+            self.schur.fit(system)  # Its temporary matrices go before the Krylov vectors come.
+            return_free_memory(self.spaces.owned)
+        elif on_schur and "pc_fieldsplit_schur_precondition" not in given:
+            matrix = system.schur_approximation()
+            scale_rows(matrix, system.row_scaling)
+            ksp.pc.setFieldSplitSchurPreType(PETSc.PC.FieldSplitSchurPreType.USER, matrix)
+
+    def rest(self, ksp: PETSc.KSP) -> None:
+        """After a solve, make room for the next iterate."""
+        free_basis(ksp, int(self.options.petsc.get("ksp_gmres_restart", 30)))
+
+    def _choose_operator(self, ksp: PETSc.KSP) -> None:
+        """The assembled matrix may only approximate the system, and then only preconditions it."""
+        assembled = ksp.getOperators()[1]
+        ksp.setOperators(
+            assembled if self.system.is_assembled_exactly else self.operator, assembled
+        )
+
+    def _watch(self, iteration: int, norm: float) -> None:
+        if iteration % ITERATIONS_PER_CHECK == 0:
+            if iteration and not norm * self.schur.expected_gain < self._checkpoint:
+                self.schur.strengthen()
+            self._checkpoint = norm
+
+
+class MatrixFree:
+    """A PETSc Python matrix for a LinearSystem, which hands its blocks to the fieldsplit."""
+
+    def __init__(self, spaces: Spaces, system: Callable[[], LinearSystem]) -> None:
+        self._spaces, self._system = spaces, system
+        self._sizes = {
+            name: (count * spaces.owned, count * spaces.dofs)
+            for name, count in (
+                ("scalar", 1),
+                ("hessian", spaces.entries),
+                ("mixed", 1 + spaces.entries),
+            )
+        }
+        # The index sets of U and of H.
+        self.fields = mixed_space(spaces).dof_dset.field_ises
+        # Firedrake's ImplicitMatrix reads these.
+        self.row_sizes = self.col_sizes = self._sizes["mixed"]
+        self.block_size = 1
+
+    def mult(self, matrix: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        y.array[:] = self._system().action(x.array_r)
+
+    def createSubMatrix(
+        self, matrix: PETSc.Mat, rows: PETSc.IS, columns: PETSc.IS, block: PETSc.Mat | None = None
+    ) -> PETSc.Mat:
+        if block is not None:
+            block.assemble()
+            return block
+        of_u, entries = self.fields[0], self._spaces.entries
+        # PETSc's own comparison would sort both.
+        comm, own = self._spaces.comm, of_u.indices
+        row, column = (
+            "scalar" if everywhere(comm, np.array_equal(part.indices, own)) else "hessian"
+            for part in (rows, columns)
+        )
+        actions: dict[tuple[str, str], Callable[[LinearSystem, np.ndarray], np.ndarray]] = {
+            ("scalar", "scalar"): LinearSystem.by_u,
+            ("scalar", "hessian"): LinearSystem.by_hessian,
+            ("hessian", "scalar"): lambda system, u: -system.hessian.moments(u),
+            ("hessian", "hessian"): lambda s, h: s.hessian.times_mass(h.reshape(-1, entries)),
+        }
+        context = _Block(self._system, actions[row, column])
+        return _shell(context, self._sizes[row], self._sizes[column], self._spaces)
+
+
+class _Block(NamedTuple):
+    system: Callable[[], LinearSystem]
+    action: Callable[[LinearSystem, np.ndarray], np.ndarray]
+
+    def mult(self, matrix: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        system = self.system()
+        y.array[:] = system.rescaled(self.action(system, x.array_r))
+
+
+def _shell(
+    context: object, rows: tuple[int, int], columns: tuple[int, int], spaces: Spaces
+) -> PETSc.Mat:
+    matrix = PETSc.Mat().createPython((rows, columns), context, comm=spaces.comm)
+    matrix.setUp()
+    matrix.assemble()
+    return matrix
+
+
+def _owner(pc: PETSc.PC) -> LinearSolver:
+    return _by_prefix[pc.getOptionsPrefix().partition("fieldsplit_")[0]]
+
+
+class MassPC:
+    """Inverts the Hessian's block, with one scalar mass matrix for all its entries."""
+
+    def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        owner = _owner(pc)
+        system, sweeps = owner.system, MASS_SWEEPS[owner.schur.strength]
+        moments = x.array_r.reshape(-1, owner.spaces.entries) / system.row_scaling[:, None]
+        y.array[:] = system.hessian.solve_mass(moments, sweeps).ravel()
+
+
+class SchurPC:
+    """Inverts the Schur complement approximately; see SchurInverse."""
+
+    def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        owner = _owner(pc)
+        y.array[:] = owner.schur.apply(owner.system, x.array_r)

@@ -1,0 +1,136 @@
+"""Solver presets, and the user's PETSc options merged over them."""
+
+import difflib
+from collections.abc import Mapping
+
+from firedrake.petsc import PETSc
+from petsctools import flatten_parameters
+
+from fnlsolve.backend.petsc import PetscOptions, inserted, lu_options, new_prefix
+from fnlsolve.errors import ProblemError, require_choice, warn
+
+NEWTON = {
+    "snes_type": "newtonls",
+    # Halve the step until the residual falls. Fitted models mislead at the kinks of F.
+    "snes_linesearch_type": "bt",
+    "snes_linesearch_order": 1,
+    "snes_linesearch_max_it": 8,
+    "snes_max_it": 50,
+    # Relative to the size of the Hessian; see StoppingRule.
+    "snes_rtol": 1e-10,
+    "snes_atol": 0.0,
+    "snes_stol": 0.0,
+}
+
+FIELDSPLIT = {
+    # The blocks M and C are assembled once, and F′ is applied from its stored values.
+    "mat_type": "matfree",
+    # Flexible, because the preconditioner is strengthened in mid-solve if it proves too weak.
+    "ksp_type": "fgmres",
+    "ksp_gmres_restart": 40,
+    "ksp_max_it": 200,
+    # Split 0 is the Hessian, which is eliminated. Split 1 is U.
+    "pc_type": "fieldsplit",
+    "pc_fieldsplit_type": "schur",
+    # The Hessian's rows are linear and already satisfied, so the lower factor has no work.
+    "pc_fieldsplit_schur_fact_type": "upper",
+    "fieldsplit_0_ksp_type": "preonly",
+    "fieldsplit_0_pc_type": "python",
+    "fieldsplit_0_pc_python_type": "fnlsolve.schemes.nvfem.linear.fieldsplit.MassPC",
+    "fieldsplit_1_ksp_type": "preonly",
+    "fieldsplit_1_pc_type": "python",
+    "fieldsplit_1_pc_python_type": "fnlsolve.schemes.nvfem.linear.fieldsplit.SchurPC",
+}
+
+# LU on the assembled mixed system: nothing to tune, but time and memory grow fast.
+DIRECT = {"mat_type": "aij", "ksp_type": "preonly", **lu_options()}
+
+PRESETS = {"fieldsplit": FIELDSPLIT, "direct": DIRECT}
+# Options that were copied from the preset of an earlier release name these classes by an old home.
+_MOVED = {
+    f"fnlsolve.{home}.fieldsplit.{name}": f"fnlsolve.schemes.nvfem.linear.fieldsplit.{name}"
+    for home in ("solvers", "linear")
+    for name in ("MassPC", "SchurPC")
+}
+_FAMILIES = ("snes_", "ksp_", "pc_", "mat_", "fieldsplit_", "schur_", "sub_", "mg_")
+_COMMON = [
+    *NEWTON,
+    *FIELDSPLIT,
+    *DIRECT,
+    *"ksp_rtol ksp_atol ksp_monitor snes_monitor snes_view snes_converged_reason".split(),
+]
+
+
+class Options:
+    """``petsc`` goes to SNES or KSP; ``schur`` to the multigrid on the Schur complement."""
+
+    def __init__(self, preset: str, given: PetscOptions | None) -> None:
+        require_choice("preset", preset, PRESETS)
+        if given is not None and not isinstance(given, Mapping):
+            raise ProblemError(
+                "solver_parameters must be a dict of PETSc options. For LU, pass preset='direct'."
+            )
+        self.given = user = {
+            key: _MOVED.get(value, value) if isinstance(value, str) else value
+            for key, value in flatten_parameters(dict(given or {})).items()
+        }
+        self.schur = {
+            key.removeprefix("schur_"): value
+            for key, value in user.items()
+            if key.startswith("schur_")
+        }
+        self.petsc = merged = {**NEWTON, **_linear_defaults(preset, user), **user}
+        for key in self.schur:
+            del merged[f"schur_{key}"]
+        self.hessian_first = str(merged.pop("pc_fieldsplit_0_fields", 1)) == "1"
+        merged.pop("pc_fieldsplit_1_fields", None)
+        if merged["snes_linesearch_type"] != "bt":
+            for key in ("snes_linesearch_order", "snes_linesearch_max_it"):
+                if key not in user:
+                    del merged[key]
+        self.assembled = merged["mat_type"] != "matfree"
+        if self.assembled:
+            merged["mat_type"] = "aij"
+        if user:
+            self._require_known()
+
+    def _require_known(self) -> None:
+        """Let a scratch SNES read the options, to learn which ones PETSc knows."""
+        snes, prefix = PETSc.SNES().create(PETSc.COMM_SELF), new_prefix()
+        snes.setOptionsPrefix(prefix)
+        with inserted(prefix, self.petsc) as database:
+            try:
+                snes.setFromOptions()
+            except PETSc.Error as error:
+                reason = str(error).splitlines()[-1].partition("] ")[2]
+                raise ProblemError(f"PETSc refuses solver_parameters: {reason}") from None
+            unread = [key for key in self.given if key in self.petsc and not database.used(key)]
+        for key in unread:
+            if key in _COMMON or "view" in key:
+                continue
+            near = difflib.get_close_matches(key, _COMMON, n=1, cutoff=0.88)
+            if not key.startswith(_FAMILIES) or (near and not key.startswith(_FAMILIES[3:])):
+                hint = f" Did you mean {near[0]!r}?" if near else ""
+                raise ProblemError(f"solver_parameters has the unknown option {key!r}.{hint}")
+            if key.startswith(_FAMILIES[:3]):
+                warn(f"PETSc does not read the option {key!r} here.")
+
+
+def _linear_defaults(preset: str, user: PetscOptions) -> PetscOptions:
+    """The preset, without the parts that the user's choice of preconditioner leaves unread."""
+    defaults = dict(PRESETS[preset])
+    chosen = user.get("pc_type", defaults["pc_type"])
+    if chosen != defaults["pc_type"]:
+        other = {"mat_type": "aij", "ksp_type": "gmres"}
+        defaults = dict({"fieldsplit": FIELDSPLIT, "lu": DIRECT}.get(chosen, other))
+    if chosen != "fieldsplit":
+        return defaults
+    for split in ("fieldsplit_0_pc", "fieldsplit_1_pc"):
+        if user.get(f"{split}_type", "python") != "python":
+            del defaults[f"{split}_python_type"]
+            defaults["mat_type"] = "aij"
+    if "pc_fieldsplit_schur_precondition" in user:
+        defaults["mat_type"] = "aij"
+    if user.get("ksp_type", "fgmres") not in ("gmres", "fgmres"):
+        del defaults["ksp_gmres_restart"]
+    return defaults

@@ -1,0 +1,190 @@
+"""Approximate inverses of the Schur complement, from cheap to certain."""
+
+import weakref
+from collections.abc import Callable
+
+import numpy as np
+from firedrake.petsc import PETSc
+
+from fnlsolve.backend.parallel import everywhere, total
+from fnlsolve.backend.petsc import (
+    SAME_PATTERN,
+    PetscOptions,
+    configured_ksp,
+    free_basis,
+    have_one_pattern,
+    lu_options,
+    through_vectors,
+)
+from fnlsolve.mesh.boundary import Boundary
+from fnlsolve.schemes.nvfem.linear.multigrid import (
+    KRYLOV,
+    Multigrid,
+    amplifies,
+    factorised,
+    smoothers,
+)
+from fnlsolve.schemes.nvfem.linear.system import LinearSystem
+from fnlsolve.symbolic.arrays.numeric import greatest
+
+MULTIGRID, FACTORED_APPROXIMATION, FACTORED_JACOBIAN = range(3)
+
+# The most unknowns, by dimension, for which each factorisation is affordable.
+LU_LIMITS = {
+    FACTORED_APPROXIMATION: {1: np.inf, 2: 1_000_000, 3: 130_000},
+    FACTORED_JACOBIAN: {1: np.inf, 2: 70_000, 3: 8_000},
+}
+# Up to these sizes a factorisation that serves many time steps is faster than multigrid.
+FACTORED_IF_KEPT = {1: np.inf, 2: 20_000, 3: 3_000}
+# An entry of a system's signature that has changed by more than this makes its row out of date.
+DRIFT = 0.25
+# When this share of the rows is out of date, new values go into the old sparsity patterns.
+OUTDATED_SHARE = 1e-3
+# When the signature has changed by this much on average, GAMG's aggregates are made anew.
+REBUILD_DRIFT = 0.8
+# Multigrid that gains less than this factor between two checks is not working as it should.
+# In 3D the factorisation that replaces it costs so much that more patience pays.
+MULTIGRID_GAIN = {1: 30, 2: 30, 3: 4}
+# A preconditioner from an earlier step is built anew if it gains less than this.
+STALE_GAIN = 30
+# A fresh factorisation is given up only if it gains less than this, as the next one costs far more.
+FACTORED_GAIN = 2
+
+
+class SchurInverse:
+    """Built from the first system that it is applied to, and kept while it fits the later ones."""
+
+    def __init__(self, boundary: Boundary, options: PetscOptions, is_kept: bool = False) -> None:
+        self._spaces, self._multigrid = boundary.spaces, Multigrid(boundary, options)
+        is_worth_it = is_kept and self._spaces.dofs <= FACTORED_IF_KEPT[self._spaces.dimension]
+        is_worth_it |= self._spaces.favour_factorising and not options
+        self.strength, self._is_kept = FACTORED_APPROXIMATION if is_worth_it else MULTIGRID, is_kept
+        self._smoothers = smoothers(self._spaces)
+        self._ksp: PETSc.KSP | None = None
+        self._last_system: Callable[[], LinearSystem | None] = lambda: None
+        self._built_from = self._values_from = np.empty(0)
+        self._is_fresh = False
+
+    @property
+    def expected_gain(self) -> float:
+        """Krylov iterations that gain less between two checks are a reason to strengthen."""
+        if not self._is_fresh:
+            return STALE_GAIN
+        return FACTORED_GAIN if self.strength else MULTIGRID_GAIN[self._spaces.dimension]
+
+    def strengthen(self) -> bool:
+        """Rebuild if out of date, or else move to the next level. False if nothing is left."""
+        # The last smoother, SOR, is for stability alone.
+        has_more_fill = len(self._smoothers) > 2 and self.strength == MULTIGRID
+        if self._is_fresh and has_more_fill:
+            self._smoothers.pop(0)
+        elif self._is_fresh:
+            limits = LU_LIMITS.get(self.strength + 1)
+            if limits is None or self._spaces.dofs > limits[self._spaces.dimension]:
+                return False
+            self.strength += 1
+        self._discard()
+        return True
+
+    def apply(self, system: LinearSystem, residual: np.ndarray) -> np.ndarray:
+        ksp = self.fit(system)
+        matrix = ksp.getOperators()[0]
+        rows = plain = residual / system.row_scaling
+        if self.strength == FACTORED_JACOBIAN:
+            rows = np.pad(residual, (0, matrix.getLocalSize()[0] - len(residual)))
+        result = through_vectors(matrix, ksp.pc.apply, rows)
+        if not np.isfinite(total(self._spaces.comm, result)) and self.strengthen():
+            return self.apply(system, residual)
+        # Multigrid must not move the Dirichlet values.
+        return np.where(system.fixed, plain, result[: len(residual)])
+
+    def solve(self, system: LinearSystem, residual: np.ndarray) -> np.ndarray:
+        """Solve with the approximation, which is exact for a Poisson equation."""
+        if not total(self._spaces.comm, residual != 0):
+            return residual
+        while True:
+            ksp = self.fit(system, exactly=True)
+            result = through_vectors(ksp.getOperators()[0], ksp.solve, residual)
+            if ksp.getConvergedReason() > 0 or self.strength or not self.strengthen():
+                free_basis(ksp, KRYLOV["ksp_gmres_restart"])
+                return np.where(system.fixed, residual, result)
+
+    def fit(self, system: LinearSystem, exactly: bool = False) -> PETSc.KSP:
+        if system is not self._last_system():
+            is_same = system.contact is None and np.array_equal(system.signature, self._values_from)
+            self._is_fresh &= everywhere(self._spaces.comm, is_same)
+            self._last_system = weakref.ref(system)
+            # It costs as much as hundreds of iterations, and often only one step needs it.
+            if self.strength == FACTORED_JACOBIAN:
+                self.strength = FACTORED_APPROXIMATION
+                self._discard()
+            if self._ksp is not None and (exactly or self._is_kept or self._is_outdated(system)):
+                return self._renewed(system)
+        return self._renewed(system) if self._ksp is None else self._ksp
+
+    def _is_outdated(self, system: LinearSystem) -> bool:
+        if system.contact is not None or system.signature.shape != self._values_from.shape:
+            return True
+        moved = np.abs(system.signature - self._values_from) > DRIFT
+        return total(self._spaces.comm, moved) > OUTDATED_SHARE * self._spaces.dofs
+
+    def _renewed(self, system: LinearSystem) -> PETSc.KSP:
+        coefficients, ksp = system.signature, self._ksp
+        if (
+            ksp is None
+            or coefficients.shape != self._built_from.shape
+            or system.hessian.mean(greatest((coefficients - self._built_from).T)) > REBUILD_DRIFT
+        ):
+            ksp = self._built(system)
+        else:
+            matrix = self._oriented(system.schur_approximation())
+            fits = have_one_pattern(matrix, ksp.getOperators()[0])
+            if fits:
+                matrix.copy(ksp.getOperators()[0], SAME_PATTERN)
+            matrix.destroy()
+            if fits:
+                ksp.setUp()
+            else:
+                ksp = self._built(system)
+        while self.strength == MULTIGRID and len(self._smoothers) > 1 and amplifies(ksp):
+            self._smoothers.pop(0)
+            ksp = self._built(system)
+        self._values_from, self._is_fresh = coefficients, True
+        return ksp
+
+    def _built(self, system: LinearSystem) -> PETSc.KSP:
+        self._discard()
+        if self.strength == FACTORED_JACOBIAN:
+            matrix = self._oriented(system.assembled())
+            ksp = configured_ksp(matrix, lu_options())
+        elif self.strength == FACTORED_APPROXIMATION:
+            matrix = self._oriented(system.schur_approximation())
+            ksp = factorised(matrix, self._spaces)
+        else:
+            matrix = self._oriented(system.schur_approximation())
+            ksp = self._multigrid.for_matrix(matrix, self._smoothers[0])
+        matrix.destroy()
+        self._ksp, self._built_from = ksp, system.signature
+        return ksp
+
+    def _oriented(self, matrix: PETSc.Mat) -> PETSc.Mat:
+        return matrix
+
+    def _discard(self) -> None:
+        if self._ksp is not None:
+            self._ksp.destroy()
+        self._ksp = None
+
+
+class TransposedInverse(SchurInverse):
+    """It is built on the transposed matrices, as not all of PETSc's smoothers can be transposed."""
+
+    def apply(self, system: LinearSystem, residual: np.ndarray) -> np.ndarray:
+        """The residual has no row_scaling here."""
+        self.fit(system)
+        if self.strength == FACTORED_JACOBIAN:
+            return system.rescaled(super().apply(system, residual))
+        return super().apply(system, system.rescaled(residual))
+
+    def _oriented(self, matrix: PETSc.Mat) -> PETSc.Mat:
+        return matrix.transpose()

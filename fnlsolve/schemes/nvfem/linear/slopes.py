@@ -1,0 +1,83 @@
+"""How the weighted rows of a LinearSystem change with a parameter or an unknown constant."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import sympy as sp
+from firedrake.petsc import PETSc
+
+from fnlsolve.backend.petsc import apply
+from fnlsolve.mesh.data.values import at_quadrature_points
+from fnlsolve.schemes.nvfem.linear.contact import Contact
+from fnlsolve.schemes.nvfem.state import Evaluation, MixedState
+from fnlsolve.schemes.nvfem.system import MixedSystem
+from fnlsolve.symbolic.aliases import Numbers
+from fnlsolve.symbolic.arrays.numeric import evaluate_together
+from fnlsolve.symbolic.calculus import derivative
+from fnlsolve.symbolic.variables import variables
+
+
+@dataclass(frozen=True, eq=False)
+class Slopes:
+    """The derivatives by a symbol's value at each place where it is read."""
+
+    # Of G, at the quadrature points.
+    interior: np.ndarray
+    # Of the boundary terms, from the nodes to the rows.
+    boundary: PETSc.Mat | None
+    # Of the rows that an obstacle holds, and of the Dirichlet values, at the nodes.
+    contact: np.ndarray
+    dirichlet: np.ndarray
+
+    def rows(
+        self, system: MixedSystem, weights: np.ndarray, inside: Numbers = 1.0, nodal: Numbers = 1.0
+    ) -> np.ndarray:
+        """For a change with these values at the quadrature points and at the nodes."""
+        rows = system.forms.moments(self.interior * inside)
+        if self.boundary is not None:
+            rows += apply(self.boundary, nodal + np.zeros(len(rows)))
+        return weights * rows + self.contact * nodal
+
+
+def slopes_by(
+    symbol: sp.Symbol, system: MixedSystem, evaluation: Evaluation, contact: Contact | None
+) -> Slopes:
+    state, unknowns = evaluation.state, list(system.equation.unknowns)
+    if symbol in unknowns:
+        interior = evaluation.table[:, unknowns.index(symbol) - len(unknowns)]
+    else:
+        interior = _through_data(symbol, system, evaluation)
+    return Slopes(
+        interior,
+        system.forms.boundary_slope(symbol, evaluation),
+        _of_contact(symbol, system, state, contact),
+        system.boundary.dirichlet_slopes(symbol, system.data.jumps, system.parameters_at(state)),
+    )
+
+
+def _through_data(symbol: sp.Symbol, system: MixedSystem, evaluation: Evaluation) -> np.ndarray:
+    equation, spaces, state = system.equation, system.spaces, evaluation.state
+    data = {s: e for s, e in equation.data.items() if e.has(symbol) and equation.operator.has(s)}
+    if not data:
+        return np.zeros(len(spaces.quadrature.weights))
+    outer = system.forms.operator.evaluate(
+        [derivative(equation.operator, datum) for datum in data],
+        replace(state, hessian=evaluation.hessian),
+        system.data,
+    )
+    slopes = [derivative(expr, symbol) for expr in data.values()]
+    inner = at_quadrature_points(slopes, system.data.parameters, spaces)
+    # A datum may be undefined where its branch is not taken.
+    return np.where((outer == 0) | (inner == 0), 0, outer * inner).sum(axis=0)
+
+
+def _of_contact(
+    symbol: sp.Symbol, system: MixedSystem, state: MixedState, contact: Contact | None
+) -> np.ndarray:
+    result, u = np.zeros(len(state.u)), variables(system.spaces.dimension).u
+    values = {**system.data.nodal, **system.constants_of(state), u: state.u}
+    for number, (_, member, by_u) in enumerate(system.equation.obstacles):
+        if contact is not None and member.has(symbol):
+            (slope,) = evaluate_together(system.comm, [derivative(member, symbol) / by_u], values)
+            result = np.where(contact.chosen == number, contact.stiffness * slope, result)
+    return result

@@ -1,0 +1,211 @@
+"""When Newton's method stops, and how accurately each step is solved.
+
+The residual is compared with ‖C U‖, the size of the terms that balance in it, so the tests depend
+neither on the scale of the data nor on how good the start was. They say only that Newton's method
+has nothing more to gain. Whether the result is a solution is for verification to decide.
+"""
+
+import itertools
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from fnlsolve.backend.parallel import largest, norm
+from fnlsolve.backend.progress import is_heard, report
+from fnlsolve.records import Step
+from fnlsolve.schemes.interface import Observer
+from fnlsolve.schemes.nvfem.linear.fieldsplit import Tolerances
+from fnlsolve.schemes.nvfem.linear.options import Options
+from fnlsolve.schemes.nvfem.newton.endings import Ending, Reason
+from fnlsolve.schemes.nvfem.newton.iterate import Iterate
+from fnlsolve.schemes.nvfem.state import Evaluation
+from fnlsolve.schemes.nvfem.system import MixedSystem
+
+EPSILON = float(np.finfo(float).eps)
+# Rounding inside F, or a kink, can hold the relative residual above the tolerance, up to this.
+PLATEAU = 1e-7
+# On that plateau, a step that leaves more than this share of the residual is the last.
+SLOW_STEP = 0.1
+# No step is solved less accurately than this.
+LOOSEST_STEP = 0.05
+# A user who sets the tolerance gets every step that still gains anything.
+USELESS_STEP = 0.9
+# The default tolerance is never tighter than this, which is just above rounding errors.
+TIGHTEST = 1e-12
+# Nor is it looser than this, so that two solves of one problem agree to many digits.
+LOOSEST = 1e-8
+# Give up when this many steps together fail to halve the residual.
+STALL_STEPS = 8
+# While the edge of a contact set moves, node by node, the residual does not fall at all.
+STALL_STEPS_WITH_OBSTACLES = 25
+# Renewing the lag costs Newton its fast convergence, so that ends at this relative residual.
+LAG_UNTIL_RESIDUAL = 1e-5
+# It also ends after this many steps, in case the changing weights are what prevents convergence.
+LAG_UNTIL_STEP = 12
+
+
+class Limits(NamedTuple):
+    """The relative residual to reach, the most steps, and how many of those earlier runs spent."""
+
+    tolerance: float
+    most_steps: int
+    spent: int = 0
+
+    @property
+    def steps_left(self) -> int:
+        """The most steps that this run may take."""
+        return self.most_steps - self.spent
+
+
+@dataclass(frozen=True, eq=False)
+class Progress:
+    """One run of Newton's method, up to its latest iterate."""
+
+    iterate: Iterate
+    steps: tuple[Step, ...]
+    norms: tuple[float, ...]
+    # The largest |U| at the start.
+    first_size: float
+    krylov_tolerances: Tolerances
+    # The Hessian's relative error as last estimated, and the relative residual at that time.
+    estimate: tuple[float, float] | None
+    # None while the run goes on.
+    ending: Ending | None = None
+
+    @property
+    def evaluation(self) -> Evaluation:
+        return self.iterate.evaluation
+
+    @property
+    def touching(self) -> np.ndarray | None:
+        """The nodes that an obstacle holds, if there are obstacles."""
+        contact = self.iterate.linear.contact
+        return contact.stiffness > 0 if contact else None
+
+    @property
+    def renews_lag(self) -> bool:
+        # A residual that rises again shows that the weights flip back and forth.
+        residuals = [step.residual for step in self.steps[1:]]
+        if any(after > before for before, after in itertools.pairwise(residuals)):
+            return False
+        return len(self.steps) <= LAG_UNTIL_STEP and self.steps[-1].residual > LAG_UNTIL_RESIDUAL
+
+    def abandoned(self, ending: Ending) -> "Progress":
+        """End the run because no further step can be taken. A tiny residual still makes a root."""
+        is_on_plateau = self.steps[-1].residual <= PLATEAU
+        return replace(self, ending=Ending(Reason.STAGNATION) if is_on_plateau else ending)
+
+
+@dataclass(frozen=True, eq=False)
+class StoppingRule:
+    """Judges the iterates of either method."""
+
+    system: MixedSystem
+    options: Options
+    stage: str
+    limits: Limits
+    observer: Observer | None = None
+    # Asked after each step whether the equations should be changed before the next.
+    interrupts: Callable[[Progress], bool] | None = None
+
+    def judge(self, iterate: Iterate, krylov: int = 0, before: Progress | None = None) -> Progress:
+        comm, linear, u = self.system.comm, iterate.linear, iterate.state.u
+        residual, size = norm(comm, iterate.residual), largest(comm, np.abs(u))
+        scale = norm(comm, linear.rescaled(linear.hessian.moments(u)))
+        noise = 4 * EPSILON * norm(comm, linear.rescaled(u * linear.row_sizes))
+        reference = max(scale, noise / PLATEAU)
+        relative = residual / reference if reference else float(residual != 0)
+        estimate = self._estimate(iterate, relative, before.estimate if before else None)
+        target = max(self._tolerance_for(estimate) * scale, float(self.options.petsc["snes_atol"]))
+
+        steps, norms = (before.steps, before.norms) if before else ((), ())
+        steps += (Step(len(steps), relative, krylov, self.stage),)
+        norms += (residual,)
+        self._show(steps[-1], u)
+        reduction = residual / norms[-2] if before else 0.0
+        krylov_tolerances = self._for_krylov(residual, relative, reduction, max(target, noise))
+        first_size = before.first_size if before else size
+        progress = Progress(iterate, steps, norms, first_size, krylov_tolerances, estimate)
+        # A linear equation gets its one step, which makes it exact whatever the start.
+        is_rough = self.limits.tolerance > float(self.options.petsc["snes_rtol"])
+        if before or not self.system.is_linear or residual == 0 or is_rough:
+            slow = USELESS_STEP if "snes_rtol" in self.options.given else SLOW_STEP
+            if residual <= target < np.inf:
+                return replace(progress, ending=Ending(Reason.TOLERANCE))
+            if residual <= noise < np.inf:
+                return replace(progress, ending=Ending(Reason.ROUNDING))
+            if relative <= PLATEAU and reduction > slow:
+                return replace(progress, ending=Ending(Reason.STAGNATION))
+        return replace(progress, ending=self._failure(progress, size))
+
+    def _failure(self, progress: Progress, size: float) -> Ending | None:
+        """Why the run cannot go on from an iterate with this largest |U|, if it cannot."""
+        norms = progress.norms
+        if not np.isfinite(norms[-1]):
+            return Ending(Reason.NOT_FINITE)
+        if len(norms) > self.limits.steps_left:
+            return Ending(Reason.STEP_LIMIT, self.limits.most_steps)
+        if size < EPSILON * progress.first_size:
+            # Relative tests cannot end a run towards the solution 0. The default start finds it.
+            return Ending(Reason.START_TOO_LARGE)
+        if len(norms) > 1 and self.interrupts and self.interrupts(progress):
+            return Ending(Reason.INTERRUPTED)
+        patience = STALL_STEPS_WITH_OBSTACLES if self.system.equation.obstacles else STALL_STEPS
+        if len(norms) <= patience or "snes_max_it" in self.options.given:
+            return None
+        stalled = min(norms[-patience:]) > min(norms[:-patience]) / 2
+        return Ending(Reason.STALLED) if stalled else None
+
+    def _estimate(
+        self, iterate: Iterate, relative: float, last: tuple[float, float] | None
+    ) -> tuple[float, float] | None:
+        is_default = "snes_rtol" not in self.options.given and self.limits.tolerance < LOOSEST
+        if not is_default or self.system.is_linear or not relative < LOOSEST**0.5:
+            return None
+        # It is estimated anew only while the residual could still be a good part of it.
+        if last is None or last[0] < 100 * last[1]:
+            return self._hessian_error(iterate), relative
+        return last
+
+    def _tolerance_for(self, estimate: tuple[float, float] | None) -> float:
+        """By default the tolerance follows the discretisation error, and stays far below it."""
+        if estimate is None:
+            return self.limits.tolerance
+        error = min(estimate[0], 1.0)
+        # The error in U is at least about the square of that in the Hessian.
+        wanted = min(max(error**2 / 100, self.limits.tolerance), error / 1e4)
+        return float(np.clip(wanted, TIGHTEST, LOOSEST))
+
+    def _hessian_error(self, iterate: Iterate) -> float:
+        """G is zero only weakly. Its pointwise size bounds the Hessian's relative error below."""
+        rule, evaluation = self.system.spaces.quadrature, iterate.evaluation
+        slopes = rule.mean(np.einsum("ij,ij->i", evaluation.coefficients, evaluation.coefficients))
+        size = abs(self.system.hessian.mean((iterate.state.hessian**2).sum(axis=1)))
+        return float(
+            np.nan_to_num(np.sqrt(np.divide(rule.mean(evaluation.values**2), slopes * size)))
+        )
+
+    def _for_krylov(
+        self, residual: float, relative: float, reduction: float, target: float
+    ) -> Tolerances:
+        """Inexact Newton: no more accuracy than the step itself can deliver."""
+        if self.system.is_linear:
+            return Tolerances(1e-14, min(target / 30, residual / 10))
+        if reduction > SLOW_STEP:
+            # At a kink of F the convergence is only linear, however small the residual is.
+            return Tolerances(min(reduction**2, LOOSEST_STEP), target / 2)
+        forcing = min(relative, reduction**2 if reduction else 1)
+        return Tolerances(float(np.clip(forcing, 1e-5, 1e-2)), target / 2)
+
+    def _show(self, step: Step, u: np.ndarray) -> None:
+        system = self.system
+        if self.observer:
+            self.observer(u)
+        if not is_heard():
+            return
+        krylov = f", {step.krylov_iterations} Krylov iterations" if step.iteration else ""
+        gained = np.log(max(step.residual, EPSILON)) / np.log(max(self.limits.tolerance, EPSILON))
+        message = f"{self.stage} step {step.iteration}: residual {step.residual:.2e}{krylov}"
+        report(system.comm, message, newton_progress=gained)

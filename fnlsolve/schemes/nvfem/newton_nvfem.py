@@ -1,0 +1,119 @@
+"""Newton–NVFEM: linearise the PDE first, then solve each linear problem by NVFEM.
+
+With A = F′(Hⁿ), b = ∂F/∂p and c = ∂F/∂u, the next iterate solves the nonvariational problem
+
+    A : H + b · ∇U + c U = A : Hⁿ + b · ∇Uⁿ + c Uⁿ − (F − f),    H = H[U].
+
+The nonlinear residual serves only the line search and the stopping rule.
+"""
+
+import numpy as np
+from firedrake.petsc import PETSc
+from firedrake.solving_utils import KSPReasons
+
+from fnlsolve.backend.parallel import norm, total
+from fnlsolve.backend.petsc import inserted, through_vectors
+from fnlsolve.errors import ProblemError
+from fnlsolve.schemes.nvfem.forms.residual import Forms
+from fnlsolve.schemes.nvfem.linear.fieldsplit import LinearSolver
+from fnlsolve.schemes.nvfem.linear.system import LinearSystem
+from fnlsolve.schemes.nvfem.newton.endings import Ending, Reason
+from fnlsolve.schemes.nvfem.newton.iterate import HALVINGS, examine
+from fnlsolve.schemes.nvfem.newton.stopping import Progress, StoppingRule
+from fnlsolve.schemes.nvfem.nonvariational import NonvariationalEquations
+from fnlsolve.schemes.nvfem.state import Evaluation, MixedState
+from fnlsolve.schemes.nvfem.system import MixedSystem
+
+# Armijo's rule: a step of length t must remove this share, times t, of the residual.
+SUFFICIENT_DECREASE = 1e-4
+
+
+class NewtonNVFEM:
+    def __init__(self, forms: Forms, linear: LinearSolver) -> None:
+        self._linear, self._equations = linear, NonvariationalEquations(forms)
+        self._options = options = linear.options.petsc
+        known_search = options["snes_linesearch_type"] in ("bt", "basic", "none")
+        if options["snes_type"] != "newtonls" or not known_search:
+            raise ProblemError(
+                "newton-nvfem has its own Newton loop, with snes_linesearch_type 'bt' or 'basic'. "
+                "For PETSc's other nonlinear solvers use method='fnfem'."
+            )
+        self._ksp = PETSc.KSP().create(linear.operator.comm)
+        self._ksp.setOptionsPrefix(linear.prefix)
+        self._linear_options = {
+            key: value
+            for key, value in options.items()
+            if not key.startswith("snes_") and key != "mat_type"
+        }
+        with inserted(linear.prefix, self._linear_options):
+            self._ksp.setFromOptions()
+        linear.attach(self._ksp)
+
+    def linearise(
+        self, system: MixedSystem, evaluation: Evaluation, rows: np.ndarray | None = None
+    ) -> LinearSystem:
+        return LinearSystem(system, evaluation, self._equations.left_side.at(evaluation), rows)
+
+    def run(self, rule: StoppingRule, start: MixedState, full_steps: bool) -> Progress:
+        system, ksp = rule.system, self._ksp
+        search = not full_steps and self._options["snes_linesearch_type"] == "bt"
+        progress = rule.judge(examine(system, system.evaluate(start), self.linearise))
+        while not self._monitored(progress).ending:
+            proposal = self._solve_linear_pde(progress)
+            if ksp.getConvergedReason() < 0:
+                reason = KSPReasons.get(ksp.getConvergedReason())
+                return progress.abandoned(Ending(Reason.LINEAR_SOLVE, reason))
+            self._linear.rest(ksp)
+            moved = self._towards(proposal, system, progress, search)
+            if moved is None:
+                return progress.abandoned(Ending(Reason.LINE_SEARCH))
+            iterate = examine(system, moved[0], self.linearise, moved[1], progress.renews_lag)
+            progress = rule.judge(iterate, ksp.getIterationNumber(), progress)
+        return progress
+
+    def _solve_linear_pde(self, progress: Progress) -> np.ndarray:
+        """NVFEM for the PDE as linearised at the latest iterate. The result is the next (U, H)."""
+        linear, state = progress.iterate.linear, progress.iterate.state
+        load = linear.load(self._equations.right_side(progress.iterate.evaluation), state)
+
+        self._linear.aim(self._ksp, linear, progress.krylov_tolerances)
+        matrix = linear.assembled() if self._linear.options.assembled else self._linear.operator
+        matrix.assemble()
+        self._ksp.setOperators(matrix)
+        # The latest iterate is the first guess, so the KSP need only find the correction.
+        guess = state.vector
+        with inserted(self._linear.prefix, self._linear_options):
+            return guess + through_vectors(matrix, self._ksp.solve, load - linear.action(guess))
+
+    def _towards(
+        self, proposal: np.ndarray, system: MixedSystem, progress: Progress, search: bool
+    ) -> tuple[Evaluation, np.ndarray] | None:
+        """The first point on the way that is good enough, with its rows."""
+        iterate, current = progress.iterate, progress.iterate.state.vector
+        length = float(self._options.get("snes_linesearch_damping", 1))
+
+        def moved() -> Evaluation:
+            state = system.state_of(current + length * (proposal - current), iterate.state)
+            return system.evaluate(state, iterate.evaluation.lag)
+
+        trial = moved()
+        for _ in range(HALVINGS):
+            if np.isfinite(total(system.comm, trial.values)):
+                break
+            length /= 2
+            trial = moved()
+        for retreat in range(int(self._options.get("snes_linesearch_max_it", 0)) + 1):
+            trial = moved() if retreat else trial
+            state, rows = trial.state, system.rows(trial)
+            to_beat = (1 - SUFFICIENT_DECREASE * length) * progress.norms[-1]
+            if not search or norm(system.comm, iterate.linear.residual(rows, state)) <= to_beat:
+                return trial, rows
+            length /= 2
+        return None
+
+    def _monitored(self, progress: Progress) -> Progress:
+        if "snes_monitor" in self._options:
+            step = progress.steps[-1]
+            line = f"{step.iteration:3} Newton–NVFEM residual {step.residual:.12e}"
+            PETSc.Sys.Print(line, comm=self._ksp.comm)
+        return progress

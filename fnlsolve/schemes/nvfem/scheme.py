@@ -1,0 +1,261 @@
+"""The scheme of Lakkis and Pryer, behind the interface that all schemes share."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import cached_property, partial
+
+import firedrake as fd
+import numpy as np
+
+from fnlsolve.backend.parallel import largest
+from fnlsolve.backend.petsc import return_free_memory
+from fnlsolve.equations.problem import Problem
+from fnlsolve.equations.structure.equation import Equation, equation_for
+from fnlsolve.errors import AccuracyWarning, ProblemError, warn
+from fnlsolve.mesh.boundary import Boundary
+from fnlsolve.mesh.data.fields import data_values
+from fnlsolve.mesh.lookup import WholeFunction
+from fnlsolve.mesh.measures.obstacles import touching_nodes
+from fnlsolve.mesh.spaces import Spaces, vector_space
+from fnlsolve.schemes.interface import (
+    Candidate,
+    Context,
+    DiscreteSolution,
+    Observer,
+    SchemeOptions,
+    Start,
+    State,
+    Strategy,
+)
+from fnlsolve.schemes.nvfem.constraints import Constraints
+from fnlsolve.schemes.nvfem.forms.boundary_terms import BoundaryTerms
+from fnlsolve.schemes.nvfem.forms.pointwise import PointwiseOperator
+from fnlsolve.schemes.nvfem.forms.residual import Forms
+from fnlsolve.schemes.nvfem.globalisation import Globalisation, discrete_solution
+from fnlsolve.schemes.nvfem.hessian import FiniteElementHessian
+from fnlsolve.schemes.nvfem.linear.contact import contact_cells
+from fnlsolve.schemes.nvfem.linear.derivatives import MixedJacobian
+from fnlsolve.schemes.nvfem.linear.options import Options
+from fnlsolve.schemes.nvfem.linear.schur import SchurInverse
+from fnlsolve.schemes.nvfem.linear.sensitivity import Sensitivity
+from fnlsolve.schemes.nvfem.newton.simplified import SimplifiedNewton
+from fnlsolve.schemes.nvfem.newton.solver import Newton
+from fnlsolve.schemes.nvfem.stabilisation.iteration import solve_stabilised
+from fnlsolve.schemes.nvfem.stabilisation.stabiliser import Stabilisation, Stabiliser
+from fnlsolve.schemes.nvfem.starts.pseudo_time import STAGE
+from fnlsolve.schemes.nvfem.starts.solvable import has_negative_data
+from fnlsolve.schemes.nvfem.starts.start import Starts
+from fnlsolve.schemes.nvfem.state import Data, MixedState
+from fnlsolve.schemes.nvfem.system import MixedSystem
+
+
+class NVFEM:
+    """One equation's mixed system for U and H, compiled for one mesh.
+
+    ``fnlsolve.schemes.interface.Scheme`` documents the methods. Its states are MixedStates, and
+    its contexts are Stabilisations.
+
+    Raises:
+        ProblemError: The options are wrong, or do not suit the equation.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        boundary: Boundary,
+        options: SchemeOptions,
+        observer: Observer | None = None,
+    ) -> None:
+        self._options, self._boundary, self._spaces = options, boundary, boundary.spaces
+        conditions = BoundaryTerms(problem, boundary)
+        self._petsc = Options(options.preset, options.solver_parameters)
+        self._equation = equation_for(problem, bool(options.reformulate), boundary.floating)
+        _require_suitable(options, self._equation)
+        self._hessian = FiniteElementHessian(self._spaces)
+        operator = PointwiseOperator(self._equation, self._spaces)
+        self._forms = Forms(operator, conditions, float(options.penalty))
+        unknowns = self._equation.unknowns
+        self._constraints = (
+            Constraints(unknowns, self._hessian, operator.sampler) if unknowns else None
+        )
+        self._new_newton = partial(Newton, self._forms, options.method, self._petsc, observer)
+        # It is made now so that bad PETSc options are refused before any solve.
+        self._kept_newton: Newton | None = self._new_newton()
+        self._simplified_newton = SimplifiedNewton(boundary)
+        self._stabiliser = Stabiliser(self._spaces, options.smoothing)
+
+    @property
+    def is_linear(self) -> bool:
+        return self._equation.is_linear and self._boundary.is_linear
+
+    @property
+    def is_piecewise_linear(self) -> bool:
+        return self._equation.is_piecewise_linear and self._boundary.is_linear
+
+    @property
+    def node_volumes(self) -> np.ndarray:
+        return self._hessian.mass_diagonal
+
+    def strategies(self, problem: Problem, start: Start) -> Iterator[Strategy]:
+        globalisation = Globalisation(problem, self.system(problem), self._newton, self._stabiliser)
+        return globalisation.strategies(
+            start,
+            None if start.state is None else self._mixed(start.state),
+            _stabilisation(start.context),
+        )
+
+    def sample(self, solution: DiscreteSolution) -> Candidate:
+        spaces, state = self._spaces, self._mixed(solution.state)
+        used, wanted = (
+            _stabilisation(context) or Stabilisation()
+            for context in (solution.context, solution.next_context)
+        )
+        factor, shift = self._compatibility(state)
+        entries = used.filter(state.hessian) if used.filter else state.hessian
+        return Candidate(
+            solution.problem,
+            spaces.function_of(state.u),
+            spaces.hessian_function(entries),
+            solution.jumps,
+            factor=factor,
+            shift=shift,
+            penalty=self._forms.penalty,
+            smoothing=largest(spaces.comm, used.filter.strengths) if used.filter else 0.0,
+            viscosity=largest(spaces.comm, used.viscosity.by_axis) if used.viscosity else 0.0,
+            upwinding=used.viscosity.upwinding if used.viscosity else None,
+            smearing=wanted.viscosity.smearing if wanted.viscosity else None,
+        )
+
+    def hessian(self, state: State) -> fd.Function:
+        return self._spaces.hessian_function(self._mixed(state).hessian)
+
+    def linearise(self, solution: DiscreteSolution, is_isolated: bool = False) -> MixedJacobian:
+        state, newton = self._mixed(solution.state), self._newton()
+        linear = newton.jacobian_at(self._stabilised(solution.problem, solution.context), state)
+        schur = self._isolated_schur if is_isolated else newton.schur
+        return MixedJacobian(Sensitivity(linear, state, schur))
+
+    def accept(self, problem: Problem, u: np.ndarray, with_context: bool) -> DiscreteSolution:
+        system, state = self.system(problem), self._mixed(State(u))
+        solution = discrete_solution(problem, system, state)
+        if not with_context:
+            return solution
+        touching = touching_nodes(problem, self._spaces, u)
+        return replace(
+            solution,
+            contact=contact_cells(system, system.evaluate(state), touching),
+            next_context=self._stabiliser.at_start(system, state),
+        )
+
+    def correct(
+        self, problem: Problem, start: Start, renew: bool, trust_rate: bool
+    ) -> DiscreteSolution | None:
+        assert start.state is not None
+        if renew:
+            self._simplified_newton.forget()
+        system, first = self._stabilised(problem, start.context), self._mixed(start.state)
+        if has_negative_data(system, first):
+            return None
+        root = self._simplified_newton.root(system, first, self._newton().linearise, trust_rate)
+        if root is None:
+            return None
+        return DiscreteSolution(problem, root, system.data.jumps, start.context, start.context)
+
+    def approach(self, problem: Problem, start: State | None, stage: str) -> State | None:
+        system, newton = self.system(problem), self._newton()
+        starts = Starts(system, newton)
+        first = starts.plain() if start is None else starts.from_state(self._mixed(start))
+        run = solve_stabilised(newton, self._stabiliser, system, first, stage, limits=STAGE).run
+        return run.state if run.converged else None
+
+    def transfer(self, problem: Problem, state: State, coarse: Spaces) -> State:
+        assert isinstance(state, MixedState)
+        both = fd.Function(vector_space(coarse.scalar, 1 + coarse.entries))
+        both.dat.data_wo[:] = np.column_stack([state.u, state.hessian])
+        values, _ = WholeFunction(both, "The coarser solution").read(self._spaces.nodes)
+        u, hessian = np.split(values, [1], axis=1)
+        here = MixedState(u.flatten(), hessian.copy(), constants=state.constants)
+        return Starts(self.system(problem), self._newton()).from_coarser(here)
+
+    def release(self) -> None:
+        self._kept_newton = None
+        return_free_memory(self._spaces.owned)
+
+    def remedies(self) -> list[str]:
+        options, equation = self._options, self._equation
+        helps = {
+            "degree=2": options.degree == 1,
+            "smoothing='auto'": options.smoothing != "auto",
+            "the default solver_parameters": bool(options.solver_parameters),
+            "reformulate=True": equation.structure is not None and not equation.reformulated,
+        }
+        specific = [remedy for remedy, applies in helps.items() if applies]
+        return [*specific, "a better initial_guess", "a finer mesh", "preset='direct'"]
+
+    def system(self, problem: Problem) -> MixedSystem:
+        """The mixed system with this problem's data, and with no stabilisation."""
+        spaces, parameters, conditions = self._spaces, problem.parameters, self._forms.conditions
+        # smoothing=0 asks for the paper's method, which takes the data as they are.
+        dirichlet, jumps = self._boundary.dirichlet_values(parameters, self._options.smoothing != 0)
+        obstacles = [member for _, member, _ in self._equation.obstacles]
+        data = Data(
+            parameters=parameters,
+            dirichlet=dirichlet,
+            jumps=jumps,
+            conditions=conditions.parameter_values(parameters),
+            nodal=data_values(obstacles, parameters, spaces.scalar, spaces.nodes),
+            interior=self._forms.operator.data_for(parameters),
+            sides=conditions.as_given,
+        )
+        return MixedSystem(self._forms, self._hessian, data, self._constraints)
+
+    def _stabilised(self, problem: Problem, context: Context) -> MixedSystem:
+        return (_stabilisation(context) or Stabilisation()).applied(self.system(problem))
+
+    def _mixed(self, state: State) -> MixedState:
+        """The state itself, or if it has only U, that U with its finite element Hessian."""
+        if isinstance(state, MixedState):
+            return state
+        return MixedState(state.u, self._hessian.of(state.u), constants=state.constants)
+
+    def _compatibility(self, state: State) -> tuple[float | None, float | None]:
+        """The factor and the shift of the right side. At most one of them is not None."""
+        if not self._equation.floating:
+            return None, None
+        # The compatibility constant is the last of the unknown constants.
+        value = 0.0 if state.constants is None else float(state.constants[-1])
+        if self._equation.structure is None:
+            return None, value
+        return math.exp(min(value, 700)), None
+
+    def _newton(self) -> Newton:
+        self._kept_newton = self._kept_newton or self._new_newton()
+        return self._kept_newton
+
+    @cached_property
+    def _isolated_schur(self) -> SchurInverse:
+        return SchurInverse(self._boundary, {})
+
+
+def _stabilisation(context: Context) -> Stabilisation | None:
+    return context if isinstance(context, Stabilisation) else None
+
+
+def _require_suitable(options: SchemeOptions, equation: Equation) -> None:
+    """Refuse or warn of an equation that needs the stabilisation which the user switched off."""
+    if options.smoothing != 0:
+        return
+    if equation.is_first_order:
+        raise ProblemError(
+            "A first-order equation needs viscosity to choose its solution, and smoothing=0 "
+            "has none. Use the default smoothing."
+        )
+    if options.degree == 1 and not equation.depends_only_on_trace():
+        warn(
+            AccuracyWarning(
+                "Degree 1 with smoothing=0 does not converge on general meshes unless F "
+                "depends on M only through its trace. "
+                "Use degree=2 or more, or the default smoothing."
+            )
+        )

@@ -1,0 +1,199 @@
+"""Choose the filter, the viscosity and the weights of conditions that an iterate calls for."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from fnlsolve.backend.assembly import frozen
+from fnlsolve.backend.parallel import extent, largest, total
+from fnlsolve.mesh.spaces import Spaces
+from fnlsolve.schemes.nvfem.newton.solver import Run
+from fnlsolve.schemes.nvfem.newton.stopping import Progress
+from fnlsolve.schemes.nvfem.stabilisation.filter import Filter, Smoother
+from fnlsolve.schemes.nvfem.stabilisation.inflow import side_weights
+from fnlsolve.schemes.nvfem.stabilisation.roughness import Roughness, where_degenerate
+from fnlsolve.schemes.nvfem.stabilisation.viscosity import Bounds, Damping, Viscosity, viscosity_at
+from fnlsolve.schemes.nvfem.state import Evaluation, Lag, MixedState
+from fnlsolve.schemes.nvfem.system import MixedSystem
+
+# A coefficient is renewed when it differs from the wanted one by this share, summed over the cells.
+OUTDATED = 0.2
+# A filter is costly to make, so its c must also have moved by this much somewhere.
+LEAST_CHANGE = 0.1
+# Above this relative residual the iterate is far from a solution, and θ does not fall.
+NEAR = 1e-2
+
+
+@dataclass(frozen=True, eq=False)
+class Stabilisation:
+    """What is added to the user's equations. There is damping if there is viscosity."""
+
+    filter: Filter | None = None
+    viscosity: Viscosity | None = None
+    damping: Damping | None = None
+    # The weights of the conditions on degenerate sides, as in Data.
+    sides: np.ndarray | None = None
+    # Held from a nearby solution, so that the equations are those that were differentiated there.
+    lag: Lag | None = None
+
+    def applied(self, system: MixedSystem) -> MixedSystem:
+        system = replace(system, lag=self.lag)
+        if self.viscosity and self.damping:
+            viscosity = frozen(self.damping.sign * self.viscosity.by_axis)
+            data = replace(system.data, viscosity=viscosity, damping=self.damping.weights)
+            system = replace(system, data=data)
+        if self.sides is not None:
+            system = replace(system, data=replace(system.data, sides=self.sides))
+        return replace(system, filter=self.filter)
+
+
+class Stabiliser:
+    """``smoothing`` is the user's option."""
+
+    def __init__(self, spaces: Spaces, smoothing: float | str) -> None:
+        self._spaces, self.smoothing, self._comm = spaces, smoothing, spaces.comm
+        self._smoother, self._roughness = Smoother(spaces), Roughness(spaces)
+
+    def renewed(
+        self,
+        system: MixedSystem,
+        used: Stabilisation,
+        at: Run | Progress,
+        *,
+        only_grows: bool,
+        is_slow: bool,
+        may_weaken: bool,
+    ) -> Stabilisation:
+        """The stabilisation that an iterate calls for. A part that would hardly change is kept.
+
+        Args:
+            system: The equations, without stabilisation.
+            used: The stabilisation with which the iterate was reached.
+            at: The run up to the iterate.
+            only_grows: Whether the viscosity and the weights must not fall.
+            is_slow: Whether Newton's method converges slowly, which hints at roughness.
+            may_weaken: Whether the filter may become weaker.
+        """
+        evaluation, filter, old = at.evaluation, used.filter, used.viscosity
+        if self._filters(system):
+            filter = self._filter(system, evaluation, filter, is_slow, may_weaken)
+        sides = self._sides(system, evaluation)
+        if only_grows and sides is not None and used.sides is not None:
+            sides = np.where(np.abs(sides) > np.abs(used.sides), sides, used.sides)
+        least = old.shares if old and at.steps[-1].residual > NEAR else 0.0
+        viscosity = self._viscosity(system, evaluation, at.touching, (least, 1), sides)
+        if only_grows and old:
+            viscosity = Viscosity(*map(np.maximum, old, viscosity or old))
+        damping = self._damping(system, evaluation, viscosity, used.damping)
+        lag = self._lag(system, evaluation, used.lag)
+        return Stabilisation(filter, viscosity, damping, sides, lag)
+
+    def at_start(
+        self, system: MixedSystem, start: MixedState, is_cold: bool = False
+    ) -> Stabilisation:
+        """A cold start says nothing of where u is smooth.
+
+        So it gets θ = 1, which leads to the viscosity solution. A linear equation has no other, and
+        gets θ = 0: viscosity could make a false layer at the boundary, which would then keep it.
+        """
+        if not (self._filters(system) or self._is_viscous(system) or system.boundary.on_gradient):
+            return Stabilisation()
+        evaluation, filter = system.evaluate(start), None
+        if self._filters(system):
+            filter = self._filter(system, evaluation, None, is_start=True)
+        share = float(not system.is_linear)
+        sides = self._sides(system, evaluation, is_cold and not system.is_linear)
+        bounds = (share, share) if is_cold else (0, 1)
+        viscosity = self._viscosity(system, evaluation, None, bounds, sides)
+        return Stabilisation(
+            filter, viscosity, self._damping(system, evaluation, viscosity, None), sides
+        )
+
+    def _sides(
+        self, system: MixedSystem, at: Evaluation, is_cold: bool = False
+    ) -> np.ndarray | None:
+        return side_weights(system, at, is_cold) if self.smoothing != 0 else None
+
+    def _lag(self, system: MixedSystem, at: Evaluation, held: Lag | None) -> Lag | None:
+        own = held and system.forms.lag(at.state.u, at.table)
+        if held is None or own is None:
+            return None
+        is_far = largest(self._comm, np.abs(own.u - held.u)) > OUTDATED * extent(self._comm, own.u)
+        has_moved = self._has_moved(np.abs(held.coefficients), np.abs(own.coefficients))
+        return None if is_far or has_moved else held
+
+    def _filters(self, system: MixedSystem) -> bool:
+        return self.smoothing != 0 and not system.equation.depends_only_on_trace()
+
+    def _is_viscous(self, system: MixedSystem) -> bool:
+        """The drift of a map between densities makes no layers, and viscosity would move mass."""
+        return self.smoothing != 0 and system.equation.has_drift and not system.is_map
+
+    def _filter(
+        self,
+        system: MixedSystem,
+        evaluation: Evaluation,
+        old: Filter | None,
+        is_slow: bool = False,
+        may_weaken: bool = False,
+        is_start: bool = False,
+    ) -> Filter | None:
+        before = old.strengths if old else np.zeros(self._spaces.mesh.cell_set.size)
+        if not isinstance(self.smoothing, str):
+            return old or Filter(self._smoother, before + self.smoothing)
+        strengths = where_degenerate(system, evaluation)
+        if not is_start:
+            rough = self._roughness.strengths(system, evaluation.state, is_slow)
+            strengths = np.maximum(strengths, rough)
+        if not may_weaken:
+            strengths = np.maximum(strengths, before)
+        is_slight = largest(self._comm, np.abs(strengths - before)) <= LEAST_CHANGE
+        if is_slight or not self._has_moved(before, strengths):
+            return old
+        return Filter(self._smoother, strengths) if largest(self._comm, strengths) else None
+
+    def _viscosity(
+        self,
+        system: MixedSystem,
+        evaluation: Evaluation,
+        touching: np.ndarray | None,
+        bounds: Bounds,
+        sides: np.ndarray | None,
+    ) -> Viscosity | None:
+        if not self._is_viscous(system):
+            return None
+        if evaluation.data.viscosity is not None:
+            evaluation = system.evaluate(replace(evaluation.state, hessian=evaluation.hessian))
+        return viscosity_at(
+            system, evaluation, touching, bounds, system.data.sides if sides is None else sides
+        )
+
+    def _damping(
+        self,
+        system: MixedSystem,
+        evaluation: Evaluation,
+        viscosity: Viscosity | None,
+        old: Damping | None,
+    ) -> Damping | None:
+        if viscosity is None:
+            return None
+        if old and not self._has_moved(old.greatest, viscosity.greatest):
+            return old
+        sign = system.orientation(evaluation)
+        return Damping(viscosity.greatest, sign, self._spaces.node_spacing)
+
+    def differ(self, old: Stabilisation, new: Stabilisation) -> bool:
+        """Whether the new stabilisation is far enough from the old to be worth changing to."""
+        if old.filter is not new.filter or old.damping is not new.damping or old.lag is not new.lag:
+            return True
+        if old.sides is not None and new.sides is not None:
+            if self._has_moved(np.abs(old.sides[:, 1]), np.abs(new.sides[:, 1])):
+                return True
+        elif old.sides is not new.sides:
+            return True
+        before, after = old.viscosity, new.viscosity
+        return bool(before and after and self._has_moved(before.felt, after.felt))
+
+    def _has_moved(self, old: np.ndarray, new: np.ndarray) -> bool:
+        change, size = (total(self._comm, v) for v in (np.abs(new - old), np.maximum(old, new)))
+        return change > OUTDATED * size

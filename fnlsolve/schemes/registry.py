@@ -1,0 +1,15 @@
+"""The schemes, by the values of the option ``method``."""
+
+from collections.abc import Callable
+
+from fnlsolve.equations.problem import Problem
+from fnlsolve.mesh.boundary import Boundary
+from fnlsolve.schemes.interface import Observer, Scheme, SchemeOptions
+from fnlsolve.schemes.nvfem.scheme import NVFEM
+
+# The two methods of Lakkis and Pryer, which solve the same discrete equations.
+PAPERS_METHODS = ("fnfem", "newton-nvfem")
+SCHEMES: dict[str, Callable[[Problem, Boundary, SchemeOptions, Observer | None], Scheme]] = {
+    "fnfem": NVFEM,
+    "newton-nvfem": NVFEM,
+}

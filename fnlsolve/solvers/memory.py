@@ -1,0 +1,51 @@
+"""Refuse, before any work, a problem that cannot fit in memory."""
+
+import math
+import os
+import resource
+import socket
+from contextlib import suppress
+from pathlib import Path
+
+from fnlsolve.backend.parallel import Comm
+from fnlsolve.errors import ProblemError
+
+GIGABYTE = 1e9
+# What Python, Firedrake and PETSc take on each rank before any solve.
+PER_RANK = 0.35 * GIGABYTE
+
+
+def needed_bytes(dofs: float, dimension: int, degree: int, preset: str) -> float:
+    """Fitted to the peak memory of the benchmark's runs; right to within a factor of two."""
+    entries = dimension * (dimension + 1) // 2
+    nonzeros = {1: 2, 2: 2, 3: 2.5}[dimension] * math.comb(degree + dimension, dimension)
+    per_unknown = 12 * nonzeros * (entries + 8) + 650 * (entries + 1)
+    if preset == "direct":
+        fill = {1: 1, 2: math.log(dofs + 2), 3: 3 * dofs ** (1 / 3)}[dimension]
+        per_unknown += 100 * fill * (entries + 1) ** 2
+    return dofs * per_unknown
+
+
+def available_bytes() -> float:
+    limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
+    limits.append(resource.getrlimit(resource.RLIMIT_AS)[0])
+    for container_limit in ("memory.max", "memory/memory.limit_in_bytes"):
+        with suppress(OSError, ValueError):
+            limits.append(int(Path("/sys/fs/cgroup", container_limit).read_text()))
+    return min(limit for limit in limits if limit > 0)
+
+
+def available_to(comm: Comm) -> float:
+    """On all the machines of these ranks."""
+    return sum(dict(comm.allgather((socket.gethostname(), available_bytes()))).values())
+
+
+def require_fit(dofs: float, dimension: int, degree: int, preset: str, comm: Comm) -> None:
+    needed = needed_bytes(dofs, dimension, degree, preset) + comm.size * PER_RANK
+    available = available_to(comm)
+    if needed > available:
+        raise ProblemError(
+            f"About {dofs:,.0f} unknowns need an estimated {needed / GIGABYTE:,.1f} GB of memory, "
+            f"and there are {available / GIGABYTE:,.1f} GB. Use a coarser mesh or more machines, "
+            "or pass --ignore-memory to try anyway."
+        )

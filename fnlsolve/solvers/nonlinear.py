@@ -1,0 +1,266 @@
+"""The nonlinear solver: run a scheme's strategies until one finds a root that passes the checks."""
+
+import time
+from dataclasses import dataclass
+
+import firedrake as fd
+import numpy as np
+
+from fnlsolve.backend.interrupts import interruptible
+from fnlsolve.backend.parallel import everywhere
+from fnlsolve.backend.progress import report
+from fnlsolve.checks.branch import may_have_negative_rhs, negative_rhs
+from fnlsolve.checks.inspection import Inspection, Inspector
+from fnlsolve.checks.unknowns import not_principal
+from fnlsolve.checks.verdict import first_fault, ill_posed
+from fnlsolve.equations.problem import Problem, statement_of
+from fnlsolve.equations.time_steps import require_steady
+from fnlsolve.errors import ProblemError
+from fnlsolve.mesh.boundary import Boundary
+from fnlsolve.mesh.data.fields import snapshot
+from fnlsolve.mesh.geometry import Geometry
+from fnlsolve.mesh.soundness import require_sound
+from fnlsolve.mesh.spaces import Spaces
+from fnlsolve.records import Record, Step
+from fnlsolve.schemes.interface import (
+    Attempt,
+    Context,
+    DiscreteSolution,
+    Jacobian,
+    Observer,
+    Start,
+    State,
+    Strategy,
+)
+from fnlsolve.schemes.registry import SCHEMES
+from fnlsolve.solvers.diagnosis import Rejection, failure_of
+from fnlsolve.solvers.results.solution import Solution
+from fnlsolve.solvers.settings import InitialGuess, Settings, require_problem
+
+
+@dataclass(frozen=True, eq=False)
+class VerifiedSolution:
+    """A discrete solution that has passed the checks, with what they measured.
+
+    Attributes:
+        discrete: The scheme's solution, from which a later solve can start.
+        inspection: The values that the checks read off it.
+        record: How it was found.
+        hessian: The Hessian that the user gets. The inspected one may be smoothed.
+        unverified: In an evolution, how many steps have followed without the checks. If that is
+            positive only ``discrete`` is the latest step's, and the rest is the verified step's.
+    """
+
+    discrete: DiscreteSolution
+    inspection: Inspection
+    record: Record
+    hessian: fd.Function
+    unverified: int = 0
+
+    @property
+    def state(self) -> State:
+        """The unknowns."""
+        return self.discrete.state
+
+
+class NonlinearSolver:
+    """One equation, discretised on one mesh. Its solves may differ in the parameters.
+
+    Args:
+        problem: The equation, with any values of its parameters.
+        mesh: The mesh. It must not move afterwards.
+        settings: The options, which also choose the scheme.
+        observer: It is called with every iterate.
+        repeated: Whether more solves will follow. If not, the scheme's matrices are freed to make
+            room for the checks.
+
+    Raises:
+        ProblemError: The problem, the mesh or the options are wrong, or do not suit each other.
+    """
+
+    @interruptible()
+    def __init__(
+        self,
+        problem: Problem,
+        mesh: fd.MeshGeometry,
+        settings: Settings,
+        observer: Observer | None = None,
+        repeated: bool = False,
+    ) -> None:
+        began = time.perf_counter()
+        require_problem(problem, mesh)
+        require_steady(problem)
+        self.settings, self._repeated = settings, repeated
+        self.spaces, geometry = Spaces(mesh, int(settings.degree)), Geometry(mesh)
+        self._coordinates = mesh.coordinates.dat.data_ro.copy()
+        require_sound(geometry)
+        self.boundary = Boundary(problem, self.spaces, geometry)
+        self.scheme = SCHEMES[settings.method](problem, self.boundary, settings, observer)
+        self.inspector = Inspector(self.boundary)
+        self._set_up_seconds = time.perf_counter() - began
+
+    @interruptible()
+    @np.errstate(all="ignore")
+    def solve(
+        self,
+        problem: Problem,
+        guess: InitialGuess = None,
+        nearby: State | None = None,
+        context: Context = None,
+        recover: bool = True,
+        tolerance: float = 0.0,
+    ) -> VerifiedSolution:
+        """Run the scheme's strategies in turn, until the root of one passes the checks.
+
+        Args:
+            problem: The equation, with the values of its parameters for this solve.
+            guess: The user's ``initial_guess``.
+            nearby: Without a guess, the start: the state of a similar problem on this mesh.
+            context: The scheme's context for that problem.
+            recover: Whether to go on if the first strategy fails.
+            tolerance: From a nearby solution, the relative residual need fall only to this.
+
+        Raises:
+            ProblemError: The data are wrong, or the problem is not well posed.
+            ConvergenceError: No strategy found a solution.
+        """
+        # The first solve is charged with the set-up.
+        began, self._set_up_seconds = time.perf_counter() - self._set_up_seconds, 0.0
+        self._require_unmoved()
+        problem = frozen_problem(_with_unknowns_of(guess, problem))
+        u, hessian = (guess.u, guess.hessian) if isinstance(guess, Solution) else (guess, None)
+        start, rejections = Start(u, hessian, nearby, context, tolerance), list[Rejection]()
+
+        for strategy in self.scheme.strategies(problem, start):
+            if rejections:
+                message = f"Stalled: {rejections[-1].fault}. Recovering with {strategy.name}."
+                report(self.spaces.comm, message)
+            elif strategy.start is not None:
+                self._refuse_unsolvable(strategy.start)
+            attempt = strategy.solve()
+            verdict = self._verify(attempt, strategy)
+            if isinstance(verdict, Inspection):
+                return self._result(strategy, attempt, verdict, rejections, began)
+            rejections.append(Rejection(strategy.name, attempt, verdict))
+            if attempt.is_final or not recover:
+                break
+            if strategy.start is not None:
+                self._refuse_ill_posed(strategy.start)
+        raise failure_of(rejections, self.inspect, self.scheme.remedies())
+
+    @interruptible()
+    @np.errstate(all="ignore")
+    def linearise(self, solution: DiscreteSolution, is_isolated: bool = False) -> Jacobian:
+        """The Jacobian at a solution; see ``Scheme.linearise``."""
+        self._require_unmoved()
+        return self.scheme.linearise(solution, is_isolated)
+
+    @interruptible()
+    @np.errstate(all="ignore")
+    def correct(
+        self, problem: Problem, start: Start, renew: bool, trust_rate: bool
+    ) -> DiscreteSolution | None:
+        """An unverified root next to a very good start, or None; see ``Scheme.correct``."""
+        return self.scheme.correct(problem, start, renew, trust_rate)
+
+    @interruptible()
+    @np.errstate(all="ignore")
+    def approach(self, problem: Problem, start: State | None, stage: str) -> State | None:
+        """An unverified, rough root for a continuation, or None; see ``Scheme.approach``."""
+        return self.scheme.approach(frozen_problem(problem), start, stage)
+
+    @interruptible()
+    def transfer(self, problem: Problem, state: State, coarse: Spaces) -> State:
+        """A start here, from a state on another mesh. Every rank gathers that mesh."""
+        return self.scheme.transfer(frozen_problem(problem), state, coarse)
+
+    @np.errstate(all="ignore")
+    def accept(self, problem: Problem, u: np.ndarray) -> VerifiedSolution:
+        """Nodal values taken as they are, with no check: the initial data of an evolution."""
+        solution = self.scheme.accept(frozen_problem(problem), u, with_context=True)
+        inspection, history = self.inspect(solution), (Step(0, 0.0, 0, "initial data"),)
+        record = Record(self.settings.method, history, (), 0.0, 0.0, None, None)
+        return VerifiedSolution(solution, inspection, record, inspection.candidate.hessian)
+
+    def inspect(self, solution: DiscreteSolution) -> Inspection:
+        """The values that the checks read off a solution or an iterate."""
+        return self.inspector.inspect(self.scheme.sample(solution))
+
+    def inspect_values(self, problem: Problem, u: np.ndarray) -> Inspection:
+        """The values that the checks would read off the function with these nodal values."""
+        return self.inspect(self.scheme.accept(problem, u, with_context=False))
+
+    def _verify(self, attempt: Attempt, strategy: Strategy) -> Inspection | str:
+        """The inspection of the attempt's root if it is a solution, and otherwise why it is not."""
+        if fault := attempt.failure or attempt.objection:
+            return fault
+        if not self._repeated:
+            self.scheme.release()
+        inspection = self.inspect(attempt.solution)
+        fault = first_fault(inspection)
+        if fault is None and strategy.seeks_principal:
+            fault = not_principal(inspection)
+        return fault or inspection
+
+    def _refuse_unsolvable(self, start: DiscreteSolution) -> None:
+        """Before any step, run those checks that the data give a reason to run."""
+        boundary, (pieces, _) = self.boundary, self.inspector.pieces
+        if may_have_negative_rhs(start.problem, self.spaces) and (
+            fault := negative_rhs(self.inspect(start))
+        ):
+            raise ProblemError(fault)
+        if boundary.on_gradient or pieces > 1 or not boundary.has_dirichlet:
+            self._refuse_ill_posed(start)
+
+    def _refuse_ill_posed(self, start: DiscreteSolution) -> None:
+        if fault := ill_posed(self.inspect(start)):
+            raise ProblemError(f"The problem is not well posed: {fault}.")
+
+    def _require_unmoved(self) -> None:
+        mesh = self.spaces.mesh
+        is_unmoved = np.array_equal(self._coordinates, mesh.coordinates.dat.data_ro)
+        if not everywhere(mesh.comm, is_unmoved):
+            raise ProblemError("The mesh has moved since this Solver was made. Make a new Solver.")
+
+    def _result(
+        self,
+        strategy: Strategy,
+        attempt: Attempt,
+        inspection: Inspection,
+        rejections: list[Rejection],
+        began: float,
+    ) -> VerifiedSolution:
+        candidate, solution = inspection.candidate, attempt.solution
+        if rejections:
+            report(self.spaces.comm, f"Recovered with {strategy.name}.")
+        names = [*(rejection.strategy for rejection in rejections), strategy.name]
+        attempts = [*(rejection.attempt for rejection in rejections), attempt]
+        unknowns = statement_of(candidate.problem).unknowns
+        record = Record(
+            method=self.settings.method,
+            history=tuple(step for each in attempts for step in each.steps),
+            recoveries=tuple(names[1:]),
+            penalty=candidate.penalty,
+            seconds=time.perf_counter() - began,
+            compatibility_factor=candidate.factor,
+            compatibility_shift=candidate.shift,
+            smoothing=candidate.smoothing,
+            viscosity=candidate.viscosity,
+            is_damped=candidate.upwinding is not None,
+            has_spread_jumps=len(candidate.jumps.places) > 0,
+            unknowns={str(symbol): candidate.problem.parameters[symbol] for symbol in unknowns},
+        )
+        hessian = self.scheme.hessian(solution.state) if candidate.smoothing else candidate.hessian
+        return VerifiedSolution(solution, inspection, record, hessian)
+
+
+def frozen_problem(problem: Problem) -> Problem:
+    """The problem with copies of its Constants and Functions, which the user may change later."""
+    return problem.with_parameters({s: snapshot(s, v) for s, v in problem.parameters.items()})
+
+
+def _with_unknowns_of(guess: InitialGuess, problem: Problem) -> Problem:
+    """The problem with its unknown constants starting from those of a guess that is a Solution."""
+    known = {str(s): v for s, v in guess.unknowns.items()} if isinstance(guess, Solution) else {}
+    own = statement_of(problem).unknowns
+    return problem.with_parameters({s: known[str(s)] for s in own if str(s) in known})

@@ -1,0 +1,348 @@
+"""What a solve returns."""
+
+import html
+from collections.abc import Callable, Mapping
+from functools import cached_property
+from typing import TYPE_CHECKING, TypeVar
+
+import firedrake as fd
+import numpy as np
+import sympy as sp
+from numpy.typing import ArrayLike
+
+from fnlsolve.backend.parallel import Comm
+from fnlsolve.backend.tape import not_taped, off_tape
+from fnlsolve.equations.parameters import is_field
+from fnlsolve.equations.problem import Problem, require_symbols, statement_of
+from fnlsolve.errors import ProblemError, known_options_only
+from fnlsolve.io import checkpoint, export
+from fnlsolve.io.writing import PathLike
+from fnlsolve.mesh.measures import norms
+from fnlsolve.mesh.measures.gradient_recovery import recovered_gradient
+from fnlsolve.mesh.points import as_points, values_at
+from fnlsolve.records import Convexity, Errors, Estimate, Record
+from fnlsolve.symbolic.aliases import Expression, Parameters
+from fnlsolve.symbolic.rewriting import scalar_expression
+from fnlsolve.symbolic.variables import variables
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from fnlsolve.io.pictures.canvas import Target
+
+Value = TypeVar("Value")
+
+
+class Solution:
+    """A converged solution, as ``solve``, ``adapt`` and ``load`` return it.
+
+    Attributes:
+        u: The Firedrake Function U.
+        hessian: The finite element Hessian H[U], a d × d Function.
+        problem: With the parameter values of this solve. None for a loaded solution.
+        method: The method that found it.
+        history: One entry a Newton iterate, with ``iteration``, ``residual``,
+            ``krylov_iterations`` and ``stage``.
+        recoveries: The remedies tried after Newton stalled; the last one worked.
+        penalty: The penalty in the equations that U solves.
+        smoothing: The largest smoothing length, in cells, in those equations.
+        viscosity: The largest artificial viscosity in them, or 0. After ``evolve``, both are the
+            largest so far.
+        seconds: The wall time, with set-up and compilation.
+        compatibility_factor: Where u is fixed only up to a constant, the c with which U solves
+            a Monge–Ampère or σ₂ equation with right side c f. Otherwise None.
+        compatibility_shift: The same for any other equation, which becomes F = f + c.
+        unknowns: The values of the Problem's unknown constants, by symbol or by name.
+        time: After ``evolve``, the time that it belongs to. Otherwise None.
+        levels: After ``adapt``, one entry a mesh, with ``dofs``, ``estimate`` and ``errors``.
+
+    Under MPI every rank must call each method and property.
+
+    >>> solution = fnl.solve(problem, mesh)
+    >>> solution.convexity.convex, solution.errors().l2 < 1e-3
+    (True, True)
+    """
+
+    def __init__(
+        self,
+        u: fd.Function,
+        hessian: fd.Function,
+        record: Record,
+        problem: Problem | None,
+        errors: Errors | None = None,
+        *,
+        contact: fd.Function | None = None,
+        estimator: Callable[[np.ndarray | None], Estimate] | None = None,
+        differentiate: Callable[[sp.Symbol | str], np.ndarray] | None = None,
+    ) -> None:
+        self.u, self.hessian, self.problem, self._record = u, hessian, problem, record
+        self.method, self.history, self.levels = record.method, record.history, record.levels
+        self.recoveries, self.penalty = record.recoveries, record.penalty
+        self.seconds, self.smoothing, self._contact = record.seconds, record.smoothing, contact
+        self.compatibility_factor = record.compatibility_factor
+        self.compatibility_shift = record.compatibility_shift
+        self.time, self.viscosity = record.time, record.viscosity
+        symbols = {str(s): s for s in statement_of(problem).unknowns} if problem else {}
+        self.unknowns: Mapping[sp.Symbol | str, float] = ByName(
+            {symbols.get(name, sp.Symbol(name)): value for name, value in record.unknowns.items()}
+        )
+        self._errors, self._estimator, self._differentiate = errors, estimator, differentiate
+        self._estimate: Estimate | None = None
+
+    @property
+    def mesh(self) -> fd.MeshGeometry:
+        """The mesh that U lives on."""
+        return self.u.function_space().mesh()
+
+    @property
+    def dofs(self) -> int:
+        """The number of unknowns in U."""
+        return int(self.u.function_space().dim())
+
+    @property
+    def newton_iterations(self) -> int:
+        """The Newton steps on this mesh, those of recoveries included."""
+        return sum(step.iteration > 0 for step in self.history)
+
+    @property
+    def krylov_iterations(self) -> int:
+        """The Krylov iterations of all those steps."""
+        return sum(step.krylov_iterations for step in self.history)
+
+    @cached_property
+    @not_taped
+    def ellipticity(self) -> float:
+        """The least eigenvalue of the means of F′(H), or of −F′(H) if F decreases with M.
+
+        The means are against the piecewise linear hat functions.
+        """
+        assert self.problem is not None  # A loaded solution has the saved value.
+        return norms.ellipticity(self.problem, self.u, self.hessian)
+
+    @cached_property
+    @not_taped
+    def convexity(self) -> Convexity:
+        """The finite element convexity test.
+
+        It has ``convex``, ``concave``, ``least_eigenvalue``, ``least_h11`` and
+        ``least_determinant``, of the means of H against the piecewise linear hat functions.
+        """
+        return norms.convexity(self.hessian)
+
+    @cached_property
+    @not_taped
+    def controls(self) -> Mapping[sp.Symbol | str, fd.Function]:
+        """The optimal controls of ``sup`` and ``inf``, one value a cell, by symbol or by name."""
+        assert self.problem is not None
+        return ByName(norms.best_controls(self.problem, self.u, self.hessian))
+
+    @property
+    @not_taped
+    def contact(self) -> fd.Function:
+        """One value a cell: 1 where a member of a Min or Max that has no M is active, else 0."""
+        if self._contact is None:
+            return fd.Function(fd.FunctionSpace(self.mesh, "DG", 0), name="contact")
+        return self._contact
+
+    @cached_property
+    def gradient(self) -> fd.Function:
+        """The gradient map: the L² projection of ∇U onto continuous vector fields."""
+        return recovered_gradient(self.u)
+
+    @not_taped
+    def errors(self, exact: Expression | None = None) -> Errors:
+        """Return ``l2``, ``h1``, ``hessian`` and ``max``, against the exact solution.
+
+        They are ‖u − U‖, ‖∇u − ∇U‖ and ‖D²u − H‖ in L², and the largest |u − U| at a node.
+        Where u is fixed only up to a constant, its mean is removed first.
+        """
+        if exact is None and self._errors is not None:
+            return self._errors
+        errors = norms.exact_errors(self.u, self.hessian, *exact_solution(self, exact))
+        if exact is None:
+            self._errors = errors
+        return errors
+
+    @not_taped
+    def estimate_error(self, at: ArrayLike | None = None) -> Estimate:
+        """Return ``l2``, ``h1`` and ``max`` of u − U, estimated without an exact solution.
+
+        With points, the result also has ``at``, the error at each. This solves again on two finer
+        meshes, so the first call takes ten to thirty times as long as the solve.
+        """
+        if self._estimate is not None and at is None:
+            return self._estimate
+        if self._estimator is None:
+            raise ProblemError(
+                "A loaded solution has no Problem to estimate its error with. Call "
+                "estimate_error() before save(), or solve again with it as initial_guess."
+            )
+        points = None if at is None else as_points(at, self.mesh.geometric_dimension)[0]
+        if points is not None:
+            values_at(self.u, points, "The solution")  # A point outside fails before the work.
+        self._estimate = self._estimator(None)
+        return self._estimator(points)
+
+    @not_taped
+    def derivative(self, symbol: sp.Symbol | str) -> fd.Function:
+        """Return ∂U/∂θ for a parameter θ that is a number, by its symbol or its name.
+
+        It takes one linear solve. After ``evolve`` the run is repeated, with one more a step.
+
+        >>> a = sp.Symbol("a")
+        >>> tilted = fnl.Problem(M.det(), 1, x.dot(x) / 2 + a * x[0], parameters={a: 0})
+        >>> round(float(fnl.solve(tilted, mesh).derivative(a).dat.data_ro.max()), 6)
+        1.0
+        """
+        if self._differentiate is None:
+            raise ProblemError("A loaded solution has no Problem to differentiate. Solve again.")
+        result = fd.Function(self.u.function_space(), name=f"du/d{symbol}")
+        with np.errstate(all="ignore"):
+            result.dat.data_wo[:] = self._differentiate(symbol)
+        return result
+
+    @not_taped
+    def at(self, points: ArrayLike) -> float | np.ndarray:
+        """Return U at one point as a float, or at n points as an array.
+
+        A point slightly outside the mesh, as on a curved boundary, is extrapolated.
+        """
+        array, single = as_points(points, self.mesh.geometric_dimension)
+        values = values_at(self.u, array, "The solution")
+        return float(values[0]) if single else np.array(values)
+
+    @off_tape
+    def plot(self, path: PathLike | None = None, *, ax: "Target" = None) -> "Figure | None":
+        """Draw U to a PNG, PDF or SVG file, or on a Matplotlib axis; see ``fnlsolve.plots``."""
+        from fnlsolve.io.pictures import solutions  # Matplotlib takes long to import.
+
+        return (solutions.overview if ax is None else solutions.contours)(
+            self.u, path, ax, self._contact
+        )
+
+    @off_tape
+    def save(self, path: PathLike) -> None:
+        """Write a file that ``fnlsolve.load`` reads. A failed save leaves an earlier file whole."""
+        measured = self.ellipticity, known_errors(self), self._estimate
+        saved = checkpoint.Saved(
+            self.u, self.hessian, self.controls, self._contact, self._record, *measured
+        )
+        checkpoint.write(saved, path)
+
+    @off_tape
+    def write_vtk(self, path: PathLike) -> None:
+        """Write U, its gradient and Hessian, any contact and controls to a ParaView .pvd file."""
+        export.write_vtk([(None, fields_of(self))], path, self.mesh.comm)
+
+    @off_tape
+    def write_csv(self, path: PathLike, points: ArrayLike) -> None:
+        """Write the points, and U and its gradient there, as CSV."""
+        export.write_csv(self.u, self.gradient, path, points)
+
+    def __repr__(self) -> str:
+        # Nothing collective here: one rank alone may print.
+        lines = [
+            f"Solution by {self.method}, degree {self.u.ufl_element().degree()}, "
+            f"{self.dofs:,} unknowns",
+            f"{self.newton_iterations} Newton steps, {self.krylov_iterations} Krylov iterations, "
+            f"residual {self.history[-1].residual:.1e}, {self.seconds:.2f} s",
+        ]
+        if self.time is not None:
+            lines[0] += f", at t = {self.time:.6g}"
+        if self.levels:
+            lines.append(
+                f"{len(self.levels)} adaptive levels, estimate {self.levels[-1].estimate:.2e}"
+            )
+        if self.recoveries:
+            lines.append(f"recovered with {self.recoveries[-1]}")
+        if self.smoothing:
+            lines.append(f"Hessian smoothed over at most {self.smoothing:.2g} cells")
+        if self.viscosity:
+            lines.append(f"artificial viscosity at most {self.viscosity:.2g}")
+        if self._record.is_damped:
+            lines.append("jumps of the gradient damped where drift dominates")
+        if self._record.has_spread_jumps:
+            lines.append("jumps in the boundary data spread over a few cells")
+        lines += [f"{symbol} = {value:.8g}" for symbol, value in self.unknowns.items()]
+        if self.compatibility_factor is not None:
+            lines.append(f"mean zero; right side scaled by {self.compatibility_factor:.6g}")
+        if self.compatibility_shift is not None:
+            lines.append(f"mean zero; right side shifted by {self.compatibility_shift:.6g}")
+        if self._errors is not None:
+            lines.append(f"errors: {self._errors}")
+        if self._estimate is not None:
+            lines.append(f"estimated errors: {self._estimate}")
+        return "\n  ".join(lines)
+
+    def _repr_html_(self) -> str:
+        title, *lines = map(html.escape, repr(self).split("\n  "))
+        return f"<b>{title}</b><ul>{''.join(f'<li>{line}</li>' for line in lines)}</ul>"
+
+
+class ByName(dict[sp.Symbol | str, Value]):
+    """Finds a value by its symbol's name as well as by the symbol."""
+
+    def __missing__(self, key: sp.Symbol | str) -> Value:
+        return {str(symbol): value for symbol, value in self.items()}[str(key)]
+
+
+@known_options_only
+@off_tape
+def load(path: PathLike, *, comm: Comm = fd.COMM_WORLD) -> Solution:
+    """Read what ``Solution.save`` wrote, on any number of ranks. No code from the file is run.
+
+    The file holds no Problem, but the result can start a new solve.
+
+    >>> fnl.solve(problem, mesh).save("solution.h5")
+    >>> loaded = fnl.load("solution.h5")
+    >>> fnl.solve(problem, loaded.mesh, initial_guess=loaded).newton_iterations <= 1
+    True
+    """
+    saved = checkpoint.read(path, comm)
+    solution = Solution(
+        saved.u, saved.hessian, saved.record, None, saved.errors, contact=saved.contact
+    )
+    solution.ellipticity, solution.controls = saved.ellipticity, ByName(saved.controls)
+    solution._estimate = saved.estimate
+    return solution
+
+
+def contact_of(solution: Solution) -> fd.Function | None:
+    """None if F has no member that could be in contact."""
+    return solution._contact
+
+
+def fields_of(solution: Solution) -> list[fd.Function]:
+    contact = [] if solution._contact is None else [solution._contact]
+    return [solution.u, solution.gradient, solution.hessian, *contact, *solution.controls.values()]
+
+
+def known_errors(solution: Solution) -> Errors | None:
+    """The errors, if they were saved or there is an exact solution."""
+    has_exact = solution.problem is not None and solution.problem.exact is not None
+    return solution.errors() if has_exact else solution._errors
+
+
+def exact_solution(
+    solution: Solution, exact: Expression | None = None
+) -> tuple[sp.Expr, Parameters]:
+    """What to measure against, by default the Problem's own, with the values of its symbols."""
+    parameters = solution.problem.parameters if solution.problem else {}
+    if exact is None:
+        exact = solution.problem.exact if solution.problem else None
+    if exact is None:
+        raise ProblemError(
+            "There is no exact solution to measure against. Give exact= to the Problem or to "
+            "errors(), or use fnlsolve.convergence, which measures against the finest level."
+        )
+    exact = scalar_expression("exact", exact)
+    require_symbols("exact", exact, [*variables(solution.mesh.geometric_dimension).x, *parameters])
+    for symbol, value in parameters.items():
+        if sp.S(exact).has(symbol) and is_field(value):
+            raise ProblemError(
+                f"The exact solution has {symbol}, whose derivatives are not known because it is "
+                "given as data. Use a formula in x, or firedrake.errornorm against a Function."
+            )
+    if (solution.compatibility_factor, solution.compatibility_shift) != (None, None):
+        exact -= norms.mean_of(exact, parameters, solution.u)
+    return exact, parameters

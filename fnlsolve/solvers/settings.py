@@ -1,0 +1,61 @@
+"""The options of a solve, checked."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+import firedrake as fd
+import numpy as np
+
+from fnlsolve.equations.problem import Problem
+from fnlsolve.errors import (
+    ProblemError,
+    require_choice,
+    require_count,
+    require_known_options,
+    require_size,
+)
+from fnlsolve.mesh.data.values import Guess
+from fnlsolve.mesh.spaces import require_mesh
+from fnlsolve.schemes.interface import SchemeOptions
+from fnlsolve.schemes.registry import SCHEMES
+from fnlsolve.solvers.results.solution import Solution
+
+InitialGuess: TypeAlias = Guess | Solution | None
+# The value of any keyword argument of solve.
+Option: TypeAlias = Any
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Settings(SchemeOptions):
+    """All the options of ``fnlsolve.solve``, which explains them.
+
+    Raises:
+        ProblemError: One of them has a value that it cannot take.
+    """
+
+    initial_guess: InitialGuess = None
+
+    def __post_init__(self) -> None:
+        require_count("degree", self.degree)
+        require_choice("method", self.method, SCHEMES)
+        if not isinstance(self.reformulate, bool | np.bool_):
+            raise ProblemError(f"reformulate must be True or False, not {self.reformulate!r}.")
+        require_size("penalty", self.penalty)
+        if isinstance(self.smoothing, str | bool) and self.smoothing != "auto":
+            raise ProblemError(f"smoothing must be 'auto' or a number, not {self.smoothing!r}.")
+        if self.smoothing != "auto":
+            require_size("smoothing", self.smoothing)
+
+    @classmethod
+    def of(cls, options: Mapping[str, Option]) -> "Settings":
+        require_known_options(options, list(cls.__dataclass_fields__))
+        return cls(**options)
+
+
+def require_problem(problem: Problem, mesh: fd.MeshGeometry) -> None:
+    if not isinstance(problem, Problem):
+        raise ProblemError(
+            f"The first argument must be a fnlsolve.Problem, not a {type(problem).__name__}."
+        )
+    require_mesh(mesh, problem.dimension)

@@ -1,0 +1,143 @@
+"""Solve a Problem on a mesh."""
+
+import firedrake as fd
+from pyadjoint import annotate_tape, stop_annotating
+
+from fnlsolve.backend.petsc import PetscOptions
+from fnlsolve.backend.tape import off_tape
+from fnlsolve.equations.problem import Problem, with_replaced
+from fnlsolve.errors import known_options_only
+from fnlsolve.schemes.interface import State
+from fnlsolve.solvers.derivatives import SteadyDerivatives
+from fnlsolve.solvers.nonlinear import NonlinearSolver
+from fnlsolve.solvers.results.solution import Solution
+from fnlsolve.solvers.screen import issue_warnings, solution_of
+from fnlsolve.solvers.settings import InitialGuess, Settings
+from fnlsolve.solvers.taped import record, with_taped_expressions
+from fnlsolve.symbolic.aliases import Changes
+
+
+@known_options_only
+def solve(
+    problem: Problem,
+    mesh: fd.MeshGeometry,
+    *,
+    degree: int = 2,
+    method: str = "fnfem",
+    reformulate: bool = True,
+    penalty: float = 0,
+    initial_guess: InitialGuess = None,
+    solver_parameters: PetscOptions | None = None,
+    preset: str = "fieldsplit",
+    smoothing: float | str = "auto",
+) -> Solution:
+    """Find U with (F(H[U], ∇U, U, x), Ψ) = (f, Ψ), where H is the finite element Hessian.
+
+    Args:
+        problem: The equation and its boundary conditions.
+        mesh: A Firedrake mesh of the problem's dimension.
+        degree: Of the Lagrange elements for U and for H.
+        method: ``"fnfem"`` discretises and then linearises; ``"newton-nvfem"`` linearises first.
+        reformulate: Solve Monge–Ampère and σ₂ equations in a form that is elliptic for every
+            Hessian. False solves F as written.
+        penalty: The η of the gradient-jump term η Σ h (tr F′ / d) ∫ [∂U/∂n][∂Ψ/∂n].
+        smoothing: ``"auto"`` smooths the Hessian's traceless part, spreads jumps in the boundary
+            data and adds viscosity, each only where it is needed. A number is the smoothing length,
+            in cells, everywhere. 0 is the method of the paper, with none of these.
+        initial_guess: A number, an expression in x, a Function or a Solution, on any mesh.
+        solver_parameters: PETSc options, merged over the preset.
+        preset: ``"fieldsplit"``, or ``"direct"`` for LU on the mixed system.
+
+    Raises:
+        ProblemError: The input is wrong.
+        ConvergenceError: No solution on the right branch was found.
+
+    >>> solution = fnl.solve(fnl.Problem(M.det(), exact=x.dot(x)), firedrake.UnitSquareMesh(4, 4))
+    >>> round(solution.at([0.5, 0.5]), 8)
+    0.5
+    """
+    settings = Settings(
+        degree=degree,
+        method=method,
+        reformulate=reformulate,
+        penalty=penalty,
+        initial_guess=initial_guess,
+        solver_parameters=solver_parameters,
+        preset=preset,
+        smoothing=smoothing,
+    )
+    if annotate_tape():
+        return Solver(problem, mesh, **vars(settings)).solve()
+    found = NonlinearSolver(problem, mesh, settings).solve(problem, initial_guess)
+    issue_warnings(found, settings)
+    return solution_of(found, settings)
+
+
+class Solver:
+    """A problem set up on a mesh, kept for repeated solves. The arguments are those of ``solve``.
+
+    Each solve reads the parameters afresh, compiles nothing, and starts from the last solution.
+
+    >>> a = sp.Symbol("a")
+    >>> solver = fnl.Solver(fnl.Problem(M.det(), a, dirichlet=0, parameters={a: 1}), mesh)
+    >>> first, second = solver.solve(), solver.solve({a: 4})
+    >>> round(second.at([0.5, 0.5]) / first.at([0.5, 0.5]), 6)
+    2.0
+    """
+
+    @known_options_only
+    @off_tape
+    def __init__(
+        self,
+        problem: Problem,
+        mesh: fd.MeshGeometry,
+        *,
+        degree: int = 2,
+        method: str = "fnfem",
+        reformulate: bool = True,
+        penalty: float = 0,
+        initial_guess: InitialGuess = None,
+        solver_parameters: PetscOptions | None = None,
+        preset: str = "fieldsplit",
+        smoothing: float | str = "auto",
+    ) -> None:
+        settings = Settings(
+            degree=degree,
+            method=method,
+            reformulate=reformulate,
+            penalty=penalty,
+            initial_guess=initial_guess,
+            solver_parameters=solver_parameters,
+            preset=preset,
+            smoothing=smoothing,
+        )
+        self._problem, self._search = (
+            problem,
+            NonlinearSolver(problem, mesh, settings, repeated=True),
+        )
+        self._previous: State | None = None
+
+    @known_options_only
+    def solve(
+        self, parameters: Changes | None = None, *, initial_guess: InitialGuess = None
+    ) -> Solution:
+        """Solve, after giving new values to parameters, by symbol or by name. They are kept."""
+        settings = self._search.settings
+        if initial_guess is None and self._previous is None:
+            initial_guess = settings.initial_guess
+        self._problem = self._problem.with_parameters(parameters or {})
+        problem = with_taped_expressions(self._problem) if annotate_tape() else self._problem
+        with stop_annotating():
+            try:
+                found = self._search.solve(problem, initial_guess, self._previous)
+            except KeyboardInterrupt:
+                self._search.scheme.release()  # PETSc's solvers may be in the middle of a step.
+                raise
+            derivatives = SteadyDerivatives(found, settings, self._search)
+            solution = solution_of(found, settings, derivatives=derivatives)
+            self._previous = found.state
+            self._problem = with_replaced(self._problem, {}, solution.unknowns)
+            issue_warnings(found, settings)
+        if annotate_tape():
+            record(self._search, problem, found, solution)
+        return solution

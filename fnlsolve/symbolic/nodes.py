@@ -1,0 +1,153 @@
+"""SymPy nodes for what SymPy's own would make slow or inaccurate."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import sympy as sp
+from sympy.printing.printer import Printer
+
+from fnlsolve.symbolic.aliases import Numbers, Operand, Operations
+from fnlsolve.symbolic.interpreter import Interpreter
+from fnlsolve.symbolic.numpy_operations import NUMPY
+
+
+class IfPositive(sp.Function):
+    """IfPositive(t, a, b) is a where t > 0, and b elsewhere.
+
+    Piecewise tries to simplify its conditions, which takes minutes once they nest.
+    """
+
+    is_real = True
+
+    @classmethod
+    def eval(cls, test: sp.Expr, yes: sp.Expr, no: sp.Expr) -> sp.Expr | None:
+        if yes == no:
+            return yes
+        return (yes if test > 0 else no) if test.is_Number and test is not sp.nan else None
+
+    def interpret(self, run: Interpreter) -> Operand:
+        test, yes, no = map(run, self.args)
+        return run.ops.where(run.ops.lt(0, test), yes, no)
+
+
+class Algorithm(sp.Function):
+    """Node(k, *inputs) is result number first_result + k of ``compute(ops, *inputs)``.
+
+    A subclass gives ``compute``, and ``fdiff`` if it is to be differentiated. Nodes with the
+    same ``compute`` and inputs share one evaluation.
+    """
+
+    is_real = True
+    first_result = 0
+
+    @staticmethod
+    def compute(ops: Operations, *inputs: Operand) -> Sequence[Operand]:
+        raise NotImplementedError
+
+    @classmethod
+    def eval(cls, *args: sp.Expr) -> sp.Expr | None:
+        if all(arg.is_Number for arg in args):
+            return sp.Float(float(cls._imp_(*args)))
+        return None
+
+    @classmethod
+    def _imp_(cls, index: int, *inputs: Operand) -> Operand:
+        # SymPy looks for this name in evalf and lambdify.
+        arrays = [np.asarray(value, dtype=float) for value in inputs]
+        with np.errstate(all="ignore"):
+            return cls.compute(NUMPY, *arrays)[cls.first_result + int(index)][()]
+
+    def interpret(self, run: Interpreter) -> Operand:
+        index, *inputs = self.args
+        results = run.once(
+            (self.compute, *inputs), lambda: self.compute(run.ops, *map(run, inputs))
+        )
+        return results[self.first_result + int(index)]
+
+
+class Tabulated(sp.Expr):
+    """A node that only NumPy can evaluate. Solvers pass its values to kernels as data."""
+
+    is_real = True
+    is_commutative = True
+    is_number = False
+
+
+class Slot(sp.Symbol):
+    """A parameter that is called on a position. Its value is a Lookup, not one number a point."""
+
+
+class GridValue(Tabulated):
+    """GridValue(data, axis, *position): the value if axis is −1, else a first derivative."""
+
+    def interpret(self, run: Interpreter) -> np.ndarray:
+        data, axis, *position = self.args
+        located = run.once((data, *position), lambda: run(data)([run(at) for at in position]))
+        return located(int(axis))
+
+    def _sympystr(self, printer: Printer) -> str:
+        data, axis, *position = self.args
+        name = data.name if axis < 0 else f"{data.name}_{axis}"
+        return f"{name}({', '.join(map(printer._print, position))})"
+
+    def _latex(self, printer: Printer) -> str:
+        data, axis, *position = self.args
+        slope = "" if axis < 0 else rf"\partial_{axis} "
+        name = printer._print(data) if data.is_Symbol else r"\mathrm{grid}"
+        return rf"{slope}{name}\left({', '.join(map(printer._print, position))}\right)"
+
+
+class NonNegative(sp.Function):
+    """NonNegative(a) is a, and is undefined where a < 0.
+
+    It carries a requirement on a parameter to where the parameter's value is known.
+    """
+
+    is_real = True
+
+    @classmethod
+    def eval(cls, a: sp.Expr) -> sp.Expr | None:
+        return a if a.is_nonnegative else sp.nan if a.is_negative else None
+
+    @staticmethod
+    def _imp_(a: Numbers) -> Numbers:
+        return np.where(np.less(a, 0), np.nan, a)[()]
+
+    def fdiff(self, argindex: int = 1) -> sp.Expr:
+        return sp.S.One
+
+    def interpret(self, run: Interpreter) -> Operand:
+        a = run(self.args[0])
+        return run.ops.where(run.ops.lt(a, 0), run.ops.number(np.nan), a)
+
+
+class Rate(sp.Function):
+    """Rate(u, a, w) is a (u − w): what stands for u_t in an implicit step."""
+
+    is_real = True
+
+    def fdiff(self, argindex: int = 1) -> sp.Expr:
+        u, a, w = self.args
+        return [a, u - w, -a][argindex - 1]
+
+    def interpret(self, run: Interpreter) -> Operand:
+        u, a, w = map(run, self.args)
+        return a * (u - w)
+
+    def _sympystr(self, printer: Printer) -> str:
+        return "u_t"
+
+    def _latex(self, printer: Printer, exp: str | None = None) -> str:
+        return "u_t" if exp is None else f"u_t^{{{exp}}}"
+
+
+class SlopeOf(sp.Function):
+    """SlopeOf(k) stands for a derivative in x of the parameter k, until Problem knows its value."""
+
+    is_real = True
+
+    def fdiff(self, argindex: int = 1) -> sp.Expr:
+        return sp.S.Zero
+
+    def interpret(self, run: Interpreter) -> Operand:
+        return run.ops.number(0.0)

@@ -1,0 +1,84 @@
+"""Show eigenvalues and Pucci operators by name.
+
+In 2D ``eigenvalues`` returns plain square roots, which users may simplify or lambdify. So the
+names are found again here, for display alone.
+"""
+
+import sympy as sp
+from sympy.printing.printer import Printer
+
+from fnlsolve.symbolic.nodes import NonNegative
+from fnlsolve.symbolic.rewriting import for_users, transform
+from fnlsolve.symbolic.spectral import Eigenvalue, eigenvalues
+from fnlsolve.symbolic.variables import pack, variables
+
+_LATEX = {
+    "λ_min": r"\lambda_{\min}",
+    "λ_mid": r"\lambda_{\mathrm{mid}}",
+    "λ_max": r"\lambda_{\max}",
+    "pucci_plus": r"\mathcal{P}^{+}",
+    "pucci_minus": r"\mathcal{P}^{-}",
+}
+
+
+class OfHessian(sp.Expr):
+    """OfHessian(name, *constants) prints as name(M, *constants)."""
+
+    is_commutative = True
+
+    def _sympystr(self, printer: Printer) -> str:
+        name, *constants = self.args
+        return f"{name}({', '.join(['M', *map(printer._print, constants)])})"
+
+    def _latex(self, printer: Printer) -> str:
+        name, *constants = self.args
+        arguments = ", ".join(["M", *map(printer._print, constants)])
+        return rf"{_LATEX[str(name)]}\left({arguments}\right)"
+
+
+def as_written(expr: sp.Expr, d: int) -> sp.Expr:
+    M = variables(d).M
+    if d == 1:
+        return for_users(expr)
+    names = ["λ_min", "λ_max"] if d == 2 else ["λ_min", "λ_mid", "λ_max"]
+    named = [OfHessian(sp.Symbol(name)) for name in names]
+    gap = eigenvalues(M)[-1] - eigenvalues(M)[0]
+    absolute = [sp.Abs(value, evaluate=False) for value in named]
+
+    def rule(node: sp.Basic) -> sp.Basic:
+        if isinstance(node, Eigenvalue) and list(node.args[1:]) == pack(M):
+            return named[node.args[0]]
+        if d == 2 and node.is_Add and node.coeff(gap) != 0:
+            node = _in_eigenvalues(node, gap, M, named)
+        if node.is_Add and node.has(*absolute):
+            node = _as_pucci(node, absolute, M)
+        return node
+
+    shown = transform(expr, rule)
+    return for_users(shown.xreplace({gap: named[1] - named[0]}) if d == 2 else shown)
+
+
+def _in_eigenvalues(node: sp.Add, gap: sp.Expr, M: sp.MatrixBase, named: list[sp.Expr]) -> sp.Expr:
+    """The sum holds a multiple of λ_max − λ_min, and perhaps one of their sum, the trace."""
+    weight = node.coeff(gap)
+    rest = node - sp.Add(*[term for term in node.args if term.coeff(gap) != 0])
+    choices = [
+        sp.expand_mul(rest - mean * M.trace(), deep=False)
+        + (mean - weight) * named[0]
+        + (mean + weight) * named[1]
+        for mean in (rest.coeff(M[0, 0]), rest.coeff(M[1, 1]))
+    ]
+    return min(choices, key=sp.count_ops)
+
+
+def _as_pucci(node: sp.Add, absolute: list[sp.Expr], M: sp.MatrixBase) -> sp.Expr:
+    """The sum may be a multiple of the trace plus one of Σ |λᵢ|, and other terms."""
+    terms = sp.expand_mul(node)
+    mean, weight = terms.coeff(M[0, 0]), terms.coeff(absolute[0])
+    rest = sp.expand_mul(terms - mean * M.trace() - weight * sum(absolute))
+    if mean == 0 or any(part.has(*M, *absolute) for part in (mean, weight, rest)):
+        return node
+    negative = (weight.xreplace(dict.fromkeys(weight.atoms(NonNegative), 1)) < 0) == sp.true
+    name, size = ("pucci_minus", -weight) if negative else ("pucci_plus", weight)
+    constants = [c.replace(NonNegative, lambda a: a) for c in (mean - size, mean + size)]
+    return OfHessian(sp.Symbol(name), *constants) + rest

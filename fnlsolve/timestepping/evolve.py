@@ -1,0 +1,148 @@
+"""Solve a time-dependent Problem over a span of time."""
+
+import math
+from collections.abc import Iterable
+from dataclasses import replace
+from numbers import Real
+
+import firedrake as fd
+import numpy as np
+from numpy.typing import ArrayLike
+
+from fnlsolve.adaptivity.request import request_of
+from fnlsolve.adaptivity.studies.study import prepare_output
+from fnlsolve.backend.tape import not_taped
+from fnlsolve.equations.problem import Problem
+from fnlsolve.equations.time_steps import PAST, require_evolving
+from fnlsolve.errors import ProblemError, brief, require_count
+from fnlsolve.io.writing import PathLike
+from fnlsolve.mesh.data.fields import snapshot
+from fnlsolve.solvers.nonlinear import frozen_problem
+from fnlsolve.solvers.results.evolution import Evolution
+from fnlsolve.solvers.results.solution import Solution
+from fnlsolve.solvers.screen import issue_warnings
+from fnlsolve.solvers.settings import InitialGuess, Option, Settings, require_problem
+from fnlsolve.timestepping.plan import LEAST_TOLERANCE, Plan, carried_out
+from fnlsolve.timestepping.to_accuracy import to_accuracy
+
+# A run on a finer mesh that only checks for a large error needs no more than this.
+CHECKING_TOLERANCE = 2e-3
+
+
+@not_taped
+def evolve(
+    problem: Problem,
+    mesh: fd.MeshGeometry,
+    span: tuple[float, float],
+    initial: InitialGuess = None,
+    *,
+    times: Iterable[float] | None = None,
+    steps: int | None = None,
+    tolerance: float = 1e-4,
+    accuracy: float | None = None,
+    at: ArrayLike | None = None,
+    max_dofs: int | None = None,
+    output: PathLike | None = None,
+    **options: Option,
+) -> Evolution:
+    """Solve a problem with u_t from ``span[0]`` to ``span[1]``, forwards or backwards.
+
+    The steps are backward differences, and stop wherever the data switch. Each result is verified.
+
+    Args:
+        initial: u at ``span[0]``: a number, an expression in x with any point masses, a Grid, an
+            array, or a Function or a Solution on any mesh. By default the problem's ``exact``.
+        times: Those at which a Solution is kept. By default the end alone.
+        steps: Take so many equal steps of order 2. Otherwise both follow the tolerance.
+        tolerance: For the error in time, relative to the largest |u|.
+        accuracy: The largest error wanted in space and time together, at each kept time, as a
+            share of U's range. The solver then chooses the degree, the mesh and the steps.
+        at: Points. The accuracy is then wanted only there, as a share of the largest |U| at them.
+        max_dofs: With ``accuracy``, the most unknowns that U may have.
+        output: A folder in which each of the times is saved when it is reached, as t_TIME.h5.
+        options: Those of ``solve``, but for ``initial_guess``.
+
+    Raises:
+        ProblemError: The input is wrong, or the equation is ill posed in this direction.
+        ConvergenceError: The solution blows up, or a step failed. It has ``time``, and the
+            results so far in ``evolution``.
+
+    >>> t, u_t = fnl.time_variables()
+    >>> heat = fnl.Problem(u_t - M.trace(), exact=x.dot(x) + 4 * t)
+    >>> round(fnl.evolve(heat, mesh, (0, 1), steps=2).final.at([0, 0.5]), 6)
+    4.25
+    """
+    require_problem(problem, mesh)
+    settings = Settings.of(options)
+    plan = _checked(problem, span, initial, times, steps, tolerance, settings)
+    request = request_of(accuracy, at, max_dofs, options.get("degree"), mesh)
+    if request is None and max_dofs is not None:
+        raise ProblemError("max_dofs limits the search for an accuracy. Give accuracy= too.")
+    if request is not None and steps is not None:
+        raise ProblemError("With accuracy the solver chooses the steps. Leave out steps=.")
+    folder = prepare_output(output, mesh.comm)
+    if request is not None:
+        return to_accuracy(plan, mesh, request, settings, folder)
+    evolution, _, _, watch = carried_out(plan, mesh, settings, folder)
+    found, rough = watch.doubtful, replace(plan, tolerance=max(plan.tolerance, CHECKING_TOLERANCE))
+    again = rough.again(found.record.time or 0.0, found.inspection.candidate, False)
+    issue_warnings(found, settings, again, watch.history)
+    return evolution
+
+
+def _checked(
+    problem: Problem,
+    span: tuple[float, float],
+    initial: InitialGuess,
+    times: Iterable[float] | None,
+    steps: int | None,
+    tolerance: float,
+    settings: Settings,
+) -> Plan:
+    require_evolving(problem)
+    ends = _numbers("span", span)
+    if len(ends) != 2 or ends[0] == ends[1]:
+        raise ProblemError(
+            f"span must be two different times, (start, end), not {brief(repr(span))}."
+        )
+    if steps is not None:
+        require_count("steps", steps)
+    if not isinstance(tolerance, Real) or not LEAST_TOLERANCE <= tolerance < 1:
+        raise ProblemError(
+            f"tolerance must be at least {LEAST_TOLERANCE:g} and below 1, not {tolerance!r}."
+        )
+    if settings.initial_guess is not None:
+        raise ProblemError("evolve takes no initial_guess. Give the initial data as initial=.")
+    initial = (
+        problem.exact
+        if initial is None
+        else initial.u
+        if isinstance(initial, Solution)
+        else initial
+    )
+    if initial is None:
+        raise ProblemError("evolve needs initial data: give initial=, or give the Problem exact=.")
+    if isinstance(initial, fd.Function) and not initial.ufl_shape:
+        initial = snapshot(PAST, initial)
+    rounding, kept = 1e-12 * abs(ends[1] - ends[0]), set[float]()
+    for time in ends[1:] if times is None else _numbers("times", times):
+        inside = min(max(time, min(ends)), max(ends))
+        if abs(inside - time) > rounding + 1e-15 * abs(time):
+            raise ProblemError(
+                f"The time {time:g} lies outside the span ({ends[0]:g}, {ends[1]:g})."
+            )
+        kept.add(next((t for t in [*ends, *kept] if abs(inside - t) <= 5e-16 * abs(t)), inside))
+    ordered = sorted(kept, reverse=ends[1] < ends[0])
+    return Plan(
+        frozen_problem(problem), (ends[0], ends[1]), initial, ordered, steps, float(tolerance)
+    )
+
+
+def _numbers(name: str, given: Iterable[float]) -> list[float]:
+    try:
+        numbers = [math.nan] if isinstance(given, str) else [float(entry) for entry in given]
+    except (TypeError, ValueError):
+        numbers = [math.nan]
+    if not np.isfinite(numbers).all():
+        raise ProblemError(f"{name} must be a list of finite numbers, not {brief(repr(given))}.")
+    return numbers
