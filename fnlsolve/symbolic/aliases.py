@@ -12,18 +12,23 @@ Expression: TypeAlias = sp.Expr | sp.MatrixBase | float
 
 # One number, or one number a point.
 Numbers: TypeAlias = np.ndarray | float
-# Data that can be read anywhere. Given coordinates, it returns a function that gives the values
-# there for −1, and for the number of an axis their derivative along it.
+# Data that can be read at any position. ``read = lookup(coordinates)`` locates the points. Then
+# ``read(NO_DERIVATIVE)`` gives the values there, and ``read(i)`` their derivative along axis i.
 Lookup: TypeAlias = Callable[[Sequence[Numbers] | np.ndarray], Callable[[int], np.ndarray]]
-# Numbers for symbols, and a Lookup for each Slot.
+# The axis that asks a Lookup, or a GridValue, for the values themselves.
+NO_DERIVATIVE = -1
+# The inputs of an evaluation: Numbers for each symbol, and a Lookup for each Slot.
 Values: TypeAlias = Mapping[sp.Basic, Any]
 
-# The primitives of NumPy or of UFL, and an array or a UFL expression that they act on.
+# A namespace with the primitive operations of NumPy or of UFL. ``interpreter`` lists them.
 Operations: TypeAlias = SimpleNamespace
+# What the primitive operations act on: a number, an array or a UFL expression.
 Operand: TypeAlias = Any
 
-# A number, a Constant, a Function, a Grid or an array. This layer cannot name Firedrake's types.
+# The value of a parameter: a number, a Constant, a Function, a Grid or an array. The type is open
+# because this layer does not import Firedrake.
 Coefficient: TypeAlias = Any
+# The value of each parameter of a problem.
 Parameters: TypeAlias = Mapping[sp.Symbol, Coefficient]
 # New values for parameters, by symbol or by name.
 Changes: TypeAlias = Mapping[sp.Symbol, Coefficient] | Mapping[str, Coefficient]

@@ -10,11 +10,13 @@ from functools import cache, singledispatch
 import sympy as sp
 
 from fnlsolve.errors import ProblemError
-from fnlsolve.symbolic.aliases import Expression
+from fnlsolve.symbolic.aliases import NO_DERIVATIVE, Expression
 from fnlsolve.symbolic.nodes import GridValue, IfPositive, SlopeOf
 from fnlsolve.symbolic.rewriting import complete_squares, for_users, scalar_expression
+from fnlsolve.symbolic.special import dividend_and_modulus
 from fnlsolve.symbolic.variables import multiplicities, pack, unpack
 
+# Returns the derivative of a subexpression, by the symbol that ``derivative`` was given.
 Differentiate = Callable[[sp.Expr], sp.Expr]
 
 
@@ -23,6 +25,18 @@ def jacobian(F: Expression, M: sp.MatrixBase) -> sp.Matrix:
 
     M[0, 1] and M[1, 0] are one symbol, so off the diagonal F′ is half the plain derivative.
     With the column p in place of M, return the column ∂F/∂p; with u, the scalar ∂F/∂u.
+
+    Args:
+        F: A scalar SymPy expression.
+        M: The M, p or u of ``variables(d)``.
+
+    Returns:
+        The derivative, in the shape of the second argument. At a kink it is one of the generalised
+        derivatives.
+
+    Raises:
+        ProblemError: F is not a supported scalar expression, or M is not a symbol, a column of
+            symbols or a symmetric matrix of symbols.
 
     >>> fnl.jacobian(M.det(), M)
     Matrix([
@@ -43,11 +57,14 @@ def jacobian(F: Expression, M: sp.MatrixBase) -> sp.Matrix:
 
 
 def packed_jacobian(F: sp.Expr, M: sp.MatrixBase) -> list[sp.Expr]:
+    """Return the stored entries of F′ = ∂F/∂M, in the order of ``pack``."""
     counts = multiplicities(M.rows)
     return [derivative(F, entry) / count for entry, count in zip(pack(M), counts, strict=True)]
 
 
 def derivative(expr: sp.Expr, symbol: sp.Symbol) -> sp.Expr:
+    """Return the partial derivative of an expression by a symbol, finite at kinks."""
+
     @cache
     def differentiate(node: sp.Expr) -> sp.Expr:
         if not node.args:
@@ -59,7 +76,10 @@ def derivative(expr: sp.Expr, symbol: sp.Symbol) -> sp.Expr:
 
 @singledispatch
 def rule(node: sp.Expr, d: Differentiate) -> sp.Expr:
-    """The chain rule. Nodes that need something else register their own."""
+    """Differentiate one node, given the function d that differentiates its arguments.
+
+    The default is the chain rule. A kind of node that needs another rule registers its own.
+    """
     slopes = [(index, d(arg)) for index, arg in enumerate(node.args, start=1)]
     return sp.Add(*[node.fdiff(index) * slope for index, slope in slopes if slope != 0])
 
@@ -89,7 +109,9 @@ def _power(node: sp.Pow, d: Differentiate) -> sp.Expr:
         if not bounded:
             # The exponent may be, or turn out, a whole number, and then the base may be negative.
             result = IfPositive(sp.Abs(base, evaluate=False), result, 0)
-    return result + node * sp.log(base) * d(exponent) if d(exponent) != 0 else result
+    if d(exponent) != 0:
+        result += node * sp.log(base) * d(exponent)
+    return result
 
 
 @rule.register(sp.Abs)
@@ -110,13 +132,14 @@ def _flat(node: sp.Expr, d: Differentiate) -> sp.Expr:
 @rule.register(sp.Mod)
 @rule.register(sp.frac)
 def _remainder(node: sp.Expr, d: Differentiate) -> sp.Expr:
-    a, b = (*node.args, sp.S.One)[:2]
+    a, b = dividend_and_modulus(node)
     return d(a) - sp.floor(a / b) * d(b)
 
 
 @rule.register(sp.Max)
 @rule.register(sp.Min)
 def _extremum(node: sp.Expr, d: Differentiate) -> sp.Expr:
+    """Differentiate the member that attains the Max or Min. In a tie, that is the first."""
     sense = 1 if isinstance(node, sp.Max) else -1
     result = d(node.args[0])
     for count, challenger in enumerate(node.args[1:], start=1):
@@ -134,7 +157,8 @@ def _selection(node: IfPositive, d: Differentiate) -> sp.Expr:
 @rule.register(GridValue)
 def _interpolant(node: GridValue, d: Differentiate) -> sp.Expr:
     data, axis, *position = node.args
-    if axis >= 0:
+    if axis != NO_DERIVATIVE:
+        # The second derivatives of interpolated data are taken to be zero.
         return sp.S.Zero
     return sp.Add(
         *[GridValue(data, sp.Integer(i), *position) * d(at) for i, at in enumerate(position)]
@@ -144,6 +168,7 @@ def _interpolant(node: GridValue, d: Differentiate) -> sp.Expr:
 @rule.register(sp.sinc)
 def _sinc(node: sp.sinc, d: Differentiate) -> sp.Expr:
     (a,) = node.args
+    # Near 0 the quotient loses its digits, so its series takes over.
     return IfPositive(a**2 - 1e-6, (sp.cos(a) - node) / a, a**3 / 30 - a / 3) * d(a)
 
 
@@ -159,7 +184,10 @@ def _piecewise(node: sp.Piecewise, d: Differentiate) -> sp.Expr:
 
 
 def _without_rounding_noise(expr: sp.Expr) -> sp.Expr:
-    """Beside a removable singularity, as in sin(q)/q, huge terms cancel and leave only noise."""
+    """Set a sum to zero wherever it is below the rounding error of its terms.
+
+    Beside a removable singularity, as in sin(q)/q, huge terms cancel and leave only noise.
+    """
     if expr.is_Mul:
         return sp.Mul(*map(_without_rounding_noise, expr.args))
     if not expr.is_Add:

@@ -9,6 +9,7 @@ import math
 import operator
 from collections.abc import Callable, Hashable, Mapping
 from functools import lru_cache, reduce
+from typing import NamedTuple
 
 import sympy as sp
 from sympy.logic import boolalg
@@ -19,9 +20,16 @@ from fnlsolve.symbolic.special import SPECIAL, special_value
 
 
 class Interpreter:
-    """Each distinct subexpression is evaluated once, so the results share it.
+    """Evaluates SymPy expressions, when it is called on them.
 
-    ``intercept`` may give a node's value in place of its rule.
+    Each distinct subexpression is evaluated once, so the results share it. A node of this package
+    brings its own rule, as a method ``interpret(run)`` that is given the Interpreter.
+
+    Args:
+        ops: The primitive operations, of NumPy or of UFL.
+        values: The value of each symbol, and of any other node whose value is known.
+        intercept: Called on each node before its rule. A result other than None is the node's
+            value.
     """
 
     def __init__(
@@ -34,12 +42,14 @@ class Interpreter:
         self._known = dict(values)
 
     def __call__(self, node: sp.Basic) -> Operand:
+        """Return the value of an expression."""
         value = self._known.get(node)
         if value is None:
             value = self._known[node] = self._apply_rule(node)
         return value
 
     def once(self, key: Hashable, compute: Callable[[], Operand]) -> Operand:
+        """Return ``compute()``, which is called only the first time that this key is asked for."""
         if key not in self._known:
             self._known[key] = compute()
         return self._known[key]
@@ -77,6 +87,7 @@ def require_supported(expr: sp.Basic) -> None:
 
 @lru_cache(maxsize=1024)
 def _real_constant(node: sp.Basic) -> float:
+    """The value of a node that no rule covers. ProblemError unless it is a finite real number."""
     if not getattr(node, "is_number", False):
         raise ProblemError(
             f"{type(node).__name__} is not supported, in {brief(node)}. Write it with arithmetic, "
@@ -92,15 +103,20 @@ def _real_constant(node: sp.Basic) -> float:
 
 
 def _power(run: Interpreter, node: sp.Pow) -> Operand:
+    """Write whole and half-integer powers with products and a square root, which are faster."""
     base, exponent = run(node.base), node.exp
-    if exponent.is_Number and 2 * float(exponent) == round(2 * float(exponent)):
-        halves = round(2 * float(exponent))
-        base, count = (run.ops.sqrt(base), halves) if halves % 2 else (base, halves // 2)
-        return base ** abs(count) if count >= 0 else 1.0 / base ** abs(count)
-    return run.ops.power(base, run(exponent))
+    if not exponent.is_Number or 2 * float(exponent) != round(2 * float(exponent)):
+        return run.ops.power(base, run(exponent))
+    halves = round(2 * float(exponent))
+    if halves % 2:
+        base, count = run.ops.sqrt(base), halves
+    else:
+        count = halves // 2
+    return base ** abs(count) if count >= 0 else 1.0 / base ** abs(count)
 
 
 def _piecewise(run: Interpreter, node: sp.Piecewise) -> Operand:
+    """Evaluate a Piecewise, with NaN wherever none of its conditions holds."""
     arms = list(node.args)
     result = run(arms.pop().expr) if arms[-1].cond is sp.true else run.ops.number(math.nan)
     for value, condition in reversed(arms):
@@ -109,25 +125,35 @@ def _piecewise(run: Interpreter, node: sp.Piecewise) -> Operand:
 
 
 def _product(run: Interpreter, node: sp.Mul) -> Operand:
-    """In erfc(z) exp(b) one factor may underflow and the other overflow, so they go together."""
-    tail, growth, factors = _factors(node)
-    if tail is None or growth is None:
+    """Multiply the factors, taking erfc(z) exp(b) as one: erfc may underflow as exp overflows."""
+    erfc, exp, factors = _factors(node)
+    if erfc is None or exp is None:
         return reduce(operator.mul, map(run, factors))
-    (z,), (b,) = tail.args, growth.args
+    (z,), (b,) = erfc.args, exp.args
     pair = _erfc_times_exp(run.ops, run(z), run(b), run(b - z**2))
-    return reduce(operator.mul, [run(f) for f in node.args if f not in (tail, growth)], pair)
+    return reduce(operator.mul, [run(f) for f in node.args if f not in (erfc, exp)], pair)
+
+
+class _Factors(NamedTuple):
+    """The factors of a product: its first erfc and exp, if it has them, and then all of them."""
+
+    erfc: sp.Expr | None
+    exp: sp.Expr | None
+    # Constants come first, since multiplying them together costs no pass over an array.
+    ordered: list[sp.Expr]
 
 
 @lru_cache(maxsize=4096)
-def _factors(node: sp.Mul) -> tuple[sp.Expr | None, sp.Expr | None, list[sp.Expr]]:
-    """An erfc, an exp, and all the factors with the constants first, which then cost no pass."""
-    tail, growth = (
-        next((f for f in node.args if isinstance(f, k)), None) for k in (sp.erfc, sp.exp)
+def _factors(node: sp.Mul) -> _Factors:
+    return _Factors(
+        erfc=next((factor for factor in node.args if isinstance(factor, sp.erfc)), None),
+        exp=next((factor for factor in node.args if isinstance(factor, sp.exp)), None),
+        ordered=sorted(node.args, key=lambda factor: not factor.is_number),
     )
-    return tail, growth, sorted(node.args, key=lambda factor: not factor.is_number)
 
 
 def _erfc_times_exp(ops: Operations, z: Operand, b: Operand, b_minus_square: Operand) -> Operand:
+    """Evaluate erfc(z) exp(b), given b − z² as well."""
     # 1 − erf loses its digits beyond 3. There Laplace's continued fraction has all of them.
     large = fraction = ops.maximum(z, 3.0)
     for k in range(24, 0, -1):
@@ -159,17 +185,21 @@ def _acot(ops: Operations, a: Operand) -> Operand:
 
 
 def _choose(ops: Operations, test: Operand, yes: Operand, no: Operand) -> Operand:
+    """The truth value ``yes`` where the test holds, and ``no`` elsewhere."""
     return ops.either(ops.both(test, yes), ops.both(ops.negate(test), no))
 
 
 def _primitive(name: str) -> Callable[..., Operand]:
+    """The rule that applies one primitive operation."""
     return lambda ops, *args: getattr(ops, name)(*args)
 
 
 def _folded(name: str) -> Callable[..., Operand]:
+    """The rule that applies a binary primitive to any number of arguments, from the left."""
     return lambda ops, *args: reduce(getattr(ops, name), args)
 
 
+# The functions that have the same name in SymPy and among the primitives.
 _SAME_NAME = "exp log sin cos tan asin acos atan atan2 sinh cosh tanh erf sign".split()
 
 # Rules that need only the values of a node's arguments.

@@ -1,4 +1,7 @@
-"""SymPy nodes for what SymPy's own would make slow or inaccurate."""
+"""Kinds of SymPy expression that SymPy lacks, or whose own versions are slow or inaccurate.
+
+A node's ``interpret`` method is its rule for the ``Interpreter``.
+"""
 
 from collections.abc import Sequence
 
@@ -6,7 +9,7 @@ import numpy as np
 import sympy as sp
 from sympy.printing.printer import Printer
 
-from fnlsolve.symbolic.aliases import Numbers, Operand, Operations
+from fnlsolve.symbolic.aliases import NO_DERIVATIVE, Numbers, Operand, Operations
 from fnlsolve.symbolic.interpreter import Interpreter
 from fnlsolve.symbolic.numpy_operations import NUMPY
 
@@ -21,20 +24,23 @@ class IfPositive(sp.Function):
 
     @classmethod
     def eval(cls, test: sp.Expr, yes: sp.Expr, no: sp.Expr) -> sp.Expr | None:
+        """Choose the branch at once if the test is a number, or if both branches are equal."""
         if yes == no:
             return yes
         return (yes if test > 0 else no) if test.is_Number and test is not sp.nan else None
 
     def interpret(self, run: Interpreter) -> Operand:
+        """Evaluate both branches, and select between them point by point."""
         test, yes, no = map(run, self.args)
         return run.ops.where(run.ops.lt(0, test), yes, no)
 
 
 class Algorithm(sp.Function):
-    """Node(k, *inputs) is result number first_result + k of ``compute(ops, *inputs)``.
+    """A function that is defined by a numerical algorithm with several results.
 
-    A subclass gives ``compute``, and ``fdiff`` if it is to be differentiated. Nodes with the
-    same ``compute`` and inputs share one evaluation.
+    ``Subclass(k, *inputs)`` is result number ``first_result + k`` of ``compute(ops, *inputs)``. A
+    subclass gives ``compute``, and ``fdiff`` if it is to be differentiated. Nodes with the same
+    ``compute`` and inputs share one evaluation.
     """
 
     is_real = True
@@ -42,10 +48,12 @@ class Algorithm(sp.Function):
 
     @staticmethod
     def compute(ops: Operations, *inputs: Operand) -> Sequence[Operand]:
+        """Run the algorithm with the given primitive operations, and return all its results."""
         raise NotImplementedError
 
     @classmethod
     def eval(cls, *args: sp.Expr) -> sp.Expr | None:
+        """Run the algorithm at once if every input is a number."""
         if all(arg.is_Number for arg in args):
             return sp.Float(float(cls._imp_(*args)))
         return None
@@ -58,6 +66,7 @@ class Algorithm(sp.Function):
             return cls.compute(NUMPY, *arrays)[cls.first_result + int(index)][()]
 
     def interpret(self, run: Interpreter) -> Operand:
+        """Return this node's result. The algorithm runs once for each set of inputs."""
         index, *inputs = self.args
         results = run.once(
             (self.compute, *inputs), lambda: self.compute(run.ops, *map(run, inputs))
@@ -78,21 +87,36 @@ class Slot(sp.Symbol):
 
 
 class GridValue(Tabulated):
-    """GridValue(data, axis, *position): the value if axis is −1, else a first derivative."""
+    """Data that are read at a position: GridValue(data, axis, *position).
+
+    The node is the value of the data if ``axis`` is NO_DERIVATIVE, and otherwise their first
+    derivative along that axis. ``data`` is a Slot, or stands for a Grid.
+    """
+
+    @property
+    def data(self) -> sp.Basic:
+        """The Slot, or the stand-in for a Grid, that is read."""
+        return self.args[0]
+
+    @property
+    def position(self) -> tuple[sp.Expr, ...]:
+        """The coordinates at which the data are read."""
+        return self.args[2:]
 
     def interpret(self, run: Interpreter) -> np.ndarray:
+        """Read the data. A value and its derivatives share one search for the position."""
         data, axis, *position = self.args
         located = run.once((data, *position), lambda: run(data)([run(at) for at in position]))
         return located(int(axis))
 
     def _sympystr(self, printer: Printer) -> str:
         data, axis, *position = self.args
-        name = data.name if axis < 0 else f"{data.name}_{axis}"
+        name = data.name if axis == NO_DERIVATIVE else f"{data.name}_{axis}"
         return f"{name}({', '.join(map(printer._print, position))})"
 
     def _latex(self, printer: Printer) -> str:
         data, axis, *position = self.args
-        slope = "" if axis < 0 else rf"\partial_{axis} "
+        slope = "" if axis == NO_DERIVATIVE else rf"\partial_{axis} "
         name = printer._print(data) if data.is_Symbol else r"\mathrm{grid}"
         return rf"{slope}{name}\left({', '.join(map(printer._print, position))}\right)"
 
@@ -107,6 +131,7 @@ class NonNegative(sp.Function):
 
     @classmethod
     def eval(cls, a: sp.Expr) -> sp.Expr | None:
+        """Settle the requirement at once if the sign of a is known."""
         return a if a.is_nonnegative else sp.nan if a.is_negative else None
 
     @staticmethod
@@ -114,23 +139,27 @@ class NonNegative(sp.Function):
         return np.where(np.less(a, 0), np.nan, a)[()]
 
     def fdiff(self, argindex: int = 1) -> sp.Expr:
+        """Return the derivative by a, which is 1."""
         return sp.S.One
 
     def interpret(self, run: Interpreter) -> Operand:
+        """Evaluate a, with NaN wherever it is negative."""
         a = run(self.args[0])
         return run.ops.where(run.ops.lt(a, 0), run.ops.number(np.nan), a)
 
 
 class Rate(sp.Function):
-    """Rate(u, a, w) is a (u − w): what stands for u_t in an implicit step."""
+    """Rate(u, a, w) is a (u − w), the difference quotient that replaces u_t in an implicit step."""
 
     is_real = True
 
     def fdiff(self, argindex: int = 1) -> sp.Expr:
+        """Return the derivative by u, a or w, which SymPy numbers from 1."""
         u, a, w = self.args
         return [a, u - w, -a][argindex - 1]
 
     def interpret(self, run: Interpreter) -> Operand:
+        """Evaluate a (u − w), with the difference taken first."""
         u, a, w = map(run, self.args)
         return a * (u - w)
 
@@ -142,12 +171,17 @@ class Rate(sp.Function):
 
 
 class SlopeOf(sp.Function):
-    """SlopeOf(k) stands for a derivative in x of the parameter k, until Problem knows its value."""
+    """SlopeOf(k) is a derivative in x of the parameter k, which is zero if k is a number.
+
+    The node marks the parameter, so that ``Problem`` can refuse a value of k that varies with x.
+    """
 
     is_real = True
 
     def fdiff(self, argindex: int = 1) -> sp.Expr:
+        """Return the derivative by k, which is 0."""
         return sp.S.Zero
 
     def interpret(self, run: Interpreter) -> Operand:
+        """Evaluate to 0, the slope of a number."""
         return run.ops.number(0.0)

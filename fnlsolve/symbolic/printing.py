@@ -22,7 +22,7 @@ _LATEX = {
 
 
 class OfHessian(sp.Expr):
-    """OfHessian(name, *constants) prints as name(M, *constants)."""
+    """A named function of M, for display: OfHessian(name, *constants) is name(M, *constants)."""
 
     is_commutative = True
 
@@ -37,6 +37,7 @@ class OfHessian(sp.Expr):
 
 
 def as_written(expr: sp.Expr, d: int) -> sp.Expr:
+    """Return the expression for display, with eigenvalues and Pucci operators shown by name."""
     M = variables(d).M
     if d == 1:
         return for_users(expr)
@@ -47,7 +48,7 @@ def as_written(expr: sp.Expr, d: int) -> sp.Expr:
 
     def rule(node: sp.Basic) -> sp.Basic:
         if isinstance(node, Eigenvalue) and list(node.args[1:]) == pack(M):
-            return named[node.args[0]]
+            return named[node.args[0]]  # The first argument is the eigenvalue's index.
         if d == 2 and node.is_Add and node.coeff(gap) != 0:
             node = _in_eigenvalues(node, gap, M, named)
         if node.is_Add and node.has(*absolute):
@@ -59,20 +60,22 @@ def as_written(expr: sp.Expr, d: int) -> sp.Expr:
 
 
 def _in_eigenvalues(node: sp.Add, gap: sp.Expr, M: sp.MatrixBase, named: list[sp.Expr]) -> sp.Expr:
-    """The sum holds a multiple of λ_max − λ_min, and perhaps one of their sum, the trace."""
+    """Rewrite a sum's multiples of λ_max − λ_min and of the trace in λ_min and λ_max."""
     weight = node.coeff(gap)
     rest = node - sp.Add(*[term for term in node.args if term.coeff(gap) != 0])
+    smallest, largest = named
+    # The coefficient of either diagonal entry may be that of the trace. The shorter result wins.
     choices = [
         sp.expand_mul(rest - mean * M.trace(), deep=False)
-        + (mean - weight) * named[0]
-        + (mean + weight) * named[1]
+        + (mean - weight) * smallest
+        + (mean + weight) * largest
         for mean in (rest.coeff(M[0, 0]), rest.coeff(M[1, 1]))
     ]
     return min(choices, key=sp.count_ops)
 
 
 def _as_pucci(node: sp.Add, absolute: list[sp.Expr], M: sp.MatrixBase) -> sp.Expr:
-    """The sum may be a multiple of the trace plus one of Σ |λᵢ|, and other terms."""
+    """Show the terms a tr M + b Σ |λᵢ| of a sum as a Pucci operator, if it has such terms."""
     terms = sp.expand_mul(node)
     mean, weight = terms.coeff(M[0, 0]), terms.coeff(absolute[0])
     rest = sp.expand_mul(terms - mean * M.trace() - weight * sum(absolute))

@@ -9,17 +9,30 @@ from sympy.core.function import AppliedUndef
 from sympy.core.relational import Relational
 
 from fnlsolve.errors import ProblemError, brief
-from fnlsolve.symbolic.aliases import Expression
+from fnlsolve.symbolic.aliases import NO_DERIVATIVE, Expression
 from fnlsolve.symbolic.interpreter import require_supported
 from fnlsolve.symbolic.nodes import GridValue, IfPositive, SlopeOf, Slot, Tabulated
 from fnlsolve.symbolic.special import SPECIAL
 from fnlsolve.symbolic.variables import TIME, TIME_DERIVATIVE, PDESymbol, variables
 
+# The kinds of node that SymPy tries to simplify, slowly, whenever one is built.
 _LEFT_UNEVALUATED = (sp.Max, sp.Min, sp.Abs, sp.sign, sp.Piecewise, Relational)
 
 
 def scalar_expression(name: str, value: Expression) -> sp.Expr:
-    """Check that what a user passed as ``name`` is a scalar that can be evaluated."""
+    """Check and convert what a user passed where a scalar expression is wanted.
+
+    Args:
+        name: What to call the value in an error message.
+        value: The user's expression, number or 1 × 1 matrix.
+
+    Returns:
+        The expression, with each Derivative carried out and each call of an undefined function
+        replaced by a GridValue.
+
+    Raises:
+        ProblemError: The value is not a scalar, or has a part that cannot be evaluated.
+    """
     if isinstance(value, sp.MatrixBase | sp.MatrixExpr):
         if value.shape != (1, 1):
             raise ProblemError(
@@ -52,15 +65,15 @@ def scalar_expression(name: str, value: Expression) -> sp.Expr:
 
 
 def _with_slot(node: sp.Basic) -> sp.Basic:
-    """An undefined function stands for data, which the parameters give."""
+    """Replace a call of an undefined function by a GridValue, whose data a parameter gives."""
     if not isinstance(node, AppliedUndef):
         return node
     position = [e for arg in node.args for e in (arg if isinstance(arg, sp.MatrixBase) else [arg])]
-    return GridValue(Slot(node.name), sp.Integer(-1), *position)
+    return GridValue(Slot(node.name), sp.Integer(NO_DERIVATIVE), *position)
 
 
 def _expanded(name: str, node: sp.Derivative) -> sp.Expr:
-    """A derivative in x is the total one: that of u is p, and that of p is M."""
+    """Carry out a Derivative. One in x is total: that of u is p, and that of p is M."""
     expr = node.expr
     for symbol in node.variables:
         if symbol == TIME:
@@ -82,9 +95,10 @@ def _expanded(name: str, node: sp.Derivative) -> sp.Expr:
 
 
 def _by_time(name: str, node: sp.Derivative, expr: sp.Expr) -> sp.Expr:
+    """The total derivative of expr in time. ``name`` and ``node`` serve the error message."""
     result = expr.diff(TIME)
     for symbol in expr.free_symbols:
-        u, x = variables(getattr(symbol, "dimension", 1))[2:]
+        _, _, u, x = variables(getattr(symbol, "dimension", 1))
         if symbol == u:
             result += expr.diff(u) * TIME_DERIVATIVE
         elif symbol == TIME_DERIVATIVE or (isinstance(symbol, PDESymbol) and symbol not in x):
@@ -93,6 +107,7 @@ def _by_time(name: str, node: sp.Derivative, expr: sp.Expr) -> sp.Expr:
 
 
 def rebuild(node: sp.Basic, args: Sequence[sp.Basic]) -> sp.Basic:
+    """Return the node with new arguments, without simplifying a branch or a comparison."""
     if all(new is old for new, old in zip(args, node.args, strict=True)):
         return node
     if isinstance(node, _LEFT_UNEVALUATED) and not all(arg.is_Number for arg in args):
@@ -111,6 +126,8 @@ def transform(expr: sp.Basic, rule: Callable[[sp.Basic], sp.Basic]) -> sp.Basic:
 
 
 def substitute(expr: sp.Basic, replacements: Mapping[sp.Basic, Expression]) -> sp.Basic:
+    """Replace subexpressions, outermost first. The replacements are not searched in turn."""
+
     @cache
     def visit(node: sp.Basic) -> sp.Basic:
         if node in replacements:
@@ -145,7 +162,7 @@ def tabulated_nodes(exprs: Iterable[sp.Basic]) -> list[sp.Basic]:
 
 
 def for_users(expr: sp.Basic) -> sp.Basic:
-    """The same expression with SymPy's own Piecewise, which prints and simplifies."""
+    """Return the expression with each IfPositive as a Piecewise, which prints and simplifies."""
 
     def plain(node: sp.Basic) -> sp.Basic:
         if not isinstance(node, IfPositive):
@@ -178,6 +195,7 @@ def complete_squares(expr: sp.Expr, unknowns: Sequence[sp.Symbol]) -> sp.Expr:
 
 
 def _as_squares(form: sp.Poly) -> sp.Expr | None:
+    """A quadratic form as a sum of squares, by Lagrange's reduction. None if it is not one."""
     if form.homogeneous_order() != 2:
         return None
     total = sp.S.Zero
@@ -191,19 +209,29 @@ def _as_squares(form: sp.Poly) -> sp.Expr | None:
 
 
 class Hoister:
-    """Replaces each largest part that is free of the active symbols by a new symbol."""
+    """Moves the parts of expressions that do not vary into symbols, so as to evaluate them once.
+
+    Called on an expression, it replaces each largest part that is free of the active symbols by a
+    new symbol. Equal parts get the same symbol, in later calls too.
+
+    Attributes:
+        active: The symbols that vary.
+        symbols: The new symbol of each part that was replaced.
+        unconditional: The new symbols that are used outside every branch, and whose values must
+            therefore be finite everywhere.
+    """
 
     def __init__(self, active: Iterable[sp.Symbol]) -> None:
         self.active = frozenset(active)
         self.symbols: dict[sp.Expr, sp.Symbol] = {}
-        # Parts that are used outside every branch, and so must be finite everywhere.
         self.unconditional: set[sp.Symbol] = set()
 
     def __call__(self, node: sp.Basic, in_branch: bool = False) -> sp.Basic:
+        """Return the node with its parts replaced. ``in_branch`` says that it lies in a branch."""
         if node in self.active or not node.free_symbols or isinstance(node, Slot):
             return node
         if isinstance(node, sp.Expr) and not node.free_symbols & self.active:
-            return self._name(node, in_branch)
+            return self._symbol_for(node, in_branch)
         if node.is_Add or node.is_Mul:
             passive = [arg for arg in node.args if not arg.free_symbols & self.active]
             rest = [self(arg, in_branch) for arg in node.args if arg not in passive]
@@ -211,7 +239,7 @@ class Hoister:
         in_branch = in_branch or isinstance(node, sp.Piecewise | IfPositive)
         return rebuild(node, [self(arg, in_branch) for arg in node.args])
 
-    def _name(self, part: sp.Expr, in_branch: bool) -> sp.Symbol:
+    def _symbol_for(self, part: sp.Expr, in_branch: bool) -> sp.Symbol:
         if part not in self.symbols:
             self.symbols[part] = sp.Dummy(f"datum{len(self.symbols):03}", real=True)
         if not in_branch:

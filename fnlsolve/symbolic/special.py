@@ -1,4 +1,7 @@
-"""Functions that UFL lacks. They are evaluated on arrays, and reach kernels as data."""
+"""Functions that UFL lacks, and functions that jump.
+
+Those that UFL lacks are evaluated on arrays by SciPy, and reach kernels as data.
+"""
 
 from collections.abc import Callable
 from functools import cache
@@ -9,40 +12,53 @@ from sympy.core.relational import Relational
 
 from fnlsolve.symbolic.aliases import Numbers
 
+# The staircase and sawtooth functions.
 STEPPED = (sp.floor, sp.ceiling, sp.frac, sp.Mod)
+# The supported functions that UFL lacks.
 SPECIAL = (
     *STEPPED, sp.gamma, sp.loggamma, sp.polygamma, sp.factorial, sp.beta, sp.lowergamma,
     sp.uppergamma, sp.besselj, sp.bessely, sp.besseli, sp.besselk, sp.airyai, sp.airybi,
     sp.airyaiprime, sp.airybiprime, sp.Ei, sp.Si, sp.Ci, sp.fresnels, sp.fresnelc, sp.erfi,
     sp.erfinv, sp.erfcinv, sp.LambertW, sp.elliptic_k, sp.elliptic_e,
 )  # fmt: skip
-# What can make an expression jump.
+# The kinds of node that can make an expression discontinuous.
 JUMPS = (*STEPPED, sp.Piecewise, sp.Heaviside, sp.sign)
 
 
 def switch_of(node: sp.Basic) -> sp.Basic | None:
-    """A function with whole values that changes wherever this node jumps, if the node does."""
+    """Return a condition or an integer-valued function that changes wherever the node jumps.
+
+    The result is None if the node itself makes no jump.
+    """
     if isinstance(node, Relational | sp.floor | sp.ceiling):
         return node
     if isinstance(node, sp.Heaviside | sp.sign):
         return sp.Gt(node.args[0], 0, evaluate=False)
     if isinstance(node, sp.Mod | sp.frac):
-        return sp.floor(node.args[0] / (*node.args, 1)[1], evaluate=False)
+        dividend, modulus = dividend_and_modulus(node)
+        return sp.floor(dividend / modulus, evaluate=False)
     return None
 
 
+def dividend_and_modulus(node: sp.Mod | sp.frac) -> tuple[sp.Expr, sp.Expr]:
+    """Return the a and b of Mod(a, b). The fractional part frac(a) is Mod(a, 1)."""
+    return node.args if isinstance(node, sp.Mod) else (node.args[0], sp.S.One)
+
+
 def special_value(kind: type, *arguments: Numbers) -> Numbers:
-    """NaN where it is not real."""
+    """Evaluate one of the SPECIAL functions on arrays, with NaN wherever it is not real."""
     values = np.asarray(_by_scipy(kind, len(arguments))(*arguments))
     return np.where(np.imag(values) == 0, np.real(values), np.nan)
 
 
 @cache
 def _by_scipy(kind: type, count: int) -> Callable[..., Numbers]:
+    """SciPy's version of a SymPy function with ``count`` arguments."""
     import scipy.special  # Imported late: it would double the start-up time.
 
-    if kind in (sp.elliptic_k, sp.elliptic_e):
-        pair = scipy.special.ellipe, scipy.special.ellipeinc
-        return scipy.special.ellipk if kind is sp.elliptic_k else pair[count - 1]
+    if kind is sp.elliptic_k:
+        return scipy.special.ellipk
+    if kind is sp.elliptic_e:
+        return scipy.special.ellipe if count == 1 else scipy.special.ellipeinc
     symbols = sp.symbols(f"a:{count}")
     return sp.lambdify(symbols, kind(*symbols), ["scipy", "numpy"])

@@ -13,6 +13,7 @@ from fnlsolve.symbolic.rewriting import tabulated_nodes
 
 
 def _on_ufl(operation: Callable[..., Operand]) -> Callable[..., Operand]:
+    """Wrap an operation so that it takes plain numbers as well as UFL expressions."""
     return lambda *operands: operation(*map(ufl.as_ufl, operands))
 
 
@@ -40,8 +41,17 @@ UFL = SimpleNamespace(**{name: _on_ufl(operation) for name, operation in _OPERAT
 def to_ufl(expr: Expression, mapping: Mapping[sp.Basic, Operand]) -> ufl.core.expr.Expr:
     """Translate a SymPy scalar, column or matrix to UFL, sharing common subexpressions.
 
-    ``mapping`` takes symbols to UFL expressions or numbers. A key may also be a matrix of
-    symbols, such as M or x, with a UFL tensor as its value.
+    Args:
+        expr: The SymPy expression, or a number.
+        mapping: Takes symbols to UFL expressions or numbers. A key may also be a matrix of symbols,
+            such as M or x, with a UFL tensor as its value.
+
+    Returns:
+        A UFL scalar, vector or matrix.
+
+    Raises:
+        ProblemError: ``expr`` is not a SymPy expression, has a symbol that ``mapping`` lacks, or
+            has a part that UFL cannot express, such as a sup, a Grid or a special function.
 
     >>> mesh = firedrake.UnitSquareMesh(2, 2)
     >>> integrand = fnl.to_ufl(x[0] * x[1], {x: firedrake.SpatialCoordinate(mesh)})
@@ -69,6 +79,7 @@ def to_ufl(expr: Expression, mapping: Mapping[sp.Basic, Operand]) -> ufl.core.ex
 
 
 def _by_symbol(mapping: Mapping[sp.Basic, Operand]) -> dict[sp.Basic, Operand]:
+    """Split each key that is a matrix of symbols into its entries."""
     values: dict[sp.Basic, Operand] = {}
     for key, value in mapping.items():
         value = ufl.as_ufl(float(value) if isinstance(value, sp.Basic) else value)

@@ -12,31 +12,46 @@ from fnlsolve.symbolic.aliases import Operand
 
 
 class PDESymbol(sp.Symbol):
-    """One subclass a dimension, so that an expression knows which it was written for."""
+    """An entry of M, p, u or x. Its subclass tells an expression which dimension it is for."""
 
     dimension: int
 
 
 class PDESymbol1D(PDESymbol):
+    """A symbol of ``variables(1)``."""
+
     dimension = 1
 
 
 class PDESymbol2D(PDESymbol):
+    """A symbol of ``variables(2)``."""
+
     dimension = 2
 
 
 class PDESymbol3D(PDESymbol):
+    """A symbol of ``variables(3)``."""
+
     dimension = 3
 
 
 class TimeSymbol(sp.Symbol):
-    """Its own class, so that it differs from any symbol of the user's with the same name."""
+    """The class of t and u_t, which sets them apart from a user's symbols of the same names."""
 
 
 TIME, TIME_DERIVATIVE = TimeSymbol("t", real=True), TimeSymbol("u_t", real=True)
 
 
 class Variables(NamedTuple):
+    """The arguments of F(D²u, ∇u, u, x), as SymPy symbols.
+
+    Attributes:
+        M: The Hessian D²u, a symmetric d × d matrix.
+        p: The gradient ∇u, a column.
+        u: The value of the solution.
+        x: The position, a column.
+    """
+
     M: sp.ImmutableMatrix
     p: sp.ImmutableMatrix
     u: sp.Symbol
@@ -47,6 +62,15 @@ def variables(d: int) -> Variables:
     """Return the real symbols (M, p, u, x) of F(D²u, ∇u, u, x) in d dimensions.
 
     M is a symmetric d × d matrix, p and x are columns. Every call gives the same symbols.
+
+    Args:
+        d: The dimension of the domain.
+
+    Returns:
+        A named tuple with the fields M, p, u and x.
+
+    Raises:
+        ProblemError: d is not 1, 2 or 3.
 
     >>> M, p, u, x = fnl.variables(2)
     >>> M.det()
@@ -87,12 +111,13 @@ def state_symbols(d: int) -> list[sp.Symbol]:
 
 
 def states_in(expr: sp.Basic) -> set[sp.Symbol]:
-    """Those of its symbols that stand for the unknown, in any dimension."""
+    """Return the expression's symbols that are entries of M, p or u, in any dimension."""
     symbols = (s for s in expr.free_symbols if isinstance(s, PDESymbol))
     return {s for s in symbols if s not in variables(s.dimension).x}
 
 
 def upper_indices(d: int) -> list[tuple[int, int]]:
+    """Return the (row, column) of each stored entry: the upper triangle, row by row."""
     return [(i, j) for i in range(d) for j in range(i, d)]
 
 
@@ -115,4 +140,5 @@ def multiplicities(d: int) -> list[int]:
 
 
 def packed_identity(d: int) -> list[float]:
+    """Return the stored entries of the d × d identity matrix."""
     return [float(i == j) for i, j in upper_indices(d)]

@@ -16,6 +16,7 @@ from fnlsolve.symbolic.arrays.programs import program_of
 from fnlsolve.symbolic.interpreter import Interpreter
 from fnlsolve.symbolic.numpy_operations import NUMPY
 
+# Some of the points of an evaluation: a slice, an array of indices, or a mask.
 Selection = slice | np.ndarray
 # Points per pass: few enough that every intermediate array stays in the processor's cache.
 # Rows of 2ⁿ points would compete for the same lines of it.
@@ -23,10 +24,19 @@ CHUNK = 16000
 
 
 def evaluate(exprs: Sequence[sp.Basic], values: Values) -> np.ndarray:
-    """Values are numbers or arrays of one length n. The result has shape (len(exprs), n)."""
+    """Evaluate expressions at n points. Where one is undefined, the result is NaN or infinite.
+
+    Args:
+        exprs: The expressions.
+        values: For each symbol a number or an array of length n, and for each Slot a Lookup.
+
+    Returns:
+        An array of shape (len(exprs), n). If no value is an array, n is 1.
+    """
     arrays = {k: v if callable(v) else np.asarray(v, dtype=float) for k, v in values.items()}
     count = max((len(a) for a in arrays.values() if getattr(a, "ndim", 0)), default=1)
-    result, (program, leaves) = np.empty((len(exprs), count)), program_of(tuple(exprs))
+    result = np.empty((len(exprs), count))
+    program, leaves = program_of(tuple(exprs))
     with np.errstate(all="ignore"):
         for start in range(0, count, CHUNK):
             part = slice(start, start + CHUNK)
@@ -37,12 +47,12 @@ def evaluate(exprs: Sequence[sp.Basic], values: Values) -> np.ndarray:
 
 
 def evaluate_together(comm: Comm, exprs: Sequence[sp.Basic], values: Values) -> np.ndarray:
-    """The same on every rank. An error at one rank's points is raised on all."""
+    """Call ``evaluate`` collectively, so that an error at one rank's points is raised on all."""
     return together(comm, lambda: evaluate(exprs, values))
 
 
 def restrict(values: Values, selection: Selection) -> dict[sp.Basic, Numbers]:
-    """The same values at a selection of their points."""
+    """Return the values at a selection of their points. Numbers and Lookups stay as they are."""
     return {
         key: np.asarray(value)[selection] if np.ndim(value) else value
         for key, value in values.items()

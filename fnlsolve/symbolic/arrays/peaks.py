@@ -1,12 +1,18 @@
 """The highest local maxima of many functions on one grid."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from fnlsolve.symbolic.arrays.native import compiled
 
-# This many of a grid's peaks are climbed, as the highest on the grid need not be the highest.
+# The most peaks kept for each function. The highest on the grid need not lead to the maximum.
 PEAKS = 8
 
+# For each row of h, that is each position on the grid, the loop
+# 1. updates the largest and smallest values of the n functions, top and bottom,
+# 2. flags the functions that no neighbour along an axis exceeds there, and
+# 3. inserts the row into each flagged function's list of peaks, which is sorted by height.
 # A plateau's first position is its peak, and NaN is lowest of all. The inner loops vectorise.
 _SOURCE = f"""
 void loop(long n, long size, long m, double *restrict h, long *restrict peaks, double *restrict top,
@@ -39,15 +45,31 @@ void loop(long n, long size, long m, double *restrict h, long *restrict peaks, d
 }}"""
 
 
-def highest_peaks(heights: np.ndarray, size: int, m: int) -> tuple[np.ndarray, ...]:
-    """From heights by (position, function) on a grid of size^m positions, which it overwrites:
-    the function and the position of each peak, and each function's range."""
+class GridPeaks(NamedTuple):
+    """The local maxima of several functions, in order of function and then of falling height.
+
+    Attributes:
+        owners: For each peak, the index of its function.
+        positions: For each peak, the flat index of its position on the grid.
+        ranges: For each function, its largest value on the grid minus its smallest.
+    """
+
+    owners: np.ndarray
+    positions: np.ndarray
+    ranges: np.ndarray
+
+
+def highest_peaks(heights: np.ndarray, size: int, m: int) -> GridPeaks:
+    """Find up to PEAKS of the highest local maxima of each function.
+
+    Args:
+        heights: The values, by (position, function). Each NaN is overwritten by −∞.
+        size: The number of grid points along each axis.
+        m: The number of axes.
+    """
     count = heights.shape[1]
-    peaks, top, bottom = (
-        np.full((count, PEAKS), -1),
-        np.full(count, -np.inf),
-        np.full(count, np.inf),
-    )
+    peaks = np.full((count, PEAKS), -1)
+    top, bottom = np.full(count, -np.inf), np.full(count, np.inf)
     compiled(_SOURCE)(count, size, m, heights, peaks, top, bottom)
-    found = np.flatnonzero(peaks >= 0)
-    return found // PEAKS, peaks.ravel()[found], top - bottom
+    filled = np.flatnonzero(peaks >= 0)
+    return GridPeaks(filled // PEAKS, peaks.ravel()[filled], top - bottom)

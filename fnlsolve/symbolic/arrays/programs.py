@@ -4,6 +4,7 @@ import operator
 from collections.abc import Callable, Sequence
 from functools import lru_cache, partial
 from types import SimpleNamespace
+from typing import NamedTuple
 
 import numpy as np
 import sympy as sp
@@ -19,12 +20,26 @@ _ARITHMETIC = {name: getattr(operator, name) for name in "add sub mul truediv po
 _PRIMITIVES = vars(NUMPY) | _ARITHMETIC
 
 
+class Instruction(NamedTuple):
+    """One step of a Program: a primitive's name, and the registers that it writes and reads."""
+
+    result: int
+    name: str
+    operands: list[int]
+
+
 def _recorded(name: str, reflected: bool = False) -> Callable[..., Operand]:
-    return lambda *args: args[0].program.record(name, *(args[::-1] if reflected else args))
+    """An arithmetic method of Register, which records the operation."""
+
+    def method(register: "Register", *others: Operand) -> Operand:
+        operands = (*others, register) if reflected else (register, *others)
+        return register.program.record(name, *operands)
+
+    return method
 
 
 class Register:
-    """Stands for a value while a Program is recorded."""
+    """A numbered placeholder for a value. Arithmetic on it is recorded in its Program."""
 
     # NumPy's numbers then leave the operators to this class.
     __array_ufunc__ = None
@@ -40,35 +55,48 @@ class Register:
 
 
 class Program:
-    """``compute`` gets this, takes its inputs from ``input`` and its primitives from ``ops``."""
+    """A computation without branches, recorded as a list of primitive operations.
+
+    Args:
+        compute: The computation. It is called once, on the new Program. It takes its inputs from
+            ``input()`` and its primitives from ``ops``, and returns its results.
+
+    Attributes:
+        ops: The primitive operations, in versions that record themselves.
+        constants: The value of each register, or None if that depends on the inputs.
+        inputs: The number of each input's register.
+        steps: The operations, in order.
+        outputs: The number of each result's register.
+    """
 
     def __init__(self, compute: Callable[["Program"], Sequence[Operand]]) -> None:
         self.ops = SimpleNamespace(**{name: partial(self.record, name) for name in vars(NUMPY)})
-        # By register: its value, if that is known now.
         self.constants: list[Numbers | None] = []
         self.inputs: list[int] = []
-        self.steps: list[tuple[int, str, list[int]]] = []
+        self.steps: list[Instruction] = []
         with np.errstate(all="ignore"):
             self.outputs = [self._register(result) for result in compute(self)]
 
     def input(self) -> Register:
+        """Add an input to the program, and return the register that stands for it."""
         register = Register(self)
         self.inputs.append(register.number)
         return register
 
     def record(self, name: str, *args: Operand) -> Operand:
+        """Record a primitive operation and return its result. One on constants is done at once."""
         if not any(isinstance(arg, Register) for arg in args):
             return _PRIMITIVES[name](*args)
         operands, result = [self._register(arg) for arg in args], Register(self)
-        self.steps.append((result.number, name, operands))
+        self.steps.append(Instruction(result.number, name, operands))
         return result
 
     def __call__(self, inputs: Sequence[Numbers]) -> list[Numbers]:
-        """By NumPy."""
+        """Run the program on arrays with NumPy, and return its outputs."""
         return self._replayed(inputs, lambda name, *args: _PRIMITIVES[name](*args))
 
     def include(self, other: "Program", inputs: Sequence[Operand]) -> list[Operand]:
-        """Record another program's steps here."""
+        """Record another program's steps in this one, and return that program's outputs."""
         return other._replayed(inputs, self.record)
 
     def _replayed(self, inputs: Sequence[Operand], step: Callable[..., Operand]) -> list[Operand]:
@@ -85,7 +113,12 @@ class Program:
 
 @lru_cache(maxsize=512)
 def program_of(exprs: tuple[sp.Basic, ...]) -> tuple[Program, list[sp.Basic]]:
-    """And the nodes that are its inputs: symbols, and parts that are not made of primitives."""
+    """Record the evaluation of expressions as a Program.
+
+    Returns:
+        The program, and the nodes whose values are its inputs: the symbols, and the parts that are
+        not made of primitives.
+    """
     leaves: list[sp.Basic] = []
 
     def compute(program: Program) -> list[Operand]:
