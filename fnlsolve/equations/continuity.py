@@ -1,4 +1,8 @@
-"""Refuse the derivative of something that jumps. SymPy would drop the jump's term in silence."""
+"""Refuse the derivative of an expression that jumps. SymPy would silently drop the jump's term.
+
+An expression can jump only where one of its switches changes: a comparison, a sign, or the integer
+part of something. Whether it does jump there is tested numerically, at random points.
+"""
 
 import numpy as np
 import sympy as sp
@@ -15,15 +19,16 @@ from fnlsolve.symbolic.rewriting import scalar_expression, substitute, transform
 from fnlsolve.symbolic.special import switch_of
 from fnlsolve.symbolic.variables import states_in
 
-# A switch is looked for between so many random pairs of points, of every size.
+# The number of random pairs of points, of every size, between which a switch is looked for.
 PAIRS = 20_000
 
 
 def require_no_jump_differentiated(expr: object, parameters: Parameters) -> None:
+    """Raise ProblemError if a Derivative in the user's expression is taken across a jump."""
     for node in expr.atoms(sp.Derivative) if isinstance(expr, sp.Basic | sp.MatrixBase) else ():
         inner = scalar_expression("A Derivative", node.expr)
         moving = {*node.variables, *states_in(inner)}
-        for switch in filter(lambda s: s.free_symbols & moving, _switches(inner)):
+        for switch in _switches(inner, moving):
             if _jumps(inner, switch, moving, parameters):
                 raise ProblemError(
                     f"{brief(inner)} jumps where {brief(switch)} changes, so its Derivative has a "
@@ -33,7 +38,11 @@ def require_no_jump_differentiated(expr: object, parameters: Parameters) -> None
 
 
 def require_differentiable(expr: sp.Expr, symbol: sp.Symbol, parameters: Parameters) -> None:
-    """What moves with the symbol must not jump: the symbol itself, and M, p and u."""
+    """Raise ProblemError unless the solution of expr = 0 can be differentiated by a parameter.
+
+    The expression must not jump in the parameter itself, nor in M, p and u, which move with it. Nor
+    may the parameter place a point mass, or be called on a position.
+    """
     if isinstance(symbol, Slot):
         raise ProblemError(f"There is no derivative by {symbol}, which is called on a position.")
     for mass in expr.atoms(PointMass):
@@ -43,7 +52,7 @@ def require_differentiable(expr: sp.Expr, symbol: sp.Symbol, parameters: Paramet
     expr = transform(expr, lambda node: node.objective if isinstance(node, Optimum) else node)
     moving = {symbol, *states_in(expr)}
     others = {s: value for s, value in parameters.items() if s != symbol}
-    for switch in filter(lambda s: s.free_symbols & moving, _switches(expr)):
+    for switch in _switches(expr, moving):
         if _jumps(expr, switch, moving, others):
             raise ProblemError(
                 f"There is no derivative by {symbol}: {brief(expr)} jumps where {brief(switch)} "
@@ -51,17 +60,19 @@ def require_differentiable(expr: sp.Expr, symbol: sp.Symbol, parameters: Paramet
             )
 
 
-def _switches(expr: sp.Expr) -> list[sp.Basic]:
-    """An equation holds at single points, and makes no jump."""
-    found = (
-        switch_of(node) for node in expr.atoms(sp.Basic) if not isinstance(node, sp.Eq | sp.Ne)
-    )
-    return sorted((switch for switch in found if switch is not None), key=str)
+def _switches(expr: sp.Expr, moving: set[sp.Symbol]) -> list[sp.Basic]:
+    """The expression's switches that depend on a moving symbol, in a fixed order."""
+    # An equality holds only at single points, and makes no jump.
+    nodes = (node for node in expr.atoms(sp.Basic) if not isinstance(node, sp.Eq | sp.Ne))
+    switches = (switch for switch in map(switch_of, nodes) if switch is not None)
+    return sorted((switch for switch in switches if switch.free_symbols & moving), key=str)
 
 
 def _jumps(expr: sp.Expr, switch: sp.Basic, moving: set[sp.Symbol], parameters: Parameters) -> bool:
-    """A switch that is never found counts as a jump."""
-    random, symbols = np.random.default_rng(0), sorted(expr.free_symbols, key=str)
+    """Whether the expression jumps where the switch changes, or no such place can be found."""
+    # Draw pairs of points that differ only in the moving symbols. Half are of size about 1.
+    random = np.random.default_rng(0)
+    symbols = sorted(expr.free_symbols, key=str)
     sizes = 10 ** np.where(random.random(PAIRS) < 0.5, 0, random.uniform(-8, 8, PAIRS))
     first, second = random.uniform(-0.5, 1.5, (2, len(symbols), PAIRS)) * sizes
     second = np.where([[symbol in moving] for symbol in symbols], second, first)
@@ -71,6 +82,7 @@ def _jumps(expr: sp.Expr, switch: sp.Basic, moving: set[sp.Symbol], parameters: 
     def at(part: sp.Basic, points: np.ndarray) -> np.ndarray:
         return evaluate([part], dict(zip(symbols, points.T, strict=True)) | numbers | slots)[0]
 
+    # Between each pair on which the switch differs, find where it changes by bisection.
     crossed = at(switch, first.T) != at(switch, second.T)
     if not np.any(crossed):
         return True
@@ -82,4 +94,5 @@ def _jumps(expr: sp.Expr, switch: sp.Basic, moving: set[sp.Symbol], parameters: 
         np.abs(at(expr, inside + share * (end - start)) - at(expr, inside - share * (end - start)))
         for share in (1e-12, 1e-7)
     )
-    return bool(np.mean((near > far / 2) & (near > 1e-9 * np.abs(at(expr, inside)))) > 0.01)
+    is_jump = (near > far / 2) & (near > 1e-9 * np.abs(at(expr, inside)))
+    return bool(np.mean(is_jump) > 0.01)

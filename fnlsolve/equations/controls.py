@@ -1,4 +1,8 @@
-"""Suprema and infima over intervals of controls."""
+"""Suprema and infima over intervals of controls, as in Hamilton–Jacobi–Bellman equations.
+
+An optimum is evaluated by finding its best controls at each point. It is differentiated with those
+controls held fixed, by the envelope theorem.
+"""
 
 from collections.abc import Sequence
 from functools import lru_cache
@@ -18,8 +22,9 @@ from fnlsolve.symbolic.polynomials import in_closed_form
 from fnlsolve.symbolic.rewriting import outermost, scalar_expression, substitute, transform
 from fnlsolve.symbolic.variables import PDESymbol, states_in
 
+# A control with the ends of its interval: (symbol, low, high).
 Interval = tuple[sp.Symbol, Expression, Expression]
-# The search covers a grid in the box of controls, whose size grows too fast beyond this many.
+# The most controls in one optimum. With more, a grid over their box is too large to search.
 MOST_CONTROLS = 3
 
 
@@ -28,6 +33,19 @@ def sup(expr: Expression, *intervals: Interval) -> sp.Expr:
 
     The solver finds the best controls at each point, and returns them in
     ``Solution.controls``. For a finite family use ``sympy.Max``.
+
+    Args:
+        expr: A scalar expression in the controls, the variables and parameters.
+        *intervals: One to three controls, each with the ends of its interval. The ends may depend
+            on x and on parameters.
+
+    Returns:
+        A scalar expression, for use inside F.
+
+    Raises:
+        ProblemError: An interval is malformed, empty or depends on another control, there are too
+            few or too many, or expr has an inner optimum over intervals that depends on the
+            controls and cannot be merged with this one.
 
     >>> theta = sp.Symbol("theta")
     >>> F = fnl.sup(M.trace() + theta * M[0, 1] - theta**2, (theta, -1, 1))
@@ -40,6 +58,19 @@ def inf(expr: Expression, *intervals: Interval) -> sp.Expr:
 
     It equals −sup(−expr, ...). For a finite family use ``sympy.Min``.
 
+    Args:
+        expr: A scalar expression in the controls, the variables and parameters.
+        *intervals: One to three controls, each with the ends of its interval. The ends may depend
+            on x and on parameters.
+
+    Returns:
+        A scalar expression, for use inside F.
+
+    Raises:
+        ProblemError: An interval is malformed, empty or depends on another control, there are too
+            few or too many, or expr has an inner optimum over intervals that depends on the
+            controls and cannot be merged with this one.
+
     >>> theta = sp.Symbol("theta")
     >>> F = fnl.inf(theta * M[0, 0] + M[1, 1] / theta, (theta, 0.5, 2))
     """
@@ -47,17 +78,18 @@ def inf(expr: Expression, *intervals: Interval) -> sp.Expr:
 
 
 def _optimum(sense: int, expr: Expression, intervals: tuple[Interval, ...]) -> sp.Expr:
+    """The supremum if ``sense`` is 1, and the infimum if it is −1. Like optima are merged."""
     expr = scalar_expression("the expression of sup or inf", expr)
     limits = [_interval(interval) for interval in intervals]
     if isinstance(expr, Optimum) and expr.sense == sense:
         expr, limits = expr.objective, [*limits, *expr.limits]
-    controls = {limit[0] for limit in limits}
+    controls = {control for control, _, _ in limits}
     if not 1 <= len(limits) <= MOST_CONTROLS or len(controls) < len(limits):
         raise ProblemError(
             f"sup and inf take 1 to {MOST_CONTROLS} different controls, each as "
             "(symbol, low, high)."
         )
-    if any(bound.free_symbols & controls for limit in limits for bound in limit[1:]):
+    if any(end.free_symbols & controls for _, low, high in limits for end in (low, high)):
         raise ProblemError("The interval of one control cannot depend on another control.")
     if any(inner.free_symbols & controls for inner in outermost([expr], Optimum)):
         raise ProblemError(
@@ -68,6 +100,7 @@ def _optimum(sense: int, expr: Expression, intervals: tuple[Interval, ...]) -> s
 
 
 def _interval(interval: Interval) -> sp.Tuple:
+    """Check one (symbol, low, high) of the user's, and return it as a SymPy Tuple."""
     if not isinstance(interval, tuple | list | sp.Tuple) or len(interval) != 3:
         raise ProblemError(f"A control is given as (symbol, low, high), not {brief(interval)}.")
     control, low, high = interval
@@ -84,7 +117,10 @@ def _interval(interval: Interval) -> sp.Tuple:
 
 
 def with_private_controls(expr: sp.Expr) -> sp.Expr:
-    """A control may share its symbol with a parameter, or with the control of another sup."""
+    """Give each control a new symbol of its own.
+
+    A control may share its symbol with a parameter, or with the control of another sup.
+    """
 
     def rule(node: sp.Basic) -> sp.Basic:
         if not isinstance(node, Optimum):
@@ -95,21 +131,39 @@ def with_private_controls(expr: sp.Expr) -> sp.Expr:
 
 
 class Optimum(Tabulated):
-    """Optimum(±1, objective, (control, low, high), ...)."""
+    """A supremum or an infimum: Optimum(sense, objective, (control, low, high), ...)."""
 
-    sense = property(lambda self: int(self.args[0]))
-    objective = property(lambda self: self.args[1])
-    limits = property(lambda self: self.args[2:])
-    bound_symbols = property(lambda self: [limit[0] for limit in self.limits])
+    @property
+    def sense(self) -> int:
+        """The direction of the optimum: 1 for a supremum, and −1 for an infimum."""
+        return int(self.args[0])
+
+    @property
+    def objective(self) -> sp.Expr:
+        """The expression that is optimised."""
+        return self.args[1]
+
+    @property
+    def limits(self) -> tuple[sp.Tuple, ...]:
+        """The (control, low, high) of each control."""
+        return self.args[2:]
+
+    @property
+    def bound_symbols(self) -> list[sp.Symbol]:
+        """The symbols of the controls."""
+        return [control for control, _, _ in self.limits]
 
     @property
     def free_symbols(self) -> set[sp.Symbol]:
+        """The symbols that the optimum depends on, which exclude its controls."""
         return set().union(*[arg.free_symbols for arg in self.args]) - set(self.bound_symbols)
 
     def at_best_controls(self) -> sp.Expr:
+        """Return the objective with each control replaced by an expression for its best value."""
         return _attained(self)
 
     def interpret(self, run: Interpreter) -> Operand:
+        """Evaluate the objective at the best controls."""
         return run(self.at_best_controls())
 
     def _sympystr(self, printer: Printer) -> str:
@@ -127,9 +181,14 @@ class Optimum(Tabulated):
 class Control(Tabulated):
     """Control(optimum, i) is the value of the i-th control that attains the optimum."""
 
-    symbol = property(lambda self: self.args[0].bound_symbols[self.args[1]])
+    @property
+    def symbol(self) -> sp.Symbol:
+        """The symbol of this control in the objective."""
+        optimum, index = self.args
+        return optimum.bound_symbols[index]
 
     def interpret(self, run: Interpreter) -> Operand:
+        """Evaluate the best control. The controls of one optimum share one search."""
         optimum, index = self.args
         if not isinstance(exact := best_controls(optimum)[index], Control):
             return run(exact)
@@ -145,7 +204,7 @@ class Control(Tabulated):
 
 @lru_cache(maxsize=256)
 def best_controls(optimum: Optimum) -> Sequence[sp.Expr]:
-    """In closed form if they have one, and else by a search."""
+    """Return an expression for each best control: a closed form, or else a Control node."""
     exact = in_closed_form(optimum.sense * optimum.objective, optimum.limits)
     return exact or [Control(optimum, sp.Integer(i)) for i in range(len(optimum.limits))]
 
@@ -158,6 +217,7 @@ def _attained(optimum: Optimum) -> sp.Expr:
 
 @rule.register(Optimum)
 def _envelope_theorem(node: Optimum, d: Differentiate) -> sp.Expr:
+    """Differentiate the objective at the best controls, and add the effect of moving ends."""
     result, best = d(node.at_best_controls()), best_controls(node)
     for (control, low, high), value in zip(node.limits, best, strict=True):
         if d(low) == 0 and d(high) == 0:

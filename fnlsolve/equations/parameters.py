@@ -1,4 +1,9 @@
-"""What a parameter may stand for. Firedrake's types are told apart by their attributes."""
+"""Classify and check the values of parameters.
+
+A value is a number or a field, which varies with x. This layer does not import Firedrake, so its
+types are told apart by their attributes: a Function has ``function_space``, a Constant has
+``values``, and every UFL expression has ``ufl_shape``.
+"""
 
 import math
 from collections.abc import Callable, Iterable
@@ -38,6 +43,7 @@ def is_field(value: Coefficient) -> bool:
 
 
 def _is_on_a_mesh(expression: Coefficient) -> bool:
+    """Whether a UFL expression holds a field, or a geometric quantity such as x."""
     if hasattr(expression, "values"):
         return False
     if hasattr(expression, "function_space"):
@@ -47,7 +53,12 @@ def _is_on_a_mesh(expression: Coefficient) -> bool:
 
 
 def as_data(name: str, value: Coefficient) -> tuple[Expression, dict[sp.Symbol, Coefficient]]:
-    """Data that stand where an expression should become a parameter of this name."""
+    """Turn data that were given in place of an expression into a parameter with this name.
+
+    Returns:
+        The parameter's symbol, and a dict that gives it the data. For a value that is not data, the
+        value itself and an empty dict.
+    """
     if not isinstance(value, sp.Basic) and (
         is_field(value) or hasattr(value, "ufl_shape") or hasattr(value, "block_variable")
     ):
@@ -57,6 +68,12 @@ def as_data(name: str, value: Coefficient) -> tuple[Expression, dict[sp.Symbol, 
 
 
 def checked_value(symbol: sp.Symbol, value: Coefficient) -> Coefficient:
+    """Return a parameter's value unchanged, after the checks that need no mesh.
+
+    Raises:
+        ProblemError: The value is not scalar, real and finite, breaks an assumption of the symbol,
+            or is a number although the symbol is called on a position.
+    """
     if getattr(value, "ufl_shape", ()) != ():
         raise ProblemError(f"The parameter {symbol} must be scalar; give each entry a symbol.")
     if isinstance(symbol, Slot) and not is_field(value):
@@ -74,7 +91,11 @@ def checked_value(symbol: sp.Symbol, value: Coefficient) -> Coefficient:
 
 
 def fingerprint(exprs: Iterable[sp.Expr], parameters: Parameters) -> tuple[object, ...]:
-    """It is equal for two sets of parameters only if they give the expressions the same values."""
+    """Return a key with which to cache the values of expressions.
+
+    Two keys are equal only if their parameters give the expressions the same values. A parameter
+    that can change in place, such as a Function, makes the key differ from every other.
+    """
     used = set().union(*map(symbols_of, exprs))
     values = [value for symbol, value in parameters.items() if symbol in used]
     return tuple(value if isinstance(value, float | Grid) else object() for value in values)
@@ -82,11 +103,16 @@ def fingerprint(exprs: Iterable[sp.Expr], parameters: Parameters) -> tuple[objec
 
 @lru_cache(maxsize=256)
 def symbols_of(expr: sp.Expr) -> set[sp.Symbol]:
+    """Return the free symbols of an expression, from a cache. Do not change the set."""
     return expr.free_symbols
 
 
 def require_assumptions(symbol: sp.Symbol, values: np.ndarray, role: str = "The parameter") -> None:
-    """SymPy has already simplified F by them, so values that break them give another equation."""
+    """Raise ProblemError if a value breaks an assumption of its symbol, such as ``positive``.
+
+    SymPy has already simplified F by the assumptions, so such a value would give another equation.
+    The message begins with ``role``.
+    """
     for name, holds in _ASSUMPTIONS.items():
         if getattr(symbol, f"is_{name}") and not np.all(kept := holds(values)):
             raise ProblemError(
@@ -96,7 +122,7 @@ def require_assumptions(symbol: sp.Symbol, values: np.ndarray, role: str = "The 
 
 
 def current_array(symbol: sp.Symbol, value: np.ndarray) -> np.ndarray:
-    """A checked copy."""
+    """Return a read-only copy of an array parameter. ProblemError unless a Grid could hold it."""
     try:
         return Grid(value, [(0, 1)] * value.ndim).values
     except ProblemError as error:
@@ -104,6 +130,7 @@ def current_array(symbol: sp.Symbol, value: np.ndarray) -> np.ndarray:
 
 
 def current_number(symbol: sp.Symbol, value: Coefficient) -> float:
+    """Return a constant parameter's present value. ProblemError unless it is real and finite."""
     try:
         number = None if isinstance(value, str | bytes) else float(value)
     except (TypeError, ValueError):

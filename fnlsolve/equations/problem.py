@@ -47,6 +47,7 @@ from fnlsolve.symbolic.variables import (
 
 # The key of a condition on whatever part of the boundary has no other.
 ELSEWHERE = None
+# A part of the boundary: its tag, its name, or ELSEWHERE.
 Part: TypeAlias = int | str | None
 # A Part, or a tuple of them. A Mapping's key type is invariant, so this one must stay open.
 PartKey: TypeAlias = Any
@@ -56,16 +57,26 @@ BoundaryConditions: TypeAlias = Condition | Mapping[PartKey, Condition] | None
 
 @dataclass(frozen=True, eq=False)
 class Statement:
-    """A Problem as the later stages read it. ``residual`` is F − rhs."""
+    """The checked form of a Problem, which the rest of the package reads.
+
+    Attributes:
+        F: The left side.
+        residual: F − rhs.
+        rhs: The right side.
+        manufactured: Whether the right side was derived from the exact solution.
+        conditions: The condition on each part of the boundary.
+        constants: The symbols that are differentiated in x, or are in the exact solution. A
+            parameter among them must be a number.
+        unknowns: For each unknown constant, the expression that must vanish. The constant's start
+            is among the parameters.
+    """
 
     F: sp.Expr
     residual: sp.Expr
     rhs: sp.Expr
     manufactured: bool
     conditions: Mapping[Part, Condition]
-    # The parameters that are differentiated in x, and so must be numbers.
     constants: frozenset[sp.Symbol]
-    # For each unknown, what must vanish. Its start is among the parameters.
     unknowns: Mapping[sp.Symbol, sp.Expr]
 
 
@@ -86,6 +97,17 @@ class Problem:
             be an undefined ``sympy.Function``, whose data are then read where it is called.
         unknowns: Maps constants that are solved for to conditions in ``value_at`` and
             ``integral``: a ``sympy.Eq``, or what must vanish. A value in ``parameters`` is a start.
+
+    Attributes:
+        F: The left side, as a SymPy expression.
+        exact: The exact solution, or None.
+        branch: The branch that was asked for, or None.
+        dimension: The d of the variables in which the equation is written.
+        parameters: A read-only mapping from each parameter's symbol to its value.
+
+    Raises:
+        ProblemError: An argument is of the wrong kind, an expression has an unsupported part or a
+            symbol without a value, F has no derivative of u, or a part has two conditions.
 
     >>> fnl.Problem(M.det(), rhs=1 + x[0] ** 2, dirichlet=0)
     Problem in 2D: M00*M11 - M01**2 = x0**2 + 1
@@ -116,15 +138,18 @@ class Problem:
             if rhs is not None:
                 raise ProblemError("F is an equation, so it has its right side. Leave out rhs.")
             F, rhs = F.args
+
+        # The parameters include data given in place of an expression, and the unknowns' starts.
         rhs, data = as_data("rhs", rhs)
         conditions = _conditions(dirichlet, boundary)
         for condition in conditions.values():
             data |= condition.data
         values = _parameter_values(parameters) | _parameter_values(data)
-        fixing = conditions_of({} if unknowns is None else unknowns)
-        values |= {
-            s: DefaultStart(-1 if s.is_nonpositive else 1) for s in fixing if s not in values
-        }
+        unknown_conditions = conditions_of({} if unknowns is None else unknowns)
+        for symbol in unknown_conditions:
+            values.setdefault(symbol, DefaultStart(-1 if symbol.is_nonpositive else 1))
+
+        # Convert each expression.
         for side in (F, rhs):
             require_no_jump_differentiated(side, values)
         F = scalar_expression("F", with_point_masses(F))
@@ -132,8 +157,10 @@ class Problem:
         exact = None if exact is None else scalar_expression("exact", exact)
         if branch is not None:
             require_choice("branch", branch, ("convex", "concave"))
+
+        # Check that each expression has only the symbols that it may have.
         d = _dimension(F - given_rhs)
-        M, p, u, x = variables(d)
+        x = variables(d).x
         for name, expr in (("F", F), ("rhs", given_rhs)):
             require_symbols(name, expr, [*state_symbols(d), *x, TIME, TIME_DERIVATIVE, *values])
         if exact is not None:
@@ -142,19 +169,23 @@ class Problem:
         for condition in conditions.values():
             _check_condition(condition, d, values)
         parts = [F, given_rhs, sp.S(exact or 0), *(c.expression for c in conditions.values())]
-        _check_unknowns(fixing, parts, d, values)
-        for node in outermost(parts, GridValue):
-            if node.args[0].is_Symbol and len(node.args) != 2 + d:
-                raise ProblemError(f"{node.args[0]} takes {d} coordinates, in {brief(node)}.")
+        _check_unknowns(unknown_conditions, parts, d, values)
+        _check_positions(parts, d)
+
+        # A parameter that is differentiated in x must be a number, so that its slope is zero.
         constants = {node.args[0] for node in outermost(parts, SlopeOf)}
-        constants |= exact.free_symbols if exact is not None else set()
+        if exact is not None:
+            constants |= exact.free_symbols
         _require_numbers(constants, values)
         F, given_rhs = _without_slopes(F), _without_slopes(given_rhs)
+
         manufactured = rhs is None and exact is not None
-        if manufactured and F.has(*fixing):
+        if manufactured and F.has(*unknown_conditions):
             raise ProblemError("exact cannot give the right side if F has unknowns. Give rhs too.")
         if manufactured:
             given_rhs = _manufactured(F, exact, d)
+
+        # __setattr__ refuses every assignment.
         self.__dict__.update(
             F=F,
             exact=exact,
@@ -162,13 +193,13 @@ class Problem:
             dimension=d,
             parameters=MappingProxyType(values),
             _statement=Statement(
-                F,
-                F - given_rhs,
-                given_rhs,
-                manufactured,
-                MappingProxyType(conditions),
-                frozenset(constants),
-                MappingProxyType(fixing),
+                F=F,
+                residual=F - given_rhs,
+                rhs=given_rhs,
+                manufactured=manufactured,
+                conditions=MappingProxyType(conditions),
+                constants=frozenset(constants),
+                unknowns=MappingProxyType(unknown_conditions),
             ),
         )
 
@@ -186,7 +217,14 @@ class Problem:
         )
 
     def with_parameters(self, values: Changes) -> "Problem":
-        """Return a copy with new values for parameters, given by symbol or by name."""
+        """Return a copy of the problem with new values for some of its parameters.
+
+        Args:
+            values: The new values, by symbol or by name.
+
+        Raises:
+            ProblemError: The problem has no such parameter, or the parameter cannot take the value.
+        """
         by_name = {symbol.name: symbol for symbol in self.parameters}
         changed = dict(self.parameters)
         for key, value in values.items():
@@ -207,20 +245,18 @@ class Problem:
         rhs = "f" if self._statement.manufactured else brief(self._shown(self._statement.rhs))
         lines = [f"Problem in {self.dimension}D: {brief(self._shown(self.F), 200)} = {rhs}"]
         for part, condition in self._statement.conditions.items():
-            fixed = isinstance(condition, Dirichlet)
-            lines.append(f"{brief(f'u = {condition.expression}' if fixed else condition)} on ")
-            lines[-1] += self._part_name(part)
+            shown = f"u = {condition.expression}" if isinstance(condition, Dirichlet) else condition
+            lines.append(f"{brief(shown)} on {self._part_name(part)}")
         if self.exact is not None:
             gives = ", which gives f" if self._statement.manufactured else ""
             lines.append(f"exact solution {brief(self.exact)}{gives}")
         if self.branch:
             lines.append(f"{self.branch} branch")
         for symbol, value in self.parameters.items():
-            fixing = self._statement.unknowns.get(symbol)
-            lines.append(
-                f"{symbol} "
-                + (f"= {_describe(value)}" if fixing is None else f"such that {brief(fixing)} = 0")
-            )
+            if symbol in self._statement.unknowns:
+                lines.append(f"{symbol} such that {brief(self._statement.unknowns[symbol])} = 0")
+            else:
+                lines.append(f"{symbol} = {_describe(value)}")
         return "\n  ".join(lines)
 
     def _repr_latex_(self) -> str:
@@ -231,11 +267,8 @@ class Problem:
             f"F'(M) &= {sp.latex(jacobian(self._statement.residual, M))}",
         ]
         for part, condition in self._statement.conditions.items():
-            expr = sp.latex(condition.expression)
-            left = {Dirichlet: "u", Neumann: r"\partial_n u"}.get(type(condition))
-            row = f"{left} &= {expr}" if left else f"{expr} &= 0"
-            row = r"&\text{no condition}" if isinstance(condition, Free) else row
-            rows.append(rf"{row} \quad \text{{on {latex_escape(self._part_name(part))}}}")
+            where = latex_escape(self._part_name(part))
+            rows.append(rf"{_latex_row(condition)} \quad \text{{on {where}}}")
         return r"$$\begin{aligned}" + r" \\ ".join(rows) + r"\end{aligned}$$"
 
     def _shown(self, expr: sp.Expr) -> sp.Expr:
@@ -250,13 +283,14 @@ class Problem:
 
 
 def statement_of(problem: Problem) -> Statement:
+    """Return the checked form of a problem, which is not part of its public interface."""
     return problem._statement
 
 
 def with_replaced(
     problem: Problem, parts: Mapping[sp.Basic, sp.Basic], parameters: Parameters
 ) -> Problem:
-    """The problem with these parts of its equation replaced, and with these further parameters."""
+    """Return a copy with parts of the equation replaced and parameters added, without checks."""
     statement, copy = problem._statement, object.__new__(Problem)
     vars(copy).update(
         vars(problem), parameters=MappingProxyType({**problem.parameters, **parameters})
@@ -274,24 +308,37 @@ def _without_slopes(expr: sp.Expr) -> sp.Expr:
 def _require_numbers(
     constants: Collection[sp.Symbol], values: Parameters, role: str | None = None
 ) -> None:
+    """Refuse a value that varies with x for any of these symbols. ``role`` says what they are."""
     for symbol in constants:
-        if symbol in values and is_field(values[symbol]):
-            raise ProblemError(
-                f"{symbol} is {role}, so its start must be a number."
-                if role
-                else f"{symbol} is in the exact solution or in a Derivative, so it must be a "
-                "number. Pass the derivative of data as a parameter of its own."
-            )
+        if symbol not in values or not is_field(values[symbol]):
+            continue
+        if role:
+            raise ProblemError(f"{symbol} is {role}, so its start must be a number.")
+        raise ProblemError(
+            f"{symbol} is in the exact solution or in a Derivative, so it must be a "
+            "number. Pass the derivative of data as a parameter of its own."
+        )
+
+
+def _check_positions(parts: list[sp.Expr], d: int) -> None:
+    """Check that each parameter that is called on a position is given d coordinates."""
+    for node in outermost(parts, GridValue):
+        if node.data.is_Symbol and len(node.position) != d:
+            raise ProblemError(f"{node.data} takes {d} coordinates, in {brief(node)}.")
 
 
 def _check_unknowns(
-    fixing: Mapping[sp.Symbol, sp.Expr], parts: list[sp.Expr], d: int, values: Parameters
+    unknown_conditions: Mapping[sp.Symbol, sp.Expr],
+    parts: list[sp.Expr],
+    d: int,
+    values: Parameters,
 ) -> None:
+    """Check the unknown constants' conditions. ``parts`` are the problem's other expressions."""
     _, p, u, x = variables(d)
     if outermost(parts, Functional):
         raise ProblemError(ONLY_IN_CONDITIONS)
-    _require_numbers(fixing, values, "an unknown")
-    for symbol, condition in fixing.items():
+    _require_numbers(unknown_conditions, values, "an unknown")
+    for symbol, condition in unknown_conditions.items():
         name = f"The condition of {symbol}"
         outside = substitute(condition, dict.fromkeys(condition.atoms(Functional), sp.Dummy()))
         for part in sorted(outside.free_symbols, key=str):
@@ -302,11 +349,12 @@ def _check_unknowns(
             require_symbols(name, functional.integrand, [*p, u, *x, *values])
             if functional.point and len(functional.point) != d:
                 raise ProblemError(f"{name} needs a point with {d} coordinates.")
-        if not any(expr.has(symbol) for expr in [*parts, *fixing.values()]):
+        if not any(expr.has(symbol) for expr in [*parts, *unknown_conditions.values()]):
             raise ProblemError(f"Nothing fixes the unknown {symbol}: it is nowhere in the problem.")
 
 
 def _manufactured(F: sp.Expr, exact: sp.Expr, d: int) -> sp.Expr:
+    """The right side for which ``exact`` solves the equation."""
     controls = {symbol for node in F.atoms(Optimum) for symbol in node.bound_symbols}
     F = with_private_controls(F) if controls & exact.free_symbols else F
     state = state_of(exact, d) | {TIME_DERIVATIVE: derivative(exact, TIME)}
@@ -314,7 +362,7 @@ def _manufactured(F: sp.Expr, exact: sp.Expr, d: int) -> sp.Expr:
 
 
 def state_of(function: sp.Expr, d: int) -> dict[sp.Symbol, sp.Expr]:
-    """What M, p and u are for a function of x."""
+    """Return the expression that each entry of M, p and u takes when u is this function of x."""
     x = variables(d).x
     gradient = [derivative(function, coordinate) for coordinate in x]
     hessian = [derivative(gradient[i], x[j]) for i, j in upper_indices(d)]
@@ -322,6 +370,10 @@ def state_of(function: sp.Expr, d: int) -> dict[sp.Symbol, sp.Expr]:
 
 
 def require_symbols(name: str, expr: sp.Expr, allowed: Iterable[sp.Symbol]) -> None:
+    """Raise ProblemError if the expression has a symbol that is not allowed.
+
+    The message calls the expression ``name``, and gives the likeliest cause.
+    """
     known = list(allowed)
     for symbol in sorted(expr.free_symbols - set(known), key=str):
         if isinstance(symbol, PDESymbol) and all(
@@ -350,10 +402,11 @@ def require_symbols(name: str, expr: sp.Expr, allowed: Iterable[sp.Symbol]) -> N
 
 
 def _dimension(residual: sp.Expr) -> int:
-    found = {s.dimension for s in residual.free_symbols if isinstance(s, PDESymbol)}
-    if len(found) > 1:
-        raise ProblemError(f"The equation mixes variables of dimensions {sorted(found)}.")
-    for d in found:
+    """The dimension of the equation's variables. Some derivative of u must be among them."""
+    dimensions = {s.dimension for s in residual.free_symbols if isinstance(s, PDESymbol)}
+    if len(dimensions) > 1:
+        raise ProblemError(f"The equation mixes variables of dimensions {sorted(dimensions)}.")
+    for d in dimensions:
         if residual.free_symbols & {*variables(d).M, *variables(d).p}:
             return d
     raise ProblemError(
@@ -363,6 +416,7 @@ def _dimension(residual: sp.Expr) -> int:
 
 
 def _parameter_values(parameters: Parameters | None) -> dict[sp.Symbol, Coefficient]:
+    """Check the user's parameters. A key that is an undefined function becomes a Slot."""
     if parameters is None:
         return {}
     if not isinstance(parameters, Mapping):
@@ -381,14 +435,16 @@ def _parameter_values(parameters: Parameters | None) -> dict[sp.Symbol, Coeffici
 
 
 def _conditions(dirichlet: BoundaryValues, boundary: BoundaryConditions) -> dict[Part, Condition]:
+    """Merge the arguments ``dirichlet`` and ``boundary`` into one condition for each part."""
     conditions: dict[Part, Condition] = {}
-    for name, given in (("dirichlet", dirichlet), ("boundary", boundary)):
+    arguments = (("dirichlet", dirichlet, False), ("boundary", boundary, True))
+    for name, given, takes_conditions in arguments:
         if given is None:
             continue
         for key, value in given.items() if isinstance(given, Mapping) else [(ELSEWHERE, given)]:
             if value is Free:
                 raise ProblemError("Write Free() with its brackets.")
-            if isinstance(value, Condition) != (name == "boundary"):
+            if isinstance(value, Condition) != takes_conditions:
                 raise ProblemError(
                     "Neumann, Oblique, Transport and Free go in boundary=, and boundary values go "
                     f"in dirichlet=; {name}= has {brief(value)}."
@@ -412,14 +468,23 @@ def _part(key: object) -> Part:
 
 
 def _check_condition(condition: Condition, d: int, values: Parameters) -> None:
+    """Check that a boundary condition has the symbols that its kind needs, and no others."""
     _, p, u, x = variables(d)
-    name = f"The {type(condition).__name__} condition"
-    allowed = {Dirichlet: [*x], Free: [], Neumann: [u, *x, *NORMAL], Transport: [*p]}.get(
-        type(condition), [*p, u, *x]
-    )
+    kind = type(condition)
+    name = f"The {kind.__name__} condition"
+    by_kind = {Dirichlet: [*x], Free: [], Neumann: [u, *x, *NORMAL], Transport: [*p]}
+    allowed = by_kind.get(kind, [*p, u, *x])
     require_symbols(name, condition.expression, [*allowed, TIME, *values])
     if p[0] in allowed and not condition.expression.has(*p):
         raise ProblemError(f"{name} must depend on p. For boundary values use dirichlet=.")
+
+
+def _latex_row(condition: Condition) -> str:
+    if isinstance(condition, Free):
+        return r"&\text{no condition}"
+    expr = sp.latex(condition.expression)
+    left = {Dirichlet: "u", Neumann: r"\partial_n u"}.get(type(condition))
+    return f"{left} &= {expr}" if left else f"{expr} &= 0"
 
 
 def _describe(value: Coefficient) -> str:

@@ -9,12 +9,21 @@ from fnlsolve.errors import ProblemError
 from fnlsolve.symbolic.nodes import Rate
 from fnlsolve.symbolic.variables import TIME, TIME_DERIVATIVE, variables
 
-# The a, which is about 1 / Δt, and the w, a combination of earlier solutions.
+# In u_t ≈ a (u − w), BDF_SHIFT is a, which is about 1 / Δt. PAST is w, a combination of earlier
+# solutions.
 BDF_SHIFT, PAST = sp.Dummy("pace", real=True), sp.Dummy("past", real=True)
 
 
 def implicit_step(problem: Problem, also: Mapping[sp.Basic, sp.Basic] | None = None) -> Problem:
-    """Its parameters include TIME, BDF_SHIFT and PAST. ``also`` has other parts to replace."""
+    """Return the elliptic problem of one implicit step of an evolution.
+
+    Args:
+        problem: The evolution, which has u_t.
+        also: Other parts of the equation to replace, with their replacements.
+
+    Returns:
+        A problem with the further parameters TIME, BDF_SHIFT and PAST, which each step must set.
+    """
     rate = Rate(variables(problem.dimension).u, BDF_SHIFT, PAST)
     return with_replaced(
         problem, {TIME_DERIVATIVE: rate, **(also or {})}, {TIME: 0.0, BDF_SHIFT: 1.0, PAST: 0.0}
@@ -22,6 +31,7 @@ def implicit_step(problem: Problem, also: Mapping[sp.Basic, sp.Basic] | None = N
 
 
 def require_evolving(problem: Problem) -> None:
+    """Raise ProblemError unless ``evolve`` can take the problem: it needs u_t and no unknowns."""
     if names := ", ".join(map(str, statement_of(problem).unknowns)):
         raise ProblemError(
             f"evolve cannot take the unknown {names}. Make it a parameter, and fit it with "
@@ -35,6 +45,7 @@ def require_evolving(problem: Problem) -> None:
 
 
 def require_steady(problem: Problem) -> None:
+    """Raise ProblemError if the problem has u_t, or has the time t without a value for it."""
     statement = statement_of(problem)
     if statement.residual.has(TIME_DERIVATIVE):
         raise ProblemError(

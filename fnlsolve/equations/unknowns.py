@@ -14,6 +14,7 @@ from fnlsolve.symbolic.nodes import Tabulated
 from fnlsolve.symbolic.rewriting import scalar_expression
 from fnlsolve.symbolic.variables import PDESymbol, TimeSymbol
 
+# The message for a functional anywhere but in the condition of an unknown.
 ONLY_IN_CONDITIONS = (
     "value_at and integral can stand only in the conditions of unknowns. Write a symbol c in "
     "their place, and give the Problem unknowns={c: sympy.Eq(c, integral(...))}."
@@ -21,11 +22,22 @@ ONLY_IN_CONDITIONS = (
 
 
 class DefaultStart(float):
-    """The start of an unknown that was given none."""
+    """The starting value of an unknown constant for which the user gave none."""
 
 
 def value_at(expr: Expression, point: ArrayLike) -> sp.Expr:
     """Return an expression in p, u and x at one point, for the condition of an unknown.
+
+    Args:
+        expr: A scalar expression in p, u, x and parameters.
+        point: The d coordinates of the point, as numbers.
+
+    Returns:
+        An expression that may stand only in a condition of ``Problem(..., unknowns=...)``.
+
+    Raises:
+        ProblemError: The point is not finite numbers, or expr is not a supported scalar expression
+            or has a ``value_at`` or an ``integral`` of its own.
 
     >>> lam = sp.Symbol("lam")
     >>> depth = sp.Eq(fnl.value_at(u, [0.5, 0.5]), -1)
@@ -41,7 +53,17 @@ def value_at(expr: Expression, point: ArrayLike) -> sp.Expr:
 
 
 def integral(expr: Expression) -> sp.Expr:
-    """Return the integral over the domain of an expression in p, u and x, for such a condition.
+    """Return the integral of an expression over the domain, for the condition of an unknown.
+
+    Args:
+        expr: A scalar expression in p, u, x and parameters.
+
+    Returns:
+        An expression that may stand only in a condition of ``Problem(..., unknowns=...)``.
+
+    Raises:
+        ProblemError: expr is not a supported scalar expression, or has a ``value_at`` or an
+            ``integral`` of its own.
 
     >>> lam = sp.Symbol("lam")
     >>> problem = fnl.Problem(M.trace() + lam * u, 0, 0, unknowns={lam: fnl.integral(u**2) - 1})
@@ -57,16 +79,25 @@ def _integrand(name: str, expr: Expression) -> sp.Expr:
 
 
 class Functional(Tabulated):
-    """Functional(expr) is its integral, and Functional(expr, *point) its value there."""
+    """Functional(expr) is the integral of expr, and Functional(expr, *point) its value there."""
 
-    integrand = property(lambda self: self.args[0])
-    point = property(lambda self: tuple(map(float, self.args[1:])))
+    @property
+    def integrand(self) -> sp.Expr:
+        """The expression that is integrated, or evaluated at the point."""
+        return self.args[0]
+
+    @property
+    def point(self) -> tuple[float, ...]:
+        """The coordinates of the point. An integral has none."""
+        return tuple(map(float, self.args[1:]))
 
     @property
     def free_symbols(self) -> set[sp.Symbol]:
+        """The symbols that the functional depends on, which exclude p, u and x."""
         return {s for s in self.integrand.free_symbols if not isinstance(s, PDESymbol)}
 
     def interpret(self, run: Interpreter) -> Operand:
+        """Raise ProblemError, since a functional cannot be evaluated point by point."""
         raise ProblemError(ONLY_IN_CONDITIONS)
 
     def _sympystr(self, printer: Printer) -> str:
@@ -79,7 +110,7 @@ class Functional(Tabulated):
 
 
 def conditions_of(unknowns: object) -> dict[sp.Symbol, sp.Expr]:
-    """Each one as an expression that must vanish."""
+    """Check the ``unknowns`` of a Problem, and return for each the expression that must vanish."""
     if not isinstance(unknowns, Mapping):
         raise ProblemError("unknowns must be a dict from SymPy symbols to their conditions.")
     conditions = {}

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from fnlsolve.equations.grids.images import read_brightness
 from fnlsolve.errors import ProblemError
-from fnlsolve.symbolic.aliases import Expression, Lookup, Numbers
+from fnlsolve.symbolic.aliases import NO_DERIVATIVE, Expression, Lookup, Numbers
 from fnlsolve.symbolic.interpreter import Interpreter
 from fnlsolve.symbolic.nodes import GridValue
 from fnlsolve.symbolic.rewriting import scalar_expression
@@ -21,10 +21,17 @@ _serial_numbers = itertools.count()
 class Grid:
     """Values on a regular grid, interpolated linearly along each axis.
 
-    ``values[i, j]`` is the value at the i-th x and the j-th y, and ``bounds`` holds the first
-    and last coordinate on each axis. As a parameter, a Grid is a function of x and must cover
-    the domain. It can also be called on expressions, as in ``density(p[0], p[1])``; beyond its
-    bounds it then takes the nearest value.
+    As a parameter, a Grid is a function of x and must cover the domain. It can also be called on
+    expressions, as in ``density(p[0], p[1])``; beyond its bounds it then takes the nearest value.
+
+    Args:
+        values: An array with 1 to 3 axes, of which the Grid keeps a read-only copy. ``values[i,
+            j]`` is the value at the i-th x and the j-th y.
+        bounds: The first and the last coordinate on each axis, as pairs (low, high).
+
+    Raises:
+        ProblemError: A value is not real and finite, an axis has fewer than 2 values, or the bounds
+            are not one increasing pair for each of 1 to 3 axes.
 
     >>> heights = fnl.Grid([[1, 2], [3, 4]], bounds=[(0, 1), (0, 1)])
     >>> f = sp.Symbol("f")
@@ -66,33 +73,53 @@ class Grid:
     def from_image(
         cls, path: str | os.PathLike[str], bounds: ArrayLike, *, black: float = 0, white: float = 1
     ) -> "Grid":
-        """Read an image's brightness, upright, scaled to run from ``black`` to ``white``.
+        """Read an image's brightness, upright, as a Grid in 2D.
 
-        Transparent parts count as white, or as black if the rest is white. The corner pixels lie
-        at the corners of ``bounds``.
+        Transparent parts count as white, or as black if the rest is white.
+
+        Args:
+            path: An image file in a format that Pillow reads.
+            bounds: The (low, high) of x and of y. The corner pixels lie at the corners of this box.
+            black: The value of a black pixel.
+            white: The value of a white pixel.
+
+        Raises:
+            ProblemError: The file cannot be read as an image, or the bounds are not two such pairs.
         """
         return cls(black + (white - black) * read_brightness(path)[::-1].T, bounds)
 
     def __call__(self, *position: Expression) -> sp.Expr:
+        """Return the interpolated value at a position, as an expression for use in a Problem.
+
+        Args:
+            *position: One expression for each axis, or one SymPy column of them.
+
+        Raises:
+            ProblemError: The coordinates are not one scalar expression for each axis.
+        """
         if len(position) == 1 and isinstance(position[0], sp.MatrixBase):
             position = tuple(position[0])
         if len(position) != self.values.ndim:
             raise ProblemError(f"This grid takes {self.values.ndim} coordinates.")
         coordinates = [scalar_expression("a grid's coordinate", entry) for entry in position]
-        return GridValue(self._handle, sp.Integer(-1), *coordinates)
+        return GridValue(self._handle, sp.Integer(NO_DERIVATIVE), *coordinates)
 
     def __repr__(self) -> str:
         return f"Grid({' × '.join(map(str, self.values.shape))} values on {self.bounds.tolist()})"
 
 
 def grid_lookup(grid: Grid) -> Lookup:
+    """Return the Lookup that interpolates a Grid. Beyond the bounds it gives the nearest value."""
     shape, flat = grid.values.shape, grid.values.ravel()
     strides = np.cumprod([1, *shape[:0:-1]])[::-1]
+    # In the flat array, the offsets of a cell's corners from its first.
     offsets = np.array(list(itertools.product((0, 1), repeat=len(shape)))) @ strides
     spacings = np.ptp(grid.bounds, axis=1) / np.subtract(shape, 1)
 
     def locate(coordinates: Sequence[Numbers] | np.ndarray) -> Callable[[int], np.ndarray]:
-        first, shares, is_inside = np.zeros((), dtype=int), [], []
+        # Find each point's cell, and the share of the way across it along each axis.
+        first = np.zeros((), dtype=int)
+        shares, is_inside = [], []
         for axis, size in enumerate(shape):
             position = (np.asarray(coordinates[axis]) - grid.bounds[axis, 0]) / spacings[axis]
             inside = np.clip(position, 0, size - 1)
@@ -103,6 +130,7 @@ def grid_lookup(grid: Grid) -> Lookup:
         corners = [flat[first + offset] for offset in offsets]
 
         def values(slope_axis: int) -> np.ndarray:
+            # Each pass interpolates, or differentiates, along one axis, and halves the corners.
             rest = corners
             for axis in reversed(range(len(shape))):
                 pairs = zip(rest[::2], rest[1::2], strict=True)
@@ -130,4 +158,5 @@ class _Handle(sp.core.symbol.Str):
         return handle
 
     def interpret(self, run: Interpreter) -> Lookup:
+        """Evaluate to the Lookup of the Grid."""
         return grid_lookup(self.grid)

@@ -12,10 +12,18 @@ if TYPE_CHECKING:
 
 # The numbers of the TIFF tags that say how a pixel is stored.
 BITS_PER_SAMPLE, SAMPLE_FORMAT = 258, 339
+# The values of the tag SAMPLE_FORMAT for integers.
+UNSIGNED, SIGNED = 1, 2
 
 
 def read_brightness(path: str | os.PathLike[str]) -> np.ndarray:
-    """A row a row of pixels, from the top. Transparent parts are white, unless all else is."""
+    """Return an image's brightness by (row, column), with the top row first.
+
+    Transparent parts are white, unless all the rest is white: then they are black.
+
+    Raises:
+        ProblemError: The file cannot be read as an image.
+    """
     from PIL import Image, ImageOps
 
     try:
@@ -33,15 +41,19 @@ def read_brightness(path: str | os.PathLike[str]) -> np.ndarray:
 
 
 def _deep_brightness(image: "Image.Image", tags: dict[int, tuple[int, ...]]) -> np.ndarray:
-    """A 16-bit pixel is white at 65535. Wider ones have no fixed white, so it is the least of the
-    usual ones that no pixel exceeds.
+    """The brightness of a greyscale image with more than 8 bits a pixel.
+
+    A 16-bit pixel is white at 65535. Wider pixels have no fixed white, so theirs is the least of
+    the usual values that no pixel exceeds.
     """
     pixels = np.asarray(image)
-    bits, is_signed = tags.get(BITS_PER_SAMPLE, (16,))[0], tags.get(SAMPLE_FORMAT, (1,))[0] == 2
+    bits = tags.get(BITS_PER_SAMPLE, (16,))[0]
+    is_signed = tags.get(SAMPLE_FORMAT, (UNSIGNED,))[0] == SIGNED
     if pixels.dtype.kind == "i" and not is_signed:
         pixels = pixels.view(np.uint32)  # Pillow reads unsigned 32-bit pixels as signed.
     if image.mode != "F" and bits <= 16:
-        whites = [2 ** (bits - is_signed) - 1]
+        value_bits = bits - 1 if is_signed else bits
+        whites = [2**value_bits - 1]
     else:
         whites = [1, 255, 65535, 2**31 - 1, 2**32 - 1]
     # Resampling makes a float image overshoot its range a little.

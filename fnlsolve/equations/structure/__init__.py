@@ -1,1 +1,7 @@
-"""What is recognised in a problem, and the operator that is solved for it."""
+"""Analyse a problem symbolically, and derive the expressions that solvers and checks evaluate.
+
+``recognition`` detects Monge–Ampère and σ₂ equations, which ``hessian_equations`` rewrites in an
+elliptic form. ``obstacles`` splits obstacles off an operator. ``equation`` builds the operator that
+is solved. ``written`` keeps the user's own for verification, with the size of its terms from
+``sizes``.
+"""

@@ -1,13 +1,16 @@
 """From a Problem to the expressions that a solver evaluates."""
 
+from collections.abc import Iterable
 from functools import lru_cache
+from typing import NamedTuple
 
 import sympy as sp
+from sympy.core.relational import Relational
 
 from fnlsolve.equations.controls import Control, Optimum, with_private_controls
 from fnlsolve.equations.masses import PointMass
 from fnlsolve.equations.problem import Problem, statement_of
-from fnlsolve.equations.structure.hessian_equations import HessianEquation
+from fnlsolve.equations.structure.hessian_equations import HessianEquation, side_of
 from fnlsolve.equations.structure.obstacles import first_order_activity, without_obstacles
 from fnlsolve.equations.structure.recognition import structure_of
 from fnlsolve.equations.unknowns import integral
@@ -31,11 +34,63 @@ from fnlsolve.symbolic.variables import pack, state_symbols, upper_indices, vari
 COMPATIBILITY = sp.Dummy("compatibility", real=True)
 
 
+class LinearisedObstacle(NamedTuple):
+    """An obstacle of an Equation, with the derivative that Newton's method needs.
+
+    Attributes:
+        sense: 1 if the member joins the operator inside it by Max, and −1 if by Min.
+        member: The expression in u that is zero where the solution touches the obstacle.
+        slope: The derivative of the member by u.
+    """
+
+    sense: int
+    member: sp.Expr
+    slope: sp.Expr
+
+
 class Equation:
     """The operator G(M, p, u, data), which is zero at the solution, and its derivatives.
 
     Every part of the problem that is free of the unknown becomes a symbol in ``data``, so that
     it is evaluated once a solve, and problems that differ only in data share their kernels.
+
+    Args:
+        residual: F − f.
+        structure: The Monge–Ampère or σ₂ equation that was recognised in it, or None.
+        d: The dimension.
+        branch: The branch that the user asked for, or None.
+        reformulate: Whether to solve a recognised equation in its elliptic form.
+        floating: Whether u is fixed only up to a constant, so that COMPATIBILITY is an unknown.
+        conditions: The user's unknown constants, each with the expression that must vanish.
+
+    Attributes:
+        whole: The residual as given, with any obstacles.
+        obstacles: The obstacles, from the inside out.
+        masses: The point masses.
+        unknowns: For each unknown constant, the expression that must vanish.
+        side: 1 for the convex branch, and −1 for the concave one.
+        operator: G, which holds away from the obstacles.
+        elliptic_operator: G as it is with ``reformulate``.
+        data: The expression that each of the operator's data symbols stands for.
+        required_data: The data symbols whose values must be finite everywhere.
+        second_order: The stored entries of ∂G/∂M.
+        lower_order: The entries of ∂G/∂p, and then ∂G/∂u.
+        by_unknowns: The derivative of G by each unknown constant.
+        first_order_activity: Not zero where a member of a Max or Min with p but no M is active.
+        is_quasilinear: Whether ∂G/∂M is free of M.
+        is_semilinear: Whether ∂G/∂M is free of the solution and of the unknown constants.
+        is_linear: Whether the whole equation is linear.
+        is_piecewise_linear: Whether G is linear once the choice in each sup, inf, Max and Min is
+            fixed. Newton's method is then policy iteration, which needs no good start.
+
+    An equation with a ``structure`` also has these, written in the data symbols.
+
+    Attributes:
+        admissible_rhs: The right side, signed so that it must not be negative.
+        roots: The ``roots`` of the structure, which must not be negative.
+        shifted_hessian: The stored entries of the structure's matrix.
+        written_trace: With obstacles, ∂F/∂M₀₀ for F as written, and otherwise 1. Its sign shows
+            whether F grows with M, which the obstacles must agree with.
     """
 
     def __init__(
@@ -50,60 +105,84 @@ class Equation:
     ) -> None:
         M, p, u, _ = variables(d)
         self.dimension, self.branch, self.floating = d, branch, floating
-        # The unknown constants, each with what must vanish.
+        self.side = side_of(branch)
+        self.structure = structure
+        self.reformulated = reformulate and structure is not None
         self.unknowns = dict(conditions) | ({COMPATIBILITY: integral(u)} if floating else {})
         self.has_own_unknowns = bool(conditions)
-        self.side = -1 if branch == "concave" else 1
-        self.structure = structure
-        self.reformulated = reformulate and self.structure is not None
-        self.whole, self.is_first_order = residual, not residual.has(*M)
+        self.whole = residual
+        self.is_first_order = not residual.has(*M)
+
         residual, obstacles = without_obstacles(residual, d)
-        self.obstacles = [(*obstacle, derivative(obstacle.member, u)) for obstacle in obstacles]
+        self.obstacles = [
+            LinearisedObstacle(sense, member, derivative(member, u)) for sense, member in obstacles
+        ]
         self.masses = outermost([residual], PointMass)
         residual = with_private_controls(residual)
-        controls = [symbol for node in residual.atoms(Optimum) for symbol in node.bound_symbols]
-        hoist = Hoister([*state_symbols(d), *self.unknowns, *controls])
+        self._build_operator(residual)
+        self._differentiate()
+        self._classify()
+        self._require_masses_make_sense(residual)
 
-        compatibility = COMPATIBILITY if floating else sp.S.Zero
-        literal = residual - compatibility
-        if self.structure is None:
-            self.operator = self.elliptic_operator = hoist(complete_squares(literal, pack(M)))
+    def _build_operator(self, residual: sp.Expr) -> None:
+        """Set the operator, the structure's expressions, and the data that they are written in."""
+        M, structure = variables(self.dimension).M, self.structure
+        controls = [symbol for node in residual.atoms(Optimum) for symbol in node.bound_symbols]
+        hoist = Hoister([*state_symbols(self.dimension), *self.unknowns, *controls])
+        compatibility = COMPATIBILITY if self.floating else sp.S.Zero
+        if structure is None:
+            self.operator = hoist(complete_squares(residual - compatibility, pack(M)))
+            self.elliptic_operator = self.operator
         else:
             factor = sp.exp(compatibility)
-            literal = self.structure.literal_form(factor) if floating else residual
-            self.elliptic_operator = hoist(self.structure.elliptic_form(self.side, factor))
-            self.operator = self.elliptic_operator if reformulate else hoist(literal)
-            self.admissible_rhs = hoist(self.structure.admissible_rhs(self.side))
-            # It shows whether F as written grows with M, which obstacles must agree with.
-            self.written_trace = hoist(derivative(residual, M[0, 0])) if obstacles else sp.S.One
-            self.roots = [hoist(value) for value in self.structure.roots]
-            self.shifted_hessian = [hoist(entry) for entry in pack(self.structure.matrix)]
+            literal = structure.literal_form(factor) if self.floating else residual
+            self.elliptic_operator = hoist(structure.elliptic_form(self.side, factor))
+            self.operator = self.elliptic_operator if self.reformulated else hoist(literal)
+            self.admissible_rhs = hoist(structure.admissible_rhs(self.side))
+            self.written_trace = (
+                hoist(derivative(residual, M[0, 0])) if self.obstacles else sp.S.One
+            )
+            self.roots = [hoist(value) for value in structure.roots]
+            self.shifted_hessian = [hoist(entry) for entry in pack(structure.matrix)]
         self.data = {symbol: part for part, symbol in hoist.symbols.items()}
         self.required_data = frozenset(hoist.unconditional)
 
-        self.lower_order = [derivative(self.operator, symbol) for symbol in [*p, u]]
-        self.has_drift = any(slope != 0 for slope in self.lower_order[:d])
-        self.first_order_activity = first_order_activity(self.operator, d)
-        self.has_reaction = self.lower_order[-1] != 0
+    def _differentiate(self) -> None:
+        """Set the operator's derivatives, and record which of them vanish."""
+        M, p, u, _ = variables(self.dimension)
+        by_p = [derivative(self.operator, symbol) for symbol in p]
+        by_u = derivative(self.operator, u)
+        self.lower_order = [*by_p, by_u]
+        self.has_drift = any(slope != 0 for slope in by_p)
+        self.has_reaction = by_u != 0
+        self.has_lower_order = self.has_drift or self.has_reaction
+        self.first_order_activity = first_order_activity(self.operator, self.dimension)
         self.second_order = packed_jacobian(self.operator, M)
-        self.has_lower_order = any(slope != 0 for slope in self.lower_order)
         self.by_unknowns = [derivative(self.operator, symbol) for symbol in self.unknowns]
-        unknowns = {*state_symbols(d), *self.unknowns}
-        self.is_quasilinear = not any(a.has(*M) for a in self.second_order)
-        self.is_semilinear = not any(a.free_symbols & unknowns for a in self.second_order)
+
+    def _classify(self) -> None:
+        """Record how nonlinear the equation is."""
+        M = variables(self.dimension).M
+        solved_for = {*state_symbols(self.dimension), *self.unknowns}
+
+        def vary(exprs: Iterable[sp.Basic]) -> bool:
+            return any(expr.free_symbols & solved_for for expr in exprs)
+
+        self.is_quasilinear = not any(slope.has(*M) for slope in self.second_order)
+        self.is_semilinear = not vary(self.second_order)
         # A jump in u has no derivative to show for it, but makes the equation nonlinear.
-        jumps = outermost(
-            [self.operator], (*STEPPED, sp.sign, sp.Heaviside, sp.core.relational.Relational)
+        jumps = outermost([self.operator], (*STEPPED, sp.sign, sp.Heaviside, Relational))
+        self.is_linear = self.is_semilinear and not (
+            vary([*self.lower_order, *jumps]) or self.obstacles or self.has_own_unknowns
         )
-        varying = any(expr.free_symbols & unknowns for expr in [*self.lower_order, *jumps])
-        self.is_linear = self.is_semilinear and not (varying or obstacles or conditions)
-        slopes = map(_with_policy_fixed, [*self.second_order, *self.lower_order])
-        # Newton's method is then policy iteration, which needs no good start.
-        self.is_piecewise_linear = not any(slope.free_symbols & unknowns for slope in slopes)
-        self._require_masses_make_sense(residual)
+        slopes = [*self.second_order, *self.lower_order]
+        self.is_piecewise_linear = not vary(map(_with_policy_fixed, slopes))
 
     def _require_masses_make_sense(self, residual: sp.Expr) -> None:
-        """Only these equations have a meaning for measures, and only if they are linear in them."""
+        """Refuse point masses unless they enter a Monge–Ampère or semilinear equation linearly.
+
+        No other equation has a meaning for measures.
+        """
         if not self.masses:
             return
         structure, weights = self.structure, [sp.Dummy() for _ in self.masses]
@@ -121,12 +200,15 @@ class Equation:
             )
 
     def attained(self) -> sp.Expr:
-        """The operator with each optimum replaced by its objective at the best controls."""
+        """Return the operator with each optimum replaced by its objective at the best controls."""
         optima = outermost([self.operator], Optimum)
         return substitute(self.operator, {node: node.at_best_controls() for node in optima})
 
     def with_middle_controls(self) -> sp.Expr:
-        """A cheap stand-in for the elliptic operator, good enough to start from."""
+        """Return the elliptic operator with each control at the middle of its interval.
+
+        That is cheap to evaluate, and good enough to find a start from.
+        """
 
         def rule(node: sp.Expr) -> sp.Expr:
             if not isinstance(node, Optimum):
@@ -136,13 +218,14 @@ class Equation:
         return transform(self.elliptic_operator, rule)
 
     def depends_only_on_trace(self) -> bool:
+        """Whether ∂G/∂M is a multiple of the identity, so that M enters only through Δu."""
         pairs = zip(upper_indices(self.dimension), self.second_order, strict=True)
         first = self.second_order[0]
         return all(slope == (first if i == j else 0) for (i, j), slope in pairs)
 
 
 def _with_policy_fixed(slope: sp.Expr) -> sp.Expr:
-    """The choices of each sup, inf, Max and Min become symbols."""
+    """The slope with a new symbol for the choice in each sup, inf, Max and Min."""
     slope = substitute(slope, {c: sp.Dummy() for c in outermost([slope], Control | BestControl)})
     return transform(
         slope, lambda n: IfPositive(sp.Dummy(), *n.args[1:]) if isinstance(n, IfPositive) else n
@@ -150,6 +233,13 @@ def _with_policy_fixed(slope: sp.Expr) -> sp.Expr:
 
 
 def equation_for(problem: Problem, reformulate: bool, floating: bool) -> Equation:
+    """Return a problem's Equation. Problems that differ only in parameters share one.
+
+    Args:
+        problem: The problem.
+        reformulate: Whether to solve a Monge–Ampère or σ₂ equation in its elliptic form.
+        floating: Whether the problem fixes u only up to a constant.
+    """
     residual, structure = statement_of(problem).residual, structure_of(problem)
     conditions = tuple(statement_of(problem).unknowns.items())
     return _cached_equation(

@@ -18,10 +18,21 @@ from fnlsolve.symbolic.variables import pack, upper_indices
 
 @dataclass(frozen=True)
 class HessianEquation:
-    """σ_order(matrix) = rhs, where matrix is stretch · M + A(p, u, x) and rhs is free of M.
+    """The equation σ_order(matrix) = rhs, where σ_k is the k-th symmetric function of eigenvalues.
 
-    The stretch is 1 unless σ₂(M) is only a correction to a linear operator. It is then the size
-    of that correction, and may vanish. ``excess`` is (σ₂(matrix) − rhs) / stretch, which does not.
+    In the methods, ``side`` is 1 for the convex branch and −1 for the concave one. ``factor``
+    multiplies the right side, to make it compatible with the boundary conditions.
+
+    Attributes:
+        order: The k of σ_k. If it equals the dimension, σ_k is the determinant.
+        matrix: stretch · M + A(p, u, x).
+        rhs: The right side, which is free of M.
+        stretch: 1, unless σ₂(M) is only a correction to a linear operator. It is then the size of
+            that correction, and may vanish.
+        excess: For such a correction, (σ₂(matrix) − rhs) / stretch, in a form that stays accurate
+            as the stretch vanishes. Otherwise None.
+        roots: If the user wrote a root of the operator, such as √det M = g, the values g. None of
+            them may be negative.
     """
 
     order: int
@@ -29,29 +40,33 @@ class HessianEquation:
     rhs: sp.Expr
     stretch: sp.Expr = sp.S.One
     excess: sp.Expr | None = None
-    # What a root around the operator was set equal to. None of these may be negative.
     roots: tuple[sp.Expr, ...] = ()
 
     @property
     def name(self) -> str:
+        """The name of this kind of equation, for messages."""
         return "Monge–Ampère" if self.order == self.matrix.rows else "σ₂"
 
     def literal_form(self, factor: sp.Expr) -> sp.Expr:
+        """Return the polynomial residual (σ_order(matrix) − factor · rhs) / stretch."""
         if self.excess is not None:
             return self.excess + (1 - factor) * self.rhs / self.stretch
         return sigma(self.order, self.matrix) - factor * self.rhs
 
     def exact_for(self, M: sp.MatrixBase, factor: sp.Expr) -> dict[sp.Symbol, sp.Expr]:
-        """The Hessian at which the equation holds, if at M it holds with this factor on rhs."""
+        """Return the Hessian that solves the equation, if M solves it with the factor on rhs.
+
+        The result gives an expression for each stored entry of M.
+        """
         change = (factor ** sp.Rational(-1, self.order) - 1) * self.matrix / self.stretch
         return dict(zip(pack(M), pack(M + change), strict=True))
 
     def admissible_rhs(self, side: int) -> sp.Expr:
-        """What must not be negative on the convex (+1) or the concave (−1) side."""
+        """Return the right side, signed so that this branch needs it to be non-negative."""
         return side**self.order * self.rhs
 
     def wrong_sign(self, branch: str | None, where: str) -> str:
-        """The message for a right side that is not admissible."""
+        """Return the message for a right side that is not admissible at the place ``where``."""
         sign = "positive, not negative," if branch == "concave" and self.order % 2 else "negative"
         return (
             f"The right side of this {self.name} equation is {sign} at {where}, so it has no "
@@ -59,6 +74,7 @@ class HessianEquation:
         )
 
     def elliptic_form(self, side: int, factor: sp.Expr) -> sp.Expr:
+        """Return the operator G, which is elliptic for every M and vanishes on this branch."""
         # An iterate may make a right side in p or u negative; the solution is checked later.
         f = factor * sp.Max(self.admissible_rhs(side), 0, evaluate=False)
         d, matrix = self.matrix.rows, self.matrix
@@ -67,12 +83,14 @@ class HessianEquation:
         if self.order == 3:
             low, middle, high = eigenvalues(side * matrix)
             return side * (low - CubicRoot(0, middle - low, high - low, f))
+        # For σ₂, t solves a quadratic equation in the mean and the spread of the eigenvalues.
         spread = sum(
             (matrix[i, i] - matrix[j, j]) ** 2 / (2 * d) + matrix[i, j] ** 2
             for i, j in upper_indices(d)
             if i < j
         )
-        mean, radius = matrix.trace() / d, side * sp.sqrt((spread + f) / math.comb(d, 2))
+        mean = matrix.trace() / d
+        radius = side * sp.sqrt((spread + f) / math.comb(d, 2))
         if self.excess is None:
             return mean - radius
         # Each arm is the form of one root of a quadratic in which nothing cancels.
@@ -80,7 +98,13 @@ class HessianEquation:
         return IfPositive(side * mean, near, (mean - radius) / self.stretch)
 
 
+def side_of(branch: str | None) -> int:
+    """Return −1 for the concave branch, and 1 for the convex one, which is the default."""
+    return -1 if branch == "concave" else 1
+
+
 def _solve_cubic(ops: Operations, a: Operand, b: Operand, f: Operand) -> Sequence[Operand]:
+    """Return the s ≥ 0 with s (s + a)(s + b) = f, and its derivatives by a, b and f."""
     # Newton's method from an upper bound within a factor of three. Unlike Cardano's formula,
     # it keeps its accuracy as f, a or b vanish.
     tiny = 1e-90
@@ -94,15 +118,20 @@ def _solve_cubic(ops: Operations, a: Operand, b: Operand, f: Operand) -> Sequenc
 
 
 class CubicRoot(Algorithm):
-    """CubicRoot(0, a, b, f) is the s ≥ 0 with s (s + a)(s + b) = f; results 1 to 3 its slopes."""
+    """CubicRoot(0, a, b, f) is the s ≥ 0 with s (s + a)(s + b) = f.
+
+    With 1, 2 or 3 in place of 0, the node is the derivative of s by a, b or f.
+    """
 
     compute = staticmethod(_solve_cubic)
 
     def fdiff(self, argindex: int = 1) -> sp.Expr:
+        """Return the derivative of the root by a, b or f."""
         return CubicRoot(argindex - 1, *self.args[1:])
 
 
 def sigma(order: int, matrix: sp.MatrixBase) -> sp.Expr:
+    """Return σ_order of a symmetric matrix: the sum of its principal minors of that order."""
     if order == 1:
         return matrix.trace()
     if order == 2:

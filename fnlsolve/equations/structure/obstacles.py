@@ -1,8 +1,9 @@
-"""Take apart a Min or Max in which some members have no M.
+"""Split the obstacles off an operator that is a Min or Max of several members.
 
-Inside an integral such a member has F′ = 0, which makes the equations singular. One in u alone is
-an obstacle, and is imposed node by node. One with a gradient stays in F, and viscosity serves it.
-A first-order equation, or a boundary condition, is taken apart likewise, with p in place of M.
+A member without M has F′ = 0, which would make the discrete equations singular inside an integral.
+A member in u alone is an obstacle, and is imposed node by node. A member with a gradient stays in
+F, and needs artificial viscosity. A first-order equation, or a boundary condition, is split
+likewise, with p in place of M.
 """
 
 from functools import lru_cache
@@ -17,7 +18,12 @@ from fnlsolve.symbolic.variables import variables
 
 
 class Obstacle(NamedTuple):
-    """It joins the operator inside it by Max if ``sense`` is 1, and by Min if that is −1."""
+    """A member of a Max or Min that has u but no derivative of u.
+
+    Attributes:
+        sense: 1 if the member joins the operator inside it by Max, and −1 if by Min.
+        member: The expression, which is zero where the solution touches the obstacle.
+    """
 
     sense: int
     member: sp.Expr
@@ -25,7 +31,7 @@ class Obstacle(NamedTuple):
 
 @lru_cache(maxsize=32)
 def without_obstacles(residual: sp.Expr, d: int) -> tuple[sp.Expr, tuple[Obstacle, ...]]:
-    """The operator at the core, and the obstacles around it from the inside out."""
+    """Split a residual into its innermost operator and its obstacles, from the inside out."""
     M, p, u, _ = variables(d)
     highest = M if residual.has(*M) else p
     terms = [term for term in sp.Add.make_args(residual) if term.has(*highest)]
@@ -34,7 +40,9 @@ def without_obstacles(residual: sp.Expr, d: int) -> tuple[sp.Expr, tuple[Obstacl
     factor, core = terms[0].as_independent(*highest, as_Add=False)
     if not isinstance(core, sp.Max | sp.Min):
         return residual, ()
-    rest, sense = (residual - terms[0]) / factor, 1 if isinstance(core, sp.Max) else -1
+    sense = 1 if isinstance(core, sp.Max) else -1
+    # The terms outside the Max or Min go into each of its members.
+    rest = (residual - terms[0]) / factor
     members = [member + rest for member in core.args]
     bounds = [member for member in members if member.has(u) and not member.has(*M, *p)]
     others = [member for member in members if member not in bounds]
@@ -46,18 +54,28 @@ def without_obstacles(residual: sp.Expr, d: int) -> tuple[sp.Expr, tuple[Obstacl
 
 @lru_cache(maxsize=32)
 def by_level(residual: sp.Expr, d: int) -> sp.Expr:
-    """How the term in u_t, or else an obstacle, or else F at p = 0, changes with u."""
-    (_, p, u, _), (operator, obstacles) = variables(d), without_obstacles(residual, d)
+    """Return a derivative by u, at M = 0 and p = 0, whose sign orients the equation.
+
+    It is the derivative of the term in u_t if the equation is a time step. Otherwise it is that of
+    the innermost obstacle or, if there is none, of the operator.
+    """
+    M, p, u, _ = variables(d)
+    operator, obstacles = without_obstacles(residual, d)
     if residual.has(PAST):
         slope = -derivative(operator if operator.has(PAST) else residual, PAST)
     else:
         slope = derivative(obstacles[0].member if obstacles else operator, u)
-    return substitute(slope, dict.fromkeys([*variables(d).M, *p], sp.S.Zero))
+    return substitute(slope, dict.fromkeys([*M, *p], sp.S.Zero))
 
 
 def first_order_activity(operator: sp.Expr, d: int) -> sp.Expr:
-    """It is not zero where a member with p but no M is active, beside others that have M."""
-    (M, p, _, _), probe = variables(d), sp.Dummy(real=True)
+    """Return an expression that is not zero where a first-order member of a Max or Min is active.
+
+    Such a member has p but no M, and stands beside others that have M.
+    """
+    M, p, _, _ = variables(d)
+    # The probe is added to each such member, so the derivative by it shows where one is active.
+    probe = sp.Dummy(real=True)
 
     def rule(node: sp.Basic) -> sp.Basic:
         if not isinstance(node, sp.Max | sp.Min) or not node.has(*M):

@@ -1,4 +1,10 @@
-"""Recognise Monge–Ampère and σ₂ equations, however they are written."""
+"""Recognise Monge–Ampère and σ₂ equations, however they are written.
+
+1. Undo any logarithm, exponential or power around the operator.
+2. Write the operator as a polynomial in the entries of M.
+3. Read off the only c and A for which it could be c σ_k(M + A) plus terms without M.
+4. Expand that, and compare it with the polynomial.
+"""
 
 from functools import lru_cache
 
@@ -16,6 +22,7 @@ from fnlsolve.symbolic.variables import pack, unpack, variables
 
 
 def structure_of(problem: Problem) -> HessianEquation | None:
+    """Return the problem's equation as a HessianEquation, or None if it is not one."""
     return _structure_of(statement_of(problem), problem.dimension, problem.exact, problem.branch)
 
 
@@ -32,31 +39,35 @@ def _structure_of(
 def _map_of_a_line(
     statement: Statement, exact: sp.Expr | None, branch: str | None
 ) -> HessianEquation | None:
-    """In 1D every quasilinear equation is g (M + A) = f. It is taken for a map between densities,
-    which gets a compatibility factor, only if the way it is stated shows that.
+    """Recognise a transport problem in 1D.
+
+    Every quasilinear equation in 1D has the form g (M + A) = f. It is taken for a map between
+    densities, which gets a compatibility factor, only if the way it is stated shows that.
     """
     M, p, u, _ = variables(1)
     conditions = list(statement.conditions.values())
+    # The conditions that the user gave, as against the one that the exact solution supplies.
     given = [c for c in conditions if exact is None or c != Dirichlet(exact)]
-    if any(isinstance(c, Dirichlet) or c.expression.has(u) for c in given) or (
-        conditions and not given
-    ):
+    fixes_u = any(isinstance(c, Dirichlet) or c.expression.has(u) for c in given)
+    if fixes_u or (conditions and not given):
         return None
     g = derivative(statement.F, M[0])
     if statement.residual.has(u) or statement.rhs.has(M[0]) or g.has(M[0]):
         return None
-    rest, fluxes = substitute(statement.F, {M[0]: 0}), [c.expression for c in given]
+    rest = substitute(statement.F, {M[0]: 0})
+    # In g (1 + u″) = f, the map is x + u′.
     is_displacement = statement.rhs != 0 and (rest == g or sp.expand_mul(rest - g) == 0)
-    has_sliding_ends = (
+    # In g(u′) u″ = f > 0, Neumann data give the ends of the interval that u′ maps onto.
+    maps_onto_interval = (
         g.has(*p)
         and rest == 0
         and bool(statement.rhs.is_positive)
         and all(isinstance(c, Neumann) for c in given)
-        and bool(sp.Add(*fluxes).is_positive)
+        and bool(sp.Add(*[c.expression for c in given]).is_positive)
     )
     if is_displacement:
         return HessianEquation(1, M + sp.eye(1), statement.rhs / g)
-    if branch or has_sliding_ends or any(isinstance(c, Transport) for c in given):
+    if branch or maps_onto_interval or any(isinstance(c, Transport) for c in given):
         return HessianEquation(1, M, (statement.rhs - rest) / g)
     return None
 
@@ -65,7 +76,14 @@ def _map_of_a_line(
 def recognise(
     residual: sp.Expr, M: sp.ImmutableMatrix, branch: str | None = None, rhs: sp.Expr = sp.S.Zero
 ) -> HessianEquation | None:
-    """Write residual = 0 as a HessianEquation, if it is one. ``rhs`` is the user's right side."""
+    """Write residual = 0 as a HessianEquation, or return None if it is not one.
+
+    Args:
+        residual: F − f, without obstacles.
+        M: The symbols of the Hessian. In 1D nothing is recognised here.
+        branch: The branch that the user asked for, or None.
+        rhs: The right side f, as the user gave it.
+    """
     if M.rows == 1:
         return None
     entries = pack(M)
@@ -129,6 +147,7 @@ def _cone_sign(coefficient: sp.Expr, trace: sp.Expr, branch: str | None, d: int)
 def _as_polynomial(
     operator: sp.Expr, entries: list[sp.Symbol], frozen: dict[sp.Expr, sp.Symbol]
 ) -> sp.Poly | None:
+    """The operator as a polynomial in M, or None. ``frozen`` receives the parts that it hides."""
     operator = _freeze(_invariants_for_eigenvalues(operator), set(entries), frozen)
     if operator.atoms(sp.Function) or not operator.free_symbols & set(entries):
         return None
@@ -158,7 +177,12 @@ def _leading_coefficients(
 def _without_wrappers(
     residual: sp.Expr, entries: list[sp.Symbol], roots: tuple[sp.Expr, ...] = ()
 ) -> tuple[sp.Expr, sp.Expr, tuple[sp.Expr, ...]]:
-    """Split into (data, operator, roots), undoing a log, exp or power around the operator."""
+    """Undo each log, exp or power around the operator.
+
+    Returns:
+        The data and the operator of an equivalent equation operator + data = 0, and the values that
+        fractional powers were set equal to.
+    """
     data, operator = residual.as_independent(*entries, as_Add=True)
     factor, core = _gathered(operator, entries).as_independent(*entries, as_Add=False)
     value = -data / factor
@@ -168,7 +192,10 @@ def _without_wrappers(
         return _without_wrappers(core.args[0] - sp.log(value), entries, roots)
     if core.is_Pow and core.exp.is_Number and not _is_even(core.exp):
         root = sp.sign(value, evaluate=False) * sp.Abs(value, evaluate=False) ** (1 / core.exp)
-        return _without_wrappers(core.base - root, entries, roots + (value,) * bool(core.exp % 1))
+        is_fractional = bool(core.exp % 1)
+        return _without_wrappers(
+            core.base - root, entries, (*roots, value) if is_fractional else roots
+        )
     if core.is_Pow and not core.exp.is_Number and not core.exp.has(*entries):
         root = sp.Abs(value, evaluate=False) ** (1 / core.exp)
         return _without_wrappers(core.base - root, entries, (*roots, value))
@@ -231,7 +258,10 @@ def _freeze(node: sp.Expr, entries: set[sp.Symbol], frozen: dict[sp.Expr, sp.Sym
 
 
 def _as_power(node: sp.Expr) -> tuple[sp.Expr, int]:
-    """Expanding a determinant turns g · g into exp(2 a) or b⁻², which must still read as g²."""
+    """Write a node as (unit, n), with node = unitⁿ.
+
+    Expanding a determinant turns g · g into exp(2 a) or b⁻², which must still read as g².
+    """
     if isinstance(node, sp.exp):
         count, argument = node.args[0].as_content_primitive()
         if count.is_Integer and count <= 3:

@@ -1,4 +1,4 @@
-"""The size of an expression's terms, against which its value is small or not."""
+"""The size of an expression's terms: the scale against which the checks judge its value."""
 
 from collections.abc import Mapping
 from functools import cache
@@ -11,19 +11,25 @@ from fnlsolve.symbolic.polynomials import BestControl
 from fnlsolve.symbolic.special import SPECIAL
 from fnlsolve.symbolic.spectral import Eigenvalue
 
-# Near a pole a huge slope would excuse any value, so these count only their own size, plus 1.
+# Functions whose size is their absolute value plus 1. Near a pole or a jump, a size that grew with
+# the slope would excuse any residual.
 _WITH_POLES = (
     sp.log, sp.tan, sp.cot, sp.sec, sp.csc, sp.coth, sp.csch, sp.asin, sp.acos, sp.acosh, sp.atanh,
     sp.acoth, sp.asec, sp.acsc, sp.asech, sp.acsch, sp.atan2, sp.sinc, sp.sign, sp.Heaviside,
 )  # fmt: skip
 
-
-# Verification allows a small share of a size, so this share of u / Δt allows its rounding errors.
+# The share of u / Δt that counts in the size of u_t. The checks allow a small share of a size, so
+# this allows for the rounding errors in the difference quotient.
 ROUNDING_OF_A_RATE = 1e-7
 
 
 def term_size(expr: sp.Expr, sizes: Mapping[sp.Symbol, sp.Expr]) -> sp.Expr:
-    """What expr would be if nothing in it cancelled, given the sizes of the unknowns."""
+    """Return what the absolute value of an expression would be if nothing in it cancelled.
+
+    Args:
+        expr: The expression.
+        sizes: An expression for the size of each symbol that stands for the solution.
+    """
 
     def absolute(node: sp.Expr) -> sp.Expr:
         return sp.Abs(node, evaluate=node.is_Number)
@@ -39,8 +45,10 @@ def term_size(expr: sp.Expr, sizes: Mapping[sp.Symbol, sp.Expr]) -> sp.Expr:
         if node.is_Pow and not node.exp.free_symbols & sizes.keys():
             growing = sp.Pow(size(node.base), node.exp, evaluate=False)
             return IfPositive(node.exp, growing, absolute(node))
-        if node.is_Pow or isinstance(node, (*_WITH_POLES, *SPECIAL)):
-            return absolute(node) + (0 if node.is_Pow else 1)
+        if node.is_Pow:
+            return absolute(node)
+        if isinstance(node, (*_WITH_POLES, *SPECIAL)):
+            return absolute(node) + 1
         if isinstance(node, sp.Abs | NonNegative | sp.re | sp.im | sp.conjugate):
             return size(node.args[0])
         if isinstance(node, GridValue):
@@ -50,9 +58,11 @@ def term_size(expr: sp.Expr, sizes: Mapping[sp.Symbol, sp.Expr]) -> sp.Expr:
             return absolute(node) + sp.Add(*[absolute(slope) * size(at) for slope, at in pairs])
         if isinstance(node, Rate):
             # u − w cancels by design. Only its rounding errors may excuse anything.
-            return absolute(node) + ROUNDING_OF_A_RATE * absolute(node.args[1]) * size(node.args[0])
+            u, shift, _ = node.args
+            return absolute(node) + ROUNDING_OF_A_RATE * absolute(shift) * size(u)
         if isinstance(node, Eigenvalue):
-            return sp.Max(*map(size, node.args[1:]), evaluate=False)
+            _, *entries = node.args
+            return sp.Max(*map(size, entries), evaluate=False)
         if isinstance(node, Optimum):
             return size(node.at_best_controls())
         if isinstance(node, sp.Max | sp.Min):
@@ -62,9 +72,11 @@ def term_size(expr: sp.Expr, sizes: Mapping[sp.Symbol, sp.Expr]) -> sp.Expr:
                 result = IfPositive(absolute(member - node), result, size(member))
             return result
         if isinstance(node, IfPositive):
-            return IfPositive(node.args[0], size(node.args[1]), size(node.args[2]))
+            test, yes, no = node.args
+            return IfPositive(test, size(yes), size(no))
         if isinstance(node, sp.Piecewise):
             return sp.Piecewise(*[(size(arm.expr), arm.cond) for arm in node.args], evaluate=False)
+        # What is left is a smooth function of one argument.
         return absolute(node) + absolute(node.fdiff()) * size(node.args[0])
 
     return size(expr)

@@ -1,11 +1,12 @@
 """The equation as the user wrote it, for verification."""
 
 from functools import lru_cache
+from typing import NamedTuple
 
 import sympy as sp
 
 from fnlsolve.equations.problem import Problem, statement_of
-from fnlsolve.equations.structure.hessian_equations import HessianEquation
+from fnlsolve.equations.structure.hessian_equations import HessianEquation, side_of
 from fnlsolve.equations.structure.obstacles import without_obstacles
 from fnlsolve.equations.structure.recognition import structure_of
 from fnlsolve.equations.structure.sizes import term_size
@@ -14,20 +15,49 @@ from fnlsolve.symbolic.calculus import derivative, packed_jacobian
 from fnlsolve.symbolic.rewriting import complete_squares
 from fnlsolve.symbolic.variables import pack, variables
 
-# They stand for the sizes of M, p and u, in that order.
-SIZES = sp.symbols("size_of_M size_of_p size_of_u", cls=sp.Dummy, nonnegative=True)
+
+class Sizes(NamedTuple):
+    """The symbols that stand for the sizes of M, p and u in the result of ``size_of``."""
+
+    M: sp.Dummy
+    p: sp.Dummy
+    u: sp.Dummy
+
+
+SIZES = Sizes(*sp.symbols("size_of_M size_of_p size_of_u", cls=sp.Dummy, nonnegative=True))
 
 
 class WrittenForm:
-    """F − f, the size of its terms, and its derivatives. ``structure`` names the branch's cone."""
+    """The residual F − f as the user wrote it, with its size and its derivatives.
+
+    Attributes:
+        whole: The residual, with any obstacles.
+        residual: The operator that holds away from the obstacles. The size and the derivatives
+            below belong to this.
+        obstacles: The obstacles, from the inside out.
+        structure: The Monge–Ampère or σ₂ equation that was recognised, or None. It gives the cone
+            in which a solution on the branch must lie.
+        branch: The branch that the user asked for, or None.
+        side: 1 for the convex branch, and −1 for the concave one.
+        size: The size of the terms, in the symbols of SIZES.
+        slopes: The stored entries of ∂F/∂M.
+        by_p: The entries of ∂F/∂p.
+        by_u: ∂F/∂u.
+        by_past: In a time step, the derivative by PAST, which stands for the earlier solutions.
+        is_first_order: Whether the equation has no M.
+        is_curved: Whether F is nonlinear in M.
+        has_given_drift: Whether ∂F/∂p is independent of the solution.
+    """
 
     def __init__(
         self, residual: sp.Expr, structure: HessianEquation | None, d: int, branch: str | None
     ) -> None:
         M, p, u, _ = variables(d)
-        self.side, self.structure = -1 if branch == "concave" else 1, structure
-        self.branch, self.whole, self.is_first_order = branch, residual, not residual.has(*M)
-        # With obstacles, ``residual`` is the operator that holds away from them.
+        self.structure = structure
+        self.branch = branch
+        self.side = side_of(branch)
+        self.whole = residual
+        self.is_first_order = not residual.has(*M)
         residual, self.obstacles = without_obstacles(residual, d)
         self.residual = complete_squares(residual, pack(M))
         self.size = size_of(self.residual, d)
@@ -36,16 +66,17 @@ class WrittenForm:
         self.by_u = derivative(self.residual, u)
         self.by_p = [derivative(self.residual, s) for s in p]
         self.has_given_drift = not any(b.has(*M, *p, u) for b in self.by_p)
-        # In a time step, how F changes with the earlier solutions.
         self.by_past = derivative(self.residual, PAST)
 
 
 def size_of(expr: sp.Expr, d: int) -> sp.Expr:
+    """Return the size of an expression's terms, in the symbols of SIZES."""
     M, p, u, _ = variables(d)
-    return term_size(expr, dict.fromkeys(M, SIZES[0]) | dict.fromkeys(p, SIZES[1]) | {u: SIZES[2]})
+    return term_size(expr, dict.fromkeys(M, SIZES.M) | dict.fromkeys(p, SIZES.p) | {u: SIZES.u})
 
 
 def written_form(problem: Problem) -> WrittenForm:
+    """Return a problem's WrittenForm. Problems that differ only in parameters share one."""
     return _cached(
         statement_of(problem).residual, structure_of(problem), problem.dimension, problem.branch
     )
