@@ -1,13 +1,13 @@
 import numpy as np
 import pytest
 import sympy as sp
-from tests.test_translation import SYMBOLS, random_expression
 
 import fnlsolve as fnl
 from fnlsolve.equations.structure.equation import equation_for
 from fnlsolve.symbolic.arrays.numeric import evaluate
 from fnlsolve.symbolic.variables import multiplicities, state_symbols
 from tests.support import M, p, u
+from tests.symbolic.test_translation import SYMBOLS, random_expression
 
 
 def assert_matches_differences(F, slopes, symbols, seed=0, others=None):
