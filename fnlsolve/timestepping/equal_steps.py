@@ -1,42 +1,57 @@
-"""March in equal steps, by the formula of order 2."""
+"""Integrate in equal steps, by the BDF formula of order 2, with no control of the error."""
 
 from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 from fnlsolve.errors import AccuracyWarning, warn
-from fnlsolve.timestepping.formulas import Moment
-from fnlsolve.timestepping.legs import Reached, legs_of
+from fnlsolve.timestepping.formulas import TimeLevel
+from fnlsolve.timestepping.intervals import Interval, Reached, intervals_of
 from fnlsolve.timestepping.stepper import Stepper, dated
 
 # This many steps after a restart are backward Euler's, which damp rough data without oscillation.
 EULER_STEPS = 2
-# The user is told of data that do more than this share of their range within one step.
+# The user is warned if, within one step, the data leave a straight line by more than this share of
+# their range.
 MISSED = 0.5
 
 
 def in_equal_steps(stepper: Stepper, times: Sequence[float], count: int) -> Iterator[Reached]:
-    """A switch of the data splits its step in two."""
-    (begin, end), latest, missed = stepper.span, stepper.first, None
+    """Yield the solution after each of ``count`` equal steps, and at each of the kept ``times``.
+
+    A switch of the data splits its step in two. A kept time between two steps gets a step of its
+    own, from which the run does not go on.
+    """
+    begin, end = stepper.span
     grid, rounding = np.linspace(begin, end, count + 1), 1e-12 * abs(end - begin)
-    for leg in legs_of(stepper.span, times, stepper.timetable):
-        low, high = sorted([leg.begin, leg.end])
-        inside = grid[(low + rounding < grid) & (grid < high - rounding)]
-        ends = [next((s for s in leg.stops if abs(s - t) <= rounding), float(t)) for t in inside]
-        past, now = [Moment(0.0, latest.state)], leg.begin
-        for number, time in enumerate([*ends, leg.end]):
-            if missed is None and stepper.timetable.hidden(now, time) > MISSED:
-                missed = now, time
-            # Rough data would spoil a polynomial through them.
-            order, known = (
-                (1, past[-2:]) if number < EULER_STEPS else (2, past[-2 - (number > 2) :])
-            )
-            for stop in [*(s for s in leg.stops if (s - now) * (time - s) > 0), time]:
-                found = stepper.step(
-                    known, order, stop - leg.begin, leg, latest, True, stop in leg.stops
-                )
-                yield Reached(stop, dated(found, stop), stop == time)
-            past, now, latest = [*past[-2:], Moment(time - leg.begin, found.state)], time, found
-    if missed:
-        text = f"The data change between the steps, as from t = {missed[0]:.6g} to {missed[1]:.6g}"
+    latest, first_missed = stepper.first, None
+    for interval in intervals_of(stepper.span, times, stepper.timetable):
+        past, now = [TimeLevel(0.0, latest.state)], interval.begin
+        for number, time in enumerate(_step_ends(interval, grid, rounding)):
+            if first_missed is None and stepper.timetable.chord_deviation(now, time) > MISSED:
+                first_missed = now, time
+            order = 1 if number < EULER_STEPS else 2
+            # A parabola through the level at the restart would be spoilt by rough data.
+            known = past[-3:] if number > 2 else past[-2:]
+            between = [stop for stop in interval.stops if (stop - now) * (time - stop) > 0]
+            for stop in [*between, time]:
+                elapsed, is_kept = stop - interval.begin, stop in interval.stops
+                solution = stepper.step(known, order, elapsed, interval, latest, True, is_kept)
+                yield Reached(stop, dated(solution, stop), is_step=stop == time)
+            past = [*past[-2:], TimeLevel(time - interval.begin, solution.state)]
+            now, latest = time, solution
+    if first_missed:
+        start, stop = first_missed
+        text = f"The data change between the steps, as from t = {start:.6g} to {stop:.6g}"
         warn(AccuracyWarning(f"{text}, and that is lost. Take more steps, or leave out steps=."))
+
+
+def _step_ends(interval: Interval, grid: np.ndarray, rounding: float) -> list[float]:
+    """The grid's times inside the interval, and its end. One next to a kept time moves onto it."""
+    low, high = sorted([interval.begin, interval.end])
+    inside = grid[(low + rounding < grid) & (grid < high - rounding)]
+    ends = [
+        next((stop for stop in interval.stops if abs(stop - time) <= rounding), float(time))
+        for time in inside
+    ]
+    return [*ends, interval.end]

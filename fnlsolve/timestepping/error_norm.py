@@ -1,4 +1,4 @@
-"""The error of a time step, as a multiple of what the tolerance allows."""
+"""The weighted norm of a time step's local error, in which the tolerance allows 1."""
 
 import math
 from functools import cached_property
@@ -6,85 +6,106 @@ from functools import cached_property
 import numpy as np
 
 from fnlsolve.backend.parallel import largest, total
+from fnlsolve.checks.inspection import Inspection
 from fnlsolve.solvers.nonlinear import VerifiedSolution
 from fnlsolve.timestepping.stepper import Stepper
 
-# A step may spend its share of the span of the tolerance, and never less than this share.
+# A step may use the same share of the tolerance as it has of the span, but at least this share.
 LEAST_SHARE = 0.05
-# While u comes to rest, an early step may err more, but only so much more if F is nonlinear.
-FORGIVEN = 10.0
-# u is measured against no less than this share of its greatest size so far.
+# While u comes to rest, an early step may err more. If F is nonlinear, by at most this factor.
+MAX_RELAXATION = 10.0
+# Errors are measured against no less than this share of the greatest size of u so far.
 LEAST_SCALE = 0.05
 # Where viscosity smears a kink, a step may also err by this share of the error in space.
-BLURRED = 0.25
+SHARE_OF_SPACE_ERROR = 0.25
 
 
 class ErrorNorm:
+    """Measures local errors against a tolerance. It remembers how large u has been in the run."""
+
     def __init__(self, stepper: Stepper, tolerance: float) -> None:
-        self._stepper, self._tolerance, self._first = stepper, tolerance, stepper.first.state.u
-        self._peak = self._first_size = largest(stepper.comm, np.abs(self._first))
+        self._stepper, self._tolerance = stepper, tolerance
+        self._initial_u = stepper.first.state.u
+        self._initial_size = largest(stepper.comm, np.abs(self._initial_u))
+        self._greatest_size = self._initial_size
         self._volumes = stepper.first.inspection.spaces.in_cells(stepper.volumes)
-        # Unverified steps share the inspection of the last verified one.
-        self._blurred: tuple[object, np.ndarray | float] = None, 0.0
+        # The allowance at kinks is kept for as long as steps share one inspection.
+        self._inspection: Inspection | None = None
+        self._allowed_at_kinks: np.ndarray | float = 0.0
 
-    def excess(
+    def scaled_errors(
         self,
-        errors: dict[int, np.ndarray],
-        found: VerifiedSolution,
-        step: float,
-        earliness: float,
+        local_errors: dict[int, np.ndarray],
+        solution: VerifiedSolution,
+        length: float,
         time: float,
-        fading: float,
+        earliness: float,
+        decay: float,
     ) -> dict[int, float]:
-        """``earliness`` is the age of the next kept time over that of this step.
+        """By order, the local error of a step as a multiple of the error that is allowed.
 
-        u_t falls as the age to the power −``fading``.
+        Args:
+            local_errors: By order, the estimated error at each node.
+            solution: The solution after the step.
+            length: The length of the step.
+            time: The t at its end.
+            earliness: The elapsed time at which the tolerance must next hold, over that at the
+                end of the step. It is at least 1.
+            decay: The q from 0 to 1 with which |u_t| falls as 1 / elapsed^q.
         """
-        comm, (begin, end), u = self._stepper.comm, self._stepper.span, found.state.u
-        size = largest(comm, np.abs(u))
-        scale = max(size, LEAST_SCALE * self._peak)
+        comm, (begin, end) = self._stepper.comm, self._stepper.span
+        size = largest(comm, np.abs(solution.state.u))
+        scale = self._scale(solution.state.u, size, time, earliness)
+        allowed = self._tolerance * scale * max(length / abs(end - begin), LEAST_SHARE) + 1e-300
+        # The error is a high derivative of u in time, which decays at least as fast as u_t does.
+        allowed *= min(earliness**decay, np.inf if self._stepper.is_linear else MAX_RELAXATION)
+        if self._inspection is not solution.inspection:
+            self._inspection = solution.inspection
+            self._allowed_at_kinks = SHARE_OF_SPACE_ERROR * _space_error(solution.inspection)
+
+        spaces, volumes, scaled = solution.inspection.spaces, self._volumes, {}
+        for order, error in local_errors.items():
+            at_free_nodes = spaces.in_cells(np.abs(error) * ~self._stepper.fixed)
+            ratios = at_free_nodes / (allowed + self._allowed_at_kinks)
+            # Rough data force short steps at first. Diffusion then flattens a narrow error as the
+            # root of the time, and only its mean stays.
+            peak = largest(comm, ratios) / math.sqrt(earliness)
+            mean = total(comm, volumes * ratios) / total(comm, volumes)
+            scaled[order] = max(peak, mean)
+        if min(scaled.values()) <= 1:
+            self._greatest_size = max(self._greatest_size, size)
+        return scaled
+
+    def _scale(self, u: np.ndarray, size: float, time: float, earliness: float) -> float:
+        """The size to which the tolerance is relative. ``size`` is the largest |u|."""
+        begin, end = self._stepper.span
+        scale = max(size, LEAST_SCALE * self._greatest_size)
         # A u that hardly changes is measured against the change that the whole span would bring.
-        change = largest(comm, np.abs(u - self._first)) * abs(
-            (end - begin) / (time - begin or 1e-300)
-        )
+        change_so_far = largest(self._stepper.comm, np.abs(u - self._initial_u))
+        change = change_so_far * abs((end - begin) / (time - begin or 1e-300))
         scale = max(min(scale, change), LEAST_SCALE * scale)
-        if size > 100 * self._first_size:
+        # Far below the size that the data will give it, u need not be followed digit by digit.
+        if size > 100 * self._initial_size:
             foreseen = LEAST_SCALE * min(size * earliness, self._driven_size)
             scale = max(scale, foreseen, self._tolerance * self._driven_size)
-        allowed = self._tolerance * scale * max(step / abs(end - begin), LEAST_SHARE) + 1e-300
-        # The error is a high derivative of u in time, which fades at least as fast as u_t does.
-        allowed *= min(earliness**fading, np.inf if self._stepper.is_linear else FORGIVEN)
-        # Rough data force short steps at first. Diffusion then flattens a narrow error as the root
-        # of the time, and only its mean stays.
-        if self._blurred[0] is not found.inspection:
-            self._blurred = found.inspection, BLURRED * _blur(found)
-        spaces, blur, volumes, excess = found.inspection.spaces, self._blurred[1], self._volumes, {}
-        for order, error in errors.items():
-            shares = spaces.in_cells(np.abs(error) * ~self._stepper.fixed) / (allowed + blur)
-            excess[order] = max(
-                largest(comm, shares) / math.sqrt(earliness),
-                total(comm, volumes * shares) / total(comm, volumes),
-            )
-        if min(excess.values()) <= 1:
-            self._peak = max(self._peak, size)
-        return excess
+        return scale
 
     @cached_property
     def _driven_size(self) -> float:
-        """Far below the size that the data will give it, u need not be followed digit by digit."""
+        """About the size that u will reach when the data are greatest."""
         times = self._stepper.timetable.peaks() or self._stepper.span[1:]
         return max(map(self._stepper.size_driven_at, times))
 
 
-def _blur(found: VerifiedSolution) -> np.ndarray | float:
-    """What the last verified step misses the equation by where U is rough, as a column by cell."""
-    smearing, inspection = found.inspection.candidate.smearing, found.inspection
+def _space_error(inspection: Inspection) -> np.ndarray | float:
+    """The error in u that a step's residual implies near smeared kinks: a column, by cell."""
+    smearing, by_cell = inspection.candidate.smearing, inspection.rule.by_cell
     if smearing is None:
         return 0.0
-    (inertia,) = inspection.evaluate([inspection.written.by_past])
+    (by_past,) = inspection.evaluate([inspection.written.by_past])
     with np.errstate(all="ignore"):
-        missed = inspection.rule.by_cell(np.abs(inspection.terms.residual / inertia)).mean(axis=1)
+        error = by_cell(np.abs(inspection.terms.residual / by_past)).mean(axis=1)
         if inspection.written.obstacles:
-            missed *= ~inspection.rule.by_cell(inspection.is_held).any(axis=1)
-        missed = np.nan_to_num(missed * smearing, posinf=0)
-    return inspection.geometry.spread(missed, 2 * inspection.dimension)[:, None]
+            error *= ~by_cell(inspection.is_held).any(axis=1)
+        error = np.nan_to_num(error * smearing, posinf=0)
+    return inspection.geometry.spread(error, 2 * inspection.dimension)[:, None]

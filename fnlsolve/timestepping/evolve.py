@@ -1,4 +1,4 @@
-"""Solve a time-dependent Problem over a span of time."""
+"""``evolve``: check the input of a time-dependent problem, run it, and screen the result."""
 
 import math
 from collections.abc import Iterable
@@ -22,10 +22,12 @@ from fnlsolve.solvers.results.evolution import Evolution
 from fnlsolve.solvers.results.solution import Solution
 from fnlsolve.solvers.screen import issue_warnings
 from fnlsolve.solvers.settings import InitialGuess, Option, Settings, require_problem
+from fnlsolve.symbolic.aliases import Coefficient
+from fnlsolve.timestepping.monitor import Monitor
 from fnlsolve.timestepping.plan import LEAST_TOLERANCE, Plan, carried_out
 from fnlsolve.timestepping.to_accuracy import to_accuracy
 
-# A run on a finer mesh that only checks for a large error needs no more than this.
+# The screen's run on a finer mesh looks only for a large error, so this tolerance is tight enough.
 CHECKING_TOLERANCE = 2e-3
 
 
@@ -47,25 +49,33 @@ def evolve(
 ) -> Evolution:
     """Solve a problem with u_t from ``span[0]`` to ``span[1]``, forwards or backwards.
 
-    The steps are backward differences, and stop wherever the data switch. Each result is verified.
+    The steps are backward differences (BDF), and end wherever the data switch. Each kept solution
+    is verified.
 
     Args:
+        problem: An equation in the ``u_t`` of ``time_variables``. Its data may depend on t.
+        mesh: The mesh. With ``accuracy``, the one to start from.
+        span: The first and the last time. The last may be the earlier one.
         initial: u at ``span[0]``: a number, an expression in x with any point masses, a Grid, an
             array, or a Function or a Solution on any mesh. By default the problem's ``exact``.
-        times: Those at which a Solution is kept. By default the end alone.
-        steps: Take so many equal steps of order 2. Otherwise both follow the tolerance.
-        tolerance: For the error in time, relative to the largest |u|.
+        times: The times at which a Solution is kept. By default the end alone.
+        steps: A number of equal steps of order 2. By default the order and the length of the steps
+            follow the tolerance.
+        tolerance: The error in time that is allowed, relative to the largest |u|.
         accuracy: The largest error wanted in space and time together, at each kept time, as a
             share of U's range. The solver then chooses the degree, the mesh and the steps.
         at: Points. The accuracy is then wanted only there, as a share of the largest |U| at them.
         max_dofs: With ``accuracy``, the most unknowns that U may have.
         output: A folder in which each of the times is saved when it is reached, as t_TIME.h5.
-        options: Those of ``solve``, but for ``initial_guess``.
+        options: The options of ``solve``, except ``initial_guess``.
+
+    Returns:
+        An ``Evolution``, with a Solution for each of the times and a ``final`` one.
 
     Raises:
         ProblemError: The input is wrong, or the equation is ill posed in this direction.
-        ConvergenceError: The solution blows up, or a step failed. It has ``time``, and the
-            results so far in ``evolution``.
+        ConvergenceError: The solution blows up, or a step failed. The error has the last ``time``
+            that was reached, and the results so far in ``evolution``.
 
     >>> t, u_t = fnl.time_variables()
     >>> heat = fnl.Problem(u_t - M.trace(), exact=x.dot(x) + 4 * t)
@@ -74,7 +84,7 @@ def evolve(
     """
     require_problem(problem, mesh)
     settings = Settings.of(options)
-    plan = _checked(problem, span, initial, times, steps, tolerance, settings)
+    plan = _checked_plan(problem, span, initial, times, steps, tolerance, settings)
     request = request_of(accuracy, at, max_dofs, options.get("degree"), mesh)
     if request is None and max_dofs is not None:
         raise ProblemError("max_dofs limits the search for an accuracy. Give accuracy= too.")
@@ -83,14 +93,21 @@ def evolve(
     folder = prepare_output(output, mesh.comm)
     if request is not None:
         return to_accuracy(plan, mesh, request, settings, folder)
-    evolution, _, _, watch = carried_out(plan, mesh, settings, folder)
-    found, rough = watch.doubtful, replace(plan, tolerance=max(plan.tolerance, CHECKING_TOLERANCE))
-    again = rough.again(found.record.time or 0.0, found.inspection.candidate, False)
-    issue_warnings(found, settings, again, watch.history)
+    evolution, _, _, monitor = carried_out(plan, mesh, settings, folder)
+    _screen(plan, monitor, settings)
     return evolution
 
 
-def _checked(
+def _screen(plan: Plan, monitor: Monitor, settings: Settings) -> None:
+    """Warn of a large error, which a rough run on a finer mesh confirms if the indicators ask."""
+    solution = monitor.to_screen
+    rough = replace(plan, tolerance=max(plan.tolerance, CHECKING_TOLERANCE))
+    time = solution.record.time or 0.0
+    rerun = rough.rerun_to(time, solution.inspection.candidate, refine_steps=False)
+    issue_warnings(solution, settings, rerun, monitor.history)
+
+
+def _checked_plan(
     problem: Problem,
     span: tuple[float, float],
     initial: InitialGuess,
@@ -99,6 +116,7 @@ def _checked(
     tolerance: float,
     settings: Settings,
 ) -> Plan:
+    """The plan for the arguments of ``evolve``. A wrong argument raises a ProblemError."""
     require_evolving(problem)
     ends = _numbers("span", span)
     if len(ends) != 2 or ends[0] == ends[1]:
@@ -113,32 +131,41 @@ def _checked(
         )
     if settings.initial_guess is not None:
         raise ProblemError("evolve takes no initial_guess. Give the initial data as initial=.")
-    initial = (
-        problem.exact
-        if initial is None
-        else initial.u
-        if isinstance(initial, Solution)
-        else initial
-    )
+    begin, end = ends
+    data = _initial_data(problem, initial)
+    kept = _kept_times([end] if times is None else _numbers("times", times), begin, end)
+    return Plan(frozen_problem(problem), (begin, end), data, kept, steps, float(tolerance))
+
+
+def _initial_data(problem: Problem, initial: InitialGuess) -> Coefficient:
+    """The initial data. A Function is copied, since the user may change it before a rerun."""
+    if initial is None:
+        initial = problem.exact
+    elif isinstance(initial, Solution):
+        initial = initial.u
     if initial is None:
         raise ProblemError("evolve needs initial data: give initial=, or give the Problem exact=.")
     if isinstance(initial, fd.Function) and not initial.ufl_shape:
-        initial = snapshot(PAST, initial)
-    rounding, kept = 1e-12 * abs(ends[1] - ends[0]), set[float]()
-    for time in ends[1:] if times is None else _numbers("times", times):
-        inside = min(max(time, min(ends)), max(ends))
+        return snapshot(PAST, initial)
+    return initial
+
+
+def _kept_times(times: list[float], begin: float, end: float) -> list[float]:
+    """The times in the order of the run. Those that differ only by rounding become one."""
+    rounding, kept = 1e-12 * abs(end - begin), set[float]()
+    for time in times:
+        inside = min(max(time, min(begin, end)), max(begin, end))
         if abs(inside - time) > rounding + 1e-15 * abs(time):
-            raise ProblemError(
-                f"The time {time:g} lies outside the span ({ends[0]:g}, {ends[1]:g})."
-            )
-        kept.add(next((t for t in [*ends, *kept] if abs(inside - t) <= 5e-16 * abs(t)), inside))
-    ordered = sorted(kept, reverse=ends[1] < ends[0])
-    return Plan(
-        frozen_problem(problem), (ends[0], ends[1]), initial, ordered, steps, float(tolerance)
-    )
+            raise ProblemError(f"The time {time:g} lies outside the span ({begin:g}, {end:g}).")
+        equal = (
+            other for other in [begin, end, *kept] if abs(inside - other) <= 5e-16 * abs(other)
+        )
+        kept.add(next(equal, inside))
+    return sorted(kept, reverse=end < begin)
 
 
 def _numbers(name: str, given: Iterable[float]) -> list[float]:
+    """The argument of this name as a list of finite floats."""
     try:
         numbers = [math.nan] if isinstance(given, str) else [float(entry) for entry in given]
     except (TypeError, ValueError):

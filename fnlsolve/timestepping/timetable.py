@@ -1,7 +1,12 @@
-"""What a problem's data do in time, read from the expressions before any step is taken."""
+"""What a problem's data do in time, read from the expressions before any step is taken.
+
+An error estimate cannot see a switch or a brief pulse that falls between two steps. So the switches
+are located by bisection, and the smooth data are sampled far more finely than the steps would.
+"""
 
 from collections.abc import Iterator, Sequence
 from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 import sympy as sp
@@ -13,44 +18,70 @@ from fnlsolve.symbolic.rewriting import substitute
 from fnlsolve.symbolic.special import switch_of
 from fnlsolve.symbolic.variables import TIME
 
-# Data in t alone are sampled at so many even times, and data in x too at the second number.
-SAMPLES, SAMPLES_WITH_X = 2**16, 2**11
-# Samples crowd around the zeros of each sum, as of the t − c in a flash, if it has no more.
+# Data in t alone are sampled at this many evenly spaced times.
+SAMPLES = 2**16
+# Data in both t and x are sampled at this many evenly spaced times.
+SAMPLES_WITH_X = 2**11
+# Samples cluster around the zeros of each sum, such as the t − c in a pulse, if it has at most this
+# many zeros.
 MOST_ZEROS = 200
 
 
-class Timetable:
-    """``numbers`` are the parameters that do not vary. ``places`` has x and the others at points.
+class _Signal(NamedTuple):
+    """The samples of one factor of the data.
 
-    ``switches`` are the times at which the data jump, in ascending order. Within ``margin`` of one,
-    rounding decides on which side a time lies.
+    Attributes:
+        times: The times, in ascending order.
+        values: (time, point), in units of their range. NaN stands for any that is not finite.
+    """
+
+    times: np.ndarray
+    values: np.ndarray
+
+
+class Timetable:
+    """The times at which the data switch, and samples of the data in between.
+
+    Args:
+        exprs: The parts of the problem that depend on t.
+        span: The first and the last time.
+        constants: The values of the parameters that are numbers.
+        fields: The values of x and of the other parameters, at some points of the domain.
+
+    Attributes:
+        switches: The times at which the data jump, in ascending order.
+        margin: Within this distance of a switch, rounding decides on which side a time lies.
+        instants: For each condition such as ``Eq(t, date)``, which holds only at instants, one to
+            replace it that holds on intervals just long enough for a step.
     """
 
     def __init__(
-        self, exprs: Sequence[sp.Expr], span: tuple[float, float], numbers: Values, places: Values
+        self, exprs: Sequence[sp.Expr], span: tuple[float, float], constants: Values, fields: Values
     ) -> None:
-        self._numbers, self._ends = numbers, (min(span), max(span))
+        self._constants, self._ends = constants, (min(span), max(span))
         self.margin = 4 * float(np.spacing(max(map(abs, span))))
-        self._even, self._extra = np.linspace(*self._ends, SAMPLES + 1), np.empty(0)
-        # An equation in t holds at instants. Each becomes an interval that a step can span.
+        self._even_times, self._extra_times = np.linspace(*self._ends, SAMPLES + 1), np.empty(0)
         self.instants = dict[sp.Basic, sp.Basic]()
-        found = [np.empty(0)]
-        for node in _leaves_first(exprs):
-            if node.free_symbols - numbers.keys() == {TIME}:
-                found.append(self._switches_of(node))
-        times = np.sort(np.concatenate(found))
-        self.switches = times[np.diff(times, prepend=-np.inf) > 4 * self.margin]
-        known = {TIME, *numbers, *places}
-        factors = dict.fromkeys(
-            f for expr in exprs for f in _factors(substitute(expr, self.instants), known)
-        )
-        self._signals = [self._signal(factor, places) for factor in factors if factor != TIME]
 
-    def hidden(self, start: float, end: float) -> float:
-        """How far the data leave the chord between these times, as a share of their range."""
+        # Inner parts come first, so that the samples which they add serve the parts around them.
+        switches = [np.empty(0)]
+        for node in _leaves_first(exprs):
+            if self._is_in_time_alone(node):
+                switches.append(self._switches_of(node))
+        times = np.sort(np.concatenate(switches))
+        self.switches = times[np.diff(times, prepend=-np.inf) > 4 * self.margin]
+
+        known = {TIME, *constants, *fields}
+        factors = dict.fromkeys(
+            factor for expr in exprs for factor in _factors(substitute(expr, self.instants), known)
+        )
+        self._signals = [self._signal(factor, fields) for factor in factors if factor != TIME]
+
+    def chord_deviation(self, start: float, end: float) -> float:
+        """How far the data leave a straight line between these times, as a share of their range."""
+        ends = min(start, end) + self.margin, max(start, end) - self.margin
         worst = 0.0
         for times, values in self._signals:
-            ends = min(start, end) + self.margin, max(start, end) - self.margin
             inside = slice(*np.searchsorted(times, ends))
             t, v = times[inside, None], values[inside]
             if len(t) > 2:
@@ -59,75 +90,99 @@ class Timetable:
         return worst
 
     def peaks(self) -> list[float]:
-        """The times at which the data are greatest."""
-        sizes = [(times, np.nan_to_num(np.abs(v)).max(axis=1)) for times, v in self._signals]
-        return sorted({float(times[size.argmax()]) for times, size in sizes})
+        """The times at which the factors of the data are greatest in size, in ascending order."""
+        peaks = set[float]()
+        for times, values in self._signals:
+            sizes = np.nan_to_num(np.abs(values)).max(axis=1)
+            peaks.add(float(times[sizes.argmax()]))
+        return sorted(peaks)
+
+    def _is_in_time_alone(self, node: sp.Basic) -> bool:
+        return node.free_symbols - self._constants.keys() == {TIME}
 
     def _switches_of(self, node: sp.Basic) -> np.ndarray:
+        """The times at which this node itself jumps. Samples are added near its jumps or zeros."""
         if isinstance(node, sp.Eq | sp.Ne):
-            gap = node.lhs - node.rhs
-            self._crowd_around(self._changes(sp.Gt(gap, 0, evaluate=False)))
-            width = max(1e-10 * np.ptp(self._ends), 32 * self.margin)
-            slope = np.nanmedian(np.abs(np.diff(self._at(gap, self._even)) / np.ptp(self._ends)))
-            compare = sp.Le if isinstance(node, sp.Eq) else sp.Gt
-            near = sp.Abs(gap, evaluate=False), sp.Float(width * slope * SAMPLES)
-            node = self.instants.setdefault(node, compare(*near, evaluate=False))
+            node = self.instants.setdefault(node, self._widened(node))
         if (switch := switch_of(node)) is not None:
-            return self._changes(switch)
+            changes = self._changes(switch)
+            self._sample_both_sides(changes)
+            return changes
         if isinstance(node, sp.Add):
-            self._crowd_around(self._changes(sp.Gt(node, 0, evaluate=False), keep=False))
+            self._cluster_around(self._changes(sp.Gt(node, 0, evaluate=False)))
         return np.empty(0)
 
-    def _changes(self, label: sp.Basic, keep: bool = True) -> np.ndarray:
-        """Where a function that takes only whole values changes, by bisection between samples."""
-        times = np.union1d(self._even, self._extra)
-        values, found = np.nan_to_num(self._at(label, times)), [np.empty(0)]
-        first = np.flatnonzero(np.diff(values))
-        low, limit, before, last = times[first], times[first + 1], values[first], values[first + 1]
+    def _widened(self, relation: sp.Eq | sp.Ne) -> sp.Basic:
+        """``Eq(a, b)`` as |a − b| ≤ ε, or ``Ne(a, b)`` as its opposite. Samples are added there."""
+        gap = relation.lhs - relation.rhs
+        zeros = self._changes(sp.Gt(gap, 0, evaluate=False))
+        self._sample_both_sides(zeros)
+        self._cluster_around(zeros)
+        duration = np.ptp(self._ends)
+        width = max(1e-10 * duration, 32 * self.margin)
+        slope = np.nanmedian(np.abs(np.diff(self._at(gap, self._even_times)) / duration))
+        epsilon = sp.Float(width * slope * SAMPLES)
+        compare = sp.Le if isinstance(relation, sp.Eq) else sp.Gt
+        return compare(sp.Abs(gap, evaluate=False), epsilon, evaluate=False)
+
+    def _changes(self, label: sp.Basic) -> np.ndarray:
+        """The times at which a function with whole values changes, by bisection between samples."""
+        times = np.union1d(self._even_times, self._extra_times)
+        values = np.nan_to_num(self._at(label, times))
+        differs = np.flatnonzero(np.diff(values))
+        # Each bracket runs from ``low`` to the next sample.
+        low, next_sample = times[differs], times[differs + 1]
+        at_low, at_next_sample = values[differs], values[differs + 1]
+        changes = [np.empty(0)]
         while len(low):
-            high = limit
+            high = next_sample
             while np.any(high - low > self.margin / 4):
                 middle = (low + high) / 2
-                is_same = np.nan_to_num(self._at(label, middle)) == before
+                is_same = np.nan_to_num(self._at(label, middle)) == at_low
                 low, high = np.where(is_same, middle, low), np.where(is_same, high, middle)
-            found.append(high)
+            changes.append(high)
             # There may be more changes before the next sample.
-            before = np.nan_to_num(self._at(label, high))
-            low, limit, before, last = (a[before != last] for a in (high, limit, before, last))
-        changes = np.concatenate(found)
-        if keep:
-            self._add(changes[:, None] + [-self.margin, 0, self.margin])
-        return changes
+            at_high = np.nan_to_num(self._at(label, high))
+            has_more = at_high != at_next_sample
+            low, at_low = high[has_more], at_high[has_more]
+            next_sample, at_next_sample = next_sample[has_more], at_next_sample[has_more]
+        return np.concatenate(changes)
 
-    def _crowd_around(self, zeros: np.ndarray) -> None:
-        offsets = np.ptp(self._ends) * 2.0 ** -np.arange(4, 50, 0.25)
-        self._add(zeros[:, None] + [0, *offsets, *-offsets] if len(zeros) <= MOST_ZEROS else zeros)
+    def _sample_both_sides(self, times: np.ndarray) -> None:
+        self._add_samples(times[:, None] + [-self.margin, 0, self.margin])
 
-    def _add(self, times: np.ndarray) -> None:
-        self._extra = np.union1d(self._extra, np.clip(times, *self._ends))
+    def _cluster_around(self, times: np.ndarray) -> None:
+        """Add samples at these times and, if they are few, graded geometrically towards them."""
+        if len(times) <= MOST_ZEROS:
+            offsets = np.ptp(self._ends) * 2.0 ** -np.arange(4, 50, 0.25)
+            times = times[:, None] + [0, *offsets, *-offsets]
+        self._add_samples(times)
+
+    def _add_samples(self, times: np.ndarray) -> None:
+        self._extra_times = np.union1d(self._extra_times, np.clip(times, *self._ends))
 
     def _at(self, expr: sp.Basic, times: np.ndarray) -> np.ndarray:
-        return evaluate([expr], {**self._numbers, TIME: times})[0]
+        return evaluate([expr], {**self._constants, TIME: times})[0]
 
-    def _signal(self, expr: sp.Expr, places: Values) -> tuple[np.ndarray, np.ndarray]:
-        """Times, and a row of values for each, in units of their range."""
-        self._crowd_around(np.array(self._ends))
-        if expr.free_symbols - self._numbers.keys() == {TIME}:
-            times = np.union1d(self._even, self._extra)
+    def _signal(self, expr: sp.Expr, fields: Values) -> _Signal:
+        self._cluster_around(np.array(self._ends))
+        if self._is_in_time_alone(expr):
+            times = np.union1d(self._even_times, self._extra_times)
             values = self._at(expr, times)[:, None]
         else:
-            extra = self._extra[:: 1 + len(self._extra) // SAMPLES_WITH_X]
-            times = np.union1d(self._even[:: SAMPLES // SAMPLES_WITH_X], extra)
-            count = max(np.size(value) for value in places.values())
-            tiled = {k: np.tile(v, len(times)) if np.ndim(v) else v for k, v in places.items()}
-            given = {**self._numbers, **tiled, TIME: np.repeat(times, count)}
-            values = evaluate([expr], given).reshape(len(times), count)
+            extra = self._extra_times[:: 1 + len(self._extra_times) // SAMPLES_WITH_X]
+            times = np.union1d(self._even_times[:: SAMPLES // SAMPLES_WITH_X], extra)
+            points = max(np.size(value) for value in fields.values())
+            tiled = {k: np.tile(v, len(times)) if np.ndim(v) else v for k, v in fields.items()}
+            given = {**self._constants, **tiled, TIME: np.repeat(times, points)}
+            values = evaluate([expr], given).reshape(len(times), points)
         finite = values[np.isfinite(values)]
         size = np.ptp(finite) + 1e-9 * np.abs(finite).max() if len(finite) else 0.0
-        return times, np.where(np.isfinite(values), values, np.nan) / (size or 1.0)
+        return _Signal(times, np.where(np.isfinite(values), values, np.nan) / (size or 1.0))
 
 
 def _leaves_first(exprs: Sequence[sp.Expr]) -> list[sp.Basic]:
+    """Each subexpression that depends on t, once, and after its own arguments."""
     nodes = list[sp.Basic]()
 
     @cache
@@ -146,11 +201,8 @@ def _factors(node: sp.Basic, known: set[sp.Basic]) -> Iterator[sp.Expr]:
     """The data that vary in time, taken apart so that a large term cannot hide a small one."""
     if TIME not in node.free_symbols or isinstance(node, Slot):
         return
-    if (
-        isinstance(node, sp.Expr)
-        and node.free_symbols <= known
-        and not (node.is_Add or node.is_Mul)
-    ):
+    is_data = isinstance(node, sp.Expr) and node.free_symbols <= known
+    if is_data and not (node.is_Add or node.is_Mul):
         yield node
     else:
         for arg in node.args:

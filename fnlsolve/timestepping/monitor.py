@@ -1,0 +1,67 @@
+"""Collect error indicators over a whole run, for the screen that warns of a large error.
+
+The last solution alone would not do: an error from a rough beginning can outlast its roughness.
+"""
+
+import numpy as np
+
+from fnlsolve.backend.parallel import extent, largest
+from fnlsolve.checks.indicators import error_indicators
+from fnlsolve.checks.warnings import shock
+from fnlsolve.solvers.nonlinear import VerifiedSolution
+from fnlsolve.solvers.screen import SUSPICIOUS, History
+
+# Roughness lasts for many steps, so beyond the first few only one step in this many is observed.
+STRIDE = 4
+# Once u has flattened, its errors are measured against this share of its greatest range.
+FLATTENED = 0.02
+
+
+class Monitor:
+    """The error indicators of the verified steps of one run.
+
+    Attributes:
+        history: Each cell's greatest indicator so far, a floor for the range of u, and any shock.
+        to_screen: The kept solution with the greatest indicator, or the last if none is suspicious.
+    """
+
+    to_screen: VerifiedSolution
+
+    def __init__(self) -> None:
+        self.history = History(np.zeros(1), 0.0)
+        self._last_observed = 0
+        # The greatest indicator of ``to_screen``.
+        self._worst = 0.0
+        # The range of u to which the indicators in the history are relative.
+        self._extent = 0.0
+
+    def observe(self, verified: VerifiedSolution, step: int, is_kept: bool) -> None:
+        """Add the indicators of a step to the history, if the step is kept or its turn has come.
+
+        Args:
+            verified: The solution after the step.
+            step: The number of steps so far.
+            is_kept: Whether the user gets this solution.
+        """
+        if not is_kept and STRIDE < step < self._last_observed + STRIDE:
+            return
+        self._last_observed = step
+        inspection = verified.inspection
+        comm, written = inspection.comm, inspection.written
+        indicators = error_indicators(inspection)
+        current_extent = extent(comm, verified.state.u)
+        least_extent = max(self.history.least_extent, FLATTENED * current_extent)
+        former_extent, self._extent = self._extent, max(current_extent, least_extent)
+
+        # An error does not grow with the range. Only linear diffusion makes it shrink with it.
+        earlier = self.history.scores
+        has_grown = former_extent < self._extent
+        if has_grown or (former_extent and (written.is_first_order or written.is_curved)):
+            earlier = earlier * former_extent / self._extent
+        front = shock(inspection) or self.history.shock
+        self.history = History(np.maximum(earlier, indicators), least_extent, front)
+
+        if is_kept:
+            worst = largest(comm, indicators)
+            if worst >= self._worst or self._worst <= SUSPICIOUS:
+                self.to_screen, self._worst = verified, worst
