@@ -15,12 +15,19 @@ from fnlsolve.solvers.results.solution import Solution
 # The inverse starts at the best node, so a few damped Newton steps reach rounding errors.
 INVERSION_STEPS = 12
 
-# It takes and gives a row a point.
+# A map between points. Its argument and its result have a row for each point.
 Mapping = Callable[[np.ndarray], np.ndarray]
 
 
 class GradientMap:
-    """Once built, it works on each rank alone. ``has_mass`` marks this rank's nodes of u."""
+    """The map ∇u and its inverse. All ranks must build it, and each can then use it alone.
+
+    Args:
+        u: The convex potential.
+        gradient: Its gradient, as a continuous Function.
+        onto: The convex set that the gradient maps onto.
+        has_mass: Whether the density is positive at each of this rank's nodes of u.
+    """
 
     def __init__(
         self, u: fd.Function, gradient: fd.Function, onto: ConvexBody, has_mass: np.ndarray
@@ -30,54 +37,64 @@ class GradientMap:
         self._values = gathered(u.comm, u.dat.data_ro[has_mass])
 
     def forward(self, points: np.ndarray) -> np.ndarray:
-        return self._onto.clamped(self._gradient.read(points)[0])
+        """∇u at the points, each moved into the target set if it lies outside."""
+        values, _ = self._gradient.read(points)
+        return self._onto.clamped(values)
 
     def backward(self, points: np.ndarray) -> np.ndarray:
-        """The y that maximises x · y − u(y). It jumps where the density leaves a gap."""
-        start = self._nodes[
-            self._highest((points - self._onto.box.mean(axis=1)) / self._onto.diameter)
-        ]
+        """For each point x, the y that maximises x · y − u(y). It jumps at gaps in the density.
+
+        The best node is found first. Damped Newton steps then solve ∇u(y) = x within a cell of it.
+        """
+        centre, diameter = self._onto.box.mean(axis=1), self._onto.diameter
+        start = self._nodes[self._best_node((points - centre) / diameter)]
         cells, _ = self._gradient.mesh.cells_at(start)
-        reach = np.ptp(self._gradient.mesh.corners[cells], axis=1).max(axis=1, keepdims=True) / 2
-        best, least = start.copy(), np.full(len(points), np.inf)
+        reach = np.ptp(self._gradient.mesh.corners[cells], axis=1).max(axis=1, keepdims=True)
+        best, least_norms = start.copy(), np.full(len(points), np.inf)
         trial, steps = start.copy(), np.zeros(start.shape)
         active = np.arange(len(points))
         for _ in range(INVERSION_STEPS):
             values, slopes = self._gradient.read(trial[active])
-            misses = points[active] - values
-            sizes = np.linalg.norm(misses, axis=1)
-            better = sizes < least[active]
-            rows = active[better]
-            best[rows], least[rows] = trial[rows], sizes[better]
+            residuals = points[active] - values
+            norms = np.linalg.norm(residuals, axis=1)
+            is_better = norms < least_norms[active]
+            improved = active[is_better]
+            best[improved], least_norms[improved] = trial[improved], norms[is_better]
+            # A point that improved takes a new step, and any other tries half of its last one.
             steps[active] /= 2
-            steps[rows] = _newton_steps(slopes()[better], misses[better], self._stretch)
-            trial = start + np.clip(best + steps - start, -2 * reach, 2 * reach)
-            active = active[least[active] > 1e-11 * self._onto.diameter]
+            steps[improved] = _newton_steps(
+                slopes()[is_better], residuals[is_better], self._stretch
+            )
+            trial = start + np.clip(best + steps - start, -reach, reach)
+            active = active[least_norms[active] > 1e-11 * diameter]
         return best
 
     @cached_property
     def _stretch(self) -> float:
+        """The typical factor by which the map stretches lengths."""
         return self._onto.diameter / float(np.linalg.norm(np.ptp(self._nodes, axis=0)))
 
     @cached_property
-    def _highest(self) -> Highest:
-        """The search is fastest where the map is near the identity, so both sides are scaled."""
+    def _best_node(self) -> Highest:
+        """The search for the node y that maximises x · y − u(y), given x in the target's units.
+
+        That search is fastest where the map is near the identity, so both sides are scaled.
+        """
         centre, diameter = self._onto.box.mean(axis=1), self._onto.diameter
         size = diameter / self._stretch
         offsets = self._nodes - self._nodes.mean(axis=0)
         return Highest(offsets / size, (self._values - offsets @ centre) / (size * diameter))
 
 
-def _newton_steps(slopes: np.ndarray, misses: np.ndarray, typical: float) -> np.ndarray:
-    # Outside the mesh the slopes are zero.
-    matrices = np.where(
-        slopes.any(axis=(1, 2), keepdims=True), slopes, typical * np.eye(misses.shape[1])
-    )
-    return np.einsum("nij,nj->ni", np.linalg.pinv(matrices), misses)
+def _newton_steps(slopes: np.ndarray, residuals: np.ndarray, typical: float) -> np.ndarray:
+    """Solve slopes · step = residual at each point. Outside the mesh a typical slope is used."""
+    is_inside = slopes.any(axis=(1, 2), keepdims=True)
+    matrices = np.where(is_inside, slopes, typical * np.eye(residuals.shape[1]))
+    return np.einsum("nij,nj->ni", np.linalg.pinv(matrices), residuals)
 
 
-def continued(solution: Solution, points: np.ndarray) -> np.ndarray:
-    """U at any points. Just outside its mesh it goes on along its tangent planes."""
+def extended_values(solution: Solution, points: np.ndarray) -> np.ndarray:
+    """U at any points. Just outside its mesh, U is extended along its tangent planes."""
     u = WholeFunction(solution.u, "The potential")
     cells, local, _ = u.mesh.locate(points)
     nearest = u.mesh.curved.at(cells, local)

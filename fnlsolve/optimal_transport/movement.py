@@ -1,4 +1,8 @@
-"""Move a mesh's vertices so that its cells are small where a monitor is large."""
+"""``move_mesh``: move a mesh's vertices so that its cells are small where a monitor is large.
+
+The vertices first follow the optimal map, as in the Monge–Ampère mesh movement of Budd and
+Williams. Gauss–Newton steps on the cells' masses then correct what that map cannot know.
+"""
 
 from collections.abc import Iterable
 from numbers import Integral
@@ -27,25 +31,24 @@ from fnlsolve.mesh.spaces import (
     sample,
     vector_space,
 )
-from fnlsolve.optimal_transport.densities import Blurrable, Raster
+from fnlsolve.optimal_transport.constraints import BoundaryConstraints
+from fnlsolve.optimal_transport.continuation import Stage, sharpened
+from fnlsolve.optimal_transport.densities import Blurrable, SampledDensity
+from fnlsolve.optimal_transport.equidistribution import Equidistributor
 from fnlsolve.optimal_transport.maps import Mapping
 from fnlsolve.optimal_transport.regions import of_mesh
-from fnlsolve.optimal_transport.settling import Settler
-from fnlsolve.optimal_transport.sharpening import Blurred, sharpened
-from fnlsolve.optimal_transport.walls import Walls
-from fnlsolve.schemes.interface import State
 from fnlsolve.solvers.nonlinear import NonlinearSolver
 from fnlsolve.solvers.settings import Option, Settings
 from fnlsolve.symbolic.aliases import Coefficient
 from fnlsolve.symbolic.variables import variables
 
-# The map is found for a monitor blurred by this share of a cell. Settling sees the true one.
+# The optimal map sees the monitor blurred by this share of a cell. The correction sees it sharp.
 BLUR = 0.15
-# The user is told of an equidistribution error above this.
+# The user is warned of an equidistribution error above this.
 POOR = 0.3
-# Where walls are the likely cause, of one above this.
-LIMITED = 0.15
-# A curved mesh that folds is moved by this share as much.
+# With fixed parts or a domain that is not convex, the user is warned of an error above this.
+POOR_IF_CONSTRAINED = 0.15
+# If a curved mesh folds, its displacement is multiplied by this until it does not.
 RETREAT = 0.8
 
 
@@ -63,10 +66,18 @@ def move_mesh(
     ever inverted: if that limits the movement, an ``AccuracyWarning`` says so.
 
     Args:
+        mesh: The mesh to move. It is left as it is.
         monitor: A positive number, expression in x, Function, Grid or array.
         fixed: Tags or names of the boundary parts that must not move, or ``"on_boundary"``.
             Other boundary vertices slide, but for corners and the ends of tagged parts.
-        options: Those of ``solve``.
+        options: The options of ``solve``, for the Monge–Ampère equation of the optimal map.
+
+    Returns:
+        A new mesh, with the moved vertices.
+
+    Raises:
+        ProblemError: The monitor is negative, not finite or zero everywhere, ``fixed`` names no
+            part of the mesh, or the mesh or an option is wrong.
 
     >>> moved = fnl.move_mesh(mesh, 1 + 3 * x[0])
     >>> bool(moved.coordinates.dat.data_ro[:, 0].mean() > 0.55)
@@ -77,108 +88,139 @@ def move_mesh(
     whole, comm = WholeMesh(mesh), mesh.comm
     geometry = whole.geometry
     require_sound(geometry)
-    parts = list(fixed) if isinstance(fixed, Iterable) and not isinstance(fixed, str) else [fixed]
-    if not all(isinstance(part, str | Integral) for part in parts):
-        raise ProblemError(f"fixed lists boundary tags or names, not {fixed!r}.")
+    parts = _fixed_parts(fixed)
     tags = [tag_of(part, mesh) for part in parts if part != "on_boundary"]
     vertices = gathered(comm, global_numbers(geometry.vertex_space)[: mesh.cell_set.size])
-    walls, region = Walls(whole, vertices, tags, "on_boundary" in parts), of_mesh(whole)
-    raster = Raster("monitor", monitor, region, whole.finest_spacing / 8, whole.periodic)
-    density = raster.on_region()
-    displacement = np.zeros((vertices.max() + 1, whole.dimension))
-    # At a re-entrant corner the map is singular, and settling alone does better.
-    if geometry.is_convex:
-        displacement = _by_optimal_map(whole, density, settings, displacement)
-    settler = Settler(whole, vertices, walls, grid_lookup(density.grid(0)))
+    constraints = BoundaryConstraints(whole, vertices, tags, "on_boundary" in parts)
+    detail = whole.finest_spacing / 8
+    density = SampledDensity("monitor", monitor, of_mesh(whole), detail, whole.periodic).on_region()
+
+    # At a re-entrant corner the optimal map is singular, and the correction alone does better.
+    optimal = _optimal_displacement(whole, density, settings) if geometry.is_convex else None
+    start = np.zeros((vertices.max() + 1, whole.dimension)) if optimal is None else optimal
+
+    corrector = Equidistributor(whole, vertices, constraints, grid_lookup(density.grid(0)))
     report(comm, "Settling the cells.")
-    layout, error = on_first_rank(comm, lambda: settler.settled(settler.untangled(displacement)))
-    moved = _moved(whole, walls, layout.displacement)
+    best, error = on_first_rank(comm, lambda: corrector.equidistributed(corrector.untangled(start)))
+    moved = _moved_mesh(whole, constraints, best.displacement)
+    # The correction sees straight cells, so curved ones can still fold.
     while fold(Geometry(moved)):
-        layout = settler.untangled(RETREAT * layout.displacement)
-        moved, error = _moved(whole, walls, layout.displacement), settler.error(layout)
-    cause = (
-        "its fixed parts"
-        if parts
-        else None
-        if geometry.is_convex
-        else "its domain, which is not convex"
-    )
-    if error > (LIMITED if cause else POOR):
-        warn(
-            AccuracyWarning(
-                "The monitor had to be weakened so that no cell is inverted: the cells' masses "
-                f"differ by {error:.0%} of their mean. The mesh is limited by "
-                f"{cause or 'its size'}. Use more cells, or a smoother monitor."
-            )
-        )
+        best = corrector.untangled(RETREAT * best.displacement)
+        moved = _moved_mesh(whole, constraints, best.displacement)
+        error = corrector.error(best)
+    _warn_if_poor(error, bool(parts), geometry.is_convex)
     return moved
 
 
-def _by_optimal_map(
-    whole: WholeMesh, monitor: Blurrable, settings: Settings, none: np.ndarray
-) -> np.ndarray:
-    """The ∇u at the vertices with m(x + ∇u) det(I + D²u) = constant."""
+def _fixed_parts(fixed: Iterable[int | str] | int | str) -> list[int | str]:
+    """The argument ``fixed`` as a list of tags and names."""
+    parts = list(fixed) if isinstance(fixed, Iterable) and not isinstance(fixed, str) else [fixed]
+    if not all(isinstance(part, str | Integral) for part in parts):
+        raise ProblemError(f"fixed lists boundary tags or names, not {fixed!r}.")
+    return parts
+
+
+def _warn_if_poor(error: float, has_fixed_parts: bool, is_convex: bool) -> None:
+    """Warn of a large equidistribution error, and name its likely cause."""
+    if has_fixed_parts:
+        limit, cause = POOR_IF_CONSTRAINED, "its fixed parts"
+    elif not is_convex:
+        limit, cause = POOR_IF_CONSTRAINED, "its domain, which is not convex"
+    else:
+        limit, cause = POOR, "its size"
+    if error > limit:
+        warn(
+            AccuracyWarning(
+                "The monitor had to be weakened so that no cell is inverted: the cells' masses "
+                f"differ by {error:.0%} of their mean. The mesh is limited by {cause}. Use more "
+                "cells, or a smoother monitor."
+            )
+        )
+
+
+def _optimal_displacement(
+    whole: WholeMesh, monitor: Blurrable, settings: Settings
+) -> np.ndarray | None:
+    """At each vertex, the ∇u for which m(x + ∇u) det(I + D²u) is constant, for the monitor m.
+
+    The result is None if the monitor is constant, or if no stage of the continuation converged.
+    """
     if monitor.is_constant:
-        return none
-    (M, p, _, x), m, mesh = variables(whole.dimension), sp.Function("monitor"), whole.geometry.mesh
+        return None
+    M, p, _, x = variables(whole.dimension)
+    m, mesh = sp.Function("monitor"), whole.geometry.mesh
     sliding = Neumann(0) if len(whole.geometry.whole_boundary.cells) else None
     F = m(*(x + p)) * (sp.eye(whole.dimension) + M).det()
     problem = Problem(F, 1, boundary=sliding, parameters={m: monitor.grid(0)})
-    search, finest = NonlinearSolver(problem, mesh, settings), BLUR * whole.spacing
+    solver, least_blur = NonlinearSolver(problem, mesh, settings), BLUR * whole.spacing
 
-    def problem_at(length: float) -> Problem:
-        is_exact = length == finest and monitor.is_resolved(finest)
-        return problem if is_exact else problem.with_parameters({m: monitor.grid(length)})
+    def problem_at(blur: float) -> Problem:
+        if blur == least_blur and monitor.is_resolved(least_blur):
+            return problem
+        return problem.with_parameters({m: monitor.grid(blur)})
 
-    _, state = sharpened(
-        search, problem_at, Blurred(np.ptp(whole.box, axis=1).max() / 2, None), finest
-    )
-    if not isinstance(state, State):
-        return none
-    gradient = recovered_gradient(search.spaces.function_of(state.u))
-    if not whole.periodic.any():
-        return gathered(mesh.comm, sample(whole.geometry.vertex_space, list(gradient)))
-    read = WholeFunction(gradient, "The map").read
+    first_stage = Stage(np.ptp(whole.box, axis=1).max() / 2, None)
+    state = sharpened(solver, problem_at, first_stage, least_blur).state
+    if state is None:
+        return None
+    gradient = recovered_gradient(solver.spaces.function_of(state.u))
+    if whole.periodic.any():
+        return _periodic_displacement(whole, gradient)
+    return gathered(mesh.comm, sample(whole.geometry.vertex_space, list(gradient)))
+
+
+def _periodic_displacement(whole: WholeMesh, gradient: fd.Function) -> np.ndarray:
+    """The vertices' displacement by the map x + ∇u, sheared so that the seams stay in place."""
+    displacement = WholeFunction(gradient, "The map")
 
     def optimal(points: np.ndarray) -> np.ndarray:
-        return points + read(points)[0]
+        values, _ = displacement.read(points)
+        return points + values
 
     mapped: Mapping = optimal
     for axis in np.flatnonzero(whole.periodic).tolist():
         mapped = _keeping_seam(mapped, whole, axis)
-    vertices = gathered(mesh.comm, node_positions(whole.geometry.vertex_space))
+    vertices = gathered(whole.geometry.mesh.comm, node_positions(whole.geometry.vertex_space))
     return mapped(vertices) - vertices
 
 
 def _keeping_seam(mapped: Mapping, whole: WholeMesh, axis: int) -> Mapping:
     """The map after a shear along the axis, which keeps volumes, and leads the seam onto itself."""
     across = np.eye(whole.dimension)[axis]
-    counts = np.where(across, 2, np.ceil(2 * np.ptp(whole.box, axis=1) / whole.spacing) + 1).astype(
-        int
-    )
-    feet = grid_points(whole.box, counts).reshape(-1, whole.dimension)
-    feet[:, axis], period = whole.box[axis, 0], np.ptp(whole.box[axis]) * across
-    starts = crossings(lambda at: (mapped(at) - feet) @ across, feet - period, feet + period, 24)
-    shear = grid_lookup(Grid(((starts - feet) @ across).reshape(counts), whole.box))
+    along_seam = np.ceil(2 * np.ptp(whole.box, axis=1) / whole.spacing) + 1
+    counts = np.where(across, 2, along_seam).astype(int)
+    seam = grid_points(whole.box, counts).reshape(-1, whole.dimension)
+    seam[:, axis] = whole.box[axis, 0]
+    period = np.ptp(whole.box[axis]) * across
+    # On the line through each point of the seam, bisect for the point that is mapped to the seam.
+    preimages = crossings(lambda at: (mapped(at) - seam) @ across, seam - period, seam + period, 24)
+    shear = grid_lookup(Grid(((preimages - seam) @ across).reshape(counts), whole.box))
     return lambda points: mapped(points + np.outer(shear(whole.wrapped(points).T)(-1), across))
 
 
-def _moved(whole: WholeMesh, walls: Walls, displacement: np.ndarray) -> fd.MeshGeometry:
+def _moved_mesh(
+    whole: WholeMesh, constraints: BoundaryConstraints, displacement: np.ndarray
+) -> fd.MeshGeometry:
+    """A new mesh with displaced vertices. The other nodes of curved cells follow linearly."""
     mesh, space, d = whole.geometry.mesh, whole.geometry.vertex_space, whole.dimension
-    first, linear = space.dof_dset.lgmap.indices[: space.dof_dset.size], vector_space(space, d)
+    own_vertices, linear = (
+        space.dof_dset.lgmap.indices[: space.dof_dset.size],
+        vector_space(space, d),
+    )
     shift, straight = fd.Function(linear), fd.Function(linear)
-    shift.dat.data_wo[:] = displacement[first].reshape(shift.dat.data_ro.shape)
+    shift.dat.data_wo[:] = displacement[own_vertices].reshape(shift.dat.data_ro.shape)
     coordinates = mesh.coordinates.copy(deepcopy=True)
     nodes = fd.FunctionSpace(mesh, coordinates.ufl_element().sub_elements[0])
-    shifts, positions = sample(nodes, list(shift)), coordinates.dat.data_ro.reshape(-1, d)
-    positions = positions + shifts
+    shifts = sample(nodes, list(shift))
+    positions = coordinates.dat.data_ro.reshape(-1, d) + shifts
     if whole.curved is not whole.straight:
-        # Nodes between the vertices of a curved wall go back onto it.
+        # Nodes between the vertices of a curved boundary go back onto it.
         straight.dat.data_wo[:] = node_positions(space).reshape(straight.dat.data_ro.shape)
-        chords = sample(nodes, list(straight))
-        for piece in walls.pieces:
-            _, weights, gaps = piece.on_facets(chords)
-            on_it = (gaps <= whole.rounding) & (weights.max(axis=1) < 1 - 1e-9) & shifts.any(axis=1)
-            positions[on_it] = piece.nearest((chords + shifts)[on_it])[0]
+        on_chords = sample(nodes, list(straight))
+        for piece in constraints.pieces:
+            _, weights, distances = piece.nearest_facets(on_chords)
+            is_between_vertices = weights.max(axis=1) < 1 - 1e-9
+            slides = (distances <= whole.rounding) & is_between_vertices & shifts.any(axis=1)
+            positions[slides] = piece.project((on_chords + shifts)[slides]).nearest
     coordinates.dat.data_wo[:] = positions.reshape(coordinates.dat.data_ro.shape)
     return fd.Mesh(coordinates)
