@@ -6,22 +6,28 @@ The suites are steady, which is the default, evolutions, maps and degenerate.
 
 | Verdict | Meaning |
 | right | The error is below a tenth of the solution's range, with no warning |
-| warned | It is larger than a twentieth, and there was an AccuracyWarning |
-| false alarm | It is smaller than that, and there was one |
+| warned | It is larger than a twentieth, and an AccuracyWarning was true of it |
+| false alarm | It is below a tenth, and there was a warning that was needless or untrue |
 | refused | The problem has no solution, and the solve raised an error |
 | error | It has one, and the solve raised an error |
-| wrong | The error is above a tenth, or there is no solution, and nothing was said |
+| wrong | The error is above a tenth, or there is no solution, and no warning was true of that |
 
-A smooth problem is also wrong if its H¹ error is far above the interpolant's. The exit status is 1
-if any answer is wrong, more than 2% of the accurate solves warn, or more than 5% raise an error.
+A warning that states the error's size is true if it is right within a factor of three. Of a problem
+with no solution, or of an infinite error, only a warning that there may be no solution is true.
+A smooth problem is wrong, whatever was said, if its H¹ error is far above the interpolant's.
+
+The exit status is 1 if any answer is wrong, more than 2% of the accurate solves warn, or more than
+5% raise an error.
 """
 
 import argparse
+import math
 import os
+import re
 import sys
 import warnings
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import NamedTuple
 
@@ -43,16 +49,29 @@ LARGE_ERROR = 0.1
 SMALL_ERROR = 0.05
 # On a smooth problem the H¹ error stays within this multiple of the interpolant's.
 ERROR_OVER_INTERPOLANT = 5
+# The size that a warning states must be within this factor of the true error, either way.
+STATED_WITHIN = 3
+# A run fails if more than these shares of its accurate solves warn, or of all its solves raise.
+MOST_FALSE_ALARMS, MOST_ERRORS = 0.02, 0.05
 
 
 class Outcome(NamedTuple):
-    """``error`` is a share of the range, and infinite if there is no solution."""
+    """How far a returned solution is from the truth.
+
+    Attributes:
+        error: The error as a share of the solution's range. It is infinite if the problem has no
+            solution, or if ``h1_ratio`` is too large.
+        note: A remark for the line that describes the run.
+        h1_ratio: The H¹ error over the interpolant's. It is 0 unless the problem is smooth.
+    """
 
     error: float
     note: str = ""
+    h1_ratio: float = 0.0
 
 
 def _share(difference: np.ndarray, values: np.ndarray) -> float:
+    """The largest difference on any rank, as a share of the range of the values."""
     comm = firedrake.COMM_WORLD
     gaps, values = (gathered(comm, part) for part in (difference, values))
     return float(np.nanmax(np.abs(gaps)) / (np.nanmax(values) - np.nanmin(values)))
@@ -69,11 +88,11 @@ def _interpolant(
 
 
 def _against(exact: sp.Expr, draw: Draw, solution: fnl.Solution) -> Outcome:
-    """Between the nodes too, where a layer can hide."""
+    """Measure the error at the nodes and also between them, where a layer can hide."""
     truth = _interpolant(exact, draw, solution.mesh, 4)
-    found = firedrake.Function(truth.function_space()).interpolate(solution.u)
+    computed = firedrake.Function(truth.function_space()).interpolate(solution.u)
     recovery = f", recovered with {solution.recoveries[-1]}" if solution.recoveries else ""
-    error = _share(found.dat.data_ro - truth.dat.data_ro, truth.dat.data_ro)
+    error = _share(computed.dat.data_ro - truth.dat.data_ro, truth.dat.data_ro)
     return Outcome(error, f"{solution.newton_iterations} steps{recovery}")
 
 
@@ -85,8 +104,8 @@ def _smooth(family: Callable[[Draw], smooth.Equation], draw: Draw) -> Outcome:
     fine, coarse = (_interpolant(exact, draw, solution.mesh, degree) for degree in (4, 2))
     ratio = solution.errors().h1 / firedrake.norm(firedrake.grad(fine - coarse))
     if ratio > ERROR_OVER_INTERPOLANT:
-        return Outcome(np.inf, f"H¹ error {ratio:.1f} × the interpolant's")
-    return _against(exact, draw, solution)
+        return Outcome(np.inf, f"H¹ error {ratio:.1f} × the interpolant's", ratio)
+    return _against(exact, draw, solution)._replace(h1_ratio=ratio)
 
 
 def _awkward(family: Callable[[Draw], awkward.Case], draw: Draw) -> Outcome:
@@ -111,6 +130,7 @@ def _measured(family: Callable[[Draw], float], draw: Draw) -> Outcome:
     return Outcome(family(draw))
 
 
+# The steady suite: for each family, what solves and measures one draw, and the dimension.
 KINDS: list[tuple[partial[Outcome], int]] = [
     *((partial(_smooth, family), d) for family, d in smooth.FAMILIES),
     *((partial(_awkward, family), 2) for family in awkward.FAMILIES),
@@ -126,24 +146,54 @@ SUITES = {
 UNSOLVABLE = [*unsolvable.FAMILIES, *evolutions.UNSOLVABLE, *degenerate.UNSOLVABLE]
 
 
+def stated_error(warning: str) -> float | None:
+    """Return the size that a warning gives the error, as a share, or None if it gives none."""
+    percentage = re.search(r"(\d+(?:\.\d+)?)%", warning)
+    return float(percentage[1]) / 100 if percentage else None
+
+
+def is_excused(error: float, messages: Sequence[str]) -> bool:
+    """Return whether these warnings tell the user the truth about this error."""
+    if not math.isfinite(error):
+        return any("may have none" in message for message in messages)
+    sizes = [size for size in map(stated_error, messages) if size is not None]
+    if sizes:
+        return any(size / STATED_WITHIN <= error <= size * STATED_WITHIN for size in sizes)
+    return bool(messages)
+
+
+def judge(outcome: Outcome, messages: Sequence[str]) -> str:
+    """Return the verdict on a solve that returned, given the texts of its AccuracyWarnings."""
+    if not outcome.h1_ratio <= ERROR_OVER_INTERPOLANT:
+        return "wrong"
+    if outcome.error <= SMALL_ERROR:
+        return "false alarm" if messages else "right"
+    if is_excused(outcome.error, messages):
+        return "warned"
+    if outcome.error <= LARGE_ERROR:
+        return "false alarm" if messages else "right"
+    return "wrong"
+
+
 def trial(seed: int, suite: str = "steady") -> tuple[str, str]:
-    """The verdict, and a line that describes the run."""
+    """Solve one seed's problem. Return the verdict, and a line that describes the run."""
     run, d = SUITES[suite][seed % len(SUITES[suite])]
     name = f"{seed:4} {run.args[0].__name__} {d}D"
     with warnings.catch_warnings(record=True) as raised:
         warnings.simplefilter("always", fnl.AccuracyWarning)
         try:
-            error, note = run(Draw(seed, d))
+            outcome = run(Draw(seed, d))
         except (fnl.ConvergenceError, fnl.ProblemError) as failure:
             return "refused" if run.args[0] in UNSOLVABLE else "error", f"{name}: {failure}"
-    line = f"{name}: error {error:.1e} of the range; {note}"
-    said = [str(entry.message) for entry in raised if entry.category is fnl.AccuracyWarning]
-    if said:
-        return "warned" if error > SMALL_ERROR else "false alarm", f"{line}; {said[0]}"
-    return "right" if error <= LARGE_ERROR else "wrong", line
+    line = f"{name}: error {outcome.error:.1e} of the range; {outcome.note}"
+    messages = [
+        str(entry.message) for entry in raised if issubclass(entry.category, fnl.AccuracyWarning)
+    ]
+    return judge(outcome, messages), "; ".join([line, *messages])
 
 
 def main() -> int:
+    """Judge a range of seeds, print each verdict, and return the exit status."""
     parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
     parser.add_argument("suite", nargs="?", choices=SUITES, default="steady")
     parser.add_argument("--first", type=int, default=0, help="the first seed")
@@ -155,10 +205,10 @@ def main() -> int:
         verdicts[verdict] += 1
         firedrake.PETSc.Sys.Print(f"{verdict:11} {line}", flush=True)
     firedrake.PETSc.Sys.Print(dict(verdicts))
-    too_many_alarms = verdicts["false alarm"] > 0.02 * (verdicts["right"] + verdicts["false alarm"])
-    return int(
-        verdicts["wrong"] > 0 or too_many_alarms or verdicts["error"] > 0.05 * arguments.count
-    )
+    accurate = verdicts["right"] + verdicts["false alarm"]
+    too_many_alarms = verdicts["false alarm"] > MOST_FALSE_ALARMS * accurate
+    too_many_errors = verdicts["error"] > MOST_ERRORS * arguments.count
+    return int(verdicts["wrong"] > 0 or too_many_alarms or too_many_errors)
 
 
 if __name__ == "__main__":

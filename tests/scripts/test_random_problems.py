@@ -1,18 +1,79 @@
+from math import inf, nan
+
 import ablation
 import drift_problems
 import pytest
-from random_problems import SUITES, trial
+from random_problems import SUITES, Outcome, judge, stated_error, trial
 
 import fnlsolve as fnl
 from problems import obstacle_membrane
 
+# For each suite, the seeds with each verdict. There is one seed for each family.
+SEEDS = {
+    "steady": {"right": range(27), "refused": range(27, 35)},
+    "evolutions": {"right": range(8), "refused": [8]},
+    "maps": {"right": range(10)},
+    "degenerate": {"right": range(8), "refused": [8]},
+}
+VERDICTS = {
+    (suite, seed): verdict
+    for suite, seeds_by_verdict in SEEDS.items()
+    for verdict, seeds in seeds_by_verdict.items()
+    for seed in seeds
+}
+
+TWELVE_PER_CENT = "The error of U is probably about 0.5, which is 12% of the solution's range."
+NINETY_PER_CENT = "The map misplaces mass by about 90% of its spread."
+NO_SIZE = "U has a shock near x = (0.5) that the mesh does not resolve."
+MAY_HAVE_NONE = "On a finer mesh no solution was found to confirm it. The problem may have none."
+
 
 @pytest.mark.parametrize(
-    ("suite", "seed"), [(name, seed) for name in SUITES for seed in range(len(SUITES[name]))]
+    ("outcome", "messages", "verdict"),
+    [
+        (Outcome(0.01), [], "right"),
+        (Outcome(0.1), [], "right"),
+        (Outcome(0.11), [], "wrong"),
+        (Outcome(0.04), [TWELVE_PER_CENT], "false alarm"),
+        (Outcome(0.04), [NO_SIZE], "false alarm"),
+        # A stated size must be within a factor of three, either way.
+        (Outcome(0.06), [TWELVE_PER_CENT], "warned"),
+        (Outcome(0.35), [TWELVE_PER_CENT], "warned"),
+        (Outcome(0.37), [TWELVE_PER_CENT], "wrong"),
+        (Outcome(0.31), [NINETY_PER_CENT], "warned"),
+        (Outcome(0.29), [NINETY_PER_CENT], "wrong"),
+        (Outcome(0.06), [NINETY_PER_CENT], "false alarm"),
+        (Outcome(0.9), [TWELVE_PER_CENT, NINETY_PER_CENT], "warned"),
+        (Outcome(0.9), [NO_SIZE, TWELVE_PER_CENT], "wrong"),
+        (Outcome(0.9), [NO_SIZE], "warned"),
+        (Outcome(0.9), [MAY_HAVE_NONE], "warned"),
+        # The problem has no solution, or U is not finite.
+        (Outcome(inf), [], "wrong"),
+        (Outcome(inf), [NO_SIZE], "wrong"),
+        (Outcome(inf), [NINETY_PER_CENT], "wrong"),
+        (Outcome(inf), [NO_SIZE, MAY_HAVE_NONE], "warned"),
+        (Outcome(nan), [], "wrong"),
+        (Outcome(nan), [NO_SIZE], "wrong"),
+        # Nothing excuses a smooth problem's H¹ error.
+        (Outcome(0.01, h1_ratio=4), [], "right"),
+        (Outcome(0.01, h1_ratio=nan), [], "wrong"),
+        (Outcome(0.12, h1_ratio=6), [TWELVE_PER_CENT], "wrong"),
+        (Outcome(inf, h1_ratio=6), [MAY_HAVE_NONE], "wrong"),
+    ],
 )
+def test_a_warning_excuses_only_an_error_that_it_is_true_of(outcome, messages, verdict):
+    assert judge(outcome, messages) == verdict
+
+
+def test_each_family_has_a_seed_with_a_pinned_verdict():
+    seeds = {(suite, seed) for suite in SUITES for seed in range(len(SUITES[suite]))}
+    assert VERDICTS.keys() == seeds
+
+
+@pytest.mark.parametrize(("suite", "seed"), VERDICTS)
 def test_one_problem_of_each_family(suite, seed):
     verdict, description = trial(seed, suite)
-    assert verdict in ("right", "warned", "refused"), description
+    assert verdict == VERDICTS[suite, seed], description
 
 
 @pytest.mark.parametrize(
@@ -23,6 +84,9 @@ def test_one_problem_of_each_family(suite, seed):
 def test_a_hard_draw(suite, seed, wanted):
     verdict, description = trial(seed, suite)
     assert verdict == wanted, description
+    if wanted == "warned":
+        # A warning whose size the judge could not read would excuse any error.
+        assert stated_error(description) is not None
 
 
 @pytest.mark.parametrize("seed", range(len(drift_problems.FAMILIES)))
