@@ -1,3 +1,4 @@
+import functools
 import os
 import signal
 
@@ -35,6 +36,28 @@ def pytest_xdist_setupnodes():
     _forget_mpi()
 
 
+def pytest_itemcollected(item):
+    """Make each test that is marked ``parallel(n)`` fail unless it runs on n ranks.
+
+    The check wraps the test's body. A fixture would also run in the one process that only starts
+    mpiexec, and could not tell that process from a rank that is wrongly alone.
+    """
+    marker = item.get_closest_marker("parallel")
+    if marker is None:
+        return
+    (wanted,), body = marker.args, item.obj
+
+    @functools.wraps(body)
+    def checked(*args, **kwargs):
+        from mpi4py import MPI
+
+        ranks = MPI.COMM_WORLD.size
+        assert ranks == wanted, f"This test needs {wanted} ranks, and runs on {ranks}."
+        return body(*args, **kwargs)
+
+    item.obj = checked
+
+
 @pytest.fixture(autouse=True, scope="session")
 def _environment_for_mpiexec():
     _forget_mpi()
@@ -43,10 +66,8 @@ def _environment_for_mpiexec():
 @pytest.fixture
 def disk(tmp_path):
     """A function that reads the unit disk with elements of a given order."""
-
-    from tests.support import (
-        disk_msh,
-    )  # Starts MPI, which the process that spawns workers must not.
+    # This import starts MPI, which the process that spawns the workers must not do.
+    from tests.support import disk_msh
 
     def read(order=1, rings=6):
         (tmp_path / "disk.msh").write_text(disk_msh(order, rings))

@@ -1,5 +1,7 @@
 """Each test compares all ranks together with every rank working alone."""
 
+import subprocess
+import sys
 import tempfile
 from functools import partial
 from pathlib import Path
@@ -32,14 +34,29 @@ from tests.support import (
     u,
     x,
 )
+from tests.test_large_meshes import assert_default_solve_by_gamg, large_cube
 
 WORLD, ALONE = MPI.COMM_WORLD, MPI.COMM_SELF
 POINTS = [[0.1, 0.2], [0.5, 0.5], [0.7, 0.3]]
 f, theta = sp.symbols("f theta")
 
 
+def split(mesh, comm=WORLD):
+    """Return the mesh, after asserting that each rank of comm owns a part of it."""
+    assert mesh.comm.size == comm.size
+    owned = comm.allgather(mesh.cell_set.size)
+    assert min(owned) > 0 and sum(owned) == fd.FunctionSpace(mesh, "DG", 0).dim()
+    # Ranks that each held a whole copy would have no cells of their neighbours.
+    assert (mesh.cell_set.total_size > mesh.cell_set.size) == (comm.size > 1)
+    return mesh
+
+
 def unit_square(comm, n=8):
-    return fd.UnitSquareMesh(n, n, comm=comm)
+    return split(fd.UnitSquareMesh(n, n, comm=comm), comm)
+
+
+def read_disk(folder, comm=WORLD):
+    return split(fnl.read_mesh(folder / "disk.msh", comm=comm), comm)
 
 
 def assert_same(compute, tolerance=1e-8):
@@ -52,6 +69,16 @@ def folder():
         Path(name, "disk.msh").write_text(disk_msh(order=2, rings=4))
         yield Path(WORLD.bcast(name))
         WORLD.barrier()
+
+
+def test_a_parallel_test_fails_on_too_few_ranks():
+    """Without the plugin that starts mpiexec, the test's body is called in one process."""
+    test = f"{__file__}::test_an_accuracy"
+    options = ["-n0", "-p", "no:mpi-pytest", "-p", "no:cacheprovider"]
+    run = subprocess.run(
+        [sys.executable, "-m", "pytest", *options, test], capture_output=True, text=True
+    )
+    assert run.returncode == 1 and "needs 2 ranks, and runs on 1" in run.stdout
 
 
 @pytest.mark.parallel(3)
@@ -75,9 +102,7 @@ def test_solves(folder):
     for problem in (mixed, control, no_dirichlet):
         assert_same(partial(errors, problem=problem))
     transport = fnl.Problem(M.det(), 2 + x[0], boundary={"rim": fnl.Transport(p.dot(p) - 4)})
-    assert_same(
-        lambda c: fnl.solve(transport, fnl.read_mesh(folder / "disk.msh", comm=c)).at(POINTS), 1e-6
-    )
+    assert_same(lambda c: fnl.solve(transport, read_disk(folder, c)).at(POINTS), 1e-6)
 
     def with_data_from_another_mesh(comm):
         data = fnl.solve(SMOOTH, unit_square(comm, 3)).u
@@ -86,7 +111,8 @@ def test_solves(folder):
         )
 
     assert_same(with_data_from_another_mesh)
-    assert_same(lambda c: fnl.solve(SMOOTH, unit_square(c, 1)).at(POINTS))
+    # Two cells leave one of the three ranks empty.
+    assert_same(lambda c: fnl.solve(SMOOTH, fd.UnitSquareMesh(1, 1, comm=c)).at(POINTS))
 
 
 @pytest.mark.parallel(2)
@@ -106,27 +132,29 @@ def test_rough_solves():
     p_laplace = fnl.Problem(-p.dot(p) * M.trace() - 2 * p.dot(M * p), 1, 0)
     for case in (monge_ampere_cone, viscous_eikonal, p_laplace):
         assert_same(partial(at_points, case=case), 2e-3)
-    assert_same(lambda c: fnl.solve(pucci_l_shape.problem, l_shape(16, comm=c)).at(POINTS), 2e-3)
+    assert_same(
+        lambda c: fnl.solve(pucci_l_shape.problem, split(l_shape(16, comm=c), c)).at(POINTS), 2e-3
+    )
 
 
 @pytest.mark.parallel(2)
 def test_studies_files_and_plots(folder):
     def adapted(comm):
         mesh = fd.RectangleMesh(4, 4, 1, 1, originX=-1, originY=-1, comm=comm)
-        solution = fnl.adapt(monge_ampere_cusp.problem, mesh, max_dofs=800)
+        solution = fnl.adapt(monge_ampere_cusp.problem, split(mesh, comm), max_dofs=800)
         return [(level.dofs, level.estimate, level.errors.l2) for level in solution.levels]
 
     assert_same(adapted, 1e-6)
     problem = fnl.Problem(M.det(), 2 + x[0], {"rim": 0})
 
     def studied(comm):
-        study = fnl.convergence(problem, fnl.read_mesh(folder / "disk.msh", comm=comm), levels=2)
+        study = fnl.convergence(problem, read_disk(folder, comm), levels=2)
         return study.levels[0].errors.l2
 
     assert_same(studied)
     assert fnl.compare(SMOOTH, unit_square(WORLD)).distance < 1e-7
 
-    solution = fnl.adapt(problem, fnl.read_mesh(folder / "disk.msh"), max_dofs=500, output=folder)
+    solution = fnl.adapt(problem, read_disk(folder), max_dofs=500, output=folder)
     solution.save(folder / "all.h5")
     alone = fnl.load(folder / "all.h5", comm=ALONE)
     alone.save(folder / f"alone{WORLD.rank}.h5")
@@ -156,7 +184,7 @@ def test_transport_movement_and_evolution(folder):
     assert_same(partial(mapped, onto=[(0, 0), (2, 0), (2, 1), (1, 1), (1, 2), (0, 2)]), 3e-3)
 
     def moved(comm):
-        mesh = fnl.read_mesh(folder / "disk.msh", comm=comm)
+        mesh = read_disk(folder, comm)
         monitor = fd.Function(fd.FunctionSpace(mesh, "CG", 2)).interpolate(
             3 + 2 * mesh.coordinates[0]
         )
@@ -233,7 +261,7 @@ def test_rough_initial_data_and_shapes_on_black():
     heat = fnl.Problem(u_t - M1, sp.Heaviside(t - 0.05) * X, boundary=fnl.Neumann(0))
 
     def evolved(comm):
-        mesh = fd.UnitIntervalMesh(16, comm=comm)
+        mesh = split(fd.UnitIntervalMesh(16, comm=comm), comm)
         cell = fd.Function(fd.FunctionSpace(mesh, "DG", 0))
         cell.interpolate(fd.conditional(abs(mesh.coordinates[0] - 0.47) < 0.02, 16, 0))
         runs = [
@@ -309,5 +337,10 @@ def test_an_accuracy():
     M, _, _, (y,) = fnl.variables(1)
     problem = fnl.Problem(M[0], exact=sp.atan(20 * y - 7))
     for points in None, [0.3]:
-        solution = fnl.adapt(problem, fd.UnitIntervalMesh(4), accuracy=1e-6, at=points)
+        solution = fnl.adapt(problem, split(fd.UnitIntervalMesh(4)), accuracy=1e-6, at=points)
         assert solution.at(0.3) == pytest.approx(-np.pi / 4, rel=1e-6)
+
+
+@pytest.mark.parallel(2)
+def test_a_default_solve_reaches_gamg():
+    assert_default_solve_by_gamg(split(large_cube()))
