@@ -1,4 +1,4 @@
-"""The error for bad input, and the wording that messages share."""
+"""The error for bad input, the warning of inaccuracy, and helpers to check and word input."""
 
 import contextlib
 import difflib
@@ -36,10 +36,11 @@ class AccuracyWarning(UserWarning):
 
 
 class UnknownOption(ProblemError, TypeError):
-    """Bad input, and also what Python itself raises for an unknown keyword."""
+    """An unknown keyword argument. It is also a TypeError, as Python itself would raise."""
 
 
 def require_known_options(given: Iterable[str], known: list[str]) -> None:
+    """Raise UnknownOption, with a suggestion, if a given name is not a known one."""
     for name in given:
         if name not in known:
             raise UnknownOption(
@@ -61,20 +62,25 @@ def known_options_only(function: Callable[Arguments, Result]) -> Callable[Argume
 
 
 def warn(message: str | Warning) -> None:
-    """Warn at the user's own line, however deep the call. Python shows a warning once a line."""
-    package, frame, level = os.path.dirname(__file__) + os.sep, inspect.currentframe(), 1
-    while frame is not None and frame.f_code.co_filename.startswith((package, contextlib.__file__)):
+    """Issue a warning from the user's own line, however deep in the package the call is.
+
+    Python shows a warning once for each line, so one issued from ours would hide the later ones.
+    """
+    our_files = (os.path.dirname(__file__) + os.sep, contextlib.__file__)
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_code.co_filename.startswith(our_files):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, stacklevel=level)
 
 
 def suggestion(word: object, choices: Iterable[object]) -> str:
-    """A sentence that offers the choice nearest to a misspelt word, if one is near."""
+    """Return a sentence offering the choice nearest to a misspelt word, if one is near."""
     near = difflib.get_close_matches(str(word), [str(choice) for choice in choices], n=1)
     return f" Did you mean {near[0]!r}?" if near else ""
 
 
 def require_choice(name: str, value: object, choices: Iterable[str]) -> None:
+    """Raise ProblemError unless the option ``name`` has one of the choices as its value."""
     listed = list(choices)
     if not isinstance(value, str) or value not in listed:
         raise ProblemError(
@@ -84,25 +90,30 @@ def require_choice(name: str, value: object, choices: Iterable[str]) -> None:
 
 
 def require_count(name: str, value: object, least: int = 1) -> None:
+    """Raise ProblemError unless the option ``name`` is a whole number, at least ``least``."""
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
         raise ProblemError(f"{name} must be a whole number, at least {least}, not {value!r}.")
 
 
 def require_size(name: str, value: object) -> None:
+    """Raise ProblemError unless the option ``name`` is a finite number that is not negative."""
     if not isinstance(value, Real) or not 0 <= float(value) < math.inf:
         raise ProblemError(f"{name} must be a finite number that is not negative, not {value!r}.")
 
 
 def place(point: Iterable[float]) -> str:
+    """Return a point as messages write it, such as "x = (0.5, 0.25)"."""
     return "x = (" + ", ".join(f"{coordinate:.4g}" for coordinate in point) + ")"
 
 
 def brief(thing: object, width: int = 120) -> str:
+    """Return the text of a thing, cut to at most ``width`` characters."""
     text = str(thing)
     return text if len(text) <= width else text[: width - 3] + "..."
 
 
 def require_firedrake() -> None:
+    """Import Firedrake, or raise an ImportError that says how to install it."""
     try:
         importlib.import_module("firedrake")
     except ImportError as error:

@@ -29,6 +29,18 @@ def overview(
 ) -> Figure | None:
     """Draw U as a surface beside its contours; in 3D, on the three middle slices.
 
+    Args:
+        solution: The solution to draw.
+        path: A .png, .pdf or .svg file to write, if any.
+        ax: One Matplotlib axis for each panel: one in 1D, a 3D one and a flat one in 2D, and three
+            in 3D. By default a new figure is made.
+
+    Returns:
+        The Figure, or None on ranks other than 0.
+
+    Raises:
+        ProblemError: The file cannot be written, or ``ax`` does not suit.
+
     >>> figure = fnl.plots.overview(solution, "overview.png")
     """
     return solutions.overview(solution.u, path, ax, contact_of(solution))
@@ -39,6 +51,17 @@ def surface(
     solution: Solution, path: PathLike | None = None, *, ax: Target = None
 ) -> Figure | None:
     """Draw the graph of U. An axis must have been made with ``projection="3d"``.
+
+    Args:
+        solution: The solution to draw.
+        path: A .png, .pdf or .svg file to write, if any.
+        ax: A Matplotlib axis to draw on. By default a new figure is made.
+
+    Returns:
+        The Figure, or None on ranks other than 0.
+
+    Raises:
+        ProblemError: The file cannot be written, or ``ax`` does not suit.
 
     >>> figure = fnl.plots.surface(solution, "surface.pdf")
     """
@@ -56,6 +79,20 @@ def contours(
 ) -> Figure | None:
     """Draw the level sets of U; in 3D, on the slice x[normal] = at, by default the middle one.
 
+    Args:
+        solution: The solution to draw.
+        path: A .png, .pdf or .svg file to write, if any.
+        ax: A Matplotlib axis to draw on. By default a new figure is made.
+        normal: In 3D, the number of the axis across the slice: 0, 1 or 2.
+        at: In 3D, the slice's coordinate on that axis.
+
+    Returns:
+        The Figure, or None on ranks other than 0.
+
+    Raises:
+        ProblemError: ``normal`` is no axis, the slice misses the mesh, the file cannot be written,
+            or ``ax`` does not suit.
+
     >>> figure = fnl.plots.contours(solution, "contours.svg")
     """
     return solutions.contours(solution.u, path, ax, contact_of(solution), normal, at)
@@ -64,6 +101,18 @@ def contours(
 @off_tape
 def error(solution: Solution, path: PathLike | None = None, *, ax: Target = None) -> Figure | None:
     """Draw u − U, for a problem with an exact solution u.
+
+    Args:
+        solution: The solution to draw.
+        path: A .png, .pdf or .svg file to write, if any.
+        ax: A Matplotlib axis to draw on. By default a new figure is made.
+
+    Returns:
+        The Figure, or None on ranks other than 0.
+
+    Raises:
+        ProblemError: There is no exact solution, the file cannot be written, or ``ax`` does not
+            suit.
 
     >>> figure = fnl.plots.error(solution, "error.png")
     """
@@ -75,6 +124,17 @@ def convexity(
     solution: Solution, path: PathLike | None = None, *, ax: Target = None
 ) -> Figure | None:
     """Draw H₁₁ and det H, which in 2D are positive where H is positive definite.
+
+    Args:
+        solution: The solution to draw.
+        path: A .png, .pdf or .svg file to write, if any.
+        ax: Two Matplotlib axes to draw on. By default a new figure is made.
+
+    Returns:
+        The Figure, or None on ranks other than 0.
+
+    Raises:
+        ProblemError: The file cannot be written, or ``ax`` does not suit.
 
     >>> figure = fnl.plots.convexity(solution, "convexity.png")
     """
@@ -93,6 +153,20 @@ def section(
 ) -> Figure | None:
     """Draw U along the line from start to end; by default, through the middle along x.
 
+    Args:
+        solution: The solution to draw.
+        path: A .png, .pdf or .svg file to write, if any.
+        ax: A Matplotlib axis to draw on. By default a new figure is made.
+        start: The line's first point. By default, the middle of the bounding box's left side.
+        end: The line's last point. By default, the middle of its right side.
+        label: The curve's name in a legend, if any.
+
+    Returns:
+        The Figure, or None on ranks other than 0.
+
+    Raises:
+        ProblemError: The line misses the mesh, the file cannot be written, or ``ax`` does not suit.
+
     >>> figure = fnl.plots.section(solution, "section.png", start=(0.5, 0), end=(0.5, 1))
     """
     return solutions.section(solution.u, path, ax, start, end, label)
@@ -104,10 +178,22 @@ def mesh(
 ) -> Figure | None:
     """Draw a mesh, or a solution's mesh; in 3D, where the middle plane z = constant cuts it.
 
+    Args:
+        source: A mesh, or a solution.
+        path: A .png, .pdf or .svg file to write, if any.
+        ax: A Matplotlib axis to draw on. By default a new figure is made.
+
+    Returns:
+        The Figure, or None on ranks other than 0.
+
+    Raises:
+        ProblemError: The file cannot be written, or ``ax`` does not suit.
+
     >>> figure = fnl.plots.mesh(solution, "mesh.png")
     """
     grid = source.mesh if isinstance(source, Solution) else source
     degree = grid.coordinates.ufl_element().degree()
+    # Straight edges are drawn in one piece, and curved ones in several.
     return meshes.cells(grid, fd.SpatialCoordinate(grid), 2 * degree - 1, path, ax)
 
 
@@ -116,6 +202,17 @@ def gradient_map(
     solution: Solution, path: PathLike | None = None, *, ax: Target = None
 ) -> Figure | None:
     """Draw the image of the mesh under x ↦ ∇U(x).
+
+    Args:
+        solution: The solution to draw.
+        path: A .png, .pdf or .svg file to write, if any.
+        ax: A Matplotlib axis to draw on. By default a new figure is made.
+
+    Returns:
+        The Figure, or None on ranks other than 0.
+
+    Raises:
+        ProblemError: The file cannot be written, or ``ax`` does not suit.
 
     >>> figure = fnl.plots.gradient_map(solution, "map.png")
     """
@@ -130,6 +227,18 @@ def convergence(
 
     A slope is given as the order in h ∝ cells^(−1/d), fitted to the finer half of the levels.
 
+    Args:
+        source: The result of ``fnlsolve.convergence`` or of ``fnlsolve.adapt``.
+        path: A .png, .pdf or .svg file to write, if any.
+        ax: A Matplotlib axis to draw on. By default a new figure is made.
+
+    Returns:
+        The Figure, or None on ranks other than 0.
+
+    Raises:
+        ProblemError: There are no errors to draw, the file cannot be written, or ``ax`` does not
+            suit.
+
     >>> figure = fnl.plots.convergence(fnl.convergence(problem, mesh, levels=2), "errors.png")
     """
     study = study_of(source.levels, source.mesh) if isinstance(source, Solution) else source
@@ -141,6 +250,17 @@ def histories(
     source: Comparison | Solution, path: PathLike | None = None, *, ax: Target = None
 ) -> Figure | None:
     """Draw the residual at each Newton step, of a solution or of both in a comparison.
+
+    Args:
+        source: A solution, or the result of ``fnlsolve.compare``.
+        path: A .png, .pdf or .svg file to write, if any.
+        ax: A Matplotlib axis to draw on. By default a new figure is made.
+
+    Returns:
+        The Figure, or None on ranks other than 0.
+
+    Raises:
+        ProblemError: The file cannot be written, or ``ax`` does not suit.
 
     >>> figure = fnl.plots.histories(fnl.compare(problem, mesh), "newton.png")
     """

@@ -5,10 +5,14 @@ from dataclasses import dataclass, field, replace
 
 @dataclass(frozen=True)
 class Step:
-    """One Newton iterate. Each stage begins with its start, which has iteration 0.
+    """One Newton iterate, as listed in ``Solution.history``.
 
-    ``residual`` is relative to the size of the Hessian, so it does not depend on the scale of
-    the data. ``stage`` is "Newton", or names the recovery that the step belongs to.
+    Attributes:
+        iteration: Its number within its stage. Each stage begins with its start, as iteration 0.
+        residual: The residual relative to the size of the Hessian, so that it does not depend on
+            the scale of the data.
+        krylov_iterations: How many Krylov iterations the step to this iterate took.
+        stage: "Newton", or the name of the recovery that the step belongs to.
     """
 
     iteration: int
@@ -19,7 +23,14 @@ class Step:
 
 @dataclass(frozen=True)
 class Errors:
-    """‖u − U‖ and ‖∇u − ∇U‖ and ‖D²u − H‖ in L², and the largest |u − U| at a node."""
+    """The errors of U and of its discrete Hessian H, against a known solution u.
+
+    Attributes:
+        l2: ‖u − U‖ in L².
+        h1: ‖∇u − ∇U‖ in L², which is the H¹ seminorm.
+        hessian: ‖D²u − H‖ in L².
+        max: The largest |u − U| at a node.
+    """
 
     l2: float
     h1: float
@@ -32,9 +43,13 @@ class Errors:
 
 @dataclass(frozen=True)
 class Estimate:
-    """Estimates of ‖u − U‖ and ‖∇u − ∇U‖ in L², and of the largest |u − U| at a node.
+    """Estimates of the errors of U, made without knowing the solution u.
 
-    ``at`` has |u − U| at each of the points that were asked for.
+    Attributes:
+        l2: The estimate of ‖u − U‖ in L².
+        h1: The estimate of ‖∇u − ∇U‖ in L².
+        max: The estimate of the largest |u − U| at a node.
+        at: The estimate of |u − U| at each point that was asked for, or None without points.
     """
 
     l2: float
@@ -48,9 +63,14 @@ class Estimate:
 
 @dataclass(frozen=True)
 class Convexity:
-    """Finite element convexity: the means of H against every P1 hat function are semidefinite.
+    """Finite element convexity, judged by the means of the Hessian H against P1 hat functions.
 
-    The least values are over those means. ``convex`` and ``concave`` allow for rounding.
+    Attributes:
+        convex: Whether every mean is positive semidefinite, up to rounding.
+        concave: Whether every mean is negative semidefinite, up to rounding.
+        least_eigenvalue: The least eigenvalue of any mean.
+        least_h11: The least entry H₁₁ of any mean.
+        least_determinant: The least determinant of any mean.
     """
 
     convex: bool
@@ -62,7 +82,17 @@ class Convexity:
 
 @dataclass(frozen=True)
 class Level:
-    """One mesh of a study or of an adaptive solve. What is not known is None."""
+    """The solve on one mesh of a convergence study or of an adaptive solve.
+
+    Attributes:
+        dofs: The number of unknowns of U.
+        cells: The number of cells.
+        newton_iterations: The Newton steps on this mesh.
+        krylov_iterations: The Krylov iterations on this mesh.
+        seconds: The time of the solve.
+        errors: The errors, or None if there is nothing to measure against.
+        estimate: The adaptive loop's error estimate, or None if none was made.
+    """
 
     dofs: int
     cells: int
@@ -75,7 +105,25 @@ class Level:
 
 @dataclass(frozen=True)
 class Record:
-    """Everything about a solution but its Functions."""
+    """Everything about a solution but its Functions.
+
+    Attributes:
+        method: The name of the method that gave U.
+        history: The Newton iterates.
+        recoveries: The remedies that were tried after the first attempt failed.
+        penalty: The weight of the gradient-jump term in the equations that U solves.
+        seconds: The time of the solve.
+        compatibility_factor: What the right side was multiplied by to suit the boundary
+            conditions, or None.
+        compatibility_shift: What was added to the right side for that purpose, or None.
+        levels: One entry for each mesh of an adaptive solve.
+        smoothing: The greatest length, in cells, over which the Hessian was smoothed.
+        time: The time of a solution in an evolution, or None.
+        viscosity: The greatest artificial viscosity.
+        is_damped: Whether jumps of the gradient were damped where drift dominates.
+        has_spread_jumps: Whether jumps in the boundary data were spread over a few cells.
+        unknowns: The values of the unknown constants, by name.
+    """
 
     method: str
     history: tuple[Step, ...]
@@ -93,6 +141,14 @@ class Record:
     unknowns: dict[str, float] = field(default_factory=dict)
 
     def after(self, earlier: "Record") -> "Record":
-        """A time step inherits whatever changed the equations of the steps before it."""
-        changes = ("smoothing", "viscosity", "is_damped", "has_spread_jumps")
-        return replace(self, **{k: max(getattr(self, k), getattr(earlier, k)) for k in changes})
+        """Return this time step's record, with the greatest stabilisation of it and ``earlier``.
+
+        Whatever changed the equations of an earlier step has changed this step's solution too.
+        """
+        return replace(
+            self,
+            smoothing=max(self.smoothing, earlier.smoothing),
+            viscosity=max(self.viscosity, earlier.viscosity),
+            is_damped=self.is_damped or earlier.is_damped,
+            has_spread_jumps=self.has_spread_jumps or earlier.has_spread_jumps,
+        )

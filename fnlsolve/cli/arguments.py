@@ -1,4 +1,4 @@
-"""The command line's grammar."""
+"""The commands and flags of the command line, and the parsing of their values."""
 
 import argparse
 from typing import NoReturn
@@ -6,6 +6,7 @@ from typing import NoReturn
 from fnlsolve import __version__
 from fnlsolve.errors import ProblemError
 
+# The commands that take a problem, with their summaries.
 COMMANDS = {
     "solve": "solve on one mesh",
     "converge": "measure errors and orders under uniform refinement",
@@ -16,66 +17,79 @@ COMMANDS = {
 
 
 class Default(int):
-    """A number that the user did not give."""
+    """A flag's default number, which its type tells apart from the same number when given."""
 
 
 class _Parser(argparse.ArgumentParser):
+    """A parser that raises ProblemError where argparse would print its usage and exit."""
+
     def error(self, message: str) -> NoReturn:
         raise ProblemError(f"{message}. See {self.prog} --help.")
 
 
 def parse(argv: list[str] | None) -> argparse.Namespace:
+    """Return the command and the values of its flags, from ``argv`` or else from ``sys.argv``.
+
+    Raises:
+        ProblemError: A command, a flag or a value is wrong.
+    """
     parser = _Parser(
         prog="fnlsolve", description="Solve fully nonlinear elliptic PDEs.", allow_abbrev=False
     )
     parser.add_argument("--version", action="version", version=f"fnlsolve {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
     commands.add_parser("list", help="list the problems in the catalogue")
-    for name, summary in COMMANDS.items():
-        command = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
+
+    def add_command(name: str, summary: str) -> argparse.ArgumentParser:
+        return commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
+
+    parsers = {name: add_command(name, summary) for name, summary in COMMANDS.items()}
+    for command in parsers.values():
         _add_common(command)
-        option = command.add_argument
-        if name == "converge":
-            option("--levels", type=_count, default=4, help="how many meshes (default: 4)")
-        if name == "adapt":
-            option(
-                "--max-dofs",
-                type=_count,
-                default=Default(10_000),
-                help="most unknowns (default: 10000, or no limit with --accuracy)",
-            )
-            option("--tolerance", type=float, default=0, help="stop at this error estimate")
-        if name == "evolve":
-            option("--span", type=_point, metavar="START,END", help="in place of the problem's own")
-            option(
-                "--frames",
-                type=_count,
-                metavar="N",
-                help="keep the start and N equally spaced times",
-            )
-            option("--steps", type=_count, help="take so many equal steps")
-            option(
-                "--tolerance",
-                type=float,
-                default=1e-4,
-                help="for the error in time (default: 1e-4)",
-            )
-            option("--restart", metavar="FILE", help="go on from this saved time")
-            option("--gif", action="store_true", help="also write an animation")
-        if name in ("solve", "adapt", "evolve"):
-            accuracy = (
-                "the largest error, as a share of the range, or with --at of the values there"
-            )
-            option("--accuracy", type=float, help=accuracy)
-            option("--estimate", action="store_true", help="estimate the error on finer meshes")
-            option("--vtk", action="store_true", help="also write a file for ParaView")
-            at = "write U at this point to a CSV file; repeatable; use --at=-1,0 for a minus"
-            option("--at", type=_point, action="append", default=[], metavar="X,Y", help=at)
+    _add_converge(parsers["converge"])
+    _add_adapt(parsers["adapt"])
+    _add_evolve(parsers["evolve"])
+    for name in ("solve", "adapt", "evolve"):
+        _add_results(parsers[name])
     summary = "find the optimal map from one image's brightness to another's"
-    _add_transport(
-        commands.add_parser("transport", help=summary, description=summary, allow_abbrev=False)
-    )
+    _add_transport(add_command("transport", summary))
     return parser.parse_args(argv)
+
+
+def _add_converge(command: argparse.ArgumentParser) -> None:
+    command.add_argument("--levels", type=_count, default=4, help="how many meshes (default: 4)")
+
+
+def _add_adapt(command: argparse.ArgumentParser) -> None:
+    option = command.add_argument
+    option(
+        "--max-dofs",
+        type=_count,
+        default=Default(10_000),
+        help="most unknowns (default: 10000, or no limit with --accuracy)",
+    )
+    option("--tolerance", type=float, default=0, help="stop at this error estimate")
+
+
+def _add_evolve(command: argparse.ArgumentParser) -> None:
+    option = command.add_argument
+    option("--span", type=_point, metavar="START,END", help="in place of the problem's own")
+    option("--frames", type=_count, metavar="N", help="keep the start and N equally spaced times")
+    option("--steps", type=_count, help="take so many equal steps")
+    option("--tolerance", type=float, default=1e-4, help="for the error in time (default: 1e-4)")
+    option("--restart", metavar="FILE", help="go on from this saved time")
+    option("--gif", action="store_true", help="also write an animation")
+
+
+def _add_results(command: argparse.ArgumentParser) -> None:
+    """Add the flags of the commands that end with one solution."""
+    option = command.add_argument
+    accuracy = "the largest error, as a share of the range, or with --at of the values there"
+    option("--accuracy", type=float, help=accuracy)
+    option("--estimate", action="store_true", help="estimate the error on finer meshes")
+    option("--vtk", action="store_true", help="also write a file for ParaView")
+    at = "write U at this point to a CSV file; repeatable; use --at=-1,0 for a minus"
+    option("--at", type=_point, action="append", default=[], metavar="X,Y", help=at)
 
 
 def _add_transport(command: argparse.ArgumentParser) -> None:
@@ -93,6 +107,7 @@ def _add_transport(command: argparse.ArgumentParser) -> None:
 
 
 def _add_common(command: argparse.ArgumentParser) -> None:
+    """Add the arguments of every command that takes a problem."""
     option = command.add_argument
     option("problem", help="a name from the catalogue, or the path of a Python file")
     meshes = command.add_mutually_exclusive_group().add_argument
@@ -109,6 +124,7 @@ def _add_common(command: argparse.ArgumentParser) -> None:
 
 
 def _add_for_any_solve(command: argparse.ArgumentParser) -> None:
+    """Add the flags of every command but ``list``."""
     option = command.add_argument
     option("--degree", type=_count, default=Default(2), help="of the elements (default: 2)")
     option("--method", choices=["fnfem", "newton-nvfem"], help="default: fnfem; compare runs both")

@@ -1,4 +1,4 @@
-"""Find and run problem files, ours and the user's alike."""
+"""Find and run problem files, both the catalogue's and the user's own."""
 
 import ast
 import inspect
@@ -16,21 +16,31 @@ from fnlsolve.errors import ProblemError, suggestion
 if TYPE_CHECKING:
     import firedrake as fd
 
+# The n for a function ``mesh(n)`` that has no default of its own.
+DEFAULT_SIZE = 32
+
 
 def catalogue() -> dict[str, Path]:
+    """Return the file of each problem in the catalogue, by name, in alphabetical order."""
     package = Path(fnlsolve.__file__).parent
     # A wheel has the folder inside the package; a checkout has it beside it.
-    folder = (
-        package / "problems" if (package / "problems").is_dir() else package.parent / "problems"
-    )
+    folder = package / "problems"
+    if not folder.is_dir():
+        folder = package.parent / "problems"
     return {path.stem: path for path in sorted(folder.glob("[!_]*.py"))}
 
 
 def summary(path: Path) -> str:
+    """Return the first line of a problem file's docstring, without running the file."""
     return (ast.get_docstring(ast.parse(path.read_bytes())) or "").partition("\n")[0]
 
 
 def find(name: str) -> Path:
+    """Return the file that a name from the catalogue, or else a path, stands for.
+
+    Raises:
+        ProblemError: There is no such problem or file.
+    """
     known, path = catalogue(), Path(name).expanduser()
     if name in known:
         return known[name]
@@ -46,13 +56,23 @@ def find(name: str) -> Path:
 class ProblemFile:
     """A Python file that defines ``problem``, and optionally ``mesh`` and ``picture``.
 
-    For ``evolve`` it may define ``span``, ``initial`` and ``times`` too.
+    The file is run once, when this object is made.
+
+    Attributes:
+        path: The file.
+        problem: Its ``problem``, or else the only Problem that it defines.
+        span: Its ``span`` for ``evolve``, or None.
+        initial: Its ``initial`` for ``evolve``, or None.
+        times: Its ``times`` for ``evolve``, or None.
+
+    Raises:
+        ProblemError: The file fails, or defines no problem.
     """
 
     def __init__(self, path: Path) -> None:
         self.path = path
         sys.path.append(str(path.resolve().parent))
-        with self._blaming_the_file():
+        with self._reporting_errors():
             self._names = names = runpy.run_path(str(path), run_name="fnlsolve_problem")
         problems = [value for value in names.values() if isinstance(value, fnlsolve.Problem)]
         problem = names.get("problem", problems[0] if len(problems) == 1 else None)
@@ -68,9 +88,14 @@ class ProblemFile:
         if not inspect.isfunction(make) or not inspect.signature(make).parameters:
             return None
         default = next(iter(inspect.signature(make).parameters.values())).default
-        return default if isinstance(default, int) else 32
+        return default if isinstance(default, int) else DEFAULT_SIZE
 
     def mesh(self, n: int | None = None) -> "fd.MeshGeometry":
+        """Return the file's mesh, with n cells a side if n is given.
+
+        Raises:
+            ProblemError: The file has no mesh, has none of a size to choose, or fails to make it.
+        """
         if "mesh" not in self._names:
             raise ProblemError(f"{self.path} defines no mesh. Add mesh(n), or pass --mesh FILE.")
         if n is not None and self.default_size is None:
@@ -78,19 +103,22 @@ class ProblemFile:
         make, size = self._names["mesh"], n or self.default_size
         if not inspect.isfunction(make):
             return make
-        with self._blaming_the_file():
+        with self._reporting_errors():
             return make(size) if size else make()
 
-    def draw_own_picture(self, solution: "fnlsolve.Solution", path: Path) -> bool:
-        """False if the file defines no picture."""
-        if not inspect.isfunction(self._names.get("picture")):
-            return False
-        with self._blaming_the_file():
+    @property
+    def has_own_picture(self) -> bool:
+        """Whether the file defines a function ``picture(solution, path)``."""
+        return inspect.isfunction(self._names.get("picture"))
+
+    def draw_own_picture(self, solution: "fnlsolve.Solution", path: Path) -> None:
+        """Call the file's ``picture`` function, which it must have."""
+        with self._reporting_errors():
             self._names["picture"](solution, path)
-        return True
 
     @contextmanager
-    def _blaming_the_file(self) -> Iterator[None]:
+    def _reporting_errors(self) -> Iterator[None]:
+        """Turn any error in the user's code into a ProblemError that names the file and line."""
         try:
             yield
         except Exception as error:

@@ -1,4 +1,4 @@
-"""What the commands on a problem file do."""
+"""The commands that take a problem file: solve, adapt, evolve, converge and compare."""
 
 import argparse
 import math
@@ -24,19 +24,65 @@ from fnlsolve.solvers.settings import Option, require_problem
 
 Result = TypeVar("Result")
 
-
 # Unless the file or the flags say otherwise, an evolution keeps this many times after its start.
 FRAMES = 20
+# A command that refines starts from a mesh this many times coarser than the problem's own.
+COARSER_START = 4
+# The memory estimate counts at most this many refinements, so that it cannot overflow.
+MOST_REFINEMENTS = 60
 
 
 class Job:
-    """One command on one problem. Whatever can be checked is checked before the solve."""
+    """One command on one problem. Whatever can be checked is checked before the solve.
+
+    Args:
+        arguments: The parsed command line.
+        path: The problem file.
+
+    Raises:
+        ProblemError: The file, the mesh or a flag is wrong, or the job would not fit in memory.
+    """
 
     def __init__(self, arguments: argparse.Namespace, path: Path) -> None:
         self.arguments, self.comm = arguments, fd.COMM_WORLD
         self.file = together(self.comm, lambda: ProblemFile(path))
         self.problem = self.file.problem.with_parameters(dict(arguments.set))
-        self.options = {
+        # Each command has only its own flags, so the others are read with a default.
+        self.has_accuracy = getattr(arguments, "accuracy", None) is not None
+        self.levels = getattr(arguments, "levels", 1)
+        self.options = self._solver_options()
+        self.size = self._first_size()
+        self.restart = fnl.load(arguments.restart) if getattr(arguments, "restart", None) else None
+        if self.restart is not None and not (arguments.n or arguments.mesh):
+            self.mesh = self.restart.mesh
+        else:
+            self.mesh = self._first_mesh()
+        self.folder = as_path(arguments.output)
+        self._require_outputs_possible()
+        self.written: list[str] = []
+
+    def run(self) -> None:
+        """Run the command, print its results, and write its files.
+
+        Raises:
+            ProblemError: The input is wrong, or a file cannot be written.
+            ConvergenceError: A solve found no solution.
+        """
+        commands = {
+            "solve": self._solve,
+            "adapt": self._adapt,
+            "evolve": self._evolve,
+            "converge": self._converge,
+            "compare": self._compare,
+        }
+        self._print(self.problem)
+        commands[self.arguments.command]()
+        self._print(f"Wrote to {self.folder}: {', '.join(self.written)}")
+
+    def _solver_options(self) -> dict[str, Option]:
+        """The keyword arguments that the flags give to whichever function does the work."""
+        arguments = self.arguments
+        options = {
             "degree": arguments.degree,
             "preset": arguments.preset,
             "penalty": arguments.penalty,
@@ -44,128 +90,134 @@ class Job:
             "reformulate": not arguments.literal,
         }
         if arguments.method and arguments.command != "compare":
-            self.options["method"] = arguments.method
-        self.accuracy: dict[str, Option] = {}
-        if getattr(arguments, "accuracy", None) is not None:
-            self.accuracy = {"accuracy": arguments.accuracy, "at": arguments.at or None}
+            options["method"] = arguments.method
+        if self.has_accuracy:
+            options |= {"accuracy": arguments.accuracy, "at": arguments.at or None}
+            # The adaptive loop chooses the degree, unless the user has.
             if isinstance(arguments.degree, Default):
-                del self.options["degree"]
-        self.levels = getattr(arguments, "levels", 1)
-        self.size = arguments.n
-        if not self.size and not arguments.mesh and self.file.default_size:
-            coarse_start = arguments.command in ("converge", "adapt") or self.accuracy
-            self.size = max(self.file.default_size // (4 if coarse_start else 1), 2)
-        self.restart = fnl.load(arguments.restart) if getattr(arguments, "restart", None) else None
-        is_as_saved = self.restart is not None and not (arguments.n or arguments.mesh)
-        self.mesh = self.restart.mesh if self.restart and is_as_saved else self._first_mesh()
-        self.folder = as_path(arguments.output)
-        on_first_rank(self.comm, lambda: require_writable(self.folder))
-        if getattr(arguments, "vtk", False):
-            require_vtk()
-        if getattr(arguments, "at", []):
-            points, _ = as_points(arguments.at, self.problem.dimension)
-            values_at(self.mesh.coordinates, points, "A point of --at is outside: the domain")
-        self.written: list[str] = []
+                del options["degree"]
+        return options
 
-    def run(self) -> None:
-        self._say(self.problem)
-        getattr(self, f"_{self.arguments.command}")()
-        self._say(f"Wrote to {self.folder}: {', '.join(self.written)}")
+    def _first_size(self) -> int | None:
+        """The n for the file's ``mesh(n)``, or None if the mesh has no size to choose."""
+        arguments, default = self.arguments, self.file.default_size
+        if arguments.n or arguments.mesh or not default:
+            return arguments.n
+        will_refine = arguments.command in ("converge", "adapt") or self.has_accuracy
+        return max(default // COARSER_START if will_refine else default, 2)
+
+    def _require_outputs_possible(self) -> None:
+        """Refuse an output folder, a --vtk or an --at that would fail after the solve."""
+        on_first_rank(self.comm, lambda: require_writable(self.folder))
+        if getattr(self.arguments, "vtk", False):
+            require_vtk()
+        if getattr(self.arguments, "at", []):
+            points, _ = as_points(self.arguments.at, self.problem.dimension)
+            values_at(self.mesh.coordinates, points, "A point of --at is outside: the domain")
 
     def _solve(self) -> None:
-        if self.accuracy:
+        if self.has_accuracy:
             self._adapt()
         else:
-            self._present(self._working(fnl.solve, self.mesh))
+            self._present(self._call(fnl.solve, self.mesh))
 
     def _adapt(self) -> None:
         limits = {k: v for k, v in vars(self.arguments).items() if k in ("max_dofs", "tolerance")}
-        if self.accuracy and isinstance(limits.get("max_dofs"), Default):
+        if self.has_accuracy and isinstance(limits.get("max_dofs"), Default):
             del limits["max_dofs"]
-        solution = self._working(fnl.adapt, self.mesh, output=self.folder, **limits)
-        self._say(study_of(solution.levels, solution.mesh))
+        solution = self._call(fnl.adapt, self.mesh, output=self.folder, **limits)
+        self._print(study_of(solution.levels, solution.mesh))
         self.written.append("levels.csv, .json, .tex")
         self._present(solution)
-        fnl.plots.mesh(solution, self._picture("_mesh"))
+        fnl.plots.mesh(solution, self._picture_path("_mesh"))
         if solution.levels[0].estimate:
-            fnl.plots.convergence(solution, self._picture("_levels"))
+            fnl.plots.convergence(solution, self._picture_path("_levels"))
 
     def _evolve(self) -> None:
-        arguments, (span, times) = self.arguments, self._span_and_times()
+        arguments = self.arguments
+        span, times = self._span_and_times()
         initial = self.restart or self.file.initial
-        control = {"steps": arguments.steps, "tolerance": arguments.tolerance, "times": times}
-        result = self._working(
-            fnl.evolve, self.mesh, span=span, initial=initial, output=self.folder, **control
+        stepping = {"steps": arguments.steps, "tolerance": arguments.tolerance, "times": times}
+        result = self._call(
+            fnl.evolve, self.mesh, span=span, initial=initial, output=self.folder, **stepping
         )
-        self._say(f"{result.steps} time steps")
+        self._print(f"{result.steps} time steps")
         self.written.append(f"t_TIME.h5 for {len(result.times)} times")
-        result.plot(self._picture("_times"))
+        result.plot(self._picture_path("_times"))
         if arguments.gif:
-            result.plot(self._target(".gif"))
+            result.plot(self._output_path(".gif"))
         if arguments.vtk:
-            result.write_vtk(self._target("_times.pvd"))
+            result.write_vtk(self._output_path("_times.pvd"))
         self._present(result.final)
 
     def _span_and_times(self) -> tuple[Sequence[float], Sequence[float]]:
+        """The span to evolve over and the times to keep: after a restart, those that remain."""
         span = self.arguments.span or self.file.span
         if span is None or np.shape(span) != (2,):
             raise fnl.ProblemError(
                 f"Define span = (start, end) in {self.file.path}, or pass --span START,END."
             )
+        start, end = span
         times = self.file.times
         if times is None or self.arguments.frames or self.arguments.span:
-            times = np.linspace(span[0], span[1], (self.arguments.frames or FRAMES) + 1).tolist()
+            times = np.linspace(start, end, (self.arguments.frames or FRAMES) + 1).tolist()
         if self.restart is None:
             return span, times
-        if (begin := self.restart.time) is None:
+        saved = self.restart.time
+        if saved is None:
             raise fnl.ProblemError(f"{self.arguments.restart} has no time: evolve did not save it.")
-        if (span[1] - begin) * (span[1] - span[0]) <= 0:
+        # Products compare directions, because time may run backwards.
+        if (end - saved) * (end - start) <= 0:
             raise fnl.ProblemError(
-                f"The saved time {begin:g} is not before the end of the span. Pass a longer --span."
+                f"The saved time {saved:g} is not before the end of the span. Pass a longer --span."
             )
-        return (begin, span[1]), [time for time in times if (time - begin) * (span[1] - begin) > 0]
+        return (saved, end), [time for time in times if (time - saved) * (end - saved) > 0]
 
     def _converge(self) -> None:
         meshes, levels = self.mesh, self.levels
         if self.size:
             sizes = [self.size * 2**level for level in range(levels)]
             meshes, levels = (self.file.mesh(size) for size in sizes), None
-        study = self._working(fnl.convergence, meshes, levels=levels, output=self.folder)
-        self._say(study)
+        study = self._call(fnl.convergence, meshes, levels=levels, output=self.folder)
+        self._print(study)
         self.written.append("convergence.csv, .json, .tex")
         if any(level.errors and level.errors.l2 for level in study.levels):
-            study.plot(self._picture("_convergence"))
+            study.plot(self._picture_path("_convergence"))
 
     def _compare(self) -> None:
-        comparison = self._working(fnl.compare, self.mesh)
-        self._say(comparison)
+        comparison = self._call(fnl.compare, self.mesh)
+        self._print(comparison)
         write_tables(comparison.write, self.folder, "comparison")
         self.written.append("comparison.csv, .json, .tex")
-        comparison.plot(self._picture("_comparison"))
+        comparison.plot(self._picture_path("_comparison"))
 
     def _present(self, solution: fnl.Solution) -> None:
+        """Save, print and draw the final solution, and export it as the flags ask."""
         if self.problem.exact is not None:
-            solution.errors()
-        solution.save(self._target(".h5"))
+            solution.errors()  # The solution keeps them, to be saved and printed.
+        saved = self._output_path(".h5")
+        solution.save(saved)
         if self.arguments.estimate:
             # After the first save, so that a failure on the finer meshes loses nothing.
             solution.estimate_error()
-            solution.save(self.folder / self.written[-1])
-        self._say(solution)
+            solution.save(saved)
+        self._print(solution)
         convex = "yes" if solution.convexity.convex else "no"
-        self._say(f"  least eigenvalue of F′ {solution.ellipticity:.3g}; convex: {convex}")
-        solution.plot(self._picture())
-        if self.file.draw_own_picture(solution, self._picture("_result")) is False:
-            self.written.pop()
+        self._print(f"  least eigenvalue of F′ {solution.ellipticity:.3g}; convex: {convex}")
+        solution.plot(self._picture_path())
+        if self.file.has_own_picture:
+            self.file.draw_own_picture(solution, self._picture_path("_result"))
         if self.arguments.vtk:
-            solution.write_vtk(self._target(".pvd"))
+            solution.write_vtk(self._output_path(".pvd"))
         if self.arguments.at:
-            solution.write_csv(self._target("_values.csv"), self.arguments.at)
+            solution.write_csv(self._output_path("_values.csv"), self.arguments.at)
 
-    def _working(self, work: Callable[..., Result], meshes: object, **extra: Option) -> Result:
+    def _call(self, work: Callable[..., Result], meshes: object, **extra: Option) -> Result:
+        """Call a function of the library on the problem, with the options and live progress."""
         shown = self.comm.rank == 0 and not self.arguments.quiet
-        with showing_progress(shown, self.arguments.command in ("converge", "adapt"), self.levels):
-            return work(self.problem, meshes, **self.options, **self.accuracy, **extra)
+        by_levels = self.arguments.command in ("converge", "adapt")
+        with showing_progress(shown, by_levels, self.levels):
+            return work(self.problem, meshes, **self.options, **extra)
 
     def _first_mesh(self) -> fd.MeshGeometry:
         arguments = self.arguments
@@ -178,24 +230,31 @@ class Job:
         return mesh
 
     def _require_memory(self, mesh: fd.MeshGeometry, finer_by: float) -> None:
-        require_problem(self.problem, mesh)
-        require_degree(self.arguments.degree, self.problem.dimension)
+        """Refuse a job that would not fit if it began on a mesh ``finer_by`` times finer."""
         arguments, d = self.arguments, self.problem.dimension
-        if not arguments.ignore_memory:
-            cubes = total(self.comm, mesh.cell_set.size)
-            cubes /= math.factorial(d) if mesh.ufl_cell().is_simplex else 1
-            dofs = cubes * (arguments.degree * finer_by * 2 ** min(self.levels - 1, 60)) ** d
-            dofs = max(dofs, getattr(arguments, "max_dofs", 0))
-            dofs *= 2**d if getattr(arguments, "estimate", False) else 1
-            require_fit(dofs, d, arguments.degree, arguments.preset, self.comm)
+        require_problem(self.problem, mesh)
+        require_degree(arguments.degree, d)
+        if arguments.ignore_memory:
+            return
+        # A cube splits into d! simplices, and has about degree^d unknowns.
+        cubes = total(self.comm, mesh.cell_set.size)
+        cubes /= math.factorial(d) if mesh.ufl_cell().is_simplex else 1
+        refinements = min(self.levels - 1, MOST_REFINEMENTS)
+        dofs = cubes * (arguments.degree * finer_by * 2**refinements) ** d
+        dofs = max(dofs, getattr(arguments, "max_dofs", 0))
+        if getattr(arguments, "estimate", False):
+            dofs *= 2**d
+        require_fit(dofs, d, arguments.degree, arguments.preset, self.comm)
 
-    def _picture(self, suffix: str = "") -> Path:
-        return self._target(f"{suffix}.{self.arguments.format}")
+    def _picture_path(self, suffix: str = "") -> Path:
+        return self._output_path(f"{suffix}.{self.arguments.format}")
 
-    def _target(self, ending: str) -> Path:
-        self.written.append(self.file.path.stem + ending)
-        return self.folder / self.written[-1]
+    def _output_path(self, ending: str) -> Path:
+        """The path of a result file, which is noted for the closing list of what was written."""
+        name = self.file.path.stem + ending
+        self.written.append(name)
+        return self.folder / name
 
-    def _say(self, thing: object) -> None:
+    def _print(self, thing: object) -> None:
         if self.comm.rank == 0:
             print(thing, flush=True)

@@ -10,7 +10,7 @@ from tqdm import tqdm
 
 
 class _Bar(logging.Handler):
-    """Follows an evolution's time, a study's levels, or else the digits that Newton gains."""
+    """A progress bar for an evolution's time, a study's levels, or the digits Newton gains."""
 
     def __init__(self, by_levels: bool, levels: int) -> None:
         super().__init__()
@@ -21,13 +21,13 @@ class _Bar(logging.Handler):
         self._bar = tqdm(total=1, leave=False, bar_format=layout, ncols=columns - 1, nrows=rows)
 
     def emit(self, record: logging.LogRecord) -> None:
-        facts = vars(record)
-        fraction = facts.get("level_progress", facts.get("levels_done", 0) / self._levels)
-        if "time_progress" in facts:
-            fraction = facts["time_progress"]
+        fields = vars(record)
+        fraction = fields.get("level_progress", fields.get("levels_done", 0) / self._levels)
+        if "time_progress" in fields:
+            fraction = fields["time_progress"]
             self._bar.set_description_str(record.getMessage(), refresh=False)
-        elif "newton_progress" in facts:
-            fraction = 0 if self._by_levels else facts["newton_progress"]
+        elif "newton_progress" in fields:
+            fraction = 0 if self._by_levels else fields["newton_progress"]
             self._bar.set_description_str(record.getMessage(), refresh=False)
         else:
             self._bar.write(record.getMessage(), file=sys.stderr)
@@ -41,20 +41,28 @@ class _Bar(logging.Handler):
 
 
 class _Lines(logging.StreamHandler):
-    """Of an evolution's many steps, it shows one for each twentieth of the span."""
+    """Plain lines of progress. An evolution shows one step for each twentieth of its span."""
 
-    shown = -1
+    _last_twentieth = -1
 
     def emit(self, record: logging.LogRecord) -> None:
         if "time_progress" in vars(record):
-            before, self.shown = self.shown, int(20 * vars(record)["time_progress"] + 1e-9)
-            if before == self.shown:
+            twentieth = int(20 * vars(record)["time_progress"] + 1e-9)
+            if twentieth == self._last_twentieth:
                 return
+            self._last_twentieth = twentieth
         super().emit(record)
 
 
 @contextmanager
 def showing_progress(enabled: bool, by_levels: bool, levels: int) -> Iterator[None]:
+    """Show the library's progress on standard error during the block, and nowhere else.
+
+    Args:
+        enabled: Whether to show anything.
+        by_levels: Whether the bar follows a sequence of meshes, and not each Newton solve.
+        levels: How many meshes there will be, if that is known, or else 1.
+    """
     logger = logging.getLogger("fnlsolve")
     handler: logging.Handler = logging.NullHandler()
     if enabled:

@@ -1,4 +1,4 @@
-"""Write solutions for other programs."""
+"""Write solutions for other programs: VTK files for ParaView, and values at points as CSV."""
 
 import html
 import importlib.util
@@ -16,6 +16,7 @@ from fnlsolve.mesh.points import as_points, values_at
 
 
 def require_vtk() -> None:
+    """Raise ProblemError unless the vtk package, which Firedrake's writer needs, is installed."""
     if importlib.util.find_spec("vtkmodules") is None:
         raise ProblemError("Writing VTK files needs the vtk package: pip install vtk")
 
@@ -23,27 +24,43 @@ def require_vtk() -> None:
 def write_vtk(
     frames: Iterable[tuple[float | None, list[fd.Function]]], path: PathLike, comm: Comm
 ) -> None:
-    """Each frame has its time, or None, and its Functions."""
+    """Write a ParaView .pvd file, and the data files that it lists.
+
+    Args:
+        frames: For each frame, its time or None, and its Functions.
+        path: The name of the .pvd file.
+        comm: The ranks that share the Functions.
+
+    Raises:
+        ProblemError: The name has another ending, its folder cannot be written in, or the vtk
+            package is missing.
+    """
     target = as_path(path, [".pvd"])
     require_vtk()
     on_first_rank(comm, lambda: require_writable(target.parent))
-    # Firedrake writes names into its XML as they are, and as ASCII.
-    stem = re.sub(r"[^ -~]|[<>&\"']", lambda found: f"_{ord(found[0]):x}_", target.stem)
-    plain, wanted = target.with_name(f"{stem}.pvd"), target.with_suffix(".pvd")
-    file = fd.VTKFile(str(plain), comm=comm)
+    # Firedrake writes names into its XML unescaped, and as ASCII. So it is given a safe name.
+    safe_stem = re.sub(r"[^ -~]|[<>&\"']", lambda match: f"_{ord(match[0]):x}_", target.stem)
+    safe_path = target.with_name(f"{safe_stem}.pvd")
+    file = fd.VTKFile(str(safe_path), comm=comm)
     for time, functions in frames:
+        file.write(*_safely_named(functions), time=time)
+    on_first_rank(comm, lambda: safe_path.replace(target.with_suffix(".pvd")))
+
+
+def _safely_named(functions: list[fd.Function]) -> list[fd.Function]:
+    """Views of the Functions, under distinct names that are escaped for XML."""
+    named: dict[str, fd.Function] = {}
+    for function in functions:
+        name = html.escape(function.name()).encode("ascii", "xmlcharrefreplace").decode()
         # A reader keeps one array of each name, and a control may be called u.
-        named: dict[str, fd.Function] = {}
-        for function in functions:
-            name = html.escape(function.name()).encode("ascii", "xmlcharrefreplace").decode()
-            while name in named:
-                name = f"control_{name}"
-            named[name] = fd.Function(function.function_space(), val=function.dat, name=name)
-        file.write(*named.values(), time=time)
-    on_first_rank(comm, lambda: plain.replace(wanted))
+        while name in named:
+            name = f"control_{name}"
+        named[name] = fd.Function(function.function_space(), val=function.dat, name=name)
+    return list(named.values())
 
 
 def write_csv(u: fd.Function, gradient: fd.Function, path: PathLike, points: ArrayLike) -> None:
+    """Write a row for each point, with its coordinates x, the value u and the gradient p."""
     mesh = u.function_space().mesh()
     d = mesh.geometric_dimension
     positions, _ = as_points(points, d)

@@ -14,6 +14,11 @@ PathLike = str | os.PathLike[str]
 
 
 def as_path(path: PathLike, endings: Collection[str] = ()) -> Path:
+    """Return the user's file name as a Path, with ~ expanded.
+
+    Raises:
+        ProblemError: It is no file name, or ``endings`` are given and it has none of them.
+    """
     if not isinstance(path, str | os.PathLike):
         raise ProblemError(f"A file name must be a str or a Path, not {path!r}.")
     result = Path(path).expanduser()
@@ -23,7 +28,7 @@ def as_path(path: PathLike, endings: Collection[str] = ()) -> Path:
 
 
 def require_writable(folder: Path) -> None:
-    """Create the folder if need be, and prove that a file can be made in it."""
+    """Create the folder if need be, and raise ProblemError unless a file can be made in it."""
     try:
         folder.mkdir(parents=True, exist_ok=True)
         probe = folder / f".{uuid.uuid4().hex}"
@@ -35,7 +40,13 @@ def require_writable(folder: Path) -> None:
 
 @contextmanager
 def replacing(path: Path, comm: Comm) -> Iterator[Path]:
-    """Yield a temporary name, on every rank, that takes the place of path if all goes well."""
+    """Yield a temporary file name, and move that file to ``path`` if the block succeeds.
+
+    Every rank must enter the block, and all get the same name.
+
+    Raises:
+        ProblemError: The file cannot be written.
+    """
 
     def prepare() -> Path:
         require_writable(path.parent)
@@ -62,5 +73,6 @@ def replacing(path: Path, comm: Comm) -> Iterator[Path]:
 
 
 def write_text(path: Path, text: str, comm: Comm) -> None:
+    """Write rank 0's text to a file as UTF-8, whole or not at all. Every rank must call this."""
     with replacing(path, comm) as temporary:
         on_first_rank(comm, lambda: temporary.write_text(text, encoding="utf-8"))
