@@ -1,1 +1,5 @@
-"""Thin helpers over PETSc and Firedrake's assembly."""
+"""Helpers over MPI, PETSc and Firedrake, and every use of another library's private parts.
+
+A module that uses a private part says which one and why, and ``tests/backend`` compares it with
+the public way. Run those tests when raising a pinned version.
+"""

@@ -9,9 +9,14 @@ from typing import NoReturn
 
 @contextmanager
 def interruptible() -> Iterator[None]:
-    """PETSc turns an exception in a callback into an error of its own, and destructors drop it."""
-    is_ours = signal.getsignal(signal.SIGINT) is signal.default_int_handler
-    if not is_ours or threading.current_thread() is not threading.main_thread():
+    """Raise KeyboardInterrupt from the block if Ctrl-C is pressed within it.
+
+    Python's own handler is not enough: PETSc turns an exception in a callback into an error of its
+    own, and destructors drop exceptions. This does nothing outside the main thread, or if the
+    program has installed a handler of its own.
+    """
+    has_default_handler = signal.getsignal(signal.SIGINT) is signal.default_int_handler
+    if not has_default_handler or threading.current_thread() is not threading.main_thread():
         yield
         return
     was_pressed = False

@@ -1,4 +1,8 @@
-"""Reductions over MPI ranks, so that all ranks decide alike and raise together."""
+"""Reductions over MPI ranks, so that all ranks decide alike and raise together.
+
+Every function takes this rank's values, must be called on all ranks of ``comm``, and, unless it
+says otherwise, returns the same result on each.
+"""
 
 from collections.abc import Callable
 from typing import TYPE_CHECKING, TypeAlias, TypeVar
@@ -16,54 +20,79 @@ Result = TypeVar("Result")
 
 
 def largest(comm: Comm, values: ArrayLike) -> float:
+    """The maximum of the values of all ranks, or -inf if there are none."""
     mine = float(np.asarray(values, dtype=float).max(initial=-np.inf))
     return mine if comm.size == 1 else float(np.max(comm.allgather(mine)))
 
 
 def smallest(comm: Comm, values: ArrayLike) -> float:
+    """The minimum of the values of all ranks, or inf if there are none."""
     mine = float(np.asarray(values, dtype=float).min(initial=np.inf))
     return mine if comm.size == 1 else float(np.min(comm.allgather(mine)))
 
 
 def extent(comm: Comm, values: np.ndarray) -> float:
+    """The maximum minus the minimum of the values of all ranks."""
     return largest(comm, values) - smallest(comm, values)
 
 
 def total(comm: Comm, values: ArrayLike) -> float:
+    """The sum of all the values of all ranks."""
     mine = float(np.asarray(values).sum())
     return mine if comm.size == 1 else float(np.sum(comm.allgather(mine)))
 
 
 def summed(comm: Comm, values: ArrayLike) -> np.ndarray:
-    """Entry by entry."""
+    """The sum of the ranks' arrays, entry by entry. The arrays have one shape."""
     return np.asarray(values) if comm.size == 1 else np.sum(comm.allgather(values), axis=0)
 
 
 def everywhere(comm: Comm, holds: object) -> bool:
+    """Whether ``holds`` is true on every rank."""
     return bool(holds) if comm.size == 1 else all(comm.allgather(bool(holds)))
 
 
 def gathered(comm: Comm, rows: np.ndarray) -> np.ndarray:
-    """The rows of all ranks, on every rank."""
+    """The rows of all ranks in one array, in the order of the ranks."""
     return np.concatenate(comm.allgather(rows))
 
 
 def norm(comm: Comm, values: np.ndarray) -> float:
+    """The Euclidean norm of a vector whose entries are divided among the ranks."""
     return total(comm, np.vdot(values, values)) ** 0.5
 
 
 def worst_place(comm: Comm, badness: np.ndarray, points: np.ndarray) -> str | None:
-    """Describe the point where badness is greatest, or give None if it is nowhere positive."""
+    """Describe, for a message, the point at which ``badness`` is greatest.
+
+    Ties go to the last point in lexicographic order, so that the partition does not matter.
+
+    Args:
+        comm: The ranks that share the points.
+        badness: A number or a truth value for each of this rank's points.
+        points: This rank's points, as (point, axis).
+
+    Returns:
+        The point as text, or None if ``badness`` is nowhere positive.
+    """
     mine = None
     if len(badness) and badness.max() > 0:
-        worst = points[badness == badness.max()]
-        mine = (float(badness.max()), tuple(worst[np.lexsort(worst.T[::-1])[-1]]))
-    found = [entry for entry in ([mine] if comm.size == 1 else comm.allgather(mine)) if entry]
-    return place(max(found)[1]) if found else None
+        tied = points[badness == badness.max()]
+        last = np.lexsort(tied.T[::-1])[-1]
+        mine = (float(badness.max()), tuple(tied[last]))
+    by_rank = [mine] if comm.size == 1 else comm.allgather(mine)
+    candidates = [candidate for candidate in by_rank if candidate is not None]
+    if not candidates:
+        return None
+    _, point = max(candidates)
+    return place(point)
 
 
 def together(comm: Comm, action: Callable[[], Result]) -> Result:
-    """Run a local action on every rank. If it raises on one, it raises on all."""
+    """Run a local action on every rank, and return this rank's result.
+
+    If the action raises on one rank, an error is raised on all.
+    """
     if comm.size == 1:
         return action()
     failure = None
@@ -83,5 +112,5 @@ def on_first_rank(comm: Comm, action: Callable[[], Result]) -> Result:
 
 
 def descending(comm: Comm, values: np.ndarray) -> np.ndarray:
-    """The values of all ranks, from the greatest down."""
+    """The values of all ranks, sorted from the greatest down."""
     return np.sort(gathered(comm, values))[::-1]

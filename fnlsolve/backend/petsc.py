@@ -1,4 +1,7 @@
-"""Small conveniences over PETSc."""
+"""Use PETSc's matrices and solvers with NumPy arrays, and choose options for factorisations.
+
+An array that stands for a vector holds this rank's entries.
+"""
 
 import ctypes
 import itertools
@@ -14,17 +17,24 @@ from fnlsolve.backend.parallel import Comm, everywhere
 
 PetscOptions: TypeAlias = dict[str, Any]
 SAME_PATTERN = PETSc.Mat.Structure.SAME_NONZERO_PATTERN
-# With longer vectors than this, memory matters more than the time to allocate it again.
+# When vectors have more entries than this on a rank, freeing memory between solves is worth the
+# time that it takes to allocate it again.
 LONG_VECTOR = 400_000
+# PETSc's test for a zero pivot is absolute, and the entries of tiny cells would fail its default.
+_ZERO_PIVOT = 1e-300
+# The attribute of a matrix that holds its compressed sparse rows, if NumPy owns them.
+_CSR = "arrays"
 _prefixes = itertools.count()
 
 
 def new_prefix() -> str:
+    """An options prefix that no other solver in this process has."""
     return f"fnlsolve_{next(_prefixes)}_"
 
 
 @contextmanager
 def inserted(prefix: str, options: PetscOptions) -> Iterator[PETSc.Options]:
+    """Put options into PETSc's global database, under a prefix, for the length of the block."""
     database = PETSc.Options(prefix)
     try:
         for key, value in options.items():
@@ -40,7 +50,13 @@ def configured_ksp(
     options: PetscOptions,
     prepare: Callable[[PETSc.KSP], None] | None = None,
 ) -> PETSc.KSP:
-    """A KSP that is completely set up, so that its options need not stay in the database."""
+    """A linear solver that is fully set up, so that its options need not stay in the database.
+
+    Args:
+        matrix: The operator, from which the preconditioner is also built.
+        options: PETSc's options, without a prefix.
+        prepare: Called with the solver after its options are read, and before it is set up.
+    """
     ksp = PETSc.KSP().create(matrix.comm)
     ksp.setOptionsPrefix(new_prefix())
     ksp.setOperators(matrix)
@@ -56,7 +72,10 @@ def configured_ksp(
 def through_vectors(
     matrix: PETSc.Mat, operation: Callable[[PETSc.Vec, PETSc.Vec], object], values: np.ndarray
 ) -> np.ndarray:
-    """Call operation(x, y), for vectors that fit y = matrix x, on this rank's part of x."""
+    """Call ``operation(x, y)`` with the values as x, and return y as an array.
+
+    The PETSc vectors x and y have the layouts that fit y = matrix x.
+    """
     rows, columns = matrix.getSizes()
     result = np.empty(rows[0])
     source = PETSc.Vec().createWithArray(np.ascontiguousarray(values), columns, comm=matrix.comm)
@@ -68,68 +87,90 @@ def through_vectors(
 
 
 def apply_transposed(matrix: PETSc.Mat, values: np.ndarray) -> np.ndarray:
-    """The matrix is square."""
+    """The product of the transpose of a square matrix with a vector."""
     return through_vectors(matrix, matrix.multTranspose, values)
 
 
 def apply(matrix: PETSc.Mat, values: np.ndarray) -> np.ndarray:
+    """The product of a matrix with a vector."""
     return through_vectors(matrix, matrix.mult, values)
 
 
 def with_one_pattern(matrices: Iterable[PETSc.Mat]) -> list[PETSc.Mat]:
-    """Copy a matrix as it takes several values, and free it. One rank keeps one pattern."""
+    """Copy each of the values that one matrix takes in turn, and then destroy that matrix.
+
+    On one rank the copies share the arrays of their sparsity pattern.
+
+    Args:
+        matrices: Yields the same matrix several times, with new entries in the same pattern.
+    """
     copies, pattern = [], None
     for matrix in matrices:
         if matrix.comm.size > 1:
             copies.append(matrix.copy())
             continue
-        arrays = matrix.getValuesCSR()
-        pattern = pattern or arrays[:2]
-        arrays = *pattern, arrays[2]
-        copies.append(PETSc.Mat().createAIJWithArrays(matrix.getSize(), arrays, comm=matrix.comm))
-        copies[-1].setAttr("arrays", arrays)
+        offsets, columns, values = matrix.getValuesCSR()
+        if pattern is None:
+            pattern = offsets, columns
+        csr = *pattern, values
+        copy = PETSc.Mat().createAIJWithArrays(matrix.getSize(), csr, comm=matrix.comm)
+        copy.setAttr(_CSR, csr)
+        copies.append(copy)
     matrix.destroy()
     return copies
 
 
 def without_zeros(matrix: PETSc.Mat) -> PETSc.Mat:
-    """A copy that stores none."""
+    """A copy of the matrix that stores only its non-zero entries."""
     offsets, columns, values = matrix.getValuesCSR()
-    kept = values != 0
-    csr = np.append(0, np.cumsum(kept))[offsets].astype(offsets.dtype), columns[kept], values[kept]
+    is_kept = values != 0
+    kept_before = np.append(0, np.cumsum(is_kept))
+    csr = kept_before[offsets].astype(offsets.dtype), columns[is_kept], values[is_kept]
     return PETSc.Mat().createAIJ(matrix.getSizes(), csr=csr, comm=matrix.comm)
 
 
 def have_one_pattern(one: PETSc.Mat, other: PETSc.Mat) -> bool:
+    """Whether two matrices have the same sparsity pattern, on every rank."""
     comm = one.comm.tompi4py()
     patterns = (m.getRowIJ() if comm.size == 1 else m.getValuesCSR()[:2] for m in (one, other))
     return everywhere(comm, all(map(np.array_equal, *patterns)))
 
 
 def free_basis(ksp: PETSc.KSP, restart: int) -> None:
-    """GMRES keeps its vectors until its restart changes."""
-    if ksp.getOperators()[0].getLocalSize()[0] > LONG_VECTOR:
+    """Free the Krylov basis of a GMRES solver with this restart length, if its vectors are long."""
+    operator, _ = ksp.getOperators()
+    rows, _ = operator.getLocalSize()
+    if rows > LONG_VECTOR:
+        # GMRES keeps its vectors until its restart length changes.
         ksp.setGMRESRestart(restart + 1)
         ksp.setGMRESRestart(restart)
-        return_free_memory(ksp.getOperators()[0].getLocalSize()[0])
+        return_free_memory(rows)
 
 
 def return_free_memory(unknowns: int) -> None:
-    """glibc keeps what PETSc has freed, and cannot make NumPy's large arrays out of it."""
+    """Give freed memory back to the operating system, if this rank has many unknowns.
+
+    glibc keeps what PETSc has freed, and cannot make NumPy's large arrays out of it.
+    """
     if unknowns > LONG_VECTOR:
-        getattr(ctypes.CDLL(None), "malloc_trim", int)(0)
+        c_library = ctypes.CDLL(None)
+        if hasattr(c_library, "malloc_trim"):  # Only glibc has it.
+            c_library.malloc_trim(0)
 
 
 def by_columns(matrix: PETSc.Mat) -> Callable[[np.ndarray], np.ndarray]:
-    """The product of a constant matrix with several columns. One rank reads the matrix once."""
+    """A function that multiplies a constant matrix with an array of several columns.
+
+    On one rank SciPy does so in one pass over the matrix.
+    """
     if matrix.comm.size == 1:
-        offsets, columns, values = matrix.getAttr("arrays") or matrix.getValuesCSR()
+        offsets, columns, values = matrix.getAttr(_CSR) or matrix.getValuesCSR()
         return scipy.sparse.csr_array((values, columns, offsets), matrix.getSize()).__matmul__
     return lambda values: np.stack([apply(matrix, column) for column in values.T], axis=1)
 
 
 def solve_columns(ksp: PETSc.KSP, values: np.ndarray) -> np.ndarray:
-    """A factorisation solves for all the columns in one pass."""
+    """Solve for each column of ``values``. A factorisation does so in one pass."""
     matrix = ksp.getOperators()[0]
     sizes = matrix.getSizes()[0], (None, values.shape[1])
     given, result = (PETSc.Mat().createDense(sizes, comm=matrix.comm) for _ in range(2))
@@ -145,6 +186,7 @@ def solve_columns(ksp: PETSc.KSP, values: np.ndarray) -> np.ndarray:
 
 
 def scale_rows(matrix: PETSc.Mat, factors: np.ndarray) -> None:
+    """Multiply each row of the matrix by its factor, in place."""
     vector = matrix.createVecLeft()
     vector.array[:] = factors
     matrix.diagonalScale(L=vector)
@@ -152,6 +194,7 @@ def scale_rows(matrix: PETSc.Mat, factors: np.ndarray) -> None:
 
 
 def add_to_diagonal(matrix: PETSc.Mat, values: np.ndarray) -> None:
+    """Add the values to the diagonal of the matrix, in place."""
     vector = matrix.createVecLeft()
     vector.array[:] = values
     matrix.setDiagonal(vector, PETSc.InsertMode.ADD_VALUES)
@@ -159,16 +202,24 @@ def add_to_diagonal(matrix: PETSc.Mat, values: np.ndarray) -> None:
 
 
 def ilu_options(comm: Comm, kind: str = "ilu", fill: int = 0) -> PetscOptions:
-    # PETSc's test for a zero pivot is absolute, and the entries of tiny cells would fail it.
-    local = {"pc_type": kind, "pc_factor_levels": fill, "pc_factor_zeropivot": 1e-300}
+    """Options for an incomplete factorisation; under MPI, for additive Schwarz with one a rank.
+
+    Args:
+        comm: The ranks that share the matrix.
+        kind: PETSc's name for the factorisation, "ilu" or "icc".
+        fill: The number of levels of fill.
+    """
+    local = {"pc_type": kind, "pc_factor_levels": fill, "pc_factor_zeropivot": _ZERO_PIVOT}
     return local if comm.size == 1 else {"pc_type": "asm", **prefixed("sub_", local)}
 
 
 def prefixed(prefix: str, options: PetscOptions) -> PetscOptions:
+    """The options, with the prefix before each name."""
     return {prefix + key: value for key, value in options.items()}
 
 
 def lu_options() -> PetscOptions:
+    """Options for an LU factorisation by MUMPS, or by PETSc itself if it has no MUMPS."""
     if not PETSc.Sys.hasExternalPackage("mumps"):
         return {"pc_type": "lu"}
     # Pivoting on these indefinite matrices needs more room than MUMPS sets aside.
@@ -176,7 +227,8 @@ def lu_options() -> PetscOptions:
 
 
 def direct_options(comm: Comm, dimension: int) -> PetscOptions:
+    """Options for the fastest LU factorisation on these ranks, for a mesh of this dimension."""
     # PETSc's own LU has the least overhead, but is serial, and slow on the dense fronts of 3D.
     if comm.size > 1 or dimension == 3:
         return lu_options()
-    return {"pc_type": "lu", "pc_factor_shift_type": "nonzero", "pc_factor_zeropivot": 1e-300}
+    return {"pc_type": "lu", "pc_factor_shift_type": "nonzero", "pc_factor_zeropivot": _ZERO_PIVOT}

@@ -10,17 +10,19 @@ logger = logging.getLogger("fnlsolve")
 
 
 def report(comm: Comm, message: str, **extra: float) -> None:
-    """Log progress, once under MPI."""
+    """Log a message on rank 0. The keywords become attributes of the log record."""
     if comm.rank == 0:
         logger.info(message, extra=extra)
 
 
 def is_heard() -> bool:
+    """Whether progress is being logged, so that a message is worth composing."""
     return logger.isEnabledFor(logging.INFO)
 
 
 @contextmanager
 def silenced() -> Iterator[None]:
+    """Log nothing within the block."""
     was_disabled, logger.disabled = logger.disabled, True
     try:
         yield

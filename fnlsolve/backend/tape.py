@@ -13,7 +13,10 @@ Result = TypeVar("Result")
 
 
 def off_tape(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
-    """For what gives nothing that a functional could use."""
+    """Decorate a function so that the tape records nothing while it runs.
+
+    Use this where a functional could not depend on the result, and ``not_taped`` where it could.
+    """
 
     @functools.wraps(function)
     def paused(*args: Arguments.args, **options: Arguments.kwargs) -> Result:
@@ -24,10 +27,13 @@ def off_tape(function: Callable[Arguments, Result]) -> Callable[Arguments, Resul
 
 
 def not_taped(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
-    """For results that a functional could use. They count as constant, so the user is told."""
+    """Decorate a function so that it runs off the tape, and warns if a tape is recording.
+
+    Use this where a functional could depend on the result, which a gradient treats as constant.
+    """
 
     @functools.wraps(function)
-    def told(*args: Arguments.args, **options: Arguments.kwargs) -> Result:
+    def with_warning(*args: Arguments.args, **options: Arguments.kwargs) -> Result:
         if annotate_tape():
             warn(
                 f"{function.__qualname__} is not taped, so a gradient treats its result as "
@@ -36,4 +42,4 @@ def not_taped(function: Callable[Arguments, Result]) -> Callable[Arguments, Resu
             )
         return off_tape(function)(*args, **options)
 
-    return told
+    return with_warning

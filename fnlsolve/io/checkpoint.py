@@ -5,7 +5,7 @@ A file is a Firedrake CheckpointFile with the mesh and the Functions "u", "hessi
 with everything else as UTF-8 JSON. After the HDF5 data come SEAL and their SHA-256 digest,
 because HDF5 itself reads damaged numbers without complaint.
 
-Format 1 lacks the contact, the smoothing and the estimate. Their defaults are what it meant.
+Format 1 lacks the contact, the smoothing and the estimate, which then take their defaults.
 Formats 1 and 2 do not record viscosity, damping, spread jumps or unknowns, which then read as none.
 """
 
@@ -23,22 +23,35 @@ import sympy as sp
 from firedrake.petsc import PETSc
 
 from fnlsolve.backend.parallel import Comm, on_first_rank
+from fnlsolve.backend.safe_checkpoint import SafeCheckpointFile
 from fnlsolve.errors import ProblemError
-from fnlsolve.io.safe_checkpoint import SafeCheckpointFile
 from fnlsolve.io.writing import PathLike, as_path, replacing
 from fnlsolve.mesh.parts import boundary_names, name_boundaries
 from fnlsolve.records import Errors, Estimate, Level, Record, Step
 
 Json = dict[str, Any]
 FORMAT_VERSION = 3
+# The HDF5 group that holds what Firedrake does not save.
 GROUP = "fnlsolve"
+# A file ends with this marker and the digest of all that comes before the marker.
 SEAL = b"fnlsolve sha256:"
 SEAL_LENGTH = len(SEAL) + hashlib.sha256().digest_size
 
 
 @dataclass(frozen=True, eq=False)
 class Saved:
-    """What a file holds."""
+    """The contents of a solution's file.
+
+    Attributes:
+        u: The Function U.
+        hessian: The approximation of D²u.
+        controls: The optimal value of each control.
+        contact: The Function of ``Solution.contact``, if there is one.
+        record: How the solution was computed.
+        ellipticity: The value of ``Solution.ellipticity``.
+        errors: The errors, if the exact solution was known.
+        estimate: The estimate of the error, if one was made.
+    """
 
     u: fd.Function
     hessian: fd.Function
@@ -51,6 +64,7 @@ class Saved:
 
 
 def write(saved: Saved, path: PathLike) -> None:
+    """Save a solution. A file that is already at the path is replaced only by a complete one."""
     mesh, controls = saved.u.function_space().mesh(), saved.controls
     description = {
         "record": asdict(saved.record),
@@ -78,6 +92,11 @@ def write(saved: Saved, path: PathLike) -> None:
 
 
 def read(path: PathLike, comm: Comm) -> Saved:
+    """Load a solution, with its mesh distributed over the ranks of ``comm``.
+
+    Raises:
+        ProblemError: The file is unreadable, damaged, not a solution, or of a newer format.
+    """
     source = as_path(path)
     text = on_first_rank(comm, lambda: _verified_description(source))
     try:
@@ -103,10 +122,11 @@ def read(path: PathLike, comm: Comm) -> Saved:
 
 
 def _record(fields: Json) -> Record:
+    levels = (Level(**level | {"errors": _errors(level["errors"])}) for level in fields["levels"])
     nested: Json = {
         "history": tuple(Step(**step) for step in fields["history"]),
         "recoveries": tuple(fields["recoveries"]),
-        "levels": tuple(Level(**lv | {"errors": _errors(lv["errors"])}) for lv in fields["levels"]),
+        "levels": tuple(levels),
     }
     return Record(**fields | nested)
 
@@ -116,6 +136,7 @@ def _errors(fields: dict[str, float] | None) -> Errors | None:
 
 
 def _describe_and_seal(path: Path, description: Json) -> None:
+    """Add fnlsolve's own group to a closed checkpoint, and append the seal."""
     with h5py.File(path, "a") as file:
         group = file.create_group(GROUP)
         group.attrs["format_version"] = FORMAT_VERSION
@@ -126,6 +147,7 @@ def _describe_and_seal(path: Path, description: Json) -> None:
 
 
 def _seal(path: Path, length: int) -> bytes:
+    """The marker and the digest for the first ``length`` bytes of a file."""
     digest = hashlib.sha256()
     with open(path, "rb") as file:
         while length > 0 and (block := file.read(min(length, 1 << 20))):
@@ -135,18 +157,19 @@ def _seal(path: Path, length: int) -> bytes:
 
 
 def _verified_description(path: Path) -> str:
+    """The JSON text of a file, once its seal and its format version have been checked."""
     try:
         length = max(path.stat().st_size - SEAL_LENGTH, 0)
         with open(path, "rb") as raw:
             raw.seek(length)
-            found = raw.read()
+            ending = raw.read()
     except OSError as error:
         raise ProblemError(f"Cannot read {path}: {error.strerror}.") from None
     damaged = ProblemError(
         f"{path} is damaged or incomplete, or was changed after it was saved. Use another copy."
     )
-    intact = found == _seal(path, length)
-    if found.startswith(SEAL) and not intact:
+    is_intact = ending == _seal(path, length)
+    if ending.startswith(SEAL) and not is_intact:
         raise damaged
     foreign = ProblemError(f"{path} is not a fnlsolve solution: Solution.save did not write it.")
     if not h5py.is_hdf5(path):
@@ -154,7 +177,7 @@ def _verified_description(path: Path) -> str:
     try:
         with h5py.File(path, "r") as file:
             version = int(file[GROUP].attrs["format_version"]) if GROUP in file else None
-            if version in range(1, FORMAT_VERSION + 1) and intact:
+            if version in range(1, FORMAT_VERSION + 1) and is_intact:
                 return bytes(file[GROUP]["record"][()]).decode()
     except (OSError, KeyError, ValueError, TypeError, RuntimeError):
         raise damaged from None

@@ -1,19 +1,41 @@
-"""What meshio needs help with in a Gmsh file."""
+"""Check a Gmsh file, and read the parts of it that meshio loses or refuses.
 
+Gmsh divides a model into entities (points, curves, surfaces and volumes), and a physical group is a
+set of entities with a tag. The sections follow the "MSH file format" of Gmsh's reference manual.
+"""
+
+import io
 import re
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+import struct
 from pathlib import Path
-from types import ModuleType
+from typing import NamedTuple, TypeAlias
 
 from fnlsolve.errors import ProblemError
 
-# The physical tags of each of a file's entities of one dimension.
-Groups = dict[int, Sequence[int]]
+# The physical tags of each entity, by the entity's dimension and its own tag.
+Groups: TypeAlias = dict[tuple[int, int], list[int]]
+
+
+class PhysicalName(NamedTuple):
+    """The name of a physical group, with the group's tag and the dimension of its elements."""
+
+    name: str
+    tag: int
+    dimension: int
+
+
+def is_gmsh(content: bytes) -> bool:
+    """Whether a file begins as a Gmsh mesh does."""
+    return b"$MeshFormat" in content[:1000]
 
 
 def checked(content: bytes, path: Path) -> bytes:
-    if b"$MeshFormat" not in content[:1000]:
+    """The content of a Gmsh file, without partitions and with a version that meshio understands.
+
+    Raises:
+        ProblemError: The file is not Gmsh's, is incomplete, or has partitions that cannot be read.
+    """
+    if not is_gmsh(content):
         raise ProblemError(
             f"{path} is not a Gmsh mesh: it does not begin with $MeshFormat. In Gmsh, save it "
             "with File > Export as .msh, version 2 or 4."
@@ -30,46 +52,81 @@ def checked(content: bytes, path: Path) -> bytes:
     return re.sub(rb"(\$MeshFormat\s+)4 ", rb"\g<1>4.0 ", content, count=1)
 
 
-@contextmanager
-def collecting_groups() -> Iterator[list[Groups]]:
-    """Collect the physical tags of each entity of a Gmsh 4 file, by dimension.
+def split_off_groups(content: bytes) -> tuple[bytes, Groups | None]:
+    """Take the $Entities section out of a file of version 4, and read its physical groups.
 
-    meshio keeps only an entity's first tag, and fails if some entities have none, as after
-    Gmsh's -save_all. So its reader of entities is wrapped while the file is read.
+    From that section meshio would keep only the first tag of each entity, and would fail if some
+    entities have none, as after Gmsh's -save_all. Without it, meshio still gives each element's
+    entity.
+
+    Returns:
+        The rest of the file, and the groups. Those are None if the file has no such section.
+
+    Raises:
+        ValueError: The section is damaged.
     """
-    from meshio.gmsh import _gmsh40, _gmsh41
-
-    groups: list[Groups] = []
-    originals = {module: module._read_entities for module in (_gmsh40, _gmsh41)}
-
-    def wrapped(module: ModuleType) -> Callable[..., object]:
-        def read_entities(*args: object) -> object:
-            result = originals[module](*args)
-            for tags_of in result[0] if module is _gmsh41 else result:
-                groups.append(dict(tags_of))
-                tags_of.update({entity: [0] for entity, tags in tags_of.items() if not len(tags)})
-            return result
-
-        return read_entities
-
-    try:
-        for module in originals:
-            module._read_entities = wrapped(module)
-        yield groups
-    finally:
-        for module, original in originals.items():
-            module._read_entities = original
+    header = re.search(rb"\$MeshFormat\s+(4\S*)\s+([01])\s+(\d+)", content)
+    section = re.search(rb"(?ms)^\$Entities[ \t\r]*\n(.*?)\$EndEntities[ \t\r]*\n", content)
+    if header is None or section is None:
+        return content, None
+    version, file_type, count_bytes = header.groups()
+    numbers = _Numbers(section[1], is_binary=file_type == b"1", count_bytes=int(count_bytes))
+    groups: Groups = {}
+    entity_counts = [numbers.count() for _ in range(4)]
+    for dimension, entity_count in enumerate(entity_counts):
+        for _ in range(entity_count):
+            tag = numbers.tag()
+            # An entity has a bounding box. From version 4.1 on, a point has only its position.
+            numbers.skip_coordinates(3 if dimension == 0 and version != b"4.0" else 6)
+            groups[dimension, tag] = numbers.list_of_tags()
+            if dimension > 0:
+                numbers.list_of_tags()  # The entities that bound this one.
+    return content[: section.start()] + content[section.end() :], groups
 
 
-def physical_names(content: bytes) -> list[tuple[str, int, int]]:
-    """Each name, tag and dimension. meshio keeps only the last group of each name."""
+class _Numbers:
+    """Reads the numbers of a section one after another, from text or from binary data."""
+
+    def __init__(self, section: bytes, is_binary: bool, count_bytes: int) -> None:
+        self._is_binary = is_binary
+        self._count_format = "I" if count_bytes == 4 else "Q"
+        self._stream, self._words = io.BytesIO(section), iter(section.split())
+
+    def count(self) -> int:
+        return int(self._next(self._count_format))
+
+    def tag(self) -> int:
+        return int(self._next("i"))
+
+    def list_of_tags(self) -> list[int]:
+        return [self.tag() for _ in range(self.count())]
+
+    def skip_coordinates(self, count: int) -> None:
+        for _ in range(count):
+            self._next("d")
+
+    def _next(self, binary_format: str) -> bytes | float:
+        try:
+            if not self._is_binary:
+                return next(self._words)
+            data = self._stream.read(struct.calcsize(binary_format))
+            return struct.unpack(binary_format, data)[0]
+        except (StopIteration, struct.error):
+            raise ValueError("its $Entities section ends early") from None
+
+
+def physical_names(content: bytes) -> list[PhysicalName]:
+    """Every named group of a file. Of groups that share a name, meshio keeps only the last."""
     section = re.search(rb"\$PhysicalNames(.*?)\$EndPhysicalNames", content, re.DOTALL)
     rows = re.findall(rb'^\s*(\d)\s+(\d+)\s+"(.*)"', section[1] if section else b"", re.MULTILINE)
-    return [(name.decode(errors="replace"), int(tag), int(d)) for d, tag, name in rows]
+    return [
+        PhysicalName(name.decode(errors="replace"), int(tag), int(dimension))
+        for dimension, tag, name in rows
+    ]
 
 
 def _unpartitioned(content: bytes, path: Path) -> bytes:
-    """Elements refer to the partitions' entities, so those take the place of the model's."""
+    """Replace the model's entities by those of the partitions, to which the elements refer."""
     if not re.search(rb"\$MeshFormat\s+4\.1 0", content):
         raise ProblemError(
             f"{path} is a partitioned Gmsh mesh, which is read only from text of format 4.1. Save "
@@ -78,13 +135,18 @@ def _unpartitioned(content: bytes, path: Path) -> bytes:
     head, _, rest = content.partition(b"$PartitionedEntities")
     section, _, tail = rest.partition(b"$EndPartitionedEntities")
     rows = [line.split() for line in section.strip().splitlines()]
-    counts, *entities = rows[2 + int(rows[1][0]) :]
+    _partition_count, (ghost_count, *_), *rows = rows
+    counts, *entities = rows[int(ghost_count) :]
     dimensions = [d for d, count in enumerate(counts) for _ in range(int(count))]
     lines = [b" ".join(counts)]
-    for d, (tag, parent_dimension, _, partitions, *words) in zip(dimensions, entities, strict=True):
-        words, box = words[int(partitions) :], 6 if d else 3
-        if int(parent_dimension) != d:  # An interface between partitions is in no group.
-            words[box : box + 1 + int(words[box])] = [b"0"]
+    for dimension, entity in zip(dimensions, entities, strict=True):
+        tag, parent_dimension, _parent_tag, partition_count, *words = entity
+        # After the entity's partitions come its coordinates, its groups and its boundary.
+        words = words[int(partition_count) :]
+        if int(parent_dimension) != dimension:  # An interface between partitions is in no group.
+            coordinate_count = 6 if dimension else 3
+            group_count, *after = words[coordinate_count:]
+            words = [*words[:coordinate_count], b"0", *after[int(group_count) :]]
         lines.append(b" ".join([tag, *words]))
     before = head.partition(b"$Entities")[0]
     return before + b"\n".join([b"$Entities", *lines, b"$EndEntities"]) + tail
