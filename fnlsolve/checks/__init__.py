@@ -1,5 +1,11 @@
-"""Judge a candidate against the problem as the user wrote it.
+"""Verify a discrete solution against the problem as the user wrote it, and warn of inaccuracy.
 
-Nothing here imports Newton's method or the linear algebra, so none of their scalings can hide a
-fault.
+A check takes an ``Inspection`` of a scheme's ``Candidate``. It returns the text of a fault or of a
+warning, or None if it finds nothing, and must be called on all ranks. ``verdict`` lists the checks
+that a solution must pass.
+
+The checks share with the schemes the symbolic rewriting of the equation (completed squares, the
+recognised Monge–Ampère structure, the obstacles) and the located parts of the boundary, so they
+cannot reveal a mistake in those. They share none of the schemes' discrete operators, weights or
+linear algebra, so no scaling there can hide a fault.
 """

@@ -1,4 +1,7 @@
-"""Notice data that the mesh cannot hold. They leave no trace in U for the screen to find."""
+"""Warn of obstacles and point masses that the mesh does not resolve.
+
+They leave no trace in U, so the error indicators cannot find them.
+"""
 
 import numpy as np
 import sympy as sp
@@ -15,18 +18,20 @@ from fnlsolve.symbolic.variables import variables
 
 # The user is told of an effect above this share of the range of U, or of a mass.
 NOTICEABLE = 0.08
+# The remedy for an obstacle that lies between the nodes.
 ADVICE = "Refine the mesh there, or put a vertex at that place."
 
 
 def missed_obstacle(inspection: Inspection) -> str | None:
-    """Obstacles are imposed at the nodes alone."""
+    """A warning that U crosses an obstacle, which is imposed only at the nodes, or None."""
     if not inspection.written.obstacles:
         return None
     spaces, comm, nodal = inspection.spaces, inspection.comm, inspection.candidate.u.dat.data_ro
     # An outer obstacle wins over the inner ones, so only those of its sense are sure to hold.
-    sense, u = inspection.written.obstacles[-1].sense, variables(spaces.dimension).u
-    members = [member for side, member in inspection.written.obstacles if side == sense]
-    lattice = Lattice(spaces)
+    obstacles = inspection.written.obstacles
+    sense = obstacles[-1].sense
+    members = [obstacle.member for obstacle in obstacles if obstacle.sense == sense]
+    lattice, u = Lattice(spaces), variables(spaces.dimension).u
     points = lattice.points.reshape(-1, spaces.dimension)
     values = values_anywhere(members, inspection.problem.parameters, spaces.mesh)(points)
     values[u] = lattice.of(nodal).ravel()
@@ -40,14 +45,19 @@ def missed_obstacle(inspection: Inspection) -> str | None:
 
 
 def smeared_mass(inspection: Inspection) -> str | None:
-    """A point mass is spread over a few cells, and acts with the F′ that it finds in each."""
+    """A warning that F′ varies much over the cells that a point mass is spread over, or None.
+
+    In each cell, the mass has an effect in proportion to 1 / |F′| there.
+    """
     written, rule, comm = inspection.written, inspection.rule, inspection.comm
-    for mass in outermost([written.residual], PointMass) if not written.is_curved else ():
+    if written.is_curved:
+        return None
+    for mass in outermost([written.residual], PointMass):
         bump, *position = inspection.evaluate([mass, *mass.position])
         distances = np.linalg.norm(rule.points - np.transpose(position), axis=1)
-        yielding = 1 / np.maximum(greatest(inspection.slopes.T), 1e-300)
-        at_mass = largest(comm, yielding[distances <= smallest(comm, distances)])
-        if abs(rule.integrate(bump * yielding) / at_mass - 1) > NOTICEABLE:
+        response = 1 / np.maximum(greatest(inspection.slopes.T), 1e-300)
+        at_mass = largest(comm, response[distances <= smallest(comm, distances)])
+        if abs(rule.integrate(bump * response) / at_mass - 1) > NOTICEABLE:
             return (
                 f"The point mass near {worst_place(comm, bump, rule.points)} is spread over cells "
                 "in which the coefficients differ much, which changes its effect. Refine the mesh "

@@ -1,4 +1,7 @@
-"""Whether F is elliptic at the candidate, and the candidate on the branch that was asked for."""
+"""Check that F is elliptic at the candidate, and that this is on the branch that was asked for.
+
+The discrete equations may have other roots, such as a concave one of the Monge–Ampère equation.
+"""
 
 import numpy as np
 
@@ -14,43 +17,50 @@ from fnlsolve.symbolic.arrays.numeric import greatest
 from fnlsolve.symbolic.rewriting import outermost, substitute
 from fnlsolve.symbolic.variables import pack, packed_identity, state_symbols, variables
 
-# Near a singularity of a true solution, errors in H make a matrix indefinite by up to this share.
+# Near a singularity of a true solution, errors in the discrete Hessian make it, or F′, indefinite
+# by up to this share.
 CLEARLY_INDEFINITE = 0.1
-# If it is indefinite on more than this share of the domain, no singularity explains that.
+# If F′ is indefinite on more than this share of the domain, no singularity explains that.
 WIDESPREAD = 0.1
 # A quantity that is wrong by less than this share of its size may be a rounded zero.
 ROUNDING = 1e-10
-
-
 # In a time step, an F′ below this share of its mean size counts as zero.
 DYING_OUT = 0.03
+# The remedy for an equation that is parabolic only in the other direction of time.
 REVERSE = "Check the sign of u_t, or reverse the span"
 
 
 def wrong_branch(inspection: Inspection) -> str | None:
+    """The fault that F is not elliptic at the candidate, or U not on its branch, or None."""
     if inspection.written.structure is not None:
         return _outside_cone(inspection)
     return _not_elliptic(inspection) or _not_convex(inspection)
 
 
 def against_time(inspection: Inspection) -> str | None:
-    """In a parabolic equation a larger past acts as a larger Hessian does."""
+    """The fault that a time step runs against the direction in which F is parabolic, or None.
+
+    In a parabolic equation, F changes the same way with the earlier solution as with the Hessian.
+    """
     if inspection.written.by_past == 0:
         return None
     (by_past,) = inspection.evaluate([inspection.written.by_past])
-    is_wrong = (
-        by_past * (_slopes_that_matter(inspection) @ packed_identity(inspection.dimension)) < 0
-    )
+    traces = _slopes_that_matter(inspection) @ packed_identity(inspection.dimension)
+    is_wrong = by_past * traces < 0
     if largest(inspection.comm, is_wrong) <= 0:
         return None
-    hats = inspection.hats
-    if where := worst_place(inspection.comm, hats(1.0 * is_wrong) - 0.99, hats.vertices):
+    # A vertex counts only if the sign is wrong nearly all around it.
+    wrong_share = inspection.hats(is_wrong.astype(float))
+    if where := worst_place(inspection.comm, wrong_share - 0.99, inspection.hats.vertices):
         return f"it is not parabolic in this direction of time at {where}. {REVERSE}"
     return None
 
 
 def _slopes_that_matter(inspection: Inspection) -> np.ndarray:
-    """Where diffusion dies out, errors in U decide its sign, and u_t alone governs the step."""
+    """F′, but 0 where it is not finite, and in a time step where the diffusion dies out.
+
+    There errors in U decide its sign, and u_t alone governs the step.
+    """
     slopes = np.nan_to_num(inspection.slopes, posinf=0, neginf=0)
     if inspection.written.by_past == 0:
         return slopes
@@ -83,7 +93,10 @@ def _not_convex(inspection: Inspection) -> str | None:
 
 
 def _outside_cone(inspection: Inspection) -> str | None:
-    """Where σ_k(M + A) is not negative, F is elliptic if the trace has the branch's sign."""
+    """The fault that the root of σ_k(M + A) = f lies outside its branch's cone, or None.
+
+    Where σ_k(M + A) is not negative, F is elliptic if the trace has the branch's sign.
+    """
     structure, hats = inspection.written.structure, inspection.hats
     assert structure is not None
     (traces,) = inspection.evaluate([inspection.written.side * structure.matrix.trace()])
@@ -113,6 +126,7 @@ def may_have_negative_rhs(problem: Problem, spaces: Spaces) -> bool:
 
 
 def negative_rhs(inspection: Inspection) -> str | None:
+    """The fault that the right side of a Monge–Ampère or σ₂ equation has the wrong sign, or None."""
     structure, rule = inspection.written.structure, inspection.rule
     if structure is None:
         return None

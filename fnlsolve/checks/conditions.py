@@ -1,4 +1,8 @@
-"""Whether each boundary condition holds at the candidate, and is oblique."""
+"""Check that each boundary condition holds at the candidate, and is oblique.
+
+A condition other than Dirichlet or Free is an equation B(∇u, u, x) = 0. It is oblique if ∂B/∂p is
+not tangential to the boundary.
+"""
 
 from collections.abc import Iterator
 from functools import cached_property
@@ -8,11 +12,11 @@ import numpy as np
 import sympy as sp
 
 from fnlsolve.backend.parallel import together, total, worst_place
-from fnlsolve.checks.inspection import Inspection
-from fnlsolve.checks.sides import flows
+from fnlsolve.checks.inspection import SIZE_OF_M, SIZE_OF_P, SIZE_OF_U, Inspection
+from fnlsolve.checks.sides import INWARD, flows
 from fnlsolve.equations.boundary import NORMAL, Condition, Dirichlet, Free, as_equation
 from fnlsolve.equations.structure.obstacles import without_obstacles
-from fnlsolve.equations.structure.written import SIZES, size_of
+from fnlsolve.equations.structure.written import size_of
 from fnlsolve.errors import brief
 from fnlsolve.mesh.data.fields import data_values
 from fnlsolve.mesh.data.values import at_nodes
@@ -29,14 +33,22 @@ from fnlsolve.symbolic.variables import variables
 MISMATCH = 0.2
 # A condition is tangential where the normal part of ∂B/∂p is below this share of its length.
 TANGENTIAL = 1e-3
-# The weight of a condition is lagged, so its balance with the equation is known to this factor.
+# A scheme may lag the weight of a condition, so its balance with the equation is known only to
+# this factor.
 LAG = 5.0
 # A condition may fail on this share of its part, as near corners.
 FAILING_SHARE = 0.2
 
 
 class BoundaryValues:
-    """The candidate at the corners of the boundary facets, a row a corner."""
+    """The candidate at the corners of the boundary facets. Arrays have a row for each corner.
+
+    Attributes:
+        points: The corner's position.
+        normals: The outward normal of its facet.
+        weights: The size of its facet.
+        cells: The cell of its facet.
+    """
 
     def __init__(self, inspection: Inspection) -> None:
         self._inspection, self._facets = inspection, inspection.geometry.boundary
@@ -47,10 +59,12 @@ class BoundaryValues:
         self.cells = np.repeat(self._facets.cells, d)
 
     def rows_of(self, part: BoundaryPart) -> np.ndarray:
+        """The rows that belong to a part of the boundary."""
         inspection = self._inspection
         return np.flatnonzero(np.repeat(part.facets(inspection.geometry), inspection.dimension))
 
     def values(self, exprs: list[sp.Expr], rows: np.ndarray) -> dict[sp.Basic, Numbers]:
+        """The values, in these rows, of all that boundary expressions and their sizes depend on."""
         inspection, facets = self._inspection, self._facets
         space = inspection.geometry.corner_space
         nodes = space.cell_node_map().values_with_halo[facets.cells[:, None], facets.local].ravel()
@@ -61,33 +75,44 @@ class BoundaryValues:
 
     @cached_property
     def _state(self) -> dict[sp.Basic, Numbers]:
+        """The values of p, u and the normal, and the sizes of p and u, in all rows."""
         inspection, facets, U = self._inspection, self._facets, self._inspection.candidate.u
         _, p, u, _ = variables(inspection.dimension)
-        table = inspection.geometry.at_corners([*fd.grad(U), U])[
-            facets.cells[:, None], facets.local
-        ]
-        columns = table.reshape(-1, inspection.dimension + 1).T
-        # ∇U is uncertain by what it changes across the cell.
-        by_cell = [inspection.rule.by_cell(np.asarray(inspection.values[s])).max(1) for s in SIZES]
-        curvature, slope, value = (sizes[self.cells] for sizes in by_cell)
+        at_cell_corners = inspection.geometry.at_corners([*fd.grad(U), U])
+        at_facet_corners = at_cell_corners[facets.cells[:, None], facets.local]
+        columns = at_facet_corners.reshape(-1, inspection.dimension + 1).T
+        curvature, slope, value = (
+            inspection.rule.by_cell(np.asarray(inspection.values[size])).max(axis=1)[self.cells]
+            for size in (SIZE_OF_M, SIZE_OF_P, SIZE_OF_U)
+        )
         h = inspection.spaces.cell_size.dat.data_ro[self.cells]
-        sizes = {SIZES[1]: slope + h * curvature + 1e3 * inspection.noise / h, SIZES[2]: value}
+        # ∇U is uncertain by what it changes across the cell.
+        sizes = {SIZE_OF_P: slope + h * curvature + 1e3 * inspection.noise / h, SIZE_OF_U: value}
         symbols = [*p, u, *NORMAL[: len(p)]]
         return sizes | dict(zip(symbols, [*columns, *self.normals.T], strict=True))
 
 
 def broken_condition(inspection: Inspection) -> str | None:
-    faults = (part.tangential() or part.violated() for part in _on_gradient(inspection))
-    return _dirichlet_fault(inspection) or next(filter(None, faults), None)
+    """The fault that a boundary condition does not hold, or is not oblique, or None."""
+    if fault := _dirichlet_fault(inspection):
+        return fault
+    for condition in _on_gradient(inspection):
+        if fault := condition.tangential() or condition.violated():
+            return fault
+    return None
 
 
 def tangential_condition(inspection: Inspection) -> str | None:
-    """Among those whose direction does not depend on U. And contact of the wrong sign."""
-    faults = (
-        part.tangential() if part.has_fixed_direction else part.pulling()
-        for part in _on_gradient(inspection)
-    )
-    return next(filter(None, faults), None)
+    """The fault, whatever U is, that a boundary condition is not well posed, or None.
+
+    A condition whose ∂B/∂p does not depend on U must be oblique. In any other, the members of a Min
+    or Max must agree in sign.
+    """
+    for condition in _on_gradient(inspection):
+        fault = condition.tangential() if condition.has_fixed_direction else condition.wrong_sign()
+        if fault:
+            return fault
+    return None
 
 
 def _on_gradient(inspection: Inspection) -> Iterator["_GradientCondition"]:
@@ -106,6 +131,7 @@ def _dirichlet_fault(inspection: Inspection) -> str | None:
             data = at_nodes(condition.expression, inspection.problem.parameters, spaces, part.nodes)
             given[part.nodes] = True
             matches[part.nodes] |= np.abs(u[part.nodes] - data) <= inspection.noise
+    # Where the scheme spread a jump in the data, U is meant to differ from them.
     suspects = np.flatnonzero(given & ~matches)
     matches[suspects] = inspection.candidate.jumps.reach(spaces.nodes[suspects]) < 1
     where = worst_place(inspection.comm, given & ~matches, spaces.nodes)
@@ -113,7 +139,11 @@ def _dirichlet_fault(inspection: Inspection) -> str | None:
 
 
 class _GradientCondition:
-    """B, the size of its terms and ∂B/∂p, at the corners of its part's facets."""
+    """One condition B = 0, evaluated at the corners of the facets of its part.
+
+    Attributes:
+        has_fixed_direction: Whether ∂B/∂p is independent of U.
+    """
 
     def __init__(
         self,
@@ -122,21 +152,26 @@ class _GradientCondition:
         part: BoundaryPart,
         condition: Condition,
     ) -> None:
-        self._comm, self._name, d = inspection.comm, brief(condition), inspection.dimension
-        B, (_, p, u, _), rows = as_equation(condition, d), variables(d), boundary.rows_of(part)
+        self._inspection, self._comm, self._name = inspection, inspection.comm, brief(condition)
+        d = inspection.dimension
+        _, p, u, _ = variables(d)
+        self._B = B = as_equation(condition, d)
         slopes = [derivative(B, entry) for entry in p]
         self.has_fixed_direction = not any(slope.has(*p, u) for slope in slopes)
-        self._inspection, self._B, self._values = inspection, B, boundary.values([B], rows)
+        rows = boundary.rows_of(part)
+        self._values = boundary.values([B], rows)
         table = evaluate_together(self._comm, [B, size_of(B, d), *slopes], self._values)
-        (self._value, self._size), self._directions = table[:2], table[2:].T
+        (self._value, self._size), by_p = np.split(table, [2])
+        self._directions = by_p.T
         self._weights, self._points = boundary.weights[rows], boundary.points[rows]
         self._normals, self._cells = boundary.normals[rows], boundary.cells[rows]
         self._facets = rows // d
 
     def tangential(self) -> str | None:
-        """A direction that the data fix must be oblique along every facet.
+        """The fault that the condition is not oblique, or None.
 
-        One that depends on U may vanish, or be tangential where the target has a corner.
+        A direction that the data fix must be oblique along every facet. One that depends on U may
+        vanish, or be tangential where a transport problem's target has a corner.
         """
         across = np.abs(np.einsum("ij,ij->i", self._directions, self._normals))
         lengths, d = np.linalg.norm(self._directions, axis=1), self._normals.shape[1]
@@ -147,12 +182,17 @@ class _GradientCondition:
             return None
         return f"the condition {self._name} is not oblique, as ∂B/∂p is tangential at {where}"
 
-    def pulling(self) -> str | None:
-        """The members of a Min or Max must all grow, or all fall, with u and with ∂u/∂n."""
+    def wrong_sign(self) -> str | None:
+        """The fault that a boundary obstacle has the wrong sign, or None.
+
+        The members of a Min or Max must all grow, or all fall, with u and with ∂u/∂n.
+        """
         _, p, u, _ = variables(self._inspection.dimension)
         core, obstacles = without_obstacles(self._B, len(p))
         across = sp.Add(*(derivative(core, s) * n for s, n in zip(p, NORMAL, strict=False)))
-        for _, member in () if across.has(*p, u) else obstacles:
+        if across.has(*p, u):
+            return None
+        for _, member in obstacles:
             (product,) = evaluate_together(
                 self._comm, [across * derivative(member, u)], self._values
             )
@@ -164,18 +204,21 @@ class _GradientCondition:
         return None
 
     def violated(self) -> str | None:
+        """The fault that B is not 0, and that no unresolved layer explains it, or None."""
         failing = ~(np.abs(self._value) <= MISMATCH * self._size)
         if self._place_of(failing, FAILING_SHARE):
             # In the viscosity sense, a condition that nothing carries in need not hold.
-            is_needed = ~self._inspection.degenerate | flows(self._inspection, 1)
+            is_needed = ~self._inspection.degenerate | flows(self._inspection, INWARD)
             failing &= is_needed[self._facets] & ~(self._is_balanced() & self._is_attainable())
         where = self._place_of(failing, FAILING_SHARE)
         return f"the boundary condition {self._name} does not hold at {where}" if where else None
 
     def _is_balanced(self) -> np.ndarray:
-        """The scheme imposes ⟨w B, Ψ⟩ = (F − f, Ψ), with w ∂B/∂p · n = n · F′n.
+        """Whether B is no larger than the residual of the equation in its cell explains.
 
-        In a layer that is thinner than the cell, B and F − f are both large, and balance.
+        A condition that is imposed weakly gives ⟨w B, Ψ⟩ = (F − f, Ψ) for test functions Ψ, with
+        w ∂B/∂p · n = n · F′n. In a layer that is thinner than the cell, B and F − f are both large,
+        and balance.
         """
         inspection, rule, n = self._inspection, self._inspection.rule, self._normals
         residual, slopes = (
@@ -195,6 +238,7 @@ class _GradientCondition:
         return np.isfinite(roots[: len(self._value)])
 
     def _place_of(self, failing: np.ndarray, allowed_share: float) -> str | None:
+        """A failing corner's place, if more than the allowed share of the part fails."""
         comm, weights = self._comm, self._weights
         is_many = total(comm, weights[failing]) > allowed_share * total(comm, weights)
         return worst_place(comm, failing, self._points) if is_many else None

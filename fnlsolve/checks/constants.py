@@ -1,25 +1,29 @@
-"""Whether something fixes the constant in u on every connected piece of the mesh."""
+"""Check that something fixes the additive constant in u on every connected piece of the mesh."""
 
 import numpy as np
 
 from fnlsolve.backend.parallel import largest, summed, worst_place
 from fnlsolve.checks.conditions import BoundaryValues
-from fnlsolve.checks.inspection import Inspection
+from fnlsolve.checks.inspection import SIZE_OF_U, Inspection
 from fnlsolve.equations.boundary import as_equation
 from fnlsolve.equations.problem import statement_of
-from fnlsolve.equations.structure.written import SIZES
 from fnlsolve.symbolic.arrays.numeric import evaluate_together
 from fnlsolve.symbolic.calculus import derivative
 from fnlsolve.symbolic.variables import variables
 
 
 def free_constant(inspection: Inspection) -> str | None:
-    """A mesh of one piece may leave it free if the condition of an unknown sets the level of U."""
+    """The fault that any constant could be added to U on some piece of the mesh, or None.
+
+    Dirichlet data fix the constant, and so does an F or a boundary condition that changes with u.
+    On a connected mesh, so does the condition of an unknown constant if it involves u, and so does
+    the normalisation that goes with a compatibility factor or shift.
+    """
     comm, candidate = inspection.comm, inspection.candidate
     count, piece_of_cell = inspection.inspector.pieces
     u, conditions = variables(inspection.dimension).u, statement_of(inspection.problem).unknowns
-    is_set = (candidate.factor, candidate.shift) != (None, None)
-    if count == 1 and (is_set or any(condition.has(u) for condition in conditions.values())):
+    is_normalised = candidate.factor is not None or candidate.shift is not None
+    if count == 1 and (is_normalised or any(condition.has(u) for condition in conditions.values())):
         return None
 
     def pieces_with(cells: np.ndarray) -> np.ndarray:
@@ -27,7 +31,7 @@ def free_constant(inspection: Inspection) -> str | None:
 
     fixed = pieces_with(inspection.inspector.at_dirichlet)
     if not fixed.all():
-        fixed |= pieces_with(_feeling_a_constant(inspection))
+        fixed |= pieces_with(_cells_depending_on_u(inspection))
     centres = inspection.geometry.centres[: len(piece_of_cell)]
     if not (where := worst_place(comm, ~fixed[piece_of_cell], centres)):
         return None
@@ -38,24 +42,24 @@ def free_constant(inspection: Inspection) -> str | None:
     )
 
 
-def _feeling_a_constant(inspection: Inspection) -> np.ndarray:
-    """The cells where F or a condition changes if a constant is added to U."""
+def _cells_depending_on_u(inspection: Inspection) -> np.ndarray:
+    """The numbers of the cells where F or a condition changes if a constant is added to U."""
     comm, d, u = inspection.comm, inspection.dimension, variables(inspection.dimension).u
-    constant = largest(comm, inspection.values[SIZES[2]]) or 1.0
+    constant = largest(comm, inspection.values[SIZE_OF_U]) or 1.0
     boundary, rule = BoundaryValues(inspection), inspection.rule
     cells = np.repeat(np.arange(len(rule.weights) // rule.points_per_cell), rule.points_per_cell)
-    places = [(inspection.written.residual, inspection.values, cells)]
+    # Each equation, with the values of its symbols at some points and the cells of those points.
+    equations = [(inspection.written.residual, inspection.values, cells)]
     for part, condition in inspection.conditions:
         if condition.expression.has(u):
             B, rows = as_equation(condition, d), boundary.rows_of(part)
-            places.append((B, boundary.values([B], rows), boundary.cells[rows]))
-    feeling = [cells] if inspection.written.obstacles else []
-    for expr, values, owners in places:
-        down, up = (
-            evaluate_together(comm, [expr], values | {u: values[u] + change})[0]
-            for change in (-constant, 0.7 * constant)
-        )
+            equations.append((B, boundary.values([B], rows), boundary.cells[rows]))
+    dependent = [cells] if inspection.written.obstacles else []
+    for expr, values, cell_of_point in equations:
+        # The two changes differ in size, so that an even function of u shows too.
+        (down,) = evaluate_together(comm, [expr], values | {u: values[u] - constant})
+        (up,) = evaluate_together(comm, [expr], values | {u: values[u] + 0.7 * constant})
         # A change that is far smaller than the other terms is lost in rounding. A slope is not.
         (slope,) = evaluate_together(comm, [derivative(expr, u)], values)
-        feeling.append(owners[(down != up) | (np.abs(slope) > 0)])
-    return np.concatenate(feeling)
+        dependent.append(cell_of_point[(down != up) | (np.abs(slope) > 0)])
+    return np.concatenate(dependent)

@@ -1,4 +1,8 @@
-"""A cheap look for cells where U may be inaccurate."""
+"""Error indicators: a cheap estimate, from U alone, of the error that each cell causes.
+
+They are heuristic, and are no bounds. They tell where to refine, and whether a solve on a finer
+mesh is worth its cost.
+"""
 
 import numpy as np
 
@@ -11,87 +15,91 @@ from fnlsolve.symbolic.rewriting import outermost
 
 # Where F′ vanishes, this share of its mean size stands in for it.
 LEAST_STIFFNESS = 0.01
-# An error in H causes one in U, within the cell, of at most about this times h² times its size.
+# An error e in the discrete Hessian causes one in U, within the cell, of up to this times h² |e|.
 LOCAL = 1 / 15
 # Data are singular where F′ is this many times its mean.
 PEAK = 3.0
-# Quadrature misses part of their mass, which spoils U far away, by this multiple of what shows.
+# Quadrature misses part of the mass of singular data. That spoils U far away, by this multiple of
+# what the residual shows.
 MISSED_MASS = 3.5
-# A point mass is spread over several cells, so U errs this many times more there than H shows.
+# A point mass is spread over several cells, so U errs this many times more there than the discrete
+# Hessian shows.
 SPREAD_MASS = 40.0
-# Without diffusion, viscosity rounds a kink off by about this times h |H| ν / |b|.
+# Without diffusion, a viscosity ν rounds a kink off by about this times h |D²u| ν / |∂F/∂p|.
 ROUNDED = 1.5
-
-
-# Up to this ratio of the eigenvalues of F′, a false source does less harm than the local error.
+# Up to this ratio of the eigenvalues of F′, a spurious source does less harm than the local error.
 HARMLESS_RATIO = 3.0
-# Beyond this factor other terms of F limit the harm.
+# A spurious source raises an indicator by at most this factor, as other terms of F limit its harm.
 GREATEST_FACTOR = 150.0
-# No factor lifts a score below this to where it matters.
+# An indicator below this is too small to matter, even with a spurious source.
 NEGLIGIBLE = 1e-5
 
 
+@np.errstate(all="ignore")
 def error_indicators(inspection: Inspection) -> np.ndarray:
-    """For each cell, the error that it may cause in U, as a share of the range of U.
+    """For each cell, the error that it may cause in U, as a share of the range of U."""
+    errors = inspection.rule.by_cell(_hessian_errors(inspection)).mean(axis=1)
+    errors *= inspection.spaces.cell_size.dat.data_ro**2
+    u = inspection.candidate.u.dat.data_ro
+    indicators = np.nan_to_num(errors / (extent(inspection.comm, u) + 1e3 * inspection.noise))
+    return indicators * _spurious_source_factors(inspection, indicators)
 
-    The error in H shows in two ways: H differs from the second derivatives of U within the cell,
-    and F − f is not zero at each point. The first finds layers and corners, the second rough data.
+
+def _hessian_errors(inspection: Inspection) -> np.ndarray:
+    """At each point, the error in the discrete Hessian, weighted so that h² times it is U's.
+
+    That error shows in two ways. The discrete Hessian differs from the second derivatives of U
+    within the cell, which finds layers and corners. And F − f is not zero, which finds rough data.
     """
-    rule, comm, terms = inspection.rule, inspection.comm, inspection.terms
-    with np.errstate(all="ignore"):
-        slopes = np.nan_to_num(greatest(terms.slopes.T), posinf=0)
-        typical, residual = rule.mean(slopes), np.nan_to_num(np.abs(terms.residual), posinf=0)
-        if inspection.written.obstacles:
-            residual *= ~inspection.is_held
-        stiffness = slopes + LEAST_STIFFNESS * typical + _lower_order(inspection)
-        errors = (
-            LOCAL
-            * _amplification(inspection, typical)
-            * (inspection.roughness + residual / stiffness)
-        )
-        if masses := outermost([inspection.written.residual], PointMass):
-            errors *= np.where(inspection.evaluate(masses).any(axis=0), SPREAD_MASS, 1)
-        if (upwinding := inspection.candidate.upwinding) is not None:
-            curvature = greatest(inspection.hessian) * (slopes == 0)
-            errors += ROUNDED * np.repeat(upwinding, rule.points_per_cell) * curvature
-        is_peak = slopes > PEAK * typical
-        if largest(comm, is_peak) > 0:
-            # Next to Dirichlet data U is pinned, and a singularity does no harm far away.
-            is_free = np.repeat(~inspection.inspector.at_dirichlet, rule.points_per_cell)
-            errors += MISSED_MASS * (is_peak & is_free) * residual / typical
-        by_cell = rule.by_cell(errors).mean(axis=1) * inspection.spaces.cell_size.dat.data_ro**2
-        u = inspection.candidate.u.dat.data_ro
-        scores = np.nan_to_num(by_cell / (extent(comm, u) + 1e3 * inspection.noise))
-        return scores * _rectification(inspection, scores)
+    rule, terms = inspection.rule, inspection.terms
+    diffusion = np.nan_to_num(greatest(terms.slopes.T), posinf=0)
+    mean_diffusion = rule.mean(diffusion)
+    residual = np.nan_to_num(np.abs(terms.residual), posinf=0)
+    if inspection.written.obstacles:
+        residual *= ~inspection.is_held
+    stiffness = diffusion + LEAST_STIFFNESS * mean_diffusion + _lower_order(inspection)
+    weight = LOCAL * _amplification(inspection, mean_diffusion)
+    errors = weight * (inspection.roughness + residual / stiffness)
+
+    if masses := outermost([inspection.written.residual], PointMass):
+        errors *= np.where(inspection.evaluate(masses).any(axis=0), SPREAD_MASS, 1)
+    if (upwinding := inspection.candidate.upwinding) is not None:
+        curvature = greatest(inspection.hessian) * (diffusion == 0)
+        errors += ROUNDED * np.repeat(upwinding, rule.points_per_cell) * curvature
+    is_singular = diffusion > PEAK * mean_diffusion
+    if largest(inspection.comm, is_singular) > 0:
+        # Next to Dirichlet data U is pinned, and a singularity does no harm far away.
+        is_free = np.repeat(~inspection.inspector.at_dirichlet, rule.points_per_cell)
+        errors += MISSED_MASS * (is_singular & is_free) * residual / mean_diffusion
+    return errors
 
 
 def under_masses(inspection: Inspection) -> np.ndarray:
-    """The cells over which a point mass is spread. U is smooth there, however wrong it is."""
+    """For each cell, whether a point mass is spread over it. U is smooth there, however wrong."""
     masses = outermost([inspection.written.residual], PointMass)
     return inspection.rule.by_cell(inspection.evaluate(masses).sum(axis=0)).max(axis=1) > 0
 
 
-def _rectification(inspection: Inspection, scores: np.ndarray) -> np.ndarray:
-    """A curved F turns ripples in H into a false source, which may spread far.
+def _spurious_source_factors(inspection: Inspection, indicators: np.ndarray) -> np.ndarray:
+    """For each cell, the factor by which the nonlinearity of F raises its indicator.
 
-    That source goes with the greatest eigenvalue of F′, and only the least may resist it. In
-    Monge–Ampère equations the small eigenvalue goes with a large curvature, and no harm is seen.
+    An F that is nonlinear in M turns oscillations of the discrete Hessian into a spurious source,
+    which may spread far. That source goes with the greatest eigenvalue of F′, and only the least
+    may resist it. In Monge–Ampère equations the small eigenvalue goes with a large curvature, and
+    no harm is seen.
     """
-    factors, written = np.ones(len(scores)), inspection.written
+    factors, written = np.ones(len(indicators)), inspection.written
     if written.structure is None and written.is_curved:
-        cells = np.flatnonzero(scores > NEGLIGIBLE)
-        slopes = inspection.slopes[cells * inspection.rule.points_per_cell]
-        sizes = np.abs(eigenvalue_range(np.nan_to_num(slopes, posinf=0, neginf=0)))
-        factors[cells] = np.clip(
-            np.nan_to_num(sizes.max(axis=0) / sizes.min(axis=0) / HARMLESS_RATIO),
-            1,
-            GREATEST_FACTOR,
-        )
+        cells = np.flatnonzero(indicators > NEGLIGIBLE)
+        at_first_points = inspection.slopes[cells * inspection.rule.points_per_cell]
+        sizes = np.abs(eigenvalue_range(np.nan_to_num(at_first_points, posinf=0, neginf=0)))
+        anisotropy = sizes.max(axis=0) / sizes.min(axis=0)
+        factors[cells] = np.clip(np.nan_to_num(anisotropy / HARMLESS_RATIO), 1, GREATEST_FACTOR)
     return factors
 
 
 def _lower_order(inspection: Inspection) -> np.ndarray | float:
-    """Drift, and in a time step the term in u_t, resist a residual even where F′ vanishes."""
+    """The stiffness that the drift and the term in u_t add, even where F′ vanishes."""
     written, h = inspection.written, inspection.cell_size
     if written.by_past == 0 and not any(slope != 0 for slope in written.by_p):
         return 0.0
@@ -100,11 +108,10 @@ def _lower_order(inspection: Inspection) -> np.ndarray | float:
 
 
 def _amplification(inspection: Inspection, stiffness: float) -> float:
-    """A term in u of the wrong sign can be near resonance, where small errors grow large."""
+    """The factor by which errors may grow near resonance, if a term in u has the wrong sign."""
     if inspection.written.by_u == 0:
         return 1.0
     (by_u,) = inspection.orientation * inspection.evaluate([inspection.written.by_u])
-    wave_number_squared = inspection.rule.mean(np.maximum(np.nan_to_num(by_u), 0)) / (
-        stiffness or np.inf
-    )
+    reaction = inspection.rule.mean(np.maximum(np.nan_to_num(by_u), 0))
+    wave_number_squared = reaction / (stiffness or np.inf)
     return 1 + wave_number_squared * inspection.spaces.diameter**2

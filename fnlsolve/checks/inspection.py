@@ -1,4 +1,8 @@
-"""A candidate, and the values that the checks read off it."""
+"""A candidate solution at the quadrature points, and the terms of the equation there.
+
+Every check reads its values from an ``Inspection``, which computes each of them once. "The discrete
+Hessian" is the scheme's approximation of D²u, and F′ is ∂F/∂M.
+"""
 
 from collections.abc import Sequence
 from functools import cached_property
@@ -18,7 +22,7 @@ from fnlsolve.mesh.data.fields import data_values
 from fnlsolve.mesh.measures.hats import HatMeans
 from fnlsolve.mesh.measures.obstacles import obstacle_gaps, rounding_noise
 from fnlsolve.mesh.measures.orientation import without_diffusion
-from fnlsolve.mesh.pieces import pieces_of
+from fnlsolve.mesh.pieces import Pieces, pieces_of
 from fnlsolve.mesh.spaces import boundary_nodes, vector_space
 from fnlsolve.schemes.interface import Candidate
 from fnlsolve.symbolic.aliases import Numbers, Values
@@ -26,6 +30,10 @@ from fnlsolve.symbolic.arrays.numeric import evaluate_together, greatest, restri
 from fnlsolve.symbolic.rewriting import outermost
 from fnlsolve.symbolic.variables import pack, packed_identity, state_symbols, variables
 
+# The symbols that stand for the sizes of M, p and u in the size of an expression's terms.
+SIZE_OF_M, SIZE_OF_P, SIZE_OF_U = SIZES
+# The ``sense`` of an obstacle that joins the operator by Max, and of one that joins it by Min.
+UNDER_MAX, UNDER_MIN = 1, -1
 # A node touches an obstacle if it is within this multiple of the rounding noise.
 TOUCHING = 1e4
 # Discretisation errors may put U or ∇U just outside the set where F is defined. F is then taken
@@ -35,8 +43,30 @@ NUDGE = 0.02
 ASIDE = 1e-9
 
 
+class Samples(NamedTuple):
+    """A candidate at the quadrature points. The last axis of each array runs over the points.
+
+    Attributes:
+        hessian: The stored entries of the discrete Hessian, a row each.
+        gradient: The components of ∇U, a row each.
+        u: The values of U.
+        roughness: How far the discrete Hessian is from the second derivatives of U in the cell.
+    """
+
+    hessian: np.ndarray
+    gradient: np.ndarray
+    u: np.ndarray
+    roughness: np.ndarray
+
+
 class Terms(NamedTuple):
-    """F − f, the size of its terms, and the stored entries of F′ with a row a point."""
+    """The equation at some points. The first axis of each array runs over the points.
+
+    Attributes:
+        residual: F − f.
+        size: The size of the terms of F − f, against which the residual is judged.
+        slopes: The stored entries of F′, a column each.
+    """
 
     residual: np.ndarray
     size: np.ndarray
@@ -44,7 +74,14 @@ class Terms(NamedTuple):
 
 
 class Inspector:
-    """What the inspections on one mesh share."""
+    """Makes the inspections of candidates on one mesh, and holds what they share.
+
+    Attributes:
+        conditions: Each boundary condition, paired with its part of the boundary.
+        sides: The diffusion and the drift across each boundary facet.
+        facets_with: Gives the mask of the boundary facets that have a kind of condition.
+        hats: Takes means against the hat functions of the vertices.
+    """
 
     def __init__(self, boundary: Boundary) -> None:
         spaces = boundary.spaces
@@ -54,14 +91,16 @@ class Inspector:
         self.hats = HatMeans(spaces.quadrature)
         self._u, self._hessian = Input(spaces.scalar), Input(spaces.symmetric)
         u, entries = self._u.function, list(self._hessian.function)
-        broken = pack(fd.grad(fd.grad(u)))
-        roughness = fd.sqrt(sum((a - b) ** 2 for a, b in zip(entries, broken, strict=True)))
+        cellwise = pack(fd.grad(fd.grad(u)))
+        roughness = fd.sqrt(sum((a - b) ** 2 for a, b in zip(entries, cellwise, strict=True)))
+        # One kernel samples all the fields of ``Samples``, in their order.
         columns = [*entries, *fd.grad(u), u, roughness]
         self._table = Input(vector_space(spaces.quadrature.space, len(columns)))
         self._sample = interpolation(fd.as_vector(columns), self._table.function)
 
     @cached_property
-    def pieces(self) -> tuple[int, np.ndarray]:
+    def pieces(self) -> Pieces:
+        """The connected components of the mesh."""
         return pieces_of(self.geometry)
 
     @cached_property
@@ -81,17 +120,30 @@ class Inspector:
         return on_boundary[np.isin(on_boundary, space.cell_node_map().values_with_halo[:, local])]
 
     def inspect(self, candidate: Candidate) -> "Inspection":
+        """Sample a candidate at the quadrature points."""
         self._u.hold(candidate.u.dat.data_ro.copy())
         self._hessian.hold(self.spaces.stored_entries(candidate.hessian.dat.data_ro))
         table = self._table.written_by(self._sample).T.copy()
         self._table.release()
-        return Inspection(self, candidate, table)
+        ends = np.cumsum([self.spaces.entries, self.spaces.dimension])
+        hessian, gradient, (u, roughness) = np.split(table, ends)
+        return Inspection(self, candidate, Samples(hessian, gradient, u, roughness))
 
 
 class Inspection:
-    """Arrays have a value a quadrature point."""
+    """The values that the checks read off one candidate.
 
-    def __init__(self, inspector: Inspector, candidate: Candidate, table: np.ndarray) -> None:
+    Arrays run over this rank's quadrature points unless their description says otherwise. Most
+    properties communicate when they are first read, so all ranks must read them together.
+
+    Attributes:
+        written: The equation as the user wrote it, with its derivatives.
+        rule: The quadrature rule.
+        hessian, gradient, u, roughness: The fields of ``Samples``.
+        state: The discrete Hessian, ∇U and U, by the symbols of M, p and u.
+    """
+
+    def __init__(self, inspector: Inspector, candidate: Candidate, samples: Samples) -> None:
         self.inspector, self.candidate, self.problem = inspector, candidate, candidate.problem
         self.spaces, self.conditions = inspector.spaces, inspector.conditions
         self.hats = inspector.hats
@@ -99,30 +151,33 @@ class Inspection:
         self.geometry = inspector.geometry
         self.comm, self.dimension = self.spaces.comm, self.spaces.dimension
         self.written = written_form(self.problem)
-        self.state = dict(zip(state_symbols(self.dimension), table[:-1], strict=True))
-        # How far H is from the second derivatives of U within the cells.
-        self.roughness = table[-1]
-        self.hessian, self.gradient = np.split(table[:-2], [self.spaces.entries])
+        self.hessian, self.gradient, self.u, self.roughness = samples
+        rows = [*self.hessian, *self.gradient, self.u]
+        self.state = dict(zip(state_symbols(self.dimension), rows, strict=True))
 
     @cached_property
     def values(self) -> dict[sp.Basic, Numbers]:
-        """M, p, u, x, the parameters, and the sizes of the first three."""
+        """The values of x, the parameters, M, p and u, and of the sizes of M, p and u."""
         rule, parameters = self.rule, self.problem.parameters
-        values = data_values([self.written.residual], parameters, rule.space, rule.points)
-        parts = self.hessian, self.gradient, self.state[variables(self.dimension).u][None]
+        data = data_values([self.written.residual], parameters, rule.space, rule.points)
+        sizes = {
+            SIZE_OF_M: greatest(self.hessian),
+            SIZE_OF_P: greatest(self.gradient),
+            SIZE_OF_U: np.abs(self.u),
+        }
         # With the mean added, a point where everything vanishes is judged on the others' scale.
-        sizes = map(greatest, parts)
-        return (
-            values | self.state | {k: s + rule.mean(s) for k, s in zip(SIZES, sizes, strict=True)}
-        )
+        for size in sizes.values():
+            size += rule.mean(size)
+        return data | self.state | sizes
 
     @cached_property
     def cell_size(self) -> np.ndarray:
+        """The size h of the cell that holds each point."""
         return np.repeat(self.spaces.cell_size.dat.data_ro, self.rule.points_per_cell)
 
     @cached_property
     def noise(self) -> float:
-        """What rounding does to U, as its derivatives feel it."""
+        """The rounding error in U. Over h it is that in ∇U, and over h² that in the Hessian."""
         return rounding_noise(self.comm, self.candidate.u.dat.data_ro)
 
     @cached_property
@@ -132,39 +187,34 @@ class Inspection:
 
     @cached_property
     def held(self) -> dict[int, np.ndarray]:
-        """For obstacles under Max (1) and under Min (−1), the points of cells that touch one."""
-        held = dict.fromkeys((1, -1), np.zeros(len(self.roughness), dtype=bool))
-        cells = self.spaces.scalar.cell_node_map().values
+        """By an obstacle's sense, whether U touches such an obstacle in each point's cell."""
+        held = dict.fromkeys((UNDER_MAX, UNDER_MIN), np.zeros(len(self.u), dtype=bool))
         for obstacle, gap in zip(self.written.obstacles, self.gaps, strict=True):
-            touching = (
-                self.spaces.with_halo(gap[:, None] <= TOUCHING * self.noise)
-                .ravel()[cells]
-                .any(axis=1)
-            )
-            held[obstacle.sense] = held[obstacle.sense] | np.repeat(
-                touching, self.rule.points_per_cell
-            )
+            by_cell = self.spaces.in_cells(gap <= TOUCHING * self.noise).any(axis=1)
+            by_point = np.repeat(by_cell, self.rule.points_per_cell)
+            held[obstacle.sense] = held[obstacle.sense] | by_point
         return held
 
     @cached_property
     def is_held(self) -> np.ndarray:
-        """The points of cells that touch any obstacle."""
-        return self.held[1] | self.held[-1]
+        """Whether U touches any obstacle in each point's cell."""
+        return self.held[UNDER_MAX] | self.held[UNDER_MIN]
 
     @cached_property
     def tested(self) -> np.ndarray:
-        """The vertices around which the equation holds: off the boundary and off obstacles."""
+        """For each vertex, whether the equation must hold there: off the boundary and obstacles."""
         if not self.written.obstacles:
             return self.hats.inner
-        return self.hats.inner & (self.hats(1.0 * self.is_held) == 0)
+        return self.hats.inner & (self.hats(self.is_held.astype(float)) == 0)
 
     @cached_property
     def terms(self) -> Terms:
+        """F − f, the size of its terms, and F′, at the candidate."""
         return self.terms_at(self.values, self._controls)
 
     @cached_property
     def _controls(self) -> dict[sp.Basic, Numbers]:
-        """The best controls are costly, and many checks need them."""
+        """The optimal controls. They are kept, as they are costly and many checks need them."""
         optima = outermost([self.written.residual], Optimum)
         controls = [control for optimum in optima for control in best_controls(optimum)]
         if not controls:
@@ -173,73 +223,101 @@ class Inspection:
 
     @property
     def slopes(self) -> np.ndarray:
+        """The stored entries of F′ at the candidate, with a row for each point."""
         return self.terms.slopes
 
     @cached_property
     def orientation(self) -> float:
-        """1 if F grows with M, and −1 if it falls."""
-        traces = self.rule.weights * np.sign(self.slopes @ packed_identity(self.dimension))
+        """The sign that makes F′ positive: 1 if F grows with M, and −1 if it falls."""
+        signs = self.rule.weights * np.sign(self.slopes @ packed_identity(self.dimension))
+        if prevailing := float(np.sign(total(self.comm, np.nan_to_num(signs)))):
+            return prevailing
         u, parameters = self.candidate.u.dat.data_ro, self.problem.parameters
-        return float(np.sign(total(self.comm, np.nan_to_num(traces)))) or without_diffusion(
-            self.written.whole, parameters, self.spaces, u
-        )
+        return without_diffusion(self.written.whole, parameters, self.spaces, u)
 
     @cached_property
     def degenerate(self) -> np.ndarray:
-        """The boundary facets across which diffusion vanishes."""
+        """For each boundary facet, whether the diffusion across it vanishes."""
         return self.inspector.sides.degenerate(self.problem.parameters)
 
     def terms_at(self, values: dict[sp.Basic, Numbers], controls: Values | None = None) -> Terms:
-        """Give the best controls at these values if they are known."""
-        written, candidate = self.written, self.candidate
-        if candidate.factor is not None and written.structure is not None:
-            factor = sp.Dummy(positive=True)
-            exact = written.structure.exact_for(variables(self.dimension).M, factor)
-            entries = evaluate_together(
-                self.comm, list(exact.values()), values | {factor: candidate.factor}
-            )
-            size = np.abs(entries).max(axis=0)
-            values = values | dict(zip(exact, entries, strict=True))
-            values[SIZES[0]] = size + self.rule.mean(size)
-        exprs = [written.residual, written.size, *written.slopes]
-        table = evaluate_together(self.comm, exprs, {**values, **(controls or {})})
-        for moved in (
-            self._retreats(values) if largest(self.comm, ~np.isfinite(table[0])) > 0 else ()
-        ):
-            bad = np.flatnonzero(~np.isfinite(table[0]))
-            again = evaluate_together(self.comm, exprs, restrict(moved, bad))
-            table[:, bad] = again[:, : len(bad)]
-            if written.structure is not None:
-                # The move itself unbalances F, so the share that is off comes from σ_k = f unmoved.
-                literal = written.structure.literal_form(sp.S.One)
-                off, size = evaluate_together(
-                    self.comm, [literal, size_of(literal, self.dimension)], restrict(values, bad)
-                )[:, : len(bad)]
-                is_known = np.isfinite(off / size + table[0, bad])
-                table[0, bad[is_known]] = (np.sign(table[2, bad]) * table[1, bad] * off / size)[
-                    is_known
-                ]
-        shift = candidate.shift or 0.0
-        return Terms(table[0] - shift, table[1] + abs(shift), table[2:].T)
+        """The terms of the equation at any state, allowing for a compatibility factor or shift.
+
+        Where F is not finite, it is taken at a state within the discretisation error.
+
+        Args:
+            values: Values for the same symbols as in ``self.values``.
+            controls: The optimal controls at these values, if they are known.
+        """
+        values = self._without_factor(values)
+        terms = self._evaluate_terms({**values, **(controls or {})})
+        if largest(self.comm, ~np.isfinite(terms.residual)) > 0:
+            for nearby in self._nearby_states(values):
+                self._fill_undefined(terms, values, nearby)
+        shift = self.candidate.shift or 0.0
+        return Terms(terms.residual - shift, terms.size + abs(shift), terms.slopes)
 
     def evaluate(self, exprs: Sequence[sp.Expr]) -> np.ndarray:
+        """Evaluate expressions in the symbols of F at the candidate, to a row each."""
         controls = self._controls if any(expr.has(Optimum) for expr in exprs) else {}
         return evaluate_together(self.comm, exprs, self.values | controls)
 
-    def _retreats(self, values: dict[sp.Basic, Numbers]) -> list[dict[sp.Basic, Numbers]]:
-        """States within the discretisation error of this one, at which F may be finite."""
-        M, p, u, x = variables(self.dimension)
+    def _without_factor(self, values: dict[sp.Basic, Numbers]) -> dict[sp.Basic, Numbers]:
+        """The values with M rescaled so that the equation holds without a compatibility factor."""
+        structure = self.written.structure
+        if self.candidate.factor is None or structure is None:
+            return values
+        factor = sp.Dummy(positive=True)
+        rescaled = structure.exact_for(variables(self.dimension).M, factor)
+        entries = evaluate_together(
+            self.comm, list(rescaled.values()), values | {factor: self.candidate.factor}
+        )
+        size = np.abs(entries).max(axis=0)
+        hessian = dict(zip(rescaled, entries, strict=True))
+        return values | hessian | {SIZE_OF_M: size + self.rule.mean(size)}
+
+    def _evaluate_terms(self, values: Values) -> Terms:
+        written = self.written
+        exprs = [written.residual, written.size, *written.slopes]
+        (residual, size), slopes = np.split(evaluate_together(self.comm, exprs, values), [2])
+        return Terms(residual, size, slopes.T)
+
+    def _fill_undefined(self, terms: Terms, values: Values, nearby: Values) -> None:
+        """Where the residual is not finite, overwrite the terms with those of a nearby state."""
+        undefined = np.flatnonzero(~np.isfinite(terms.residual))
+        # A rank with no such point takes part too, and may get one column back.
+        count = len(undefined)
+        for field, again in zip(
+            terms, self._evaluate_terms(restrict(nearby, undefined)), strict=True
+        ):
+            field[undefined] = again[:count]
+        if self.written.structure is None:
+            return
+        # The move itself unbalances F. So the relative residual is that of σ_k = f at the unmoved
+        # state, with the sign with which F depends on M.
+        literal = self.written.structure.literal_form(sp.S.One)
+        exprs = [literal, size_of(literal, self.dimension)]
+        error, scale = evaluate_together(self.comm, exprs, restrict(values, undefined))[:, :count]
+        by_m11, *_ = terms.slopes[undefined].T
+        residual = np.sign(by_m11) * terms.size[undefined] * error / scale
+        is_known = np.isfinite(error / scale + terms.residual[undefined])
+        terms.residual[undefined[is_known]] = residual[is_known]
+
+    def _nearby_states(self, values: dict[sp.Basic, Numbers]) -> list[dict[sp.Basic, Numbers]]:
+        """States within the discretisation error at which F may be finite, the nearest first."""
+        M, _, _, x = variables(self.dimension)
         step = ASIDE * self.spaces.diameter
         aside = values | {axis: values[axis] + step / (2 + i) for i, axis in enumerate(x)}
         means = {symbol: self.rule.mean(np.asarray(values[symbol])) for symbol in self.state}
         nudged = aside | {s: values[s] + NUDGE * (means[s] - values[s]) for s in self.state}
-        if self.written.structure is None:
-            return [aside, nudged]
-        # Near a singularity H leaves the cone at single points, where a logarithm or a root of
-        # the determinant is undefined. There it is moved back inside.
         structure = self.written.structure
+        if structure is None:
+            return [aside, nudged]
+        # Near a singularity the discrete Hessian leaves the cone at single points, where a
+        # logarithm or a root of the determinant is undefined. A multiple of I moves it back inside.
         stretch, *entries = evaluate_together(
             self.comm, [structure.stretch, *pack(structure.matrix)], nudged
         )
-        reach = self.written.side * (self.dimension + NUDGE) * np.abs(entries).max(axis=0) / stretch
-        return [aside, nudged, nudged | {M[i, i]: nudged[M[i, i]] + reach for i in range(M.rows)}]
+        lift = self.written.side * (self.dimension + NUDGE) * np.abs(entries).max(axis=0) / stretch
+        in_cone = nudged | {M[i, i]: nudged[M[i, i]] + lift for i in range(M.rows)}
+        return [aside, nudged, in_cone]

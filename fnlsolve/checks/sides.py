@@ -1,11 +1,15 @@
-"""Whether a Free side needs no data, and whether data that a side does not need do harm."""
+"""Check that boundary data are given where the equation needs them, and only there.
+
+After Fichera, a side needs data where the equation diffuses across it or its drift flows in. A Free
+side that needs data is a fault. Dirichlet data that are not needed earn a warning if they change U.
+"""
 
 import numpy as np
 
 from fnlsolve.backend.parallel import extent, largest, worst_place
 from fnlsolve.checks.inspection import Inspection
 from fnlsolve.equations.boundary import Condition, Dirichlet, Free
-from fnlsolve.mesh.sides import Sample
+from fnlsolve.mesh.sides import Sample, by_place
 from fnlsolve.symbolic.arrays.numeric import greatest
 from fnlsolve.symbolic.variables import variables
 
@@ -13,12 +17,18 @@ from fnlsolve.symbolic.variables import variables
 UNCERTAIN = 0.02
 # Unneeded Dirichlet data matter if the layer that they make is above this share of u's range.
 LAYER = 0.12
-# Or above this share, if diffusion reaches the side against the drift and carries them far inside.
+# If diffusion reaches the side against the drift, it carries unneeded data far inside. They then
+# matter if their effect is above this share of u's range.
 FAR_REACHING = 0.02
+# The two directions in which a drift can cross the boundary.
+INWARD, OUTWARD = 1, -1
 
 
 def diffusing_at_free(inspection: Inspection) -> str | None:
-    """The reasons for which Free is refused at any U."""
+    """The fault, whatever U is, that a Free side needs data, or None.
+
+    That is so if diffusion crosses the side, or if a drift that does not depend on U flows in.
+    """
     if not _has(inspection, Free):
         return None
     if where := _place(inspection, inspection.inspector.facets_with(Free) & ~inspection.degenerate):
@@ -30,10 +40,12 @@ def diffusing_at_free(inspection: Inspection) -> str | None:
 
 
 def inflow_at_free(inspection: Inspection) -> str | None:
+    """The fault that the drift at the candidate flows in through a Free side, or None."""
     if not _has(inspection, Free):
         return None
-    failing = flows(inspection, 1, inspection.inspector.facets_with(Free))
+    failing = flows(inspection, INWARD, inspection.inspector.facets_with(Free))
     if inspection.written.obstacles:
+        # Where an obstacle holds U, a drift that depends on U says nothing.
         held = inspection.rule.by_cell(inspection.is_held).max(axis=1)
         failing &= ~held[inspection.geometry.boundary.cells] | inspection.written.has_given_drift
     if where := _place(inspection, failing):
@@ -44,58 +56,76 @@ def inflow_at_free(inspection: Inspection) -> str | None:
     return None
 
 
-def flows(inspection: Inspection, way: int, among: np.ndarray | None = None) -> np.ndarray:
-    """Those facets where it flows in (1) or out (−1), at every corner and all states near U's."""
-    (_, p, u, _), facets = variables(inspection.dimension), inspection.geometry.boundary
-    states, doubts = _inside(inspection), {}
-    for symbol, sizes in ((p[0], inspection.gradient), (u, inspection.state[u][None])):
-        change = np.ptp(inspection.rule.by_cell(sizes.T)[facets.cells], axis=1).max(
-            axis=1, initial=0
-        )
-        doubts[symbol] = change + UNCERTAIN * largest(inspection.comm, greatest(sizes))
-    slope = doubts[p[0]] + 1e3 * inspection.noise / inspection.inspector.sides.heights
-    for symbol, n in zip(p, facets.normals.T, strict=True):
-        states[symbol] = states[symbol] + np.outer([0, 1, -1, 0, 0], slope * n)
-    states[u] = states[u] + np.outer([0, 0, 0, 1, -1], doubts[u])
-    drift = inspection.inspector.sides.drift(inspection.problem.parameters, states)
-    among = np.ones(len(facets.cells), dtype=bool) if among is None else among
-    if largest(inspection.comm, np.abs(drift[:, :-1] * among)) <= 0:
+def flows(inspection: Inspection, direction: int, among: np.ndarray | None = None) -> np.ndarray:
+    """For each boundary facet, whether the drift surely crosses it in one direction.
+
+    It must do so at every corner of the facet, and at all states within the uncertainty of U.
+
+    Args:
+        inspection: The candidate.
+        direction: ``INWARD`` or ``OUTWARD``.
+        among: A mask of the facets to consider. By default, all.
+    """
+    states = _uncertain_states(inspection)
+    drift = by_place(inspection.inspector.sides.drift(inspection.problem.parameters, states))
+    if among is None:
+        among = np.ones(len(inspection.geometry.boundary.cells), dtype=bool)
+    if largest(inspection.comm, np.abs(drift.corners * among)) <= 0:
         return np.zeros_like(among)
-    return among & (way * inspection.orientation * drift[:, :-1] > 0).all(axis=(0, 1))
+    return among & (direction * inspection.orientation * drift.corners > 0).all(axis=(0, 1))
+
+
+def _uncertain_states(inspection: Inspection) -> Sample:
+    """Five states at each facet: U's own, then ∂U/∂n up and down, then U up and down."""
+    _, p, u, _ = variables(inspection.dimension)
+    states = _inside(inspection)
+    slope_error = _uncertainty(inspection, inspection.gradient)
+    value_error = _uncertainty(inspection, inspection.u[None])
+    slope_error += 1e3 * inspection.noise / inspection.inspector.sides.heights
+    # Each state's change of ∂U/∂n and of U, in units of their errors.
+    slope_steps, value_steps = np.transpose([(0, 0), (1, 0), (-1, 0), (0, 1), (0, -1)])
+    for symbol, n in zip(p, inspection.geometry.boundary.normals.T, strict=True):
+        states[symbol] = states[symbol] + np.outer(slope_steps, slope_error * n)
+    states[u] = states[u] + np.outer(value_steps, value_error)
+    return states
+
+
+def _uncertainty(inspection: Inspection, components: np.ndarray) -> np.ndarray:
+    """At each boundary facet, the error to allow in a field that has a row for each component."""
+    in_cells = inspection.rule.by_cell(components.T)[inspection.geometry.boundary.cells]
+    change = np.ptp(in_cells, axis=1).max(axis=1, initial=0)
+    return change + UNCERTAIN * largest(inspection.comm, greatest(components))
 
 
 @np.errstate(all="ignore")
 def unneeded_data(inspection: Inspection) -> str | None:
-    """Dirichlet values are always taken. Where the equation disagrees, U has a layer."""
+    """A warning that Dirichlet data which the equation does not need change U, or None.
+
+    Dirichlet values are always imposed. Where the equation disagrees with them, U has a layer.
+    """
     if not _has(inspection, Dirichlet):
         return None
     suspects = inspection.inspector.facets_with(Dirichlet) & inspection.degenerate
     if largest(inspection.comm, suspects) <= 0:
         return None
-    sides, parameters, states = (
-        inspection.inspector.sides,
-        inspection.problem.parameters,
-        _inside(inspection),
-    )
-    facets, written = inspection.geometry.boundary, inspection.written
-    drift = inspection.orientation * sides.drift(parameters, states)[0]
-    outflow, diffusion = -drift[:-1].max(axis=0), np.abs(sides.diffusion(parameters, states)[0, -1])
-    is_free = ~inspection.is_held
-    (reaction,) = inspection.evaluate([written.by_u + written.by_past])
-    residual, reaction, curvature = (
-        inspection.rule.by_cell(np.abs(values))[facets.cells].mean(axis=1)
-        for values in (is_free * inspection.terms.residual, reaction, greatest(inspection.hessian))
-    )
+    sides, facets = inspection.inspector.sides, inspection.geometry.boundary
+    parameters, state = inspection.problem.parameters, _inside(inspection)
+    (inflow,) = inspection.orientation * sides.drift(parameters, state)
+    (diffusion,) = np.abs(by_place(sides.diffusion(parameters, state)).centre)
+    inflow_at_corners, inflow_at_centre = by_place(inflow)
+    outflow = -inflow_at_corners.max(axis=0)
+
     h = sides.heights * inspection.spaces.degree
-    layer = residual * h / (np.abs(drift[-1]) + 2 * diffusion / h + reaction * h)
-    layer = np.fmin(layer, h**2 * curvature / 3)
-    # By Feller's test, their effect then grows as the distance to this power.
+    layer = _layer_height(inspection, h, np.abs(inflow_at_centre), diffusion)
+    # By Feller's test, the effect of the data grows as the distance from the side to this power.
     power = np.where(outflow > 0, np.fmax(1 - outflow * h / (2 * diffusion), 0), 0)
-    layer *= (np.abs(facets.normals) @ np.ptp(inspection.spaces.box, axis=1) / h) ** power
+    domain_width = np.abs(facets.normals) @ np.ptp(inspection.spaces.box, axis=1)
+    effect = layer * (domain_width / h) ** power
     size = extent(inspection.comm, inspection.candidate.u.dat.data_ro) + 1e4 * inspection.noise
-    matters = layer > np.where(power > 0, FAR_REACHING, LAYER) * size
+    matters = effect > np.where(power > 0, FAR_REACHING, LAYER) * size
+
     # A drift that follows ∇U is turned by the data themselves, and may run along the side.
-    is_unneeded = (outflow >= 0) if inspection.written.has_given_drift else flows(inspection, -1)
+    is_unneeded = outflow >= 0 if inspection.written.has_given_drift else flows(inspection, OUTWARD)
     if where := _place(inspection, suspects & is_unneeded & matters):
         return (
             f"The equation needs no boundary values at {where}, and those given disagree with it "
@@ -104,7 +134,26 @@ def unneeded_data(inspection: Inspection) -> str | None:
     return None
 
 
+def _layer_height(
+    inspection: Inspection, h: np.ndarray, speed: np.ndarray, diffusion: np.ndarray
+) -> np.ndarray:
+    """Estimate the change of U across a layer in each boundary facet's cell, of thickness h.
+
+    The residual and the curvature in the cell each give an estimate, and the smaller one counts.
+    """
+    written, cells = inspection.written, inspection.geometry.boundary.cells
+    is_free = ~inspection.is_held
+    (by_u,) = inspection.evaluate([written.by_u + written.by_past])
+    residual, reaction, curvature = (
+        inspection.rule.by_cell(np.abs(values))[cells].mean(axis=1)
+        for values in (is_free * inspection.terms.residual, by_u, greatest(inspection.hessian))
+    )
+    from_residual = residual * h / (speed + 2 * diffusion / h + reaction * h)
+    return np.fmin(from_residual, h**2 * curvature / 3)
+
+
 def _inside(inspection: Inspection) -> Sample:
+    """The candidate's mean state in the cell of each boundary facet."""
     return inspection.inspector.sides.means(inspection.state)
 
 

@@ -1,4 +1,4 @@
-"""Whether the gradient map of a transport problem carries the domain onto the whole target."""
+"""Check that the gradient map of a transport problem carries the domain onto the whole target."""
 
 from typing import NamedTuple
 
@@ -20,31 +20,40 @@ SAMPLING_ERROR = 0.03
 
 
 class Target(NamedTuple):
+    """The volume of a transport problem's target set, and whether that set is convex."""
+
     volume: float
     is_convex: bool
 
 
 def lost_mass(inspection: Inspection) -> str | None:
+    """The fault that the image of ∇U and the target differ in volume, or None."""
     target = _target(inspection)
     if target is None:
         return None
     structure, d = inspection.written.structure, inspection.dimension
     if structure is not None and structure.order == d and structure.matrix == variables(d).M:
-        stretching = (inspection.candidate.factor or 1) * inspection.evaluate([structure.rhs])[0]
+        # In det D²u = f the right side is the Jacobian determinant of the map.
+        (rhs,) = inspection.evaluate([structure.rhs])
+        determinant = (inspection.candidate.factor or 1) * rhs
     else:
-        stretching = np.linalg.det(as_matrices(inspection.hessian.T))
-    carried = abs(inspection.rule.integrate(np.nan_to_num(stretching, posinf=0, neginf=0)))
-    if abs(carried - target.volume) <= VOLUME_ERROR * target.volume:
+        determinant = np.linalg.det(as_matrices(inspection.hessian.T))
+    covered = abs(inspection.rule.integrate(np.nan_to_num(determinant, posinf=0, neginf=0)))
+    if abs(covered - target.volume) <= VOLUME_ERROR * target.volume:
         return None
-    cause = _not_convex(inspection, target)
-    return (
-        f"mass does not balance: the map covers a volume of {carried:.3g}, and the target has "
-        f"{target.volume:.3g}{f'. The {cause} is not convex' if cause else ''}"
+    fault = (
+        f"mass does not balance: the map covers a volume of {covered:.3g}, and the target has "
+        f"{target.volume:.3g}"
     )
+    cause = _not_convex(inspection, target)
+    return f"{fault}. The {cause} is not convex" if cause else fault
 
 
 def irregular_transport(inspection: Inspection) -> str | None:
-    """The equation and its condition give the optimal map only between convex sets."""
+    """A warning that the source or the target is not convex, or None.
+
+    The equation and its boundary condition give the optimal map only between convex sets.
+    """
     target = _target(inspection)
     cause = _not_convex(inspection, target) if target else None
     if cause is None:
@@ -56,13 +65,14 @@ def irregular_transport(inspection: Inspection) -> str | None:
 
 
 def _not_convex(inspection: Inspection, target: Target) -> str | None:
+    """The name of a set that is not convex, for a message. None if both are convex."""
     if not target.is_convex:
         return "target"
     return None if inspection.geometry.is_convex else "source"
 
 
 def _target(inspection: Inspection) -> Target | None:
-    """None unless the whole boundary has one Transport condition, with a bounded target."""
+    """The target, if the whole boundary has one Transport condition and that bounds a set."""
     conditions, parameters = {c for _, c in inspection.conditions}, inspection.problem.parameters
     condition = conditions.pop() if len(conditions) == 1 else None
     if not isinstance(condition, Transport):
@@ -72,13 +82,14 @@ def _target(inspection: Inspection) -> Target | None:
         return None
     comm = inspection.comm
     box = np.array([[smallest(comm, a), largest(comm, a)] for a in inspection.gradient])
-    found = [_measured(*part) for part in bounded_parts(level_set, box)]
-    if not found:
+    parts = [_measured(*part) for part in bounded_parts(level_set, box)]
+    if not parts:
         return None
-    return Target(sum(part.volume for part in found), len(found) == 1 and found[0].is_convex)
+    return Target(sum(part.volume for part in parts), len(parts) == 1 and parts[0].is_convex)
 
 
 def _measured(points: np.ndarray, spacing: np.ndarray) -> Target:
+    """Measure one connected part of the target, from the points of a grid that lie in it."""
     volume = len(points) * spacing.prod()
     if len(spacing) == 1 or np.linalg.matrix_rank(points - points[0]) < len(spacing):
         return Target(volume, True)

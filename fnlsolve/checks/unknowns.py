@@ -1,4 +1,6 @@
-"""Whether the conditions of the unknown constants hold."""
+"""Check the conditions that determine a problem's unknown constants, such as an eigenvalue."""
+
+from typing import NamedTuple
 
 import numpy as np
 import sympy as sp
@@ -20,48 +22,57 @@ from fnlsolve.symbolic.variables import variables
 # A condition may be off by this share of its terms.
 UNMET = 1e-7
 # A U of one sign may dip beyond zero by this share of its size.
-RIPPLE = 0.02
+UNDERSHOOT = 0.02
+
+
+class _Quantity(NamedTuple):
+    """A number in a condition, and the size of the terms that it is made of."""
+
+    value: float
+    size: float
 
 
 def unmet_condition(inspection: Inspection) -> str | None:
+    """The fault that the condition of an unknown constant does not hold, or None."""
     parameters = inspection.problem.parameters
     for symbol, condition in statement_of(inspection.problem).unknowns.items():
+        # With a symbol for each functional of u, the condition is a function of numbers alone.
         stand_ins = {f: sp.Dummy(real=True) for f in outermost([condition], Functional)}
-        measured = {s: _measured(inspection, f) for f, s in stand_ins.items()}
-        measured |= {s: (v, abs(v)) for s, v in parameters.items() if not is_field(v)}
+        quantities = {s: _measured(inspection, f) for f, s in stand_ins.items()}
+        quantities |= {s: _Quantity(v, abs(v)) for s, v in parameters.items() if not is_field(v)}
         expr = substitute(condition, stand_ins)
-        off, *slopes = evaluate(
-            [expr, *(derivative(expr, s) for s in measured)], {s: m[0] for s, m in measured.items()}
-        )[:, 0]
-        if not abs(off) <= UNMET * np.abs(slopes) @ [size for _, size in measured.values()]:
+        values = {s: quantity.value for s, quantity in quantities.items()}
+        sizes = [quantity.size for quantity in quantities.values()]
+        off, *slopes = evaluate([expr, *(derivative(expr, s) for s in values)], values)[:, 0]
+        if not abs(off) <= UNMET * np.abs(slopes) @ sizes:
             return f"the condition of {symbol} is not met: {brief(condition)} is {off:.3g}, not 0"
     return None
 
 
 def not_principal(inspection: Inspection) -> str | None:
-    """The principal eigenfunction is the one that keeps its sign."""
+    """The fault that U changes sign, which the principal eigenfunction does not, or None."""
     values = inspection.candidate.u.dat.data_ro
-    ends = [largest(inspection.comm, sign * values) for sign in (1, -1)]
-    if min(ends) > RIPPLE * max(ends):
+    above, below = largest(inspection.comm, values), largest(inspection.comm, -values)
+    if min(above, below) > UNDERSHOOT * max(above, below):
         return (
             "U changes sign, so its eigenvalue is not the principal one. For another, give a start"
         )
     return None
 
 
-def _measured(inspection: Inspection, f: Functional) -> tuple[float, float]:
-    """Its value, and the size of its terms."""
-    (_, p, u, _), rule, comm = variables(inspection.dimension), inspection.rule, inspection.comm
-    exprs, parameters = [f.integrand, size_of(f.integrand, len(p))], inspection.problem.parameters
+def _measured(inspection: Inspection, functional: Functional) -> _Quantity:
+    """Evaluate an integral over the domain, or a value at a point, at the candidate."""
+    rule, comm, parameters = inspection.rule, inspection.comm, inspection.problem.parameters
+    _, p, u, _ = variables(inspection.dimension)
+    integrand, point = functional.integrand, functional.point
+    exprs = [integrand, size_of(integrand, inspection.dimension)]
     values = {size: largest(comm, inspection.values[size]) for size in SIZES}
-    if not f.point:
+    if not point:
         values |= data_values(exprs, parameters, rule.space, rule.points) | inspection.state
-        value, size = map(rule.integrate, evaluate_together(comm, exprs, values))
-        return value, size
-    values |= values_anywhere(exprs, parameters, inspection.spaces.mesh)(np.array([f.point]))
-    for symbol, axis in [*zip(p, range(len(p)), strict=True), (u, None)]:
-        if f.integrand.has(symbol):
-            row = point_row(inspection.spaces.scalar, f.point, axis)
+        return _Quantity(*map(rule.integrate, evaluate_together(comm, exprs, values)))
+    values |= values_anywhere(exprs, parameters, inspection.spaces.mesh)(np.array([point]))
+    for axis, symbol in [*enumerate(p), (None, u)]:
+        if integrand.has(symbol):
+            row = point_row(inspection.spaces.scalar, point, axis)
             values[symbol] = total(comm, row @ inspection.candidate.u.dat.data_ro)
-    value, size = evaluate(exprs, values)[:, 0]
-    return value, size
+    return _Quantity(*evaluate(exprs, values)[:, 0])

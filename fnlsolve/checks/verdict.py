@@ -12,7 +12,8 @@ from fnlsolve.checks.sides import diffusing_at_free, inflow_at_free
 from fnlsolve.checks.transport import lost_mass
 from fnlsolve.checks.unknowns import unmet_condition
 
-# Causes come before their effects, so that the first fault is the one to tell.
+# The checks in the order in which they run. Causes come before their effects, so that the first
+# fault is the one to report.
 CHECKS = (
     not_finite,
     negative_rhs,
@@ -37,7 +38,7 @@ def first_fault(inspection: Inspection) -> str | None:
 
 
 def ill_posed(inspection: Inspection) -> str | None:
-    """The faults that show at any U, so that no solve need be tried."""
+    """Why the problem is not well posed, or None. These faults show at any U, even at a start."""
     with np.errstate(all="ignore"):
         return (
             diffusing_at_free(inspection)

@@ -1,29 +1,31 @@
-"""Notice when a verified solution is not, or not quite, of the problem that the user meant."""
+"""Warn when a verified solution is not, or not quite, that of the problem which the user meant."""
 
 import numpy as np
 
-from fnlsolve.backend.parallel import extent, largest, total, worst_place
+from fnlsolve.backend.parallel import extent, largest, worst_place
 from fnlsolve.checks.inspection import Inspection
 from fnlsolve.equations.boundary import Dirichlet
 from fnlsolve.equations.problem import state_of
 from fnlsolve.mesh.data.fields import data_values
+from fnlsolve.mesh.measures.orientation import majority
 from fnlsolve.symbolic.arrays.numeric import evaluate_together, greatest
 from fnlsolve.symbolic.calculus import derivative
 from fnlsolve.symbolic.rewriting import substitute
 from fnlsolve.symbolic.variables import pack, state_symbols, variables
 
-# A shift above this share of the terms of F is more than a discretisation error.
+# A compatibility shift above this share of the terms of F is more than a discretisation error.
 INCOMPATIBLE = 0.02
-# An overshoot above this share of the range of U is more than a ripple.
+# An overshoot above this share of the range of U is worth a warning.
 OVERSHOOT = 0.02
 # Within a cell of a shock, U changes by this share of its range, and the drift with it by this
 # share of its greatest size.
 STEEP = 0.05
-# Such a cell's artificial viscosity is at least this times h |b|.
+# In a cell at a shock, the artificial viscosity is at least this times h |∂F/∂p|.
 UPWINDED = 0.06
 
 
 def other_branch(inspection: Inspection) -> str | None:
+    """A warning that the problem's exact solution is on the other branch than U, or None."""
     problem, written, rule = inspection.problem, inspection.written, inspection.rule
     if written.structure is None or problem.exact is None:
         return None
@@ -32,13 +34,7 @@ def other_branch(inspection: Inspection) -> str | None:
     # One point a cell is enough to tell the two sides apart.
     first = slice(None, None, rule.points_per_cell)
     values = data_values([trace], problem.parameters, rule.space, rule.points[first], first)
-    if (
-        total(
-            inspection.comm,
-            np.nan_to_num(np.sign(evaluate_together(inspection.comm, [trace], values))),
-        )
-        >= 0
-    ):
+    if majority(inspection.comm, evaluate_together(inspection.comm, [trace], values)) >= 0:
         return None
     return (
         "The exact solution is on the other branch than the solution that was found. Give the "
@@ -47,6 +43,7 @@ def other_branch(inspection: Inspection) -> str | None:
 
 
 def incompatibility(inspection: Inspection) -> str | None:
+    """A warning that a large constant had to be added to the right side, or None."""
     shift = inspection.candidate.shift
     if shift is None:
         return None
@@ -61,7 +58,11 @@ def incompatibility(inspection: Inspection) -> str | None:
 
 
 def overshoot(inspection: Inspection) -> str | None:
-    """Where constants are super- or subsolutions, the boundary values bound the solution."""
+    """A warning that U breaks the maximum principle, or None.
+
+    If constants are supersolutions, the greatest boundary value bounds the solution from above. If
+    they are subsolutions, the least bounds it from below.
+    """
     comm, d, residual = inspection.comm, inspection.dimension, inspection.written.residual
     kinds = {type(condition) for _, condition in inspection.conditions}
     if kinds != {Dirichlet} or residual.has(variables(d).u) or inspection.written.obstacles:
@@ -95,21 +96,26 @@ def _constants_bound(inspection: Inspection, side: int) -> bool:
 
 
 def shock(inspection: Inspection) -> str | None:
-    """A steep front that the drift's dependence on u sharpens, and that only viscosity holds."""
-    u, upwinding = variables(inspection.dimension).u, inspection.candidate.upwinding
-    by_p, spaces = inspection.written.by_p, inspection.spaces
+    """A warning that U has a shock which the mesh does not resolve, or None.
+
+    A shock is a steep front that the drift's dependence on u sharpens, and that only artificial
+    viscosity holds.
+    """
+    comm, spaces, by_cell = inspection.comm, inspection.spaces, inspection.rule.by_cell
+    u, by_p = variables(inspection.dimension).u, inspection.written.by_p
+    upwinding, nodal = inspection.candidate.upwinding, inspection.candidate.u.dat.data_ro
     if upwinding is None or not any(slope.has(u) for slope in by_p):
         return None
-    values, by_cell = inspection.candidate.u.dat.data_ro, inspection.rule.by_cell
-    drift, by_u = np.split(inspection.evaluate([*by_p, *(derivative(b, u) for b in by_p)]), 2)
-    sharpening = inspection.orientation * by_cell((by_u * inspection.gradient).sum(axis=0)).mean(
-        axis=1
-    )
-    steps = np.ptp(spaces.in_cells(values), axis=1) * (upwinding > UPWINDED)
-    excess = steps - STEEP * extent(inspection.comm, values) - 1e3 * inspection.noise
-    slowing = by_cell(greatest(by_u)).mean(axis=1) * steps * (sharpening > 0)
-    excess *= slowing > STEEP * largest(inspection.comm, np.nan_to_num(np.abs(drift), posinf=0))
-    if where := worst_place(inspection.comm, excess, inspection.geometry.centres[: len(steps)]):
+    drift, drift_by_u = np.split(inspection.evaluate([*by_p, *(derivative(b, u) for b in by_p)]), 2)
+    compression = by_cell((drift_by_u * inspection.gradient).sum(axis=0)).mean(axis=1)
+    is_sharpening = inspection.orientation * compression > 0
+
+    # The changes of U and of the drift across each cell that has enough viscosity.
+    u_change = np.ptp(spaces.in_cells(nodal), axis=1) * (upwinding > UPWINDED)
+    drift_change = by_cell(greatest(drift_by_u)).mean(axis=1) * u_change * is_sharpening
+    excess = u_change - STEEP * extent(comm, nodal) - 1e3 * inspection.noise
+    excess *= drift_change > STEEP * largest(comm, np.nan_to_num(np.abs(drift), posinf=0))
+    if where := worst_place(comm, excess, inspection.geometry.centres[: len(excess)]):
         return (
             f"U has a shock near {where} that the mesh does not resolve. The scheme is not "
             "conservative, so it may be in the wrong place. Resolve it with more diffusion or a "

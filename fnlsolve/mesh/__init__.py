@@ -1,1 +1,1 @@
-"""A mesh's geometry, boundary parts, spaces and refinement."""
+"""A mesh's geometry, boundary, spaces and refinement, and the data and measures on it."""

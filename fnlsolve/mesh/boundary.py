@@ -26,10 +26,12 @@ class Boundary:
 
     Attributes:
         located: Each condition, paired with its part of the boundary.
-        on_gradient: Those of them that are not Dirichlet conditions.
+        on_gradient: The located conditions that are not Dirichlet conditions.
+        has_dirichlet: Whether any part has a Dirichlet condition.
         fixed: For each node, whether it has a Dirichlet value.
         floating: Whether u is fixed only up to a constant.
         is_linear: Whether all the conditions are linear in ∇u and u.
+        is_nonlinear_in_gradient: Whether any condition is nonlinear in ∇u.
         sides: What the equation itself does at each boundary facet.
 
     Raises:
@@ -39,9 +41,8 @@ class Boundary:
     def __init__(self, problem: Problem, spaces: Spaces, geometry: Geometry) -> None:
         self.spaces, self.geometry = spaces, geometry
         statement = statement_of(problem)
-        is_implied = problem.exact is not None and statement.conditions[ELSEWHERE] == Dirichlet(
-            problem.exact
-        )
+        exact = problem.exact
+        is_implied = exact is not None and statement.conditions[ELSEWHERE] == Dirichlet(exact)
         self.sides = Sides(written_form(problem), spaces, geometry)
         advice = partial(self.sides.advice, problem.parameters)
         self.located = located = locate(statement.conditions, spaces, is_implied, advice)
@@ -58,16 +59,17 @@ class Boundary:
         self.floating = not self.has_dirichlet and not anchored
         self.is_linear = not any(derivative(e, s).has(*p, u) for e in exprs for s in [*p, u])
         self.is_nonlinear_in_gradient = any(derivative(e, s).has(*p) for e in exprs for s in p)
-        self._known: tuple[object, tuple[np.ndarray, Jumps]] | None = None
+        # The latest Dirichlet values, and a fingerprint of what they were computed from.
+        self._dirichlet_values: tuple[np.ndarray, Jumps] | None = None
+        self._fingerprint: object = None
         self._masks: dict[type[Condition], np.ndarray] = {}
 
     def facets_with(self, kind: type[Condition]) -> np.ndarray:
         """For each of this rank's boundary facets, whether it has this kind of condition."""
         if kind not in self._masks:
             masks = [part.facets(self.geometry) for part, c in self.located if isinstance(c, kind)]
-            self._masks[kind] = np.any(
-                [np.zeros(len(self.geometry.boundary.cells)), *masks], axis=0
-            )
+            nowhere = np.zeros(len(self.geometry.boundary.cells), dtype=bool)
+            self._masks[kind] = np.any([nowhere, *masks], axis=0)
         return self._masks[kind]
 
     def dirichlet_values(self, parameters: Parameters, spread: bool) -> tuple[np.ndarray, Jumps]:
@@ -79,9 +81,10 @@ class Boundary:
             ProblemError: The data are not finite.
         """
         mark = spread, fingerprint([c.expression for _, c in self._dirichlet], parameters)
-        if self._known is None or self._known[0] != mark:
-            self._known = mark, self._dirichlet_values_anew(parameters, spread)
-        return self._known[1]
+        if self._dirichlet_values is None or self._fingerprint != mark:
+            values = self._dirichlet_values_anew(parameters, spread)
+            self._fingerprint, self._dirichlet_values = mark, values
+        return self._dirichlet_values
 
     def dirichlet_slopes(
         self, symbol: sp.Symbol, jumps: Jumps, parameters: Parameters
@@ -90,17 +93,21 @@ class Boundary:
         if not any(condition.expression.has(symbol) for _, condition in self._dirichlet):
             return frozen(np.zeros(self.spaces.owned))
         spread = len(jumps.places) > 0 and not is_field(parameters[symbol])
-        return self._dirichlet_values_anew(parameters, spread, symbol)[0]
+        slopes, _ = self._dirichlet_values_anew(parameters, spread, by=symbol)
+        return slopes
 
     def _dirichlet_values_anew(
         self, parameters: Parameters, spread: bool, by: sp.Symbol | None = None
     ) -> tuple[np.ndarray, Jumps]:
+        """Compute the Dirichlet values and their jumps, or their derivative ``by`` a parameter."""
         spaces, values, given = self.spaces, np.zeros(self.spaces.owned), []
         for part, condition in self._dirichlet:
-            condition = condition if by is None else Dirichlet(derivative(condition.expression, by))
-            name, expr, nodes = "The Dirichlet boundary data are", condition.expression, part.nodes
+            if by is not None:
+                condition = Dirichlet(derivative(condition.expression, by))
+            expr, nodes = condition.expression, part.nodes
             values[nodes] = at_nodes(expr, parameters, spaces, nodes)
-            require_finite(name, expr, values[nodes], spaces.nodes[nodes], spaces.comm)
+            subject = "The Dirichlet boundary data are"
+            require_finite(subject, expr, values[nodes], spaces.nodes[nodes], spaces.comm)
             given.append((part, condition, values.copy()))
         values, jumps = spread_jumps(
             self.geometry, spaces, given if spread else [], parameters, values

@@ -15,9 +15,13 @@ from fnlsolve.errors import ProblemError, suggestion, warn
 from fnlsolve.mesh.geometry import Geometry, count_tagged
 from fnlsolve.mesh.spaces import Spaces, boundary_nodes
 
+# The attribute of a mesh's topology that holds the names of its boundary tags.
 _NAMES = "_fnlsolve_boundary_names"
-# Gives, for a part: None if it needs a condition, and else any proviso for leaving it Free.
-Advice = Callable[[], Callable[["BoundaryPart"], str | None]]
+# Gives None for a part that needs a condition. For one that may be left Free it gives the proviso,
+# as a clause that may be empty.
+FreeProviso = Callable[["BoundaryPart"], str | None]
+# Makes a FreeProviso. That is costly, so it is done only for an error message.
+Advice = Callable[[], FreeProviso]
 _NAME_WITHOUT_FACETS = (
     " Its file has that name, but on no boundary facet. Gmsh drops all tags when it writes format"
     " 2.2 with SaveAll; use format 4.1."
@@ -25,36 +29,43 @@ _NAME_WITHOUT_FACETS = (
 
 
 def boundary_names(mesh: fd.MeshGeometry) -> dict[str, int]:
+    """The tag of each named part of the mesh's boundary."""
     return dict(getattr(mesh.topology, _NAMES, {}))
 
 
 def name_boundaries(mesh: fd.MeshGeometry, names: Mapping[str, int]) -> None:
+    """Give names to the mesh's boundary tags, in place of any that they had."""
     # On the topology, which a mesh with moved coordinates shares.
     setattr(mesh.topology, _NAMES, dict(names))
 
 
 @dataclass(frozen=True)
 class BoundaryPart:
-    """The facets with these tags or, for the complement, all the other boundary facets."""
+    """A set of boundary facets, chosen by their tags.
+
+    Attributes:
+        spaces: The spaces on the mesh.
+        tags: The tags. Without any, the part is the whole boundary.
+        complement: Whether the part is all the boundary facets that lack these tags.
+        named: Whether the user named the tag. Dirichlet values then hold on its inner facets too.
+    """
 
     spaces: Spaces
     tags: tuple[int, ...]
     complement: bool = False
-    # Dirichlet values for a tag that the user named hold on its inner facets too.
     named: bool = False
 
     def integral(self, integrand: UFLExpression) -> fd.Form:
+        """The integral over this part."""
         ds = self.spaces.quadrature.ds
         if not self.tags:
             return integrand * ds
-        return (
-            integrand * ds - integrand * ds(self.tags)
-            if self.complement
-            else integrand * ds(self.tags)
-        )
+        if self.complement:
+            return integrand * ds - integrand * ds(self.tags)
+        return integrand * ds(self.tags)
 
     def facets(self, geometry: Geometry) -> np.ndarray:
-        """A mask on the geometry's boundary facets."""
+        """For each facet of ``geometry.boundary``, whether it belongs to this part."""
         return (geometry.boundary_facets_with(self.tags) != self.complement) | (not self.tags)
 
     @cached_property
@@ -62,6 +73,7 @@ class BoundaryPart:
         """The nodes on this part that this rank owns."""
         V = self.spaces.scalar
         if self.tags and not self.named:
+            # A node lies on the part if its basis function has a share of its boundary mass there.
             product = fd.TrialFunction(V) * fd.TestFunction(V)
             here, anywhere = (
                 fd.assemble(form, diagonal=True).dat.data_ro
@@ -73,6 +85,11 @@ class BoundaryPart:
 
 
 def tag_of(part: int | str, mesh: fd.MeshGeometry) -> int:
+    """The tag of a part of the boundary that is given by its name or by its tag.
+
+    Raises:
+        ProblemError: The mesh has no such part.
+    """
     names, tags = boundary_names(mesh), sorted(map(int, mesh.exterior_facets.unique_markers))
     tag = names.get(part) if isinstance(part, str) else part
     if tag is None or tag not in tags:
@@ -87,10 +104,61 @@ def locate(
 ) -> list[tuple[BoundaryPart, Condition]]:
     """Pair each condition with its facets, and insist that every facet has exactly one.
 
-    ``is_implied`` says that the condition for the rest of the boundary comes from ``exact``.
+    Args:
+        conditions: The problem's conditions, by tag, by name, or for ``ELSEWHERE``.
+        spaces: The spaces on the mesh.
+        is_implied: Whether the condition for the rest of the boundary comes from ``exact``.
+        advice: Tells, if conditions are missing, where ``Free`` would do.
+
+    Returns:
+        The parts with their conditions. The rest of the boundary, if there is any, comes first.
+
+    Raises:
+        ProblemError: A facet has no condition or two, or the mesh lacks a part that is named.
     """
     mesh, names = spaces.mesh, boundary_names(spaces.mesh)
     tags = sorted(int(tag) for tag in mesh.exterior_facets.unique_markers)
+    by_tag = _by_tag(conditions, mesh, names)
+    _require_facets(by_tag, mesh, names)
+    located = [
+        (BoundaryPart(spaces, (tag,), named=True), condition)
+        for tag, condition in by_tag.items()
+        if _count(mesh, [tag], inner=True)
+    ]
+
+    boundary_facets = total(mesh.comm, mesh.exterior_facets.set.size)
+    uncovered = boundary_facets - _count(mesh, list(by_tag))
+    if not uncovered:
+        if ELSEWHERE in conditions and not is_implied and not boundary_facets:
+            warn(
+                f"The mesh has no boundary, so the condition {conditions[ELSEWHERE]} holds nowhere."
+            )
+        return located
+    others = [tag for tag in tags if tag not in by_tag and _count(mesh, [tag])] if by_tag else []
+    all_tagged = _count(mesh, others) == uncovered
+    if ELSEWHERE in conditions:
+        if all_tagged:
+            rest = BoundaryPart(spaces, tuple(others))
+        else:
+            rest = BoundaryPart(spaces, tuple(by_tag), complement=True)
+        return [(rest, conditions[ELSEWHERE]), *located]
+
+    hint = _where_free_would_do([t for t in tags if t not in by_tag], spaces, advice())
+    if not by_tag:
+        raise ProblemError(
+            f"The problem has no boundary data. Give Problem dirichlet=, boundary= or exact=.{hint}"
+        )
+    missing = [_listed(others, names), "" if all_tagged else "the untagged facets"]
+    raise ProblemError(
+        f"There is no boundary condition on {' or on '.join(filter(None, missing))}. Add one to "
+        f"the dirichlet or boundary dict; the key 'on_boundary' stands for all the rest.{hint}"
+    )
+
+
+def _by_tag(
+    conditions: Mapping[Part, Condition], mesh: fd.MeshGeometry, names: Mapping[str, int]
+) -> dict[int, Condition]:
+    """The conditions of the parts that the user named, by tag. No facet may have two."""
     by_tag: dict[int, Condition] = {}
     for part, condition in conditions.items():
         if part is ELSEWHERE:
@@ -104,49 +172,20 @@ def locate(
             f"The boundaries {_listed(list(by_tag), names)} overlap, so some facets have two "
             "conditions."
         )
-    located = [
-        (BoundaryPart(spaces, (tag,), named=True), condition) for tag, condition in by_tag.items()
-    ]
-
-    _require_facets(by_tag, mesh, names)
-    located = [(part, c) for part, c in located if _count(mesh, list(part.tags), inner=True)]
-
-    boundary_facets = total(mesh.comm, mesh.exterior_facets.set.size)
-    uncovered = boundary_facets - _count(mesh, list(by_tag))
-    if not uncovered:
-        if ELSEWHERE in conditions and not is_implied and not boundary_facets:
-            warn(
-                f"The mesh has no boundary, so the condition {conditions[ELSEWHERE]} holds nowhere."
-            )
-        return located
-    others = [tag for tag in tags if tag not in by_tag and _count(mesh, [tag])] if by_tag else []
-    all_tagged = _count(mesh, others) == uncovered
-    if ELSEWHERE in conditions:
-        rest = BoundaryPart(spaces, tuple(others if all_tagged else by_tag), not all_tagged)
-        return [(rest, conditions[ELSEWHERE]), *located]
-    hint = _where_free_would_do([t for t in tags if t not in by_tag], spaces, advice())
-    if not by_tag:
-        raise ProblemError(
-            f"The problem has no boundary data. Give Problem dirichlet=, boundary= or exact=.{hint}"
-        )
-    missing = [_listed(others, names), "" if all_tagged else "the untagged facets"]
-    raise ProblemError(
-        f"There is no boundary condition on {' or on '.join(filter(None, missing))}. Add one to "
-        f"the dirichlet or boundary dict; the key 'on_boundary' stands for all the rest.{hint}"
-    )
+    return by_tag
 
 
-def _where_free_would_do(
-    tags: list[int], spaces: Spaces, verdict: Callable[[BoundaryPart], str | None]
-) -> str:
+def _where_free_would_do(tags: list[int], spaces: Spaces, proviso_for: FreeProviso) -> str:
+    """Sentences for a message, which say on which of these tags no condition is needed."""
     mesh, by_proviso = spaces.mesh, dict[str | None, list[int]]()
     parts: list[tuple[int, ...]] = [(tag,) for tag in tags if _count(mesh, [tag])]
-    for part in parts or [()]:
-        by_proviso.setdefault(verdict(BoundaryPart(spaces, part)), []).extend(part)
+    whole_boundary = ()
+    for part in parts or [whole_boundary]:
+        by_proviso.setdefault(proviso_for(BoundaryPart(spaces, part)), []).extend(part)
     return "".join(
-        f" fnlsolve.Free() would do on {_listed(found, boundary_names(mesh)) or 'the boundary'}"
+        f" fnlsolve.Free() would do on {_listed(free, boundary_names(mesh)) or 'the boundary'}"
         f"{proviso}."
-        for proviso, found in by_proviso.items()
+        for proviso, free in by_proviso.items()
         if proviso is not None
     )
 
@@ -154,7 +193,7 @@ def _where_free_would_do(
 def _require_facets(
     by_tag: Mapping[int, Condition], mesh: fd.MeshGeometry, names: Mapping[str, int]
 ) -> None:
-    """No condition may be dropped in silence."""
+    """Warn or raise if a condition cannot hold on all of its tag, or its tag has no facets."""
     fixed = [tag for tag, condition in by_tag.items() if isinstance(condition, Dirichlet)]
     for tag, condition in by_tag.items():
         outer, everywhere = _count(mesh, [tag]), _count(mesh, [tag], inner=True)
@@ -172,7 +211,7 @@ def _require_facets(
 
 
 def _count(mesh: fd.MeshGeometry, tags: list[int], inner: bool = False) -> float:
-    """The boundary facets with these tags, and if asked the inner ones too."""
+    """The number of boundary facets with these tags, and if asked of inner ones too."""
     count = count_tagged(mesh, mesh.exterior_facets, tags)
     return count + count_tagged(mesh, mesh.interior_facets, tags) if inner else count
 

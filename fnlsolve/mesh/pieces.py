@@ -1,4 +1,6 @@
-"""The connected pieces of a mesh."""
+"""Find the connected components of a mesh, across all ranks."""
+
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse
@@ -8,24 +10,40 @@ from fnlsolve.backend.parallel import gathered
 from fnlsolve.mesh.geometry import Geometry
 
 
-def pieces_of(geometry: Geometry) -> tuple[int, np.ndarray]:
-    """How many there are, and for each of this rank's cells the number of its piece."""
+class Pieces(NamedTuple):
+    """The connected components of a mesh: how many there are, and which holds each own cell."""
+
+    number: int
+    of_cell: np.ndarray
+
+
+def pieces_of(geometry: Geometry) -> Pieces:
+    """The connected components of the mesh. Cells that share a vertex are connected."""
     space, comm = geometry.vertex_space, geometry.comm
     cells = space.cell_node_map().values_with_halo
-    count, labels = components(space.dof_dset.total_size, cells[:, :1], cells)
-    # Each rank numbers its own pieces. Those that share a vertex with another rank's are one.
-    first = sum(comm.allgather(count)[: comm.rank])
+    first_vertex = cells[:, 0]
+    count, labels = components(space.dof_dset.total_size, first_vertex[:, None], cells)
+    # Each rank numbers its own pieces, after those of the ranks before it.
+    labels = sum(comm.allgather(count)[: comm.rank]) + labels
+
+    # Pieces of different ranks are one if they share a vertex.
     numbers = space.dof_dset.lgmap.indices
     ghosts = gathered(comm, numbers[space.dof_dset.size :])
-    shared = np.isin(numbers, ghosts)
-    vertices = gathered(comm, numbers[shared])
-    local = gathered(comm, first + labels[shared])
-    _, leader, same = np.unique(vertices, return_index=True, return_inverse=True)
-    count, joined = components(sum(comm.allgather(count)), local, local[leader][same])
-    return count, joined[first + labels[cells[: geometry.mesh.cell_set.size, 0]]]
+    is_shared = np.isin(numbers, ghosts)
+    vertices, pieces = gathered(comm, numbers[is_shared]), gathered(comm, labels[is_shared])
+    _, first_row, vertex_of_row = np.unique(vertices, return_index=True, return_inverse=True)
+    count, joined = components(sum(comm.allgather(count)), pieces, pieces[first_row][vertex_of_row])
+    return Pieces(count, joined[labels[first_vertex[: geometry.mesh.cell_set.size]]])
 
 
 def components(size: int, ends: np.ndarray, other_ends: np.ndarray) -> tuple[int, np.ndarray]:
+    """The number of connected components of a graph, and the component of each vertex.
+
+    Args:
+        size: The number of vertices.
+        ends: One vertex of each edge.
+        other_ends: The other vertex of each edge. The two arrays are broadcast together.
+    """
     rows, columns = (part.ravel() for part in np.broadcast_arrays(ends, other_ends))
     graph = scipy.sparse.coo_array((np.ones(len(rows)), (rows, columns)), shape=(size, size))
     return connected_components(graph, directed=False)

@@ -20,6 +20,11 @@ ASKEW = np.array([0.43, 0.34, 0.23])
 
 
 def require_sound(geometry: Geometry) -> None:
+    """Refuse a mesh that is not the domain that it looks like, and warn of a seam.
+
+    Raises:
+        ProblemError: The mesh is folded, or has overlapping cells or hanging nodes.
+    """
     if where := fold(geometry):
         raise ProblemError(
             f"The mesh is folded: cells overlap or are inside out, as at {where}. Mesh the domain "
@@ -41,23 +46,27 @@ def require_sound(geometry: Geometry) -> None:
     tags = tuple(geometry.mesh.exterior_facets.unique_markers)
     # A slit that has a tag is meant.
     has_tag = gathered(comm, geometry.boundary_facets_with(tags))
-    walls = (outside > 0) & ~has_tag
-    if not walls.any():
+    is_false = (outside > 0) & ~has_tag
+    if not is_false.any():
         return
-    gaps = KDTree(facets.centres, balanced_tree=False).query(facets.centres, k=2)[0][:, 1]
-    has_twin = gaps <= 10 * np.linalg.norm(inward, axis=1)
-    if where := worst_place(comm, walls & ~has_twin, points):
+    # Along a seam each false boundary facet has a twin at the same place. At a hanging node not.
+    distances, _ = KDTree(facets.centres, balanced_tree=False).query(facets.centres, k=2)
+    _, to_nearest_other = distances.T
+    has_twin = to_nearest_other <= 10 * np.linalg.norm(inward, axis=1)
+    if where := worst_place(comm, is_false & ~has_twin, points):
         raise ProblemError(
             f"The mesh has hanging nodes: cells that touch do not share their facets, as at "
             f"{where}. Make it conforming; in Gmsh, with Coherence. If a slit is meant, tag it."
         )
+    where = worst_place(comm, is_false, points)
     warn(
-        f"The mesh has a seam, as at {worst_place(comm, walls, points)}, which acts as a boundary. "
+        f"The mesh has a seam, as at {where}, which acts as a boundary. "
         "fnlsolve.read_mesh closes seams. If a slit is meant, tag it."
     )
 
 
 def fold(geometry: Geometry) -> str | None:
+    """A place where the mesh folds over itself, as text for a message. None if there is none."""
     one, other = geometry.inner_facets()
     same_side = np.einsum("ij,ij->i", one.normals, other.normals) >= 0
     where, mesh = worst_place(geometry.comm, same_side, one.centres), geometry.mesh

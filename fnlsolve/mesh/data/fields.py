@@ -23,7 +23,7 @@ from fnlsolve.equations.parameters import (
 from fnlsolve.equations.unknowns import DefaultStart
 from fnlsolve.errors import ProblemError
 from fnlsolve.mesh.data.spreading import unit_mass
-from fnlsolve.mesh.lookup import function_lookup
+from fnlsolve.mesh.lookup import VALUE, function_lookup
 from fnlsolve.mesh.points import values_at
 from fnlsolve.mesh.spaces import bounding_box, resampled, sample
 from fnlsolve.symbolic.aliases import Coefficient, Lookup, Numbers, Parameters
@@ -32,6 +32,7 @@ from fnlsolve.symbolic.nodes import Slot
 from fnlsolve.symbolic.rewriting import outermost
 from fnlsolve.symbolic.variables import pack, state_symbols, variables
 
+# The selection of all the nodes of a space.
 ALL = slice(None)
 # Data are extrapolated by at most this share of their mesh's width, and half a cell. That bridges
 # the gap between a curved boundary and a polygon of eight sides.
@@ -41,7 +42,7 @@ HIGHEST_DATA_DEGREE = 4
 
 
 def snapshot(symbol: sp.Symbol, value: Coefficient) -> Coefficient:
-    """A parameter's value as it is now, which later changes to the user's object leave alone."""
+    """A copy of a parameter's current value, which later changes to the user's object leave alone."""
     if not is_field(value):
         return value if isinstance(value, DefaultStart) else current_number(symbol, value)
     if isinstance(value, np.ndarray):
@@ -70,7 +71,19 @@ def function_on_nodes(
     nodes: Selection = ALL,
     tolerance: float | None = None,
 ) -> np.ndarray:
-    """A scalar Function at some nodes of a space, which lie at the given points."""
+    """The values of a scalar Function, on any mesh, at some nodes of a space.
+
+    Args:
+        function: The Function.
+        name: What messages call it.
+        space: The space.
+        points: The positions of the selected nodes.
+        nodes: The selection of this rank's nodes.
+        tolerance: How far outside a cell of another mesh a point may lie, as a share of the cell.
+
+    Raises:
+        ProblemError: The Function is not finite at a point, or its mesh does not cover that.
+    """
     if function.function_space().mesh() is not space.mesh():
         # Its mesh may have fewer ranks than the space.
         return together(space.comm, lambda: values_at(function, points, name, tolerance))
@@ -87,6 +100,7 @@ def _field_values(
     points: np.ndarray,
     nodes: Selection,
 ) -> np.ndarray:
+    """The values of a parameter that is a Function, extrapolated a little beyond its mesh."""
     mesh = field.function_space().mesh()
     cells_across = total(mesh.comm, mesh.cell_set.size) ** (1 / mesh.geometric_dimension)
     tolerance = min(mesh.tolerance, EXTRAPOLATION * cells_across)
@@ -103,7 +117,18 @@ def data_values(
     points: np.ndarray,
     nodes: Selection = ALL,
 ) -> dict[sp.Basic, Numbers]:
-    """x, and the parameters that the expressions use, at some nodes of a space."""
+    """The values of x, and of the parameters and point masses in expressions, at a space's nodes.
+
+    Args:
+        exprs: The expressions. Parameters that they do not use are left out.
+        parameters: The problem's parameters.
+        space: A scalar space, such as that of a quadrature rule.
+        points: The positions of the selected nodes.
+        nodes: The selection of this rank's nodes.
+
+    Raises:
+        ProblemError: Data are not finite or do not cover the mesh, or a point mass is misplaced.
+    """
     values = dict(zip(variables(points.shape[1]).x, points.T, strict=True))
     used = set().union(*map(symbols_of, exprs))
     for symbol, value in parameters.items():
@@ -116,15 +141,13 @@ def data_values(
         elif isinstance(value, fd.Function):
             values[symbol] = _field_values(symbol, value, space, points, nodes)
         else:
-            values[symbol] = grid_lookup(covering_grid(symbol, value, bounding_box(space.mesh())))(
-                points.T
-            )(-1)
+            grid = covering_grid(symbol, value, bounding_box(space.mesh()))
+            values[symbol] = grid_lookup(grid)(points.T)(VALUE)
     for mass in _masses_in(tuple(exprs)):
         if any(is_field(parameters[symbol]) for symbol in mass.free_symbols & parameters.keys()):
             raise ProblemError(f"The position of {mass} may depend only on numbers.")
-        position = evaluate(mass.position, {s: v for s, v in values.items() if not np.ndim(v)})[
-            :, 0
-        ]
+        numbers = {symbol: value for symbol, value in values.items() if not np.ndim(value)}
+        (position,) = evaluate(mass.position, numbers).T
         values[mass] = sample(space, [unit_mass(space.mesh(), position)])[nodes, 0]
     return values
 
@@ -132,13 +155,16 @@ def data_values(
 def values_anywhere(
     exprs: Sequence[sp.Expr], parameters: Parameters, mesh: fd.MeshGeometry
 ) -> Callable[[np.ndarray], dict[sp.Basic, Coefficient]]:
-    """Gives the same at any points, on one rank alone. It leaves out point masses."""
+    """A function that gives the values of x and of the expressions' parameters at any points.
+
+    All ranks must make it together, but each can call it alone. It leaves out point masses.
+    """
     used = set().union(*map(symbols_of, exprs))
     given = {symbol: snapshot(symbol, v) for symbol, v in parameters.items() if symbol in used}
     lookups = {symbol: lookup_of(symbol, v, mesh) for symbol, v in given.items() if is_field(v)}
 
     def at(points: np.ndarray) -> dict[sp.Basic, Coefficient]:
-        fields = {s: f if isinstance(s, Slot) else f(points.T)(-1) for s, f in lookups.items()}
+        fields = {s: f if isinstance(s, Slot) else f(points.T)(VALUE) for s, f in lookups.items()}
         return given | fields | dict(zip(variables(points.shape[1]).x, points.T, strict=True))
 
     return at
@@ -150,7 +176,11 @@ def _masses_in(exprs: tuple[sp.Expr, ...]) -> list[PointMass]:
 
 
 def lookup_of(symbol: sp.Symbol, value: Coefficient, mesh: fd.MeshGeometry) -> Lookup:
-    """For data that are read at any position. An array spans the mesh's bounding box."""
+    """A parameter's data as a ``Lookup``. A bare array spans the mesh's bounding box.
+
+    Raises:
+        ProblemError: The data and the mesh differ in dimension.
+    """
     if isinstance(value, ConvexBody):
         return value.distance
     if isinstance(value, np.ndarray):
@@ -165,7 +195,7 @@ def lookup_of(symbol: sp.Symbol, value: Coefficient, mesh: fd.MeshGeometry) -> L
 
 
 def level_set_of(b: sp.Expr, parameters: Parameters, mesh: fd.MeshGeometry) -> LevelSet | None:
-    """b as a function of p, if it depends on p and on nothing else that varies."""
+    """The expression b as a function of p, or None unless p is all that varies in it."""
     p = variables(mesh.geometric_dimension).p
     values: dict[sp.Basic, Coefficient] = {}
     for symbol, value in parameters.items():
@@ -186,22 +216,26 @@ def solution_values(
     space: fd.FunctionSpace,
     points: np.ndarray,
 ) -> dict[sp.Basic, Numbers]:
-    """What ``data_values`` gives at all the nodes of a space, and M, p and u there as well."""
+    """The values of ``data_values`` at all the nodes of a space, with those of M, p and u."""
     columns = sample(space, [*pack(hessian), *fd.grad(u), u]).T
     state = dict(zip(state_symbols(points.shape[1]), columns, strict=True))
     return data_values(exprs, parameters, space, points) | state
 
 
 def covering_grid(symbol: sp.Symbol | str, value: Grid | np.ndarray, box: np.ndarray) -> Grid:
+    """A parameter's data as a Grid that covers a box. A bare array is taken to span the box.
+
+    Raises:
+        ProblemError: The grid has the wrong number of axes, or does not cover the box.
+    """
     axes = value.values.ndim if isinstance(value, Grid) else value.ndim
     if axes != len(box):
         raise ProblemError(f"The grid of {symbol} has {axes} axes, but the mesh has {len(box)}.")
     if not isinstance(value, Grid):
         return Grid(value, box)
-    slack = 1e-6 * (box[:, 1] - box[:, 0])
-    if np.any(value.bounds[:, 0] > box[:, 0] + slack) or np.any(
-        value.bounds[:, 1] < box[:, 1] - slack
-    ):
+    (low, high), (grid_low, grid_high) = box.T, value.bounds.T
+    slack = 1e-6 * (high - low)
+    if np.any(grid_low > low + slack) or np.any(grid_high < high - slack):
         raise ProblemError(
             f"The grid of {symbol} does not cover the domain: it spans {value.bounds.tolist()}, "
             f"and the mesh {box.tolist()}."

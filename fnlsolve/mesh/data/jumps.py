@@ -1,8 +1,13 @@
-"""Find jumps in Dirichlet data, and spread each one along the boundary."""
+"""Find jumps in Dirichlet data, and spread each one along the boundary.
+
+A jump lies within a formula, within measured data, or where two parts of the boundary meet. Near
+it, each nodal value is replaced by a weighted mean of the data. ``spreading`` chooses the width.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -28,12 +33,18 @@ ABRUPT = 6.0
 # A formula is averaged from this many points along each side of a facet.
 SAMPLES = 8
 
+# Gives the data at any points, which have a row each.
 Formula = Callable[[np.ndarray], np.ndarray]
 
 
 @dataclass(frozen=True, eq=False)
 class Jumps:
-    """Their places, and the radius over which each is spread. Every rank knows them all."""
+    """The jumps in the Dirichlet data. Every rank knows them all.
+
+    Attributes:
+        places: The position of each jump, a row each.
+        widths: The radius over which each is spread.
+    """
 
     places: np.ndarray
     widths: np.ndarray
@@ -52,7 +63,16 @@ class Jumps:
 
 @dataclass(frozen=True, eq=False)
 class _Part:
-    """One part's facets on all ranks: (facet, node, axis), and the data at those nodes."""
+    """The Dirichlet data on one part of the boundary, for the facets of all ranks.
+
+    Attributes:
+        points: The positions of the nodes, indexed by (facet, node, axis).
+        values: The data there, indexed by (facet, node).
+        corners: The positions of the corners, indexed by (facet, corner, axis).
+        normals: The outward normal of each facet.
+        areas: The length or area of each facet.
+        formula: The data at any points, or None if they are measured data.
+    """
 
     points: np.ndarray
     values: np.ndarray
@@ -63,7 +83,17 @@ class _Part:
 
     @cached_property
     def centres(self) -> np.ndarray:
+        """The centre of each facet."""
         return self.corners.mean(axis=1)
+
+
+class _Samples(NamedTuple):
+    """Points on the boundary, with the data, a quadrature weight and the normal at each."""
+
+    points: np.ndarray
+    values: np.ndarray
+    weights: np.ndarray
+    normals: np.ndarray
 
 
 def spread_jumps(
@@ -73,7 +103,18 @@ def spread_jumps(
     parameters: Parameters,
     values: np.ndarray,
 ) -> tuple[np.ndarray, Jumps]:
-    """``given`` has each part's data at the nodes, and ``values`` those of all parts together."""
+    """Find the jumps in Dirichlet data, and smooth the nodal values around them.
+
+    Args:
+        geometry: The mesh's facets.
+        spaces: The spaces of U.
+        given: Each part of the boundary, with its condition and that condition's nodal values.
+        parameters: The values of the conditions' parameters.
+        values: The nodal values of all the parts together.
+
+    Returns:
+        The new nodal values, and the jumps.
+    """
     d = spaces.dimension
     none = Jumps(np.empty((0, d)), np.empty(0))
     if d == 1:
@@ -84,8 +125,8 @@ def spread_jumps(
         return values, none
     every = np.concatenate([part.values.ravel() for part in parts])
     least = HARMLESS * np.ptp(every) + 1e-12 * np.abs(every).max() + max(map(_rounding, parts))
-    found = [_in_formula(p, least) if p.formula else _in_data(p, least) for p in parts]
-    places = np.concatenate([*found, _between(parts, least, spaces.diameter)])
+    within = [_in_formula(p, least) if p.formula else _in_data(p, least) for p in parts]
+    places = np.concatenate([*within, _between(parts, least, spaces.diameter)])
     if not len(places):
         return values, none
 
@@ -96,10 +137,10 @@ def spread_jumps(
     widths = [spread_width(np.linalg.norm(centres - at, axis=1), sizes, width) for at in places]
     jumps = Jumps(places, np.array(widths))
     nodes = np.unique(np.concatenate([part.nodes for part, _, _ in given]))
-    on_facets = nearest(
-        np.concatenate([p.points.reshape(-1, d) for p in parts]), spaces.nodes[nodes]
-    )
-    nodes = nodes[(jumps.reach(spaces.nodes[nodes]) < 1) & (on_facets[0] < 1e-12 * spaces.diameter)]
+    # Dirichlet nodes on inner facets keep their values.
+    boundary_points = np.concatenate([part.points.reshape(-1, d) for part in parts])
+    to_boundary, _ = nearest(boundary_points, spaces.nodes[nodes])
+    nodes = nodes[(jumps.reach(spaces.nodes[nodes]) < 1) & (to_boundary < 1e-12 * spaces.diameter)]
     values = values.copy()
     values[nodes] = _averages(spaces.nodes[nodes], parts, jumps)
     return values, jumps
@@ -113,16 +154,12 @@ def _gathered(
     nodal: np.ndarray,
     parameters: Parameters,
 ) -> _Part:
+    """Collect one part's facets and data from all ranks."""
     facets, chosen = geometry.boundary, part.facets(geometry)
     table = spaces.with_halo(np.column_stack([spaces.nodes, nodal]))
     rows = table[geometry.boundary_nodes(spaces.scalar)[chosen]]
-    mine = (
-        rows[..., :-1],
-        rows[..., -1],
-        facets.corners[chosen],
-        facets.normals[chosen],
-        facets.sizes[chosen],
-    )
+    positions, data = rows[..., :-1], rows[..., -1]
+    mine = positions, data, facets.corners[chosen], facets.normals[chosen], facets.sizes[chosen]
     expr, x = condition.expression, variables(spaces.dimension).x
     used = {symbol: value for symbol, value in parameters.items() if expr.has(symbol)}
 
@@ -136,7 +173,7 @@ def _gathered(
 
 
 def _rounding(part: _Part) -> float:
-    """A formula that is constant on the boundary varies there by a share of its values inside."""
+    """The rounding error of a formula on the boundary, which goes with its values just inside."""
     if part.formula is None:
         return 0.0
     depths = np.ptp(part.corners, axis=1).max(axis=1, keepdims=True) / 4
@@ -145,6 +182,11 @@ def _rounding(part: _Part) -> float:
 
 
 def _in_formula(part: _Part, least: float) -> np.ndarray:
+    """The places where a formula jumps by more than ``least``, found by bisection.
+
+    On each facet, the interval from the least to the greatest value is halved towards the greater
+    change. It is dropped as soon as the change across it is small.
+    """
     assert part.formula is not None
     rows = np.flatnonzero(np.ptp(part.values, axis=1) > least)
     low, high = (
@@ -165,18 +207,20 @@ def _in_formula(part: _Part, least: float) -> np.ndarray:
 
 
 def _in_data(part: _Part, least: float) -> np.ndarray:
-    """Measured data are continuous between their samples, so only the mesh's scale can tell."""
+    """The centres of the facets across which measured data change abruptly.
+
+    Such data are continuous between their samples, so only the mesh's scale can tell a jump.
+    """
     changes, d = np.ptp(part.values, axis=1), part.points.shape[2]
     count = min(7 if d == 2 else 50, len(changes))
-    nearby = KDTree(part.centres, balanced_tree=False).query(
-        part.centres, k=[*range(1, count + 1)]
-    )[1]
+    tree = KDTree(part.centres, balanced_tree=False)
+    _, nearby = tree.query(part.centres, k=[*range(1, count + 1)])
     usual = np.median(changes[nearby], axis=1)
     return part.centres[(changes > 10 * least) & (changes > ABRUPT * usual)]
 
 
 def _between(parts: list[_Part], least: float, diameter: float) -> np.ndarray:
-    """Nodes at which two parts disagree."""
+    """The positions of the nodes at which two parts disagree by more than ``least``."""
     d = parts[0].points.shape[2]
     points = np.concatenate([part.points.reshape(-1, d) for part in parts])
     if len(parts) == 1:
@@ -195,7 +239,8 @@ def _averages(nodes: np.ndarray, parts: list[_Part], jumps: Jumps) -> np.ndarray
     columns = zip(*(_samples(part, jumps) for part in parts), strict=True)
     points, values, weights, normals = map(np.concatenate, columns)
     tree, result = KDTree(points, balanced_tree=False), np.empty(len(nodes))
-    widths = jumps.widths[nearest(jumps.places, nodes)[1]]
+    _, nearest_jump = nearest(jumps.places, nodes)
+    widths = jumps.widths[nearest_jump]
     for row, (node, width) in enumerate(zip(nodes, widths, strict=True)):
         near = np.array(tree.query_ball_point(node, width))
         distances = np.linalg.norm(points[near] - node, axis=1)
@@ -206,8 +251,8 @@ def _averages(nodes: np.ndarray, parts: list[_Part], jumps: Jumps) -> np.ndarray
     return result
 
 
-def _samples(part: _Part, jumps: Jumps) -> tuple[np.ndarray, ...]:
-    """Points near the jumps, the data there, their weights and their normals."""
+def _samples(part: _Part, jumps: Jumps) -> _Samples:
+    """Sample a part's data near the jumps: a formula finely, and measured data at the nodes."""
     near, d = jumps.reach(part.centres) < 3, part.points.shape[2]
     points, values = part.points[near], part.values[near]
     if part.formula is not None:
@@ -219,4 +264,5 @@ def _samples(part: _Part, jumps: Jumps) -> tuple[np.ndarray, ...]:
     is_defined = np.isfinite(values.ravel())
     weights = np.repeat(part.areas[near] / count, count) * is_defined
     normals = np.repeat(part.normals[near], count, axis=0)
-    return points.reshape(-1, d), np.where(is_defined, values.ravel(), 0), weights, normals
+    values = np.where(is_defined, values.ravel(), 0)
+    return _Samples(points.reshape(-1, d), values, weights, normals)

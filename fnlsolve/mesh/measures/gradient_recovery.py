@@ -38,15 +38,20 @@ def recovered_gradient(u: fd.Function) -> fd.Function:
 
 
 class Indicators:
-    """η_K = ‖G U − ∇U‖ on each cell K, where G U is the recovered gradient."""
+    """The error indicators η_K = ‖G U − ∇U‖ of the cells K, where G U is the recovered gradient.
+
+    Attributes:
+        estimate: The root of the sum of all η_K², which estimates the L² error in ∇U.
+    """
 
     def __init__(self, u: fd.Function) -> None:
         mesh = u.function_space().mesh()
         self.comm, d = mesh.comm, mesh.geometric_dimension
         cells = fd.FunctionSpace(mesh, "DG", 0)
         defect = recovered_gradient(u) - fd.grad(u)
-        test = fd.TestFunction(fd.VectorFunctionSpace(mesh, "DG", 0, dim=2))
-        integrand = fd.dot(defect, defect) * test[0] + test[1]
+        # One assembly gives both η² and the volume of each cell.
+        for_square, for_volume = fd.TestFunction(fd.VectorFunctionSpace(mesh, "DG", 0, dim=2))
+        integrand = fd.dot(defect, defect) * for_square + for_volume
         dx = fd.dx(degree=2 * u.ufl_element().degree())
         squares, volumes = fd.assemble(integrand * dx).dat.data_ro.T
         self.estimate = total(self.comm, squares) ** 0.5
@@ -60,14 +65,17 @@ class Indicators:
         self._cell_count = total(self.comm, len(volumes))
 
     def bulk(self, effort: float = 1.0) -> np.ndarray:
-        """The cells with the largest η. An effort below 1 marks that share of them."""
+        """Mark the cells with the largest η, by Dörfler's bulk criterion.
+
+        An effort below 1 marks only that share of them.
+        """
         comm, squares = self.comm, self._squares
         bulk = total(comm, self._leading(squares, BULK * total(comm, squares)))
         count = effort * max(bulk, LEAST_SHARE * self._cell_count)
         return self._leading(np.ones(len(squares)), count)
 
     def peaks(self) -> np.ndarray:
-        """The cells around singular points inside the domain, if there are any."""
+        """Mark the cells around singular points inside the domain, if there are any."""
         top = largest(self.comm, self._densities)
         mean = total(self.comm, self._densities * self._volumes) / total(self.comm, self._volumes)
         peaks = self._densities > PEAK * top

@@ -1,4 +1,9 @@
-"""Measure a discrete solution: its errors, its ellipticity and its convexity."""
+"""Measure a discrete solution: its errors, ellipticity, convexity and optimal controls.
+
+A symmetric matrix is held by its stored entries, which are its upper triangle row by row.
+"""
+
+from typing import NamedTuple
 
 import firedrake as fd
 import numpy as np
@@ -24,79 +29,103 @@ from fnlsolve.symbolic.variables import (
     packed_identity,
     state_symbols,
     unpack,
+    variables,
 )
+
+
+class _Differences(NamedTuple):
+    """The difference of two solutions at quadrature points, which the last axis runs over."""
+
+    hessian: np.ndarray
+    gradient: np.ndarray
+    u: np.ndarray
+
+    @classmethod
+    def from_rows(cls, rows: np.ndarray, d: int) -> "_Differences":
+        """Name the rows of a table that is in the order of ``state_symbols``."""
+        entries = d * (d + 1) // 2
+        hessian, gradient, (u,) = np.split(rows, [entries, entries + d])
+        return cls(hessian, gradient, u)
 
 
 def eigenvalue_range(entries: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The least and the greatest eigenvalue for each row of stored entries."""
     if entries.shape[1] == 1:
-        return (np.nan_to_num(entries[:, 0]),) * 2
+        (only,) = np.nan_to_num(entries.T)
+        return only, only
     if entries.shape[1] == 3:
         a, b, c = entries.T
         radius = np.hypot((a - c) / 2, b)
         return (a + c) / 2 - radius, (a + c) / 2 + radius
-    values = np.linalg.eigvalsh(as_matrices(np.nan_to_num(entries)))
-    return values[:, 0], values[:, -1]
+    least, _, greatest = np.linalg.eigvalsh(as_matrices(np.nan_to_num(entries))).T
+    return least, greatest
 
 
 def as_matrices(entries: np.ndarray) -> np.ndarray:
+    """The symmetric d × d matrix of each row of stored entries."""
     return np.moveaxis(np.array(unpack(list(entries.T))), -1, 0)
 
 
 def exact_errors(
     u: fd.Function, hessian: fd.Function, exact: sp.Expr, parameters: Parameters
 ) -> Errors:
+    """The errors of U and of its discrete Hessian, against an exact solution.
+
+    Raises:
+        ProblemError: The exact solution is not finite, other than at isolated points.
+    """
     V, rule = u.function_space(), _rule_for(u)
-    truth = state_of(exact, rule.mesh.geometric_dimension)
+    d = rule.mesh.geometric_dimension
     values = solution_values([exact], parameters, u, hessian, rule.space, rule.points)
-    differences = evaluate_together(u.comm, [e - symbol for symbol, e in truth.items()], values)
+    errors = [truth - symbol for symbol, truth in state_of(exact, d).items()]
+    differences = _Differences.from_rows(evaluate_together(u.comm, errors, values), d)
     # An exact solution may be singular at a point that the rule or a node happens to hit.
-    stepping_over_singular_points(
-        exact - state_symbols(rule.mesh.geometric_dimension)[-1], differences[-1], values, rule
-    )
-    require_finite("The exact solution is", exact, differences[-1], rule.points, u.comm)
-    (at_nodes,) = evaluate_together(
-        u.comm, [exact], data_values([exact], parameters, V, node_positions(V))
-    )
+    stepping_over_singular_points(exact - variables(d).u, differences.u, values, rule)
+    require_finite("The exact solution is", exact, differences.u, rule.points, u.comm)
+    nodal_data = data_values([exact], parameters, V, node_positions(V))
+    (at_nodes,) = evaluate_together(u.comm, [exact], nodal_data)
     return _norms(rule, differences, at_nodes - u.dat.data_ro)
 
 
 def mean_of(expr: sp.Expr, parameters: Parameters, u: fd.Function) -> float:
-    """The mean over u's mesh."""
+    """The mean of an expression in x and the parameters over the mesh of u."""
     rule = _rule_for(u)
-    return rule.mean(
-        evaluate_together(u.comm, [expr], data_values([expr], parameters, rule.space, rule.points))[
-            0
-        ]
-    )
+    data = data_values([expr], parameters, rule.space, rule.points)
+    (values,) = evaluate_together(u.comm, [expr], data)
+    return rule.mean(values)
 
 
 def errors_against(
     u: fd.Function, hessian: fd.Function, fine_u: fd.Function, fine_hessian: fd.Function
 ) -> Errors:
-    """The distance to a solution on a finer mesh, integrated on that mesh."""
+    """The errors of a solution against one on a finer mesh, integrated on that finer mesh."""
     rule = _rule_for(fine_u)
     broken = fd.FunctionSpace(u.function_space().mesh(), "DG", u.ufl_element().degree())
     parts = [*pack(hessian), *fd.grad(u), u]
     coarse = fd.Function(vector_space(broken, len(parts))).interpolate(fd.as_vector(parts))
     fine = sample(rule.space, [*pack(fine_hessian), *fd.grad(fine_u), fine_u])
-    differences = fine - values_at(coarse, rule.points, "The coarser solution")
+    columns = fine - values_at(coarse, rule.points, "The coarser solution")
+    differences = _Differences.from_rows(columns.T, rule.mesh.geometric_dimension)
     at_nodes = values_at(fine_u, node_positions(u.function_space()), "The finest solution")
-    return _norms(rule, differences.T, at_nodes - u.dat.data_ro)
+    return _norms(rule, differences, at_nodes - u.dat.data_ro)
 
 
 def _rule_for(u: fd.Function) -> Quadrature:
     return Quadrature(u.function_space().mesh(), 2 * u.ufl_element().degree() + 2)
 
 
-def _norms(rule: Quadrature, differences: np.ndarray, at_nodes: np.ndarray) -> Errors:
-    """The rows of differences are the stored entries of the Hessian, the gradient, the value."""
-    d = rule.mesh.geometric_dimension
-    squares = [rule.integrate(np.where(np.isfinite(row), row, 0) ** 2) for row in differences]
+def _norms(rule: Quadrature, differences: _Differences, at_nodes: np.ndarray) -> Errors:
+    """The L² norms of the differences, and the largest at a node. Only finite values count."""
+
+    def squared_norm(values: np.ndarray) -> float:
+        return rule.integrate(np.where(np.isfinite(values), values, 0) ** 2)
+
+    hessian = [squared_norm(entry) for entry in differences.hessian]
+    gradient = [squared_norm(component) for component in differences.gradient]
     return Errors(
-        l2=squares[-1] ** 0.5,
-        h1=sum(squares[-1 - d : -1]) ** 0.5,
-        hessian=float(np.dot(multiplicities(d), squares[: -1 - d])) ** 0.5,
+        l2=squared_norm(differences.u) ** 0.5,
+        h1=sum(gradient) ** 0.5,
+        hessian=float(np.dot(multiplicities(rule.mesh.geometric_dimension), hessian)) ** 0.5,
         max=largest(rule.mesh.comm, np.abs(at_nodes[np.isfinite(at_nodes)])),
     )
 
@@ -107,20 +136,23 @@ def ellipticity(problem: Problem, u: fd.Function, hessian: fd.Function) -> float
     values = solution_values(slopes, problem.parameters, u, hessian, rule.space, rule.points)
     entries = np.nan_to_num(evaluate_together(u.comm, slopes, values).T, posinf=0, neginf=0)
     sign = -1 if rule.integrate(entries @ packed_identity(problem.dimension)) < 0 else 1
-    return smallest(u.comm, eigenvalue_range(sign * HatMeans(rule)(entries))[0])
+    least, _ = eigenvalue_range(sign * HatMeans(rule)(entries))
+    return smallest(u.comm, least)
 
 
 def convexity(hessian: fd.Function) -> Convexity:
+    """Test whether the means of a discrete Hessian against the hat functions are semidefinite."""
     comm, rule = hessian.comm, _rule_for(hessian)
     means = HatMeans(rule)(sample(rule.space, pack(hessian)))
     lows, highs = eigenvalue_range(means)
     low, high = smallest(comm, lows), largest(comm, highs)
     rounding = 1e-8 * max(-low, high)
+    h11, *_ = means.T
     return Convexity(
         convex=low >= -rounding,
         concave=high <= rounding,
         least_eigenvalue=low,
-        least_h11=smallest(comm, means[:, 0]),
+        least_h11=smallest(comm, h11),
         least_determinant=smallest(comm, np.linalg.det(as_matrices(means))),
     )
 
@@ -136,8 +168,10 @@ def best_controls(
     optima = [o for o in outermost([residual], Optimum) if o.has(*state_symbols(problem.dimension))]
     if not optima:
         return {}
+    # An optimum's influence is the derivative of F by it, for which it needs a symbol.
     names = {optimum: sp.Dummy(real=True) for optimum in optima}
-    outer, back = substitute(residual, names), {name: optimum for optimum, name in names.items()}
+    outer = substitute(residual, names)
+    back = {name: optimum for optimum, name in names.items()}
     nodes = [Control(o, sp.Integer(index)) for o in optima for index in range(len(o.limits))]
     influences = [substitute(derivative(outer, names[node.args[0]]), back) for node in nodes]
     cells = fd.FunctionSpace(u.function_space().mesh(), "DG", 0)

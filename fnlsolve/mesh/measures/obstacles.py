@@ -16,7 +16,7 @@ NOISE = 1e-11
 
 
 def rounding_noise(comm: Comm, u: np.ndarray) -> float:
-    """The size of the rounding errors in nodal values, as their derivatives feel them."""
+    """The rounding error in nodal values. Over h it is that in ∇U, and over h² that in D²U."""
     return NOISE * largest(comm, np.abs(u))
 
 
@@ -28,9 +28,10 @@ def obstacle_gaps(problem: Problem, spaces: Spaces, values: np.ndarray) -> list[
         return []
     known = data_values(members, problem.parameters, spaces.scalar, spaces.nodes) | {u: values}
     table = evaluate_together(spaces.comm, [*members, *(derivative(m, u) for m in members)], known)
+    member_values, member_slopes = np.split(table, 2)
     return [
         -obstacle.sense * value / np.abs(slope)
-        for obstacle, value, slope in zip(obstacles, *np.split(table, 2), strict=True)
+        for obstacle, value, slope in zip(obstacles, member_values, member_slopes, strict=True)
     ]
 
 

@@ -1,4 +1,7 @@
-"""Whether F grows or falls with M, which tells viscosity its sign and the drift its direction."""
+"""The orientation of an equation: 1 if F grows with M, and −1 if it falls.
+
+It gives artificial viscosity its sign, and tells which way the drift ∂F/∂p flows.
+"""
 
 import numpy as np
 import sympy as sp
@@ -13,14 +16,17 @@ from fnlsolve.symbolic.variables import variables
 
 
 def majority(comm: Comm, values: np.ndarray) -> float:
-    """The sign of most of the values, or 0."""
+    """The sign that most of the values on all ranks have, or 0 if neither sign prevails."""
     return float(np.sign(total(comm, np.nan_to_num(np.sign(values)))))
 
 
 def without_diffusion(
     residual: sp.Expr, parameters: Parameters, spaces: Spaces, u: Numbers
 ) -> float:
-    """An elliptic F falls with M if it grows with u. Without a term in u, F stands for F − ε Δu."""
+    """The orientation of an equation whose F′ vanishes, at the given nodal values of u.
+
+    An elliptic F falls with M if it grows with u. Without a term in u, F stands for F − ε Δu.
+    """
     slope = by_level(residual, spaces.dimension)
     values = data_values([slope], parameters, spaces.scalar, spaces.nodes)
     values[variables(spaces.dimension).u] = u
