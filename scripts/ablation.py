@@ -54,7 +54,8 @@ class Mechanism(NamedTuple):
 
 def _stalled(owner: Any, *_: object) -> StabilisedRun:
     """A recovery that takes no step."""
-    run = owner._newton().solve(owner._system, owner._starts().flat(), "none", limits=Limits(0, 0))
+    first = owner._starts().harmonic()
+    run = owner._newton().solve(owner._system, first, "none", limits=Limits(0, 0))
     run = replace(run, ending=Ending(Reason.STALLED), used_all_steps=False)
     return StabilisedRun(run, Stabilisation(), Stabilisation())
 
@@ -62,7 +63,7 @@ def _stalled(owner: Any, *_: object) -> StabilisedRun:
 MECHANISMS = {
     "affine start": Mechanism(start, "affine_potential", lambda *_: None),
     "levelled start": Mechanism(start, "levelled", lambda system, state: state),
-    "bulging start": Mechanism(Starts, "bulging", lambda self, flat, sides: flat),
+    "bulging start": Mechanism(Starts, "bulging", lambda self, flat, signs: flat),
     "fitted start": Mechanism(Starts, "fitted_if_better", lambda self, state, *_: state),
     "soft obstacles": Mechanism(
         globalisation, "towards_obstacles", lambda _, __, state: (state, ())
@@ -75,7 +76,11 @@ MECHANISMS = {
 
 
 def newton_steps(case: Case, without: str | None = None) -> tuple[float, set[str]]:
-    """The steps, which are infinite if the case raises, and the mechanisms that had an effect."""
+    """Count a case's Newton steps, with the mechanism of this name switched off.
+
+    Returns:
+        The steps, which are infinite if the case raises, and the mechanisms that had an effect.
+    """
     used, steps, judge = set[str](), 0, StoppingRule.judge
 
     def counted(*arguments: Any) -> Any:
@@ -86,7 +91,8 @@ def newton_steps(case: Case, without: str | None = None) -> tuple[float, set[str
     def noted(name: str, original: Callable[..., Any]) -> Callable[..., Any]:
         def call(*arguments: Any) -> Any:
             result = original(*arguments)
-            used.update([name] * (result is not None))
+            if result is not None:
+                used.add(name)
             return result
 
         return call
@@ -123,11 +129,13 @@ def _onto_a_far_disk() -> object:
 
 
 def _drawn(run: Callable[[Draw], random_problems.Outcome], seed: int, d: int) -> None:
+    """Solve one random problem, and raise if the result is far from its solution."""
     if run(Draw(seed, d)).error > random_problems.LARGE_ERROR:
         raise fnl.ConvergenceError("This is not the solution.")
 
 
 def built_in_cases(seeds: range) -> Iterator[tuple[str, Case]]:
+    """The catalogue, two transport problems, and a solvable random problem for each seed."""
     for name, path in catalogue().items():
         yield name, partial(_from_catalogue, ProblemFile(path))
     yield from [("two images", _between_images), ("a far disk", _onto_a_far_disk)]
@@ -138,6 +146,7 @@ def built_in_cases(seeds: range) -> Iterator[tuple[str, Case]]:
 
 
 def main() -> None:
+    """Run the cases, and print what each mechanism rescues."""
     parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
     parser.add_argument("files", nargs="*", metavar="FILE")
     parser.add_argument("--first", type=int, default=0, help="the first seed")
@@ -153,7 +162,8 @@ def main() -> None:
         for mechanism in sorted(used & rescued.keys()) if steps < math.inf else ():
             without, _ = newton_steps(case, mechanism)
             print(f"{name}: {steps} steps, and {without} without {mechanism}", flush=True)
-            rescued[mechanism] += [name] * (without > 3 * steps)
+            if without > 3 * steps:
+                rescued[mechanism].append(name)
     for mechanism, names in rescued.items():
         print(f"{mechanism} rescues {', '.join(names) or 'nothing'}")
 

@@ -58,14 +58,15 @@ def test_long_run_risk_needs_no_guess():
 
 
 def failing(monkeypatch, when):
-    """Newton's method stalls where ``when(stage, roots so far)`` holds."""
+    """Make Newton's method stall where ``when(stage, roots so far)`` holds. Return the roots."""
     solve, roots = Newton.solve, []
 
     def stalling(newton, system, start, stage, *rest, **options):
         run = solve(newton, system, start, stage, *rest, **options)
         if run.converged and when(stage, len(roots)):
             return replace(run, ending=Ending(Reason.STALLED))
-        roots.extend([run] * (run.converged))
+        if run.converged:
+            roots.append(run)
         return run
 
     monkeypatch.setattr(Newton, "solve", stalling)

@@ -1,4 +1,8 @@
-"""The conditions Φ(U, λ) = 0 that fix the unknown constants λ, and their derivatives."""
+"""The conditions Φ(U, λ) = 0 that fix the unknown constants λ, and their derivatives.
+
+A condition is an expression in the parameters, in λ, and in functionals of U, which are integrals
+and values at points. Each functional is linearised by itself, and the chain rule combines them.
+"""
 
 from collections.abc import Mapping, Sequence
 from functools import cached_property
@@ -18,30 +22,80 @@ from fnlsolve.mesh.spaces import vector_space
 from fnlsolve.schemes.nvfem.forms.pointwise import StateSampler
 from fnlsolve.schemes.nvfem.hessian import FiniteElementHessian
 from fnlsolve.schemes.nvfem.state import MixedState
-from fnlsolve.symbolic.aliases import Parameters
+from fnlsolve.symbolic.aliases import Parameters, Values
 from fnlsolve.symbolic.arrays.numeric import evaluate, evaluate_together
 from fnlsolve.symbolic.calculus import derivative
 from fnlsolve.symbolic.rewriting import outermost, substitute
 from fnlsolve.symbolic.variables import variables
 
-# Below this share of its terms, the conditions' response to the unknowns is only rounding.
+# The conditions' response to the unknowns is mere rounding below this share of its terms.
 SINGULAR = 1e-7
+# The rows and the columns of that response are scaled in turn this many times.
+EQUILIBRATIONS = 8
 
 
 class Linearised(NamedTuple):
-    """Each field has a row a condition, or for one functional just that row."""
+    """The conditions at one state, with a row of each field for each condition.
+
+    For a single functional, each field is just one such row.
+
+    Attributes:
+        values: The values.
+        by_u: The derivatives by this rank's nodal values of U.
+        by_symbols: The derivatives by some symbols, usually the unknown constants.
+        sensitivity: About what a smooth change in U of size 1 would do if nothing cancelled.
+        sizes: The size of the terms, against which a value counts as small.
+    """
 
     values: np.ndarray
-    # This rank's columns.
     by_u: np.ndarray
     by_symbols: np.ndarray
-    # About what a smooth change in U of size 1 would do if nothing cancelled.
-    reach: np.ndarray
-    # The size of the terms.
+    sensitivity: np.ndarray
     sizes: np.ndarray
 
 
+class InverseResponse(NamedTuple):
+    """The pseudo-inverse of the conditions' derivative along some directions.
+
+    Attributes:
+        matrix: It maps a change in the conditions to the multiples of the directions that make it.
+        margin: The least singular value of that derivative, as a share of its terms.
+    """
+
+    matrix: np.ndarray
+    margin: float
+
+
+class _Integrand(NamedTuple):
+    """A functional's integrand and its derivatives, as views of an array with a row for each."""
+
+    value: np.ndarray
+    by_p: np.ndarray
+    by_u: np.ndarray
+    by_p_and_u: np.ndarray
+    by_symbols: np.ndarray
+
+    @staticmethod
+    def expressions(f: Functional, d: int, symbols: Sequence[sp.Symbol]) -> list[sp.Expr]:
+        """The expression of each row."""
+        _, p, u, _ = variables(d)
+        return [f.integrand, *(derivative(f.integrand, s) for s in [*p, u, *symbols])]
+
+    @classmethod
+    def of(cls, rows: np.ndarray, d: int) -> "_Integrand":
+        """Name the rows of values of ``expressions``."""
+        return cls(rows[0], rows[1 : 1 + d], rows[1 + d], rows[1 : 2 + d], rows[2 + d :])
+
+
 class Constraints:
+    """The conditions of the unknown constants, on one mesh.
+
+    Args:
+        conditions: For each unknown constant, the expression that must vanish.
+        hessian: Gives the spaces and the integrals of their basis functions.
+        sampler: Gives the state at the quadrature points.
+    """
+
     def __init__(
         self,
         conditions: Mapping[sp.Symbol, sp.Expr],
@@ -59,77 +113,97 @@ class Constraints:
     def at(
         self, state: MixedState, parameters: Parameters, symbols: Sequence[sp.Symbol] | None = None
     ) -> Linearised:
-        """The symbols are by default the unknowns, whose values are among the parameters."""
-        symbols, count = self.unknowns if symbols is None else symbols, len(self.unknowns)
+        """Evaluate and linearise the conditions.
+
+        Args:
+            state: The state.
+            parameters: The values of the parameters, and of the unknown constants.
+            symbols: The symbols to differentiate by. By default, the unknown constants.
+        """
+        symbols = self.unknowns if symbols is None else symbols
         parts = [self._functional(f, state, parameters, symbols) for f in self._stand_ins]
         values = {symbol: value for symbol, value in parameters.items() if not is_field(value)}
         values |= {s: part.values for s, part in zip(self._stand_ins.values(), parts, strict=True)}
-        by = [*self._stand_ins.values(), *symbols]
-        exprs = [e for c in self._conditions for e in [c, *(derivative(c, s) for s in by)]]
-        own, chain, direct = np.split(
-            evaluate(exprs, values).reshape(count, -1), [1, 1 + len(parts)], 1
-        )
+        conditions, by_parts, by_symbols = self._partial_derivatives(values, symbols)
 
-        def through(field: str, *shape: int, factors: np.ndarray = chain) -> np.ndarray:
-            return factors @ np.reshape([getattr(p, field) for p in parts], (len(parts), *shape))
+        def stacked(rows: list[np.ndarray], *shape: int) -> np.ndarray:
+            return np.reshape(rows, (len(parts), *shape))
 
-        given = np.abs([values.get(symbol, 0.0) for symbol in symbols])
+        sizes_of_parts = np.abs(by_parts) @ stacked([part.sizes for part in parts])
+        sizes_of_symbols = np.abs(by_symbols) @ np.abs([values.get(s, 0.0) for s in symbols])
+        through_parts = by_parts @ stacked([part.by_symbols for part in parts], len(symbols))
         return Linearised(
-            own[:, 0],
-            through("by_u", len(state.u)),
-            direct + through("by_symbols", len(symbols)),
-            through("reach", factors=np.abs(chain)),
-            through("sizes", factors=np.abs(chain)) + np.abs(direct) @ given + np.abs(own[:, 0]),
+            values=conditions,
+            by_u=by_parts @ stacked([part.by_u for part in parts], len(state.u)),
+            by_symbols=by_symbols + through_parts,
+            sensitivity=np.abs(by_parts) @ stacked([part.sensitivity for part in parts]),
+            sizes=sizes_of_parts + sizes_of_symbols + np.abs(conditions),
         )
 
-    def inverse_along(
-        self, at: Linearised, directions: Sequence[MixedState]
-    ) -> tuple[np.ndarray, float]:
-        """The pseudo-inverse of Φ's response to the directions, and how far from singular it is."""
+    def inverse_along(self, at: Linearised, directions: Sequence[MixedState]) -> InverseResponse:
+        """Invert the derivative of the conditions along the directions, as far as it is regular."""
         comm = self._spaces.comm
         by_constants = np.transpose([direction.constants for direction in directions])
         response = summed(comm, at.by_u @ np.transpose([direction.u for direction in directions]))
         response = response + at.by_symbols @ by_constants
-        terms = np.outer(at.reach, [largest(comm, np.abs(direction.u)) for direction in directions])
+        lengths = [largest(comm, np.abs(direction.u)) for direction in directions]
+        terms = np.outer(at.sensitivity, lengths)
         terms += np.abs(at.by_symbols) @ np.abs(by_constants)
         if not np.isfinite(response.sum() + terms.sum()):
-            return np.zeros(response.T.shape), 0.0
-        # Each condition and each unknown has units of its own.
+            return InverseResponse(np.zeros(response.T.shape), 0.0)
+        # Each condition and each unknown has units of its own, so the matrix is equilibrated.
         rows, columns = np.ones((len(terms), 1)), np.ones(len(directions))
-        for _ in range(8):
+        for _ in range(EQUILIBRATIONS):
             rows /= _or_one((rows * terms * columns).sum(axis=1, keepdims=True))
             columns /= _or_one((rows * terms * columns).sum(axis=0))
-        left, strengths, right = np.linalg.svd(rows * response * columns, full_matrices=False)
-        kept = strengths > SINGULAR
-        inverse = columns[:, None] * (right[kept].T / strengths[kept]) @ left.T[kept] * rows.T
-        return inverse, float(strengths.min())
+        left, singular, right = np.linalg.svd(rows * response * columns, full_matrices=False)
+        kept = singular > SINGULAR
+        inverse = columns[:, None] * (right[kept].T / singular[kept]) @ left.T[kept] * rows.T
+        return InverseResponse(inverse, float(singular.min()))
+
+    def _partial_derivatives(
+        self, values: Values, symbols: Sequence[sp.Symbol]
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The conditions, their derivatives by the functionals, and those by the symbols."""
+        by = [*self._stand_ins.values(), *symbols]
+        exprs = [e for c in self._conditions for e in [c, *(derivative(c, s) for s in by)]]
+        results = evaluate(exprs, values).reshape(len(self.unknowns), -1)
+        conditions, by_parts, by_symbols = np.split(results, [1, 1 + len(self._stand_ins)], axis=1)
+        return conditions.ravel(), by_parts, by_symbols
 
     def _functional(
         self, f: Functional, state: MixedState, parameters: Parameters, symbols: Sequence[sp.Symbol]
     ) -> Linearised:
+        """Evaluate and linearise one functional."""
         spaces, comm, rule = self._spaces, self._spaces.comm, self._spaces.quadrature
-        (_, p, u, _), size = variables(spaces.dimension), largest(comm, np.abs(state.u))
+        d, size = spaces.dimension, largest(comm, np.abs(state.u))
+        _, p, u, _ = variables(d)
         if f.integrand == u and not f.point:
             row, volume = self._hessian.node_volumes, np.array(self._hessian.volume)
             value = np.array(total(comm, row @ state.u))
             return Linearised(value, row, np.zeros(len(symbols)), volume, volume * size)
-        exprs = [f.integrand, *(derivative(f.integrand, s) for s in [*p, u, *symbols])]
+
+        exprs = _Integrand.expressions(f, d, symbols)
         if f.point:
             rows = {s: self._point_row(f.point, s) for s in [*p, u] if f.integrand.has(s)}
             values = values_anywhere(exprs, parameters, spaces.mesh)(np.array([f.point]))
-            table = evaluate(exprs, values | {s: total(comm, r @ state.u) for s, r in rows.items()})
-            slopes = dict(zip([*p, u], table[1:, 0], strict=False))
+            state_there = {s: total(comm, r @ state.u) for s, r in rows.items()}
+            at_point = evaluate(exprs, values | state_there)[:, 0]
+            sums, magnitudes = _Integrand.of(at_point, d), _Integrand.of(np.abs(at_point), d)
+            slopes = dict(zip([*p, u], sums.by_p_and_u, strict=True))
             row = sum((slopes[s] * r for s, r in rows.items()), np.zeros(len(state.u)))
-            sums, magnitudes = table[:, 0], np.abs(table[:, 0])
         else:
             values = data_values(exprs, parameters, rule.space, rule.points)
-            table = evaluate_together(comm, exprs, values | self._sampler(state.u, state.hessian))
-            row = self._moments.vector(table[1 : 2 + len(p)].T)
-            sums, magnitudes = (summed(comm, t @ rule.weights) for t in (table, np.abs(table)))
-        reach = magnitudes[1 : 1 + len(p)].sum() / spaces.diameter + magnitudes[1 + len(p)]
-        return Linearised(sums[0], row, sums[2 + len(p) :], reach, magnitudes[0] + reach * size)
+            inside = evaluate_together(comm, exprs, values | self._sampler(state.u, state.hessian))
+            row = self._moments.vector(_Integrand.of(inside, d).by_p_and_u.T)
+            sums = _Integrand.of(summed(comm, inside @ rule.weights), d)
+            magnitudes = _Integrand.of(summed(comm, np.abs(inside) @ rule.weights), d)
+        sensitivity = magnitudes.by_p.sum() / spaces.diameter + magnitudes.by_u
+        sizes = magnitudes.value + sensitivity * size
+        return Linearised(sums.value, row, sums.by_symbols, sensitivity, sizes)
 
     def _point_row(self, point: tuple[float, ...], symbol: sp.Symbol) -> np.ndarray:
+        """The row that maps nodal values to u, or to a component of p, at the point."""
         if (point, symbol) not in self._point_rows:
             p = list(variables(len(point)).p)
             axis = p.index(symbol) if symbol in p else None
@@ -138,6 +212,7 @@ class Constraints:
 
     @cached_property
     def _moments(self) -> Assembly[np.ndarray]:
+        """Assembles (b, ∇Ψ) + (c, Ψ), from b and c at the quadrature points."""
         spaces, test = self._spaces, fd.TestFunction(self._spaces.scalar)
         given = Input(vector_space(spaces.quadrature.space, spaces.dimension + 1))
         form = fd.dot(given.function, fd.as_vector([*fd.grad(test), test])) * spaces.quadrature.dx

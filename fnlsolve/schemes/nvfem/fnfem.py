@@ -1,4 +1,9 @@
-"""FNFEM: discretise first, then apply PETSc's Newton method to the mixed algebraic system."""
+"""FNFEM: discretise first, then apply Newton's method to the mixed algebraic system.
+
+This is the method of that name in the paper of Lakkis and Pryer. The loop and the line search are
+PETSc's, through Firedrake's NonlinearVariationalSolver. Callbacks supply the values of G, scale
+the rows, and apply the stopping rule.
+"""
 
 from contextlib import suppress
 
@@ -24,6 +29,13 @@ SNESReason = PETSc.SNES.ConvergedReason
 
 
 class FNFEM:
+    """Newton's method on the mixed system, run by PETSc's SNES.
+
+    Args:
+        forms: The forms of the mixed system.
+        linear: Solves the linear system of each step.
+    """
+
     def __init__(self, forms: Forms, linear: LinearSolver) -> None:
         self._linear, self._jacobian = linear, jacobian_of(forms)
         space = mixed_space(forms.spaces)
@@ -58,18 +70,23 @@ class FNFEM:
     def linearise(
         self, system: MixedSystem, evaluation: Evaluation, rows: np.ndarray | None = None
     ) -> LinearSystem:
+        """The Jacobian at an evaluated state. ``rows`` is as in ``LinearSystem``."""
         return LinearSystem(system, evaluation, self._jacobian.at(evaluation), rows)
 
     def run(self, rule: StoppingRule, start: MixedState, full_steps: bool) -> Progress:
+        """Iterate from the start until the rule, or a failure in PETSc, ends the run.
+
+        With ``full_steps`` there is no line search.
+        """
         system, snes = rule.system, self._solver.snes
         progress = rule.judge(examine(system, system.evaluate(start), self.linearise))
         if progress.ending:
             return progress
         snes.setTolerances(max_it=rule.limits.steps_left + 1)
-        search = snes.getLineSearch()
-        search.setType("basic" if full_steps else self._line_search)
-        if search.getType() == "bt":
-            search.setOrder(int(self._linear.options.petsc["snes_linesearch_order"]))
+        line_search = snes.getLineSearch()
+        line_search.setType("basic" if full_steps else self._line_search)
+        if line_search.getType() == "bt":
+            line_search.setOrder(int(self._linear.options.petsc["snes_linesearch_order"]))
         for dat, values in zip(self._unknown.dat, (start.u, start.hessian), strict=True):
             dat.data_wo[:] = values.reshape(dat.data_ro.shape)
         self._runs.append(_Run(rule, progress, self.linearise, self._linear, snes.ksp))
@@ -99,8 +116,8 @@ class _Run:
         self._trial_rows: np.ndarray | None = None
 
     def keep_defined(self, z: PETSc.Vec, step: PETSc.Vec) -> bool:
-        """Even a full step is halved until F is defined at its end."""
-        self._linear.rest(self._ksp)
+        """Halve even a full step until F is defined at its end. Return whether it changed."""
+        self._linear.free_basis(self._ksp)
         for halvings in range(HALVINGS):
             self._move_trial_to(z - step)
             if np.isfinite(total(self._system.comm, self._trial.values)):
@@ -109,26 +126,31 @@ class _Run:
         return True
 
     def load_residual(self, z: PETSc.Vec) -> None:
+        """Prepare the forms for Firedrake to assemble the residual at z."""
         self._move_trial_to(z)
         self._system.forms.load(self._trial)
 
     def complete_residual(self, residual: PETSc.Vec) -> None:
+        """Turn what Firedrake assembled into the scaled residual of both equations."""
         # Firedrake assembled the equation's rows. The Hessian's come from M and C.
-        rows = split(self._system.spaces, residual.array_r)[0]
+        rows, _ = split(self._system.spaces, residual.array_r)
         self._trial_rows = rows = self._system.completed(rows, self._trial)
         residual.array[:] = self.progress.iterate.linear.residual(rows, self._trial.state)
 
     def load_jacobian(self) -> None:
+        """Prepare the forms for Firedrake to assemble the Jacobian at the accepted iterate."""
         self._system.forms.load(self.progress.iterate.linear.for_preconditioner)
         self._system.forms.added.load(self._system.data)
 
     def complete_jacobian(self, matrix: PETSc.Mat) -> None:
+        """Scale the rows of the Jacobian, if Firedrake assembled one."""
         if self._linear.options.assembled:
             self.progress.iterate.linear.scaled(matrix)
         else:
             matrix.assemble()  # Tells the preconditioner that it has changed.
 
     def test(self, snes: PETSc.SNES, iteration: int) -> int:
+        """Accept PETSc's iterate and judge it. If the run goes on, set up the next solve."""
         if iteration:
             self._move_trial_to(snes.getSolution())
             iterate = examine(
@@ -148,10 +170,11 @@ class _Run:
         if progress.ending:
             is_root = progress.ending.converged
             return SNESReason.CONVERGED_FNORM_RELATIVE if is_root else SNESReason.DIVERGED_MAX_IT
-        self._linear.aim(snes.ksp, progress.iterate.linear, progress.krylov_tolerances)
+        self._linear.prepare(snes.ksp, progress.iterate.linear, progress.krylov_tolerances)
         return SNESReason.ITERATING
 
     def _move_trial_to(self, z: PETSc.Vec) -> None:
+        """Evaluate the operator at z, unless the latest trial is already there."""
         system, state = self._system, self._system.state_of(z.array_r, self.progress.iterate.state)
         if not everywhere(system.comm, state.equals(self._trial.state)):
             self._trial = system.evaluate(state, self.progress.iterate.evaluation.lag)

@@ -7,6 +7,7 @@
 5. Newton's method with the Hessian's filter in every cell.
 
 The solver stops at the first root that passes its checks. A strategy that cannot help is left out.
+If Newton's method stalled close to a root while a filter was in use, 5 comes before 3 and 4.
 """
 
 from collections.abc import Callable, Iterator
@@ -114,7 +115,7 @@ class Globalisation:
 
     def pseudo_time_from(self, start: MixedState | None, stage: str) -> StabilisedRun:
         """Pseudo-transient continuation from the start, or else from the harmonic function."""
-        return self._pseudo_time(start or self._starts().flat(), stage)
+        return self._pseudo_time(start or self._starts().harmonic(), stage)
 
     def filtered_everywhere(self, start: MixedState, stage: str) -> StabilisedRun:
         """Newton's method with the filter in every cell, at twice its usual strength."""
@@ -123,6 +124,7 @@ class Globalisation:
         return self.from_cold_start(start, everywhere, stage)
 
     def _recoveries(self, default: MixedState, given: MixedState | None) -> dict[str, Runner]:
+        """The strategies to try after the default start has failed, by name and in order."""
         system, recoveries = self._system, dict[str, Runner]()
         if system.equation.has_own_unknowns:
             recoveries["pseudo-time"] = partial(self.pseudo_time_from, default)
@@ -138,6 +140,7 @@ class Globalisation:
         return filtered | recoveries if self._stalled_near_rough_root else recoveries | filtered
 
     def _pseudo_time(self, start: MixedState, stage: str) -> StabilisedRun:
+        """Approach a root in pseudo-time, and finish with Newton's method."""
         approach = by_pseudo_time(self._newton(), self._stabiliser, self._system, start)
         if not approach.converged:
             return StabilisedRun(approach, Stabilisation(), Stabilisation())
@@ -148,6 +151,7 @@ class Globalisation:
         return Starts(self._system, self._newton())
 
     def _given_start(self, start: Start, nearby: MixedState | None) -> MixedState | None:
+        """The first iterate from the user's guess or a nearby solution, if there is either."""
         if start.guess_hessian is not None:
             return self._starts().from_solution(start.guess, start.guess_hessian)
         if start.guess is not None:
@@ -178,18 +182,18 @@ class Globalisation:
         return Strategy(name, lambda: self._attempt(runner(name)), first, is_principal)
 
     def _attempt(self, result: StabilisedRun) -> Attempt:
+        """Describe the end of a run in the interface's terms, and note how it failed."""
         run, system = result.run, self._system
         self._stalled_near_rough_root = (
             not run.converged and result.used.filter is not None and run.steps[-1].residual < NEAR
         )
+        contact = contact_cells(run.system, run.evaluation, run.touching) if run.converged else None
         solution = replace(
             discrete_solution(self._problem, system, run.state),
             # With the weights of its boundary terms, these are the equations that were solved.
             context=replace(result.used, lag=run.evaluation.lag),
             next_context=result.wanted,
-            contact=contact_cells(run.system, run.evaluation, run.touching)
-            if run.converged
-            else None,
+            contact=contact,
         )
         is_loose = run.converged and system.equation.has_own_unknowns and not run.fixes_unknowns
         return Attempt(

@@ -6,6 +6,7 @@ As matrices, M H = C U, with one scalar mass matrix M for all the entries.
 
 from collections.abc import Callable
 from functools import cached_property
+from typing import NamedTuple
 
 import firedrake as fd
 import numpy as np
@@ -33,7 +34,14 @@ from fnlsolve.symbolic.variables import multiplicities, unpack
 def generalised_hessian(
     spaces: Spaces, u: UFLExpression, phi: UFLExpression, selector: UFLExpression
 ) -> fd.Form:
-    """The right side of the definition, contracted with a symmetric matrix that picks an entry."""
+    """The right side of the definition of H, for one entry.
+
+    Args:
+        spaces: The spaces.
+        u: The function to differentiate.
+        phi: The scalar test function.
+        selector: The symmetric matrix E for which E : H is the entry.
+    """
     flux, rule = fd.dot(selector, fd.grad(u)), spaces.quadrature
     normal = fd.FacetNormal(spaces.mesh)
     return fd.dot(flux, normal) * phi * rule.ds - fd.dot(flux, fd.grad(phi)) * rule.dx
@@ -42,7 +50,7 @@ def generalised_hessian(
 def definition_form(
     spaces: Spaces, u: UFLExpression, entries: UFLExpression, phi: UFLExpression
 ) -> fd.Form:
-    """M H − C U, for the stored entries of H."""
+    """The form of M H − C U, for the stored entries of H and a test function for each."""
     form = fd.dot(entries, phi) * spaces.quadrature.dx
     for k, selector in enumerate(selectors(spaces.dimension)):
         form -= generalised_hessian(spaces, u, phi[k], fd.as_matrix(selector.tolist()))
@@ -66,6 +74,7 @@ def split(spaces: Spaces, vector: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _mass_options(spaces: Spaces) -> PetscOptions:
+    """The PETSc options for solves with the mass matrix."""
     if spaces.favour_factorising:
         return {"ksp_type": "preonly"} | direct_options(spaces.comm, spaces.dimension)
     # One incomplete factorisation nearly inverts a mass matrix. Fill halves the Krylov counts.
@@ -74,8 +83,25 @@ def _mass_options(spaces: Spaces) -> PetscOptions:
     return krylov | {"ksp_rtol": 1e-8, "ksp_atol": 0.0} | ilu_options(spaces.comm, "icc", 1)
 
 
+class _Product(NamedTuple):
+    """A vector U and its product C U."""
+
+    u: np.ndarray
+    moments: np.ndarray
+
+
 class FiniteElementHessian:
-    """The constant matrices M and C. A Hessian is an array with one row a node."""
+    """The constant matrices M and C, and the map U ↦ H = M⁻¹ C U.
+
+    A Hessian is an array with a row for each node and a column for each stored entry.
+
+    Attributes:
+        spaces: The spaces.
+        mass: The scalar mass matrix M.
+        mass_diagonal: The diagonal of M, which is positive.
+        node_volumes: The integral of each basis function, which may be zero or negative.
+        volume: The volume of the domain.
+    """
 
     def __init__(self, spaces: Spaces) -> None:
         self.spaces = spaces
@@ -94,22 +120,24 @@ class FiniteElementHessian:
         self.mass, *self._weak_derivatives = with_one_pattern(
             assembly.own_matrix(*choice) for choice in choices
         )
-        self._last_product = np.full(spaces.owned, np.nan), np.empty((0, spaces.entries))
-        self._product = by_columns(self.mass)
+        self._last_product = _Product(np.full(spaces.owned, np.nan), np.empty((0, spaces.entries)))
+        self._times_mass = by_columns(self.mass)
         self.mass_diagonal = self.mass.getDiagonal().array.copy()
         self.node_volumes = apply(self.mass, np.ones(spaces.owned))
         self.volume = total(spaces.comm, self.node_volumes)
         self._mass_solver = configured_ksp(self.mass, _mass_options(spaces))
 
     def moments(self, u: np.ndarray) -> np.ndarray:
-        """C U. The preconditioner and then the Jacobian ask for the same one, so it is kept."""
-        if not everywhere(self.spaces.comm, np.array_equal(u, self._last_product[0])):
+        """The product C U, which holds the moments of H against the basis functions."""
+        # The preconditioner and then the Jacobian ask for the same product, so the last is kept.
+        if not everywhere(self.spaces.comm, np.array_equal(u, self._last_product.u)):
             products = [apply(matrix, u) for matrix in self._weak_derivatives]
-            self._last_product = u.copy(), np.stack(products, axis=1)
-        return self._last_product[1]
+            self._last_product = _Product(u.copy(), np.stack(products, axis=1))
+        return self._last_product.moments
 
     @cached_property
     def stiffness_diagonal(self) -> np.ndarray:
+        """The diagonal of the Laplacian's stiffness matrix."""
         V = self.spaces.scalar
         form = fd.dot(fd.grad(fd.TrialFunction(V)), fd.grad(fd.TestFunction(V)))
         return fd.assemble(form * self.spaces.quadrature.dx, diagonal=True).dat.data_ro
@@ -120,38 +148,51 @@ class FiniteElementHessian:
 
     @cached_property
     def row_sizes(self) -> np.ndarray:
-        """About what C makes, in each row, of errors of size 1 and random sign."""
+        """The size of C e at each node, for errors e of size 1 and random sign."""
         return np.linalg.norm(self.moments(self.signs), axis=1)
 
     @cached_property
     def signs(self) -> np.ndarray:
+        """A random sign for each node. The signs are the same in every run."""
         return np.random.default_rng(0).integers(0, 2, self.spaces.owned) * 2.0 - 1
 
     @cached_property
     def typical_entries(self) -> np.ndarray:
-        """About the diagonal of the Laplacian's matrix."""
+        """An estimate of ``stiffness_diagonal`` that needs no assembly."""
         return 10 * self.mass_diagonal ** (1 - 2 / self.spaces.dimension)
 
     def times_mass(self, hessian: np.ndarray) -> np.ndarray:
-        return self._product(hessian)
+        """The product M H."""
+        return self._times_mass(hessian)
 
     def solve_mass(self, moments: np.ndarray, sweeps: int | None = None) -> np.ndarray:
-        """Accurately, or with so many applications of the incomplete factorisation."""
+        """Solve M H = moments for H.
+
+        Args:
+            moments: The right side, with a column for each stored entry.
+            sweeps: If given, the solve is inexact: the incomplete factorisation of M is applied so
+                many times. Where M is factorised completely, the solve is always exact.
+        """
         if self.spaces.favour_factorising:
             return solve_columns(self._mass_solver, moments)
         if sweeps is None:
             return self._by_entry(self._mass_solver.solve, moments)
         result = self._by_entry(self._mass_solver.pc.apply, moments)
         for _ in range(sweeps - 1):
-            result += self._by_entry(self._mass_solver.pc.apply, moments - self._product(result))
+            residual = moments - self._times_mass(result)
+            result += self._by_entry(self._mass_solver.pc.apply, residual)
         return result
 
     def of(self, u: np.ndarray, sweeps: int | None = None) -> np.ndarray:
-        """On several ranks the sweeps are poor at their borders, so there it is always accurate."""
+        """The finite element Hessian H[U] of these nodal values.
+
+        ``sweeps`` is as in ``solve_mass``. It is ignored on several ranks, because the incomplete
+        factorisation is poor at their borders.
+        """
         return self.solve_mass(self.moments(u), sweeps if self.spaces.comm.size == 1 else None)
 
     def transposed(self, hessian: np.ndarray) -> np.ndarray:
-        """The transpose of ``of``."""
+        """Apply Cᵀ M⁻¹, the transpose of the map U ↦ H[U]."""
         columns = self.solve_mass(hessian).T
         return np.sum(list(map(apply_transposed, self._weak_derivatives, columns)), axis=0)
 
@@ -169,6 +210,7 @@ class FiniteElementHessian:
     def _by_entry(
         self, operation: Callable[[PETSc.Vec, PETSc.Vec], object], values: np.ndarray
     ) -> np.ndarray:
+        """Apply an operation on scalar vectors to each column of the values."""
         source, target = self._work
         result = np.empty_like(values)
         for entry in range(values.shape[1]):

@@ -9,6 +9,7 @@ from fnlsolve.symbolic.variables import multiplicities
 
 
 def jacobian_of(forms: Forms) -> BlockAssembler:
+    """The forms of the residual's derivatives by H and by U."""
     table = forms.table
 
     def by_hessian(entries: UFLExpression, test: UFLExpression) -> fd.Form:

@@ -4,8 +4,11 @@ With A = F′(Hⁿ), b = ∂F/∂p and c = ∂F/∂u, the next iterate solves th
 
     A : H + b · ∇U + c U = A : Hⁿ + b · ∇Uⁿ + c Uⁿ − (F − f),    H = H[U].
 
-The nonlinear residual serves only the line search and the stopping rule.
+The nonlinear residual serves only the line search and the stopping rule. The method is that of
+Lakkis and Pryer, with a backtracking line search.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 from firedrake.petsc import PETSc
@@ -28,7 +31,24 @@ from fnlsolve.schemes.nvfem.system import MixedSystem
 SUFFICIENT_DECREASE = 1e-4
 
 
+class _Trial(NamedTuple):
+    """A point that the line search accepted, and the first equation's residual there."""
+
+    evaluation: Evaluation
+    rows: np.ndarray
+
+
 class NewtonNVFEM:
+    """Newton's method on the PDE, with each linear problem solved by NVFEM.
+
+    Args:
+        forms: The forms of the mixed system.
+        linear: Solves the linear system of each step.
+
+    Raises:
+        ProblemError: The PETSc options ask for another nonlinear solver or line search.
+    """
+
     def __init__(self, forms: Forms, linear: LinearSolver) -> None:
         self._linear, self._equations = linear, NonvariationalEquations(forms)
         self._options = options = linear.options.petsc
@@ -52,23 +72,32 @@ class NewtonNVFEM:
     def linearise(
         self, system: MixedSystem, evaluation: Evaluation, rows: np.ndarray | None = None
     ) -> LinearSystem:
+        """The left side of the PDE as linearised there. ``rows`` is as in ``LinearSystem``."""
         return LinearSystem(system, evaluation, self._equations.left_side.at(evaluation), rows)
 
     def run(self, rule: StoppingRule, start: MixedState, full_steps: bool) -> Progress:
+        """Iterate from the start until the rule ends the run, or no step can be taken.
+
+        With ``full_steps`` there is no line search.
+        """
         system, ksp = rule.system, self._ksp
-        search = not full_steps and self._options["snes_linesearch_type"] == "bt"
+        backtracks = not full_steps and self._options["snes_linesearch_type"] == "bt"
         progress = rule.judge(examine(system, system.evaluate(start), self.linearise))
-        while not self._monitored(progress).ending:
+        self._monitor(progress)
+        while not progress.ending:
             proposal = self._solve_linear_pde(progress)
             if ksp.getConvergedReason() < 0:
                 reason = KSPReasons.get(ksp.getConvergedReason())
                 return progress.abandoned(Ending(Reason.LINEAR_SOLVE, reason))
-            self._linear.rest(ksp)
-            moved = self._towards(proposal, system, progress, search)
-            if moved is None:
+            self._linear.free_basis(ksp)
+            trial = self._line_search(proposal, system, progress, backtracks)
+            if trial is None:
                 return progress.abandoned(Ending(Reason.LINE_SEARCH))
-            iterate = examine(system, moved[0], self.linearise, moved[1], progress.renews_lag)
+            iterate = examine(
+                system, trial.evaluation, self.linearise, trial.rows, progress.renews_lag
+            )
             progress = rule.judge(iterate, ksp.getIterationNumber(), progress)
+            self._monitor(progress)
         return progress
 
     def _solve_linear_pde(self, progress: Progress) -> np.ndarray:
@@ -76,7 +105,7 @@ class NewtonNVFEM:
         linear, state = progress.iterate.linear, progress.iterate.state
         load = linear.load(self._equations.right_side(progress.iterate.evaluation), state)
 
-        self._linear.aim(self._ksp, linear, progress.krylov_tolerances)
+        self._linear.prepare(self._ksp, linear, progress.krylov_tolerances)
         matrix = linear.assembled() if self._linear.options.assembled else self._linear.operator
         matrix.assemble()
         self._ksp.setOperators(matrix)
@@ -85,35 +114,41 @@ class NewtonNVFEM:
         with inserted(self._linear.prefix, self._linear_options):
             return guess + through_vectors(matrix, self._ksp.solve, load - linear.action(guess))
 
-    def _towards(
-        self, proposal: np.ndarray, system: MixedSystem, progress: Progress, search: bool
-    ) -> tuple[Evaluation, np.ndarray] | None:
-        """The first point on the way that is good enough, with its rows."""
-        iterate, current = progress.iterate, progress.iterate.state.vector
-        length = float(self._options.get("snes_linesearch_damping", 1))
+    def _line_search(
+        self, proposal: np.ndarray, system: MixedSystem, progress: Progress, backtracks: bool
+    ) -> _Trial | None:
+        """Halve the step to the proposal until F is defined, and then until Armijo's rule holds.
 
-        def moved() -> Evaluation:
+        That rule applies only if the search ``backtracks``. The result is None if it never holds.
+        """
+        iterate, current = progress.iterate, progress.iterate.state.vector
+
+        def evaluated_at(length: float) -> Evaluation:
             state = system.state_of(current + length * (proposal - current), iterate.state)
             return system.evaluate(state, iterate.evaluation.lag)
 
-        trial = moved()
+        length = float(self._options.get("snes_linesearch_damping", 1))
+        trial = evaluated_at(length)
         for _ in range(HALVINGS):
             if np.isfinite(total(system.comm, trial.values)):
                 break
             length /= 2
-            trial = moved()
-        for retreat in range(int(self._options.get("snes_linesearch_max_it", 0)) + 1):
-            trial = moved() if retreat else trial
-            state, rows = trial.state, system.rows(trial)
+            trial = evaluated_at(length)
+        for halvings in range(int(self._options.get("snes_linesearch_max_it", 0)) + 1):
+            if halvings:
+                length /= 2
+                trial = evaluated_at(length)
+            rows = system.rows(trial)
+            if not backtracks:
+                return _Trial(trial, rows)
             to_beat = (1 - SUFFICIENT_DECREASE * length) * progress.norms[-1]
-            if not search or norm(system.comm, iterate.linear.residual(rows, state)) <= to_beat:
-                return trial, rows
-            length /= 2
+            if norm(system.comm, iterate.linear.residual(rows, trial.state)) <= to_beat:
+                return _Trial(trial, rows)
         return None
 
-    def _monitored(self, progress: Progress) -> Progress:
+    def _monitor(self, progress: Progress) -> None:
+        """Print the latest residual, if the user asked for PETSc's monitor."""
         if "snes_monitor" in self._options:
             step = progress.steps[-1]
             line = f"{step.iteration:3} Newton–NVFEM residual {step.residual:.12e}"
             PETSc.Sys.Print(line, comm=self._ksp.comm)
-        return progress

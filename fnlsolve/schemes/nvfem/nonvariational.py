@@ -26,7 +26,10 @@ class LinearCondition(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class LinearPDE:
-    """A : D²u + b · ∇u + c u = g."""
+    """The linear equation A : D²u + b · ∇u + c u = g, and its conditions on the gradient.
+
+    Without lower-order terms, b and c are None.
+    """
 
     A: UFLExpression
     b: UFLExpression | None
@@ -41,7 +44,8 @@ def linearised_pde(forms: Forms, hessian: UFLExpression) -> LinearPDE:
     A, b, c = _matrix(table.second_order), None, None
     g = fd.inner(A, hessian) - table.value
     if table.lower_order:
-        b, c = fd.as_vector(table.lower_order[:-1]), table.lower_order[-1]
+        *by_p, c = table.lower_order
+        b = fd.as_vector(by_p)
         g += fd.dot(b, fd.grad(u)) + c * u
     conditions = [
         LinearCondition(part, weight, beta, gamma, fd.dot(beta, fd.grad(u)) + gamma * u - value)
@@ -80,6 +84,7 @@ class NonvariationalEquations:
         self._right_side = Assembly(right_side, load)
 
     def right_side(self, evaluation: Evaluation) -> np.ndarray:
+        """Assemble the right side of the PDE as linearised at an evaluated state."""
         return self._right_side.vector(evaluation)
 
 

@@ -49,6 +49,9 @@ from fnlsolve.schemes.nvfem.starts.start import Starts
 from fnlsolve.schemes.nvfem.state import Data, MixedState
 from fnlsolve.schemes.nvfem.system import MixedSystem
 
+# The exponential of a larger number would nearly overflow.
+LARGEST_EXPONENT = 700
+
 
 class NVFEM:
     """One equation's mixed system for U and H, compiled for one mesh.
@@ -107,10 +110,8 @@ class NVFEM:
 
     def sample(self, solution: DiscreteSolution) -> Candidate:
         spaces, state = self._spaces, self._mixed(solution.state)
-        used, wanted = (
-            _stabilisation(context) or Stabilisation()
-            for context in (solution.context, solution.next_context)
-        )
+        used = _stabilisation(solution.context) or Stabilisation()
+        wanted = _stabilisation(solution.next_context) or Stabilisation()
         factor, shift = self._compatibility(state)
         entries = used.filter(state.hessian) if used.filter else state.hessian
         return Candidate(
@@ -211,6 +212,7 @@ class NVFEM:
         return MixedSystem(self._forms, self._hessian, data, self._constraints)
 
     def _stabilised(self, problem: Problem, context: Context) -> MixedSystem:
+        """The problem's mixed system, with the stabilisation that the context holds."""
         return (_stabilisation(context) or Stabilisation()).applied(self.system(problem))
 
     def _mixed(self, state: State) -> MixedState:
@@ -227,18 +229,21 @@ class NVFEM:
         value = 0.0 if state.constants is None else float(state.constants[-1])
         if self._equation.structure is None:
             return None, value
-        return math.exp(min(value, 700)), None
+        return math.exp(min(value, LARGEST_EXPONENT)), None
 
     def _newton(self) -> Newton:
+        """Newton's method, which is made again if ``release`` has freed it."""
         self._kept_newton = self._kept_newton or self._new_newton()
         return self._kept_newton
 
     @cached_property
     def _isolated_schur(self) -> SchurInverse:
+        """A preconditioner that Newton's method does not share."""
         return SchurInverse(self._boundary, {})
 
 
 def _stabilisation(context: Context) -> Stabilisation | None:
+    """The context if it is one of this scheme's, and otherwise None."""
     return context if isinstance(context, Stabilisation) else None
 
 

@@ -1,8 +1,8 @@
 """The values that the discrete equations take and give. Arrays hold this rank's entries."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 import sympy as sp
@@ -10,6 +10,7 @@ import sympy as sp
 from fnlsolve.backend.assembly import frozen
 from fnlsolve.mesh.data.jumps import Jumps
 from fnlsolve.schemes.interface import State
+from fnlsolve.schemes.nvfem.table import Table
 from fnlsolve.symbolic.aliases import Numbers, Parameters, Values
 
 
@@ -24,41 +25,72 @@ class MixedState(State):
         frozen(self.hessian)
 
     def equals(self, other: "MixedState") -> bool:
-        """On this rank."""
+        """Whether the two states have the same values on this rank."""
         pairs = (self.u, other.u), (self.hessian, other.hessian)
         is_same = np.array_equal(self.constants, other.constants)  # type: ignore[arg-type]
         return is_same and all(np.array_equal(*pair) for pair in pairs)
 
     @property
     def vector(self) -> np.ndarray:
+        """The values of U and then those of H, as a vector on the mixed space."""
         return np.concatenate([self.u, self.hessian.ravel()])
+
+
+class SideWeights(NamedTuple):
+    """How the conditions on the gradient are imposed. Each field has an entry a boundary facet.
+
+    A condition's weight is ``share`` · (n · F′n) + ``added``.
+
+    Attributes:
+        share: How far the condition counts, from 0 to 1.
+        added: The part of the weight that comes from the drift.
+        slope: The value of ∂u/∂n that is imposed on a Free side. It is 0 on other sides.
+    """
+
+    share: np.ndarray
+    added: np.ndarray
+    slope: np.ndarray
+
+    def in_full(self) -> "SideWeights":
+        """The same slopes, with the weight n · F′n on every facet."""
+        return SideWeights(np.ones_like(self.share), np.zeros_like(self.added), self.slope)
+
+    def at_least(self, other: "SideWeights") -> "SideWeights":
+        """Entry by entry, whichever of the two is larger in size."""
+        pairs = zip(self, other, strict=True)
+        return SideWeights(*(np.where(np.abs(new) > np.abs(old), new, old) for new, old in pairs))
 
 
 @dataclass(frozen=True, eq=False)
 class Data:
-    """What one solve's parameters make of the problem's data."""
+    """The problem's data on the mesh, for the parameters of one solve.
+
+    Attributes:
+        parameters: The values of the parameters.
+        interior: Each data symbol of the Equation at the quadrature points, and the Lookups.
+        dirichlet: The Dirichlet values at the nodes, and 0 at the free nodes.
+        conditions: Each parameter of the conditions on the gradient: a number, or nodal values.
+        nodal: x and the parameters of the obstacles, at the nodes.
+        jumps: The jumps in the Dirichlet data that are spread over a few cells.
+        sides: The weights of the conditions on the gradient.
+        viscosity: The artificial viscosity νᵢ, by cell and axis. G gains Σ νᵢ Mᵢᵢ.
+        damping: The coefficients of the damping in ``AddedTerms``, by cell and axis.
+        inertia: The coefficient of the pseudo-time term in ``AddedTerms``.
+    """
 
     parameters: Parameters
-    # Each data symbol of the Equation at the quadrature points, and the Lookups.
     interior: Values
-    # The Dirichlet values at the nodes, and 0 at the free ones.
     dirichlet: np.ndarray
-    # Each parameter of the conditions on the gradient: a number, or values at the nodes.
     conditions: Values
-    # x and the parameters of the obstacles, at the nodes.
     nodal: Mapping[sp.Basic, Numbers]
     jumps: Jumps
-    # For each boundary facet: the share of n · F′n in its condition's weight, what is added to it,
-    # and on a Free side the ∂u/∂n that is so imposed.
-    sides: np.ndarray
-    # (cell, axis): G gains Σ νᵢ Mᵢᵢ.
+    sides: SideWeights
     viscosity: np.ndarray | None = None
-    # The coefficients of the AddedTerms.
     damping: np.ndarray | None = None
     inertia: float = 0.0
 
     def values_of(self, unknowns: Iterable[sp.Symbol], state: MixedState) -> dict[sp.Symbol, float]:
-        """Those that the state has, and otherwise their starts."""
+        """The values of the unknown constants in the state, or their starts if it has none."""
         if state.constants is None:
             return {symbol: self.parameters.get(symbol, 0.0) for symbol in unknowns}
         return dict(zip(unknowns, map(float, state.constants), strict=True))
@@ -66,7 +98,12 @@ class Data:
 
 @dataclass(frozen=True, eq=False)
 class Lag:
-    """The iterate that weights the boundary and penalty terms: its U, and its F′ by cell."""
+    """The earlier iterate at which the weights of the boundary and penalty terms are frozen.
+
+    Attributes:
+        u: Its values at the nodes.
+        coefficients: The stored entries of its F′, averaged over each cell.
+    """
 
     u: np.ndarray
     coefficients: np.ndarray
@@ -74,24 +111,33 @@ class Lag:
 
 @dataclass(frozen=True, eq=False)
 class Evaluation:
-    """The operator at one state.
+    """The operator evaluated at one state, with all that the forms need to be assembled there.
 
-    ``table`` has a row a quadrature point: G, the stored entries of F′, then ∂G/∂p and ∂G/∂u if
-    the equation has them, then the derivative of G by each unknown constant.
+    Attributes:
+        state: The state.
+        data: The data, for the state's values of the unknown constants.
+        table: G and its derivatives at the quadrature points.
+        lag: The iterate that weights the boundary and penalty terms, if there are any.
+        hessian: The Hessian that G acts on: the state's own, filtered if there is a filter.
     """
 
     state: MixedState
     data: Data
-    table: np.ndarray
+    table: Table
     lag: Lag | None
-    # The Hessian that G acts on: the state's own, or that one smoothed.
     hessian: np.ndarray
 
     @property
     def values(self) -> np.ndarray:
-        return self.table[:, 0]
+        """G at the quadrature points."""
+        return self.table.value
 
-    @cached_property
+    @property
     def coefficients(self) -> np.ndarray:
-        """The stored entries of F′."""
-        return self.table[:, 1 : 1 + self.state.hessian.shape[1]]
+        """The stored entries of F′ at the quadrature points."""
+        return self.table.second_order
+
+    @property
+    def filtered_state(self) -> MixedState:
+        """The state, with the Hessian that G acts on in place of its own."""
+        return replace(self.state, hessian=self.hessian)

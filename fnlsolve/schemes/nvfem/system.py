@@ -1,7 +1,11 @@
-"""The mixed system for (U, H).
+"""The mixed system of Lakkis and Pryer, for U and its finite element Hessian H.
 
-(G(H, ∇U, U, x), Ψ) + boundary and penalty terms = 0
-                                       M H − C U = 0
+The two equations are
+
+    (G(H, ∇U, U, x), Ψ) + boundary and penalty terms = 0,
+                                           M H − C U = 0.
+
+The first one's residual, with an entry for each node, is called "the rows" throughout.
 """
 
 from collections.abc import Sequence
@@ -22,74 +26,103 @@ from fnlsolve.schemes.nvfem.constraints import SINGULAR, Constraints, Linearised
 from fnlsolve.schemes.nvfem.forms.residual import Forms
 from fnlsolve.schemes.nvfem.hessian import FiniteElementHessian, split
 from fnlsolve.schemes.nvfem.state import Data, Evaluation, Lag, MixedState
+from fnlsolve.schemes.nvfem.table import Table
 from fnlsolve.symbolic.aliases import Numbers, Parameters
 from fnlsolve.symbolic.variables import packed_identity
 
 # Without Dirichlet data, preconditioners add this multiple of u / diameter² to be invertible.
 SHIFT = 0.01
-# With the user's unknowns they add this one, so that multigrid works at an eigenvalue or a fold.
+# With the user's unknown constants, preconditioners add this multiple of u / diameter², so that
+# multigrid works at an eigenvalue or a fold.
 LARGE_SHIFT = 4.0
-# The conditions of the unknowns are met to this share of their terms, in at most so many steps.
-MET, MOST_PROJECTIONS = 1e-13, 100
+# A condition of the unknown constants is met if its value is below this share of its terms.
+MET = 1e-13
+# The projection onto those conditions takes at most this many steps.
+MOST_PROJECTIONS = 100
+# The projection ends when a step gains less than this share of the distance that is left.
+LEAST_GAIN = 1e-3
+# The projection also ends when its steps have been damped to less than this share.
+SHORTEST_STEP = 1e-12
 
 
 class HessianFilter(Protocol):
     """A linear map of H, which G acts on in place of H itself."""
 
-    def __call__(self, hessian: np.ndarray) -> np.ndarray: ...
+    def __call__(self, hessian: np.ndarray) -> np.ndarray:
+        """Apply the map."""
 
-    def transposed(self, hessian: np.ndarray) -> np.ndarray: ...
+    def transposed(self, hessian: np.ndarray) -> np.ndarray:
+        """Apply the transpose of the map."""
 
-    def towards_isotropy(self, table: np.ndarray) -> np.ndarray: ...
+    def towards_isotropy(self, table: Table) -> Table:
+        """A table whose F′ imitates the map, for a preconditioner that cannot apply it."""
 
 
 @dataclass(frozen=True, eq=False)
 class MixedSystem:
-    """The equations of one solve. Pseudo-time sets the first one's rows equal to an offset."""
+    """The discrete equations of one solve.
+
+    Attributes:
+        forms: The forms of the first equation.
+        hessian: The matrices of the second equation.
+        data: The data on the mesh.
+        constraints: The conditions of the unknown constants, if there are any.
+        directions: For each unknown constant, about how the state changes with it. Iterates are
+            moved along these directions to meet the conditions.
+        may_be_singular: Whether the Jacobian in U alone may be singular, as at a fold.
+        offset: The right side of the first equation. Only pseudo-time sets one.
+        filter: The Hessian's filter, if there is one.
+        softness: Obstacles yield like a penalty within this distance. At 0 they are exact.
+        lag: If set, it weights the boundary and penalty terms of every iterate.
+    """
 
     forms: Forms
     hessian: FiniteElementHessian
     data: Data
     constraints: Constraints | None = None
-    # For each unknown, about how the state changes with it. Iterates meet the conditions this way.
     directions: tuple[MixedState, ...] = ()
     may_be_singular: bool = False
     offset: Numbers = 0.0
     filter: HessianFilter | None = None
-    # Obstacles yield like a penalty within this distance of contact. At 0 they are exact.
     softness: float = 0.0
-    # If set, it weights the boundary and penalty terms of every iterate.
     lag: Lag | None = None
 
     @property
     def spaces(self) -> Spaces:
+        """The finite element spaces."""
         return self.forms.spaces
 
     @property
     def comm(self) -> Comm:
+        """The mesh's communicator."""
         return self.spaces.comm
 
     @property
     def equation(self) -> Equation:
+        """The symbolic equation G = 0."""
         return self.forms.operator.equation
 
     @property
     def boundary(self) -> Boundary:
+        """The boundary conditions on the mesh."""
         return self.forms.boundary
 
     @property
     def shift(self) -> float:
-        share = LARGE_SHIFT if self.may_be_singular else SHIFT * (not self.boundary.has_dirichlet)
-        return share / self.spaces.diameter**2
+        """The multiple of the mass matrix that a preconditioner adds to be invertible."""
+        if self.may_be_singular:
+            return LARGE_SHIFT / self.spaces.diameter**2
+        return 0.0 if self.boundary.has_dirichlet else SHIFT / self.spaces.diameter**2
 
     def bordered(self) -> "MixedSystem":
-        """For solves in which the unknown constants move too."""
+        """The system as it is preconditioned when the unknown constants are solved for too."""
         return replace(
             self, may_be_singular=self.equation.has_own_unknowns and self.boundary.has_dirichlet
         )
 
     @property
     def is_linear(self) -> bool:
+        """Whether the equation and its boundary conditions are all linear."""
         return self.equation.is_linear and self.boundary.is_linear
 
     @property
@@ -104,9 +137,10 @@ class MixedSystem:
         return self.equation.floating and self.equation.structure is not None
 
     def state_of(self, vector: np.ndarray, near: MixedState | None = None) -> MixedState:
-        """With its Dirichlet values, which an inexact solve may have moved, and its conditions met.
+        """The state for a vector on the mixed space, made to satisfy the constraints.
 
-        The unknown constants set out from those of the state nearby.
+        The state gets its Dirichlet values, which an inexact solve may have moved, and meets the
+        conditions of the unknown constants. Those constants set out from their values in ``near``.
         """
         u, hessian = split(self.spaces, vector)
         state = self._with_dirichlet(
@@ -115,63 +149,72 @@ class MixedSystem:
         if near is not None and near.constants is not None and self.constraints and self.directions:
             # The linearised conditions come first, or the projection might find another root.
             at = self.conditions_at(near)
-            inverse, _ = self.constraints.inverse_along(at, self.directions)
+            inverse = self.constraints.inverse_along(at, self.directions).matrix
             step = -inverse @ summed(self.comm, at.by_u @ (state.u - near.u))
             if step.any():
                 state = self._with_dirichlet(combined([1, *step], [state, *self.directions]))
         return self.projected(state, self.directions)
 
     def projected(self, state: MixedState, directions: Sequence[MixedState]) -> MixedState:
-        """Moved along the directions until the conditions hold, or as nearly as they will."""
+        """Move the state along the directions until the unknown constants' conditions hold.
+
+        This is a damped Newton method. If it stalls, the result is the best state that it reached.
+        """
         if self.constraints is None or not directions:
             return state
         state = replace(state, constants=np.array(list(self.constants_of(state).values())))
         at, length = self.conditions_at(state), 1.0
         for _ in range(MOST_PROJECTIONS):
-            if np.all(np.abs(at.values) <= MET * at.sizes) or length < 1e-12:
+            is_met = np.all(np.abs(at.values) <= MET * at.sizes)
+            if is_met or length < SHORTEST_STEP:
                 break
-            inverse, _ = self.constraints.inverse_along(at, directions)
+            inverse = self.constraints.inverse_along(at, directions).matrix
             step = -inverse @ at.values
             trial = self._with_dirichlet(combined([1, *(length * step)], [state, *directions]))
-            there = self.conditions_at(trial)
-            # Deuflhard's test needs no common unit for the conditions.
-            left = np.abs(inverse @ there.values).max() / (np.abs(step).max() or 1)
-            if 1 - 1e-3 < left <= 1:
+            at_trial = self.conditions_at(trial)
+            # Deuflhard's monotonicity test needs no common unit for the conditions.
+            contraction = np.abs(inverse @ at_trial.values).max() / (np.abs(step).max() or 1)
+            has_stalled = not step.any() or 1 - LEAST_GAIN < contraction <= 1
+            if has_stalled:
                 break
-            if left < 1 and step.any():
-                state, at, length = trial, there, 1.0
+            if contraction < 1:
+                state, at, length = trial, at_trial, 1.0
             else:
-                length *= 0.25 * step.any()
+                length /= 4
         return state
 
     def fixes_unknowns(
         self, state: MixedState, directions: Sequence[MixedState], margin: float = SINGULAR
     ) -> bool:
+        """Whether the conditions change along the directions by more than this share of terms."""
         if self.constraints is None:
             return True
         at = self.conditions_at(state)
-        return self.constraints.inverse_along(at, directions)[1] > margin
+        return self.constraints.inverse_along(at, directions).margin > margin
 
     def conditions_at(
         self, state: MixedState, symbols: Sequence[sp.Symbol] | None = None
     ) -> Linearised:
-        """Those of the unknown constants."""
+        """The conditions of the unknown constants, linearised as in ``Constraints.at``."""
         assert self.constraints is not None
         return self.constraints.at(state, self.parameters_at(state), symbols)
 
     def constants_of(self, state: MixedState) -> dict[sp.Symbol, float]:
+        """The value of each unknown constant in the state, or its start if the state has none."""
         return self.data.values_of(self.equation.unknowns, state)
 
     def parameters_at(self, state: MixedState) -> Parameters:
+        """The parameters, together with the state's values of the unknown constants."""
         return {**self.data.parameters, **self.constants_of(state)}
 
     def data_at(self, state: MixedState) -> Data:
-        """Boundary data and obstacles may depend on the unknown constants."""
+        """The data for the state's unknown constants, which boundary data and obstacles may use."""
         data, boundary = self.data, self.boundary
         if state.constants is None or not self.equation.has_own_unknowns:
             return data
         parameters, spread = self.parameters_at(state), len(data.jumps.places) > 0
-        new, old = (boundary.dirichlet_values(p, spread)[0] for p in (parameters, data.parameters))
+        new, _ = boundary.dirichlet_values(parameters, spread)
+        old, _ = boundary.dirichlet_values(data.parameters, spread)
         return replace(
             data,
             dirichlet=data.dirichlet + (new - old),
@@ -184,29 +227,40 @@ class MixedSystem:
         return replace(state, u=u)
 
     def smoothed(self, hessian: np.ndarray) -> np.ndarray:
+        """The Hessian that G acts on: this one, filtered if there is a filter."""
         return hessian if self.filter is None else self.filter(hessian)
 
     def for_preconditioner(self, evaluation: Evaluation) -> Evaluation:
-        """No sparse matrix can hold the filter, so a more isotropic F′ stands in for it."""
+        """The evaluation from which to build a preconditioner.
+
+        No sparse matrix can hold the filter, so a more isotropic F′ stands in for it.
+        """
         if self.filter is None:
             return evaluation
         return replace(evaluation, table=self.filter.towards_isotropy(evaluation.table))
 
     def evaluate(self, state: MixedState, lag: Lag | None = None) -> Evaluation:
-        """Without a lag, the state weights its own boundary and penalty terms."""
+        """Evaluate G and its derivatives at a state.
+
+        The boundary and penalty terms are weighted by the system's lag if it has one, else by the
+        given lag, and else by the state itself.
+        """
         hessian = self.smoothed(state.hessian)
         table = self.forms.operator.tabulate(replace(state, hessian=hessian), self.data)
         lag = self.lag or lag or self.forms.lag(state.u, table)
         return Evaluation(state, self.data_at(state), table, lag, hessian)
 
     def evaluate_poisson(self, state: MixedState, source: Numbers) -> Evaluation:
-        """The Poisson equation without its term in H. Every side counts in full."""
+        """Evaluate Δu − source in place of G, leaving its term in H out of the value.
+
+        Every condition on the gradient counts in full.
+        """
         table = self.forms.operator.tabulate_poisson(source)
-        data = replace(self.data, sides=self.data.sides * [0, 0, 1] + [1, 0, 0])
+        data = replace(self.data, sides=self.data.sides.in_full())
         return Evaluation(state, data, table, self.forms.lag(state.u, table), state.hessian)
 
     def orientation(self, evaluation: Evaluation) -> float:
-        """1 if G grows with M, and −1 if it falls."""
+        """The sign of the operator: 1 if G grows with M, and −1 if it falls."""
         equation, state = self.equation, evaluation.state
         sign = majority(self.comm, evaluation.coefficients @ packed_identity(equation.dimension))
         if not sign and not equation.is_first_order:
@@ -218,15 +272,16 @@ class MixedSystem:
         return sign or without_diffusion(equation.whole, self.data.parameters, self.spaces, state.u)
 
     def with_own_lag(self, evaluation: Evaluation) -> Evaluation:
+        """The evaluation with its own state as the lag, unless the system fixes the lag."""
         lag = self.lag or self.forms.lag(evaluation.state.u, evaluation.table)
         return evaluation if lag is None else replace(evaluation, lag=lag)
 
     def rows(self, evaluation: Evaluation) -> np.ndarray:
-        """The residual of the first equation."""
+        """The residual of the first equation at each node. It is 0 at the Dirichlet nodes."""
         return self.completed(self.forms.residual.vector(evaluation), evaluation)
 
     def completed(self, assembled: np.ndarray, evaluation: Evaluation) -> np.ndarray:
-        """The same, from the assembled residual form."""
+        """Turn the assembled residual form into ``rows``, with the added terms and the offset."""
         if (added := self.forms.added.matrix(evaluation.data)) is not None:
             assembled = assembled + apply(added, evaluation.state.u)
         return np.where(self.boundary.fixed, 0, assembled - self.offset)

@@ -7,6 +7,7 @@ its viscosity vanishes. They have a matrix of their own, so that other solves do
 """
 
 from functools import cached_property
+from typing import NamedTuple
 
 import firedrake as fd
 import numpy as np
@@ -18,15 +19,28 @@ from fnlsolve.mesh.spaces import Spaces, vector_space
 from fnlsolve.schemes.nvfem.state import Data
 
 
+class _Assembled(NamedTuple):
+    """The matrix of the added terms, and the coefficients that gave it."""
+
+    inertia: float
+    damping: np.ndarray | None
+    matrix: PETSc.Mat
+
+
 class AddedTerms:
-    """A cell's damping has an entry dᵢ an axis. It gives a facet w = s |s|^½, with s = Σ dᵢ nᵢ²."""
+    """The inertia of pseudo-time, and Burman and Hansbo's damping of gradient jumps.
+
+    A cell's damping has an entry dᵢ for each axis. It gives a facet with the normal n the weight
+    w = s |s|^½, where s = Σ dᵢ nᵢ². Only an equation that ``has_drift`` is ever damped.
+    """
 
     def __init__(self, spaces: Spaces, has_drift: bool) -> None:
         self._spaces, self._has_drift, self._inertia = spaces, has_drift, fd.Constant(0.0)
         self._damping = Input(vector_space(spaces.cells, spaces.dimension))
-        self._last: tuple[float, np.ndarray | None, PETSc.Mat] | None = None
+        self._last: _Assembled | None = None
 
     def form(self, u: UFLExpression, test: UFLExpression) -> fd.Form:
+        """The bilinear form of the terms."""
         rule, n = self._spaces.quadrature, fd.FacetNormal(self._spaces.mesh)
         form = -self._inertia * u * test * rule.dx
         if not self._has_drift:
@@ -36,21 +50,23 @@ class AddedTerms:
         return form - fd.avg(across * fd.sqrt(abs(across))) * jumps * rule.dS
 
     def load(self, data: Data) -> None:
+        """Give the form's coefficients the inertia and the damping of the data."""
         self._inertia.assign(data.inertia)
         if self._has_drift:
             none = np.zeros_like(self._spaces.node_spacing)
             self._damping.hold(none if data.damping is None else data.damping)
 
     def matrix(self, data: Data) -> PETSc.Mat | None:
+        """The matrix of the terms, or None if the data have neither. Do not change it."""
         if not data.inertia and data.damping is None:
             return None
         last = self._last
-        if last is None or last[0] != data.inertia or last[1] is not data.damping:
+        if last is None or last.inertia != data.inertia or last.damping is not data.damping:
             self.load(data)
             # Damping is often confined to a few cells, and its wide stencil makes LU slow.
             matrix = without_zeros(self._assembly.own_matrix())
-            self._last = last = data.inertia, data.damping, matrix
-        return last[2]
+            self._last = last = _Assembled(data.inertia, data.damping, matrix)
+        return last.matrix
 
     @cached_property
     def _assembly(self) -> Assembly[[]]:

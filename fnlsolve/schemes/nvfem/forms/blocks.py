@@ -1,9 +1,13 @@
-"""What either path makes of the equation's rows when it linearises them."""
+"""The first equation, linearised: its block for H and its block for U.
+
+FNFEM and Newton–NVFEM each supply their own two bilinear forms, and this module assembles them.
+"""
 
 import weakref
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache, cached_property
+from typing import NamedTuple
 
 import firedrake as fd
 import numpy as np
@@ -15,6 +19,7 @@ from fnlsolve.schemes.nvfem.forms.residual import Forms
 from fnlsolve.schemes.nvfem.hessian import definition_form, mixed_space
 from fnlsolve.schemes.nvfem.state import Evaluation
 from fnlsolve.schemes.nvfem.system import SHIFT
+from fnlsolve.schemes.nvfem.table import Table
 
 # A form in a trial and a test function, or 0 if there is no such term.
 BilinearForm = Callable[[UFLExpression, UFLExpression], fd.Form | int]
@@ -22,17 +27,36 @@ BilinearForm = Callable[[UFLExpression, UFLExpression], fd.Form | int]
 
 @dataclass(frozen=True, eq=False)
 class Blocks:
-    """The rows as a linear function of H and of U."""
+    """The linearised rows at one iterate, before any weighting.
+
+    Attributes:
+        by_hessian: Applies the block for H, without assembling it.
+        by_hessian_transposed: Applies the transpose of that block.
+        by_u: The block for U, or None if it is zero.
+        assembled: Assembles one matrix for (U, H), with the definition of H as its second row.
+    """
 
     by_hessian: Callable[[np.ndarray], np.ndarray]
     by_hessian_transposed: Callable[[np.ndarray], np.ndarray]
     by_u: PETSc.Mat | None
-    # One matrix for (U, H), with the definition of H as its second row.
     assembled: Callable[[Evaluation], PETSc.Mat]
 
 
+class _LowerOrder(NamedTuple):
+    """The block for U, and the table that gave it. The table is too large to be kept alive."""
+
+    table: "weakref.ref[Table]"
+    matrix: PETSc.Mat
+
+
 class BlockAssembler:
-    """Assembles the forms of one path."""
+    """Assembles the linearisation of one method.
+
+    Args:
+        forms: The forms, whose coefficients the two bilinear forms read.
+        by_hessian: The bilinear form in the stored entries of H and a test function.
+        by_u: The bilinear form in U and a test function.
+    """
 
     def __init__(
         self,
@@ -62,13 +86,12 @@ class BlockAssembler:
         )
         lower = by_u(fd.TrialFunction(spaces.scalar), test)
         self._by_u = Assembly(lower, forms.load) if lower != 0 else None
-        self._last: tuple[weakref.ref[np.ndarray], PETSc.Mat] | None = None
-        self._columns = np.s_[:, 1 + spaces.entries :]
+        self._last: _LowerOrder | None = None
         self._parts = forms, by_hessian, by_u
 
     @cached_property
     def mixed(self) -> Assembly[Evaluation]:
-        """One matrix for (U, H). Most solves never need it."""
+        """The assembly of one matrix for (U, H). Most solves never need it."""
         forms, by_hessian, by_u = self._parts
         spaces = forms.spaces
         u, hessian = fd.TrialFunctions(mixed_space(spaces))
@@ -76,7 +99,7 @@ class BlockAssembler:
         mixed = by_hessian(hessian, psi) + by_u(u, psi) + definition_form(spaces, u, hessian, phi)
         mixed += forms.added.form(u, psi)
         if forms.operator.equation.unknowns:
-            # Their dense columns cannot be assembled. A shift stands in for them.
+            # The dense columns of the unknown constants cannot be assembled. A shift stands in.
             shift = fd.Constant(SHIFT / spaces.diameter**2)
             mixed -= shift * forms.table.second_order[0] * u * psi * forms.dx
 
@@ -87,6 +110,7 @@ class BlockAssembler:
         return Assembly(mixed, load_with_added, mat_type="aij")
 
     def at(self, evaluation: Evaluation) -> Blocks:
+        """The blocks at an evaluated state, with the added terms in the block for U."""
         by_u = self._lower_order(evaluation)
         added = self._added.matrix(evaluation.data)
         if added is not None and by_u is not None:
@@ -99,13 +123,20 @@ class BlockAssembler:
         )
 
     def _lower_order(self, evaluation: Evaluation) -> PETSc.Mat | None:
-        """Terms that are linear in p and u give the same matrix at every iterate."""
+        """A copy of the block for U. Terms that are linear in p and u are assembled only once."""
         if self._by_u is None:
             return None
-        table, (before, matrix) = evaluation.table, self._last or (lambda: None, None)
-        old = before() if evaluation.lag is None else None
-        is_same = old is not None and np.array_equal(old[self._columns], table[self._columns])
-        if matrix is None or not everywhere(matrix.comm.tompi4py(), is_same):
+        table, last = evaluation.table, self._last
+        # Boundary and penalty terms, which have a lag, depend on more than the table.
+        old = last.table() if last is not None and evaluation.lag is None else None
+        is_same = (
+            old is not None
+            and np.array_equal(old.lower_order, table.lower_order)
+            and np.array_equal(old.by_constants, table.by_constants)
+        )
+        if last is not None and everywhere(last.matrix.comm.tompi4py(), is_same):
+            matrix = last.matrix
+        else:
             matrix = self._by_u.own_matrix(evaluation)
-        self._last = weakref.ref(table), matrix
+        self._last = _LowerOrder(weakref.ref(table), matrix)
         return matrix.copy()

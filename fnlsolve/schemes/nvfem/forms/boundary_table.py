@@ -1,6 +1,7 @@
 """Carry into forms the parts of a boundary condition that only NumPy can evaluate."""
 
 from collections.abc import Mapping
+from typing import NamedTuple
 
 import firedrake as fd
 import numpy as np
@@ -13,10 +14,24 @@ from fnlsolve.symbolic.aliases import Values
 from fnlsolve.symbolic.arrays.numeric import evaluate_together
 
 
-class BoundaryTable:
-    """The values of some nodes at the boundary's quadrature points, for one U.
+class _Arguments(NamedTuple):
+    """The U and the parameters with which a BoundaryTable was filled."""
 
-    ``inputs`` gives the UFL expression of each symbol that the nodes may depend on.
+    u: np.ndarray
+    values: Values
+
+
+class BoundaryTable:
+    """The values of some subexpressions at the boundary's quadrature points, for one U.
+
+    Args:
+        nodes: The subexpressions, which UFL cannot express.
+        inputs: The UFL expression of each symbol that they may depend on.
+        geometry: The mesh's geometry.
+        rule: The quadrature rule.
+
+    Attributes:
+        as_ufl: For each subexpression, the UFL coefficient that stands for it.
     """
 
     def __init__(
@@ -39,11 +54,11 @@ class BoundaryTable:
         )
         self._table = Input(vector_space(space, len(nodes)))
         self.as_ufl = {node: self._table.function[k] for k, node in enumerate(nodes)}
-        self._last: tuple[object, object] = None, None
+        self._last: _Arguments | None = None
 
     def fill(self, u: np.ndarray, values: Values) -> None:
-        """The inputs must already hold this U and these values."""
-        if self._last[0] is u and self._last[1] is values:
+        """Evaluate the subexpressions. The inputs must already hold this U and these values."""
+        if self._last is not None and self._last.u is u and self._last.values is values:
             return
         moments = self._moments.vector()
         weights, *weighted = moments[self._rows].T
@@ -52,4 +67,4 @@ class BoundaryTable:
         table = np.zeros((len(moments), len(self._nodes)))
         table[self._rows] = evaluate_together(self._comm, self._nodes, known).T[: len(self._rows)]
         self._table.hold(table)
-        self._last = u, values
+        self._last = _Arguments(u, values)

@@ -24,7 +24,7 @@ from fnlsolve.mesh.data.values import at_nodes
 from fnlsolve.mesh.parts import BoundaryPart
 from fnlsolve.mesh.spaces import vector_space
 from fnlsolve.schemes.nvfem.forms.boundary_table import BoundaryTable
-from fnlsolve.schemes.nvfem.state import Data
+from fnlsolve.schemes.nvfem.state import Data, SideWeights
 from fnlsolve.symbolic.aliases import Coefficient, Parameters, Values
 from fnlsolve.symbolic.calculus import derivative
 from fnlsolve.symbolic.nodes import Slot
@@ -40,13 +40,48 @@ CONTACT = 10.0
 
 
 class BoundaryTerm(NamedTuple):
-    """One condition on the gradient at one U: w, B, ∂B/∂p and ∂B/∂u."""
+    """One condition on the gradient at one U: its part, and then w, B, ∂B/∂p and ∂B/∂u."""
 
     part: BoundaryPart
     weight: UFLExpression
     value: UFLExpression
     by_p: UFLExpression
     by_u: UFLExpression
+
+
+class _Linearised(NamedTuple):
+    """An expression B(∇U, U, x) with its derivatives ∂B/∂p and ∂B/∂u."""
+
+    value: UFLExpression
+    by_p: UFLExpression
+    by_u: UFLExpression
+
+
+class _Parameter(NamedTuple):
+    """A parameter as a number plus a field. One of them is zero, so it may change its kind."""
+
+    number: fd.Constant
+    field: Input
+
+
+class _FacetData:
+    """Carries SideWeights into forms, with the distance between nodes across each facet."""
+
+    def __init__(self, boundary: Boundary) -> None:
+        space = fd.FunctionSpace(boundary.spaces.mesh, "HDiv Trace", 0)
+        self._boundary, self._input = boundary, Input(vector_space(space, 4))
+        self._facet_nodes = boundary.geometry.boundary_nodes(space)[:, 0]
+        self._held: SideWeights | None = None
+        self.share, self.added, self.slope, self.height = self._input.function
+
+    def hold(self, sides: SideWeights) -> None:
+        """Give the UFL expressions these values."""
+        if sides is not self._held:
+            values = np.zeros_like(self._input.function.dat.data_ro)
+            columns = [sides.share, sides.added, sides.slope, self._boundary.sides.heights]
+            values[self._facet_nodes] = np.column_stack(columns)
+            self._input.hold(values)
+            self._held = sides
 
 
 class BoundaryTerms:
@@ -58,11 +93,10 @@ class BoundaryTerms:
         geometry, self._side = boundary.geometry, -1 if problem.branch == "concave" else 1
         exprs = [condition.expression for _, condition in self.on_gradient]
         _, p, u, _ = variables(spaces.dimension)
-        # Each parameter is a number plus a field, one of which is zero, so it may change its kind.
         used = [symbol for symbol in problem.parameters if any(e.has(symbol) for e in exprs)]
         self._slots = [symbol for symbol in used if isinstance(symbol, Slot)]
         self._parameters = {
-            symbol: (fd.Constant(0.0), Input(spaces.scalar))
+            symbol: _Parameter(fd.Constant(0.0), Input(spaces.scalar))
             for symbol in used
             if symbol not in self._slots
         }
@@ -73,29 +107,32 @@ class BoundaryTerms:
             for given in ([self.u, self._lagged_u] if nodes else [])
         }
         self._zeros = frozen(np.zeros(spaces.owned))
-        self._held_sides: np.ndarray | None = None
         if self.on_gradient:
-            space = fd.FunctionSpace(spaces.mesh, "HDiv Trace", 0)
-            self._by_facet = Input(vector_space(space, 4))
-            self._facet_nodes = geometry.boundary_nodes(space)[:, 0]
+            self._facets = _FacetData(boundary)
 
     @cached_property
-    def as_given(self) -> np.ndarray:
-        """The ``sides`` of Data with every condition in full, and nothing on the Free sides."""
-        return frozen(np.outer(~self.boundary.facets_with(Free), [1.0, 0.0, 0.0]))
+    def as_given(self) -> SideWeights:
+        """The weights that impose every condition in full, and nothing on the Free sides."""
+        has_condition = ~self.boundary.facets_with(Free)
+        zeros = frozen(np.zeros(len(has_condition)))
+        return SideWeights(share=frozen(has_condition.astype(float)), added=zeros, slope=zeros)
 
     def field_of(self, symbol: sp.Symbol) -> fd.Function | None:
-        """What stands for a parameter in ``terms``, if they have it."""
+        """The Function that stands for a parameter in ``terms``, or None if they lack it.
+
+        Raises:
+            ProblemError: The parameter lies in a subexpression that UFL cannot differentiate.
+        """
         exprs = [condition.expression for _, condition in self.on_gradient]
         if any(node.has(symbol) for node in tabulated_nodes(exprs)):
             raise ProblemError(
                 f"There is no derivative by {symbol}, which a boundary condition has inside a "
                 "sup, an inf, a grid or a special function."
             )
-        return self._parameters[symbol][1].function if symbol in self._parameters else None
+        return self._parameters[symbol].field.function if symbol in self._parameters else None
 
     def parameter_values(self, parameters: Parameters) -> Values:
-        """Those that the conditions on the gradient use."""
+        """The ``conditions`` of Data: the parameters that the conditions on the gradient use."""
         values: dict[sp.Symbol, Coefficient] = {
             slot: lookup_of(slot, parameters[slot], self.spaces.mesh) for slot in self._slots
         }
@@ -113,11 +150,8 @@ class BoundaryTerms:
     def hold(self, data: Data, u: np.ndarray, lagged_u: np.ndarray) -> None:
         """Give U, the lagged U and the parameters in ``terms`` their values."""
         values = data.conditions
-        if self.on_gradient and data.sides is not self._held_sides:
-            table = np.zeros_like(self._by_facet.function.dat.data_ro)
-            table[self._facet_nodes] = np.column_stack([data.sides, self.boundary.sides.heights])
-            self._by_facet.hold(table)
-            self._held_sides = data.sides
+        if self.on_gradient:
+            self._facets.hold(data.sides)
         self.u.hold(u)
         self._lagged_u.hold(lagged_u)
         for symbol, (number, field) in self._parameters.items():
@@ -129,15 +163,14 @@ class BoundaryTerms:
             table.fill(given, values)
 
     def terms(self, A: UFLExpression) -> list[BoundaryTerm]:
-        """The weights use the lagged U, and its F′, which is A."""
+        """The term of each condition. Its weight uses the lagged U, and A, which is F′ there."""
         terms, normal = list[BoundaryTerm](), fd.FacetNormal(self.spaces.mesh)
         for part, condition in self.on_gradient:
-            share, added, slope, _ = self._by_facet.function
-            weight = share * fd.dot(normal, A * normal) + added
+            weight = self._facets.share * fd.dot(normal, A * normal) + self._facets.added
             if isinstance(condition, Neumann | Free):
-                g, _, by_u = self._with_slopes(condition.expression, self.u)
-                value = fd.dot(fd.grad(self.u.function), normal) - g - slope
-                terms.append(BoundaryTerm(part, weight, value, normal, -by_u))
+                flux = self._linearised(condition.expression, self.u)
+                value = fd.dot(fd.grad(self.u.function), normal) - flux.value - self._facets.slope
+                terms.append(BoundaryTerm(part, weight, value, normal, -flux.by_u))
             else:
                 terms.append(self._oblique(part, condition, weight))
         return terms
@@ -145,23 +178,28 @@ class BoundaryTerms:
     def _oblique(
         self, part: BoundaryPart, condition: Condition, weight: UFLExpression
     ) -> BoundaryTerm:
-        """Contact is by Nitsche's method, as Chouly and Hild write it."""
+        """The term of an Oblique or Transport condition, with the weight divided by ∂B/∂p · n.
+
+        Obstacles in the condition are imposed by Nitsche's method, as Chouly and Hild write it.
+        """
         core, obstacles = without_obstacles(condition.expression, self.spaces.dimension)
-        _, lagged, _ = self._with_slopes(core, self._lagged_u)
+        lagged = self._linearised(core, self._lagged_u).by_p
         slope = fd.dot(lagged, fd.FacetNormal(self.spaces.mesh))
         sign = self._side if isinstance(condition, Transport) else fd.conditional(slope < 0, -1, 1)
         size = fd.max_value(sign * slope, LEAST_NORMAL_SHARE * fd.sqrt(fd.dot(lagged, lagged)))
-        chosen = self._with_slopes(core, self.u)
+        active = self._linearised(core, self.u)
         for sense, member in obstacles:
-            by_u = fd.max_value(abs(self._with_slopes(member, self._lagged_u)[2]), 1e-100)
-            scale = CONTACT * size / (self._by_facet.function[3] * by_u)
-            rival = [scale * entry for entry in self._with_slopes(member, self.u)]
-            wins = sense * (rival[0] - chosen[0]) > 0
-            chosen = [fd.conditional(wins, *pair) for pair in zip(rival, chosen, strict=True)]
+            by_u = fd.max_value(abs(self._linearised(member, self._lagged_u).by_u), 1e-100)
+            scale = CONTACT * size / (self._facets.height * by_u)
+            obstacle = _Linearised(*(scale * entry for entry in self._linearised(member, self.u)))
+            touches = sense * (obstacle.value - active.value) > 0
+            pairs = zip(obstacle, active, strict=True)
+            active = _Linearised(*(fd.conditional(touches, *pair) for pair in pairs))
         inverse = fd.conditional(size > 0, sign / fd.max_value(size, 1e-100), 0)
-        return BoundaryTerm(part, weight * inverse, *chosen)
+        return BoundaryTerm(part, weight * inverse, active.value, active.by_p, active.by_u)
 
     def _symbols(self, given: Input) -> dict[sp.Symbol, UFLExpression]:
+        """The UFL expressions of p, u, x and the parameters, with the given Function as U."""
         _, p, u, x = variables(self.spaces.dimension)
         columns = [
             *fd.grad(given.function),
@@ -171,8 +209,8 @@ class BoundaryTerms:
         parameters = {s: number + field.function for s, (number, field) in self._parameters.items()}
         return dict(zip([*p, u, *x], columns, strict=True)) | parameters
 
-    def _with_slopes(self, expr: sp.Expr, given: Input) -> list[UFLExpression]:
-        """B, ∂B/∂p and ∂B/∂u."""
+    def _linearised(self, expr: sp.Expr, given: Input) -> _Linearised:
+        """An expression and its derivatives in UFL, with the given Function as U."""
         _, p, u, _ = variables(self.spaces.dimension)
         normal = fd.FacetNormal(self.spaces.mesh)
         mapping = self._symbols(given) | dict(zip(NORMAL, normal, strict=False))
@@ -180,4 +218,4 @@ class BoundaryTerms:
         value, by_u, *by_p = (
             to_ufl(e, mapping) for e in [expr, *(derivative(expr, s) for s in [u, *p])]
         )
-        return [value, fd.as_vector(by_p), by_u]
+        return _Linearised(value, fd.as_vector(by_p), by_u)

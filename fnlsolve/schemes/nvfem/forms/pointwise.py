@@ -6,6 +6,7 @@ forms are the same for all equations and stay cheap however costly F is.
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import cached_property
+from typing import NamedTuple
 
 import firedrake as fd
 import numpy as np
@@ -19,6 +20,7 @@ from fnlsolve.mesh.data.fields import lookup_of
 from fnlsolve.mesh.data.values import at_quadrature_points, require_finite
 from fnlsolve.mesh.spaces import Spaces, vector_space
 from fnlsolve.schemes.nvfem.state import Data, MixedState
+from fnlsolve.schemes.nvfem.table import Table, TableInput
 from fnlsolve.symbolic.aliases import Coefficient, Numbers, Parameters, Values
 from fnlsolve.symbolic.arrays.numeric import evaluate_together
 from fnlsolve.symbolic.arrays.optimiser import MEMORY, POINT_NUMBERS, Peaks
@@ -28,16 +30,19 @@ from fnlsolve.symbolic.translation import to_ufl
 from fnlsolve.symbolic.variables import pack, packed_identity, state_symbols, variables
 
 
-class Table(Input):
-    """Carries the table of an Evaluation into forms, and names its columns."""
+class _Tabulation(NamedTuple):
+    """A table, and the state and the data that gave it."""
 
-    def __init__(self, equation: Equation, spaces: Spaces) -> None:
-        lower = (spaces.dimension + 1) * equation.has_lower_order
-        self.width = 1 + spaces.entries + lower + len(equation.unknowns)
-        super().__init__(vector_space(spaces.quadrature.space, self.width))
-        columns = [self.function[k] for k in range(self.width)]
-        self.value, self.second_order = columns[0], columns[1 : 1 + spaces.entries]
-        self.lower_order = columns[1 + spaces.entries :][:lower]
+    state: MixedState
+    data: Data
+    table: Table
+
+
+class _Datum(NamedTuple):
+    """A datum at the quadrature points, and the fingerprint of the parameters that gave it."""
+
+    fingerprint: object
+    values: np.ndarray
 
 
 class StateSampler:
@@ -55,6 +60,7 @@ class StateSampler:
         self._hessian.hold(hessian)
 
     def __call__(self, u: np.ndarray, hessian: np.ndarray) -> dict[sp.Basic, Numbers]:
+        """The values at the quadrature points of each symbol in M, p and u."""
         self.hold(u, hessian)
         table, kernel = self._sampling
         columns = table.written_by(kernel).T
@@ -68,18 +74,25 @@ class StateSampler:
 
 
 class PointwiseOperator:
+    """Evaluates the equation's expressions at the quadrature points.
+
+    Attributes:
+        equation: The equation.
+        spaces: The spaces.
+        table: The Function through which forms read a Table.
+        sampler: Gives the state at the quadrature points.
+    """
+
     def __init__(self, equation: Equation, spaces: Spaces) -> None:
         self.equation, self.spaces = equation, spaces
-        self.table = Table(equation, spaces)
-        outputs = [equation.attained(), *equation.second_order]
-        outputs += equation.lower_order if equation.has_lower_order else []
-        outputs += equation.by_unknowns
+        self.table = TableInput(equation, spaces)
+        layout, Q = self.table.layout, spaces.quadrature.space
+        value, second_order = equation.attained(), equation.second_order
+        outputs = layout.in_order(value, second_order, equation.lower_order, equation.by_unknowns)
 
-        Q = spaces.quadrature.space
-        self._last: tuple[MixedState, Data, np.ndarray] | None = None
-        # Each datum, with the fingerprint of the parameters that gave it.
-        self._known: dict[sp.Symbol, tuple[object, np.ndarray]] = {}
-        # Where the optimiser left off, from which its next climbs start.
+        self._last: _Tabulation | None = None
+        self._known: dict[sp.Symbol, _Datum] = {}
+        # Where the optimiser over the controls left off, and from where it starts next.
         self._peaks: dict[object, Peaks] = {}
         self.sampler = StateSampler(spaces)
         self._unknowns = {symbol: fd.Constant(0.0) for symbol in equation.unknowns}
@@ -90,40 +103,50 @@ class PointwiseOperator:
         self._viscosity = Input(vector_space(spaces.cells, spaces.dimension))
         self._inviscid = frozen(np.zeros_like(spaces.node_spacing)) if equation.has_drift else None
         if equation.has_drift:
-            M = variables(spaces.dimension).M
+            # The artificial viscosity adds Σ νᵢ Mᵢᵢ to G.
             nu = sp.symbols(f"nu:{spaces.dimension}", cls=sp.Dummy)
-            outputs[0] += M.diagonal().dot(nu)
-            for k, entry in enumerate(pack(sp.diag(*nu)), start=1):
-                outputs[k] += entry
+            outputs = layout.in_order(
+                value + variables(spaces.dimension).M.diagonal().dot(nu),
+                [a + added for a, added in zip(second_order, pack(sp.diag(*nu)), strict=True)],
+                equation.lower_order,
+                equation.by_unknowns,
+            )
             mapping |= dict(zip(nu, self._viscosity.function, strict=True))
         self._kernel = interpolation(to_ufl(sp.Matrix(outputs), mapping), self.table.function)
 
     def data_for(self, parameters: Parameters) -> Values:
+        """The ``interior`` of Data. Only data whose parameters have changed are evaluated anew.
+
+        Raises:
+            ProblemError: A datum that the equation needs everywhere is not finite.
+        """
         data, spaces = self.equation.data, self.spaces
         marks = {symbol: fingerprint([expr], parameters) for symbol, expr in data.items()}
-        stale = [s for s in data if s not in self._known or self._known[s][0] != marks[s]]
+        stale = [s for s in data if s not in self._known or self._known[s].fingerprint != marks[s]]
         rows = at_quadrature_points([data[symbol] for symbol in stale], parameters, spaces)
         for symbol, row in zip(stale, rows, strict=True):
             if symbol in self.equation.required_data:
                 require_finite(
                     "The data are", data[symbol], row, spaces.quadrature.points, spaces.comm
                 )
-            self._known[symbol] = marks[symbol], frozen(row)
+            self._known[symbol] = _Datum(marks[symbol], frozen(row))
         slots = [symbol for symbol in parameters if isinstance(symbol, Slot)]
         lookups = {slot: lookup_of(slot, parameters[slot], spaces.mesh) for slot in slots}
-        return {**{symbol: self._known[symbol][1] for symbol in data}, **lookups}
+        return {**{symbol: self._known[symbol].values for symbol in data}, **lookups}
 
-    def tabulate(self, state: MixedState, data: Data) -> np.ndarray:
-        """The table of an Evaluation. A start is looked at several times, so the last is kept."""
+    def tabulate(self, state: MixedState, data: Data) -> Table:
+        """Evaluate G and its derivatives at a state."""
+        # A start is looked at several times, so the last table is kept.
         last = self._last
-        is_same = last is not None and last[1] is data and last[0].equals(state)
+        is_same = last is not None and last.data is data and last.state.equals(state)
         if not everywhere(self.spaces.comm, is_same) or last is None:
-            self._last = last = None  # The table is large.
-            self._last = last = state, data, self._tabulated_anew(state, data)
-        return last[2]
+            self._last = last = None  # The old table is large, so it goes first.
+            self._last = last = _Tabulation(state, data, self._tabulated_anew(state, data))
+        return last.table
 
-    def _tabulated_anew(self, state: MixedState, data: Data) -> np.ndarray:
+    def _tabulated_anew(self, state: MixedState, data: Data) -> Table:
         if self._tabulated:
+            # NumPy evaluates what UFL cannot express, and the kernel reads the results.
             nodes, numbers = list(self._tabulated), np.arange(len(self.spaces.quadrature.weights))
             values = self.inputs(nodes, state, data) | {
                 MEMORY: lambda: self._peaks,
@@ -139,17 +162,18 @@ class PointwiseOperator:
             self._viscosity.hold(self._inviscid if data.viscosity is None else data.viscosity)
         for symbol, value in data.values_of(self._unknowns, state).items():
             self._unknowns[symbol].assign(value)
-        table = self.table.written_by(self._kernel)
+        table = Table(self.table.written_by(self._kernel), self.table.layout)
         with np.errstate(all="ignore"):
-            defined = everywhere(self.spaces.comm, np.isfinite(table.sum()))
-        return table if defined else frozen(self._with_stand_in_slopes(table.copy()))
+            defined = everywhere(self.spaces.comm, np.isfinite(table.array.sum()))
+        return table if defined else self._with_stand_in_slopes(table)
 
-    def tabulate_poisson(self, source: Numbers) -> np.ndarray:
-        """The same for Δu − source, without its term in H."""
-        table = np.zeros((len(self.spaces.quadrature.weights), self.table.width))
-        table[:, 0] = -source
-        table[:, 1 : 1 + self.spaces.entries] = packed_identity(self.spaces.dimension)
-        return frozen(table)
+    def tabulate_poisson(self, source: Numbers) -> Table:
+        """The table of the operator Δu − source, with its term in H left out of the value."""
+        layout = self.table.layout
+        table = Table(np.zeros((len(self.spaces.quadrature.weights), layout.width)), layout)
+        table.value[:] = -source
+        table.second_order[:] = packed_identity(self.spaces.dimension)
+        return table.freeze()
 
     def inputs(
         self, exprs: Sequence[sp.Expr], state: MixedState, data: Data
@@ -163,12 +187,13 @@ class PointwiseOperator:
         return {**values, **data.interior}
 
     def evaluate(self, exprs: Sequence[sp.Expr], state: MixedState, data: Data) -> np.ndarray:
+        """The values of expressions at a state, by expression and quadrature point."""
         return evaluate_together(self.spaces.comm, exprs, self.inputs(exprs, state, data))
 
     def at_isotropic(
         self, exprs: Sequence[sp.Expr], state: MixedState, data: Data, multiples: Iterable[float]
     ) -> Iterator[np.ndarray]:
-        """The same, with M replaced by each of these multiples of the identity."""
+        """The values of expressions with M = tI and the state's p and u, for each multiple t."""
         d, values = self.spaces.dimension, self.inputs(exprs, state, data)
         entries = list(zip(pack(variables(d).M), packed_identity(d), strict=True))
         for t in multiples:
@@ -176,12 +201,16 @@ class PointwiseOperator:
                 self.spaces.comm, exprs, values | {m: t * i for m, i in entries}
             )
 
-    def _with_stand_in_slopes(self, table: np.ndarray) -> np.ndarray:
-        # F′ only steers Newton's method, so any elliptic stand-in will do where it is undefined.
-        undefined = ~np.isfinite(table[:, 1:]).all(axis=1)
-        defined = table[~undefined, 1]
-        size = np.median(defined) if len(defined) else 1.0
-        table[undefined, 1:] = 0
+    def _with_stand_in_slopes(self, table: Table) -> Table:
+        """A copy with a multiple of the Laplacian's derivatives where those of G are undefined.
+
+        The derivatives only steer Newton's method, so any elliptic stand-in will do.
+        """
+        table = table.copy()
+        undefined = ~np.isfinite(table.derivatives).all(axis=1)
+        first_entries = table.second_order[~undefined, 0]
+        size = np.median(first_entries) if len(first_entries) else 1.0
         identity = np.array(packed_identity(self.spaces.dimension))
-        table[undefined, 1 : 1 + self.spaces.entries] = (size or 1.0) * identity
-        return table
+        table.derivatives[undefined] = 0
+        table.second_order[undefined] = (size or 1.0) * identity
+        return table.freeze()

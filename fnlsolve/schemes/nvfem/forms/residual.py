@@ -16,11 +16,28 @@ from fnlsolve.schemes.nvfem.forms.boundary_terms import BoundaryTerms
 from fnlsolve.schemes.nvfem.forms.pointwise import PointwiseOperator
 from fnlsolve.schemes.nvfem.hessian import mixed_space
 from fnlsolve.schemes.nvfem.state import Evaluation, Lag
+from fnlsolve.schemes.nvfem.table import Table
 from fnlsolve.symbolic.variables import unpack
 
 
 class Forms:
-    """Boundary and penalty terms are weighted by F′ at an earlier iterate, the Lag."""
+    """The residual of the first equation, and the coefficients that its linearisations share.
+
+    Boundary and penalty terms are weighted by F′ at an earlier iterate, the Lag.
+
+    Args:
+        operator: Evaluates G and its derivatives.
+        conditions: The terms of the conditions on the gradient.
+        penalty: The weight of the penalty on jumps of the gradient.
+
+    Attributes:
+        table: G and its derivatives, in UFL.
+        u: U, in UFL.
+        boundary_terms: The term of each condition on the gradient.
+        added: The inertia and the damping, which ``residual`` leaves out.
+        residual: Assembles the residual at an Evaluation.
+        coefficient_moments: Assembles (F′ Ψᵢ, Ψᵢ) for each node i, at an Evaluation.
+    """
 
     def __init__(
         self, operator: PointwiseOperator, conditions: BoundaryTerms, penalty: float
@@ -45,13 +62,12 @@ class Forms:
         self.residual = Assembly(residual, lambda evaluation: owner.load(evaluation))
         h, phi = fd.TrialFunction(spaces.symmetric), fd.TestFunction(spaces.symmetric)
         weighted = sum(a * h[k] * phi[k] for k, a in enumerate(self.table.second_order))
-        # (F′ Ψᵢ, Ψᵢ) for each node i.
         self.coefficient_moments = Assembly(
             weighted * self.dx, lambda evaluation: owner.load(evaluation), diagonal=True
         )
 
     def moments(self, values: np.ndarray) -> np.ndarray:
-        """(values, Ψ), for values at the quadrature points."""
+        """The integrals against each basis function of values at the quadrature points."""
         return self._moments.vector(values)
 
     def boundary_slope(self, symbol: sp.Symbol, evaluation: Evaluation) -> PETSc.Mat | None:
@@ -78,19 +94,20 @@ class Forms:
 
     def load(self, evaluation: Evaluation) -> None:
         """Make every coefficient that of this evaluation."""
-        self.table.hold(evaluation.table)
+        self.table.hold(evaluation.table.array)
         u, lag = evaluation.state.u, evaluation.lag
         self.conditions.hold(evaluation.data, u, lag.u if lag else u)
         if evaluation.lag is not None:
             self._lagged_coefficients.hold(evaluation.lag.coefficients)
 
-    def lag(self, u: np.ndarray, table: np.ndarray) -> Lag | None:
+    def lag(self, u: np.ndarray, table: Table) -> Lag | None:
+        """The iterate with this U and this table as a Lag, or None if no term needs one."""
         if not self.has_lagged_weights:
             return None
-        coefficients = table[:, 1 : 1 + self.spaces.entries]
-        return Lag(u, frozen(self.spaces.quadrature.by_cell(coefficients).mean(axis=1)))
+        return Lag(u, frozen(self.spaces.quadrature.by_cell(table.second_order).mean(axis=1)))
 
     def penalty_form(self, u: UFLExpression, test: UFLExpression) -> fd.Form | int:
+        """The form −η Σ h (tr F′ / d) ∫ [∂u/∂n][∂Ψ/∂n] on the inner facets, or 0 if η is 0."""
         if not self.penalty:
             return 0
         spaces, normal = self.spaces, fd.FacetNormal(self.spaces.mesh)

@@ -4,7 +4,7 @@ Row i becomes min(rᵢ, sᵢ gᵢ) or the same with max. Here rᵢ is the equati
 it grows with Uᵢ, gᵢ is how far Uᵢ is above the obstacle, and sᵢ is the stiffness of that row.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import firedrake as fd
 import numpy as np
@@ -17,15 +17,22 @@ from fnlsolve.symbolic.variables import variables
 
 @dataclass(frozen=True, eq=False)
 class Contact:
-    """Each row is kept · r + stiffness · gap. Away from contact kept is 1 and stiffness 0."""
+    """Which nodes the obstacles hold. Each row becomes kept · r + stiffness · gap.
+
+    Attributes:
+        kept: The share of the equation's own row r. It is 1 away from contact.
+        stiffness: The stiffness with which an obstacle holds the node. It is 0 away from contact.
+        gap: How far U is above that obstacle.
+        chosen: The index of that obstacle in the equation's list, or −1 away from contact.
+    """
 
     kept: np.ndarray
     stiffness: np.ndarray
     gap: np.ndarray
-    # The number of the obstacle that each gap is to.
     chosen: np.ndarray
 
     def rows(self, weighted: np.ndarray) -> np.ndarray:
+        """The weighted rows of the equation, with the obstacles' rows where they hold."""
         return self.kept * weighted + self.stiffness * self.gap
 
 
@@ -50,7 +57,10 @@ def contact_at(system: MixedSystem, state: MixedState, weighted: np.ndarray) -> 
 def contact_cells(
     system: MixedSystem, evaluation: Evaluation, touching: np.ndarray | None
 ) -> fd.Function | None:
-    """1 on each cell on most of which a member without M is active. None if F has none."""
+    """The Function that is 1 on each cell on most of which a member without M is active.
+
+    The result is None if F has no such member. ``touching`` marks the nodes that obstacles hold.
+    """
     spaces, equation = system.spaces, system.equation
     if touching is None and equation.first_order_activity == 0:
         return None
@@ -60,7 +70,7 @@ def contact_cells(
         held, free = votes[spaces.scalar.cell_node_map().values].sum(axis=1).T
         active |= 2 * held >= np.maximum(free, 1)
     if equation.first_order_activity != 0:
-        state = replace(evaluation.state, hessian=evaluation.hessian)
+        state = evaluation.filtered_state
         activity = [equation.first_order_activity]
         (slope,) = system.forms.operator.evaluate(activity, state, system.data)
         active |= spaces.quadrature.by_cell(slope != 0).mean(axis=1) >= 0.5

@@ -2,6 +2,7 @@
 
 import weakref
 from collections.abc import Callable
+from enum import Enum, auto
 from typing import NamedTuple
 
 import numpy as np
@@ -13,7 +14,7 @@ from fnlsolve.mesh.boundary import Boundary
 from fnlsolve.mesh.spaces import Spaces
 from fnlsolve.schemes.nvfem.hessian import mixed_space
 from fnlsolve.schemes.nvfem.linear.options import Options
-from fnlsolve.schemes.nvfem.linear.schur import SchurInverse
+from fnlsolve.schemes.nvfem.linear.schur import SchurInverse, Strength
 from fnlsolve.schemes.nvfem.linear.system import LinearSystem
 
 # PETSc makes Python preconditioners from their names; they find their owner by its prefix.
@@ -21,19 +22,31 @@ _by_prefix: "weakref.WeakValueDictionary[str, LinearSolver]" = weakref.WeakValue
 
 # The preconditioner is judged by what the residual has gained over this many iterations.
 ITERATIONS_PER_CHECK = 10
-
-
 # For each strength of the Schur complement's inverse, the sweeps that invert M about as well.
-MASS_SWEEPS = (1, 2, None)
+# None asks for an accurate solve.
+MASS_SWEEPS = {
+    Strength.MULTIGRID: 1,
+    Strength.FACTORED_APPROXIMATION: 2,
+    Strength.FACTORED_JACOBIAN: None,
+}
 
 
 class Tolerances(NamedTuple):
+    """The relative and the absolute tolerance of a Krylov solve."""
+
     relative: float
     absolute: float
 
 
 class LinearSolver:
-    """Configures a KSP, and watches it. PETSc's callbacks find the system of the step here."""
+    """Configures a KSP for Newton's steps, and strengthens its preconditioner if it is slow.
+
+    Attributes:
+        schur: The approximate inverse of the Schur complement.
+        prefix: The prefix of the KSP's options.
+        operator: The Jacobian of the current step, as a PETSc matrix that is never assembled.
+        blocks: The Python context of that matrix.
+    """
 
     def __init__(self, boundary: Boundary, options: Options) -> None:
         self.spaces, self.options = boundary.spaces, options
@@ -50,11 +63,13 @@ class LinearSolver:
 
     @property
     def system(self) -> LinearSystem:
+        """The linear system of the current step, which PETSc's callbacks apply."""
         system = self._system()
         assert system is not None, "PETSc applied the operator outside a Newton step"
         return system
 
     def attach(self, ksp: PETSc.KSP) -> None:
+        """Give a KSP the splits and the callbacks that it needs. Call this once for each KSP."""
         owner = weakref.proxy(self)
         if ksp.pc.getType() == "fieldsplit":
             u, hessian = self.blocks.fields
@@ -65,7 +80,7 @@ class LinearSolver:
         if self.options.assembled:
             ksp.setPreSolve(lambda k, b, x: owner._choose_operator(k))
 
-    def aim(self, ksp: PETSc.KSP, system: LinearSystem, tolerances: Tolerances) -> None:
+    def prepare(self, ksp: PETSc.KSP, system: LinearSystem, tolerances: Tolerances) -> None:
         """Make the KSP solve this system. The user's own Krylov tolerances take precedence."""
         self._system, given = weakref.ref(system), self.options.given
         if ksp.getType() == "preonly" and not system.is_assembled_exactly:
@@ -83,8 +98,8 @@ class LinearSolver:
             scale_rows(matrix, system.row_scaling)
             ksp.pc.setFieldSplitSchurPreType(PETSc.PC.FieldSplitSchurPreType.USER, matrix)
 
-    def rest(self, ksp: PETSc.KSP) -> None:
-        """After a solve, make room for the next iterate."""
+    def free_basis(self, ksp: PETSc.KSP) -> None:
+        """Free the Krylov vectors after a solve, to make room for the next iterate."""
         free_basis(ksp, int(self.options.petsc.get("ksp_gmres_restart", 30)))
 
     def _choose_operator(self, ksp: PETSc.KSP) -> None:
@@ -95,10 +110,18 @@ class LinearSolver:
         )
 
     def _watch(self, iteration: int, norm: float) -> None:
+        """Strengthen the preconditioner if the residual has fallen too little since a check."""
         if iteration % ITERATIONS_PER_CHECK == 0:
             if iteration and not norm * self.schur.expected_gain < self._checkpoint:
                 self.schur.strengthen()
             self._checkpoint = norm
+
+
+class _Field(Enum):
+    """A part of the mixed space."""
+
+    U = auto()
+    HESSIAN = auto()
 
 
 class MatrixFree:
@@ -106,53 +129,56 @@ class MatrixFree:
 
     def __init__(self, spaces: Spaces, system: Callable[[], LinearSystem]) -> None:
         self._spaces, self._system = spaces, system
-        self._sizes = {
-            name: (count * spaces.owned, count * spaces.dofs)
-            for name, count in (
-                ("scalar", 1),
-                ("hessian", spaces.entries),
-                ("mixed", 1 + spaces.entries),
-            )
-        }
+        self._sizes = {_Field.U: _sizes(spaces, 1), _Field.HESSIAN: _sizes(spaces, spaces.entries)}
         # The index sets of U and of H.
         self.fields = mixed_space(spaces).dof_dset.field_ises
         # Firedrake's ImplicitMatrix reads these.
-        self.row_sizes = self.col_sizes = self._sizes["mixed"]
+        self.row_sizes = self.col_sizes = _sizes(spaces, 1 + spaces.entries)
         self.block_size = 1
 
     def mult(self, matrix: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        """Set y to the Jacobian's product with x."""
         y.array[:] = self._system().action(x.array_r)
 
     def createSubMatrix(
         self, matrix: PETSc.Mat, rows: PETSc.IS, columns: PETSc.IS, block: PETSc.Mat | None = None
     ) -> PETSc.Mat:
+        """One of the four blocks, as a Python matrix. A block that PETSc hands back is reused."""
         if block is not None:
             block.assemble()
             return block
-        of_u, entries = self.fields[0], self._spaces.entries
-        # PETSc's own comparison would sort both.
-        comm, own = self._spaces.comm, of_u.indices
-        row, column = (
-            "scalar" if everywhere(comm, np.array_equal(part.indices, own)) else "hessian"
-            for part in (rows, columns)
-        )
-        actions: dict[tuple[str, str], Callable[[LinearSystem, np.ndarray], np.ndarray]] = {
-            ("scalar", "scalar"): LinearSystem.by_u,
-            ("scalar", "hessian"): LinearSystem.by_hessian,
-            ("hessian", "scalar"): lambda system, u: -system.hessian.moments(u),
-            ("hessian", "hessian"): lambda s, h: s.hessian.times_mass(h.reshape(-1, entries)),
+        row, column, entries = self._field_of(rows), self._field_of(columns), self._spaces.entries
+        U, H = _Field.U, _Field.HESSIAN
+        actions: dict[tuple[_Field, _Field], Callable[[LinearSystem, np.ndarray], np.ndarray]] = {
+            (U, U): LinearSystem.by_u,
+            (U, H): LinearSystem.by_hessian,
+            (H, U): lambda system, u: -system.hessian.moments(u),
+            (H, H): lambda system, h: system.hessian.times_mass(h.reshape(-1, entries)),
         }
         context = _Block(self._system, actions[row, column])
         return _shell(context, self._sizes[row], self._sizes[column], self._spaces)
 
+    def _field_of(self, part: PETSc.IS) -> _Field:
+        of_u, _ = self.fields
+        # PETSc's own comparison would sort both index sets.
+        is_u = everywhere(self._spaces.comm, np.array_equal(part.indices, of_u.indices))
+        return _Field.U if is_u else _Field.HESSIAN
+
 
 class _Block(NamedTuple):
+    """The context of a PETSc Python matrix for one block of the current step's Jacobian."""
+
     system: Callable[[], LinearSystem]
     action: Callable[[LinearSystem, np.ndarray], np.ndarray]
 
     def mult(self, matrix: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
         system = self.system()
         y.array[:] = system.rescaled(self.action(system, x.array_r))
+
+
+def _sizes(spaces: Spaces, components: int) -> tuple[int, int]:
+    """The local and the global length of a vector with so many components at each node."""
+    return components * spaces.owned, components * spaces.dofs
 
 
 def _shell(
@@ -172,6 +198,7 @@ class MassPC:
     """Inverts the Hessian's block, with one scalar mass matrix for all its entries."""
 
     def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        """Set y to an approximation of M⁻¹ x, with the row scaling undone."""
         owner = _owner(pc)
         system, sweeps = owner.system, MASS_SWEEPS[owner.schur.strength]
         moments = x.array_r.reshape(-1, owner.spaces.entries) / system.row_scaling[:, None]
@@ -182,5 +209,6 @@ class SchurPC:
     """Inverts the Schur complement approximately; see SchurInverse."""
 
     def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        """Set y to an approximation of S⁻¹ x."""
         owner = _owner(pc)
         y.array[:] = owner.schur.apply(owner.system, x.array_r)

@@ -21,7 +21,7 @@ from fnlsolve.mesh.spaces import Spaces, global_numbers
 
 # The most unknowns, by dimension, for which LU is faster than GAMG.
 LU_ON_COARSE_LEVEL = {1: np.inf, 2: 70_000, 3: 5_000}
-# Newton's steps use only the preconditioner. The Krylov method around it serves the starts.
+# The Krylov method around the cycle, which serves the starts. Newton's steps use only the cycle.
 KRYLOV: PetscOptions = {
     "ksp_type": "fgmres",
     "ksp_gmres_restart": 30,
@@ -32,12 +32,18 @@ KRYLOV: PetscOptions = {
 
 
 class Multigrid:
-    """``options`` are the user's, and take precedence."""
+    """Makes multigrid solvers for matrices on the space of U.
+
+    Args:
+        boundary: Gives the spaces and the Dirichlet nodes.
+        options: The user's PETSc options, which take precedence.
+    """
 
     def __init__(self, boundary: Boundary, options: PetscOptions) -> None:
         self._spaces, self._fixed, self._options = boundary.spaces, boundary.fixed, dict(options)
 
     def for_matrix(self, matrix: PETSc.Mat, smoother: PetscOptions) -> PETSc.KSP:
+        """A Krylov solver for the matrix, preconditioned by one cycle with this smoother."""
         if self._options.get("pc_type", "mg") != "mg":
             return configured_ksp(matrix, KRYLOV | self._options)
         if self._spaces.degree == 1 or not self._prolongation.getSize()[1]:
@@ -54,6 +60,7 @@ class Multigrid:
         )
 
     def _on_linear_level(self, unknowns: int, smoother: PetscOptions) -> PetscOptions:
+        """The options for a piecewise linear space of this size: LU if small, and else GAMG."""
         if unknowns <= LU_ON_COARSE_LEVEL[self._spaces.dimension]:
             return direct_options(self._spaces.comm, self._spaces.dimension)
         return {
@@ -66,32 +73,37 @@ class Multigrid:
 
     @cached_property
     def _prolongation(self) -> PETSc.Mat:
-        """From piecewise linear functions that vanish on the Dirichlet boundary."""
-        spaces, linear = self._spaces, fd.FunctionSpace(self._spaces.mesh, "CG", 1)
+        """The interpolation of piecewise linear functions that vanish at the Dirichlet nodes."""
         # Firedrake's interpolation matrix takes five times as long, and stores its zeros.
+        spaces, linear = self._spaces, fd.FunctionSpace(self._spaces.mesh, "CG", 1)
+        # The values of the hat functions at the nodes of the reference cell.
         functionals = spaces.scalar.finat_element.fiat_equivalent.dual_basis()
         points = np.array([next(iter(node.get_point_dict())) for node in functionals])
-        weights = linear.finat_element.fiat_equivalent.tabulate(0, points)[
-            (0,) * spaces.dimension
-        ].T
+        no_derivative = (0,) * spaces.dimension
+        weights = linear.finat_element.fiat_equivalent.tabulate(0, points)[no_derivative].T
+
+        # Each node takes its row from any one cell that contains it.
         nodes = spaces.scalar.cell_node_map().values_with_halo
         places = np.empty(spaces.scalar.dof_dset.total_size, dtype=int)
         places[nodes.ravel()] = np.arange(nodes.size)
         cells, local = np.divmod(places[: spaces.owned], nodes.shape[1])
         values, vertices = weights[local], global_numbers(linear)[cells]
-        kept = np.abs(values) > 1e-12
+
+        # Dirichlet nodes get empty rows, and Dirichlet vertices get no columns.
         is_free = np.ones(linear.dim(), dtype=bool)
-        is_free[gathered(spaces.comm, vertices[self._fixed[:, None] & (values > 1 - 1e-9)])] = False
-        kept &= is_free[vertices] & ~self._fixed[:, None]
-        mine = is_free[linear.dof_dset.lgmap.indices[: linear.dof_dset.size]].sum()
+        is_at_vertex = values > 1 - 1e-9
+        is_free[gathered(spaces.comm, vertices[self._fixed[:, None] & is_at_vertex])] = False
+        kept = (np.abs(values) > 1e-12) & is_free[vertices] & ~self._fixed[:, None]
+        owned_columns = is_free[linear.dof_dset.lgmap.indices[: linear.dof_dset.size]].sum()
         offsets = np.append(0, np.cumsum(kept.sum(axis=1)))
         columns = (np.cumsum(is_free) - 1)[vertices[kept]]
         csr = offsets.astype(PETSc.IntType), columns.astype(PETSc.IntType), values[kept]
-        sizes = (spaces.owned, spaces.dofs), (mine, is_free.sum())
+        sizes = (spaces.owned, spaces.dofs), (owned_columns, is_free.sum())
         return PETSc.Mat().createAIJ(sizes, csr=csr, comm=spaces.comm)
 
 
 def factorised(matrix: PETSc.Mat, spaces: Spaces) -> PETSc.KSP:
+    """A Krylov solver for the matrix, preconditioned by its LU factorisation."""
     return configured_ksp(matrix, KRYLOV | direct_options(spaces.comm, spaces.dimension))
 
 
@@ -105,7 +117,7 @@ def amplifies(ksp: PETSc.KSP) -> bool:
 
 
 def smoothers(spaces: Spaces) -> list[PetscOptions]:
-    """In order of preference.
+    """The PETSc options of the smoothers, in order of preference. The last is SOR.
 
     Unlike SOR, ILU still smooths when F′ is strongly anisotropic. But anisotropy across the
     mesh's diagonals can make it unstable. Fill cures that, at a price too high in 3D.

@@ -52,7 +52,11 @@ _MOVED = {
     for home in ("solvers", "linear")
     for name in ("MassPC", "SchurPC")
 }
-_FAMILIES = ("snes_", "ksp_", "pc_", "mat_", "fieldsplit_", "schur_", "sub_", "mg_")
+# The prefixes of the options that a SNES reads at once.
+_READ_AT_ONCE = ("snes_", "ksp_", "pc_")
+# The prefixes of the options that are read only when a matrix or an inner solver is set up.
+_READ_LATER = ("mat_", "fieldsplit_", "schur_", "sub_", "mg_")
+# Options that are always accepted, and that are suggested for a misspelt one.
 _COMMON = [
     *NEWTON,
     *FIELDSPLIT,
@@ -62,7 +66,22 @@ _COMMON = [
 
 
 class Options:
-    """``petsc`` goes to SNES or KSP; ``schur`` to the multigrid on the Schur complement."""
+    """The PETSc options of a solve.
+
+    Args:
+        preset: A key of ``PRESETS``.
+        given: The user's ``solver_parameters``, which take precedence over the preset.
+
+    Attributes:
+        given: The user's options, flattened.
+        petsc: The options for the SNES or the KSP.
+        schur: The options for the multigrid on the Schur complement, without their prefix.
+        hessian_first: Whether split 0 of the fieldsplit is H, and not U.
+        assembled: Whether the Jacobian is assembled as a sparse matrix.
+
+    Raises:
+        ProblemError: The preset or an option is unknown, or PETSc refuses an option's value.
+    """
 
     def __init__(self, preset: str, given: PetscOptions | None) -> None:
         require_choice("preset", preset, PRESETS)
@@ -106,14 +125,13 @@ class Options:
                 raise ProblemError(f"PETSc refuses solver_parameters: {reason}") from None
             unread = [key for key in self.given if key in self.petsc and not database.used(key)]
         for key in unread:
-            if key in _COMMON or "view" in key:
+            if key in _COMMON or "view" in key or key.startswith(_READ_LATER):
                 continue
             near = difflib.get_close_matches(key, _COMMON, n=1, cutoff=0.88)
-            if not key.startswith(_FAMILIES) or (near and not key.startswith(_FAMILIES[3:])):
+            if near or not key.startswith(_READ_AT_ONCE):
                 hint = f" Did you mean {near[0]!r}?" if near else ""
                 raise ProblemError(f"solver_parameters has the unknown option {key!r}.{hint}")
-            if key.startswith(_FAMILIES[:3]):
-                warn(f"PETSc does not read the option {key!r} here.")
+            warn(f"PETSc does not read the option {key!r} here.")
 
 
 def _linear_defaults(preset: str, user: PetscOptions) -> PetscOptions:

@@ -2,6 +2,7 @@
 
 import weakref
 from collections.abc import Callable
+from enum import IntEnum
 
 import numpy as np
 from firedrake.petsc import PETSc
@@ -27,12 +28,22 @@ from fnlsolve.schemes.nvfem.linear.multigrid import (
 from fnlsolve.schemes.nvfem.linear.system import LinearSystem
 from fnlsolve.symbolic.arrays.numeric import greatest
 
-MULTIGRID, FACTORED_APPROXIMATION, FACTORED_JACOBIAN = range(3)
+
+class Strength(IntEnum):
+    """The ways to invert the Schur complement, from the cheapest to the most certain."""
+
+    # One multigrid cycle on the sparse approximation of the Schur complement.
+    MULTIGRID = 0
+    # LU on that approximation.
+    FACTORED_APPROXIMATION = 1
+    # LU on the whole mixed Jacobian.
+    FACTORED_JACOBIAN = 2
+
 
 # The most unknowns, by dimension, for which each factorisation is affordable.
 LU_LIMITS = {
-    FACTORED_APPROXIMATION: {1: np.inf, 2: 1_000_000, 3: 130_000},
-    FACTORED_JACOBIAN: {1: np.inf, 2: 70_000, 3: 8_000},
+    Strength.FACTORED_APPROXIMATION: {1: np.inf, 2: 1_000_000, 3: 130_000},
+    Strength.FACTORED_JACOBIAN: {1: np.inf, 2: 70_000, 3: 8_000},
 }
 # Up to these sizes a factorisation that serves many time steps is faster than multigrid.
 FACTORED_IF_KEPT = {1: np.inf, 2: 20_000, 3: 3_000}
@@ -52,83 +63,117 @@ FACTORED_GAIN = 2
 
 
 class SchurInverse:
-    """Built from the first system that it is applied to, and kept while it fits the later ones."""
+    """An approximate inverse of the Schur complement, which is strengthened on demand.
+
+    It is built from the first system that it is applied to, and kept while it fits the later ones.
+
+    Args:
+        boundary: Gives the spaces and the Dirichlet nodes.
+        options: The user's PETSc options for the multigrid.
+        is_kept: Whether each system will serve many time steps. Then a factorisation pays sooner,
+            and the inverse is renewed for every new system.
+    """
 
     def __init__(self, boundary: Boundary, options: PetscOptions, is_kept: bool = False) -> None:
         self._spaces, self._multigrid = boundary.spaces, Multigrid(boundary, options)
-        is_worth_it = is_kept and self._spaces.dofs <= FACTORED_IF_KEPT[self._spaces.dimension]
-        is_worth_it |= self._spaces.favour_factorising and not options
-        self.strength, self._is_kept = FACTORED_APPROXIMATION if is_worth_it else MULTIGRID, is_kept
+        is_factorised = is_kept and self._spaces.dofs <= FACTORED_IF_KEPT[self._spaces.dimension]
+        is_factorised |= self._spaces.favour_factorising and not options
+        self.strength = Strength.FACTORED_APPROXIMATION if is_factorised else Strength.MULTIGRID
+        self._is_kept = is_kept
         self._smoothers = smoothers(self._spaces)
         self._ksp: PETSc.KSP | None = None
         self._last_system: Callable[[], LinearSystem | None] = lambda: None
+        # The signatures of the systems that gave the solver its structure, and its values.
         self._built_from = self._values_from = np.empty(0)
+        # Whether the solver's values are those of the last system.
         self._is_fresh = False
 
     @property
     def expected_gain(self) -> float:
-        """Krylov iterations that gain less between two checks are a reason to strengthen."""
+        """The factor by which the Krylov residual must fall between checks for this to suffice."""
         if not self._is_fresh:
             return STALE_GAIN
-        return FACTORED_GAIN if self.strength else MULTIGRID_GAIN[self._spaces.dimension]
+        if self.strength == Strength.MULTIGRID:
+            return MULTIGRID_GAIN[self._spaces.dimension]
+        return FACTORED_GAIN
 
     def strengthen(self) -> bool:
-        """Rebuild if out of date, or else move to the next level. False if nothing is left."""
+        """Make the next application stronger, and return whether that was possible.
+
+        An inverse that is out of date is only rebuilt. Otherwise the smoother gets more fill if it
+        can, and failing that the next Strength is taken if it is affordable.
+        """
         # The last smoother, SOR, is for stability alone.
-        has_more_fill = len(self._smoothers) > 2 and self.strength == MULTIGRID
+        has_more_fill = len(self._smoothers) > 2 and self.strength == Strength.MULTIGRID
         if self._is_fresh and has_more_fill:
             self._smoothers.pop(0)
         elif self._is_fresh:
-            limits = LU_LIMITS.get(self.strength + 1)
-            if limits is None or self._spaces.dofs > limits[self._spaces.dimension]:
+            if self.strength == Strength.FACTORED_JACOBIAN:
                 return False
-            self.strength += 1
+            stronger = Strength(self.strength + 1)
+            if self._spaces.dofs > LU_LIMITS[stronger][self._spaces.dimension]:
+                return False
+            self.strength = stronger
         self._discard()
         return True
 
     def apply(self, system: LinearSystem, residual: np.ndarray) -> np.ndarray:
+        """Apply the inverse once, to the scaled rows of the first equation."""
         ksp = self.fit(system)
         matrix = ksp.getOperators()[0]
-        rows = plain = residual / system.row_scaling
-        if self.strength == FACTORED_JACOBIAN:
+        rows = unscaled = residual / system.row_scaling
+        if self.strength == Strength.FACTORED_JACOBIAN:
             rows = np.pad(residual, (0, matrix.getLocalSize()[0] - len(residual)))
         result = through_vectors(matrix, ksp.pc.apply, rows)
         if not np.isfinite(total(self._spaces.comm, result)) and self.strengthen():
             return self.apply(system, residual)
         # Multigrid must not move the Dirichlet values.
-        return np.where(system.fixed, plain, result[: len(residual)])
+        return np.where(system.fixed, unscaled, result[: len(residual)])
 
     def solve(self, system: LinearSystem, residual: np.ndarray) -> np.ndarray:
-        """Solve with the approximation, which is exact for a Poisson equation."""
+        """Solve with the sparse approximation by a Krylov method, for weighted but unscaled rows.
+
+        The approximation is exact for a Poisson equation. If multigrid does not converge, it is
+        strengthened and the solve is repeated.
+        """
         if not total(self._spaces.comm, residual != 0):
             return residual
-        while True:
+        tries_again = True
+        while tries_again:
             ksp = self.fit(system, exactly=True)
             result = through_vectors(ksp.getOperators()[0], ksp.solve, residual)
-            if ksp.getConvergedReason() > 0 or self.strength or not self.strengthen():
-                free_basis(ksp, KRYLOV["ksp_gmres_restart"])
-                return np.where(system.fixed, residual, result)
+            has_converged = ksp.getConvergedReason() > 0
+            is_multigrid = self.strength == Strength.MULTIGRID
+            tries_again = not has_converged and is_multigrid and self.strengthen()
+        free_basis(ksp, KRYLOV["ksp_gmres_restart"])
+        return np.where(system.fixed, residual, result)
 
     def fit(self, system: LinearSystem, exactly: bool = False) -> PETSc.KSP:
+        """The solver for a system. It is renewed if the system differs much from its own.
+
+        With ``exactly``, it is renewed for any system other than the last.
+        """
         if system is not self._last_system():
             is_same = system.contact is None and np.array_equal(system.signature, self._values_from)
             self._is_fresh &= everywhere(self._spaces.comm, is_same)
             self._last_system = weakref.ref(system)
-            # It costs as much as hundreds of iterations, and often only one step needs it.
-            if self.strength == FACTORED_JACOBIAN:
-                self.strength = FACTORED_APPROXIMATION
+            # LU on the Jacobian costs hundreds of iterations, and often only one step needs it.
+            if self.strength == Strength.FACTORED_JACOBIAN:
+                self.strength = Strength.FACTORED_APPROXIMATION
                 self._discard()
             if self._ksp is not None and (exactly or self._is_kept or self._is_outdated(system)):
                 return self._renewed(system)
         return self._renewed(system) if self._ksp is None else self._ksp
 
     def _is_outdated(self, system: LinearSystem) -> bool:
+        """Whether too many of the system's rows differ from those that gave the solver values."""
         if system.contact is not None or system.signature.shape != self._values_from.shape:
             return True
         moved = np.abs(system.signature - self._values_from) > DRIFT
         return total(self._spaces.comm, moved) > OUTDATED_SHARE * self._spaces.dofs
 
     def _renewed(self, system: LinearSystem) -> PETSc.KSP:
+        """Give the solver the system's values, building it anew if its structure does not fit."""
         coefficients, ksp = system.signature, self._ksp
         if (
             ksp is None
@@ -146,18 +191,19 @@ class SchurInverse:
                 ksp.setUp()
             else:
                 ksp = self._built(system)
-        while self.strength == MULTIGRID and len(self._smoothers) > 1 and amplifies(ksp):
+        while self.strength == Strength.MULTIGRID and len(self._smoothers) > 1 and amplifies(ksp):
             self._smoothers.pop(0)
             ksp = self._built(system)
         self._values_from, self._is_fresh = coefficients, True
         return ksp
 
     def _built(self, system: LinearSystem) -> PETSc.KSP:
+        """Build the solver from nothing, at the current strength."""
         self._discard()
-        if self.strength == FACTORED_JACOBIAN:
+        if self.strength == Strength.FACTORED_JACOBIAN:
             matrix = self._oriented(system.assembled())
             ksp = configured_ksp(matrix, lu_options())
-        elif self.strength == FACTORED_APPROXIMATION:
+        elif self.strength == Strength.FACTORED_APPROXIMATION:
             matrix = self._oriented(system.schur_approximation())
             ksp = factorised(matrix, self._spaces)
         else:
@@ -168,6 +214,7 @@ class SchurInverse:
         return ksp
 
     def _oriented(self, matrix: PETSc.Mat) -> PETSc.Mat:
+        """The matrix to invert: this one, or in a subclass its transpose."""
         return matrix
 
     def _discard(self) -> None:
@@ -177,12 +224,15 @@ class SchurInverse:
 
 
 class TransposedInverse(SchurInverse):
-    """It is built on the transposed matrices, as not all of PETSc's smoothers can be transposed."""
+    """An approximate inverse of the transposed Schur complement.
+
+    It is built on the transposed matrices, as not all of PETSc's smoothers can be transposed.
+    """
 
     def apply(self, system: LinearSystem, residual: np.ndarray) -> np.ndarray:
-        """The residual has no row_scaling here."""
+        """Apply the inverse once. The residual is given without any row scaling."""
         self.fit(system)
-        if self.strength == FACTORED_JACOBIAN:
+        if self.strength == Strength.FACTORED_JACOBIAN:
             return system.rescaled(super().apply(system, residual))
         return super().apply(system, system.rescaled(residual))
 

@@ -27,14 +27,17 @@ from fnlsolve.schemes.nvfem.state import MixedState
 from fnlsolve.schemes.nvfem.system import SHIFT
 
 Operator = Callable[[np.ndarray], np.ndarray]
-# Both directions are solved to this share of z. With unknown constants z is far larger than x.
+# The relative tolerance for z, forwards and transposed. With unknown constants z is far larger than
+# x, and the tolerance is tightened by the square of the preconditioner's shift.
 TOLERANCE = 1e-8
-# After this many iterations the preconditioner is strengthened.
+# The preconditioner is strengthened if GMRES has not converged after this many iterations.
 PATIENCE = 60
+# The most iterations of each try. The last has the strongest preconditioner that there will be.
+ITERATION_LIMITS = (PATIENCE, PATIENCE, PATIENCE, PATIENCE, 10 * PATIENCE)
 
 
 class Sources(NamedTuple):
-    """f, g and φ, or the gradients of a functional by them."""
+    """The right sides f, g and φ, or the derivatives of a functional by them."""
 
     rows: np.ndarray
     dirichlet: np.ndarray
@@ -42,23 +45,37 @@ class Sources(NamedTuple):
 
 
 class Sensitivity:
+    """Solves accurately with the Jacobian at a solution, and with its transpose.
+
+    Args:
+        linear: The Jacobian.
+        state: The solution.
+        schur: The preconditioner for forward solves.
+    """
+
     def __init__(self, linear: LinearSystem, state: MixedState, schur: SchurInverse) -> None:
         self.linear, self.state, self._schur = linear, state, schur
-        self._comm, self._free, system = linear.spaces.comm, ~linear.fixed, linear.system
+        self._comm, self._free = linear.spaces.comm, ~linear.fixed
+        system = linear.system
         self._transposed = TransposedInverse(system.boundary, {})
-        none = np.zeros((0, len(state.u)))
-        self._directions = self._columns = self._by_u = none
+        # W, S W + B and K each have a row for each unknown constant. The inverse is (K W + D)⁻¹.
+        self._directions = self._columns = self._by_u = np.zeros((0, len(state.u)))
         self._inverse = np.zeros((0, 0))
         if system.constraints is not None:
             directions = directions_of(linear, schur, is_rough=False)
             at = system.conditions_at(state)
-            self._inverse, self._by_u = system.constraints.inverse_along(at, directions)[0], at.by_u
+            self._inverse = system.constraints.inverse_along(at, directions).matrix
+            self._by_u = at.by_u
             self._directions = np.array([direction.u for direction in directions])
             pairs = zip(self._directions, linear.by_unknowns, strict=True)
-            self._columns = np.array([linear.reduced(u) + rows for u, (rows, _) in pairs])
+            self._columns = np.array([linear.reduced(u) + by.rows for u, by in pairs])
 
     def forward(self, sources: Sources) -> MixedState:
-        """x, its Hessian, and b."""
+        """Solve for the changes x and b, and return them as a state, with the Hessian of x.
+
+        Raises:
+            ProblemError: The system is singular, or its right side is not finite.
+        """
         linear, (rows, dirichlet, conditions) = self.linear, sources
 
         def constants(z: np.ndarray, wanted: np.ndarray | float = 0.0) -> np.ndarray:
@@ -76,7 +93,15 @@ class Sensitivity:
         return replace(self.state, u=u, hessian=linear.hessian.of(u), constants=change)
 
     def backward(self, by_u: np.ndarray, by_constants: np.ndarray) -> Sources:
-        """For a functional with these derivatives by U and by the unknown constants."""
+        """The derivatives of a functional by f, g and φ, from a solve with the transpose.
+
+        Args:
+            by_u: The functional's derivative by each nodal value of U.
+            by_constants: The functional's derivative by each unknown constant.
+
+        Raises:
+            ProblemError: The system is singular, or its right side is not finite.
+        """
         linear, direct = self.linear, summed(self._comm, self._directions @ by_u) + by_constants
 
         def multipliers(y: np.ndarray) -> np.ndarray:
@@ -94,7 +119,11 @@ class Sensitivity:
     def _solved(
         self, operator: Operator, inverse: Operator, right: np.ndarray, schur: SchurInverse
     ) -> np.ndarray:
-        """On the free nodes. Preconditioned from the left, the residual measures the error."""
+        """Solve operator(z) = right on the free nodes, by GMRES.
+
+        The ``inverse`` preconditions from the left, so that the residual measures the error. It
+        applies ``schur``, which is strengthened after each try that fails.
+        """
         if not np.isfinite(size := total(self._comm, np.abs(right * self._free))):
             raise ProblemError("The derivative is not finite: the problem is singular in it.")
         if not size:
@@ -107,10 +136,9 @@ class Sensitivity:
         ksp.setType("gmres")
         ksp.setGMRESRestart(PATIENCE)
         ksp.pc.setType("none")
-        for limit in PATIENCE, PATIENCE, PATIENCE, PATIENCE, 10 * PATIENCE:
-            ksp.setTolerances(
-                TOLERANCE * (SHIFT**2 if len(self._inverse) else 1), 0.0, max_it=limit
-            )
+        tolerance = TOLERANCE * SHIFT**2 if len(self._inverse) else TOLERANCE
+        for limit in ITERATION_LIMITS:
+            ksp.setTolerances(tolerance, 0.0, max_it=limit)
             result = through_vectors(matrix, ksp.solve, inverse(right * self._free))
             if ksp.getConvergedReason() > 0:
                 return result * self._free
@@ -122,6 +150,8 @@ class Sensitivity:
 
 
 class _Shell(NamedTuple):
+    """The context of a PETSc Python matrix that applies a function."""
+
     action: Operator
 
     def mult(self, matrix: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:

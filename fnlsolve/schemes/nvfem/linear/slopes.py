@@ -1,6 +1,6 @@
 """How the weighted rows of a LinearSystem change with a parameter or an unknown constant."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 import sympy as sp
@@ -19,20 +19,31 @@ from fnlsolve.symbolic.variables import variables
 
 @dataclass(frozen=True, eq=False)
 class Slopes:
-    """The derivatives by a symbol's value at each place where it is read."""
+    """The derivatives of the equations by a symbol's value at each place where it is read.
 
-    # Of G, at the quadrature points.
+    Attributes:
+        interior: The derivative of G, at the quadrature points.
+        boundary: The derivative of the boundary terms by the symbol's nodal values, or None.
+        contact: The derivative of the rows that an obstacle holds, at the nodes.
+        dirichlet: The derivative of the Dirichlet values, at the nodes.
+    """
+
     interior: np.ndarray
-    # Of the boundary terms, from the nodes to the rows.
     boundary: PETSc.Mat | None
-    # Of the rows that an obstacle holds, and of the Dirichlet values, at the nodes.
     contact: np.ndarray
     dirichlet: np.ndarray
 
     def rows(
         self, system: MixedSystem, weights: np.ndarray, inside: Numbers = 1.0, nodal: Numbers = 1.0
     ) -> np.ndarray:
-        """For a change with these values at the quadrature points and at the nodes."""
+        """The change in the weighted rows when the symbol changes.
+
+        Args:
+            system: The equations.
+            weights: The weights of the rows.
+            inside: The symbol's change at the quadrature points.
+            nodal: The symbol's change at the nodes.
+        """
         rows = system.forms.moments(self.interior * inside)
         if self.boundary is not None:
             rows += apply(self.boundary, nodal + np.zeros(len(rows)))
@@ -42,9 +53,10 @@ class Slopes:
 def slopes_by(
     symbol: sp.Symbol, system: MixedSystem, evaluation: Evaluation, contact: Contact | None
 ) -> Slopes:
+    """Differentiate the equations by a parameter or an unknown constant, at an evaluated state."""
     state, unknowns = evaluation.state, list(system.equation.unknowns)
     if symbol in unknowns:
-        interior = evaluation.table[:, unknowns.index(symbol) - len(unknowns)]
+        interior = evaluation.table.by_constants[:, unknowns.index(symbol)]
     else:
         interior = _through_data(symbol, system, evaluation)
     return Slopes(
@@ -56,13 +68,14 @@ def slopes_by(
 
 
 def _through_data(symbol: sp.Symbol, system: MixedSystem, evaluation: Evaluation) -> np.ndarray:
-    equation, spaces, state = system.equation, system.spaces, evaluation.state
+    """The derivative of G by a parameter, by the chain rule through the data that contain it."""
+    equation, spaces = system.equation, system.spaces
     data = {s: e for s, e in equation.data.items() if e.has(symbol) and equation.operator.has(s)}
     if not data:
         return np.zeros(len(spaces.quadrature.weights))
     outer = system.forms.operator.evaluate(
         [derivative(equation.operator, datum) for datum in data],
-        replace(state, hessian=evaluation.hessian),
+        evaluation.filtered_state,
         system.data,
     )
     slopes = [derivative(expr, symbol) for expr in data.values()]
@@ -74,6 +87,7 @@ def _through_data(symbol: sp.Symbol, system: MixedSystem, evaluation: Evaluation
 def _of_contact(
     symbol: sp.Symbol, system: MixedSystem, state: MixedState, contact: Contact | None
 ) -> np.ndarray:
+    """The derivative by the symbol of the rows that an obstacle holds. It is 0 elsewhere."""
     result, u = np.zeros(len(state.u)), variables(system.spaces.dimension).u
     values = {**system.data.nodal, **system.constants_of(state), u: state.u}
     for number, (_, member, by_u) in enumerate(system.equation.obstacles):

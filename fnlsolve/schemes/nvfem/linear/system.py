@@ -2,12 +2,15 @@
 
 Each of the equation's rows is weighted by −d / tr F′. That gives it the units of the rows that
 define H whatever the size or the sign of F, and makes the Schur complement close to −Δ. On a
-graded mesh both rows of each node are then multiplied by an row_scaling.
+graded mesh, the rows of both equations at the nodes of tiny cells are then scaled up. So "weighted"
+rows have the first factor, and "scaled" rows have both.
+
 Vectors hold this rank's entries: those of U, then those of H.
 """
 
 import copy
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import sympy as sp
@@ -31,14 +34,42 @@ SMALL_ROW = 0.2
 # A row counts as no smaller than this share of its terms in U, so that rounding errors in those
 # terms are never raised above the tolerance.
 ROUNDING_MARGIN = 1e-5
-
-
 # The term in u sets a row's weight once it is this many times the second-order term.
 REACTION = 2.0
 
 
+class ByConstant(NamedTuple):
+    """The derivatives of the weighted rows and of the Dirichlet values by an unknown constant."""
+
+    rows: np.ndarray
+    dirichlet: np.ndarray
+
+
+class _Border(NamedTuple):
+    """The matrix of low rank ``columns.T @ rows``, with one term for each unknown constant."""
+
+    columns: np.ndarray
+    rows: np.ndarray
+
+
 class LinearSystem:
-    """``rows`` decide where obstacles are touched. Without them, obstacles are ignored."""
+    """The mixed system, linearised at one iterate.
+
+    Args:
+        system: The equations.
+        evaluation: The iterate, evaluated.
+        blocks: The first equation's blocks at the iterate.
+        rows: The first equation's residual, which decides where obstacles are touched. If it is
+            None, obstacles are ignored.
+
+    Attributes:
+        fixed: Whether each node has a Dirichlet value.
+        for_preconditioner: The evaluation from which preconditioners are built.
+        equation_weights: The weight of each of the first equation's rows.
+        weights: The same weights, times the share of each row that the obstacles leave.
+        contact: The contact set, or None without obstacles.
+        row_scaling: The further factor on the rows of both equations at each node.
+    """
 
     def __init__(
         self, system: MixedSystem, evaluation: Evaluation, blocks: Blocks, rows: np.ndarray | None
@@ -59,9 +90,9 @@ class LinearSystem:
             self.contact = contact_at(system, evaluation.state, self.weights * rows)
             self.weights = self.weights * self.contact.kept
         self.row_scaling = self._row_scaling(evaluation.state)
-        self._is_even = bool(self.row_scaling.max(initial=1) == 1)
+        self._is_unscaled = bool(self.row_scaling.max(initial=1) == 1)
 
-    def touching(self, contact: Contact) -> "LinearSystem":
+    def with_contact(self, contact: Contact) -> "LinearSystem":
         """The same linearisation, with another contact set."""
         other = copy.copy(self)
         other.contact, other.weights = contact, self.equation_weights * contact.kept
@@ -71,17 +102,19 @@ class LinearSystem:
 
     @property
     def is_assembled_exactly(self) -> bool:
+        """Whether ``assembled`` is the whole system: it lacks the filter and the constants."""
         return not self.system.equation.unknowns and self.system.filter is None
 
     @property
     def row_sizes(self) -> np.ndarray:
         """About what each weighted row makes of errors in U of size 1 and random sign."""
-        reaction = REACTION * self.hessian.typical_entries * self._has_large_terms_in_u
-        return self.hessian.row_sizes + reaction
+        if self._has_large_terms_in_u:
+            return self.hessian.row_sizes + REACTION * self.hessian.typical_entries
+        return self.hessian.row_sizes
 
     def rescaled(self, rows: np.ndarray) -> np.ndarray:
-        """Rows of either kind, flattened."""
-        return rows.ravel() if self._is_even else (rows.T * self.row_scaling).T.ravel()
+        """Multiply the rows of either equation by ``row_scaling``, and flatten them."""
+        return rows.ravel() if self._is_unscaled else (rows.T * self.row_scaling).T.ravel()
 
     def residual(self, rows: np.ndarray, state: MixedState) -> np.ndarray:
         """The scaled residual of both equations, given the first one's rows."""
@@ -100,27 +133,30 @@ class LinearSystem:
         return self._bordered(np.concatenate([rows, np.zeros(state.hessian.size)]), state.u)
 
     def action(self, vector: np.ndarray) -> np.ndarray:
+        """Apply the scaled Jacobian to a vector on the mixed space."""
         u, hessian = split(self.spaces, vector)
         return self._bordered(
             self._both_rows(self.by_u(u) + self.by_hessian(hessian), u, hessian), u
         )
 
     def slopes(self, symbol: sp.Symbol) -> Slopes:
+        """The derivatives of the equations by a parameter or an unknown constant."""
         return slopes_by(symbol, self.system, self._evaluation, self.contact)
 
     @cached_property
-    def by_unknowns(self) -> list[tuple[np.ndarray, np.ndarray]]:
+    def by_unknowns(self) -> list[ByConstant]:
         """How the weighted rows and the Dirichlet values change with each unknown constant."""
         slopes = map(self.slopes, self.system.equation.unknowns)
-        return [(each.rows(self.system, self.weights), each.dirichlet) for each in slopes]
+        return [ByConstant(each.rows(self.system, self.weights), each.dirichlet) for each in slopes]
 
     @cached_property
-    def _border(self) -> tuple[np.ndarray, np.ndarray]:
-        """A change in U brings along the directions, as far as keeps the conditions met.
+    def _border(self) -> _Border:
+        """What eliminating the unknown constants adds to the matrix.
 
-        That adds to the matrix one product of a column and a row for each unknown.
+        A change in U brings along as much of each direction as keeps the conditions met.
         """
-        system, state, columns, directions = self.system, self._evaluation.state, [], []
+        system, state = self.system, self._evaluation.state
+        columns, directions = [], []
         for (rows, dirichlet), direction in zip(self.by_unknowns, system.directions, strict=True):
             u, hessian = np.where(self.fixed, dirichlet, direction.u), direction.hessian
             first = np.where(self.fixed, 0, self.by_u(u) + self.by_hessian(hessian) + rows)
@@ -128,20 +164,22 @@ class LinearSystem:
             directions.append(MixedState(u, hessian, constants=direction.constants))
         assert system.constraints is not None
         at = system.conditions_at(state)
-        inverse, _ = system.constraints.inverse_along(at, directions)
-        return np.array(columns), -inverse @ at.by_u * ~self.fixed
+        inverse = system.constraints.inverse_along(at, directions).matrix
+        return _Border(np.array(columns), -inverse @ at.by_u * ~self.fixed)
 
     def _bordered(self, vector: np.ndarray, u: np.ndarray) -> np.ndarray:
+        """Add the border's product with U to the vector, in place."""
         if self.system.directions:
             columns, rows = self._border
             vector += summed(self.spaces.comm, rows @ u) @ columns
         return vector
 
     def reduced(self, u: np.ndarray) -> np.ndarray:
-        """The Schur complement, applied to all of U. The Dirichlet rows are 0."""
+        """Apply the Schur complement to all of U. The Dirichlet rows of the result are 0."""
         return np.where(self.fixed, 0, self.by_u(u) + self.by_hessian(self.hessian.of(u)))
 
     def reduced_transposed(self, rows: np.ndarray) -> np.ndarray:
+        """Apply the transpose of the Schur complement to rows that are 0 at Dirichlet nodes."""
         weighted = self.weights * rows
         moments = self._blocks.by_hessian_transposed(weighted).reshape(-1, self.spaces.entries)
         if self.system.filter is not None:
@@ -152,7 +190,7 @@ class LinearSystem:
         return result if self.contact is None else result + self.contact.stiffness * rows
 
     def by_u(self, u: np.ndarray) -> np.ndarray:
-        """The block for the equation's rows and the columns of U."""
+        """Apply the weighted block with the first equation's rows and the columns of U."""
         result = np.where(self.fixed, u, 0)
         if self.contact is not None:
             result += self.contact.stiffness * u
@@ -161,13 +199,14 @@ class LinearSystem:
         return result
 
     def by_hessian(self, hessian: np.ndarray) -> np.ndarray:
-        """The block for the equation's rows and the columns of H."""
+        """Apply the weighted block with the first equation's rows and the columns of H."""
         return self.weights * self._blocks.by_hessian(
             self.system.smoothed(hessian.reshape(-1, self.spaces.entries))
         )
 
     @cached_property
     def schur_coefficients(self) -> np.ndarray:
+        """At each node, the factors with which ``schur_approximation`` combines the rows of C."""
         counts = multiplicities(self.spaces.dimension)
         return self._coefficients * counts * self.weights[:, None]
 
@@ -210,6 +249,7 @@ class LinearSystem:
         return self._with_fixed_nodes_eliminated(matrix)
 
     def assembled(self) -> PETSc.Mat:
+        """Assemble the scaled Jacobian as one sparse matrix, as far as one can hold it."""
         return self.scaled(self._blocks.assembled(self.for_preconditioner))
 
     def scaled(self, matrix: PETSc.Mat) -> PETSc.Mat:
@@ -223,11 +263,12 @@ class LinearSystem:
         return self._with_fixed_nodes_eliminated(matrix)
 
     def _both_rows(self, first: np.ndarray, u: np.ndarray, hessian: np.ndarray) -> np.ndarray:
+        """The scaled vector of the first equation's weighted rows and of M H − C U."""
         definition = self.hessian.times_mass(hessian) - self.hessian.moments(u)
         return np.concatenate([self.rescaled(first), self.rescaled(definition)])
 
     def _weights(self, evaluation: Evaluation) -> np.ndarray:
-        """They are 0 at the Dirichlet nodes, whose rows are not the equation's."""
+        """The weight of each row. It is 0 at Dirichlet nodes, whose rows are not the equation's."""
         d, coefficients = self.spaces.dimension, self._coefficients
         trace = coefficients @ packed_identity(d) / d
         # The trace alone would vanish for an indefinite F′.
@@ -245,7 +286,7 @@ class LinearSystem:
         return np.where(self.fixed, 0, weights)
 
     def _row_scaling(self, state: MixedState) -> np.ndarray:
-        """It is 1 on a mesh without tiny cells."""
+        """The factor that raises the rows of tiny cells. It is 1 on a mesh without any."""
         comm, volumes = self.spaces.comm, self.hessian.mass_diagonal
         sizes = volumes * greatest(state.hessian.T)
         mean_size = total(comm, sizes) / total(comm, volumes)

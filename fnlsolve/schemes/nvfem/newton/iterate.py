@@ -1,4 +1,4 @@
-"""What both methods know about an iterate."""
+"""An iterate of either Newton method, with its linearisation and its residual."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -11,7 +11,7 @@ from fnlsolve.schemes.nvfem.system import MixedSystem
 
 # A step that leaves the set where F is defined is halved up to this often.
 HALVINGS = 12
-# Each method has its own.
+# A method's ``linearise``. It takes the system, an evaluation, and optionally its rows.
 Linearise = Callable[[MixedSystem, Evaluation, np.ndarray | None], LinearSystem]
 
 
@@ -25,6 +25,7 @@ class Iterate:
 
     @property
     def state(self) -> MixedState:
+        """The values of the unknowns."""
         return self.evaluation.state
 
 
@@ -35,7 +36,15 @@ def examine(
     rows: np.ndarray | None = None,
     renew_lag: bool = False,
 ) -> Iterate:
-    """Pass the evaluation's rows if they are known, and they are not assembled again."""
+    """Linearise the system at an evaluated state, and find its scaled residual.
+
+    Args:
+        system: The equations.
+        evaluation: The evaluated state.
+        linearise: The method's linearisation.
+        rows: The evaluation's rows if they are known, which saves assembling them again.
+        renew_lag: Whether the state first becomes the lag of its own boundary and penalty terms.
+    """
     if renew_lag and evaluation.lag is not None:
         evaluation, rows = system.with_own_lag(evaluation), None
     rows = system.rows(evaluation) if rows is None else rows

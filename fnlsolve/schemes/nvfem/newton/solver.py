@@ -23,38 +23,63 @@ METHODS: dict[str, Callable[[Forms, LinearSolver], FNFEM | NewtonNVFEM]] = {
     "fnfem": FNFEM,
     "newton-nvfem": NewtonNVFEM,
 }
-# No error of one multigrid cycle is this share of the conditions' terms.
+# The conditions clearly fix the unknown constants if they respond by this share of their terms. The
+# error of one multigrid cycle is never so large.
 CLEARLY = 0.05
 
 
 @dataclass(frozen=True, eq=False)
 class Run:
-    """Where Newton's method ended, and on which equations."""
+    """Where Newton's method ended, and on which equations.
+
+    Attributes:
+        system: The equations.
+        evaluation: The last iterate, evaluated.
+        touching: Whether an obstacle holds each node. None if there are no obstacles.
+        steps: One entry an iterate, the start included.
+        ending: Why the run ended.
+        used_all_steps: Whether no step was left, even if the last one converged.
+        fixes_unknowns: Whether the conditions determine the unknown constants at the last iterate.
+    """
 
     system: MixedSystem
     evaluation: Evaluation
-    # The nodes that an obstacle holds, if there are obstacles.
     touching: np.ndarray | None
     steps: tuple[Step, ...]
     ending: Ending
-    # Whether no step was left, even if the last one converged.
     used_all_steps: bool
     fixes_unknowns: bool = True
 
     @property
     def state(self) -> MixedState:
+        """The last iterate."""
         return self.evaluation.state
 
     @property
     def converged(self) -> bool:
+        """Whether the last iterate is a root."""
         return self.ending.converged
 
     def after(self, steps: tuple[Step, ...]) -> "Run":
+        """The same run, with these steps counted before its own."""
         return replace(self, steps=steps + self.steps)
 
 
 class Newton:
-    """One method, compiled for one set of forms."""
+    """FNFEM or Newton–NVFEM, compiled for one set of forms.
+
+    Args:
+        forms: The forms of the mixed system.
+        method: A key of ``METHODS``.
+        options: The PETSc options.
+        observer: Is called with every iterate.
+
+    Attributes:
+        limits: The tolerance and the most steps that the options give.
+        has_users_step_limit: Whether the user chose that number of steps.
+        linearise: The method's linearisation.
+        schur: The approximate inverse of the Schur complement, which the starts use too.
+    """
 
     def __init__(
         self, forms: Forms, method: str, options: Options, observer: Observer | None
@@ -75,20 +100,37 @@ class Newton:
         interrupts: Callable[[Progress], bool] | None = None,
         limits: Limits | None = None,
     ) -> Run:
-        """Without limits, those of the options hold."""
+        """Run Newton's method on a system whose stabilisation is fixed.
+
+        Args:
+            system: The equations.
+            start: The first iterate.
+            stage: The name under which the steps are logged.
+            full_steps: Whether to do without a line search.
+            interrupts: Is asked after each step whether to end the run and change the equations.
+            limits: The tolerance and the most steps. By default, those of the options.
+
+        Returns:
+            The run. A failure to converge is in its ``ending``, and raises nothing.
+        """
         limits = limits or self.limits
         with np.errstate(all="ignore"):
             directed = replace(system.bordered(), directions=self.directions(system, start))
             rule = StoppingRule(directed, self._options, stage, limits, self._observer, interrupts)
             progress = self._method.run(rule, directed.state_of(start.vector, start), full_steps)
-        steps, ran_out = progress.steps, len(progress.steps) > limits.steps_left
         assert progress.ending is not None
-        evaluation = progress.evaluation
-        is_fixed = directed.fixes_unknowns(evaluation.state, directed.directions)
-        return Run(system, evaluation, progress.touching, steps, progress.ending, ran_out, is_fixed)
+        return Run(
+            system,
+            progress.evaluation,
+            progress.touching,
+            progress.steps,
+            progress.ending,
+            used_all_steps=len(progress.steps) > limits.steps_left,
+            fixes_unknowns=directed.fixes_unknowns(progress.evaluation.state, directed.directions),
+        )
 
     def jacobian_at(self, system: MixedSystem, state: MixedState) -> LinearSystem:
-        """With its contact, for solves in which the unknown constants move too."""
+        """The Jacobian at a state, with its contact set, for solves that move the constants too."""
         evaluation = system.evaluate(state)
         rows = system.rows(evaluation) if system.equation.obstacles else None
         return self.linearise(system.bordered(), evaluation, rows)
@@ -96,7 +138,11 @@ class Newton:
     def directions(
         self, system: MixedSystem, state: MixedState, is_exact: bool = False
     ) -> tuple[MixedState, ...]:
-        """One cycle finds them, unless its error could hide that the conditions fix nothing."""
+        """For each unknown constant, about how the state changes with it.
+
+        One multigrid cycle finds each direction. They are solved for accurately if ``is_exact``,
+        or if the cycle's error could hide that the conditions fix nothing.
+        """
         if system.constraints is None:
             return ()
         linear = self.jacobian_at(system, state)

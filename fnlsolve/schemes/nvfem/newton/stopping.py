@@ -26,23 +26,24 @@ from fnlsolve.schemes.nvfem.system import MixedSystem
 EPSILON = float(np.finfo(float).eps)
 # Rounding inside F, or a kink, can hold the relative residual above the tolerance, up to this.
 PLATEAU = 1e-7
-# On that plateau, a step that leaves more than this share of the residual is the last.
+# Below PLATEAU, a step that leaves more than this share of the residual is the last.
 SLOW_STEP = 0.1
 # No step is solved less accurately than this.
 LOOSEST_STEP = 0.05
-# A user who sets the tolerance gets every step that still gains anything.
+# This replaces SLOW_STEP if the user sets the tolerance, so that every useful step is taken.
 USELESS_STEP = 0.9
 # The default tolerance is never tighter than this, which is just above rounding errors.
 TIGHTEST = 1e-12
-# Nor is it looser than this, so that two solves of one problem agree to many digits.
+# The default tolerance is never looser than this, so that two solves agree to many digits.
 LOOSEST = 1e-8
 # Give up when this many steps together fail to halve the residual.
 STALL_STEPS = 8
-# While the edge of a contact set moves, node by node, the residual does not fall at all.
+# This replaces STALL_STEPS with obstacles. While the edge of a contact set moves, node by node, the
+# residual does not fall at all.
 STALL_STEPS_WITH_OBSTACLES = 25
 # Renewing the lag costs Newton its fast convergence, so that ends at this relative residual.
 LAG_UNTIL_RESIDUAL = 1e-5
-# It also ends after this many steps, in case the changing weights are what prevents convergence.
+# The lag is not renewed after this many steps, in case its changes are what prevents convergence.
 LAG_UNTIL_STEP = 12
 
 
@@ -59,23 +60,38 @@ class Limits(NamedTuple):
         return self.most_steps - self.spent
 
 
+class ErrorEstimate(NamedTuple):
+    """An estimate of the Hessian's relative error, and the relative residual when it was made."""
+
+    hessian_error: float
+    residual: float
+
+
 @dataclass(frozen=True, eq=False)
 class Progress:
-    """One run of Newton's method, up to its latest iterate."""
+    """One run of Newton's method, up to its latest iterate.
+
+    Attributes:
+        iterate: The latest iterate.
+        steps: One entry an iterate, with its relative residual.
+        norms: The norm of each iterate's scaled residual.
+        first_size: The largest |U| at the start.
+        krylov_tolerances: How accurately to solve for the next step.
+        estimate: The latest estimate of the discretisation error, if the tolerance follows one.
+        ending: Why the run ended, or None while it goes on.
+    """
 
     iterate: Iterate
     steps: tuple[Step, ...]
     norms: tuple[float, ...]
-    # The largest |U| at the start.
     first_size: float
     krylov_tolerances: Tolerances
-    # The Hessian's relative error as last estimated, and the relative residual at that time.
-    estimate: tuple[float, float] | None
-    # None while the run goes on.
+    estimate: ErrorEstimate | None
     ending: Ending | None = None
 
     @property
     def evaluation(self) -> Evaluation:
+        """The operator at the latest iterate."""
         return self.iterate.evaluation
 
     @property
@@ -86,6 +102,7 @@ class Progress:
 
     @property
     def renews_lag(self) -> bool:
+        """Whether the next iterate is to become the lag of the boundary and penalty terms."""
         # A residual that rises again shows that the weights flip back and forth.
         residuals = [step.residual for step in self.steps[1:]]
         if any(after > before for before, after in itertools.pairwise(residuals)):
@@ -100,19 +117,39 @@ class Progress:
 
 @dataclass(frozen=True, eq=False)
 class StoppingRule:
-    """Judges the iterates of either method."""
+    """Judges the iterates of either method.
+
+    Attributes:
+        system: The equations.
+        options: The PETSc options, with the user's tolerances.
+        stage: The name under which the steps are logged.
+        limits: The tolerance and the most steps.
+        observer: Is called with every iterate.
+        interrupts: Is asked after each step whether to end the run and change the equations.
+    """
 
     system: MixedSystem
     options: Options
     stage: str
     limits: Limits
     observer: Observer | None = None
-    # Asked after each step whether the equations should be changed before the next.
     interrupts: Callable[[Progress], bool] | None = None
 
     def judge(self, iterate: Iterate, krylov: int = 0, before: Progress | None = None) -> Progress:
+        """Record an iterate, and decide whether the run ends there.
+
+        Args:
+            iterate: The new iterate.
+            krylov: The number of Krylov iterations that the step to it took.
+            before: The run up to the iterate before, or None if this one is the start.
+
+        Returns:
+            The run up to the new iterate, with its ``ending`` set if it ends.
+        """
         comm, linear, u = self.system.comm, iterate.linear, iterate.state.u
-        residual, size = norm(comm, iterate.residual), largest(comm, np.abs(u))
+        residual = norm(comm, iterate.residual)
+        size = largest(comm, np.abs(u))
+        # The residual is measured against ‖C U‖, and against the rounding errors in that product.
         scale = norm(comm, linear.rescaled(linear.hessian.moments(u)))
         noise = 4 * EPSILON * norm(comm, linear.rescaled(u * linear.row_sizes))
         reference = max(scale, noise / PLATEAU)
@@ -121,24 +158,37 @@ class StoppingRule:
         target = max(self._tolerance_for(estimate) * scale, float(self.options.petsc["snes_atol"]))
 
         steps, norms = (before.steps, before.norms) if before else ((), ())
-        steps += (Step(len(steps), relative, krylov, self.stage),)
-        norms += (residual,)
-        self._show(steps[-1], u)
-        reduction = residual / norms[-2] if before else 0.0
-        krylov_tolerances = self._for_krylov(residual, relative, reduction, max(target, noise))
-        first_size = before.first_size if before else size
-        progress = Progress(iterate, steps, norms, first_size, krylov_tolerances, estimate)
-        # A linear equation gets its one step, which makes it exact whatever the start.
+        step = Step(len(steps), relative, krylov, self.stage)
+        self._show(step, u)
+        reduction = residual / before.norms[-1] if before else 0.0
+        progress = Progress(
+            iterate,
+            steps=(*steps, step),
+            norms=(*norms, residual),
+            first_size=before.first_size if before else size,
+            krylov_tolerances=self._for_krylov(residual, relative, reduction, max(target, noise)),
+            estimate=estimate,
+        )
+        ending = self._success(progress, reduction, target, noise) or self._failure(progress, size)
+        return replace(progress, ending=ending)
+
+    def _success(
+        self, progress: Progress, reduction: float, target: float, noise: float
+    ) -> Ending | None:
+        """Why the latest iterate counts as a root, if it does."""
+        residual, is_start = progress.norms[-1], len(progress.norms) == 1
         is_rough = self.limits.tolerance > float(self.options.petsc["snes_rtol"])
-        if before or not self.system.is_linear or residual == 0 or is_rough:
-            slow = USELESS_STEP if "snes_rtol" in self.options.given else SLOW_STEP
-            if residual <= target < np.inf:
-                return replace(progress, ending=Ending(Reason.TOLERANCE))
-            if residual <= noise < np.inf:
-                return replace(progress, ending=Ending(Reason.ROUNDING))
-            if relative <= PLATEAU and reduction > slow:
-                return replace(progress, ending=Ending(Reason.STAGNATION))
-        return replace(progress, ending=self._failure(progress, size))
+        if is_start and self.system.is_linear and residual != 0 and not is_rough:
+            # A linear equation gets its one step, which makes it exact whatever the start.
+            return None
+        if residual <= target < np.inf:
+            return Ending(Reason.TOLERANCE)
+        if residual <= noise < np.inf:
+            return Ending(Reason.ROUNDING)
+        slow = USELESS_STEP if "snes_rtol" in self.options.given else SLOW_STEP
+        if progress.steps[-1].residual <= PLATEAU and reduction > slow:
+            return Ending(Reason.STAGNATION)
+        return None
 
     def _failure(self, progress: Progress, size: float) -> Ending | None:
         """Why the run cannot go on from an iterate with this largest |U|, if it cannot."""
@@ -159,27 +209,28 @@ class StoppingRule:
         return Ending(Reason.STALLED) if stalled else None
 
     def _estimate(
-        self, iterate: Iterate, relative: float, last: tuple[float, float] | None
-    ) -> tuple[float, float] | None:
+        self, iterate: Iterate, relative: float, last: ErrorEstimate | None
+    ) -> ErrorEstimate | None:
+        """The estimate that the default tolerance follows, once the residual is small."""
         is_default = "snes_rtol" not in self.options.given and self.limits.tolerance < LOOSEST
         if not is_default or self.system.is_linear or not relative < LOOSEST**0.5:
             return None
         # It is estimated anew only while the residual could still be a good part of it.
-        if last is None or last[0] < 100 * last[1]:
-            return self._hessian_error(iterate), relative
+        if last is None or last.hessian_error < 100 * last.residual:
+            return ErrorEstimate(self._hessian_error(iterate), relative)
         return last
 
-    def _tolerance_for(self, estimate: tuple[float, float] | None) -> float:
-        """By default the tolerance follows the discretisation error, and stays far below it."""
+    def _tolerance_for(self, estimate: ErrorEstimate | None) -> float:
+        """The relative tolerance. By default it stays far below the discretisation error."""
         if estimate is None:
             return self.limits.tolerance
-        error = min(estimate[0], 1.0)
+        error = min(estimate.hessian_error, 1.0)
         # The error in U is at least about the square of that in the Hessian.
         wanted = min(max(error**2 / 100, self.limits.tolerance), error / 1e4)
         return float(np.clip(wanted, TIGHTEST, LOOSEST))
 
     def _hessian_error(self, iterate: Iterate) -> float:
-        """G is zero only weakly. Its pointwise size bounds the Hessian's relative error below."""
+        """A lower bound of the Hessian's relative error, from G, which is zero only weakly."""
         rule, evaluation = self.system.spaces.quadrature, iterate.evaluation
         slopes = rule.mean(np.einsum("ij,ij->i", evaluation.coefficients, evaluation.coefficients))
         size = abs(self.system.hessian.mean((iterate.state.hessian**2).sum(axis=1)))
@@ -190,7 +241,7 @@ class StoppingRule:
     def _for_krylov(
         self, residual: float, relative: float, reduction: float, target: float
     ) -> Tolerances:
-        """Inexact Newton: no more accuracy than the step itself can deliver."""
+        """The tolerances of an inexact Newton step: no more accuracy than the step can deliver."""
         if self.system.is_linear:
             return Tolerances(1e-14, min(target / 30, residual / 10))
         if reduction > SLOW_STEP:
@@ -200,6 +251,7 @@ class StoppingRule:
         return Tolerances(float(np.clip(forcing, 1e-5, 1e-2)), target / 2)
 
     def _show(self, step: Step, u: np.ndarray) -> None:
+        """Pass an iterate to the observer, and its step to the log."""
         system = self.system
         if self.observer:
             self.observer(u)

@@ -24,6 +24,7 @@ from fnlsolve.backend.petsc import (
     solve_columns,
 )
 from fnlsolve.mesh.spaces import Spaces, vector_space
+from fnlsolve.schemes.nvfem.table import Table
 from fnlsolve.symbolic.variables import packed_identity
 
 # The most nodes, by dimension, for which factorising the filter is faster than iterating.
@@ -33,36 +34,39 @@ ISOTROPY = 0.5
 
 
 class Smoother:
-    """What the filters on one mesh share."""
+    """Assembles the matrices of the filters on one mesh, with one kernel for them all."""
 
     def __init__(self, spaces: Spaces) -> None:
         self.spaces = spaces
 
     @cached_property
     def matrices(self) -> Assembly[np.ndarray, np.ndarray]:
-        """A mass plus a stiffness matrix, with a weight for each on each cell."""
+        """Assembles a mass plus a stiffness matrix, from the weight of each on each cell."""
         spaces = self.spaces
         weights = Input(vector_space(spaces.cells, 2))
-        u = fd.TrialFunction(spaces.scalar)
-        phi = fd.TestFunction(spaces.scalar)
-        form = weights.function[0] * u * phi + weights.function[1] * fd.dot(
-            fd.grad(u), fd.grad(phi)
-        )
+        of_mass, of_stiffness = weights.function
+        u, phi = fd.TrialFunction(spaces.scalar), fd.TestFunction(spaces.scalar)
+        form = of_mass * u * phi + of_stiffness * fd.dot(fd.grad(u), fd.grad(phi))
         return Assembly(
             form * spaces.quadrature.dx, lambda *parts: weights.hold(np.column_stack(parts))
         )
 
 
 class Filter:
-    """``strengths`` has the c of each cell."""
+    """The map H ↦ H − (I − S)² D. It is a ``HessianFilter``.
+
+    Args:
+        smoother: Assembles its matrices.
+        strengths: The c of each cell, which is the length of smoothing in cells.
+    """
 
     def __init__(self, smoother: Smoother, strengths: np.ndarray) -> None:
         self.spaces = spaces = smoother.spaces
         self.strengths = strengths
         weights = (strengths * spaces.cell_size.dat.data_ro) ** 2
-        both, stiffness = (
-            smoother.matrices.matrix(k * (strengths > 0), weights) for k in (1.0, 0.0)
-        )
+        both = smoother.matrices.matrix((strengths > 0).astype(float), weights)
+        stiffness = smoother.matrices.matrix(np.zeros(len(strengths)), weights)
+        # Only the nodes of the filtered cells take part.
         self._nodes = np.flatnonzero(both.getDiagonal().array_r > 0)
         rows = (self._nodes + both.getOwnershipRange()[0]).astype(PETSc.IntType)
         inside = PETSc.IS().createGeneral(rows, comm=both.comm)
@@ -71,12 +75,12 @@ class Filter:
         if inside.getSize() <= FACTORISED[spaces.dimension]:
             options = {"ksp_type": "preonly"} | direct_options(spaces.comm, spaces.dimension)
         else:
-            options = {"ksp_type": "gmres", "ksp_rtol": 1e-10, "ksp_atol": 0.0} | ilu_options(
-                spaces.comm, "icc"
-            )
+            krylov = {"ksp_type": "gmres", "ksp_rtol": 1e-10, "ksp_atol": 0.0}
+            options = krylov | ilu_options(spaces.comm, "icc")
         self._solver = configured_ksp(self._both, options)
 
     def __call__(self, hessian: np.ndarray) -> np.ndarray:
+        """Filter a Hessian."""
         d = self.spaces.dimension
         identity = np.array(packed_identity(d))
         inside = hessian[self._nodes]
@@ -89,6 +93,7 @@ class Filter:
         return frozen(result)
 
     def transposed(self, hessian: np.ndarray) -> np.ndarray:
+        """Apply the transpose of the filter."""
         identity, inside = np.array(packed_identity(self.spaces.dimension)), hessian[self._nodes]
         values = inside[:, :-1] - np.outer(inside[:, -1], identity[:-1])
         for _ in range(2):
@@ -97,17 +102,21 @@ class Filter:
         result[self._nodes] -= removed - np.outer(removed @ identity, identity / identity.sum())
         return result
 
-    def towards_isotropy(self, table: np.ndarray) -> np.ndarray:
-        """The table for a preconditioner. At small scales the filter removes the anisotropy."""
+    def towards_isotropy(self, table: Table) -> Table:
+        """A table for a preconditioner, with F′ made more isotropic in the filtered cells.
+
+        That imitates the filter, which removes the anisotropy at small scales.
+        """
         spaces, table = self.spaces, table.copy()
         identity = np.array(packed_identity(spaces.dimension))
-        cells, columns = np.flatnonzero(self.strengths), slice(1, 1 + spaces.entries)
-        entries = spaces.quadrature.by_cell(table)[cells, :, columns]
+        cells = np.flatnonzero(self.strengths)
+        coefficients = spaces.quadrature.by_cell(table.second_order)  # A view of the copy.
+        entries = coefficients[cells]
         shares = np.minimum(ISOTROPY, 2 * self.strengths[cells] ** 2)[:, None, None]
         isotropic = (entries @ identity / spaces.dimension)[..., None] * identity
-        spaces.quadrature.by_cell(table)[cells, :, columns] += shares * (isotropic - entries)
-        return frozen(table)
+        coefficients[cells] += shares * (isotropic - entries)
+        return table.freeze()
 
     def _high_pass(self, values: np.ndarray) -> np.ndarray:
-        """(I − S) values. In this form a constant gives zero however inexact the solve."""
+        """Apply I − S. In this form a constant gives zero however inexact the solve."""
         return solve_columns(self._solver, self._times_stiffness(values))

@@ -1,4 +1,7 @@
-"""The strength of the Hessian's filter, from each cell's roughness."""
+"""The strength c of the Hessian's filter in each cell.
+
+It is the greater of two parts: one where F′ is nearly singular, and one where U is rough.
+"""
 
 from functools import cached_property
 
@@ -21,14 +24,16 @@ RAMPS = {2: (0.7, 0.9), 3: (0.3, 0.5)}
 WHEN_SLOW = 1.5
 # A cell's c reaches across this many facets for each dimension.
 REACH = 4
-# The c where F′ is singular, and the ratio of its eigenvalues at which that begins.
-DEGENERATE, SINGULAR = 0.12, 1e-4
-# With degree 1, H is noisy everywhere, and c is this times n^¼.
+# The c where F′ is singular.
+DEGENERATE = 0.12
+# F′ begins to count as singular when the ratio of its eigenvalues falls below this.
+SINGULAR = 1e-4
+# With degree 1, H is noisy everywhere, and c is this times n^¼, for n nodes across the domain.
 NOISY = 0.4
 
 
 def where_degenerate(system: MixedSystem, evaluation: Evaluation) -> np.ndarray:
-    """The part of c that needs no solution, since even a start shows it."""
+    """The c of each cell that a singular F′, or degree 1, calls for. Even a start shows it."""
     spaces, h = system.spaces, system.spaces.node_spacing
     if spaces.degree == 1:
         return np.full(len(h), NOISY * spaces.dofs ** (0.25 / spaces.dimension))
@@ -41,19 +46,23 @@ def where_degenerate(system: MixedSystem, evaluation: Evaluation) -> np.ndarray:
 
 
 class Roughness:
-    """A cell's roughness is |H − D²U| / (|H| + mean |H|), with root mean squares over the cell."""
+    """Measures roughness as |H − D²U| / (|H| + mean |H|), with root mean squares over a cell."""
 
     def __init__(self, spaces: Spaces) -> None:
         self.spaces = spaces
 
     def strengths(self, system: MixedSystem, state: MixedState, is_slow: bool) -> np.ndarray:
+        """The c of each cell that the state's roughness calls for.
+
+        Roughness counts for more if Newton's method ``is_slow``.
+        """
         spaces, comm = self.spaces, system.comm
         d, h = spaces.dimension, spaces.cell_size.dat.data_ro
         # An F that is linear in M makes no source out of oscillations.
         if spaces.degree == 1 or system.equation.is_quasilinear:
             return np.zeros(len(h))
-        squares = self._squares.vector(state.u, state.hessian)
-        gaps, sizes = np.sqrt(squares[:, :2] / squares[:, 2:]).T
+        squared_gaps, squared_sizes, volumes = self._squares.vector(state.u, state.hessian).T
+        gaps, sizes = np.sqrt(squared_gaps / volumes), np.sqrt(squared_sizes / volumes)
         mean = total(comm, sizes * h**d) / total(comm, h**d)
         structure, M = system.equation.structure, variables(d).M
         if structure is not None and structure.matrix != M and structure.excess is None:
@@ -71,6 +80,7 @@ class Roughness:
 
     @cached_property
     def _squares(self) -> Assembly[np.ndarray, np.ndarray]:
+        """Assembles the integrals of |H − D²U|², of |H|² and of 1 over each cell."""
         spaces = self.spaces
         u, hessian = Input(spaces.scalar), Input(spaces.symmetric)
         entries = list(

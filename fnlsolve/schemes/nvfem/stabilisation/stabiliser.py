@@ -13,30 +13,39 @@ from fnlsolve.schemes.nvfem.stabilisation.filter import Filter, Smoother
 from fnlsolve.schemes.nvfem.stabilisation.inflow import side_weights
 from fnlsolve.schemes.nvfem.stabilisation.roughness import Roughness, where_degenerate
 from fnlsolve.schemes.nvfem.stabilisation.viscosity import Bounds, Damping, Viscosity, viscosity_at
-from fnlsolve.schemes.nvfem.state import Evaluation, Lag, MixedState
+from fnlsolve.schemes.nvfem.state import Evaluation, Lag, MixedState, SideWeights
 from fnlsolve.schemes.nvfem.system import MixedSystem
 
 # A coefficient is renewed when it differs from the wanted one by this share, summed over the cells.
 OUTDATED = 0.2
-# A filter is costly to make, so its c must also have moved by this much somewhere.
+# A filter is costly to make, so it is renewed only if its c has moved by this much somewhere.
 LEAST_CHANGE = 0.1
-# Above this relative residual the iterate is far from a solution, and θ does not fall.
+# Above this relative residual the iterate is far from a solution, and the viscosity's θ must not
+# fall.
 NEAR = 1e-2
 
 
 @dataclass(frozen=True, eq=False)
 class Stabilisation:
-    """What is added to the user's equations. There is damping if there is viscosity."""
+    """What is added to the user's equations, and held fixed while Newton's method runs.
+
+    Attributes:
+        filter: The Hessian's filter.
+        viscosity: The artificial viscosity.
+        damping: The damping of gradient jumps. There is damping exactly if there is viscosity.
+        sides: The weights of the conditions, if any side is degenerate.
+        lag: The lag of a nearby solution, which makes the equations those that were solved and
+            differentiated there.
+    """
 
     filter: Filter | None = None
     viscosity: Viscosity | None = None
     damping: Damping | None = None
-    # The weights of the conditions on degenerate sides, as in Data.
-    sides: np.ndarray | None = None
-    # Held from a nearby solution, so that the equations are those that were differentiated there.
+    sides: SideWeights | None = None
     lag: Lag | None = None
 
     def applied(self, system: MixedSystem) -> MixedSystem:
+        """The system with this stabilisation."""
         system = replace(system, lag=self.lag)
         if self.viscosity and self.damping:
             viscosity = frozen(self.damping.sign * self.viscosity.by_axis)
@@ -48,7 +57,13 @@ class Stabilisation:
 
 
 class Stabiliser:
-    """``smoothing`` is the user's option."""
+    """Chooses the stabilisation on one mesh.
+
+    Args:
+        spaces: The spaces.
+        smoothing: The user's option: "auto", the filter's c in every cell, or 0 for the paper's
+            method, which has no stabilisation.
+    """
 
     def __init__(self, spaces: Spaces, smoothing: float | str) -> None:
         self._spaces, self.smoothing, self._comm = spaces, smoothing, spaces.comm
@@ -79,11 +94,11 @@ class Stabiliser:
             filter = self._filter(system, evaluation, filter, is_slow, may_weaken)
         sides = self._sides(system, evaluation)
         if only_grows and sides is not None and used.sides is not None:
-            sides = np.where(np.abs(sides) > np.abs(used.sides), sides, used.sides)
+            sides = sides.at_least(used.sides)
         least = old.shares if old and at.steps[-1].residual > NEAR else 0.0
-        viscosity = self._viscosity(system, evaluation, at.touching, (least, 1), sides)
+        viscosity = self._viscosity(system, evaluation, at.touching, Bounds(least), sides)
         if only_grows and old:
-            viscosity = Viscosity(*map(np.maximum, old, viscosity or old))
+            viscosity = (viscosity or old).at_least(old)
         damping = self._damping(system, evaluation, viscosity, used.damping)
         lag = self._lag(system, evaluation, used.lag)
         return Stabilisation(filter, viscosity, damping, sides, lag)
@@ -91,19 +106,20 @@ class Stabiliser:
     def at_start(
         self, system: MixedSystem, start: MixedState, is_cold: bool = False
     ) -> Stabilisation:
-        """A cold start says nothing of where u is smooth.
+        """The stabilisation that a first iterate calls for.
 
-        So it gets θ = 1, which leads to the viscosity solution. A linear equation has no other, and
-        gets θ = 0: viscosity could make a false layer at the boundary, which would then keep it.
+        A start that ``is_cold`` says nothing of where u is smooth. So it gets θ = 1, which leads to
+        the viscosity solution. A linear equation has no other solution, and gets θ = 0: viscosity
+        could make a false layer at the boundary, which would then keep the viscosity.
         """
         if not (self._filters(system) or self._is_viscous(system) or system.boundary.on_gradient):
             return Stabilisation()
         evaluation, filter = system.evaluate(start), None
         if self._filters(system):
             filter = self._filter(system, evaluation, None, is_start=True)
-        share = float(not system.is_linear)
+        theta = 0.0 if system.is_linear else 1.0
         sides = self._sides(system, evaluation, is_cold and not system.is_linear)
-        bounds = (share, share) if is_cold else (0, 1)
+        bounds = Bounds(theta, theta) if is_cold else Bounds()
         viscosity = self._viscosity(system, evaluation, None, bounds, sides)
         return Stabilisation(
             filter, viscosity, self._damping(system, evaluation, viscosity, None), sides
@@ -111,10 +127,11 @@ class Stabiliser:
 
     def _sides(
         self, system: MixedSystem, at: Evaluation, is_cold: bool = False
-    ) -> np.ndarray | None:
+    ) -> SideWeights | None:
         return side_weights(system, at, is_cold) if self.smoothing != 0 else None
 
     def _lag(self, system: MixedSystem, at: Evaluation, held: Lag | None) -> Lag | None:
+        """The lag that was held, while the iterate stays close to it. After that, None."""
         own = held and system.forms.lag(at.state.u, at.table)
         if held is None or own is None:
             return None
@@ -123,10 +140,14 @@ class Stabiliser:
         return None if is_far or has_moved else held
 
     def _filters(self, system: MixedSystem) -> bool:
+        """Whether a filter is allowed, and could change the equation."""
         return self.smoothing != 0 and not system.equation.depends_only_on_trace()
 
     def _is_viscous(self, system: MixedSystem) -> bool:
-        """The drift of a map between densities makes no layers, and viscosity would move mass."""
+        """Whether viscosity is allowed, and the equation has a drift that may need it.
+
+        The drift of a map between densities makes no layers, and viscosity would move mass.
+        """
         return self.smoothing != 0 and system.equation.has_drift and not system.is_map
 
     def _filter(
@@ -138,6 +159,7 @@ class Stabiliser:
         may_weaken: bool = False,
         is_start: bool = False,
     ) -> Filter | None:
+        """The filter that the iterate calls for, or the old one if that is close enough."""
         before = old.strengths if old else np.zeros(self._spaces.mesh.cell_set.size)
         if not isinstance(self.smoothing, str):
             return old or Filter(self._smoother, before + self.smoothing)
@@ -158,12 +180,13 @@ class Stabiliser:
         evaluation: Evaluation,
         touching: np.ndarray | None,
         bounds: Bounds,
-        sides: np.ndarray | None,
+        sides: SideWeights | None,
     ) -> Viscosity | None:
+        """The viscosity that the iterate calls for, judged by its residual without any."""
         if not self._is_viscous(system):
             return None
         if evaluation.data.viscosity is not None:
-            evaluation = system.evaluate(replace(evaluation.state, hessian=evaluation.hessian))
+            evaluation = system.evaluate(evaluation.filtered_state)
         return viscosity_at(
             system, evaluation, touching, bounds, system.data.sides if sides is None else sides
         )
@@ -175,6 +198,7 @@ class Stabiliser:
         viscosity: Viscosity | None,
         old: Damping | None,
     ) -> Damping | None:
+        """The damping that goes with the viscosity, or the old one if that is close enough."""
         if viscosity is None:
             return None
         if old and not self._has_moved(old.greatest, viscosity.greatest):
@@ -187,13 +211,14 @@ class Stabiliser:
         if old.filter is not new.filter or old.damping is not new.damping or old.lag is not new.lag:
             return True
         if old.sides is not None and new.sides is not None:
-            if self._has_moved(np.abs(old.sides[:, 1]), np.abs(new.sides[:, 1])):
+            if self._has_moved(np.abs(old.sides.added), np.abs(new.sides.added)):
                 return True
         elif old.sides is not new.sides:
             return True
         before, after = old.viscosity, new.viscosity
-        return bool(before and after and self._has_moved(before.felt, after.felt))
+        return bool(before and after and self._has_moved(before.with_floor, after.with_floor))
 
     def _has_moved(self, old: np.ndarray, new: np.ndarray) -> bool:
+        """Whether two non-negative coefficients differ, in sum, by more than OUTDATED."""
         change, size = (total(self._comm, v) for v in (np.abs(new - old), np.maximum(old, new)))
         return change > OUTDATED * size

@@ -18,7 +18,7 @@ import numpy as np
 from fnlsolve.backend.assembly import frozen
 from fnlsolve.backend.parallel import largest
 from fnlsolve.mesh.measures.norms import eigenvalue_range
-from fnlsolve.schemes.nvfem.state import Evaluation
+from fnlsolve.schemes.nvfem.state import Evaluation, SideWeights
 from fnlsolve.schemes.nvfem.system import MixedSystem
 from fnlsolve.symbolic.aliases import Numbers
 from fnlsolve.symbolic.variables import packed_identity, upper_indices
@@ -26,27 +26,37 @@ from fnlsolve.symbolic.variables import packed_identity, upper_indices
 # Pe: with θ = 1, the Péclet number between neighbouring nodes is at most this. Beside a boundary
 # condition it is half of this, so that a layer there stays inside that cell.
 PECLET = 2.0
-# C.
+# The constant C in θ, which sets how large a residual brings the full viscosity.
 SENSITIVITY = 0.9
-# γ.
+# The constant γ: the damping of gradient jumps as a share of ν(1).
 DAMPING = 0.08
 # Below this share of ν(1), a viscosity is as good as none.
 NEGLIGIBLE = 1e-7
 
 
-# The least and the greatest θ.
-Bounds = tuple[Numbers, float]
+class Bounds(NamedTuple):
+    """The least and the greatest θ. The least may have an entry for each cell."""
+
+    least: Numbers = 0.0
+    most: float = 1.0
 
 
 class Viscosity(NamedTuple):
-    """ν(θ) and ν(1) by cell and axis, in the units of the mesh. And θ by cell."""
+    """The artificial viscosity that an iterate calls for, in the units of the mesh.
+
+    Attributes:
+        by_axis: ν(θ), by cell and axis.
+        greatest: ν(1), by cell and axis.
+        shares: θ, by cell.
+    """
 
     by_axis: np.ndarray
     greatest: np.ndarray
     shares: np.ndarray
 
     @property
-    def felt(self) -> np.ndarray:
+    def with_floor(self) -> np.ndarray:
+        """ν(θ) plus a negligible share of ν(1), so that changes below that share do not count."""
         return self.by_axis + NEGLIGIBLE * self.greatest
 
     @property
@@ -59,9 +69,22 @@ class Viscosity(NamedTuple):
         """For each cell, a bound of the viscosity and the damping, as a multiple of h |b|."""
         return self.greatest.any(axis=1) * (self.shares + DAMPING) / (2 * PECLET)
 
+    def at_least(self, other: "Viscosity") -> "Viscosity":
+        """Entry by entry, the larger of the two."""
+        return Viscosity(*map(np.maximum, other, self))
+
 
 class Damping:
-    """γ ν(1) as the weights of the AddedTerms. ``sign`` is the equation's orientation."""
+    """The damping γ ν(1) of gradient jumps.
+
+    Args:
+        greatest: ν(1), by cell and axis.
+        sign: The orientation of the equation.
+        spacing: The distance between nodes, by cell and axis.
+
+    Attributes:
+        weights: The damping in the form that ``AddedTerms`` takes.
+    """
 
     def __init__(self, greatest: np.ndarray, sign: float, spacing: np.ndarray) -> None:
         self.greatest, self.sign = greatest, sign
@@ -73,37 +96,50 @@ def viscosity_at(
     evaluation: Evaluation,
     touching: np.ndarray | None,
     bounds: Bounds,
-    sides: np.ndarray,
+    sides: SideWeights,
 ) -> Viscosity | None:
-    """The evaluation is without viscosity. ``touching`` marks the nodes at an obstacle."""
+    """The viscosity that an iterate calls for, by the formulas in the module's docstring.
+
+    Args:
+        system: The equations.
+        evaluation: The iterate, evaluated without viscosity.
+        touching: The nodes that obstacles hold, beside which the residual does not count.
+        bounds: The range of θ.
+        sides: The weights of the boundary conditions, which show where one is imposed.
+
+    Returns:
+        The viscosity, or None if the equation's own diffusion is enough everywhere.
+    """
     spaces, geometry = system.spaces, system.boundary.geometry
     h, d = spaces.node_spacing, spaces.dimension
-    table = spaces.quadrature.by_cell(np.nan_to_num(evaluation.table, posinf=0, neginf=0))
+    table, by_cell = evaluation.table.finite(), spaces.quadrature.by_cell
     rows, columns = np.transpose(upper_indices(d))
-    A = table[..., 1 : 1 + spaces.entries] / (h[:, rows] * h[:, columns])[:, None]
+    # A and b by cell and point, with lengths counted in distances between nodes.
+    A = by_cell(table.second_order) / (h[:, rows] * h[:, columns])[:, None]
     A *= np.sign(A @ packed_identity(d))[..., None]
-    b = table[..., 1 + spaces.entries :][..., :d] / h[:, None]
+    b = by_cell(table.by_p) / h[:, None]
     speeds = np.sqrt(np.einsum("cqi,cqi->cq", b, b))
-    wanted = b[..., rows] * b[..., columns] / (2 * PECLET * np.maximum(speeds, 1e-300))[..., None]
-    wanted[np.unique(geometry.boundary.cells[sides[:, 0] > 0])] *= 2
+    upwind = b[..., rows] * b[..., columns] / (2 * PECLET * np.maximum(speeds, 1e-300))[..., None]
+    beside_conditions = np.unique(geometry.boundary.cells[sides.share > 0])
+    upwind[beside_conditions] *= 2
 
-    def lacking(shares: np.ndarray) -> np.ndarray:
-        gaps = shares[:, None, None] * wanted - A
-        _, by_point = eigenvalue_range(gaps.reshape(-1, spaces.entries))
-        by_cell = by_point.reshape(speeds.shape).max(axis=1, initial=0)
+    def nu(theta: np.ndarray) -> np.ndarray:
+        lacking = theta[:, None, None] * upwind - A
+        _, at_points = eigenvalue_range(lacking.reshape(-1, spaces.entries))
+        in_cells = at_points.reshape(speeds.shape).max(axis=1, initial=0)
         # As in Lax and Friedrichs' scheme, a kink gets the viscosity of its faster side.
-        return geometry.spread(by_cell, d)[:, None] * h**2
+        return geometry.spread(in_cells, d)[:, None] * h**2
 
-    greatest = lacking(np.ones(len(h)))
+    greatest = nu(np.ones(len(h)))
     if largest(system.comm, greatest) <= 0:
         return None
-    residuals = np.sqrt((table[..., 0] ** 2).mean(axis=1))
+    residuals = np.sqrt((by_cell(table.value) ** 2).mean(axis=1))
     if touching is not None:
         residuals *= ~spaces.in_cells(touching).any(axis=1)
-    slope = (
-        largest(system.comm, np.ptp(spaces.in_cells(evaluation.state.u), axis=1)) / spaces.degree
-    )
+    variations = np.ptp(spaces.in_cells(evaluation.state.u), axis=1)
+    slope = largest(system.comm, variations) / spaces.degree
     sizes = np.maximum(slope * (speeds + A @ packed_identity(d)).mean(axis=1), 1e-300)
     root_of_n = (np.ptp(spaces.box, axis=1) / h).prod(axis=1) ** (0.5 / d)
-    shares = np.clip(np.fmin(1, SENSITIVITY * root_of_n * residuals / sizes) ** 2, *bounds)
-    return Viscosity(lacking(shares), greatest, shares)
+    theta = np.fmin(1, SENSITIVITY * root_of_n * residuals / sizes) ** 2
+    theta = np.clip(theta, bounds.least, bounds.most)
+    return Viscosity(nu(theta), greatest, theta)

@@ -12,7 +12,19 @@ from fnlsolve.symbolic.aliases import Parameters
 
 
 def affine_potential(boundary: Boundary, side: int, parameters: Parameters) -> np.ndarray | None:
-    """The quadratic's values at the nodes, or None if the problem has no one target."""
+    """The quadratic whose gradient gives the domain the target's centroid and covariance.
+
+    Args:
+        boundary: The boundary conditions, which define the target.
+        side: 1 for a convex quadratic, and −1 for a concave one.
+        parameters: The values of the parameters.
+
+    Returns:
+        The quadratic's values at the nodes, or None unless the conditions define a single target.
+
+    Raises:
+        ProblemError: The target of a Transport condition is empty or unbounded.
+    """
     conditions = {condition for _, condition in boundary.on_gradient}
     if boundary.has_dirichlet or len(conditions) != 1:
         return None
@@ -31,6 +43,7 @@ def affine_potential(boundary: Boundary, side: int, parameters: Parameters) -> n
             )
         return None
 
+    # With the domain's covariance R² and the target's Σ, the Hessian is R⁻¹ (R Σ R)^½ R⁻¹.
     rule = spaces.quadrature
     centre = np.array([rule.mean(axis) for axis in rule.points.T])
     offsets = (rule.points - centre).T

@@ -15,7 +15,10 @@ _T = sp.Dummy("t", real=True)
 
 
 def isotropic_hessian(system: MixedSystem, state: MixedState) -> np.ndarray:
-    """A t near 0 with G(tI) = 0, on the branch's side if there is one; 0 where there is none."""
+    """At each quadrature point, a t near 0 with G(tI) = 0, for the state's p and u.
+
+    It has the sign of the branch if the equation has one. It is 0 where there is no such t.
+    """
     equation, d = system.equation, system.spaces.dimension
     entries = zip(pack(variables(d).M), packed_identity(d), strict=True)
     expr = substitute(equation.with_middle_controls(), {m: _T * int(one) for m, one in entries})

@@ -13,7 +13,8 @@ from fnlsolve.schemes.nvfem.system import MixedSystem
 SOFTEST = 1 / 32
 # Each stage makes them yield within this share of the last one's distance.
 HARDENING = 1 / 3
-# The edge of the contact set moves by about that distance a step, so a few steps are enough.
+# The limits of one stage. The edge of the contact set moves by about the softness in each step, so
+# a few steps are enough.
 SOFT_STAGE = Limits(tolerance=1e-5, most_steps=4)
 
 
@@ -22,7 +23,10 @@ def towards_obstacles(
 ) -> tuple[MixedState, tuple[Step, ...]]:
     """Find the contact set roughly, with obstacles that yield less and less.
 
-    With exact ones its edge would move by one node a step.
+    With exact obstacles, the edge of the contact set would move by only one node a step.
+
+    Returns:
+        The last iterate, and the steps of all the stages.
     """
     spaces, steps = system.spaces, tuple[Step, ...]()
     finest = smallest(system.comm, spaces.cell_size.dat.data_ro) / spaces.degree
@@ -30,5 +34,6 @@ def towards_obstacles(
     while softness > finest / 2:
         soft = replace(system, softness=softness)
         run = newton.solve(soft, start, "soft obstacles", full_steps=True, limits=SOFT_STAGE)
-        start, steps, softness = run.state, steps + run.steps, HARDENING * softness
+        start, steps = run.state, steps + run.steps
+        softness *= HARDENING
     return start, steps

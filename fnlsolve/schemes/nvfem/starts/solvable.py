@@ -18,6 +18,11 @@ CONTRADICTION = 0.01
 
 
 def require_solvable(system: MixedSystem, start: MixedState) -> None:
+    """Check the obstacles, the ellipticity and the sign of the data at a start.
+
+    Raises:
+        ProblemError: One of them shows that there is no solution.
+    """
     equation = system.equation
     _require_obstacles_fit(system, start)
     if equation.structure is None:
@@ -44,7 +49,10 @@ def has_negative_data(system: MixedSystem, start: MixedState) -> bool:
 
 
 def _require_obstacles_fit(system: MixedSystem, start: MixedState) -> None:
-    """Each must be defined, and must grow with u exactly if the operator falls with M."""
+    """Refuse an obstacle that is undefined, has the wrong sign, or crosses the Dirichlet data.
+
+    An obstacle's member must grow with u exactly if the operator falls with M.
+    """
     equation, comm, nodes = system.equation, system.comm, system.spaces.nodes
     values = {**system.data.nodal, variables(equation.dimension).u: start.u}
     for sense, member, slope in equation.obstacles:
@@ -71,6 +79,7 @@ def _require_obstacles_fit(system: MixedSystem, start: MixedState) -> None:
 
 
 def _require_elliptic(system: MixedSystem, start: MixedState) -> None:
+    """Refuse an operator whose F′ is indefinite, changes sign, or vanishes everywhere."""
     comm, points = system.comm, system.spaces.quadrature.points
     low, high = eigenvalue_range(system.evaluate(start).coefficients)
     defect = _indefiniteness(low, high)
@@ -96,6 +105,7 @@ def _require_elliptic(system: MixedSystem, start: MixedState) -> None:
 
 
 def _written_orientation(system: MixedSystem, start: MixedState) -> float:
+    """1 if the operator as the user wrote it grows with M, and −1 if it falls."""
     equation, operator = system.equation, system.forms.operator
     if equation.structure is None:
         return system.orientation(system.evaluate(start))
@@ -107,4 +117,5 @@ def _written_orientation(system: MixedSystem, start: MixedState) -> float:
 
 
 def _indefiniteness(low: np.ndarray, high: np.ndarray) -> np.ndarray:
+    """A number that is positive where the least and the greatest eigenvalue differ in sign."""
     return np.minimum(-low, high) / np.maximum(np.maximum(-low, high), 1e-300) - ROUNDING

@@ -1,18 +1,20 @@
-"""The first iterate.
+"""The first iterate of Newton's method, from a guess or from nothing.
 
-By default it solves Δu = d t, where t(x) makes F(tI, ∇u, u, x) = f. For Monge–Ampère in 2D
-this is the paper's Δu = 2√f.
+The default start is chosen as follows.
+
+1. For a transport problem, take the quadratic whose gradient is an affine map onto the target.
+2. Otherwise take the Poisson start. It solves Δu = d t, where t(x) makes F(tI, ∇u, u, x) = f. For
+   Monge–Ampère in 2D this is the start of Lakkis and Pryer, Δu = 2√f.
+3. If the Poisson start is far from satisfying the equation, fit a polynomial, and take the better.
 """
 
 from dataclasses import dataclass, replace
 
 import firedrake as fd
 import numpy as np
-import sympy as sp
 
 from fnlsolve.backend.parallel import extent, largest, norm, total
-from fnlsolve.equations.boundary import Free, Neumann
-from fnlsolve.equations.structure.equation import COMPATIBILITY
+from fnlsolve.equations.boundary import Free
 from fnlsolve.equations.structure.written import SIZES, WrittenForm
 from fnlsolve.errors import ProblemError
 from fnlsolve.mesh.data.fields import data_values
@@ -22,6 +24,7 @@ from fnlsolve.schemes.interface import combined
 from fnlsolve.schemes.nvfem.newton.solver import Newton
 from fnlsolve.schemes.nvfem.stabilisation.inflow import side_weights
 from fnlsolve.schemes.nvfem.starts.affine import affine_potential
+from fnlsolve.schemes.nvfem.starts.compatibility import with_compatibility_factor
 from fnlsolve.schemes.nvfem.starts.fitted import fitted_polynomials, suits_a_fit
 from fnlsolve.schemes.nvfem.starts.isotropic import isotropic_hessian
 from fnlsolve.schemes.nvfem.starts.level import has_free_level, levelled
@@ -31,179 +34,153 @@ from fnlsolve.symbolic.aliases import Numbers
 from fnlsolve.symbolic.arrays.numeric import evaluate_together, restrict
 from fnlsolve.symbolic.variables import packed_identity, variables
 
-# A start at which F − f is more than this share of its terms is worth a second opinion.
+# A polynomial is fitted if, at the Poisson start, F − f is more than this share of its terms.
 FAR_OFF = 0.5
-# One whose residual is below this share of the Hessian is nearly the solution.
+# A start whose residual is below this share of its Hessian is nearly the solution.
 SLIGHT = 0.03
+# The size of a bulge is chosen among these multiples of the best size so far.
+BULGE_FACTORS = 4.0 ** np.arange(-12, 13)
+# That choice is made at most this many times.
+BULGE_SCANS = 4
 
 
 @dataclass(frozen=True, eq=False)
 class Starts:
-    """Each method returns a MixedState that has the system's Dirichlet values."""
+    """The first iterates for one system. All but ``fitted`` have its Dirichlet values.
+
+    Attributes:
+        system: The equations.
+        newton: Lends its linearisation and its multigrid for the Poisson problems.
+    """
 
     system: MixedSystem
     newton: Newton
 
-    def default(self, written: WrittenForm) -> MixedState:
-        """For transport an affine map; else the Poisson start, or the fitted one if better."""
-        system = self.system
-        state = self._affine()
-        if state is not None:
-            return state
-        state = self._constrained()._from_poisson()
-        if not suits_a_fit(system) or self._is_forgiving:
-            return state
-        # A Poisson problem cannot tell where such a condition wants the gradient to be.
-        is_blind = not system.boundary.has_dirichlet and system.boundary.is_nonlinear_in_gradient
-        misfit = np.inf if is_blind else self._misfit(state, written)
-        return state if misfit <= FAR_OFF else self.fitted_if_better(state, misfit, written)
+    # Starts that need no guess.
 
-    def fitted_if_better(
-        self, state: MixedState, misfit: float, written: WrittenForm
-    ) -> MixedState:
-        fitted = self.fitted(written)
-        if norm(self.system.comm, self._mismatch(fitted.u)):
-            fitted = self._completed(self._with_boundary_values(fitted.u))
-        return fitted if self._misfit(fitted, written) < misfit else state
+    def default(self, written: WrittenForm) -> MixedState:
+        """The default start, as in the module's docstring. ``written`` is the user's equation."""
+        boundary = self.system.boundary
+        affine = self._affine()
+        if affine is not None:
+            return affine
+        poisson = self._with_slopes_on_free_sides()._poisson_start()
+        if not suits_a_fit(self.system) or self._is_policy_iteration:
+            return poisson
+        if not boundary.has_dirichlet and boundary.is_nonlinear_in_gradient:
+            # A Poisson problem cannot tell where such a condition wants the gradient to be.
+            misfit = np.inf
+        else:
+            misfit = self._relative_misfit(poisson, written)
+        return poisson if misfit <= FAR_OFF else self.fitted_if_better(poisson, misfit, written)
 
     def plain(self) -> MixedState:
-        """The same, but never the fitted one."""
-        return self._affine() or self._from_poisson()
+        """The affine start of a transport problem, and otherwise the Poisson start."""
+        return self._affine() or self._poisson_start()
 
-    def flat(self) -> MixedState:
-        """The harmonic function with the boundary conditions."""
+    def harmonic(self) -> MixedState:
+        """The harmonic function with the boundary conditions. For transport, the affine start."""
         system = self.system
         if not system.boundary.on_gradient and not norm(system.comm, system.data.dirichlet):
-            return self._balanced(self._without_hessian(np.zeros(system.spaces.owned)))
-        return self._affine() or self._balanced(
-            self._poisson(self._without_hessian(self._first_lift()), 0.0)
-        )
-
-    @property
-    def _is_forgiving(self) -> bool:
-        equation, is_linear = self.system.equation, self.system.boundary.is_linear
-        return equation.is_piecewise_linear and is_linear and not equation.is_first_order
-
-    def _constrained(self) -> "Starts":
-        """A Poisson problem needs a slope on each Free side: the one that lets nothing in."""
-        system = self.system
-        if not any(isinstance(condition, Free) for _, condition in system.boundary.on_gradient):
-            return self
-        sides = side_weights(
-            system, system.evaluate(self._without_hessian(self._first_lift())), True
-        )
-        if sides is None:
-            return self
-        return replace(self, system=replace(system, data=replace(system.data, sides=sides)))
-
-    def _affine(self) -> MixedState | None:
-        system = self.system
-        potential = affine_potential(system.boundary, system.equation.side, system.data.parameters)
-        return None if potential is None else self._balanced(self._levelled(potential))
-
-    def _misfit(self, state: MixedState, written: WrittenForm) -> float:
-        """The mean of F − f as a share of its terms, at one point a cell."""
-        system, rule, d = self.system, self.system.spaces.quadrature, self.system.spaces.dimension
-        few = slice(None, None, rule.points_per_cell)
-        values = data_values(
-            [written.residual], system.data.parameters, rule.space, rule.points[few], few
-        )
-        values |= restrict(system.forms.operator.sampler(state.u, state.hessian), few)
-        M, p, u, _ = variables(d)
-        for size, symbols in zip(SIZES, (M, p, [u]), strict=True):
-            values[size] = np.abs(np.array([values[symbol] for symbol in symbols])).max(axis=0)
-        with np.errstate(all="ignore"):
-            residual, sizes = evaluate_together(
-                system.comm, [written.residual, written.size], values
-            )
-            shares = np.where(residual == 0, 0, np.fmin(np.abs(residual) / sizes, 1))
-        return total(system.comm, shares) / total(system.comm, len(shares))
-
-    def _from_poisson(self) -> MixedState:
-        system, equation = self.system, self.system.equation
-        state = self._without_hessian(self._first_lift())
-        if equation.has_lower_order or not system.boundary.has_dirichlet:
-            state = self._balanced(self._poisson(state, 0.0), by_flux=True)
-            if equation.is_linear:
-                return state
-        if equation.is_first_order:
-            # With viscosity, F = ∓ν Δu.
-            at = system.evaluate(state)
-            return self.bulging(state, -system.orientation(at) * np.nan_to_num(np.sign(at.values)))
-        t = isotropic_hessian(system, state)
-        curved = self._poisson(state, equation.dimension * t)
-        if equation.floating or not equation.has_lower_order or self._is_forgiving:
-            return curved
-        if self._defect(curved) < self._defect(state):
-            return curved
-        return min(curved, self.bulging(state, np.sign(t)), key=self._defect)
+            zero = self._without_hessian(np.zeros(system.spaces.owned))
+            return with_compatibility_factor(system, zero)
+        affine = self._affine()
+        if affine is not None:
+            return affine
+        return with_compatibility_factor(system, self._solve_poisson(self._lifting(), 0.0))
 
     def isotropic(self, state: MixedState) -> MixedState:
-        """The Poisson start, with the terms in p and u taken from the state."""
+        """Solve Δu = d t, where t makes G(tI) = 0 with the p and the u of the given state."""
         source = self.system.equation.dimension * isotropic_hessian(self.system, state)
-        return self._poisson(state, source)
+        return self._solve_poisson(state, source)
 
-    def bulging(self, flat: MixedState, sides: np.ndarray) -> MixedState:
-        """Where F′ is tiny at the flat state, t is huge, and only its sign can be trusted."""
-        bulge = self._poisson(flat, sides / self.system.spaces.diameter**2)
+    def bulging(self, flat: MixedState, signs: np.ndarray) -> MixedState:
+        """The flat state plus the multiple of w, with Δw = signs, that leaves the least mean |G|.
+
+        Where F′ is tiny at the flat state, the t of the Poisson start is huge, and only its sign
+        can be trusted.
+        """
+        bulge = self._solve_poisson(flat, signs / self.system.spaces.diameter**2)
         best = extent(self.system.comm, flat.u) or 1.0
         # The flat state may be mere rounding errors. So go on while the largest size is the best.
-        for _ in range(4):
-            sizes = best * 4.0 ** np.arange(-12, 13)
-            defects = [self._defect(combined([1 - s, s], [flat, bulge])) for s in sizes]
-            best = sizes[np.argmin(defects)]
+        for _ in range(BULGE_SCANS):
+            sizes = best * BULGE_FACTORS
+            residuals = [self._mean_residual(combined([1 - s, s], [flat, bulge])) for s in sizes]
+            best = sizes[np.argmin(residuals)]
             if best < sizes[-1]:
                 break
         return combined([1 - best, best], [flat, bulge])
 
+    def fitted(self, written: WrittenForm) -> MixedState:
+        """The fitted polynomial of the highest degree at which F is defined everywhere.
+
+        It has only roughly the Dirichlet values, which pseudo-time then approaches.
+        """
+        system = self.system
+        for values in fitted_polynomials(system, written):
+            state = with_compatibility_factor(system, self._with_hessian(values))
+            # Between the points of the fit, a high degree can leave F's domain.
+            with np.errstate(all="ignore"):
+                is_defined = np.isfinite(total(system.comm, system.evaluate(state).values))
+            if is_defined:
+                break
+        return state
+
+    def fitted_if_better(
+        self, state: MixedState, misfit: float, written: WrittenForm
+    ) -> MixedState:
+        """The fitted start with exact Dirichlet values, if it beats a state with this misfit."""
+        fitted = self.fitted(written)
+        if norm(self.system.comm, self._dirichlet_mismatch(fitted.u)):
+            fitted = self._with_hessian(self._with_dirichlet_values(fitted.u))
+        return fitted if self._relative_misfit(fitted, written) < misfit else state
+
     def bump(self) -> np.ndarray:
-        """Positive inside, with the greatest value 1, and with homogeneous boundary conditions."""
+        """The nodal values of a positive function with maximum 1 and homogeneous boundary data."""
         system = self.system
         if not system.boundary.has_dirichlet:
             return np.ones(system.spaces.owned)
-        flat = self._without_hessian(self._first_lift())
-        linear = self.newton.linearise(system, system.evaluate_poisson(flat, 0.0))
+        linear = self.newton.linearise(system, system.evaluate_poisson(self._lifting(), 0.0))
         u = self.newton.schur.solve(linear, np.abs(linear.weights) * system.hessian.node_volumes)
         return u / largest(system.comm, np.abs(u))
 
-    def _defect(self, state: MixedState) -> float:
-        values = np.abs(self.system.evaluate(state).values)
-        return float(np.nan_to_num(self.system.spaces.quadrature.mean(values), nan=np.inf))
+    # Starts from a guess, or from another solution.
 
     def from_guess(self, guess: Guess) -> MixedState:
-        u = on_nodes("initial_guess", guess, self.system.data.parameters, self.system.spaces)
-        return self._balanced(self._completed(self._with_boundary_values(u)))
+        """The user's guess at the nodes, corrected to have the Dirichlet values."""
+        system = self.system
+        u = on_nodes("initial_guess", guess, system.data.parameters, system.spaces)
+        return with_compatibility_factor(system, self._with_hessian(self._with_dirichlet_values(u)))
 
     def from_solution(self, u: fd.Function, hessian: fd.Function) -> MixedState:
-        """A higher degree would see the kinks of U, so on the same mesh H is handed on too."""
+        """A start from the U and the Hessian of a Solution.
+
+        The Hessian is used only if the Solution has a lower degree on the same mesh. The finite
+        element Hessian of the higher degree would see the kinks of U.
+        """
         spaces, state = self.system.spaces, self.from_guess(u)
-        if (
-            u.function_space().mesh() is not spaces.mesh
-            or u.ufl_element().degree() >= spaces.degree
-        ):
+        is_same_mesh = u.function_space().mesh() is spaces.mesh
+        if not is_same_mesh or u.ufl_element().degree() >= spaces.degree:
             return state
         return replace(state, hessian=spaces.stored_entries(resampled(hessian, spaces.scalar)))
 
     def from_coarser(self, state: MixedState) -> MixedState:
-        """The state is interpolated. Its U has kinks, so that is made anew from its Laplacian."""
+        """A start from a state that was interpolated from a coarser mesh.
+
+        Its U has kinks, so U is made anew by a Poisson solve with the trace of its H.
+        """
         spaces = self.system.spaces
         traces = spaces.function_of(state.hessian @ packed_identity(spaces.dimension))
         first = replace(self._without_hessian(state.u), constants=state.constants)
-        return self._poisson(first, resampled(traces, spaces.quadrature.space))
-
-    def fitted(self, written: WrittenForm) -> MixedState:
-        """This one alone lacks the Dirichlet values, which pseudo-time approaches."""
-        for values in fitted_polynomials(self.system, written):
-            state = self._balanced(self._completed(values))
-            # Between the points of the fit, a high degree can leave F's domain.
-            with np.errstate(all="ignore"):
-                if np.isfinite(total(self.system.comm, self.system.evaluate(state).values)):
-                    break
-        return state
+        return self._solve_poisson(first, resampled(traces, spaces.quadrature.space))
 
     def from_state(self, state: MixedState) -> MixedState:
-        """New Dirichlet values are spread by the equation as linearised at the state."""
-        system = self.system
+        """A start from the solution of a nearby problem on the same mesh.
+
+        New Dirichlet values are spread inwards by the equation as linearised at that solution, or
+        harmonically if F is undefined there.
+        """
+        system, schur = self.system, self.newton.schur
         mismatch = np.where(system.boundary.fixed, system.data_at(state).dirichlet - state.u, 0)
         if not norm(system.comm, mismatch):
             return state
@@ -211,53 +188,79 @@ class Starts:
             evaluation = system.evaluate(state)
             linear = self.newton.linearise(system, evaluation)
             rows = linear.response(mismatch) + linear.weights * system.rows(evaluation)
-        if np.isfinite(size := norm(system.comm, rows)):
-            if size < SLIGHT * norm(system.comm, system.hessian.moments(state.u)):
-                # So slight a change, as after an extrapolation in time, needs only one cycle.
-                change = self.newton.schur.apply(linear, linear.rescaled(rows))
-            else:
-                change = self.newton.schur.solve(linear, rows)
-            return self._completed(state.u + mismatch - change, state.constants)
-        return self._completed(self._with_boundary_values(state.u), state.constants)
+        size = norm(system.comm, rows)
+        if not np.isfinite(size):
+            return self._with_hessian(self._with_dirichlet_values(state.u), state.constants)
+        if size < SLIGHT * norm(system.comm, system.hessian.moments(state.u)):
+            # So slight a change, as after an extrapolation in time, needs only one cycle.
+            change = schur.apply(linear, linear.rescaled(rows))
+        else:
+            change = schur.solve(linear, rows)
+        return self._with_hessian(state.u + mismatch - change, state.constants)
 
-    def _mismatch(self, u: np.ndarray) -> np.ndarray:
-        return np.where(self.system.boundary.fixed, self.system.data.dirichlet - u, 0)
+    # The parts of the default start.
 
-    def _with_boundary_values(self, u: np.ndarray) -> np.ndarray:
-        system, mismatch = self.system, self._mismatch(u)
-        if norm(system.comm, mismatch) > 1e-13 * norm(system.comm, system.data.dirichlet):
-            # Spread harmonically: a jump at the boundary would give a Hessian of size 1/h².
-            laplace = system.evaluate_poisson(self._without_hessian(u), 0.0)
-            linear = self.newton.linearise(system, laplace)
-            u = u + mismatch - self.newton.schur.solve(linear, linear.response(mismatch))
-        return np.where(system.boundary.fixed, system.data.dirichlet, u)
+    @property
+    def _is_policy_iteration(self) -> bool:
+        """Whether Newton's method is policy iteration, which converges from any start."""
+        equation, is_linear = self.system.equation, self.system.boundary.is_linear
+        return equation.is_piecewise_linear and is_linear and not equation.is_first_order
 
-    def _first_lift(self) -> np.ndarray:
+    def _affine(self) -> MixedState | None:
+        """The affine start, or None if this is no transport problem."""
+        system = self.system
+        potential = affine_potential(system.boundary, system.equation.side, system.data.parameters)
+        if potential is None:
+            return None
+        return with_compatibility_factor(system, self._levelled(potential))
+
+    def _poisson_start(self) -> MixedState:
+        """The solution of Δu = d t, or a bulge where t cannot be trusted."""
+        system, equation = self.system, self.system.equation
+        flat = self._lifting()
+        if equation.has_lower_order or not system.boundary.has_dirichlet:
+            # Then t depends on the state, for which the harmonic function stands in.
+            harmonic = self._solve_poisson(flat, 0.0)
+            flat = with_compatibility_factor(system, harmonic, has_given_flux=True)
+            if equation.is_linear:
+                return flat
+        if equation.is_first_order:
+            # There is no t, but with viscosity F = ∓ν Δu, which gives the sign of Δu.
+            at = system.evaluate(flat)
+            return self.bulging(flat, -system.orientation(at) * np.nan_to_num(np.sign(at.values)))
+
+        t = isotropic_hessian(system, flat)
+        curved = self._solve_poisson(flat, equation.dimension * t)
+        if equation.floating or not equation.has_lower_order or self._is_policy_iteration:
+            return curved
+        if self._mean_residual(curved) < self._mean_residual(flat):
+            return curved
+        return min(curved, self.bulging(flat, np.sign(t)), key=self._mean_residual)
+
+    def _with_slopes_on_free_sides(self) -> "Starts":
+        """The starts of the system in which each Free side has the slope that lets nothing in.
+
+        A Poisson problem needs some condition on every side.
+        """
+        system = self.system
+        if not any(isinstance(condition, Free) for _, condition in system.boundary.on_gradient):
+            return self
+        sides = side_weights(system, system.evaluate(self._lifting()), is_cold=True)
+        if sides is None:
+            return self
+        return replace(self, system=replace(system, data=replace(system.data, sides=sides)))
+
+    def _lifting(self) -> MixedState:
+        """A crude state with the Dirichlet values, at which to linearise the other conditions."""
         system, spaces = self.system, self.system.spaces
         inside = 0.0
         if not system.boundary.is_linear:
             # A nonlinear condition often has no slope at p = 0.
             offsets = spaces.nodes - spaces.box.mean(axis=1)
             inside = system.equation.side * (offsets**2).sum(axis=1) / 2
-        return np.where(system.boundary.fixed, system.data.dirichlet, inside)
+        return self._without_hessian(np.where(system.boundary.fixed, system.data.dirichlet, inside))
 
-    def _centred(self, u: np.ndarray) -> np.ndarray:
-        return u - self.system.hessian.mean(u) if self.system.boundary.floating else u.copy()
-
-    def _without_hessian(self, u: np.ndarray) -> MixedState:
-        return MixedState(self._centred(u), np.zeros((len(u), self.system.spaces.entries)))
-
-    def _completed(self, u: np.ndarray, constants: np.ndarray | None = None) -> MixedState:
-        u = self._centred(u)
-        return MixedState(u, self.system.hessian.of(u, 2), constants=constants)
-
-    def _levelled(self, u: np.ndarray, constants: np.ndarray | None = None) -> MixedState:
-        if not has_free_level(self.system):
-            return self._completed(u, constants)
-        with np.errstate(all="ignore"):
-            return levelled(self.system, self._completed(u - self.system.hessian.mean(u)))
-
-    def _poisson(self, state: MixedState, source: Numbers) -> MixedState:
+    def _solve_poisson(self, state: MixedState, source: Numbers) -> MixedState:
         """Solve Δu = source, with the boundary conditions linearised at the state."""
         system, evaluation = self.system, self.system.evaluate_poisson(state, source)
         linear = self.newton.linearise(system, evaluation)
@@ -268,30 +271,63 @@ class Starts:
             raise ProblemError("The Neumann, Oblique or Transport boundary data are not finite.")
         return self._levelled(state.u - self.newton.schur.solve(linear, rows), state.constants)
 
-    def _balanced(self, state: MixedState, by_flux: bool = False) -> MixedState:
-        """Choose the compatibility factor so that f suits the mean size of the Hessian."""
-        system, equation = self.system, self.system.equation
-        structure = equation.structure
-        if not equation.floating or structure is None:
-            return state
-        d, order, rule = equation.dimension, structure.order, system.spaces.quadrature
-        rhs, *hessian = system.forms.operator.evaluate(
-            [equation.admissible_rhs, *equation.shifted_hessian], state, system.data
+    # How good a start is.
+
+    def _mean_residual(self, state: MixedState) -> float:
+        """The mean of |G|, which is infinite if G is undefined anywhere."""
+        values = np.abs(self.system.evaluate(state).values)
+        return float(np.nan_to_num(self.system.spaces.quadrature.mean(values), nan=np.inf))
+
+    def _relative_misfit(self, state: MixedState, written: WrittenForm) -> float:
+        """The mean of |F − f| as a share of its terms, at one point of each cell."""
+        system, rule = self.system, self.system.spaces.quadrature
+        few = slice(None, None, rule.points_per_cell)
+        values = data_values(
+            [written.residual], system.data.parameters, rule.space, rule.points[few], few
         )
-        have = equation.side * rule.mean(packed_identity(d) @ np.array(hessian)) / d
-        rhs = np.maximum(rhs, 0)
-        want = rule.mean((rhs / float(sp.binomial(d, order))) ** (1 / order))
-        # The Neumann data fix the mean of Δu, and on the convex branch it is positive.
-        conditions = [condition for _, condition in system.boundary.on_gradient]
-        fixed_flux = by_flux and all(isinstance(condition, Neumann) for condition in conditions)
-        fixed_trace = fixed_flux and not structure.matrix.has(*variables(d).p)
-        if fixed_trace and have <= 1e-7 * rule.mean(np.abs(hessian).max(axis=0)):
-            raise ProblemError(
-                f"The problem has no {equation.branch or 'convex'} solution: its boundary "
-                "conditions give the Hessian a mean trace that is zero or of the wrong sign. "
-                "For a map x + ∇u write det(I + M)."
+        values |= restrict(system.forms.operator.sampler(state.u, state.hessian), few)
+        M, p, u, _ = variables(system.spaces.dimension)
+        for size, symbols in zip(SIZES, (M, p, [u]), strict=True):
+            values[size] = np.abs(np.array([values[symbol] for symbol in symbols])).max(axis=0)
+        with np.errstate(all="ignore"):
+            residual, sizes = evaluate_together(
+                system.comm, [written.residual, written.size], values
             )
-        if want > 0 and have > 1e-8 * rule.mean(np.abs(hessian).max(axis=0)):
-            values = system.constants_of(state) | {COMPATIBILITY: order * np.log(have / want)}
-            return replace(state, constants=np.array(list(values.values())))
-        return state
+            shares = np.where(residual == 0, 0, np.fmin(np.abs(residual) / sizes, 1))
+        return total(system.comm, shares) / total(system.comm, len(shares))
+
+    # From nodal values to a state.
+
+    def _dirichlet_mismatch(self, u: np.ndarray) -> np.ndarray:
+        """What U lacks of the Dirichlet values. It is 0 at the free nodes."""
+        return np.where(self.system.boundary.fixed, self.system.data.dirichlet - u, 0)
+
+    def _with_dirichlet_values(self, u: np.ndarray) -> np.ndarray:
+        """U plus the harmonic function that gives it the Dirichlet values."""
+        system, mismatch = self.system, self._dirichlet_mismatch(u)
+        if norm(system.comm, mismatch) > 1e-13 * norm(system.comm, system.data.dirichlet):
+            # A jump at the boundary would give a Hessian of size 1/h².
+            laplace = system.evaluate_poisson(self._without_hessian(u), 0.0)
+            linear = self.newton.linearise(system, laplace)
+            u = u + mismatch - self.newton.schur.solve(linear, linear.response(mismatch))
+        return np.where(system.boundary.fixed, system.data.dirichlet, u)
+
+    def _centred(self, u: np.ndarray) -> np.ndarray:
+        """A copy of U, with mean zero if the problem fixes u only up to a constant."""
+        return u - self.system.hessian.mean(u) if self.system.boundary.floating else u.copy()
+
+    def _without_hessian(self, u: np.ndarray) -> MixedState:
+        """The state with this U, centred, and with H = 0."""
+        return MixedState(self._centred(u), np.zeros((len(u), self.system.spaces.entries)))
+
+    def _with_hessian(self, u: np.ndarray, constants: np.ndarray | None = None) -> MixedState:
+        """The state with this U, centred, and with an approximation of H[U]."""
+        u = self._centred(u)
+        return MixedState(u, self.system.hessian.of(u, sweeps=2), constants=constants)
+
+    def _levelled(self, u: np.ndarray, constants: np.ndarray | None = None) -> MixedState:
+        """The state with this U and its Hessian. If its level is free, the equation sets it."""
+        if not has_free_level(self.system):
+            return self._with_hessian(u, constants)
+        with np.errstate(all="ignore"):
+            return levelled(self.system, self._with_hessian(u - self.system.hessian.mean(u)))
