@@ -1,7 +1,8 @@
-"""The three degrees that are solved with on each mesh."""
+"""The three degrees with which the hp strategy solves on each mesh."""
 
 from dataclasses import dataclass
 
+import firedrake as fd
 import numpy as np
 
 # The degrees that are tried, by dimension. Each costs a compilation.
@@ -9,35 +10,66 @@ DEGREES = {1: (2, 4, 6, 8), 2: (2, 4, 6, 8), 3: (2, 3, 4, 6)}
 
 
 @dataclass(frozen=True)
-class Ladder:
-    degrees: tuple[int, ...]
-    # Whether the solution of the lowest degree is returned, and not that of the highest.
+class Degrees:
+    """Three rising polynomial degrees. Their solutions on one mesh show the error and its rate.
+
+    Attributes:
+        low: The lowest degree.
+        middle: The degree between the other two.
+        high: The highest degree.
+        keeps_lowest: Whether the user gets the solution of the lowest degree, not of the highest.
+    """
+
+    low: int
+    middle: int
+    high: int
     keeps_lowest: bool = False
 
     @classmethod
-    def first(cls, dimension: int) -> "Ladder":
-        return cls(DEGREES[dimension][:3])
+    def first(cls, dimension: int) -> "Degrees":
+        """The degrees to begin with, if the user gave none."""
+        low, middle, high, _ = DEGREES[dimension]
+        return cls(low, middle, high)
 
     @classmethod
-    def around(cls, degree: int) -> "Ladder":
-        """For a degree that the user gave."""
+    def around(cls, degree: int) -> "Degrees":
+        """Three consecutive degrees, of which this one is kept for the user."""
         if degree < 4:
-            return cls(tuple(range(degree, degree + 3)), keeps_lowest=True)
-        return cls(tuple(range(degree - 2, degree + 1)))
+            return cls(degree, degree + 1, degree + 2, keeps_lowest=True)
+        return cls(degree - 2, degree - 1, degree)
+
+    @property
+    def rising(self) -> tuple[int, int, int]:
+        """The three degrees, from the lowest to the highest."""
+        return self.low, self.middle, self.high
 
     @property
     def kept(self) -> int:
-        return self.degrees[0 if self.keeps_lowest else -1]
+        """The degree of the solution that the user gets."""
+        return self.low if self.keeps_lowest else self.high
 
-    def exponent(self, rate: float) -> float:
-        """The α of a singularity r^α at a vertex, from the second step over the first.
+    def higher(self, dimension: int) -> "Degrees | None":
+        """The degrees to which these can be raised, or None. Only the first three can be."""
+        if self != Degrees.first(dimension):
+            return None
+        _, low, middle, high = DEGREES[dimension]
+        return Degrees(low, middle, high)
 
-        There the error falls as degree^(−2α), as Babuška and Suri show. For low degrees we find
-        that degree + 1 fits better.
+    def singular_exponent(self, ratio: float) -> float:
+        """The α of a singularity r^α at a vertex, from how fast the solutions converge there.
+
+        The error falls as degree^(−2α), as Babuška and Suri show. For low degrees we find that
+        degree + 1 fits better.
+
+        Args:
+            ratio: The change from the middle degree to the high one, over the change before it.
         """
         exponents = np.linspace(2, 0.3, 18)
-        first, second = np.diff((1.0 + np.array(self.degrees)[:, None]) ** (-2 * exponents), axis=0)
-        return float(np.interp(rate, second / first, exponents))
+        errors = (1.0 + np.array(self.rising)[:, None]) ** (-2 * exponents)
+        first_changes, second_changes = np.diff(errors, axis=0)
+        return float(np.interp(ratio, second_changes / first_changes, exponents))
 
-    def higher(self, dimension: int) -> "Ladder | None":
-        return Ladder(DEGREES[dimension][1:]) if self == Ladder.first(dimension) else None
+
+def count_dofs(mesh: fd.MeshGeometry, degree: int) -> int:
+    """The number of unknowns that U has on this mesh at this degree."""
+    return int(fd.FunctionSpace(mesh, "CG", degree).dim())

@@ -1,8 +1,8 @@
-"""One solve or one evolution, as the search for an accuracy sees it."""
+"""A steady solve or a whole evolution, in the one form in which the hp strategy sees both."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Generic, TypeVar
+from typing import Generic, NamedTuple, Protocol, TypeVar
 
 import firedrake as fd
 
@@ -13,17 +13,58 @@ from fnlsolve.solvers.settings import Settings
 Result = TypeVar("Result")
 
 
+class Sample(NamedTuple):
+    """U at one time of a run, with the share of the time span that it stands for."""
+
+    share: float
+    u: fd.Function
+
+
 @dataclass(frozen=True, eq=False)
 class Run(Generic[Result]):
+    """One steady solve, or one evolution, on one mesh with one degree.
+
+    Attributes:
+        result: What the runner makes the user's result from. The strategy does not look at it.
+        verified: The solution, which for an evolution is that at the last time.
+        jacobian: Makes the Jacobian that carries errors to that solution.
+        kept: U at each time at which the accuracy counts. A steady solve has one entry.
+        samples: U at times throughout the run, to show where errors arise on the way.
+    """
+
     result: Result
-    # The last solution, and the Jacobian that carries errors to it.
-    found: VerifiedSolution
+    verified: VerifiedSolution
     jacobian: Callable[[], Jacobian]
-    # U at each time at which the accuracy counts.
     kept: list[fd.Function]
-    # U through the whole run, each with the share of the span that it stands for.
-    samples: list[tuple[float, fd.Function]]
+    samples: list[Sample]
+
+    @property
+    def is_steady(self) -> bool:
+        """Whether the run is a steady solve, and so has no error from time steps."""
+        return len(self.samples) == 1
 
 
-# From a mesh, the settings, a run to start from, and the error in U that time steps may cause.
-Runner = Callable[[fd.MeshGeometry, Settings, Run[Result] | None, float | None], Run[Result]]
+class Runner(Protocol[Result]):
+    """Makes the runs of one problem for the hp strategy, and writes the output of each level."""
+
+    def run(
+        self,
+        mesh: fd.MeshGeometry,
+        settings: Settings,
+        latest: Run[Result] | None,
+        time_error: float | None,
+    ) -> Run[Result]:
+        """Solve or evolve.
+
+        Args:
+            mesh: The mesh.
+            settings: The options, with the degree of this run.
+            latest: The run before this one, to start from. None for the first.
+            time_error: The error in U that time steps may cause. None on the first level.
+
+        Raises:
+            ConvergenceError: No solution was found.
+        """
+
+    def record(self, run: Run[Result], error: float) -> None:
+        """Take note of a finished level: the run that the user would get, and its error."""

@@ -1,4 +1,8 @@
-"""Turn what a search found into what the user gets: a Solution, and any warnings."""
+"""Turn a verified solution into what the user gets: a Solution, and any warnings.
+
+The screen is the last of the tests for a warning. Cheap error indicators show whether the error
+may be large. Only then is the problem solved on one or two finer meshes, to measure that error.
+"""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -7,125 +11,194 @@ from typing import NamedTuple
 import numpy as np
 import sympy as sp
 
-from fnlsolve.backend.parallel import largest, worst_place
+from fnlsolve.backend.parallel import Comm, extent, largest, worst_place
 from fnlsolve.backend.progress import report
 from fnlsolve.checks.between_nodes import missed_obstacle, smeared_mass
 from fnlsolve.checks.indicators import error_indicators
+from fnlsolve.checks.inspection import Inspection
 from fnlsolve.checks.sides import unneeded_data
 from fnlsolve.checks.transport import irregular_transport
 from fnlsolve.checks.warnings import incompatibility, other_branch, overshoot, shock
 from fnlsolve.errors import AccuracyWarning, ProblemError, warn
+from fnlsolve.mesh.points import values_at
+from fnlsolve.mesh.spaces import bounding_box, node_positions
 from fnlsolve.records import Level
-from fnlsolve.schemes.interface import State
+from fnlsolve.schemes.interface import Candidate, State
 from fnlsolve.solvers.derivatives import SteadyDerivatives
-from fnlsolve.solvers.estimation import (
-    Again,
-    Estimator,
-    difference,
-    solve_again,
-    solve_finer,
-    worst_cells,
-)
+from fnlsolve.solvers.estimation import NEAR_A_JUMP, Again, Estimator, finer_solutions, solve_again
+from fnlsolve.solvers.extrapolation import Extrapolation
 from fnlsolve.solvers.nonlinear import VerifiedSolution
 from fnlsolve.solvers.results.failure import ConvergenceError
 from fnlsolve.solvers.results.solution import Solution
 from fnlsolve.solvers.settings import Settings
 
-# A solution is checked on a finer mesh if the suspicion of some cell is above this.
+# A solution is checked on a finer mesh if the error indicator of some cell is above this.
 SUSPICIOUS = 0.08
-# For that check, the cells with at least this share of the greatest suspicion are refined.
-REFINED = 0.05
-# The warning is for errors above a tenth of the range. Estimates can be a little low.
+# The first refinement takes the cells with at least this share of the greatest error indicator.
+FIRST_REFINEMENT = 0.05
+# An error above this share of U's range brings a warning. The aim is a tenth, but estimates can
+# be a little low.
 INACCURATE = 0.08
 # If refinement moves U by less than this share of its range, not even the slowest rate matters.
 SETTLED = 0.008
+# A point is beside a jump in the boundary data within this many times the width of its spreading.
+WIDTHS_OF_A_JUMP = 5.0
 ADVICE = "Use a finer mesh or fnlsolve.adapt, and see Solution.estimate_error()."
 
 
 class History(NamedTuple):
-    """Before a time step: each cell's greatest suspicion, a floor for u's range, a shock."""
+    """What the screen needs to know of the time steps that led to a solution.
+
+    Attributes:
+        scores: For each cell, the greatest error indicator so far.
+        least_extent: Errors are measured against U's range, or against this if it is larger.
+        shock: The warning of a shock that was seen on the way, or None.
+    """
 
     scores: np.ndarray
     least_extent: float
     shock: str | None = None
 
 
-# The error of such a solution is known, so it is not screened.
+# The history to give for a solution whose error has been measured. It turns the screen off.
 MEASURED = History(np.zeros(1), 0.0)
 
 
 def solution_of(
-    found: VerifiedSolution,
+    verified: VerifiedSolution,
     settings: Settings,
     levels: tuple[Level, ...] = (),
     again: Again = solve_again,
     derivatives: Callable[[sp.Symbol | str], State] | None = None,
 ) -> Solution:
-    candidate, of = found.inspection.candidate, derivatives or SteadyDerivatives(found, settings)
+    """Make the Solution that the user gets.
+
+    Args:
+        verified: The result of the nonlinear solver.
+        settings: The options with which it was found.
+        levels: The levels of the adaptive loop that led to it, if one did.
+        again: Solves on a finer mesh, for ``Solution.estimate_error``.
+        derivatives: Gives the derivative of the state by a parameter, for
+            ``Solution.derivative``. The default is that of a steady problem.
+    """
+    candidate = verified.inspection.candidate
+    derivative_by = derivatives or SteadyDerivatives(verified, settings)
     return Solution(
         candidate.u,
-        found.hessian,
-        replace(found.record, levels=levels),
+        verified.hessian,
+        replace(verified.record, levels=levels),
         candidate.problem,
         levels[-1].errors if levels else None,
-        contact=found.discrete.contact,
+        contact=verified.discrete.contact,
         estimator=Estimator(candidate, replace(settings, initial_guess=None), again),
-        differentiate=lambda key: of(key).u,
+        differentiate=lambda key: derivative_by(key).u,
     )
 
 
 def issue_warnings(
-    found: VerifiedSolution,
+    verified: VerifiedSolution,
     settings: Settings,
     again: Again = solve_again,
     history: History | None = None,
 ) -> None:
-    inspection = found.inspection
-    for text in filter(None, [other_branch(inspection), incompatibility(inspection)]):
-        warn(text)
-    if (
-        doubt := irregular_transport(inspection)
+    """Warn of surprising data, and give at most one AccuracyWarning: the first that applies.
+
+    Args:
+        verified: The result of the nonlinear solver.
+        settings: The options with which it was found.
+        again: Solves on a finer mesh, for the screen.
+        history: What earlier time steps showed, or ``MEASURED``. None for a steady solve.
+    """
+    inspection = verified.inspection
+    for message in filter(None, [other_branch(inspection), incompatibility(inspection)]):
+        warn(message)
+    inaccuracy = (
+        irregular_transport(inspection)
         or (history and history.shock)
         or shock(inspection)
         or unneeded_data(inspection)
         or overshoot(inspection)
         or missed_obstacle(inspection)
         or smeared_mass(inspection)
-        or _inaccuracy(
-            found, settings, again, history or History(error_indicators(inspection), 0.0)
-        )
-    ):
-        warn(AccuracyWarning(doubt))
+        or _screen(inspection, settings, again, history)
+    )
+    if inaccuracy:
+        warn(AccuracyWarning(inaccuracy))
 
 
-def _inaccuracy(
-    found: VerifiedSolution, settings: Settings, again: Again, history: History
+class _LargestError(NamedTuple):
+    """The largest estimated error at a node, its place, and the range of the finer solution."""
+
+    size: float
+    where: str | None
+    extent: float
+
+
+def _screen(
+    inspection: Inspection, settings: Settings, again: Again, history: History | None
 ) -> str | None:
-    inspection, scores = found.inspection, history.scores
-    greatest = largest(inspection.comm, scores)
+    """The warning of a large error, or None if the error seems small."""
+    history = history or History(error_indicators(inspection), 0.0)
+    comm, indicators = inspection.comm, history.scores
+    greatest = largest(comm, indicators)
     if greatest <= SUSPICIOUS:
         return None
-    report(inspection.comm, "Checking the accuracy on a finer mesh.")
+
+    report(comm, "Checking the accuracy on a finer mesh.")
     first = inspection.candidate
+    finer = finer_solutions(first, settings, indicators >= FIRST_REFINEMENT * greatest, again)
     try:
-        finer = solve_finer(first, settings, scores >= REFINED * greatest, again)
-        second = finer.inspection.candidate
-        total = difference(first, second)
-        size = max(total.extent, history.least_extent)
-        # Where the whole range is in doubt, one small step may be luck.
-        if (SETTLED * size < total.size or greatest > 1) and total.size <= INACCURATE * size:
-            third = solve_finer(second, settings, worst_cells(finer), again).inspection.candidate
-            total = difference(first, second, third)
+        second = next(finer)
+        error = _largest_error(first, second)
+        scale = max(error.extent, history.least_extent)
+        # If an indicator exceeds the whole range, one small change may be luck.
+        is_unsettled = SETTLED * scale < error.size or greatest > 1
+        if is_unsettled and error.size <= INACCURATE * scale:
+            error = _largest_error(first, second, next(finer))
     except (ConvergenceError, ProblemError):
-        where = worst_place(inspection.comm, scores, inspection.geometry.centres[: len(scores)])
+        where = worst_place(comm, indicators, inspection.geometry.centres[: len(indicators)])
         return (
             f"U is rough near {where}, and on a finer mesh no solution was found to confirm it. "
             f"The problem may have none. {ADVICE}"
         )
-    error = total.size
-    if error <= INACCURATE * size + inspection.noise:
+
+    if error.size <= INACCURATE * scale + inspection.noise:
         return None
     return (
-        f"The error of U is probably about {error:.2g}, which is {error / size:.0%} of the "
-        f"solution's range, and greatest near {total.where}. {ADVICE}"
+        f"The error of U is probably about {error.size:.2g}, which is {error.size / scale:.0%} of "
+        f"the solution's range, and greatest near {error.where}. {ADVICE}"
     )
+
+
+def _largest_error(
+    first: Candidate, second: Candidate, third: Candidate | None = None
+) -> _LargestError:
+    """The distance of the first solution from the second or, given a third, from their limit."""
+    comm, values = second.u.comm, second.u.dat.data_ro
+    nodes = node_positions(second.u.function_space())
+    changes = [values - values_at(first.u, nodes, "The coarser solution")]
+    if third is not None:
+        changes.append(values_at(third.u, nodes, "The finest solution") - values)
+
+    # On a coarse mesh a few widths of a jump would cover the domain, and hide every error.
+    diameter = np.linalg.norm(np.ptp(bounding_box(second.u.function_space().mesh()), axis=1))
+    radii = np.minimum(WIDTHS_OF_A_JUMP * first.jumps.widths, NEAR_A_JUMP * diameter)
+    is_counted = first.jumps.are_beyond(nodes, radii)
+    changes = [change * is_counted for change in changes]
+
+    errors = np.abs(changes[0]) if third is None else _extrapolated_errors(comm, *changes)
+    return _LargestError(
+        largest(comm, errors), worst_place(comm, errors, nodes), extent(comm, values)
+    )
+
+
+def _extrapolated_errors(
+    comm: Comm, first_change: np.ndarray, second_change: np.ndarray
+) -> np.ndarray:
+    """The error of the first of three solutions at each node, from the two changes there."""
+    total_change = first_change + second_change
+    extrapolation = Extrapolation.of_arrays(comm, first_change, second_change, total_change)
+    whole_series = (1 + extrapolation.remainder) * np.abs(first_change)
+    # Changes that grow show no rate. At least as much again is then to come.
+    at_least = np.abs(total_change) * (2 if extrapolation.is_growing else 1)
+    return np.maximum(whole_series, at_least)

@@ -1,7 +1,9 @@
-"""Repeat an evolution with better degrees, meshes and steps, until it is accurate enough."""
+"""``evolve(accuracy=)``: repeat an evolution with better degrees, meshes and time steps.
 
-import weakref
-from collections.abc import Callable
+The adaptive loop and the hp strategy are those of a steady problem. This module gives them a whole
+evolution in place of each solve.
+"""
+
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -9,72 +11,112 @@ from pathlib import Path
 import firedrake as fd
 import numpy as np
 
-from fnlsolve.adaptivity.hp_loop import Pursuit
+from fnlsolve.adaptivity.hp_strategy import HpStrategy
+from fnlsolve.adaptivity.loop import adaptive_loop
 from fnlsolve.adaptivity.request import Request
-from fnlsolve.adaptivity.runs import Run
+from fnlsolve.adaptivity.runs import Run, Sample
 from fnlsolve.backend.parallel import largest
 from fnlsolve.solvers.results.evolution import Evolution
 from fnlsolve.solvers.screen import MEASURED, issue_warnings
 from fnlsolve.solvers.settings import Settings
 from fnlsolve.timestepping.plan import LEAST_TOLERANCE, Outcome, Plan, carried_out, save
 
-# The errors that arise on the way are read at these shares of the span.
+# The errors that arise on the way are sampled at these shares of the time span.
 SAMPLED = np.array([1 / 256, 1 / 64, 1 / 16, 1 / 4, 1 / 2, 1])
-# The first level only shows where to refine, and its steps are no shorter than this asks.
+# A sample is taken at a kept time if that is nearer than this share of the span.
+SAME_TIME = 1e-4
+# The loosest tolerance of the time steps. It suits the first level, which shows where to refine.
 FIRST_TOLERANCE = 1e-3
 
 
 def to_accuracy(
     plan: Plan, mesh: fd.MeshGeometry, request: Request, settings: Settings, folder: Path | None
 ) -> Evolution:
-    (begin, end), shares = plan.span, np.diff([0, *SAMPLED])
-    counted = [*dict.fromkeys([*plan.times, end])]
-    sampled = [
-        next((kept for kept in counted if abs(kept - time) < 1e-4 * abs(end - begin)), time)
-        for time in (begin + SAMPLED * (end - begin)).tolist()
-    ]
-    times = sorted({*counted, *sampled}, reverse=end < begin)
-    wider = replace(plan, times=times, glances=frozenset(sampled) - set(counted))
+    """Evolve to an accuracy at every kept time and at the end, or warn that it was not reached.
 
-    def evolved(
+    Args:
+        plan: The evolution that the user asked for.
+        mesh: The first mesh.
+        request: The accuracy, where it is wanted, and the user's limits.
+        settings: The options of every solve, apart from the degree.
+        folder: Where the kept solutions are saved after each level, or None.
+    """
+    runner = _EvolutionRunner(plan, request, folder)
+    strategy = HpStrategy(request, settings, runner)
+    stop = adaptive_loop(strategy, mesh)
+    best = strategy.finish(stop)
+    if not strategy.best_is_last:
+        # A later level has overwritten its files.
+        runner.save(best)
+    history = MEASURED._replace(shock=best.result.watch.history.shock)
+    issue_warnings(best.verified, settings, history=history)
+    return runner.as_asked(best)
+
+
+class _EvolutionRunner:
+    """The ``Runner`` of an evolution. Its runs stop at the sampled times as well as the user's."""
+
+    def __init__(self, plan: Plan, request: Request, folder: Path | None) -> None:
+        self._plan, self._request, self._folder = plan, request, folder
+        begin, end = plan.span
+        # The accuracy counts at the user's times and at the end.
+        self._counted = list(dict.fromkeys([*plan.times, end]))
+        sampled = (begin + SAMPLED * (end - begin)).tolist()
+        self._sampled = [self._snapped(time) for time in sampled]
+        self._sampling_plan = replace(
+            plan,
+            times=sorted({*self._counted, *self._sampled}, reverse=end < begin),
+            glances=frozenset(self._sampled) - set(self._counted),
+        )
+
+    def run(
+        self,
         mesh: fd.MeshGeometry,
         settings: Settings,
         latest: Run[Outcome] | None,
-        in_time: float | None,
+        time_error: float | None,
     ) -> Run[Outcome]:
-        if latest is None or in_time is None:
-            # Its runs differ in their steps too, or the error in time would not show.
-            tolerance = min(FIRST_TOLERANCE, request.accuracy**0.5 / 10) * 4 / settings.degree**2
+        if latest is None or time_error is None:
+            # The first level's runs differ in their steps too, or the error in time would not show.
+            at_degree_two = min(FIRST_TOLERANCE, self._request.accuracy**0.5 / 10)
+            tolerance = at_degree_two * 4 / settings.degree**2
         else:
-            tolerance = in_time / (largest(mesh.comm, np.abs(latest.found.state.u)) or 1.0)
+            tolerance = time_error / (largest(mesh.comm, np.abs(latest.verified.state.u)) or 1.0)
         tolerance = float(np.clip(tolerance, LEAST_TOLERANCE, FIRST_TOLERANCE))
-        outcome = carried_out(replace(wider, tolerance=tolerance), mesh, settings, None)
-        at = {solution.time: solution.u for solution in outcome.evolution.solutions}
+        plan = replace(self._sampling_plan, tolerance=tolerance)
+        outcome = carried_out(plan, mesh, settings, None)
+
+        u_at = {solution.time: solution.u for solution in outcome.evolution.solutions}
+        shares = np.diff([0, *SAMPLED])
         return Run(
-            outcome,
-            outcome.last,
-            partial(outcome.stepper.jacobian_of_span, outcome.last),
-            [at[time] for time in counted],
-            [(share, at[time]) for share, time in zip(shares, sampled, strict=True)],
+            result=outcome,
+            verified=outcome.last,
+            jacobian=partial(outcome.stepper.jacobian_of_span, outcome.last),
+            kept=[u_at[time] for time in self._counted],
+            samples=[
+                Sample(share, u_at[time]) for share, time in zip(shares, self._sampled, strict=True)
+            ],
         )
 
-    def as_asked(run: Run[Outcome]) -> Evolution:
-        whole = run.result.evolution
-        solutions = [solution for solution in whole.solutions if solution.time in plan.times]
-        return Evolution(plan.times, solutions, whole.final, whole.steps)
+    def record(self, run: Run[Outcome], error: float) -> None:
+        self.save(run)
 
-    written: Callable[[], object] = object
+    def save(self, run: Run[Outcome]) -> None:
+        """Save the run's solutions at the user's times and at the end, if there is a folder."""
+        evolution, (_, end) = self.as_asked(run), self._plan.span
+        for solution in evolution.solutions:
+            save(solution, self._folder, self._plan)
+        if end not in self._plan.times:
+            save(evolution.final, self._folder, self._plan)
 
-    def write(run: Run[Outcome], error: float = 0.0) -> None:
-        nonlocal written
-        if written() is not run:
-            evolution, written = as_asked(run), weakref.ref(run)
-            for solution in [*evolution.solutions, *[evolution.final] * (end not in plan.times)]:
-                save(solution, folder, plan)
+    def as_asked(self, run: Run[Outcome]) -> Evolution:
+        """The run's Evolution with only the times that the user asked for."""
+        whole, times = run.result.evolution, self._plan.times
+        solutions = [solution for solution in whole.solutions if solution.time in times]
+        return Evolution(times, solutions, whole.final, whole.steps)
 
-    best = Pursuit(request, settings, evolved, write).best_from(mesh)
-    write(best)
-    issue_warnings(
-        best.found, settings, history=MEASURED._replace(shock=best.result.watch.history.shock)
-    )
-    return as_asked(best)
+    def _snapped(self, time: float) -> float:
+        """The counted time that is all but equal to this time, or else the time itself."""
+        begin, end = self._plan.span
+        margin = SAME_TIME * abs(end - begin)
+        return next((counted for counted in self._counted if abs(counted - time) < margin), time)

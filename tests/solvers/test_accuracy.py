@@ -42,7 +42,7 @@ def test_other_large_errors_bring_one_too(problem, mesh):
 
 
 def test_a_smooth_solve_is_not_solved_again(monkeypatch):
-    monkeypatch.setattr(screen, "solve_finer", lambda *_: pytest.fail("solved again"))
+    monkeypatch.setattr(screen, "finer_solutions", lambda *_: pytest.fail("solved again"))
     assert fnl.solve(SMOOTH, fd.UnitSquareMesh(8, 8)).errors().l2 < 1e-4
 
 

@@ -1,4 +1,4 @@
-"""Most cases are in 1D, where a new degree compiles quickly."""
+"""Asking for an accuracy. Most cases are in 1D, where a new degree compiles quickly."""
 
 import firedrake as fd
 import numpy as np
@@ -6,7 +6,7 @@ import pytest
 import sympy as sp
 
 import fnlsolve as fnl
-from fnlsolve.adaptivity.degrees import Ladder
+from fnlsolve.adaptivity.degrees import Degrees
 from fnlsolve.cli.main import main
 from problems import monge_ampere_blowup
 from tests.support import M as M2
@@ -64,7 +64,7 @@ def test_the_rate_of_the_degrees_shows_a_singular_exponent(exponent):
     first, second = np.diff(
         [3.0 ** (-2 * exponent), 5.0 ** (-2 * exponent), 7.0 ** (-2 * exponent)]
     )
-    assert Ladder.first(2).exponent(second / first) == pytest.approx(exponent, rel=0.01)
+    assert Degrees.first(2).singular_exponent(second / first) == pytest.approx(exponent, rel=0.01)
 
 
 def test_an_error_that_all_degrees_share_is_found():

@@ -1,0 +1,355 @@
+"""The strategy of ``accuracy=``: hp-adaptivity, for steady problems and for evolutions.
+
+Each level solves with three degrees on one mesh, which shows the error and how smooth u is. Where
+u is smooth the degree is raised. Otherwise cells are refined, and the mesh is graded geometrically
+towards a singular vertex. docs/accuracy.md sets the algorithm out in steps.
+"""
+
+import math
+import warnings
+from contextlib import suppress
+from dataclasses import replace
+from functools import partial
+from typing import Generic, NamedTuple
+
+import firedrake as fd
+import numpy as np
+
+from fnlsolve.adaptivity.degrees import Degrees
+from fnlsolve.adaptivity.grading import Grading, graded, plan_grading, singular_vertex
+from fnlsolve.adaptivity.hidden_errors import (
+    error_on_finer_cells,
+    mark_rough_cells,
+    may_hide_errors,
+)
+from fnlsolve.adaptivity.hp_level import HpLevel, ThreeRuns, extrapolate_in_degree
+from fnlsolve.adaptivity.limits import (
+    Floor,
+    error_floor,
+    exceeded_limit,
+    may_be_rounding,
+    stagnation,
+)
+from fnlsolve.adaptivity.loop import Reason, Stop, held_warnings
+from fnlsolve.adaptivity.marking import Marking, mark_by_difference, refined
+from fnlsolve.adaptivity.request import Request
+from fnlsolve.adaptivity.runs import Result, Run, Runner
+from fnlsolve.backend.parallel import largest, total
+from fnlsolve.backend.progress import report, silenced
+from fnlsolve.errors import AccuracyWarning, ProblemError, warn
+from fnlsolve.mesh.refinement import is_refinable, refine_uniformly
+from fnlsolve.solvers.estimation import has_few_cells
+from fnlsolve.solvers.results.failure import AgainstTime, ConvergenceError
+from fnlsolve.solvers.settings import Settings
+
+# A higher degree pays if two more degrees leave less than this share of the error.
+PAYS = 0.1
+# u is not smooth in a cell if two more degrees leave more than this share of the error there.
+ROUGH = 0.2
+# A level aims to divide the error by at most this.
+GREATEST_GAIN = 30
+# Time steps may cause this share of the error that a level aims at.
+IN_TIME = 0.3
+# To keep a refinement within the limits, marked cells are dropped if their indicator is below
+# each of these shares of the greatest in turn.
+CUT_OFFS = (0, 0.1, 0.4, 0.9)
+
+
+class Discretisation(NamedTuple):
+    """The mesh and the three degrees of one level."""
+
+    mesh: fd.MeshGeometry
+    degrees: Degrees
+
+
+class CellRefinement(NamedTuple):
+    """The cells to refine, and the grading towards a singular vertex if there is one."""
+
+    marking: Marking
+    grading: Grading | None
+
+
+class HpStrategy(Generic[Result]):
+    """An ``AdaptiveStrategy`` that raises the degree or refines cells until an accuracy is met.
+
+    Args:
+        request: The accuracy, where it is wanted, and the user's limits.
+        settings: The options of every run, apart from the degree.
+        runner: Makes the runs, and records each level.
+
+    Attributes:
+        best_is_last: Whether the most accurate level so far is also the last that was recorded.
+    """
+
+    survives_failure = True
+    # The first level sets these two.
+    _best: HpLevel[Result]
+    _floor: Floor
+
+    def __init__(self, request: Request, settings: Settings, runner: Runner[Result]) -> None:
+        self._request, self._settings, self._runner = request, settings, runner
+        self.best_is_last = True
+        # The error to reach. It is raised if the request proves to be far below the floor.
+        self._target = request.accuracy
+        # The errors of the levels so far, which show stagnation.
+        self._errors: list[float] = []
+        # The grading of the last refinement of cells.
+        self._grading: Grading | None = None
+        # The limit that made the last refinement smaller than was wanted.
+        self._limit: Stop | None = None
+        # The error in U that time steps may cause in the run of the middle degree.
+        self._time_error: float | None = None
+        # The run that the next one starts from, and the warnings of the last run that was tried.
+        self._latest: Run[Result] | None = None
+        self._warnings: list[warnings.WarningMessage] = []
+
+    def first_level(self, mesh: fd.MeshGeometry) -> HpLevel[Result]:
+        """Solve and estimate on the user's mesh, and find the error that no refinement removes.
+
+        Raises:
+            ProblemError: The mesh already exceeds a limit.
+            ConvergenceError: No solution was found, on this mesh or on a few finer ones.
+        """
+        level = self._first_solvable_level(mesh, self._first_degrees(mesh))
+        self._floor = error_floor(level.difference, self._request)
+        self._target = max(self._target, self._floor.error / 3)
+        return level
+
+    def solve(
+        self, discretisation: Discretisation, previous: HpLevel[Result] | None
+    ) -> ThreeRuns[Result]:
+        """Make a run with each of the three degrees, unless the previous level has it already."""
+        mesh, degrees = discretisation
+        known: dict[int, Run[Result]] = {}
+        if previous is not None:
+            self._shorten_time_steps(previous)
+            if mesh is previous.mesh and previous.run.is_steady:
+                known = previous.runs.by_degree
+        runs = {k: known.get(k) or self._run(mesh, k, degrees) for k in degrees.rising}
+        return ThreeRuns(degrees, runs)
+
+    def estimate(
+        self, solved: ThreeRuns[Result], previous: HpLevel[Result] | None
+    ) -> HpLevel[Result]:
+        """Extrapolate in the degree, and confirm an error that would end the loop or is odd."""
+        level = extrapolate_in_degree(solved, self._request.points)
+        is_doubtful = previous is not None and (
+            previous.has_hidden_error or level.error > 2 * previous.error
+        )
+        if level.error <= self._target or is_doubtful:
+            level = self._confirmed(level)
+        self._report(level)
+        self._runner.record(level.run, level.error)
+        self._remember(level, previous)
+        return level
+
+    def reason_to_stop(self, level: HpLevel[Result]) -> Stop | None:
+        """Stop if the error meets the target, or if it has stopped falling."""
+        if level.error > self._target:
+            return stagnation(level.difference, self._errors, self._limit)
+        return Stop(Reason.ACCURATE)
+
+    def mark(self, level: HpLevel[Result]) -> Degrees | CellRefinement | Stop:
+        """Choose higher degrees if they pay, and otherwise the cells to refine."""
+        if higher := self._higher_degrees(level):
+            return higher
+        if not is_refinable(level.mesh):
+            return Stop(
+                Reason.NOT_REFINABLE,
+                "this mesh has discontinuous coordinates, and cannot be refined",
+            )
+        marking = self._mark_cells(level)
+        if not total(level.mesh.comm, marking.cells):
+            return Stop(
+                Reason.ROUNDING,
+                f"the cells near {level.difference.where} are as small as rounding allows",
+            )
+        return CellRefinement(marking, self._plan_grading(level, marking))
+
+    def refine(
+        self, level: HpLevel[Result], marks: Degrees | CellRefinement
+    ) -> Discretisation | Stop:
+        """Raise the degrees, or refine as many of the marked cells as the limits allow."""
+        self._limit = None
+        if isinstance(marks, Degrees):
+            return Discretisation(level.mesh, marks)
+
+        comm, (cells, indicators) = level.mesh.comm, marks.marking
+        limit_of = partial(self._exceeded_limit, degrees=level.degrees)
+        for cut_off in CUT_OFFS:
+            worst = cells & (indicators >= cut_off * largest(comm, indicators))
+            finer = refined(level.mesh, worst if total(comm, worst) else cells)
+            limit = limit_of(finer)
+            if limit is None:
+                break
+            self._limit = limit
+        if limit is not None:
+            return limit
+
+        self._grading = None
+        if marks.grading is not None:
+            finer, self._grading = graded(finer, marks.grading, limit_of)
+        return Discretisation(finer, level.degrees)
+
+    def finish(self, stop: Stop) -> Run[Result]:
+        """After the loop, return the most accurate run, and warn if it falls short of the request.
+
+        Args:
+            stop: Why the loop ended.
+        """
+        best, fell_short = self._best, stop.reason is not Reason.ACCURATE
+        if fell_short and not best.is_confirmed:
+            with suppress(ConvergenceError):
+                best = self._confirmed(best)
+        distinct = {str(warning.message): warning for warning in self._warnings}
+        for warning in distinct.values():
+            warn(warning.message)
+
+        if explanation := stop.explanation if fell_short else self._floor.explanation:
+            reached, asked = max(best.error, self._floor.error), self._request.accuracy
+            link = f", not {asked:g}:" if reached > asked else ", but"
+            cause = explanation.rstrip(".")
+            warn(AccuracyWarning(f"The accuracy reached is about {reached:.1e}{link} {cause}."))
+        return best.run
+
+    # Solving.
+
+    def _first_degrees(self, mesh: fd.MeshGeometry) -> Degrees:
+        """The degrees around the user's, or else the usual three, or else the cheapest three."""
+        usual = Degrees.first(mesh.geometric_dimension)
+        if not self._request.degree and self._exceeded_limit(mesh, usual) is None:
+            return usual
+        degrees = Degrees.around(self._request.degree or 2)
+        if limit := self._exceeded_limit(mesh, degrees):
+            raise ProblemError(
+                f"The first mesh is too fine: {limit.explanation}. Start from a coarser one."
+            )
+        return degrees
+
+    def _first_solvable_level(self, mesh: fd.MeshGeometry, degrees: Degrees) -> HpLevel[Result]:
+        """The level on this mesh or, while a small mesh gives no solution, on its refinements."""
+        has_failed_before = False
+        while True:
+            try:
+                return self.estimate(self.solve(Discretisation(mesh, degrees), None), None)
+            except ConvergenceError as error:
+                if not is_refinable(mesh):
+                    raise
+                finer = refine_uniformly(mesh)
+                # If one refinement did not help, the high degrees may be the cause.
+                if has_failed_before and not self._request.degree:
+                    degrees = Degrees.around(2)
+                if (
+                    not has_few_cells(mesh)
+                    or isinstance(error, AgainstTime)
+                    or self._exceeded_limit(finer, degrees)
+                ):
+                    raise
+            mesh, has_failed_before = finer, True
+            self._latest = None
+
+    def _shorten_time_steps(self, previous: HpLevel[Result]) -> None:
+        """Set the error that time steps may cause on the level after this one."""
+        aim = max(self._target, previous.error / GREATEST_GAIN)
+        allowed = IN_TIME * aim * previous.difference.scales.min()
+        # Steps that are too long also look like an error in space, which no refinement cures.
+        self._time_error = min(allowed, self._time_error / 2) if self._time_error else allowed
+
+    def _run(self, mesh: fd.MeshGeometry, degree: int, degrees: Degrees) -> Run[Result]:
+        """Make the run of one of the three degrees, with its log and its warnings held back."""
+        time_error = self._time_error
+        if time_error:
+            # A higher degree takes shorter steps too, so that differences show the error in time.
+            time_error = time_error * 3.0 ** (1 - degrees.rising.index(degree))
+        with silenced(), held_warnings() as self._warnings:
+            settings = replace(self._settings, degree=degree)
+            self._latest = self._runner.run(mesh, settings, self._latest, time_error)
+        return self._latest
+
+    # Estimating.
+
+    def _confirmed(self, level: HpLevel[Result]) -> HpLevel[Result]:
+        """The level with its error measured on finer cells too, if its degrees may share one."""
+        difference, degrees = level.difference, level.degrees
+        if not is_refinable(level.mesh) or not may_hide_errors(difference, level.reduction < ROUGH):
+            return replace(level, is_confirmed=True)
+
+        latest = self._latest
+        degree = degrees.low if degrees.keeps_lowest else degrees.middle
+        error = error_on_finer_cells(
+            level.run,
+            level.runs.by_degree[degree],
+            partial(self._run, degree=degree, degrees=degrees),
+            self._request.points,
+            difference.scales,
+        )
+        # The next level starts from this one, not from the runs on finer cells.
+        self._latest = latest
+        # Finer cells always add rounding errors.
+        is_hidden = error > 2 * level.error and not may_be_rounding(difference, error)
+        return replace(
+            level, error=max(error, level.error), is_confirmed=True, has_hidden_error=is_hidden
+        )
+
+    def _report(self, level: HpLevel[Result]) -> None:
+        """Log the level. Progress is the share of the wanted digits that have been gained."""
+        spaces = level.run.verified.inspection.spaces
+        progress = math.log(min(level.error, 1) or self._target) / math.log(self._target)
+        report(
+            spaces.comm,
+            f"Degree {spaces.degree}, {spaces.dofs:,} unknowns: error about {level.error:.1e}",
+            level_progress=min(progress, 1),
+        )
+
+    def _remember(self, level: HpLevel[Result], previous: HpLevel[Result] | None) -> None:
+        """Keep the level if it is the best so far, and add its error to the list of errors."""
+        self.best_is_last = previous is None or self._is_preferred(level)
+        if self.best_is_last:
+            self._best = level
+        if previous is not None and level.has_hidden_error != previous.has_hidden_error:
+            # A hidden error that comes to light is no failure of the refinement.
+            self._errors = [np.inf]
+        self._errors.append(level.error)
+
+    def _is_preferred(self, level: HpLevel[Result]) -> bool:
+        """Whether a new level should replace the best one so far."""
+        best = self._best
+        # Rough solutions scatter, and the finer of two similar levels is the safer.
+        is_safer = not best.is_confirmed and not may_be_rounding(level.difference, level.error)
+        return level.error < 2 * best.error or level.has_hidden_error or is_safer
+
+    # Marking.
+
+    def _higher_degrees(self, level: HpLevel[Result]) -> Degrees | None:
+        """The next three degrees, if there are any and they pay and are within the limits."""
+        if self._request.degree:
+            return None
+        higher = level.degrees.higher(level.mesh.geometric_dimension)
+        pays = level.reduction < PAYS and not level.has_hidden_error
+        if higher is None or not pays or self._exceeded_limit(level.mesh, higher):
+            return None
+        return higher
+
+    def _mark_cells(self, level: HpLevel[Result]) -> Marking:
+        """Mark by the difference of two degrees and, for a hidden error, by roughness."""
+        difference = level.difference
+        if not level.has_hidden_error:
+            # The difference must fall by the same factor as the error.
+            return mark_by_difference(difference, self._target * (difference.size / level.error))
+        by_difference = mark_by_difference(difference, self._target)
+        rough = mark_rough_cells(difference.high)
+        if difference.size > self._target:
+            return Marking(rough.cells | by_difference.cells, rough.indicators)
+        return rough
+
+    def _plan_grading(self, level: HpLevel[Result], marking: Marking) -> Grading | None:
+        """The grading towards a singular vertex, or None if the error does not come from one."""
+        is_rough = level.reduction > ROUGH or level.has_hidden_error
+        vertex = singular_vertex(level.difference.high, marking.indicators) if is_rough else None
+        if vertex is None:
+            return None
+        exponent = level.degrees.singular_exponent(level.ratio)
+        return plan_grading(vertex, level.error / self._target, exponent, self._grading)
+
+    def _exceeded_limit(self, mesh: fd.MeshGeometry, degrees: Degrees) -> Stop | None:
+        return exceeded_limit(mesh, degrees, self._request, self._settings)
