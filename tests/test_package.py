@@ -97,9 +97,19 @@ def test_no_module_reaches_for_anothers_private_members():
         assert not [name for name in imports(path) if re.match(r"fnlsolve.*\._[^_]", name)], path
 
 
-def test_any_is_rare():
-    lines = [line for path in SOURCES for line in path.read_text(encoding="utf-8").splitlines()]
-    assert sum(bool(re.search(r"\bAny\b", line)) for line in lines) < 0.02 * len(lines)
+def test_any_only_defines_named_aliases():
+    """An alias must say what its values are. No signature or attribute may just say Any."""
+    aliases = []
+    for path in SOURCES:
+        for statement in ast.parse(path.read_text(encoding="utf-8")).body:
+            if any(getattr(node, "id", "") == "Any" for node in ast.walk(statement)):
+                is_alias = getattr(getattr(statement, "annotation", None), "id", "") == "TypeAlias"
+                assert is_alias, (path, statement.lineno)
+                aliases.append(statement.target.id)
+    assert sorted(aliases) == [
+        "Axes", "Coefficient", "Json", "Operand", "Option", "PartKey", "PetscOptions", "Taped",
+        "Values",
+    ]  # fmt: skip
 
 
 def test_the_catalogue_uses_only_the_public_interface():

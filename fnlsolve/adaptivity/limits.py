@@ -19,7 +19,7 @@ from fnlsolve.equations.boundary import Dirichlet
 from fnlsolve.equations.problem import statement_of
 from fnlsolve.solvers.memory import available_to, needed_bytes
 from fnlsolve.solvers.settings import Settings
-from fnlsolve.symbolic.arrays.numeric import greatest
+from fnlsolve.symbolic.arrays.numeric import column_max_abs
 
 # The loop ends if this many levels together fail to halve the error.
 PATIENCE = 4
@@ -133,7 +133,7 @@ def _error_of_polygon(inspection: Inspection) -> float:
     if np.count_nonzero(heights) < BENDS * geometry.dimension - 4:
         return 0.0
 
-    slopes = inspection.rule.by_cell(greatest(inspection.gradient)).max(axis=1)
+    slopes = inspection.rule.by_cell(column_max_abs(inspection.gradient)).max(axis=1)
     slopes_at_facets = gathered(inspection.comm, slopes[geometry.boundary.cells])
     # The mean height of an arc over its chord is two thirds of the greatest.
     return float(np.mean(2 / 3 * heights * slopes_at_facets))

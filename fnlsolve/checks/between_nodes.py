@@ -11,7 +11,7 @@ from fnlsolve.checks.inspection import Inspection
 from fnlsolve.equations.masses import PointMass
 from fnlsolve.mesh.data.fields import values_anywhere
 from fnlsolve.mesh.lattice import Lattice
-from fnlsolve.symbolic.arrays.numeric import evaluate_together, greatest
+from fnlsolve.symbolic.arrays.numeric import column_max_abs, evaluate_together
 from fnlsolve.symbolic.calculus import derivative
 from fnlsolve.symbolic.rewriting import outermost
 from fnlsolve.symbolic.variables import variables
@@ -50,12 +50,12 @@ def smeared_mass(inspection: Inspection) -> str | None:
     In each cell, the mass has an effect in proportion to 1 / |F′| there.
     """
     written, rule, comm = inspection.written, inspection.rule, inspection.comm
-    if written.is_curved:
+    if written.is_fully_nonlinear:
         return None
     for mass in outermost([written.residual], PointMass):
         bump, *position = inspection.evaluate([mass, *mass.position])
         distances = np.linalg.norm(rule.points - np.transpose(position), axis=1)
-        response = 1 / np.maximum(greatest(inspection.slopes.T), 1e-300)
+        response = 1 / np.maximum(column_max_abs(inspection.slopes.T), 1e-300)
         at_mass = largest(comm, response[distances <= smallest(comm, distances)])
         if abs(rule.integrate(bump * response) / at_mass - 1) > NOTICEABLE:
             return (

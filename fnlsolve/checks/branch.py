@@ -13,7 +13,7 @@ from fnlsolve.equations.structure.written import written_form
 from fnlsolve.mesh.data.values import at_quadrature_points
 from fnlsolve.mesh.measures.norms import eigenvalue_range
 from fnlsolve.mesh.spaces import Spaces
-from fnlsolve.symbolic.arrays.numeric import greatest
+from fnlsolve.symbolic.arrays.numeric import column_max_abs
 from fnlsolve.symbolic.rewriting import outermost, substitute
 from fnlsolve.symbolic.variables import pack, packed_identity, state_symbols, variables
 
@@ -64,7 +64,7 @@ def _slopes_that_matter(inspection: Inspection) -> np.ndarray:
     slopes = np.nan_to_num(inspection.slopes, posinf=0, neginf=0)
     if inspection.written.by_past == 0:
         return slopes
-    sizes = greatest(slopes.T)
+    sizes = column_max_abs(slopes.T)
     return slopes * (sizes > DYING_OUT * inspection.rule.mean(sizes))[:, None]
 
 
@@ -102,7 +102,7 @@ def _outside_cone(inspection: Inspection) -> str | None:
     (traces,) = inspection.evaluate([inspection.written.side * structure.matrix.trace()])
     if smallest(inspection.comm, traces) >= 0:
         return None
-    sizes = greatest(inspection.evaluate(pack(structure.matrix)))
+    sizes = column_max_abs(inspection.evaluate(pack(structure.matrix)))
     margins = CLEARLY_INDEFINITE * (sizes + inspection.rule.mean(sizes))
     excess = hats(-traces - margins) * inspection.tested
     if where := worst_place(inspection.comm, excess, hats.vertices):
@@ -126,7 +126,7 @@ def may_have_negative_rhs(problem: Problem, spaces: Spaces) -> bool:
 
 
 def negative_rhs(inspection: Inspection) -> str | None:
-    """The fault that the right side of a Monge–Ampère or σ₂ equation has the wrong sign, or None."""
+    """The fault that a Monge–Ampère or σ₂ equation's right side has the wrong sign, or None."""
     structure, rule = inspection.written.structure, inspection.rule
     if structure is None:
         return None

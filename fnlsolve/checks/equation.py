@@ -9,7 +9,7 @@ from fnlsolve.equations.boundary import Dirichlet
 from fnlsolve.errors import brief
 from fnlsolve.mesh.data.values import described
 from fnlsolve.symbolic.aliases import Values
-from fnlsolve.symbolic.arrays.numeric import evaluate, greatest, restrict
+from fnlsolve.symbolic.arrays.numeric import column_max_abs, evaluate, restrict
 from fnlsolve.symbolic.nodes import Tabulated
 from fnlsolve.symbolic.printing import as_written
 from fnlsolve.symbolic.variables import packed_identity, variables
@@ -166,7 +166,7 @@ def _without_noise(inspection: Inspection) -> Terms:
     Its size there must excuse no residual.
     """
     rule, h, noise = inspection.rule, inspection.cell_size, inspection.noise
-    sizes = greatest(inspection.hessian)
+    sizes = column_max_abs(inspection.hessian)
     is_small = sizes <= noise / h**2
     if not total(inspection.comm, is_small):
         return inspection.terms

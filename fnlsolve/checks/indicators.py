@@ -10,7 +10,7 @@ from fnlsolve.backend.parallel import extent, largest
 from fnlsolve.checks.inspection import Inspection
 from fnlsolve.equations.masses import PointMass
 from fnlsolve.mesh.measures.norms import eigenvalue_range
-from fnlsolve.symbolic.arrays.numeric import greatest
+from fnlsolve.symbolic.arrays.numeric import column_max_abs
 from fnlsolve.symbolic.rewriting import outermost
 
 # Where F′ vanishes, this share of its mean size stands in for it.
@@ -52,7 +52,7 @@ def _hessian_errors(inspection: Inspection) -> np.ndarray:
     within the cell, which finds layers and corners. And F − f is not zero, which finds rough data.
     """
     rule, terms = inspection.rule, inspection.terms
-    diffusion = np.nan_to_num(greatest(terms.slopes.T), posinf=0)
+    diffusion = np.nan_to_num(column_max_abs(terms.slopes.T), posinf=0)
     mean_diffusion = rule.mean(diffusion)
     residual = np.nan_to_num(np.abs(terms.residual), posinf=0)
     if inspection.written.obstacles:
@@ -64,7 +64,7 @@ def _hessian_errors(inspection: Inspection) -> np.ndarray:
     if masses := outermost([inspection.written.residual], PointMass):
         errors *= np.where(inspection.evaluate(masses).any(axis=0), SPREAD_MASS, 1)
     if (upwinding := inspection.candidate.upwinding) is not None:
-        curvature = greatest(inspection.hessian) * (diffusion == 0)
+        curvature = column_max_abs(inspection.hessian) * (diffusion == 0)
         errors += ROUNDED * np.repeat(upwinding, rule.points_per_cell) * curvature
     is_singular = diffusion > PEAK * mean_diffusion
     if largest(inspection.comm, is_singular) > 0:
@@ -89,7 +89,7 @@ def _spurious_source_factors(inspection: Inspection, indicators: np.ndarray) -> 
     no harm is seen.
     """
     factors, written = np.ones(len(indicators)), inspection.written
-    if written.structure is None and written.is_curved:
+    if written.structure is None and written.is_fully_nonlinear:
         cells = np.flatnonzero(indicators > NEGLIGIBLE)
         at_first_points = inspection.slopes[cells * inspection.rule.points_per_cell]
         sizes = np.abs(eigenvalue_range(np.nan_to_num(at_first_points, posinf=0, neginf=0)))

@@ -26,7 +26,7 @@ from fnlsolve.mesh.pieces import Pieces, pieces_of
 from fnlsolve.mesh.spaces import boundary_nodes, vector_space
 from fnlsolve.schemes.interface import Candidate
 from fnlsolve.symbolic.aliases import Numbers, Values
-from fnlsolve.symbolic.arrays.numeric import evaluate_together, greatest, restrict
+from fnlsolve.symbolic.arrays.numeric import column_max_abs, evaluate_together, restrict
 from fnlsolve.symbolic.rewriting import outermost
 from fnlsolve.symbolic.variables import pack, packed_identity, state_symbols, variables
 
@@ -161,8 +161,8 @@ class Inspection:
         rule, parameters = self.rule, self.problem.parameters
         data = data_values([self.written.residual], parameters, rule.space, rule.points)
         sizes = {
-            SIZE_OF_M: greatest(self.hessian),
-            SIZE_OF_P: greatest(self.gradient),
+            SIZE_OF_M: column_max_abs(self.hessian),
+            SIZE_OF_P: column_max_abs(self.gradient),
             SIZE_OF_U: np.abs(self.u),
         }
         # With the mean added, a point where everything vanishes is judged on the others' scale.
@@ -233,7 +233,7 @@ class Inspection:
         if prevailing := float(np.sign(total(self.comm, np.nan_to_num(signs)))):
             return prevailing
         u, parameters = self.candidate.u.dat.data_ro, self.problem.parameters
-        return without_diffusion(self.written.whole, parameters, self.spaces, u)
+        return without_diffusion(self.written.full_residual, parameters, self.spaces, u)
 
     @cached_property
     def degenerate(self) -> np.ndarray:

@@ -10,7 +10,7 @@ from fnlsolve.backend.parallel import extent, largest, worst_place
 from fnlsolve.checks.inspection import Inspection
 from fnlsolve.equations.boundary import Condition, Dirichlet, Free
 from fnlsolve.mesh.sides import Sample, by_place
-from fnlsolve.symbolic.arrays.numeric import greatest
+from fnlsolve.symbolic.arrays.numeric import column_max_abs
 from fnlsolve.symbolic.variables import variables
 
 # U and ∇U are uncertain by what they change across a cell, and by this share of their sizes.
@@ -94,7 +94,7 @@ def _uncertainty(inspection: Inspection, components: np.ndarray) -> np.ndarray:
     """At each boundary facet, the error to allow in a field that has a row for each component."""
     in_cells = inspection.rule.by_cell(components.T)[inspection.geometry.boundary.cells]
     change = np.ptp(in_cells, axis=1).max(axis=1, initial=0)
-    return change + UNCERTAIN * largest(inspection.comm, greatest(components))
+    return change + UNCERTAIN * largest(inspection.comm, column_max_abs(components))
 
 
 @np.errstate(all="ignore")
@@ -146,7 +146,11 @@ def _layer_height(
     (by_u,) = inspection.evaluate([written.by_u + written.by_past])
     residual, reaction, curvature = (
         inspection.rule.by_cell(np.abs(values))[cells].mean(axis=1)
-        for values in (is_free * inspection.terms.residual, by_u, greatest(inspection.hessian))
+        for values in (
+            is_free * inspection.terms.residual,
+            by_u,
+            column_max_abs(inspection.hessian),
+        )
     )
     from_residual = residual * h / (speed + 2 * diffusion / h + reaction * h)
     return np.fmin(from_residual, h**2 * curvature / 3)

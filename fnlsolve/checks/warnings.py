@@ -8,7 +8,7 @@ from fnlsolve.equations.boundary import Dirichlet
 from fnlsolve.equations.problem import state_of
 from fnlsolve.mesh.data.fields import data_values
 from fnlsolve.mesh.measures.orientation import majority
-from fnlsolve.symbolic.arrays.numeric import evaluate_together, greatest
+from fnlsolve.symbolic.arrays.numeric import column_max_abs, evaluate_together
 from fnlsolve.symbolic.calculus import derivative
 from fnlsolve.symbolic.rewriting import substitute
 from fnlsolve.symbolic.variables import pack, state_symbols, variables
@@ -112,7 +112,7 @@ def shock(inspection: Inspection) -> str | None:
 
     # The changes of U and of the drift across each cell that has enough viscosity.
     u_change = np.ptp(spaces.in_cells(nodal), axis=1) * (upwinding > UPWINDED)
-    drift_change = by_cell(greatest(drift_by_u)).mean(axis=1) * u_change * is_sharpening
+    drift_change = by_cell(column_max_abs(drift_by_u)).mean(axis=1) * u_change * is_sharpening
     excess = u_change - STEEP * extent(comm, nodal) - 1e3 * inspection.noise
     excess *= drift_change > STEEP * largest(comm, np.nan_to_num(np.abs(drift), posinf=0))
     if where := worst_place(comm, excess, inspection.geometry.centres[: len(excess)]):

@@ -14,7 +14,7 @@ import json
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 import firedrake as fd
 import h5py
@@ -29,7 +29,7 @@ from fnlsolve.io.writing import PathLike, as_path, replacing
 from fnlsolve.mesh.parts import boundary_names, name_boundaries
 from fnlsolve.records import Errors, Estimate, Level, Record, Step
 
-Json = dict[str, Any]
+Json: TypeAlias = dict[str, Any]
 FORMAT_VERSION = 3
 # The HDF5 group that holds what Firedrake does not save.
 GROUP = "fnlsolve"

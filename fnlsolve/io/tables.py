@@ -85,7 +85,9 @@ class Table:
         return [c for c in self.columns if any(row.get(c.key) is not None for row in self.rows)]
 
     def _records(self) -> list[dict[str, Cell]]:
-        return [{c.key: _finite(row.get(c.key)) for c in self._filled_columns()} for row in self.rows]
+        return [
+            {c.key: _finite(row.get(c.key)) for c in self._filled_columns()} for row in self.rows
+        ]
 
     def _cells(self) -> list[list[str]]:
         """The headings and then each row, as formatted text."""

@@ -138,7 +138,7 @@ class WholeMesh:
         cells, gaps = self._walk(self._first_guesses[tuple(in_grid.T)], points)
         lost = np.flatnonzero(gaps > self.rounding)
         if len(lost):
-            # The boundary may have stopped the walk. Start again from the best of the nearest cells.
+            # The boundary may have stopped the walk. Restart from the best of the nearest cells.
             count = min(CANDIDATES, len(self.centres))
             _, near = self._tree.query(points[lost], [*range(1, count + 1)])
             heights = self._heights(near.ravel(), np.repeat(points[lost], count, axis=0))
@@ -196,7 +196,7 @@ class WholeMesh:
 
     @property
     def finest_spacing(self) -> float:
-        """The side of a square or cube with the least volume of those that the cells' edges span."""
+        """The side of a square or cube with the least volume that a cell's edges span."""
         return float(self._block_volumes.min() ** (1 / self.dimension))
 
     @cached_property

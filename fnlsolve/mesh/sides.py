@@ -131,7 +131,9 @@ class Sides:
         slopes = self.evaluate(self.written.slopes, parameters, states)
         orientation = majority(comm, np.tensordot(packed_identity(d), slopes, 1))
         if not orientation:
-            orientation = without_diffusion(self.written.whole, parameters, self._spaces, 1.0)
+            orientation = without_diffusion(
+                self.written.full_residual, parameters, self._spaces, 1.0
+            )
         flows_in = (orientation * by_place(self.drift(parameters, states)).corners > 0).all(axis=1)
         # For each facet, the share of the states at which it needs a condition.
         needs = np.where(self.degenerate(parameters), flows_in.mean(axis=0), 1)
@@ -172,7 +174,7 @@ class Sides:
 
     @cached_property
     def _random_states(self) -> Sample:
-        """States of small and large sizes, each with its opposite. They are the same in every run."""
+        """States of small and large sizes, each with its opposite; the same in every run."""
         symbols = state_symbols(self._spaces.dimension)
         values = np.random.default_rng(0).normal(size=(len(symbols), STATES // 2, 1))
         values = np.abs(values) * np.logspace(-3, 3, STATES // 2)[:, None]

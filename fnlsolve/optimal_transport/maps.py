@@ -7,7 +7,7 @@ import firedrake as fd
 import numpy as np
 
 from fnlsolve.backend.parallel import gathered
-from fnlsolve.equations.grids.bodies import ConvexBody, Highest
+from fnlsolve.equations.grids.bodies import ConvexBody, HighestAffine
 from fnlsolve.mesh.lookup import WholeFunction
 from fnlsolve.mesh.spaces import node_positions
 from fnlsolve.solvers.results.solution import Solution
@@ -75,7 +75,7 @@ class GradientMap:
         return self._onto.diameter / float(np.linalg.norm(np.ptp(self._nodes, axis=0)))
 
     @cached_property
-    def _best_node(self) -> Highest:
+    def _best_node(self) -> HighestAffine:
         """The search for the node y that maximises x · y − u(y), given x in the target's units.
 
         That search is fastest where the map is near the identity, so both sides are scaled.
@@ -83,7 +83,7 @@ class GradientMap:
         centre, diameter = self._onto.box.mean(axis=1), self._onto.diameter
         size = diameter / self._stretch
         offsets = self._nodes - self._nodes.mean(axis=0)
-        return Highest(offsets / size, (self._values - offsets @ centre) / (size * diameter))
+        return HighestAffine(offsets / size, (self._values - offsets @ centre) / (size * diameter))
 
 
 def _newton_steps(slopes: np.ndarray, residuals: np.ndarray, typical: float) -> np.ndarray:

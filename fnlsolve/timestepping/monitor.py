@@ -56,7 +56,7 @@ class Monitor:
         # An error does not grow with the range. Only linear diffusion makes it shrink with it.
         earlier = self.history.scores
         has_grown = former_extent < self._extent
-        if has_grown or (former_extent and (written.is_first_order or written.is_curved)):
+        if has_grown or (former_extent and (written.is_first_order or written.is_fully_nonlinear)):
             earlier = earlier * former_extent / self._extent
         front = shock(inspection) or self.history.shock
         self.history = History(np.maximum(earlier, indicators), least_extent, front)

@@ -36,7 +36,7 @@ def grid_points(box: np.ndarray, counts: Iterable[int]) -> np.ndarray:
     return np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1)
 
 
-class Highest:
+class HighestAffine:
     """Finds which of many affine functions, slope · point − offset, is the highest at a point.
 
     Args:
@@ -124,7 +124,7 @@ class ConvexBody:
         normals, offsets = self._planes[:, :-1], -self._planes[:, -1]
         if len(offsets) <= FEW_PLANES:
             return lambda points: (points @ normals.T - offsets).argmax(axis=1)
-        highest = Highest(normals, offsets)
+        highest = HighestAffine(normals, offsets)
         # Rays that are stretched as the body is meet facets all around it, however thin it is.
         stretch = np.linalg.cholesky(np.cov(self.vertices.T))
         rays = np.random.default_rng(0).normal(size=(FEW_PLANES, len(self.box))) @ stretch.T

@@ -64,7 +64,7 @@ class Equation:
         conditions: The user's unknown constants, each with the expression that must vanish.
 
     Attributes:
-        whole: The residual as given, with any obstacles.
+        full_residual: The residual as given, with any obstacles.
         obstacles: The obstacles, from the inside out.
         masses: The point masses.
         unknowns: For each unknown constant, the expression that must vanish.
@@ -89,7 +89,7 @@ class Equation:
         admissible_rhs: The right side, signed so that it must not be negative.
         roots: The ``roots`` of the structure, which must not be negative.
         shifted_hessian: The stored entries of the structure's matrix.
-        written_trace: With obstacles, ∂F/∂M₀₀ for F as written, and otherwise 1. Its sign shows
+        written_slope: With obstacles, ∂F/∂M₀₀ for F as written, and otherwise 1. Its sign shows
             whether F grows with M, which the obstacles must agree with.
     """
 
@@ -110,7 +110,7 @@ class Equation:
         self.reformulated = reformulate and structure is not None
         self.unknowns = dict(conditions) | ({COMPATIBILITY: integral(u)} if floating else {})
         self.has_own_unknowns = bool(conditions)
-        self.whole = residual
+        self.full_residual = residual
         self.is_first_order = not residual.has(*M)
 
         residual, obstacles = without_obstacles(residual, d)
@@ -139,7 +139,7 @@ class Equation:
             self.elliptic_operator = hoist(structure.elliptic_form(self.side, factor))
             self.operator = self.elliptic_operator if self.reformulated else hoist(literal)
             self.admissible_rhs = hoist(structure.admissible_rhs(self.side))
-            self.written_trace = (
+            self.written_slope = (
                 hoist(derivative(residual, M[0, 0])) if self.obstacles else sp.S.One
             )
             self.roots = [hoist(value) for value in structure.roots]

@@ -53,7 +53,7 @@ def without_obstacles(residual: sp.Expr, d: int) -> tuple[sp.Expr, tuple[Obstacl
 
 
 @lru_cache(maxsize=32)
-def by_level(residual: sp.Expr, d: int) -> sp.Expr:
+def orientation_slope(residual: sp.Expr, d: int) -> sp.Expr:
     """Return a derivative by u, at M = 0 and p = 0, whose sign orients the equation.
 
     It is the derivative of the term in u_t if the equation is a time step. Otherwise it is that of

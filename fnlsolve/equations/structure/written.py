@@ -31,7 +31,7 @@ class WrittenForm:
     """The residual F − f as the user wrote it, with its size and its derivatives.
 
     Attributes:
-        whole: The residual, with any obstacles.
+        full_residual: The residual, with any obstacles.
         residual: The operator that holds away from the obstacles. The size and the derivatives
             below belong to this.
         obstacles: The obstacles, from the inside out.
@@ -45,7 +45,7 @@ class WrittenForm:
         by_u: ∂F/∂u.
         by_past: In a time step, the derivative by PAST, which stands for the earlier solutions.
         is_first_order: Whether the equation has no M.
-        is_curved: Whether F is nonlinear in M.
+        is_fully_nonlinear: Whether F is nonlinear in M.
         has_given_drift: Whether ∂F/∂p is independent of the solution.
     """
 
@@ -56,13 +56,13 @@ class WrittenForm:
         self.structure = structure
         self.branch = branch
         self.side = side_of(branch)
-        self.whole = residual
+        self.full_residual = residual
         self.is_first_order = not residual.has(*M)
         residual, self.obstacles = without_obstacles(residual, d)
         self.residual = complete_squares(residual, pack(M))
         self.size = size_of(self.residual, d)
         self.slopes = packed_jacobian(self.residual, M)
-        self.is_curved = any(slope.has(*M) for slope in self.slopes)
+        self.is_fully_nonlinear = any(slope.has(*M) for slope in self.slopes)
         self.by_u = derivative(self.residual, u)
         self.by_p = [derivative(self.residual, s) for s in p]
         self.has_given_drift = not any(b.has(*M, *p, u) for b in self.by_p)

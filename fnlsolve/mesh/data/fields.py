@@ -42,7 +42,7 @@ HIGHEST_DATA_DEGREE = 4
 
 
 def snapshot(symbol: sp.Symbol, value: Coefficient) -> Coefficient:
-    """A copy of a parameter's current value, which later changes to the user's object leave alone."""
+    """A copy of a parameter's value, which later changes to the user's object leave alone."""
     if not is_field(value):
         return value if isinstance(value, DefaultStart) else current_number(symbol, value)
     if isinstance(value, np.ndarray):

@@ -7,7 +7,7 @@ import numpy as np
 import sympy as sp
 
 from fnlsolve.backend.parallel import Comm, total
-from fnlsolve.equations.structure.obstacles import by_level
+from fnlsolve.equations.structure.obstacles import orientation_slope
 from fnlsolve.mesh.data.fields import data_values
 from fnlsolve.mesh.spaces import Spaces
 from fnlsolve.symbolic.aliases import Numbers, Parameters
@@ -27,7 +27,7 @@ def without_diffusion(
 
     An elliptic F falls with M if it grows with u. Without a term in u, F stands for F − ε Δu.
     """
-    slope = by_level(residual, spaces.dimension)
+    slope = orientation_slope(residual, spaces.dimension)
     values = data_values([slope], parameters, spaces.scalar, spaces.nodes)
     values[variables(spaces.dimension).u] = u
     return -majority(spaces.comm, evaluate_together(spaces.comm, [slope], values)) or -1.0

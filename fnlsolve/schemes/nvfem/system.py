@@ -269,7 +269,9 @@ class MixedSystem:
                 [equation.elliptic_operator], state, self.data, (1e30, -1e30)
             )
             sign = majority(self.comm, up - down)
-        return sign or without_diffusion(equation.whole, self.data.parameters, self.spaces, state.u)
+        return sign or without_diffusion(
+            equation.full_residual, self.data.parameters, self.spaces, state.u
+        )
 
     def with_own_lag(self, evaluation: Evaluation) -> Evaluation:
         """The evaluation with its own state as the lag, unless the system fixes the lag."""

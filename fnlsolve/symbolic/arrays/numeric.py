@@ -59,6 +59,6 @@ def restrict(values: Values, selection: Selection) -> dict[sp.Basic, Numbers]:
     }
 
 
-def greatest(rows: np.ndarray) -> np.ndarray:
+def column_max_abs(rows: np.ndarray) -> np.ndarray:
     """The largest absolute value in each column, without a copy of them all."""
     return functools.reduce(np.maximum, map(np.abs, rows))

@@ -19,7 +19,7 @@ from sympy.simplify.fu import TR8
 from fnlsolve.errors import ProblemError
 from fnlsolve.symbolic.aliases import Numbers, Operand, Values
 from fnlsolve.symbolic.arrays.native import repeat_natively
-from fnlsolve.symbolic.arrays.numeric import greatest, restrict
+from fnlsolve.symbolic.arrays.numeric import column_max_abs, restrict
 from fnlsolve.symbolic.arrays.peaks import highest_peaks
 from fnlsolve.symbolic.arrays.programs import Program, program_of
 from fnlsolve.symbolic.arrays.trust_region import (
@@ -188,14 +188,16 @@ class Maximiser:
     ) -> np.ndarray:
         """The indices of the points at which the trust-region method has ended on a slope."""
         steep = np.flatnonzero(
-            greatest(self._projected_gradient(values, at, gradient)) > tolerances
+            column_max_abs(self._projected_gradient(values, at, gradient)) > tolerances
         )
         if not len(steep):
             return steep
         # The gradient dates from before the last step, so a steep one is evaluated again.
         values, at = restrict(values, steep), at[:, steep]
         gradient = self._trust_region(values, at, most_steps=1).gradient
-        return steep[greatest(self._projected_gradient(values, at, gradient)) > tolerances[steep]]
+        return steep[
+            column_max_abs(self._projected_gradient(values, at, gradient)) > tolerances[steep]
+        ]
 
     def _peaks_near(self, values: Values, count: int, known: Peaks | None) -> Peaks:
         """The known peaks where the objective has hardly changed, and the grid's elsewhere."""

@@ -26,7 +26,7 @@ from fnlsolve.schemes.nvfem.linear.multigrid import (
     smoothers,
 )
 from fnlsolve.schemes.nvfem.linear.system import LinearSystem
-from fnlsolve.symbolic.arrays.numeric import greatest
+from fnlsolve.symbolic.arrays.numeric import column_max_abs
 
 
 class Strength(IntEnum):
@@ -178,7 +178,8 @@ class SchurInverse:
         if (
             ksp is None
             or coefficients.shape != self._built_from.shape
-            or system.hessian.mean(greatest((coefficients - self._built_from).T)) > REBUILD_DRIFT
+            or system.hessian.mean(column_max_abs((coefficients - self._built_from).T))
+            > REBUILD_DRIFT
         ):
             ksp = self._built(system)
         else:

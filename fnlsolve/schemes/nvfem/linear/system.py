@@ -25,7 +25,7 @@ from fnlsolve.schemes.nvfem.linear.contact import Contact, contact_at
 from fnlsolve.schemes.nvfem.linear.slopes import Slopes, slopes_by
 from fnlsolve.schemes.nvfem.state import Evaluation, MixedState
 from fnlsolve.schemes.nvfem.system import MixedSystem
-from fnlsolve.symbolic.arrays.numeric import greatest
+from fnlsolve.symbolic.arrays.numeric import column_max_abs
 from fnlsolve.symbolic.variables import multiplicities, packed_identity
 
 # Near a singular point the rows of tiny cells decide the solution everywhere, yet a norm would
@@ -272,7 +272,7 @@ class LinearSystem:
         d, coefficients = self.spaces.dimension, self._coefficients
         trace = coefficients @ packed_identity(d) / d
         # The trace alone would vanish for an indefinite F′.
-        size = np.maximum(np.abs(trace), greatest(coefficients.T) / d)
+        size = np.maximum(np.abs(trace), column_max_abs(coefficients.T) / d)
         if self._has_large_terms_in_u and self._blocks.by_u is not None:
             # In a short time step, or where F′ vanishes, the term in u is the row's largest.
             size = np.maximum(
@@ -288,7 +288,7 @@ class LinearSystem:
     def _row_scaling(self, state: MixedState) -> np.ndarray:
         """The factor that raises the rows of tiny cells. It is 1 on a mesh without any."""
         comm, volumes = self.spaces.comm, self.hessian.mass_diagonal
-        sizes = volumes * greatest(state.hessian.T)
+        sizes = volumes * column_max_abs(state.hessian.T)
         mean_size = total(comm, sizes) / total(comm, volumes)
         typical = total(comm, sizes) / self.spaces.dofs
         if not 0 < typical < np.inf:

@@ -111,7 +111,7 @@ def _written_orientation(system: MixedSystem, start: MixedState) -> float:
         return system.orientation(system.evaluate(start))
     # The rewritten operator always grows with M. The user's is judged deep inside the cone.
     (traces,) = operator.at_isotropic(
-        [equation.written_trace], start, system.data, [1e20 * equation.side]
+        [equation.written_slope], start, system.data, [1e20 * equation.side]
     )
     return majority(system.comm, traces)
 
