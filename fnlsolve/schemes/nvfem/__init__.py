@@ -17,8 +17,8 @@ other files serve those six:
     globalisation.py     the order in which starts and recoveries are tried
     forms/               the UFL forms
     newton/              what the two Newton methods share, such as the stopping rule
-    linear/              the linear solves and their preconditioner
-    stabilisation/       the Hessian's filter and the artificial viscosity
+    linear/              the linear solves, their preconditioner, and derivatives by parameters
+    stabilisation/       the Hessian's filter, the artificial viscosity and the weights of sides
     starts/              first iterates, and continuation
 
 Throughout, U is the discrete solution and H its finite element Hessian. G is the operator whose

@@ -1,4 +1,7 @@
-"""The scheme of Lakkis and Pryer, behind the interface that all schemes share."""
+"""The scheme of Lakkis and Pryer, behind the interface that all schemes share.
+
+This module only connects the parts. The package's docstring says where each of them is.
+"""
 
 import math
 from collections.abc import Iterator
@@ -56,8 +59,14 @@ LARGEST_EXPONENT = 700
 class NVFEM:
     """One equation's mixed system for U and H, compiled for one mesh.
 
-    ``fnlsolve.schemes.interface.Scheme`` documents the methods. Its states are MixedStates, and
-    its contexts are Stabilisations.
+    It is a ``fnlsolve.schemes.interface.Scheme``, which sets out what each method must do. Its
+    states are MixedStates, and its contexts are Stabilisations.
+
+    Args:
+        problem: The equation. Later problems may differ from it only in their parameters.
+        boundary: The problem's boundary conditions on the mesh, with the spaces.
+        options: The user's options. Their ``method`` chooses FNFEM or Newton–NVFEM.
+        observer: Is called with the nodal values of every iterate.
 
     Raises:
         ProblemError: The options are wrong, or do not suit the equation.
@@ -90,17 +99,25 @@ class NVFEM:
 
     @property
     def is_linear(self) -> bool:
+        """Whether the equation and its boundary conditions are all linear."""
         return self._equation.is_linear and self._boundary.is_linear
 
     @property
     def is_piecewise_linear(self) -> bool:
+        """Whether F is made of maxima and minima of linear operators, with linear conditions."""
         return self._equation.is_piecewise_linear and self._boundary.is_linear
 
     @property
     def node_volumes(self) -> np.ndarray:
+        """The diagonal of the mass matrix, which unlike its row sums is always positive."""
         return self._hessian.mass_diagonal
 
     def strategies(self, problem: Problem, start: Start) -> Iterator[Strategy]:
+        """Newton's method from each start, and then the recoveries, as ``globalisation`` lists.
+
+        Raises:
+            ProblemError: The data or the first start show that there is no solution.
+        """
         globalisation = Globalisation(problem, self.system(problem), self._newton, self._stabiliser)
         return globalisation.strategies(
             start,
@@ -109,6 +126,7 @@ class NVFEM:
         )
 
     def sample(self, solution: DiscreteSolution) -> Candidate:
+        """U and the filtered Hessian that F acts on, with the size of each stabilising term."""
         spaces, state = self._spaces, self._mixed(solution.state)
         used = _stabilisation(solution.context) or Stabilisation()
         wanted = _stabilisation(solution.next_context) or Stabilisation()
@@ -129,15 +147,31 @@ class NVFEM:
         )
 
     def hessian(self, state: State) -> fd.Function:
+        """The finite element Hessian H[U], unfiltered, as a d × d Function."""
         return self._spaces.hessian_function(self._mixed(state).hessian)
 
     def linearise(self, solution: DiscreteSolution, is_isolated: bool = False) -> MixedJacobian:
+        """The Jacobian of the mixed system at a solution, with its stabilisation held fixed.
+
+        Args:
+            solution: The solution.
+            is_isolated: Whether to use a preconditioner that Newton's method does not share, so
+                that later solves are not affected.
+        """
         state, newton = self._mixed(solution.state), self._newton()
         linear = newton.jacobian_at(self._stabilised(solution.problem, solution.context), state)
         schur = self._isolated_schur if is_isolated else newton.schur
         return MixedJacobian(Sensitivity(linear, state, schur))
 
     def accept(self, problem: Problem, u: np.ndarray, with_context: bool) -> DiscreteSolution:
+        """Complete nodal values with their finite element Hessian, without solving anything.
+
+        Args:
+            problem: The equation.
+            u: The values of U at the nodes.
+            with_context: Whether also to find the contact set, and the stabilisation that U calls
+                for in a next solve.
+        """
         system, state = self.system(problem), self._mixed(State(u))
         solution = discrete_solution(problem, system, state)
         if not with_context:
@@ -152,6 +186,18 @@ class NVFEM:
     def correct(
         self, problem: Problem, start: Start, renew: bool, trust_rate: bool
     ) -> DiscreteSolution | None:
+        """The root next to a very good start, by the simplified Newton method.
+
+        Args:
+            problem: The equation of a time step.
+            start: A state, and the stabilisation to hold fixed.
+            renew: Whether to discard the kept Jacobian first.
+            trust_rate: Whether an earlier rate of convergence may show that one step will do.
+
+        Returns:
+            The root. None if the iteration fails, or if the data need the checks of a full solve,
+            as a right side of Monge–Ampère that may be negative does.
+        """
         assert start.state is not None
         if renew:
             self._simplified_newton.forget()
@@ -164,6 +210,13 @@ class NVFEM:
         return DiscreteSolution(problem, root, system.data.jumps, start.context, start.context)
 
     def approach(self, problem: Problem, start: State | None, stage: str) -> State | None:
+        """A rough root, from a few steps of Newton's method. None if they do not find one.
+
+        Args:
+            problem: One stage of a continuation.
+            start: The root of the stage before, or None for the affine or the Poisson start.
+            stage: The name under which the steps are logged.
+        """
         system, newton = self.system(problem), self._newton()
         starts = Starts(system, newton)
         first = starts.plain() if start is None else starts.from_state(self._mixed(start))
@@ -171,7 +224,12 @@ class NVFEM:
         return run.state if run.converged else None
 
     def transfer(self, problem: Problem, state: State, coarse: Spaces) -> State:
+        """A start on this mesh, from a MixedState on the ``coarse`` spaces.
+
+        U and H are interpolated. U then has kinks, so it is made anew from the trace of H.
+        """
         assert isinstance(state, MixedState)
+        # One lookup of this mesh's nodes serves both U and H.
         both = fd.Function(vector_space(coarse.scalar, 1 + coarse.entries))
         both.dat.data_wo[:] = np.column_stack([state.u, state.hessian])
         values, _ = WholeFunction(both, "The coarser solution").read(self._spaces.nodes)
@@ -180,10 +238,12 @@ class NVFEM:
         return Starts(self.system(problem), self._newton()).from_coarser(here)
 
     def release(self) -> None:
+        """Free Newton's method, with its matrices. It is made again if it is needed."""
         self._kept_newton = None
         return_free_memory(self._spaces.owned)
 
     def remedies(self) -> list[str]:
+        """What to try after a failure: first the defaults that the user has changed."""
         options, equation = self._options, self._equation
         helps = {
             "degree=2": options.degree == 1,

@@ -53,7 +53,7 @@ class Forms:
         self._A = fd.as_matrix(unpack(list(self._lagged_coefficients.function)))
         self.boundary_terms = conditions.terms(self._A)
 
-        test = fd.TestFunctions(mixed_space(spaces))[0]
+        test, _ = fd.TestFunctions(mixed_space(spaces))
         residual = self.table.value * test * self.dx + self.penalty_form(self.u, test)
         residual += self._on_boundary(test)
         self._boundary_slopes: dict[sp.Symbol, Assembly[[]] | None] = {}

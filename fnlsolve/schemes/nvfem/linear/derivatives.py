@@ -19,12 +19,24 @@ from fnlsolve.symbolic.variables import unpack
 
 
 class MixedJacobian:
-    """The mixed system at a solution. It is a ``fnlsolve.schemes.interface.Jacobian``."""
+    """The mixed system, linearised at a solution. It is a ``fnlsolve.schemes.interface.Jacobian``.
+
+    Args:
+        sensitivity: Solves with the Jacobian and with its transpose.
+    """
 
     def __init__(self, sensitivity: Sensitivity) -> None:
         self._sensitivity, self._linear = sensitivity, sensitivity.linear
 
     def tangent(self, changes: Mapping[sp.Symbol, "float | fd.Function"]) -> MixedState:
+        """The first-order change of U, H and the unknown constants when parameters change.
+
+        Args:
+            changes: For each parameter that changes, its change: a number or a field.
+
+        Raises:
+            ProblemError: The linearised equations are singular.
+        """
         linear, system, spaces = self._linear, self._linear.system, self._linear.spaces
         rows, dirichlet = np.zeros((2, spaces.owned))
         conditions = np.zeros(len(system.equation.unknowns))
@@ -47,6 +59,16 @@ class MixedJacobian:
         by_hessian: np.ndarray | None = None,
         by_constants: Sequence[float] = (),
     ) -> "MixedAdjoint":
+        """Solve the transposed equations for a functional of the solution.
+
+        Args:
+            by_u: The functional's derivative by the value of U at each node.
+            by_hessian: Its derivative by the d × d values of H at each node, if it depends on H.
+            by_constants: Its derivative by each of the user's unknown constants.
+
+        Raises:
+            ProblemError: The linearised equations are singular.
+        """
         linear, spaces = self._linear, self._linear.spaces
         if by_hessian is not None:
             # H is a linear function of U, and each stored entry stands for one or two of the d × d.
@@ -60,7 +82,12 @@ class MixedJacobian:
 
 
 class MixedAdjoint:
-    """The adjoint solution of a functional. It is a ``fnlsolve.schemes.interface.Adjoint``."""
+    """The adjoint solution of a functional. It is a ``fnlsolve.schemes.interface.Adjoint``.
+
+    Args:
+        sensitivity: Holds the Jacobian and the solution.
+        multipliers: The functional's derivatives by the right sides of the linearised equations.
+    """
 
     def __init__(self, sensitivity: Sensitivity, multipliers: Sources) -> None:
         self._sensitivity, self._multipliers = sensitivity, multipliers
@@ -68,9 +95,19 @@ class MixedAdjoint:
     def gradient(
         self, symbol: sp.Symbol, space: "fd.FunctionSpace | None"
     ) -> "float | fd.Cofunction":
+        """The derivative of the functional by a parameter. It needs no further solve.
+
+        Args:
+            symbol: The parameter.
+            space: The parameter's function space if it is a field, and None if it is a number.
+
+        Returns:
+            A number, or a Cofunction on that space.
+        """
         linear, by = self._sensitivity.linear, self._multipliers
         spaces, slopes = linear.spaces, linear.slopes(symbol)
         weighted, rule = linear.weights * by.rows, spaces.quadrature
+        # The parameter is read at the quadrature points and at the nodes. Each gives one part.
         inside = -slopes.interior * resampled(spaces.function_of(weighted), rule.space)
         nodal = slopes.dirichlet * by.dirichlet - slopes.contact * by.rows
         if slopes.boundary is not None:
@@ -86,6 +123,10 @@ class MixedAdjoint:
         return result
 
     def weighted_residual(self, change: np.ndarray) -> np.ndarray:
+        """For a change in U, the linearised residual at each node times the adjoint there.
+
+        The entries sum to the change in the functional, and show where that change arises.
+        """
         by = self._multipliers
         return by.rows * self._sensitivity.linear.reduced(change) + by.dirichlet * change
 
@@ -95,4 +136,4 @@ def _slopes_of_conditions(sensitivity: Sensitivity, symbol: sp.Symbol) -> np.nda
     system = sensitivity.linear.system
     if system.constraints is None:
         return np.zeros(0)
-    return system.conditions_at(sensitivity.state, [symbol]).by_symbols[:, 0]
+    return system.conditions_at(sensitivity.state, [symbol]).by_symbols.ravel()

@@ -13,6 +13,7 @@ import numpy as np
 from fnlsolve.backend.assembly import frozen
 from fnlsolve.backend.parallel import largest
 from fnlsolve.equations.boundary import NORMAL, Condition, Free, as_equation
+from fnlsolve.mesh.sides import by_place
 from fnlsolve.schemes.nvfem.state import Evaluation, SideWeights
 from fnlsolve.schemes.nvfem.system import MixedSystem
 from fnlsolve.symbolic.calculus import derivative
@@ -24,8 +25,6 @@ WAY = (np.arange(9)[:, None] + 0.5) / 9
 REACHES = np.outer(16.0 ** np.arange(-15, 16), [1, -1])
 # The interval that holds the turn is then cut into this many parts, this many times.
 PARTS, REFINEMENTS = 16, 5
-# The places at which ``Sides`` evaluates: the corners of a facet, and last the centre of its cell.
-CORNERS, CENTRE = slice(-1), -1
 
 
 def side_weights(system: MixedSystem, evaluation: Evaluation, is_cold: bool) -> SideWeights | None:
@@ -99,13 +98,14 @@ class _Inside:
         )
         (diffusion,) = self._sides.diffusion(self._parameters, self._state)
         (inflow,) = self.inflow(np.zeros((1, len(facets.cells))))
-        self.diffuses, self.flows_in = diffusion[CENTRE] != 0, inflow > 0
+        self.diffuses, self.flows_in = by_place(diffusion).centre != 0, inflow > 0
 
     def inflow(self, changes: np.ndarray) -> np.ndarray:
         """The drift's inward speed, for each row of changes."""
         pairs = zip(self._p, self._normals, strict=True)
         states = self._state | {s: self._state[s] + changes * n for s, n in pairs}
-        return self.sign * self._sides.drift(self._parameters, states)[:, CORNERS].mean(axis=1)
+        drift = by_place(self._sides.drift(self._parameters, states))
+        return self.sign * drift.corners.mean(axis=1)
 
     def to_condition(self, condition: Condition) -> np.ndarray:
         """The change that satisfies the condition, by one step of Newton's method."""
@@ -114,7 +114,7 @@ class _Inside:
         results = self._sides.evaluate(
             [B, *(derivative(B, s) for s in self._p)], self._parameters, states
         )
-        value, *by_p = results[:, 0, CORNERS].mean(axis=1)
+        value, *by_p = by_place(results.squeeze(axis=1)).corners.mean(axis=1)
         return np.nan_to_num(-value / (by_p * self._normals).sum(axis=0), posinf=0, neginf=0)
 
     def to_turning(self, facets: np.ndarray) -> np.ndarray:

@@ -6,6 +6,8 @@ The stabilisation is a function of U, but is not differentiated. So this is a fi
    clearly different one.
 2. Choose the stabilisation that the last iterate calls for.
 3. Stop if that hardly differs from the one in use. Otherwise go on from that iterate with it.
+
+A root that is left only to try a weaker filter is kept, and is returned if no other is found.
 """
 
 from dataclasses import dataclass, replace
@@ -66,8 +68,9 @@ def solve_stabilised(
     """
     used, limits = first or stabiliser.at_start(system, start), limits or newton.limits
     steps, renewals, has_root, fallback = tuple[Step, ...](), 0, False, None
-    # Every pass spends at least one step, so the last returns.
-    while True:
+    # Every pass spends at least one step, so the last pass finds none left, and ends the loop.
+    for _ in range(max(limits.steps_left, 0) + 1):
+        # 1. Newton's method with the stabilisation held fixed.
         only_grows = renewals >= FREE_RENEWALS
         if used.filter or used.viscosity:
             report(system.comm, "Stabilising where the iterate calls for it.")
@@ -85,20 +88,24 @@ def solve_stabilised(
             result = StabilisedRun(run, used, used)
             break
 
-        # The filter may weaken only once, at the first root, where the roughness is best known.
+        # 2. The stabilisation that the last iterate calls for. The filter may weaken only once, at
+        # the first root, where the roughness is best known.
         is_first_root = run.converged and not has_root
         renew = partial(stabiliser.renewed, system, used, run, only_grows=only_grows)
         wanted = renew(is_slow=not run.converged, may_weaken=is_first_root)
+
+        # 3. Stop, or go on with the new stabilisation.
         if not stabiliser.differ(used, wanted):
             result = StabilisedRun(run, used, wanted)
             break
         if is_first_root and not stabiliser.differ(used, renew(is_slow=False, may_weaken=False)):
             # This root lacks nothing. It is left only to try a weaker filter.
             fallback = StabilisedRun(run, used, used)
-
-        start, steps, used, has_root = run.state, run.steps, wanted, has_root or run.converged
+        start, steps, used = run.state, run.steps, wanted
+        has_root = has_root or run.converged
         limits = limits._replace(spent=limits.spent + max(taken, 1))
-        renewals += run.steps[-1].residual < NEAR or not taken
+        if run.steps[-1].residual < NEAR or taken == 0:
+            renewals += 1
     return result if result.run.converged or fallback is None else _returned_to(fallback, result)
 
 

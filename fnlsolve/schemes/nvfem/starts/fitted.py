@@ -272,8 +272,7 @@ class _Fit:
             return _Error(values[u] - values[DIRICHLET], np.ptp(given) + variation)
         # B is weighed against what the change of ∇u across the domain does to it.
         value, *slopes = evaluate([B, *(derivative(B, s) for s in [*p, u])], values)
-        size_of_hessian, size_of_gradient, _ = (values[size] for size in SIZES)
-        spans = self._radius * np.array([size_of_hessian] * d + [size_of_gradient])
+        spans = self._radius * np.array([values[SIZES.M]] * d + [values[SIZES.p]])
         # The median, because near a pole of B its huge slope would excuse any value.
         change = np.median(np.linalg.norm(slopes * spans, axis=0).reshape(len(rows), -1), axis=1)
         return _Error(CONDITION_WEIGHT * np.arcsinh(value.reshape(len(rows), -1) / change[:, None]))
