@@ -1,3 +1,5 @@
+"""``python -m fnlsolve``, which does the same as the ``fnlsolve`` command."""
+
 import sys
 
 from fnlsolve.cli.main import main

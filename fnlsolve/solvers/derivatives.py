@@ -1,4 +1,8 @@
-"""The derivatives of a solution by the parameters of its problem."""
+"""The derivatives of a solution by the parameters of its problem.
+
+If R(U, θ) = 0 are the discrete equations, then ∂R/∂U ∂U/∂θ = −∂R/∂θ by the implicit function
+theorem. So each derivative takes one linear solve with the scheme's Jacobian.
+"""
 
 from functools import cached_property
 
@@ -17,6 +21,12 @@ from fnlsolve.solvers.settings import Settings
 
 
 def scalar_parameter(problem: Problem, key: sp.Symbol | str) -> sp.Symbol:
+    """The symbol of a parameter to differentiate by, given that symbol or its name.
+
+    Raises:
+        ProblemError: It is not a parameter, it is an unknown or a field, or the problem is not
+            differentiable by it.
+    """
     by_name = {str(symbol): symbol for symbol in problem.parameters}
     symbol = (
         key if isinstance(key, sp.Symbol) and key in problem.parameters else by_name.get(str(key))
@@ -34,6 +44,11 @@ def scalar_parameter(problem: Problem, key: sp.Symbol | str) -> sp.Symbol:
 
 
 def require_smooth(problem: Problem, symbol: sp.Symbol) -> None:
+    """Check that the equation and all its conditions can be differentiated by a parameter.
+
+    Raises:
+        ProblemError: One of them cannot.
+    """
     statement = statement_of(problem)
     parts = [statement.residual, *(c.expression for c in statement.conditions.values())]
     for condition in statement.unknowns.values():
@@ -49,7 +64,11 @@ def require_smooth(problem: Problem, symbol: sp.Symbol) -> None:
 class SteadyDerivatives:
     """Gives ∂U/∂θ of one steady solution, when it is called with the parameter θ.
 
-    Without a solver, one is made on first use: its matrices are too large to keep just in case.
+    Args:
+        verified: The solution.
+        settings: The options with which it was found.
+        solver: The solver that found it, if that is kept anyway. Otherwise one is made on first
+            use, as its matrices are too large to keep just in case.
     """
 
     def __init__(
@@ -60,6 +79,11 @@ class SteadyDerivatives:
         self._coordinates = self._mesh.coordinates.dat.data_ro.copy()
 
     def __call__(self, key: sp.Symbol | str) -> State:
+        """The derivative of the state by the parameter with this symbol or name.
+
+        Raises:
+            ProblemError: There is no such derivative, or the mesh has moved since the solve.
+        """
         symbol = scalar_parameter(self._solution.problem, key)
         return self._jacobian.tangent({symbol: 1.0})
 

@@ -1,4 +1,4 @@
-"""Refuse, before any work, a problem that cannot fit in memory."""
+"""Estimate the memory that a solve needs, so that one too large is refused before any work."""
 
 import math
 import os
@@ -16,7 +16,16 @@ PER_RANK = 0.35 * GIGABYTE
 
 
 def needed_bytes(dofs: float, dimension: int, degree: int, preset: str) -> float:
-    """Fitted to the peak memory of the benchmark's runs; right to within a factor of two."""
+    """The peak memory of a solve on all ranks together, to within a factor of two.
+
+    The formula is fitted to the benchmark's runs. It leaves out ``PER_RANK``.
+
+    Args:
+        dofs: The number of unknowns in U.
+        dimension: That of the mesh.
+        degree: That of the elements.
+        preset: The linear solver. "direct" also needs room for the fill of its LU factors.
+    """
     entries = dimension * (dimension + 1) // 2
     nonzeros = {1: 2, 2: 2, 3: 2.5}[dimension] * math.comb(degree + dimension, dimension)
     per_unknown = 12 * nonzeros * (entries + 8) + 650 * (entries + 1)
@@ -27,6 +36,7 @@ def needed_bytes(dofs: float, dimension: int, degree: int, preset: str) -> float
 
 
 def available_bytes() -> float:
+    """This machine's memory, or the limit of the process or its container if that is less."""
     limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
     limits.append(resource.getrlimit(resource.RLIMIT_AS)[0])
     for container_limit in ("memory.max", "memory/memory.limit_in_bytes"):
@@ -36,11 +46,16 @@ def available_bytes() -> float:
 
 
 def available_to(comm: Comm) -> float:
-    """On all the machines of these ranks."""
+    """The sum of ``available_bytes`` over the machines on which these ranks run."""
     return sum(dict(comm.allgather((socket.gethostname(), available_bytes()))).values())
 
 
 def require_fit(dofs: float, dimension: int, degree: int, preset: str, comm: Comm) -> None:
+    """Check that a solve would fit in the memory of these ranks; see ``needed_bytes``.
+
+    Raises:
+        ProblemError: It would not.
+    """
     needed = needed_bytes(dofs, dimension, degree, preset) + comm.size * PER_RANK
     available = available_to(comm)
     if needed > available:

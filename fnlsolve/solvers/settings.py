@@ -1,4 +1,4 @@
-"""The options of a solve, checked."""
+"""The options of a solve, and the checks of its arguments."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -49,11 +49,21 @@ class Settings(SchemeOptions):
 
     @classmethod
     def of(cls, options: Mapping[str, Option]) -> "Settings":
+        """The settings from the user's keyword arguments.
+
+        Raises:
+            ProblemError: A keyword is unknown, or has a value that it cannot take.
+        """
         require_known_options(options, list(cls.__dataclass_fields__))
         return cls(**options)
 
 
 def require_problem(problem: Problem, mesh: fd.MeshGeometry) -> None:
+    """Check that the user gave a Problem, and a supported mesh of the same dimension.
+
+    Raises:
+        ProblemError: One of them is something else.
+    """
     if not isinstance(problem, Problem):
         raise ProblemError(
             f"The first argument must be a fnlsolve.Problem, not a {type(problem).__name__}."

@@ -1,4 +1,4 @@
-"""Solve a Problem on a mesh."""
+"""``solve`` and ``Solver``: solve a steady problem on one mesh, once or repeatedly."""
 
 import firedrake as fd
 from pyadjoint import annotate_tape, stop_annotating
@@ -13,7 +13,7 @@ from fnlsolve.solvers.nonlinear import NonlinearSolver
 from fnlsolve.solvers.results.solution import Solution
 from fnlsolve.solvers.screen import issue_warnings, solution_of
 from fnlsolve.solvers.settings import InitialGuess, Settings
-from fnlsolve.solvers.taped import record, with_taped_expressions
+from fnlsolve.solvers.taped import record_solve, with_taped_expressions
 from fnlsolve.symbolic.aliases import Changes
 
 
@@ -36,7 +36,7 @@ def solve(
     Args:
         problem: The equation and its boundary conditions.
         mesh: A Firedrake mesh of the problem's dimension.
-        degree: Of the Lagrange elements for U and for H.
+        degree: The degree of the Lagrange elements for U and for H.
         method: ``"fnfem"`` discretises and then linearises; ``"newton-nvfem"`` linearises first.
         reformulate: Solve Monge–Ampère and σ₂ equations in a form that is elliptic for every
             Hessian. False solves F as written.
@@ -47,6 +47,10 @@ def solve(
         initial_guess: A number, an expression in x, a Function or a Solution, on any mesh.
         solver_parameters: PETSc options, merged over the preset.
         preset: ``"fieldsplit"``, or ``"direct"`` for LU on the mixed system.
+
+    Returns:
+        A Solution that has passed the checks. If its error is probably large, an
+        ``AccuracyWarning`` is issued too.
 
     Raises:
         ProblemError: The input is wrong.
@@ -68,15 +72,18 @@ def solve(
     )
     if annotate_tape():
         return Solver(problem, mesh, **vars(settings)).solve()
-    found = NonlinearSolver(problem, mesh, settings).solve(problem, initial_guess)
-    issue_warnings(found, settings)
-    return solution_of(found, settings)
+    verified = NonlinearSolver(problem, mesh, settings).solve(problem, initial_guess)
+    issue_warnings(verified, settings)
+    return solution_of(verified, settings)
 
 
 class Solver:
     """A problem set up on a mesh, kept for repeated solves. The arguments are those of ``solve``.
 
     Each solve reads the parameters afresh, compiles nothing, and starts from the last solution.
+
+    Raises:
+        ProblemError: The problem, the mesh or an option is wrong.
 
     >>> a = sp.Symbol("a")
     >>> solver = fnl.Solver(fnl.Problem(M.det(), a, dirichlet=0, parameters={a: 1}), mesh)
@@ -111,33 +118,43 @@ class Solver:
             preset=preset,
             smoothing=smoothing,
         )
-        self._problem, self._search = (
-            problem,
-            NonlinearSolver(problem, mesh, settings, repeated=True),
-        )
+        self._problem = problem
+        self._nonlinear = NonlinearSolver(problem, mesh, settings, repeated=True)
         self._previous: State | None = None
 
     @known_options_only
     def solve(
         self, parameters: Changes | None = None, *, initial_guess: InitialGuess = None
     ) -> Solution:
-        """Solve, after giving new values to parameters, by symbol or by name. They are kept."""
-        settings = self._search.settings
+        """Solve the problem, with new values for any of its parameters.
+
+        Args:
+            parameters: The new values, by symbol or by name. They are kept for later solves.
+            initial_guess: The start, as for ``solve``. The default is the last solution.
+
+        Returns:
+            A new Solution. Earlier ones are not changed.
+
+        Raises:
+            ProblemError: A parameter is unknown, the data are wrong, or the mesh has moved.
+            ConvergenceError: No solution on the right branch was found.
+        """
+        settings = self._nonlinear.settings
         if initial_guess is None and self._previous is None:
             initial_guess = settings.initial_guess
         self._problem = self._problem.with_parameters(parameters or {})
         problem = with_taped_expressions(self._problem) if annotate_tape() else self._problem
         with stop_annotating():
             try:
-                found = self._search.solve(problem, initial_guess, self._previous)
+                verified = self._nonlinear.solve(problem, initial_guess, self._previous)
             except KeyboardInterrupt:
-                self._search.scheme.release()  # PETSc's solvers may be in the middle of a step.
+                self._nonlinear.scheme.release()  # PETSc's solvers may be in the middle of a step.
                 raise
-            derivatives = SteadyDerivatives(found, settings, self._search)
-            solution = solution_of(found, settings, derivatives=derivatives)
-            self._previous = found.state
+            derivatives = SteadyDerivatives(verified, settings, self._nonlinear)
+            solution = solution_of(verified, settings, derivatives=derivatives)
+            self._previous = verified.state
             self._problem = with_replaced(self._problem, {}, solution.unknowns)
-            issue_warnings(found, settings)
+            issue_warnings(verified, settings)
         if annotate_tape():
-            record(self._search, problem, found, solution)
+            record_solve(self._nonlinear, problem, verified, solution)
         return solution

@@ -1,4 +1,8 @@
-"""A steady solve as one block on the tape of firedrake.adjoint."""
+"""A steady solve as one block on the tape of firedrake.adjoint.
+
+Newton's steps are not taped. The block differentiates the discrete equations at their root, so a
+tangent or an adjoint takes one linear solve.
+"""
 
 from typing import Any, NoReturn, TypeAlias
 
@@ -22,7 +26,13 @@ Taped: TypeAlias = Any
 
 
 def with_taped_expressions(problem: Problem) -> Problem:
-    """A parameter that is a UFL expression becomes a Function, by Firedrake's own blocks."""
+    """The problem with a Function in place of each parameter that is a UFL expression.
+
+    Firedrake tapes the making of those Functions, which links them to the user's controls.
+
+    Raises:
+        ProblemError: A parameter is an expression in Constants alone, which cannot be taped.
+    """
     changes = {}
     for symbol, value in problem.parameters.items():
         if isinstance(value, ufl.core.expr.Expr) and not isinstance(value, OverloadedType):
@@ -38,10 +48,18 @@ def with_taped_expressions(problem: Problem) -> Problem:
     return problem.with_parameters(changes)
 
 
-def record(
-    search: NonlinearSolver, problem: Problem, found: VerifiedSolution, solution: Solution
+def record_solve(
+    solver: NonlinearSolver, problem: Problem, verified: VerifiedSolution, solution: Solution
 ) -> None:
-    block = SolveBlock(search, problem, found)
+    """Add a finished solve to the working tape.
+
+    Args:
+        solver: The solver that made it. The tape uses it to solve again and to differentiate.
+        problem: The problem, whose parameters are the block's inputs.
+        verified: The solver's result.
+        solution: What the user gets. Its unknowns are replaced by numbers that are on the tape.
+    """
+    block = SolveBlock(solver, problem, verified)
     get_working_tape().add_block(block)
     unknowns = {symbol: AdjFloat(value) for symbol, value in solution.unknowns.items()}
     solution.unknowns = ByName(unknowns)
@@ -50,34 +68,44 @@ def record(
 
 
 class SolveBlock(Block):
-    """Its inputs are parameters and then the mesh. Its outputs are U, H and the unknowns."""
+    """The pyadjoint block of one solve.
 
-    def __init__(self, search: NonlinearSolver, problem: Problem, found: VerifiedSolution) -> None:
+    Its inputs are the taped parameters and then the mesh. Its outputs are U, the Hessian and the
+    unknown constants. In each pass pyadjoint calls a ``prepare_`` method once, which does the work,
+    and then a ``_component`` method for each output or input.
+    """
+
+    def __init__(
+        self, solver: NonlinearSolver, problem: Problem, verified: VerifiedSolution
+    ) -> None:
         super().__init__()
-        self._search, self._unknowns = search, list(statement_of(problem).unknowns)
+        self._solver, self._unknowns = solver, list(statement_of(problem).unknowns)
         inputs = {s: v for s, v in problem.parameters.items() if isinstance(v, OverloadedType)}
         self._symbols = [symbol for symbol in inputs if symbol not in self._unknowns]
-        for value in [*(inputs[symbol] for symbol in self._symbols), search.spaces.mesh]:
+        for value in [*(inputs[symbol] for symbol in self._symbols), solver.spaces.mesh]:
             self.add_dependency(value)
-        self._keep(found)
+        self._keep(verified)
 
     def __str__(self) -> str:
         return "fnlsolve.solve"
 
     def prepare_recompute_component(self, inputs: list[Taped], relevant: Taped) -> list[Taped]:
+        """Solve with these inputs, starting from the last solution, and return all outputs."""
         problem = self._problem.with_parameters(dict(zip(self._symbols, inputs, strict=False)))
-        self._keep(self._search.solve(problem, None, self._solution.state, self._solution.context))
+        self._keep(self._solver.solve(problem, None, self._solution.state, self._solution.context))
         values = [AdjFloat(self._problem.parameters[symbol]) for symbol in self._unknowns]
         return [*self._functions(self._solution.state), *values]
 
     def recompute_component(
         self, inputs: Taped, variable: Taped, idx: int, prepared: Taped
     ) -> Taped:
+        """The new value of output number ``idx``."""
         return prepared[idx]
 
     def prepare_evaluate_tlm(
         self, inputs: Taped, tlm_inputs: Taped, relevant: Taped
     ) -> list[Taped]:
+        """Solve the tangent linear equations, and return the changes of all outputs."""
         changes = {
             self._symbol(number, inputs): change if is_field(inputs[number]) else float(change)
             for number, change in enumerate(tlm_inputs)
@@ -90,12 +118,14 @@ class SolveBlock(Block):
     def evaluate_tlm_component(
         self, inputs: Taped, tlm_inputs: Taped, variable: Taped, idx: int, prepared: Taped = None
     ) -> Taped:
+        """The first-order change of output number ``idx``."""
         return prepared[idx]
 
     def prepare_evaluate_adj(self, inputs: Taped, adj_inputs: Taped, relevant: Taped) -> Adjoint:
+        """Solve the adjoint equations, given the functional's derivatives by the outputs."""
         of_u, of_hessian, *of_unknowns = adj_inputs
         return self._linearised().adjoint(
-            np.zeros(self._search.spaces.owned) if of_u is None else of_u.dat.data_ro.copy(),
+            np.zeros(self._solver.spaces.owned) if of_u is None else of_u.dat.data_ro.copy(),
             None if of_hessian is None else of_hessian.dat.data_ro,
             [float(value or 0) for value in of_unknowns],
         )
@@ -103,14 +133,13 @@ class SolveBlock(Block):
     def evaluate_adj_component(
         self, inputs: Taped, adj_inputs: Taped, variable: Taped, idx: int, prepared: Taped = None
     ) -> Taped:
+        """The functional's derivative by input number ``idx``, in the type that suits it."""
         value = inputs[idx]
         # Without markings pyadjoint asks for every input, the mesh too.
         if idx == len(self._symbols) and not variable.is_control_dependent:
             return None
-        symbol, space = (
-            self._symbol(idx, inputs),
-            value.function_space() if is_field(value) else None,
-        )
+        symbol = self._symbol(idx, inputs)
+        space = value.function_space() if is_field(value) else None
         result = prepared.gradient(symbol, space)
         if space is not None:
             return result
@@ -119,24 +148,26 @@ class SolveBlock(Block):
         return np.array([result]) if isinstance(value, fd.Constant) else AdjFloat(result)
 
     def prepare_evaluate_hessian(self, *args: Taped) -> NoReturn:
+        """Raise a ProblemError, as second derivatives of a solve are not available."""
         raise ProblemError(
             "A solve has no second derivatives on the tape. Use a method such as BFGS."
         )
 
-    def _keep(self, found: VerifiedSolution) -> None:
-        self._solution, self._problem = found.discrete, found.discrete.problem
+    def _keep(self, verified: VerifiedSolution) -> None:
+        self._solution, self._problem = verified.discrete, verified.discrete.problem
         self._jacobian: Jacobian | None = None
 
     def _linearised(self) -> Jacobian:
         if self._jacobian is None:
-            self._jacobian = self._search.linearise(self._solution)
+            self._jacobian = self._solver.linearise(self._solution)
         return self._jacobian
 
     def _symbol(self, number: int, inputs: list[Taped]) -> sp.Symbol:
+        """The parameter that is this input, after checking that there is a derivative by it."""
         if number == len(self._symbols):
             raise ProblemError("A solve has no derivative by its mesh on the tape.")
         symbol, value = self._symbols[number], inputs[number]
-        if is_field(value) and value.function_space().mesh() is not self._search.spaces.mesh:
+        if is_field(value) and value.function_space().mesh() is not self._solver.spaces.mesh:
             raise ProblemError(
                 f"There is no derivative by {symbol}, which lives on another mesh. Interpolate it "
                 "onto this one first."
@@ -145,5 +176,5 @@ class SolveBlock(Block):
         return symbol
 
     def _functions(self, state: State) -> list[fd.Function]:
-        spaces = self._search.spaces
-        return [spaces.function_of(state.u), self._search.scheme.hessian(state)]
+        spaces = self._solver.spaces
+        return [spaces.function_of(state.u), self._solver.scheme.hessian(state)]

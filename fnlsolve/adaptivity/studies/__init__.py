@@ -1,1 +1,1 @@
-"""Solves on more than one mesh, or by more than one method."""
+"""Studies of one problem: its convergence under refinement, and a comparison of methods."""

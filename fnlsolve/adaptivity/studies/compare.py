@@ -1,4 +1,4 @@
-"""The two methods side by side."""
+"""``compare``: solve by both methods of Lakkis and Pryer, and measure how far they differ."""
 
 from contextlib import suppress
 
@@ -24,8 +24,20 @@ def compare(problem: Problem, mesh: fd.MeshGeometry, **options: Option) -> Compa
     """Solve by FNFEM and by Newton–NVFEM, and compare them step by step.
 
     Linearising and discretising commute, so with full steps and exact linear solves the iterates
-    are equal. The options are those of ``solve``. The result has ``solutions``, ``distances``,
-    ``distance``, ``write(path)`` and ``plot(path)``, and prints as two tables.
+    are equal.
+
+    Args:
+        problem: The equation and its boundary conditions.
+        mesh: The mesh for both solves.
+        options: The keyword arguments of ``solve``, except ``method``.
+
+    Returns:
+        A Comparison. It has ``solutions``, ``distances``, ``distance``, ``write(path)`` and
+        ``plot(path)``, and prints as two tables.
+
+    Raises:
+        ProblemError: The input is wrong.
+        ConvergenceError: One of the methods found no solution.
 
     >>> fnl.compare(problem, mesh).distance < 1e-7
     True
@@ -34,24 +46,23 @@ def compare(problem: Problem, mesh: fd.MeshGeometry, **options: Option) -> Compa
         raise ProblemError("compare runs both methods, so it takes no method.")
     iterates: dict[str, list[np.ndarray]] = {method: [] for method in PAPERS_METHODS}
     solutions = {}
-    for method, record in iterates.items():
+    for method, own_iterates in iterates.items():
         settings = Settings.of({**options, "method": method})
         _warm_up(problem, mesh, settings)
         report(mesh.comm, f"Solving by {method}")
-        found = NonlinearSolver(problem, mesh, settings, record.append).solve(
-            problem, settings.initial_guess
-        )
-        solutions[method] = solution_of(found, settings)
-    issue_warnings(found, settings)
+        solver = NonlinearSolver(problem, mesh, settings, observer=own_iterates.append)
+        verified = solver.solve(problem, settings.initial_guess)
+        solutions[method] = solution_of(verified, settings)
+    issue_warnings(verified, settings)
 
     def distance(first: np.ndarray, second: np.ndarray) -> float:
         return largest(mesh.comm, np.abs(first - second))
 
     return Comparison(
-        solutions,
-        tuple(map(distance, *iterates.values())),
-        distance(*(solution.u.dat.data_ro for solution in solutions.values())),
-        {method: level_of(solution) for method, solution in solutions.items()},
+        solutions=solutions,
+        distances=tuple(map(distance, *iterates.values())),
+        distance=distance(*(solution.u.dat.data_ro for solution in solutions.values())),
+        _levels={method: level_of(solution) for method, solution in solutions.items()},
     )
 
 

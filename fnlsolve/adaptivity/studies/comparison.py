@@ -1,4 +1,4 @@
-"""The solutions by the two methods, and how far apart their iterates were."""
+"""The result of ``compare``, with its tables and its picture."""
 
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass
@@ -19,12 +19,12 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, repr=False)
 class Comparison:
-    """What ``compare`` returns.
+    """The solutions of one problem by two methods, as ``compare`` returns them.
 
     Attributes:
         solutions: The Solution by each method, under "fnfem" and "newton-nvfem".
         distances: At each step that both took, the largest difference of U at a node.
-        distance: The same for the two solutions.
+        distance: The largest difference of the two solutions at a node.
     """
 
     solutions: Mapping[str, Solution]
@@ -33,11 +33,23 @@ class Comparison:
     _levels: Mapping[str, Level]
 
     def write(self, path: PathLike) -> None:
-        """Write the table of steps to a .csv, .json, .tex or .txt file."""
+        """Write the table of steps to a .csv, .json, .tex or .txt file.
+
+        Raises:
+            ProblemError: The name has another ending, or the file cannot be written.
+        """
         self._steps().write(path, self.solutions["fnfem"].mesh.comm)
 
     def plot(self, path: PathLike | None = None, *, ax: "Target" = None) -> "Figure | None":
-        """Draw the two Newton histories and the distance between the iterates."""
+        """Draw the two Newton histories and the distance between the iterates.
+
+        Args:
+            path: A PNG, PDF or SVG file to write, or None.
+            ax: A Matplotlib axis to draw on. By default a new figure is made.
+
+        Returns:
+            The figure on rank 0, and None on the other ranks.
+        """
         from fnlsolve.io.pictures import studies  # Matplotlib takes long to import.
 
         steps = {method: solution.history for method, solution in self.solutions.items()}
@@ -50,6 +62,7 @@ class Comparison:
         return self._steps().html() + self._totals().html()
 
     def _steps(self) -> Table:
+        """A row for each Newton step, with each method's residual and their distance."""
         columns = [
             Column("step", "step", "d"),
             *(
@@ -66,6 +79,7 @@ class Comparison:
         return Table(columns, rows, "The distance is the largest difference of U at a node.")
 
     def _totals(self) -> Table:
+        """A row for each method, with its errors and its costs."""
         errors = [Column(norm, f"{heading} error", ".3e") for norm, heading in NORMS.items()]
         rows = [
             {"method": method} | asdict(level) | (asdict(level.errors) if level.errors else {})

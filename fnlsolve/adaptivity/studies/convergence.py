@@ -1,4 +1,4 @@
-"""A refinement study."""
+"""``convergence``: measure the errors and their observed orders on a sequence of meshes."""
 
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
@@ -38,15 +38,23 @@ def convergence(
     """Solve on finer and finer meshes, and give the errors with their observed orders.
 
     The order between two levels is log(e₁ / e₂) / log(h₁ / h₂). Without an exact solution the
-    errors are measured against the finest level. The result has ``levels``, ``orders``,
-    ``solutions``, ``write(path)`` and ``plot(path)``, and prints as a table.
+    errors are measured against the finest level.
 
     Args:
+        problem: The equation and its boundary conditions.
         meshes: Meshes from coarse to fine, or one mesh to be refined uniformly.
         levels: How many meshes to make from that one, itself included. The default is 4.
-        output: A folder in which convergence.csv, .json and .tex follow each level, so that an
-            interruption or a failed level loses nothing before it.
-        options: Those of ``solve``.
+        output: A folder in which convergence.csv, .json and .tex are written after each level, so
+            that an interruption or a failed level loses nothing before it.
+        options: The keyword arguments of ``solve``.
+
+    Returns:
+        A Study. It has ``levels``, ``orders``, ``solutions``, ``write(path)`` and ``plot(path)``,
+        and prints as a table.
+
+    Raises:
+        ProblemError: The input is wrong.
+        ConvergenceError: A level has no solution.
 
     >>> study = fnl.convergence(problem, mesh, levels=2)
     >>> round(study.orders["h1"][-1], 1)
@@ -65,8 +73,8 @@ def convergence(
     for mesh in meshes:
         require_problem(problem, mesh)
         folder = prepare_output(output, mesh.comm)
-        found = NonlinearSolver(problem, mesh, settings).solve(problem, settings.initial_guess)
-        solutions.append(solution_of(found, settings))
+        verified = NonlinearSolver(problem, mesh, settings).solve(problem, settings.initial_guess)
+        solutions.append(solution_of(verified, settings))
         if problem.exact is not None:
             study = study_of([level_of(solution) for solution in solutions], mesh, solutions)
         else:
@@ -77,12 +85,13 @@ def convergence(
         report(mesh.comm, message, levels_done=len(solutions))
     if study is None:
         raise ProblemError("convergence needs at least one mesh.")
-    # The coarser levels are there to be inaccurate.
-    issue_warnings(found, settings)
+    # Only the finest level may warn: the coarser ones are expected to be inaccurate.
+    issue_warnings(verified, settings)
     return study
 
 
 def _refinements(mesh: fd.MeshGeometry, levels: int) -> Iterator[fd.MeshGeometry]:
+    """Yield the mesh and then its uniform refinements, ``levels`` meshes in all."""
     yield mesh
     for _ in range(levels - 1):
         mesh = refine_uniformly(mesh)
@@ -90,6 +99,7 @@ def _refinements(mesh: fd.MeshGeometry, levels: int) -> Iterator[fd.MeshGeometry
 
 
 def _against_finest(solutions: list[Solution]) -> list[Level]:
+    """The levels, with errors measured against the last solution, which itself has none."""
     *coarser, finest = solutions
     if coarser and finest.dofs <= coarser[-1].dofs:
         raise ProblemError("Without an exact solution the meshes must go from coarse to fine.")

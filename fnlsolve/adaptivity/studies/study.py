@@ -1,4 +1,7 @@
-"""Errors and observed orders on a sequence of meshes."""
+"""The table of errors and observed orders on a sequence of meshes.
+
+``convergence`` returns it, and ``adapt`` writes its levels in the same form.
+"""
 
 import math
 from collections.abc import Callable, Sequence
@@ -19,12 +22,19 @@ if TYPE_CHECKING:
 
     from fnlsolve.io.pictures.canvas import Target
 
+# The heading in a table for each field of ``Errors``.
 NORMS = {"l2": "L²", "h1": "H¹", "hessian": "Hessian", "max": "max"}
+# The columns that say what a solve cost.
+COSTS = [
+    Column("newton_iterations", "Newton", "d"),
+    Column("krylov_iterations", "Krylov", "d"),
+    Column("seconds", "seconds", ".2f"),
+]
 
 
 @dataclass(frozen=True, repr=False)
 class Study:
-    """What ``convergence`` returns.
+    """The errors and costs of one problem on several meshes, as ``convergence`` returns them.
 
     Attributes:
         levels: One entry a mesh, with ``dofs``, ``cells``, ``errors``, ``newton_iterations``,
@@ -49,11 +59,26 @@ class Study:
         return {norm: [self._order(norm, *pair) for pair in pairs] for norm in NORMS}
 
     def write(self, path: PathLike) -> None:
-        """Write the table to a .csv, .json, .tex or .txt file."""
+        """Write the table to a .csv, .json, .tex or .txt file.
+
+        Raises:
+            ProblemError: The name has another ending, or the file cannot be written.
+        """
         self._table().write(path, self._mesh.comm)
 
     def plot(self, path: PathLike | None = None, *, ax: "Target" = None) -> "Figure | None":
-        """Draw the errors on logarithmic axes, with their slopes."""
+        """Draw the errors on logarithmic axes, with their slopes.
+
+        Args:
+            path: A PNG, PDF or SVG file to write, or None.
+            ax: A Matplotlib axis to draw on. By default a new figure is made.
+
+        Returns:
+            The figure on rank 0, and None on the other ranks.
+
+        Raises:
+            ProblemError: No level has an error to draw.
+        """
         from fnlsolve.io.pictures import studies  # Matplotlib takes long to import.
 
         return studies.convergence(self.levels, self.reference, self._mesh, path, ax)
@@ -88,24 +113,26 @@ class Study:
         return Table([*columns, *COSTS], rows, note)
 
 
-COSTS = [
-    Column("newton_iterations", "Newton", "d"),
-    Column("krylov_iterations", "Krylov", "d"),
-    Column("seconds", "seconds", ".2f"),
-]
-
-
 def study_of(
     levels: Sequence[Level],
     mesh: fd.MeshGeometry,
     solutions: Sequence[Solution] = (),
     reference: str = "exact solution",
 ) -> Study:
+    """Make the Study of some levels.
+
+    Args:
+        levels: One entry a mesh, from coarse to fine.
+        mesh: Any of those meshes. It gives the dimension and the communicator.
+        solutions: The Solution on each mesh, if they are to be kept.
+        reference: What the errors, if there are any, were measured against.
+    """
     measured = reference if any(level.errors for level in levels) else None
     return Study(tuple(levels), measured, tuple(solutions), mesh)
 
 
 def level_of(solution: Solution, estimate: float | None = None) -> Level:
+    """A solution's row in a table: its size, its costs, any known errors and this estimate."""
     return Level(
         dofs=solution.dofs,
         cells=int(total(solution.mesh.comm, solution.mesh.cell_set.size)),
@@ -118,6 +145,11 @@ def level_of(solution: Solution, estimate: float | None = None) -> Level:
 
 
 def prepare_output(output: PathLike | None, comm: Comm) -> Path | None:
+    """The folder that the user gave as ``output``, or None. Call it before the work, to fail early.
+
+    Raises:
+        ProblemError: The folder cannot be written to.
+    """
     if output is None:
         return None
     folder = as_path(output)
@@ -126,5 +158,8 @@ def prepare_output(output: PathLike | None, comm: Comm) -> Path | None:
 
 
 def write_tables(write: Callable[[str], None], folder: Path | None, stem: str) -> None:
-    for ending in ("csv", "json", "tex") if folder else ():
+    """Call ``write`` with folder/stem.csv, .json and .tex. Without a folder, do nothing."""
+    if folder is None:
+        return
+    for ending in ("csv", "json", "tex"):
         write(f"{folder}/{stem}.{ending}")

@@ -26,7 +26,21 @@ def render(
     draw: Callable[..., None],
     projections: Sequence[str | None] = (None,),
 ) -> Figure | None:
-    """Call draw with one axis for each projection: the caller's own, or new ones."""
+    """Draw a row of panels on rank 0, and save the figure.
+
+    Args:
+        comm: The ranks, which must all call this.
+        path: The file to write, or None.
+        ax: The caller's axes, one for each panel. None makes a new figure.
+        draw: It is called with the axis of each panel.
+        projections: For each panel, "3d" or None.
+
+    Returns:
+        The figure on rank 0, and None on the other ranks.
+
+    Raises:
+        ProblemError: The axes do not suit the panels, or the file cannot be written.
+    """
 
     def drawn() -> Figure:
         axes = _new_axes(projections) if ax is None else _checked_axes(ax, projections)
@@ -39,7 +53,17 @@ def render(
 def render_figure(
     comm: Comm, path: PathLike | None, inches: tuple[float, float], draw: Callable[[Figure], None]
 ) -> Figure | None:
-    """The same for a picture that lays out its own panels."""
+    """Draw a picture that lays out its own panels on rank 0, and save it.
+
+    Args:
+        comm: The ranks, which must all call this.
+        path: The file to write, or None.
+        inches: The width and the height of the figure.
+        draw: It is called with the new, empty figure.
+
+    Returns:
+        The figure on rank 0, and None on the other ranks.
+    """
 
     def drawn() -> Figure:
         draw(figure := Figure(figsize=inches, layout="constrained"))
@@ -79,4 +103,5 @@ def _checked_axes(ax: Axes | Sequence[Axes], projections: Sequence[str | None]) 
 
 
 def label_plane(ax: Axes, axes: Sequence[int] = (0, 1)) -> None:
+    """Label a plot with the names of these two coordinates, and give both the same scale."""
     ax.set(xlabel=AXIS_LABELS[axes[0]], ylabel=AXIS_LABELS[axes[1]], aspect="equal")

@@ -24,17 +24,28 @@ MOST_CURVES, MOST_PANELS = 12, 6
 DURATION = 4000
 
 
+class Frame(NamedTuple):
+    """U and any contact set at one time."""
+
+    time: float | None
+    u: fd.Function
+    contact: fd.Function | None
+
+
 class Snapshot(NamedTuple):
+    """A frame, sampled for drawing."""
+
     time: float
     samples: Samples
     contact: Samples | None
 
 
-def draw(
-    frames: Sequence[tuple[float | None, fd.Function, fd.Function | None]], path: PathLike | None
-) -> Figure | None:
-    """Each frame has a time, U and the contact set."""
-    comm, d = frames[0][1].comm, frames[0][1].function_space().mesh().geometric_dimension
+def draw(frames: Sequence[Frame], path: PathLike | None) -> Figure | None:
+    """Draw some of the frames, as curves in 1D and otherwise as panels of contours.
+
+    If the path ends in .gif, all frames are written as an animation, and the result is None.
+    """
+    comm, d = frames[0].u.comm, frames[0].u.function_space().mesh().geometric_dimension
     is_animation = path is not None and as_path(path, (*ENDINGS, ".gif")).suffix.lower() == ".gif"
     if d > 1 and not is_animation:
         frames = [frames[row] for row in _spread(len(frames), MOST_PANELS)]
@@ -61,10 +72,12 @@ def draw(
 
 
 def _spread(count: int, most: int) -> np.ndarray:
+    """At most ``most`` evenly spaced indices below ``count``, with the first and the last."""
     return np.unique(np.linspace(0, count - 1, most).round().astype(int))
 
 
 def _limits(snapshots: list[Snapshot]) -> tuple[float, float]:
+    """A range of values that holds all the snapshots, and is never empty."""
     values = np.concatenate([snapshot.samples.values for snapshot in snapshots])
     low, high = np.nanmin(values), np.nanmax(values)
     margin = 1e-6 * (high - low) + 1e-9 * max(abs(low), abs(high)) or 1.0
@@ -80,6 +93,7 @@ def _draw_snapshot(ax: Axes, snapshot: Snapshot, limits: tuple[float, float]) ->
 
 
 def _draw_curves(snapshots: list[Snapshot], ax: Axes, strip: Axes = None) -> None:
+    """Draw 1D snapshots as curves on ``ax``, and the contact set in x and t on ``strip``."""
     times = [snapshot.time for snapshot in snapshots]
     colours = ScalarMappable(Normalize(min(times), max(times)), colormaps["viridis"])
     for time, samples, _ in (snapshots[row] for row in _spread(len(times), MOST_CURVES)):
@@ -97,13 +111,11 @@ def _draw_curves(snapshots: list[Snapshot], ax: Axes, strip: Axes = None) -> Non
     free = [(t, contact) for t, contact in contacts if contact.values.min() < 0.5]
     contacts = free if len(free) > 1 else contacts
     if strip is not None:
-        shares = (
-            contacts[0][1].points[:, 0],
-            [t for t, _ in contacts],
-            [c.values for _, c in contacts],
-        )
-        strip.contourf(*shares, [0.5, 2], colors="crimson", alpha=0.15)
-        strip.contour(*shares, [0.5], colors="crimson")
+        _, first = contacts[0]
+        xs, ts = first.points[:, 0], [t for t, _ in contacts]
+        shares = [contact.values for _, contact in contacts]
+        strip.contourf(xs, ts, shares, [0.5, 2], colors="crimson", alpha=0.15)
+        strip.contour(xs, ts, shares, [0.5], colors="crimson")
         strip.set(xlabel="$x$", ylabel="$t$", title="The contact set")
 
 

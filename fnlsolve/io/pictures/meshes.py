@@ -16,7 +16,15 @@ from fnlsolve.io.writing import PathLike
 def cells(
     grid: fd.MeshGeometry, position: UFLExpression, degree: int, path: PathLike | None, ax: Target
 ) -> Figure | None:
-    """Draw the cells at this position, which is a polynomial of this degree on each."""
+    """Draw the outlines of the cells or, in 3D, of their cuts with a plane at half height.
+
+    Args:
+        grid: The mesh.
+        position: Where each point of the mesh is drawn, as a vector expression.
+        degree: Into how many straight pieces an edge is divided at most, to show its curvature.
+        path: The file to write, or None.
+        ax: The axis to draw on, or None.
+    """
     d = grid.geometric_dimension
     lattice, nodes = by_cell(grid, [position], subdivisions(grid, degree) if d == 2 else 1)
 
@@ -44,11 +52,13 @@ def cells(
 
 
 def _circular_order(points: np.ndarray) -> np.ndarray:
+    """The indices that put points in anticlockwise order around their mean, in x and y."""
     offsets = points - points.mean(axis=0)
     return np.argsort(np.arctan2(offsets[:, 1], offsets[:, 0]))
 
 
 def _cuts(tetrahedra: np.ndarray, level: float) -> list[np.ndarray]:
+    """The polygons in which the plane z = level cuts the tetrahedra."""
     above = tetrahedra[..., 2] > level + 1e-9 * np.ptp(tetrahedra[..., 2])
     polygons = []
     for corners, sides in zip(tetrahedra, above, strict=True):

@@ -1,4 +1,4 @@
-"""Gather on rank 0 what a picture needs."""
+"""Sample Functions at the points that a picture needs, and gather the values on rank 0."""
 
 from dataclasses import dataclass
 
@@ -19,7 +19,15 @@ MOST_TRIANGLES = 20_000
 
 @dataclass
 class Samples:
-    """Values at points of a line or plane. On ranks other than 0 the arrays are empty."""
+    """Values at points of a line or plane. Only rank 0 is sure to have them.
+
+    Attributes:
+        points: The coordinates, with a row a point.
+        triangles: In a plane, the indices of each triangle's three points.
+        values: The value at each point. It is NaN outside the mesh.
+        axes: Which coordinates of the mesh the columns of ``points`` are.
+        where: For a slice of a 3D mesh, its position as a title.
+    """
 
     points: np.ndarray
     triangles: np.ndarray
@@ -31,18 +39,27 @@ class Samples:
 def by_cell(
     mesh: fd.MeshGeometry, expressions: list[UFLExpression], degree: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Lattice points of the reference cell, and values there as (cell, point, expression)."""
+    """Sample expressions on a lattice of this degree in every cell.
+
+    Returns:
+        The lattice's points in the reference cell, and the values, indexed by cell, point and
+        component. Rank 0 gets the values of all cells, and the other ranks get none.
+    """
     lattice, mine = on_lattice(mesh, expressions, degree)
     return lattice, np.concatenate(mesh.comm.gather(mine) or [mine[:0]])
 
 
 def subdivisions(mesh: fd.MeshGeometry, wanted: int) -> int:
+    """Into how many pieces to divide each edge: as many as wanted, or fewer on a large mesh."""
     cells = total(mesh.comm, mesh.cell_set.size)
     return int(np.clip((MOST_TRIANGLES / cells) ** 0.5, 1, wanted))
 
 
 def samples_of(function: fd.Function, normal: int = 2, at: float | None = None) -> Samples:
-    """A scalar Function on its whole mesh or, in 3D, on the slice x[normal] = at."""
+    """Sample a scalar Function on its whole mesh or, in 3D, on the slice x[normal] = at.
+
+    By default the slice goes through the middle of the mesh.
+    """
     mesh = function.function_space().mesh()
     d = mesh.geometric_dimension
     if d == 3:

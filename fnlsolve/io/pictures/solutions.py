@@ -1,4 +1,4 @@
-"""Pictures of one solution."""
+"""Pictures of one solution: its surface, contours, sections, error and convexity."""
 
 from collections.abc import Sequence
 
@@ -24,6 +24,7 @@ from fnlsolve.symbolic.arrays.numeric import evaluate_together
 def overview(
     u: fd.Function, path: PathLike | None, ax: Target, contact: fd.Function | None
 ) -> Figure | None:
+    """Draw U with any free boundary: a curve, a surface beside contours, or three 3D slices."""
     mesh = _mesh(u)
     if mesh.geometric_dimension == 1:
         return contours(u, path, ax, contact)
@@ -32,17 +33,18 @@ def overview(
         return _panels(
             u, path, ax, slices, [contact_samples(contact, normal) for normal in range(3)]
         )
-    samples, touched = samples_of(u), contact_samples(contact)
+    samples, contact_shares = samples_of(u), contact_samples(contact)
 
     def draw(left: Axes, right: Axes) -> None:
         _draw_surface(left, samples, "$U$")
         draw_contours(right, samples, "$U$")
-        draw_free_boundary(right, touched)
+        draw_free_boundary(right, contact_shares)
 
     return render(mesh.comm, path, ax, draw, ("3d", None))
 
 
 def surface(u: fd.Function, path: PathLike | None, ax: Target) -> Figure | None:
+    """Draw the graph of U. In 3D it is the graph over the slice at half height."""
     if _mesh(u).geometric_dimension == 1:
         return contours(u, path, ax, None)
     samples = samples_of(u)
@@ -57,6 +59,11 @@ def contours(
     normal: int = 2,
     at: float | None = None,
 ) -> Figure | None:
+    """Draw the contours of U with any free boundary. In 3D they are on the slice x[normal] = at.
+
+    Raises:
+        ProblemError: ``normal`` is not the number of an axis, or the slice misses the mesh.
+    """
     if normal not in (0, 1, 2):
         raise ProblemError(f"normal is the number of an axis, 0, 1 or 2, not {normal!r}.")
     return _panels(
@@ -67,6 +74,7 @@ def contours(
 def error(
     u: fd.Function, exact: sp.Expr, parameters: Parameters, path: PathLike | None, ax: Target
 ) -> Figure | None:
+    """Draw u − U, given the exact solution u and the values of the parameters in it."""
     # One degree more, or only the unusually small errors at the nodes would show.
     space = fd.FunctionSpace(_mesh(u), "CG", u.ufl_element().degree() + 1)
     difference = fd.Function(space).interpolate(-u)
@@ -76,6 +84,7 @@ def error(
 
 
 def convexity(u: fd.Function, H: fd.Function, path: PathLike | None, ax: Target) -> Figure | None:
+    """Draw H₁₁ and det H, which in 2D are both positive where U is strictly convex."""
     space = u.function_space()
     minors = {"$H_{11}$": H[0, 0], r"$\det H$": fd.det(H)}
     panels = [(samples_of(fd.Function(space).interpolate(e)), name) for name, e in minors.items()]
@@ -90,6 +99,13 @@ def section(
     end: ArrayLike | None,
     label: str | None,
 ) -> Figure | None:
+    """Draw U along the line from ``start`` to ``end``, with ``label`` in the legend.
+
+    By default the line runs along the x axis, through the middle of the mesh.
+
+    Raises:
+        ProblemError: The line misses the mesh.
+    """
     box, d = bounding_box(_mesh(u)), _mesh(u).geometric_dimension
     ends = [
         np.array([edge, *box[1:].mean(axis=1)]) if given is None else as_points(given, d)[0][0]
@@ -122,13 +138,15 @@ def _panels(
     path: PathLike | None,
     ax: Target,
     panels: list[tuple[Samples, str]],
-    touched: Sequence[Samples | None] = (),
+    contacts: Sequence[Samples | None] = (),
     signed: bool = False,
 ) -> Figure | None:
+    """Draw a row of contour plots, from the samples and the name of each."""
+
     def draw(*axes: Axes) -> None:
         for axis, (samples, name) in zip(axes, panels, strict=True):
             draw_contours(axis, samples, name, signed)
-        for axis, contact in zip(axes, touched, strict=False):
+        for axis, contact in zip(axes, contacts, strict=False):
             draw_free_boundary(axis, contact)
 
     return render(_mesh(u).comm, path, ax, draw, [None] * len(panels))
@@ -137,7 +155,7 @@ def _panels(
 def contact_samples(
     contact: fd.Function | None, normal: int = 2, at: float | None = None
 ) -> Samples | None:
-    """The share of the cells around each vertex that are in contact."""
+    """Sample the share of the cells around each vertex that are in contact. None gives None."""
     if contact is None:
         return None
     shares = fd.Function(fd.FunctionSpace(_mesh(contact), "CG", 1))
@@ -147,28 +165,30 @@ def contact_samples(
     return samples_of(shares, normal, at)
 
 
-def draw_free_boundary(ax: Axes, touched: Samples | None) -> None:
-    if touched is None or not np.nanmax(touched.values) > 0.5:
+def draw_free_boundary(ax: Axes, contact: Samples | None) -> None:
+    """Outline the contact set, or in 1D shade it. Draw nothing if there is none."""
+    if contact is None or not np.nanmax(contact.values) > 0.5:
         return
-    if len(touched.axes) == 1:
-        along, frame = touched.points[:, 0], ax.get_xaxis_transform()
+    if len(contact.axes) == 1:
+        along, frame = contact.points[:, 0], ax.get_xaxis_transform()
         ax.fill_between(
             along,
             0,
             1,
-            touched.values >= 0.5,
+            contact.values >= 0.5,
             transform=frame,
             color="crimson",
             alpha=0.15,
             label="contact",
         )
     else:
-        ax.tricontour(*_triangulation(touched), [0.5], colors="crimson", linewidths=1.5)
+        ax.tricontour(*_triangulation(contact), [0.5], colors="crimson", linewidths=1.5)
         ax.plot([], [], color="crimson", label="free boundary")
     ax.legend(fontsize="small", loc="upper right")
 
 
 def _triangulation(samples: Samples) -> tuple[Triangulation, np.ndarray]:
+    """The triangles that lie inside the mesh, and values that are finite at every point."""
     finite = np.isfinite(samples.values)
     if not finite.any():
         raise ProblemError("The slice misses the mesh.")
@@ -184,6 +204,15 @@ def draw_contours(
     signed: bool = False,
     limits: tuple[float, float] | None = None,
 ) -> None:
+    """Draw filled contours with a colour bar or, in 1D, a curve.
+
+    Args:
+        ax: The axis to draw on.
+        samples: The values.
+        name: Their label.
+        signed: Whether to use a diverging colour map that is centred on zero.
+        limits: The range of the contour levels. The default is that of the values.
+    """
     if len(samples.axes) == 1:
         ax.plot(samples.points[:, 0], samples.values)
         ax.set(xlabel=AXIS_LABELS[0], ylabel=name)

@@ -23,6 +23,20 @@ def convergence(
     path: PathLike | None,
     ax: Target,
 ) -> Figure | None:
+    """Draw the errors and the estimate against the number of unknowns, on logarithmic axes.
+
+    The order in each label is fitted to the finer half of the levels.
+
+    Args:
+        levels: One entry a mesh.
+        reference: What the errors are measured against, as in ``Study.reference``.
+        mesh: Any of the meshes. It gives the dimension and the communicator.
+        path: The file to write, or None.
+        ax: The axis to draw on, or None.
+
+    Raises:
+        ProblemError: No level has an error or an estimate.
+    """
     curves = {
         label: [(level, getattr(level.errors, norm)) for level in levels if level.errors]
         for norm, label in LABELS.items()
@@ -55,6 +69,7 @@ def convergence(
 
 
 def _at_two_and_five(value: float, position: int) -> str:
+    """A tick formatter that labels only 2 and 5 times a power of ten."""
     digit, _, exponent = f"{value:.0e}".partition("e")
     return rf"${digit} \times 10^{{{int(exponent)}}}$" if digit in "25" else ""
 
@@ -66,7 +81,7 @@ def histories(
     path: PathLike | None,
     ax: Target,
 ) -> Figure | None:
-    """Draw each method's steps, and the distances between their iterates if there are any."""
+    """Draw each method's residual by Newton step, and any distances between their iterates."""
 
     def draw(axis: Axes) -> None:
         for style, (method, history) in zip(("o-", "x--"), steps.items(), strict=False):

@@ -1,4 +1,4 @@
-"""Pictures of a transport map."""
+"""Pictures of a transport map: the image of a grid, and McCann's displacement interpolation."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -26,34 +26,53 @@ WIDEST = 4
 
 
 class Particles(NamedTuple):
+    """Point masses, with their positions before and after the map, a row a particle."""
+
     starts: np.ndarray
     ends: np.ndarray
     masses: np.ndarray
 
 
-def carried(heap: GridMeasure, mapped: Callable[[np.ndarray], np.ndarray]) -> Particles:
-    """The map is read on a grid as fine as the picture, and interpolated between its points."""
-    heap = heap.coarsened(BINS[len(heap.box)] * (27 if len(heap.box) == 1 else 1))
-    starts, has_mass = heap.offsets + heap.middle, heap.masses > 0
+class GridLines(NamedTuple):
+    """The lines of a grid, and their images under a map. Each is an array with a row a point."""
+
+    originals: list[np.ndarray]
+    images: list[np.ndarray]
+
+
+def carried(measure: GridMeasure, mapped: Callable[[np.ndarray], np.ndarray]) -> Particles:
+    """Break a measure into particles, and find where a map takes them.
+
+    The map is evaluated on a grid as fine as the picture, and interpolated between its points.
+    """
+    measure = measure.coarsened(BINS[len(measure.box)] * (27 if len(measure.box) == 1 else 1))
+    starts, has_mass = measure.offsets + measure.middle, measure.masses > 0
     moves = np.zeros(starts.shape)
     moves[has_mass] = mapped(starts[has_mass]) - starts[has_mass]
+    # A point without mass moves as the nearest one with mass, so that interpolation is smooth.
     moves = moves[tuple(scipy.ndimage.distance_transform_edt(~has_mass, None, False, True))]
     factor = max(PARTICLES * BINS[has_mass.ndim] / has_mass.size ** (1 / has_mass.ndim), 1)
     masses, *columns = (
         scipy.ndimage.zoom(values, factor, order=1).ravel()
         for values in (
-            heap.masses,
+            measure.masses,
             *np.moveaxis(np.concatenate([starts, starts + moves], -1), -1, 0),
         )
     )
-    ends = np.split(np.column_stack(columns)[masses > 0], 2, axis=1)
-    return Particles(ends[0], ends[1], masses[masses > 0])
+    before, after = np.split(np.column_stack(columns)[masses > 0], 2, axis=1)
+    return Particles(before, after, masses[masses > 0])
 
 
 def grid_lines(
     points: np.ndarray, has_mass: np.ndarray, mapped: Callable[[np.ndarray], np.ndarray]
-) -> tuple[list[np.ndarray], list[np.ndarray]]:
-    """Lines of a grid and their images, NaN where there is no mass. In 3D, of the middle slice."""
+) -> GridLines:
+    """Some lines of a grid, and their images. In 3D they are those of the middle slice.
+
+    Args:
+        points: The grid's points, in an array of shape (*shape, d).
+        has_mass: For each point, whether it has mass. The lines are NaN where there is none.
+        mapped: The map, which takes and returns an array with a row a point.
+    """
     if points.ndim == 4:
         points, has_mass = points[:, :, points.shape[2] // 2], has_mass[:, :, points.shape[2] // 2]
     every, lines = max(max(has_mass.shape) // LINES, 1), []
@@ -63,16 +82,23 @@ def grid_lines(
     flat = np.concatenate(lines)
     images, is_known = flat.copy(), np.isfinite(flat[:, 0])
     images[is_known] = mapped(flat[is_known])
-    return lines, np.split(images, np.cumsum([len(line) for line in lines])[:-1])
+    return GridLines(lines, np.split(images, np.cumsum([len(line) for line in lines])[:-1]))
 
 
 def overview(
     particles: tuple[Particles, Particles],
-    lines: tuple[list[np.ndarray], list[np.ndarray]],
+    lines: GridLines,
     comm: Comm,
     path: PathLike | None,
 ) -> Figure | None:
-    """The particles go from the source to the target, and back."""
+    """Draw a grid beside its image, and the density at several stages on its way to the target.
+
+    Args:
+        particles: Those that go from the source to the target, and those that go back.
+        lines: A grid on the source, and its image.
+        comm: The ranks, which must all call this.
+        path: The file to write, or None.
+    """
     d = particles[0].starts.shape[1]
 
     def draw(figure: Figure) -> None:
@@ -109,11 +135,11 @@ def overview(
 
 def _draw_line(
     particles: tuple[Particles, Particles],
-    lines: tuple[list[np.ndarray], list[np.ndarray]],
+    lines: GridLines,
     left: Axes,
     right: Axes,
 ) -> None:
-    left.plot(lines[0][0], lines[1][0])
+    left.plot(lines.originals[0], lines.images[0])
     left.set(xlabel="$x$", ylabel="its image")
     for share in SHARES:
         values, box = _density(particles, share)
@@ -127,7 +153,8 @@ def _label(share: float) -> str:
 
 
 def _density(both: tuple[Particles, Particles], share: float) -> tuple[np.ndarray, np.ndarray]:
-    """In 3D, summed along z. The particles of the nearer end leave the fewest gaps."""
+    """The density at this share of the way as pixels, and their box. In 3D it is summed over z."""
+    # The particles of the nearer end leave the fewest gaps.
     particles, share = both[share > 0.5], min(share, 1 - share)
     points = ((1 - share) * particles.starts + share * particles.ends)[:, :2]
     box = np.column_stack([points.min(axis=0), points.max(axis=0)])

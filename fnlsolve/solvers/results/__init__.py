@@ -1,1 +1,1 @@
-"""What solves and studies return. They call the writers and the plotters."""
+"""What ``solve`` and ``evolve`` give the user: Solution, Evolution and ConvergenceError."""

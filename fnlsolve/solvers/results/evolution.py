@@ -1,4 +1,4 @@
-"""What evolve returns."""
+"""``Evolution``: the result of ``evolve``, with its pictures and files."""
 
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
@@ -30,10 +30,21 @@ class Evolution:
 
     @off_tape
     def plot(self, path: PathLike | None = None) -> "Figure | None":
-        """Draw snapshots to a PNG, PDF or SVG file, or an animation of them to a GIF file."""
+        """Draw snapshots to a PNG, PDF or SVG file, or an animation of them to a GIF file.
+
+        Args:
+            path: The file to write, or None to write none.
+
+        Returns:
+            The figure on rank 0. None on the other ranks, and for an animation.
+
+        Raises:
+            ProblemError: The name has another ending, or the file cannot be written.
+        """
         from fnlsolve.io.pictures import evolutions  # Matplotlib takes long to import.
 
-        return evolutions.draw([(s.time, s.u, contact_of(s)) for s in self._frames()], path)
+        frames = [evolutions.Frame(s.time, s.u, contact_of(s)) for s in self._frames()]
+        return evolutions.draw(frames, path)
 
     @off_tape
     def write_vtk(self, path: PathLike) -> None:

@@ -1,4 +1,4 @@
-"""The error of a solve that found no solution."""
+"""The errors that are raised when a solve finds no solution."""
 
 import firedrake as fd
 
@@ -10,8 +10,11 @@ from fnlsolve.solvers.results.evolution import Evolution
 class ConvergenceError(fd.ConvergenceError):
     """A solve found no solution on the right branch. The message says why, and what to try.
 
-    ``history`` lists the Newton steps, and ``last_iterate`` is a Function. After ``evolve``,
-    ``time`` is the last time that was reached, and ``evolution`` has the results up to there.
+    Attributes:
+        history: The Newton iterates, as in ``Solution.history``.
+        last_iterate: The last of them, as a Function.
+        time: After ``evolve``, the last time that was reached. Otherwise None.
+        evolution: After ``evolve``, the results up to that time. Otherwise None.
 
     >>> try:
     ...     fnl.solve(problem, mesh, solver_parameters={"snes_max_it": 1})

@@ -1,4 +1,4 @@
-"""What a solve returns."""
+"""``Solution``: the result of a solve, with its measures, pictures and files. Also ``load``."""
 
 import html
 from collections.abc import Callable, Mapping
@@ -39,7 +39,7 @@ class Solution:
     Attributes:
         u: The Firedrake Function U.
         hessian: The finite element Hessian H[U], a d × d Function.
-        problem: With the parameter values of this solve. None for a loaded solution.
+        problem: The Problem, with the parameter values of this solve. None if it was loaded.
         method: The method that found it.
         history: One entry a Newton iterate, with ``iteration``, ``residual``,
             ``krylov_iterations`` and ``stage``.
@@ -51,7 +51,8 @@ class Solution:
         seconds: The wall time, with set-up and compilation.
         compatibility_factor: Where u is fixed only up to a constant, the c with which U solves
             a Monge–Ampère or σ₂ equation with right side c f. Otherwise None.
-        compatibility_shift: The same for any other equation, which becomes F = f + c.
+        compatibility_shift: Where u is fixed only up to a constant, the c with which U solves
+            any other equation as F = f + c. Otherwise None.
         unknowns: The values of the Problem's unknown constants, by symbol or by name.
         time: After ``evolve``, the time that it belongs to. Otherwise None.
         levels: After ``adapt``, one entry a mesh, with ``dofs``, ``estimate`` and ``errors``.
@@ -155,6 +156,12 @@ class Solution:
 
         They are ‖u − U‖, ‖∇u − ∇U‖ and ‖D²u − H‖ in L², and the largest |u − U| at a node.
         Where u is fixed only up to a constant, its mean is removed first.
+
+        Args:
+            exact: The exact solution, as an expression in x. The default is the Problem's.
+
+        Raises:
+            ProblemError: There is no exact solution, or it depends on a parameter that is data.
         """
         if exact is None and self._errors is not None:
             return self._errors
@@ -167,8 +174,15 @@ class Solution:
     def estimate_error(self, at: ArrayLike | None = None) -> Estimate:
         """Return ``l2``, ``h1`` and ``max`` of u − U, estimated without an exact solution.
 
-        With points, the result also has ``at``, the error at each. This solves again on two finer
-        meshes, so the first call takes ten to thirty times as long as the solve.
+        This solves again on two finer meshes and extrapolates, so the first call takes ten to
+        thirty times as long as the solve.
+
+        Args:
+            at: One point, or several. The result then also has ``at``, the error at each.
+
+        Raises:
+            ProblemError: A point is outside the mesh, or a loaded solution has no saved estimate.
+            ConvergenceError: No solution was found on a finer mesh.
         """
         if self._estimate is not None and at is None:
             return self._estimate
@@ -187,7 +201,12 @@ class Solution:
     def derivative(self, symbol: sp.Symbol | str) -> fd.Function:
         """Return ∂U/∂θ for a parameter θ that is a number, by its symbol or its name.
 
-        It takes one linear solve. After ``evolve`` the run is repeated, with one more a step.
+        It takes one linear solve. After ``evolve`` the run is repeated, with one more linear solve
+        in each step.
+
+        Raises:
+            ProblemError: θ is no such parameter, the problem is not differentiable by it, the mesh
+                has moved, or the solution was loaded from a file.
 
         >>> a = sp.Symbol("a")
         >>> tilted = fnl.Problem(M.det(), 1, x.dot(x) / 2 + a * x[0], parameters={a: 0})
@@ -206,6 +225,9 @@ class Solution:
         """Return U at one point as a float, or at n points as an array.
 
         A point slightly outside the mesh, as on a curved boundary, is extrapolated.
+
+        Raises:
+            ProblemError: A point has the wrong dimension, or is far outside the mesh.
         """
         array, single = as_points(points, self.mesh.geometric_dimension)
         values = values_at(self.u, array, "The solution")
@@ -213,12 +235,19 @@ class Solution:
 
     @off_tape
     def plot(self, path: PathLike | None = None, *, ax: "Target" = None) -> "Figure | None":
-        """Draw U to a PNG, PDF or SVG file, or on a Matplotlib axis; see ``fnlsolve.plots``."""
+        """Draw U to a PNG, PDF or SVG file, or on a Matplotlib axis; see ``fnlsolve.plots``.
+
+        Args:
+            path: The file to write, or None to write none.
+            ax: An axis on which to draw contours. By default a new figure shows an overview.
+
+        Returns:
+            The figure on rank 0, and None on the other ranks.
+        """
         from fnlsolve.io.pictures import solutions  # Matplotlib takes long to import.
 
-        return (solutions.overview if ax is None else solutions.contours)(
-            self.u, path, ax, self._contact
-        )
+        picture = solutions.overview if ax is None else solutions.contours
+        return picture(self.u, path, ax, self._contact)
 
     @off_tape
     def save(self, path: PathLike) -> None:
@@ -280,7 +309,7 @@ class Solution:
 
 
 class ByName(dict[sp.Symbol | str, Value]):
-    """Finds a value by its symbol's name as well as by the symbol."""
+    """A dictionary by symbols, in which a symbol's name serves as a key too."""
 
     def __missing__(self, key: sp.Symbol | str) -> Value:
         return {str(symbol): value for symbol, value in self.items()}[str(key)]
@@ -292,6 +321,13 @@ def load(path: PathLike, *, comm: Comm = fd.COMM_WORLD) -> Solution:
     """Read what ``Solution.save`` wrote, on any number of ranks. No code from the file is run.
 
     The file holds no Problem, but the result can start a new solve.
+
+    Args:
+        path: The file.
+        comm: The MPI communicator over which the mesh is distributed.
+
+    Raises:
+        ProblemError: The file is missing, damaged, or not a saved solution.
 
     >>> fnl.solve(problem, mesh).save("solution.h5")
     >>> loaded = fnl.load("solution.h5")
@@ -308,17 +344,18 @@ def load(path: PathLike, *, comm: Comm = fd.COMM_WORLD) -> Solution:
 
 
 def contact_of(solution: Solution) -> fd.Function | None:
-    """None if F has no member that could be in contact."""
+    """``Solution.contact``, or None if F has no member that could be in contact."""
     return solution._contact
 
 
 def fields_of(solution: Solution) -> list[fd.Function]:
+    """The Functions that go into a VTK file: U, its derivatives, any contact and any controls."""
     contact = [] if solution._contact is None else [solution._contact]
     return [solution.u, solution.gradient, solution.hessian, *contact, *solution.controls.values()]
 
 
 def known_errors(solution: Solution) -> Errors | None:
-    """The errors, if they were saved or there is an exact solution."""
+    """The errors if they were saved or there is an exact solution, and otherwise None."""
     has_exact = solution.problem is not None and solution.problem.exact is not None
     return solution.errors() if has_exact else solution._errors
 
@@ -326,7 +363,17 @@ def known_errors(solution: Solution) -> Errors | None:
 def exact_solution(
     solution: Solution, exact: Expression | None = None
 ) -> tuple[sp.Expr, Parameters]:
-    """What to measure against, by default the Problem's own, with the values of its symbols."""
+    """The exact solution to measure against, and the values of the parameters in it.
+
+    Where u is fixed only up to a constant, its mean is removed, as that of U is.
+
+    Args:
+        solution: The computed solution.
+        exact: An expression in x. The default is the Problem's exact solution.
+
+    Raises:
+        ProblemError: There is none, or it has an unknown symbol or a parameter that is data.
+    """
     parameters = solution.problem.parameters if solution.problem else {}
     if exact is None:
         exact = solution.problem.exact if solution.problem else None
