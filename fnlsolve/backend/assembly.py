@@ -73,11 +73,19 @@ def interpolation(expression: UFLExpression, target: fd.Function) -> Callable[[]
     """A function that interpolates the expression's current values into the target."""
     # The public assemble() prepares its loop anew and copies the result: ten times the cost.
     interpolator = fd.get_interpolator(fd.interpolate(expression, target.function_space()))
+    return _prepared(interpolator, target)
+
+
+def _prepared(interpolator: object, target: fd.Function) -> Callable[[], object]:
     run = interpolator._get_callable(tensor=target)
-    loops = inspect.getclosurevars(run).nonlocals["loops"] if target.comm.size == 1 else []
+    loops = inspect.getclosurevars(run).nonlocals["loops"] if _is_serial(target.comm) else []
     if len(loops) != 1 or not isinstance(loops[0], Parloop):
         return run
     return _bare(loops[0])
+
+
+def _is_serial(comm):
+    return comm.size == 1
 
 
 class Assembly(Generic[Arguments]):
@@ -121,7 +129,7 @@ class Assembly(Generic[Arguments]):
         self._tensor = self._assembler.assemble(tensor=self._tensor)
         spaces = [argument.function_space() for argument in self.form.arguments()]
         # A mixed matrix lends its blocks to the loops only while Firedrake assembles it.
-        if self._tensor.comm.size == 1 and (len(spaces) == 1 or len(spaces[0]) == 1):
+        if _is_serial(self._tensor.comm) and (len(spaces) == 1 or len(spaces[0]) == 1):
             self._loops = [_bare(loop) for loop in self._assembler.parloops(self._tensor)]
         return self._tensor
 

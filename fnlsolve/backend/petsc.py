@@ -27,6 +27,16 @@ _CSR = "arrays"
 _prefixes = itertools.count()
 
 
+def _names(reasons: type) -> dict[int, str]:
+    """The name of each constant in one of PETSc's enumerations."""
+    return {getattr(reasons, name): name for name in dir(reasons) if name.isupper()}
+
+
+# The name of each reason for which a linear or a nonlinear solver stops.
+KSP_REASONS = _names(PETSc.KSP.ConvergedReason)
+SNES_REASONS = _names(PETSc.SNES.ConvergedReason)
+
+
 def new_prefix() -> str:
     """An options prefix that no other solver in this process has."""
     return f"fnlsolve_{next(_prefixes)}_"

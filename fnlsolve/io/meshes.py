@@ -6,9 +6,9 @@ from pathlib import Path
 
 import firedrake as fd
 import numpy as np
-from firedrake.cython.dmcommon import FACE_SETS_LABEL
 from firedrake.mesh import DEFAULT_MESH_NAME, plex_from_cell_list
 
+from fnlsolve.backend.meshes import FACET_TAGS
 from fnlsolve.backend.parallel import Comm, on_first_rank
 from fnlsolve.backend.tape import off_tape
 from fnlsolve.errors import ProblemError, known_options_only, place, warn
@@ -83,7 +83,7 @@ def read_mesh(path: PathLike, *, comm: Comm = fd.COMM_WORLD) -> fd.MeshGeometry:
         mesh = _periodic_mesh(cells.periodic_file, comm)
     else:
         plex = plex_from_cell_list(cells.points.shape[1], cells.corners, cells.points, comm)
-        plex.createLabel(FACE_SETS_LABEL)
+        plex.createLabel(FACET_TAGS)
         on_first_rank(comm, lambda: _tag_facets(plex, cells))
         mesh = fd.Mesh(plex, comm=comm)
     name_boundaries(mesh, cells.names)
@@ -255,4 +255,4 @@ def _tag_facets(plex: fd.PETSc.DMPlex, cells: Cells) -> None:
         for vertices in facets[(facets >= 0).all(axis=1)] + first_vertex:
             points = vertices.tolist()
             for facet in plex.getFullJoin(points) if len(points) > 1 else points:
-                plex.setLabelValue(FACE_SETS_LABEL, facet, tag)
+                plex.setLabelValue(FACET_TAGS, facet, tag)

@@ -10,6 +10,7 @@ import numpy as np
 from scipy.spatial import ConvexHull, KDTree
 
 from fnlsolve.backend.assembly import UFLExpression, interpolation
+from fnlsolve.backend.meshes import FACET_TAGS, FacetSet
 from fnlsolve.backend.parallel import gathered, total
 from fnlsolve.mesh.spaces import nearest, vector_space
 
@@ -202,7 +203,7 @@ class Geometry:
         beside[local[is_own], cells[is_own]] = cells[:, ::-1][is_own]
         return beside
 
-    def _seen_from(self, facets: "fd.mesh._Facets", side: int) -> Facets:
+    def _seen_from(self, facets: FacetSet, side: int) -> Facets:
         count = facets.set.size
         sides = 2 if facets.kind == "interior" else 1
         cells = facets.facet_cell.reshape(-1, sides)[:count, side]
@@ -210,14 +211,14 @@ class Geometry:
         return Facets(cells, local, self.corners[cells[:, None], local], self.centres[cells])
 
 
-def tagged(mesh: fd.MeshGeometry, facets: "fd.mesh._Facets", tags: tuple[int, ...]) -> np.ndarray:
+def tagged(mesh: fd.MeshGeometry, facets: FacetSet, tags: tuple[int, ...]) -> np.ndarray:
     """Which of this rank's exterior or interior facets have one of the tags."""
     # Firedrake's own subset() logs a warning for each one that is empty.
-    plex, label = mesh.topology_dm, "Face Sets"
+    plex, label = mesh.topology_dm, FACET_TAGS
     points = [plex.getStratumIS(label, t).indices for t in tags if plex.getStratumSize(label, t)]
     return np.isin(facets.facets[: facets.set.size], np.concatenate([[], *points]))
 
 
-def count_tagged(mesh: fd.MeshGeometry, facets: "fd.mesh._Facets", tags: list[int]) -> float:
+def count_tagged(mesh: fd.MeshGeometry, facets: FacetSet, tags: list[int]) -> float:
     """How many of the exterior or interior facets of all ranks have one of the tags."""
     return total(mesh.comm, tagged(mesh, facets, tuple(tags)))

@@ -1,38 +1,51 @@
-"""Read a Function at given points, which Firedrake locates."""
+"""Evaluate a Function at given points, which Firedrake locates in the mesh.
+
+Arrays of points are (point, axis). A function that takes a Function or a space must be called on
+all ranks of its mesh.
+"""
 
 import firedrake as fd
 import numpy as np
 from numpy.typing import ArrayLike
 
+from fnlsolve.backend.meshes import share_locators
 from fnlsolve.backend.parallel import worst_place
 from fnlsolve.errors import ProblemError, place
 from fnlsolve.mesh.spaces import LAGRANGE, reference_basis
 
-# Firedrake would generate the same code for each mesh, which takes as long as a small solve.
-_locators: dict[object, dict[float, object]] = {}
 # The basis is tabulated for this many points at once.
 BLOCK = 20_000
 
 
 def probe(function: fd.Function, points: np.ndarray, tolerance: float | None = None) -> np.ndarray:
-    """Values at points that may differ from rank to rank; NaN outside the mesh.
+    """The values of a Function at points, with NaN at those outside the mesh.
 
-    The tolerance is how far outside a cell a point may lie, as a share of the cell.
+    Args:
+        function: The Function.
+        points: This rank's points. They may lie in the cells of any rank.
+        tolerance: How far outside a cell a point may lie, as a share of the cell. By default, the
+            mesh's own tolerance.
+
+    Returns:
+        An array with a row for each point, and then the shape of the Function's values.
     """
     mesh = function.function_space().mesh()
-    _share_locators(mesh)
+    share_locators(mesh)
     points, usual = np.ascontiguousarray(points), mesh.tolerance  # Firedrake assumes that layout.
     try:
         if mesh.comm.size == 1 and function.ufl_element().family() in LAGRANGE:
             return _on_one_rank(function, points, tolerance)
         return fd.PointEvaluator(mesh, points, tolerance, "ignore", False).evaluate(function)
     finally:
-        if mesh.tolerance != usual:
+        if mesh.tolerance != usual:  # Firedrake keeps the last tolerance that it was given.
             mesh.tolerance = usual
 
 
 def _on_one_rank(function: fd.Function, points: np.ndarray, tolerance: float | None) -> np.ndarray:
-    """A PointEvaluator builds two meshes and two kernels, to send the points to their cells."""
+    """``probe`` for a Lagrange element on one rank, from the basis on the reference cell.
+
+    A PointEvaluator would build two meshes and two kernels, to send the points to their cells.
+    """
     space = function.function_space()
     cells, local, _ = space.mesh().locate_cells_ref_coords_and_dists(points, tolerance)
     known = function.dat.data_ro.reshape(-1, space.value_size)
@@ -45,8 +58,21 @@ def _on_one_rank(function: fd.Function, points: np.ndarray, tolerance: float | N
 
 
 def point_row(space: fd.FunctionSpace, point: tuple[float, ...], axis: int | None) -> np.ndarray:
-    """What gives, from this rank's nodal values, its part of a function or a slope at a point."""
-    _share_locators(space.mesh())
+    """The linear functional that evaluates a function, or one of its derivatives, at a point.
+
+    Args:
+        space: The scalar space of the function.
+        point: The point, which is the same on all ranks.
+        axis: The axis along which to differentiate, or None for the value itself.
+
+    Returns:
+        A weight for each of this rank's nodes. The weighted sum of the nodal values, over all
+        ranks, is the value at the point.
+
+    Raises:
+        ProblemError: The point lies outside the mesh.
+    """
+    share_locators(space.mesh())
     cloud = fd.VertexOnlyMesh(space.mesh(), [point], missing_points_behaviour="ignore")
     there, test = fd.FunctionSpace(cloud, "DG", 0), fd.TestFunction(space)
     if not there.dim():
@@ -56,17 +82,24 @@ def point_row(space: fd.FunctionSpace, point: tuple[float, ...], axis: int | Non
     return fd.assemble(fd.interpolate(test if axis is None else test.dx(axis), unit)).dat.data_ro
 
 
-def _share_locators(mesh: fd.MeshGeometry) -> None:
-    # Compiling is collective, so the ranks of a mesh must all know the same locators.
-    if mesh.comm.size in (1, fd.COMM_WORLD.size):
-        key = mesh.coordinates.ufl_element(), mesh.comm.size
-        vars(mesh)["_c_locator_cache"] = _locators.setdefault(key, {})
-
-
 def values_at(
     function: fd.Function, points: np.ndarray, name: str, tolerance: float | None = None
 ) -> np.ndarray:
-    """The same, but a point outside the mesh is an error."""
+    """The values of a Function at points that must all lie in its mesh.
+
+    Args:
+        function: The Function.
+        points: This rank's points. They may lie in the cells of any rank.
+        name: What to call the Function at the start of an error message.
+        tolerance: As for ``probe``.
+
+    Returns:
+        An array with a row for each point, and then the shape of the Function's values.
+
+    Raises:
+        ProblemError: The points have another dimension than the mesh, a point lies outside it, or
+            a value is not finite.
+    """
     mesh = function.function_space().mesh()
     if mesh.geometric_dimension != points.shape[1]:
         raise ProblemError(f"{name} lives on a mesh of dimension {mesh.geometric_dimension}.")
@@ -80,7 +113,18 @@ def values_at(
 
 
 def as_points(points: ArrayLike, d: int) -> tuple[np.ndarray, bool]:
-    """An array with a row a point, and whether just one point was given."""
+    """Check the points that a user gave, and make an array of them.
+
+    Args:
+        points: One point, or a sequence of points. In one dimension a point may be a number.
+        d: The dimension.
+
+    Returns:
+        The points as (point, axis), and whether a single point was given, not a sequence.
+
+    Raises:
+        ProblemError: Some point does not consist of d finite numbers.
+    """
     try:
         array = np.array(points, dtype=float)
     except (TypeError, ValueError):
@@ -94,6 +138,9 @@ def as_points(points: ArrayLike, d: int) -> tuple[np.ndarray, bool]:
 
 
 def probe_shared(function: fd.Function, points: np.ndarray) -> np.ndarray:
-    """Values at points that every rank has; NaN outside the mesh."""
+    """The values of a Function at points that are the same on all ranks, returned on each.
+
+    A value is NaN if its point lies outside the mesh by more than a millionth of a cell.
+    """
     comm = function.comm
     return comm.bcast(probe(function, points[: len(points) * (comm.rank == 0)], 1e-6))

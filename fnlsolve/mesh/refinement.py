@@ -1,44 +1,42 @@
-"""Firedrake's refinement, made to keep moved and curved geometry and boundary names.
+"""Refine a mesh, and keep its boundary names and its moved or curved geometry.
 
-Firedrake refines the DMPlex, which knows only the straight mesh as it was first built.
+Firedrake refines the DMPlex, which knows only the straight mesh as it was first built. So each
+function here
+1. recovers that straight mesh,
+2. refines it, and
+3. moves the new nodes by the map that takes the straight mesh to the given one.
+
+The given mesh is left as it was. Local refinement is PETSc's skeleton-based refinement, after
+Plaza and Carey, which also splits as many neighbours as keep the mesh conforming.
 """
-
-from collections.abc import Iterator
-from contextlib import contextmanager
 
 import firedrake as fd
 import numpy as np
-from firedrake.mesh import DISTRIBUTION_PARAMETERS_NOOP, make_mesh_from_mesh_topology
-from firedrake.mg.utils import get_level, set_level
-from firedrake.petsc import PETSc
 
-from fnlsolve.backend.parallel import everywhere, gathered
-from fnlsolve.backend.petsc import inserted
+from fnlsolve.backend.meshes import (
+    as_first_built,
+    halved_at_vertex,
+    keeping_widest_cell,
+    refined_outside_hierarchy,
+)
+from fnlsolve.backend.parallel import everywhere
 from fnlsolve.errors import ProblemError
 from fnlsolve.mesh.parts import boundary_names, name_boundaries
 from fnlsolve.mesh.points import values_at
 from fnlsolve.mesh.spaces import node_positions
 
-_MARKS = "fnlsolve_marks"
-
-
-def refine_uniformly(mesh: fd.MeshGeometry) -> fd.MeshGeometry:
-    straight, (hierarchy, level) = _straight(mesh), get_level(mesh)
-    fine = fd.MeshHierarchy(straight, 1)[1]
-    # The user's mesh must stay in any hierarchy of their own, and in none of ours.
-    for member in (mesh, fine):
-        del member.topology.__level_info__
-    if hierarchy is not None:
-        set_level(mesh, hierarchy, level)
-    return _with_geometry_of(mesh, straight, fine)
-
 
 def is_refinable(mesh: fd.MeshGeometry) -> bool:
-    """Refinement would lose discontinuous coordinates that are not the DMPlex's own."""
+    """Whether refinement can keep the mesh's geometry.
+
+    It cannot if the coordinates are discontinuous and differ from those of the DMPlex, as on a
+    periodic mesh that was stretched or loaded from a checkpoint.
+    """
     return not mesh.coordinates.function_space().finat_element.is_dg() or _straight(mesh) is mesh
 
 
 def require_locally_refinable(mesh: fd.MeshGeometry) -> None:
+    """Raise ProblemError unless the cells are simplices, which local refinement needs."""
     if not mesh.ufl_cell().is_simplex:
         raise ProblemError(
             "Adaptivity needs intervals, triangles or tetrahedra: Firedrake cannot refine "
@@ -46,70 +44,52 @@ def require_locally_refinable(mesh: fd.MeshGeometry) -> None:
         )
 
 
+def refine_uniformly(mesh: fd.MeshGeometry) -> fd.MeshGeometry:
+    """A new mesh in which every edge is halved.
+
+    Raises:
+        ProblemError: The mesh fails ``is_refinable``.
+    """
+    straight = _straight(mesh)
+    return _with_geometry_of(mesh, straight, refined_outside_hierarchy(straight))
+
+
 def refine_locally(mesh: fd.MeshGeometry, marked: np.ndarray) -> fd.MeshGeometry:
+    """A new mesh in which the marked cells are refined.
+
+    Args:
+        mesh: A mesh of simplices.
+        marked: For each of this rank's own cells, whether to refine it.
+
+    Raises:
+        ProblemError: The mesh fails ``is_refinable``.
+    """
     straight = _straight(mesh)
     marks = fd.Function(fd.FunctionSpace(straight, "DG", 0))
     marks.dat.data_wo[:] = marked
-    with _keeping_widest_cell(straight.topology_dm):
+    with keeping_widest_cell(straight.topology_dm):
         fine = straight.refine_marked_elements(marks)
     return _with_geometry_of(mesh, straight, fine)
 
 
 def refine_at_vertex(mesh: fd.MeshGeometry, is_vertex: np.ndarray, times: int) -> fd.MeshGeometry:
-    """Halve the cells at one vertex so many times. ``is_vertex`` is by (cell, corner).
+    """A new mesh that is graded towards one vertex, by halving the cells there again and again.
 
-    Firedrake would build a mesh after each halving, which takes three times as long.
+    Args:
+        mesh: A mesh of simplices.
+        is_vertex: For each of this rank's own cells and each corner, whether that is the vertex.
+        times: How often to halve the cells.
+
+    Raises:
+        ProblemError: The mesh fails ``is_refinable``.
     """
     straight = _straight(mesh)
-    plex = straight.topology_dm
-
-    def vertex_positions() -> np.ndarray:
-        return plex.getCoordinatesLocal().array_r.reshape(-1, mesh.geometric_dimension)
-
-    # A cell's closure begins with its corners. On a seam their own positions may differ.
-    numbers = straight.topology.cell_closure[: len(is_vertex), : is_vertex.shape[1]][is_vertex]
-    point = gathered(mesh.comm, vertex_positions()[numbers - plex.getDepthStratum(0)[0]])[0]
-    for _ in range(times):
-        vertices = plex.getDepthStratum(0)[0] + np.flatnonzero(
-            (vertex_positions() == point).all(axis=1)
-        )
-        plex.createLabel(_MARKS)
-        for vertex in vertices:
-            star = plex.getTransitiveClosure(vertex, useCone=False)[0]
-            for cell in star[star < plex.getHeightStratum(0)[1]]:
-                plex.setLabelValue(_MARKS, cell, 1)
-        with inserted("", {"dm_plex_transform_type": "refine_sbr"}), _keeping_widest_cell(plex):
-            coarse, plex = plex, plex.adaptLabel(_MARKS)
-        coarse.removeLabel(_MARKS)
-        # Firedrake sorts the points into owned ones and ghosts anew only if these are gone.
-        for label in _MARKS, "pyop2_core", "pyop2_owned", "pyop2_ghost":
-            plex.removeLabel(label)
-    fine = fd.Mesh(
-        plex,
-        reorder=False,
-        distribution_parameters=DISTRIBUTION_PARAMETERS_NOOP,
-        comm=mesh.comm,
-        tolerance=mesh.tolerance,
-    )
-    return _with_geometry_of(mesh, straight, fine)
-
-
-@contextmanager
-def _keeping_widest_cell(plex: PETSc.DMPlex) -> Iterator[None]:
-    """On a periodic mesh a wider cell crosses the seam. PETSc halves that width, as if for all."""
-    widest, *box = plex.getPeriodicity()
-    if widest is not None:
-        plex.setPeriodicity(2 * widest, *box)
-    try:
-        yield
-    finally:
-        if widest is not None:
-            plex.setPeriodicity(widest, *box)
+    return _with_geometry_of(mesh, straight, halved_at_vertex(straight, is_vertex, times))
 
 
 def _straight(mesh: fd.MeshGeometry) -> fd.MeshGeometry:
     """The mesh as its DMPlex has it: mesh itself, unless it was moved or curved."""
-    straight = make_mesh_from_mesh_topology(mesh.topology, mesh.name)
+    straight = as_first_built(mesh)
     same = np.array_equal(straight.coordinates.dat.data_ro, mesh.coordinates.dat.data_ro)
     return mesh if everywhere(mesh.comm, same) else straight
 
@@ -117,6 +97,7 @@ def _straight(mesh: fd.MeshGeometry) -> fd.MeshGeometry:
 def _with_geometry_of(
     mesh: fd.MeshGeometry, straight: fd.MeshGeometry, fine: fd.MeshGeometry
 ) -> fd.MeshGeometry:
+    """Give ``fine``, a refinement of ``straight``, the boundary names and geometry of ``mesh``."""
     name_boundaries(fine, boundary_names(mesh))
     if straight is mesh:
         return fine

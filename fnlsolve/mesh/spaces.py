@@ -1,4 +1,9 @@
-"""The function spaces and the quadrature rule of a discretisation."""
+"""The function spaces and the quadrature rule of a discretisation, and arrays of values on them.
+
+An array over nodes, cells or quadrature points has a row for each one that this rank owns, unless
+it is said to include the halo: the copies of other ranks' cells and nodes that border on those. A
+symmetric matrix is kept as its stored entries, which are its upper triangle, row by row.
+"""
 
 import math
 from functools import cached_property
@@ -23,10 +28,12 @@ DENSE_DEGREE, DENSE_UNTIL = 4, {1: np.inf, 2: 500_000, 3: 80_000}
 # The values of these elements need no geometry.
 LAGRANGE = ("Lagrange", "Discontinuous Lagrange", "Q", "DQ")
 NODAL = (*LAGRANGE, "Quadrature")
+# The results of _basis_at_nodes, by the two elements.
 _bases: dict[object, np.ndarray] = {}
 
 
 def require_degree(degree: int, dimension: int) -> None:
+    """Raise ProblemError if the degree is above the highest that is supported in this dimension."""
     if degree > HIGHEST_DEGREE[dimension]:
         raise ProblemError(
             f"The highest degree in {dimension}D is {HIGHEST_DEGREE[dimension]}, not {degree}. "
@@ -35,6 +42,7 @@ def require_degree(degree: int, dimension: int) -> None:
 
 
 def require_mesh(mesh: fd.MeshGeometry, dimension: int) -> None:
+    """Raise ProblemError unless this is a Firedrake mesh of a supported kind and this dimension."""
     if not isinstance(mesh, fd.MeshGeometry):
         raise ProblemError(
             f"mesh must be a Firedrake mesh, not a {type(mesh).__name__}. "
@@ -54,12 +62,13 @@ def require_mesh(mesh: fd.MeshGeometry, dimension: int) -> None:
 
 
 def bounding_box(mesh: fd.MeshGeometry) -> np.ndarray:
-    """One row (low, high) an axis."""
+    """The least and the greatest coordinate of the whole mesh's nodes, as a row for each axis."""
     axes = mesh.coordinates.dat.data_ro.reshape(-1, mesh.geometric_dimension).T
     return np.array([[smallest(mesh.comm, axis), largest(mesh.comm, axis)] for axis in axes])
 
 
 def vector_space(space: fd.FunctionSpace, size: int) -> fd.FunctionSpace:
+    """The space of vectors with ``size`` components, each of which is in the given scalar space."""
     # Making a space takes longer than a time step on a small mesh, so they are kept.
     kept = vars(space).setdefault("_fnlsolve_vector_spaces", {})
     if size not in kept:
@@ -77,14 +86,22 @@ def _lean(space: fd.FunctionSpace) -> fd.FunctionSpace:
 
 
 def sample(space: fd.FunctionSpace, expressions: list[UFLExpression]) -> np.ndarray:
-    """UFL scalars at the nodes of a space that this rank owns, one column each."""
+    """The values of UFL scalars at the nodes of a scalar space, as (node, expression)."""
     values = fd.Function(vector_space(space, len(expressions)))
     interpolation(fd.as_vector(expressions), values)()
     return values.dat.data_ro.reshape(-1, len(expressions))
 
 
 def resampled(function: UFLExpression, space: fd.FunctionSpace) -> np.ndarray:
-    """A Function or an expression at this rank's nodes of a scalar space on its mesh."""
+    """The values of a Function or a UFL expression at the nodes of a space on the same mesh.
+
+    Args:
+        function: What to evaluate. A Function of a nodal element needs no kernel.
+        space: A scalar space.
+
+    Returns:
+        An array with a row for each node, and then the shape of the function's values.
+    """
     source = function.function_space() if isinstance(function, fd.Function) else None
     basis = None if source is None else _basis_at_nodes(source, space)
     if source is None or basis is None:
@@ -99,9 +116,10 @@ def resampled(function: UFLExpression, space: fd.FunctionSpace) -> np.ndarray:
 
 
 def _basis_at_nodes(source: fd.FunctionSpace, target: fd.FunctionSpace) -> np.ndarray | None:
-    """(node of the source, node of the target), if that is the same on every cell.
+    """The source's basis at the target's nodes in a cell, as (basis function, node).
 
-    A kernel for the same would take half a second to compile.
+    It is None unless it is the same in every cell. A kernel that interpolated between the two
+    spaces would take half a second to compile.
     """
     key = source.ufl_element(), target.ufl_element()
     if key not in _bases and all(element.family() in NODAL for element in key):
@@ -115,17 +133,18 @@ def _basis_at_nodes(source: fd.FunctionSpace, target: fd.FunctionSpace) -> np.nd
 
 
 def reference_basis(space: fd.FunctionSpace, points: np.ndarray) -> np.ndarray:
-    """(node, point), for points of the reference cell."""
+    """A space's scalar basis at points of the reference cell, as (basis function, point)."""
     scalar = getattr(space.finat_element, "base_element", space.finat_element)
     return scalar.fiat_equivalent.tabulate(0, points)[(0,) * points.shape[1]]
 
 
 def node_positions(space: fd.FunctionSpace) -> np.ndarray:
+    """The coordinates of the nodes of a scalar space, as (node, axis)."""
     return resampled(space.mesh().coordinates, space)
 
 
 def boundary_nodes(space: fd.FunctionSpace, tags: tuple[int, ...] = ()) -> np.ndarray:
-    """This rank's own, on the tagged parts or on the whole boundary."""
+    """The indices of this rank's nodes on the tagged facets, or with no tags on the boundary."""
     if not tags and not total(space.comm, space.mesh().exterior_facets.set.size):
         return np.empty(0, dtype=int)  # Firedrake would log that there is none.
     nodes = fd.DirichletBC(space, 0, tags or "on_boundary").nodes
@@ -133,21 +152,46 @@ def boundary_nodes(space: fd.FunctionSpace, tags: tuple[int, ...] = ()) -> np.nd
 
 
 def global_numbers(space: fd.FunctionSpace) -> np.ndarray:
-    """(cell, node), for this rank's cells and its halo. Ranks number their nodes in turn."""
+    """The number of each node among those of all ranks, as (cell, node), with the halo's cells.
+
+    Rank 0 numbers its own nodes first, then rank 1, and so on.
+    """
     return space.dof_dset.lgmap.indices[space.cell_node_map().values_with_halo]
 
 
 def nearest(
     candidates: np.ndarray, points: np.ndarray, within: float = np.inf
 ) -> tuple[np.ndarray, np.ndarray]:
-    """For each point, the distance to the nearest candidate and that candidate's row."""
+    """Find the nearest candidate to each point, without communication.
+
+    Args:
+        candidates: Their coordinates, as (candidate, axis).
+        points: Their coordinates, as (point, axis).
+        within: The distance beyond which no candidate is sought.
+
+    Returns:
+        For each point, the distance to the nearest candidate and that candidate's row. If none is
+        within reach, these are infinity and the number of candidates.
+    """
     # Loaded kernels make the processor flush tiny numbers to zero, and then building a balanced
     # tree on points with equal coordinates overflows the stack.
     return KDTree(candidates, balanced_tree=False).query(points, distance_upper_bound=within)
 
 
 class Quadrature:
-    """A rule of chosen degree: UFL's own estimate for a non-polynomial F can be huge."""
+    """A quadrature rule on every cell of a mesh.
+
+    Its degree is given, because UFL's own estimate for a non-polynomial F can be huge.
+
+    Args:
+        mesh: The mesh.
+        degree: The degree of the polynomials that the rule integrates exactly.
+
+    Attributes:
+        space: The space whose nodes are the quadrature points.
+        points_per_cell: The number of points in each cell.
+        dx, ds, dS: UFL's measures of this degree, on cells, boundary facets and interior facets.
+    """
 
     def __init__(self, mesh: fd.MeshGeometry, degree: int) -> None:
         self.mesh, self.degree, self.comm = mesh, degree, mesh.comm
@@ -158,10 +202,12 @@ class Quadrature:
 
     @cached_property
     def points(self) -> np.ndarray:
+        """The coordinates of the quadrature points, as (point, axis)."""
         return node_positions(self.space)
 
     @cached_property
     def weights(self) -> np.ndarray:
+        """The weight of each point. Those of a cell sum to its volume."""
         if not self.mesh.is_piecewise_linear_simplex_domain():
             return fd.assemble(fd.TestFunction(self.space) * self.dx).dat.data_ro
         # On affine cells that needs no kernel.
@@ -175,9 +221,11 @@ class Quadrature:
         return frozen(weights)
 
     def integrate(self, values: np.ndarray) -> float:
+        """The integral over the whole mesh of a constant, or of values at the points."""
         return total(self.comm, self.weights @ values if np.ndim(values) else self.weights * values)
 
     def mean(self, values: np.ndarray) -> float:
+        """The mean over the whole mesh of a constant, or of values at the points."""
         return self.integrate(values) / self._volume
 
     @cached_property
@@ -190,7 +238,27 @@ class Quadrature:
 
 
 class Spaces:
-    """The Lagrange space of U on a mesh, the spaces that go with it, and a quadrature rule."""
+    """The Lagrange space of U on a mesh, the spaces that go with it, and a quadrature rule.
+
+    Args:
+        mesh: The mesh.
+        degree: The polynomial degree of U.
+
+    Attributes:
+        dimension: The dimension d of the mesh.
+        entries: The number of stored entries of a symmetric d × d matrix.
+        scalar: The continuous Lagrange space of U.
+        cells: The space of functions that are constant on each cell.
+        symmetric: The space with the stored entries of a symmetric matrix at each node of U.
+        quadrature: The rule with which the equation is integrated.
+        owned: The number of nodes of U that this rank owns.
+        dofs: The number of nodes of U on all ranks.
+        box: The ``bounding_box`` of the mesh.
+        diameter: The length of the diagonal of that box.
+
+    Raises:
+        ProblemError: The degree is above the highest that is supported.
+    """
 
     def __init__(self, mesh: fd.MeshGeometry, degree: int) -> None:
         require_degree(degree, mesh.geometric_dimension)
@@ -199,7 +267,6 @@ class Spaces:
         self.entries = d * (d + 1) // 2
         self.scalar = fd.FunctionSpace(mesh, "CG", degree)
         self.cells = fd.FunctionSpace(mesh, "DG", 0)
-        # A symmetric matrix at each node, by its stored entries.
         self.symmetric = vector_space(self.scalar, self.entries)
         # With fewer points, rough data lose mass and Newton is slower. Tetrahedra have enough.
         self.quadrature = Quadrature(mesh, 2 * degree + (1 if d == 3 else 2))
@@ -209,31 +276,34 @@ class Spaces:
 
     @property
     def favour_factorising(self) -> bool:
+        """Whether a whole factorisation on this space is cheaper than an incomplete one."""
         return self.degree >= DENSE_DEGREE and self.dofs <= DENSE_UNTIL[self.dimension]
 
     @cached_property
     def nodes(self) -> np.ndarray:
+        """The coordinates of the nodes of U, as (node, axis)."""
         return node_positions(self.scalar)
 
     @cached_property
     def cell_size(self) -> fd.Function:
-        """(d! |K|)^(1/d), which for a right-angled simplex is the length of its legs."""
+        """The size (d! |K|)^(1/d) of each cell K: the length of a right-angled simplex's legs."""
         rule, d, size = self.quadrature, self.dimension, fd.Function(self.cells)
-        size.dat.data_wo[:] = (math.factorial(d) * rule.by_cell(rule.weights).sum(axis=1)) ** (
-            1 / d
-        )
+        volumes = rule.by_cell(rule.weights).sum(axis=1)
+        size.dat.data_wo[:] = (math.factorial(d) * volumes) ** (1 / d)
         return size
 
     @cached_property
     def node_spacing(self) -> np.ndarray:
-        """(cell, axis): each cell's extent along the axis, over the degree."""
+        """Each cell's extent along each axis, divided by the degree, as (cell, axis)."""
         return np.ptp(_corners(self.mesh).transpose(1, 0, 2).copy(), axis=0) / self.degree
 
     @cached_property
     def tensor(self) -> fd.FunctionSpace:
+        """The space with a full d × d matrix at each node of U."""
         return fd.TensorFunctionSpace(self.mesh, self.scalar.ufl_element())
 
     def function_of(self, values: np.ndarray) -> fd.Function:
+        """A new Function named "u", with a copy of these values at the nodes."""
         u = fd.Function(self.scalar, name="u")
         u.dat.data_wo[:] = values
         return u
@@ -246,16 +316,16 @@ class Spaces:
         return hessian
 
     def stored_entries(self, matrices: np.ndarray) -> np.ndarray:
-        """(node, entry): the stored entries of a symmetric d × d matrix at each node."""
+        """The stored entries of a symmetric d × d matrix at each node, as (node, entry)."""
         d = self.dimension
         return np.stack(pack(np.moveaxis(matrices.reshape(-1, d, d), 0, -1)), axis=1)
 
     def in_cells(self, values: np.ndarray) -> np.ndarray:
-        """(cell, its node), from values at the nodes."""
+        """Arrange values at the nodes of U as (cell, node of the cell). All ranks must call it."""
         return self.with_halo(values[:, None])[self.scalar.cell_node_map().values, 0]
 
     def with_halo(self, values: np.ndarray) -> np.ndarray:
-        """Rows of values at this rank's nodes, and then at those of its halo."""
+        """Append the halo's rows to an array of (node of U, column). All ranks must call it."""
         if self.comm.size == 1:
             return values.astype(float)
         function = fd.Function(vector_space(self.scalar, values.shape[1]))
@@ -264,7 +334,7 @@ class Spaces:
 
 
 def _corners(mesh: fd.MeshGeometry) -> np.ndarray:
-    """(cell, corner, axis), for this rank's own cells."""
+    """The coordinates of the corners of the cells, as (cell, corner, axis)."""
     position = mesh.coordinates
     if position.ufl_element().degree() > 1:
         return on_lattice(mesh, [position], 1)[1]
@@ -275,7 +345,17 @@ def _corners(mesh: fd.MeshGeometry) -> np.ndarray:
 def on_lattice(
     mesh: fd.MeshGeometry, fields: list[UFLExpression], degree: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Lattice points of the reference cell, and this rank's values as (cell, point, component)."""
+    """Evaluate fields at equally spaced points in every cell.
+
+    Args:
+        mesh: The mesh.
+        fields: Scalar or vector Functions or UFL expressions on it.
+        degree: The number of intervals into which the points divide each edge.
+
+    Returns:
+        The points in the reference cell, as (point, axis), and the values, as (cell, point,
+        component). The components of the fields follow one another.
+    """
     family = "DG" if mesh.ufl_cell().is_simplex else "DQ"
     space = fd.FunctionSpace(mesh, family, degree, variant="equispaced")
     lattice = np.array(space.finat_element.dual_basis[1].points)

@@ -11,9 +11,9 @@ import firedrake as fd
 import numpy as np
 from firedrake.matrix import ImplicitMatrix
 from firedrake.petsc import PETSc
-from firedrake.solving_utils import KSPReasons, SNESReasons
 
 from fnlsolve.backend.parallel import everywhere, total
+from fnlsolve.backend.petsc import KSP_REASONS, SNES_REASONS
 from fnlsolve.schemes.nvfem.forms.residual import Forms
 from fnlsolve.schemes.nvfem.hessian import mixed_space, split
 from fnlsolve.schemes.nvfem.jacobian import jacobian_of
@@ -185,9 +185,9 @@ def _ending_of(snes: PETSc.SNES) -> Ending:
     """Why PETSc ended a run that the stopping rule had not ended."""
     reason = snes.getConvergedReason()
     if reason == SNESReason.DIVERGED_LINEAR_SOLVE:
-        return Ending(Reason.LINEAR_SOLVE, KSPReasons.get(snes.ksp.getConvergedReason()))
+        return Ending(Reason.LINEAR_SOLVE, KSP_REASONS.get(snes.ksp.getConvergedReason()))
     if reason in (SNESReason.DIVERGED_LINE_SEARCH, SNESReason.DIVERGED_LOCAL_MIN):
         return Ending(Reason.LINE_SEARCH)
     if reason in (SNESReason.DIVERGED_FUNCTION_DOMAIN, SNESReason.DIVERGED_FUNCTION_NANORINF):
         return Ending(Reason.NOT_FINITE)
-    return Ending(Reason.PETSC, SNESReasons.get(reason, str(reason)))
+    return Ending(Reason.PETSC, SNES_REASONS.get(reason, str(reason)))

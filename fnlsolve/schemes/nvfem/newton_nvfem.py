@@ -12,10 +12,9 @@ from typing import NamedTuple
 
 import numpy as np
 from firedrake.petsc import PETSc
-from firedrake.solving_utils import KSPReasons
 
 from fnlsolve.backend.parallel import norm, total
-from fnlsolve.backend.petsc import inserted, through_vectors
+from fnlsolve.backend.petsc import KSP_REASONS, inserted, through_vectors
 from fnlsolve.errors import ProblemError
 from fnlsolve.schemes.nvfem.forms.residual import Forms
 from fnlsolve.schemes.nvfem.linear.fieldsplit import LinearSolver
@@ -87,7 +86,7 @@ class NewtonNVFEM:
         while not progress.ending:
             proposal = self._solve_linear_pde(progress)
             if ksp.getConvergedReason() < 0:
-                reason = KSPReasons.get(ksp.getConvergedReason())
+                reason = KSP_REASONS.get(ksp.getConvergedReason())
                 return progress.abandoned(Ending(Reason.LINEAR_SOLVE, reason))
             self._linear.free_basis(ksp)
             trial = self._line_search(proposal, system, progress, backtracks)

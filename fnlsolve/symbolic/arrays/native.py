@@ -1,11 +1,15 @@
-"""Repeat a Program in one loop in C, which PyOP2 compiles and caches as it does kernels."""
+"""Translate a Program to C, and repeat it at many points in one vectorised loop.
 
-import ctypes
+NumPy would pass over whole arrays once for each step of the Program, and would go on at every point
+until the slowest is over.
+"""
+
 from collections.abc import Callable, Sequence
-from functools import cache, lru_cache
+from functools import lru_cache
 
 import numpy as np
 
+from fnlsolve.backend.compiler import compiled
 from fnlsolve.symbolic.aliases import Numbers
 from fnlsolve.symbolic.arrays.programs import Program
 
@@ -21,16 +25,6 @@ _IN_C = {
     # The compiler would merge a sine and a cosine into one call that it cannot vectorise.
     "cos": "sin({} + M_PI_2)",
 }  # fmt: skip
-# NaN must survive, unlike in kernels. The macro only makes glibc declare its vector functions.
-_FLAGS = "-fno-fast-math -fno-math-errno -fno-trapping-math -fopenmp-simd -D__FAST_MATH__".split()
-
-
-# GCC's partial redundancy elimination turns choices into branches, which it then cannot vectorise.
-_HEAD = """#include <math.h>
-#ifndef __clang__
-#pragma GCC optimize("no-tree-pre")
-#endif
-"""
 # A few vectors of points at a time are repeated, until the last of them is over.
 _REPEATED = """void loop(long n, double **in, double *out, long passes) {{
 {inputs}
@@ -50,9 +44,15 @@ for (long i = first; i < end; i++) open |= out[i] == 0;
 def repeat_natively(
     program: Program, state: np.ndarray, inputs: Sequence[Numbers], passes: int
 ) -> None:
-    """The program takes the state's rows, then the inputs, and gives the next state, in place.
+    """Apply a program to a state again and again, in place, until each point is over.
 
     A point is over when its first row is not 0. From then on the program must not change it.
+
+    Args:
+        program: It takes the rows of the state and then the inputs, and gives the next state.
+        state: A contiguous array of floats, as (row, point).
+        inputs: Each is one number, or has a number for each point.
+        passes: The most times that the program is applied.
     """
     count = state.shape[1]
     rows = [
@@ -65,21 +65,9 @@ def repeat_natively(
     _loop(program)(count, addresses, state, passes)
 
 
-@cache
-def compiled(source: str) -> Callable[..., None]:
-    """The function ``loop`` of this C code. It takes arrays as pointers, and integers as longs."""
-    from pyop2 import compilation, mpi  # Imported late: it starts MPI.
-
-    loop = compilation.load(_HEAD + source, "c", _FLAGS, ("-lm",), comm=mpi.COMM_SELF).loop
-
-    def call(*arguments: np.ndarray | int) -> None:
-        loop(*(ctypes.c_long(a) if isinstance(a, int) else a.ctypes for a in arguments))
-
-    return call
-
-
 @lru_cache(maxsize=128)
 def _loop(program: Program) -> Callable[..., None]:
+    """The compiled loop of a program. It has one variable in C for each register."""
     values = {number: f"in{k}[i]" for k, number in enumerate(program.inputs)}
     for number, constant in enumerate(program.constants):
         if constant is not None:

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fnlsolve.symbolic.arrays.native import compiled
+from fnlsolve.backend.compiler import compiled
 
 # The most peaks kept for each function. The highest on the grid need not lead to the maximum.
 PEAKS = 8
