@@ -86,14 +86,15 @@ def test_no_files_import_each_other_in_a_circle():
 
 
 def test_no_module_reaches_for_anothers_private_members():
-    # SymPy's printing protocol, and what docs/architecture.md lists of other libraries.
-    foreign = {"_print", "_get_callable", "_kernel_args_", "_read_entities", "_replace"}
+    # SymPy's printing protocol and NamedTuple's method are public, in spite of their names.
+    public = {"_print", "_replace"}
+    foreign = {"_get_callable", "_kernel_args_"}
     for path in SOURCES:
         attributes = [node for node in nodes(path) if isinstance(node, ast.Attribute)]
         own = {n.attr for n in attributes if getattr(n.value, "id", "") in ("self", "cls")}
         own |= {node.name for node in nodes(path) if isinstance(node, ast.FunctionDef)}
         private = {node.attr for node in attributes if re.match("_[^_]", node.attr)}
-        assert private <= own | foreign, path
+        assert private <= own | public | (foreign if path.parent.name == "backend" else set()), path
         assert not [name for name in imports(path) if re.match(r"fnlsolve.*\._[^_]", name)], path
 
 

@@ -10,16 +10,15 @@ The given mesh is left as it was. Local refinement is PETSc's skeleton-based ref
 Plaza and Carey, which also splits as many neighbours as keep the mesh conforming.
 """
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+
 import firedrake as fd
 import numpy as np
+from firedrake.petsc import PETSc
 
-from fnlsolve.backend.meshes import (
-    as_first_built,
-    halved_at_vertex,
-    keeping_widest_cell,
-    refined_outside_hierarchy,
-)
-from fnlsolve.backend.parallel import everywhere
+from fnlsolve.backend.meshes import as_first_built, refined_outside_hierarchy
+from fnlsolve.backend.parallel import everywhere, gathered
 from fnlsolve.errors import ProblemError
 from fnlsolve.mesh.parts import boundary_names, name_boundaries
 from fnlsolve.mesh.points import values_at
@@ -65,11 +64,7 @@ def refine_locally(mesh: fd.MeshGeometry, marked: np.ndarray) -> fd.MeshGeometry
         ProblemError: The mesh fails ``is_refinable``.
     """
     straight = _straight(mesh)
-    marks = fd.Function(fd.FunctionSpace(straight, "DG", 0))
-    marks.dat.data_wo[:] = marked
-    with keeping_widest_cell(straight.topology_dm):
-        fine = straight.refine_marked_elements(marks)
-    return _with_geometry_of(mesh, straight, fine)
+    return _with_geometry_of(mesh, straight, _split(straight, marked))
 
 
 def refine_at_vertex(mesh: fd.MeshGeometry, is_vertex: np.ndarray, times: int) -> fd.MeshGeometry:
@@ -83,8 +78,48 @@ def refine_at_vertex(mesh: fd.MeshGeometry, is_vertex: np.ndarray, times: int) -
     Raises:
         ProblemError: The mesh fails ``is_refinable``.
     """
-    straight = _straight(mesh)
-    return _with_geometry_of(mesh, straight, halved_at_vertex(straight, is_vertex, times))
+    fine = straight = _straight(mesh)
+    vertex = gathered(mesh.comm, _plex_corners(straight)[is_vertex])[0]
+    for _ in range(times):
+        fine = _split(fine, (_plex_corners(fine) == vertex).all(axis=2).any(axis=1))
+    return _with_geometry_of(mesh, straight, fine)
+
+
+def _plex_corners(mesh: fd.MeshGeometry) -> np.ndarray:
+    """The DMPlex's positions of the corners of this rank's own simplices, as (cell, corner, axis).
+
+    A vertex on a periodic seam has one position here, but several in the mesh's coordinates.
+    """
+    plex, d = mesh.topology_dm, mesh.geometric_dimension
+    first_vertex, _ = plex.getDepthStratum(0)
+    # A cell's closure begins with its corners.
+    vertices = mesh.cell_closure[: mesh.cell_set.size, : d + 1] - first_vertex
+    return plex.getCoordinatesLocal().array_r.reshape(-1, d)[vertices]
+
+
+def _split(straight: fd.MeshGeometry, marked: np.ndarray) -> fd.MeshGeometry:
+    """Refine the marked cells of a straight mesh."""
+    marks = fd.Function(fd.FunctionSpace(straight, "DG", 0))
+    marks.dat.data_wo[:] = marked
+    with _keeping_widest_cell(straight.topology_dm):
+        return straight.refine_marked_elements(marks)
+
+
+@contextmanager
+def _keeping_widest_cell(plex: PETSc.DMPlex) -> Iterator[None]:
+    """Keep a periodic DMPlex's greatest width of a cell through one local refinement in the block.
+
+    PETSc takes any wider cell to cross the seam. It halves that width at each refinement, as if all
+    cells were refined, so the width is doubled beforehand.
+    """
+    widest, *box = plex.getPeriodicity()
+    if widest is not None:
+        plex.setPeriodicity(2 * widest, *box)
+    try:
+        yield
+    finally:
+        if widest is not None:
+            plex.setPeriodicity(widest, *box)
 
 
 def _straight(mesh: fd.MeshGeometry) -> fd.MeshGeometry:

@@ -11,10 +11,10 @@ from functools import cached_property
 import firedrake as fd
 import numpy as np
 from finat.quadrature import make_quadrature
-from firedrake.petsc import PETSc
 from scipy.spatial import KDTree
 
 from fnlsolve.backend.assembly import UFLExpression, frozen, interpolation
+from fnlsolve.backend.buffers import with_untouched_layout
 from fnlsolve.backend.parallel import largest, smallest, total
 from fnlsolve.errors import ProblemError
 from fnlsolve.symbolic.variables import pack, unpack
@@ -72,17 +72,9 @@ def vector_space(space: fd.FunctionSpace, size: int) -> fd.FunctionSpace:
     # Making a space takes longer than a time step on a small mesh, so they are kept.
     kept = vars(space).setdefault("_fnlsolve_vector_spaces", {})
     if size not in kept:
-        kept[size] = _lean(fd.VectorFunctionSpace(space.mesh(), space.ufl_element(), dim=size))
+        vectors = fd.VectorFunctionSpace(space.mesh(), space.ufl_element(), dim=size)
+        kept[size] = with_untouched_layout(vectors)
     return kept[size]
-
-
-def _lean(space: fd.FunctionSpace) -> fd.FunctionSpace:
-    """PyOP2 keeps a whole vector a space, just for its sizes. Untouched, it takes no memory."""
-    dofs = space.dof_dset
-    if "layout_vec" not in vars(dofs):
-        blank = np.empty(dofs.size * dofs.cdim)
-        dofs.layout_vec = PETSc.Vec().createWithArray(blank, bsize=dofs.cdim, comm=dofs.comm)
-    return space
 
 
 def sample(space: fd.FunctionSpace, expressions: list[UFLExpression]) -> np.ndarray:
@@ -196,7 +188,7 @@ class Quadrature:
     def __init__(self, mesh: fd.MeshGeometry, degree: int) -> None:
         self.mesh, self.degree, self.comm = mesh, degree, mesh.comm
         element = fd.FiniteElement("Quadrature", mesh.ufl_cell(), degree, quad_scheme="default")
-        self.space = _lean(fd.FunctionSpace(mesh, element))
+        self.space = with_untouched_layout(fd.FunctionSpace(mesh, element))
         self.points_per_cell = self.space.finat_element.space_dimension()
         self.dx, self.ds, self.dS = (m(domain=mesh, degree=degree) for m in (fd.dx, fd.ds, fd.dS))
 
