@@ -27,8 +27,9 @@ FOR_MEMORY = {"buffers": ("monge_ampere_3d", 26), "layouts": ("monge_ampere", 40
 def seconds(name, n, public_way=None):
     """The processor time of one solve, from a built mesh."""
     # These imports start MPI, which a process that starts others must not do first.
-    import fnlsolve as fnl
     from benchmarking import measurements, options
+
+    import fnlsolve as fnl
     from tests.backend.public_ways import PUBLIC_WAYS
 
     warnings.simplefilter("ignore", fnl.AccuracyWarning)

@@ -28,3 +28,16 @@ def test_halving_at_a_vertex_is_repeated_local_refinement(make, point):
     one, other = (np.sort(Geometry(each).centres, axis=0) for each in meshes)
     assert one == pytest.approx(other) and len(one) > 2 * mesh.num_cells()
     assert fd.assemble(1 * fd.dx(meshes[1])) == pytest.approx(1)
+
+
+@pytest.mark.parallel(2)
+@pytest.mark.parametrize("d", [1, 2, 3])
+def test_halving_at_a_vertex_does_not_depend_on_the_ranks(d):
+    def node_count(comm):
+        make = {1: fd.UnitIntervalMesh, 2: fd.UnitSquareMesh, 3: fd.UnitCubeMesh}[d]
+        mesh = make(*[2] * d, comm=comm)
+        # The centre is on the border between the ranks.
+        is_centre = (Geometry(mesh).corners[: mesh.cell_set.size] == 0.5).all(axis=2)
+        return fd.FunctionSpace(refine_at_vertex(mesh, is_centre, 3), "CG", 2).dim()
+
+    assert node_count(fd.COMM_WORLD) == node_count(fd.COMM_SELF) > 5**d
