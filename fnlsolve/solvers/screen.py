@@ -33,7 +33,7 @@ from fnlsolve.solvers.results.solution import Solution
 from fnlsolve.solvers.settings import Settings
 
 # A solution is checked on a finer mesh if the error indicator of some cell is above this.
-SUSPICIOUS = 0.08
+LARGE_INDICATOR = 0.08
 # The first refinement takes the cells with at least this share of the greatest error indicator.
 FIRST_REFINEMENT = 0.05
 # An error above this share of U's range brings a warning. The aim is a tenth, but estimates can
@@ -141,7 +141,7 @@ def _screen(
     history = history or History(error_indicators(inspection), 0.0)
     comm, indicators = inspection.comm, history.scores
     greatest = largest(comm, indicators)
-    if greatest <= SUSPICIOUS:
+    if greatest <= LARGE_INDICATOR:
         return None
 
     report(comm, "Checking the accuracy on a finer mesh.")

@@ -9,7 +9,7 @@ from fnlsolve.backend.parallel import extent, largest
 from fnlsolve.checks.indicators import error_indicators
 from fnlsolve.checks.warnings import shock
 from fnlsolve.solvers.nonlinear import VerifiedSolution
-from fnlsolve.solvers.screen import SUSPICIOUS, History
+from fnlsolve.solvers.screen import LARGE_INDICATOR, History
 
 # Roughness lasts for many steps, so beyond the first few only one step in this many is observed.
 STRIDE = 4
@@ -22,7 +22,7 @@ class Monitor:
 
     Attributes:
         history: Each cell's greatest indicator so far, a floor for the range of u, and any shock.
-        to_screen: The kept solution with the greatest indicator, or the last if none is suspicious.
+        to_screen: The kept solution with the greatest indicator, or the last if none is large.
     """
 
     to_screen: VerifiedSolution
@@ -63,5 +63,5 @@ class Monitor:
 
         if is_kept:
             worst = largest(comm, indicators)
-            if worst >= self._worst or self._worst <= SUSPICIOUS:
+            if worst >= self._worst or self._worst <= LARGE_INDICATOR:
                 self.to_screen, self._worst = verified, worst

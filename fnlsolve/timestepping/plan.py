@@ -124,13 +124,13 @@ class Outcome(NamedTuple):
         evolution: The result for the user.
         last: The verified solution at the end of the span.
         stepper: The stepper that took the steps.
-        watch: The monitor, with the error indicators of the whole run.
+        monitor: The monitor, with the error indicators of the whole run.
     """
 
     evolution: Evolution
     last: VerifiedSolution
     stepper: Stepper
-    watch: Monitor
+    monitor: Monitor
 
 
 def carried_out(

@@ -48,7 +48,7 @@ def to_accuracy(
     if not strategy.best_is_last:
         # A later level has overwritten its files.
         runner.save(best)
-    history = MEASURED._replace(shock=best.result.watch.history.shock)
+    history = MEASURED._replace(shock=best.result.monitor.history.shock)
     issue_warnings(best.verified, settings, history=history)
     return runner.as_asked(best)
 
