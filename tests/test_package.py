@@ -75,6 +75,16 @@ def test_a_scheme_offers_the_interface():
         assert inspect.getdoc(getattr(Scheme, name)) and hasattr(scheme, name), (scheme, name)
 
 
+def test_the_command_line_offers_every_scheme(capsys):
+    from fnlsolve.cli.arguments import parse
+    from fnlsolve.schemes.registry import SCHEMES
+
+    with pytest.raises(SystemExit):
+        parse(["solve", "--help"])
+    choices = re.search(r"--method\s+\{(.*?)\}", capsys.readouterr().out)[1]
+    assert set(choices.split(",")) == set(SCHEMES)
+
+
 def test_no_files_import_each_other_in_a_circle():
     modules = {module_of(path): path for path in SOURCES}
     graph = {

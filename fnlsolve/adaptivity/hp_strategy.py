@@ -131,7 +131,11 @@ class HpStrategy(Generic[Result]):
     def estimate(
         self, solved: ThreeRuns[Result], previous: HpLevel[Result] | None
     ) -> HpLevel[Result]:
-        """Extrapolate in the degree, and confirm an error that would end the loop or is odd."""
+        """Estimate the error from the three degrees, and where needed confirm it on finer cells.
+
+        It is confirmed if it meets the target, if it has more than doubled since the previous
+        level, or if that level had an error that its degrees shared.
+        """
         level = extrapolate_in_degree(solved, self._request.points)
         is_doubtful = previous is not None and (
             previous.has_hidden_error or level.error > 2 * previous.error

@@ -127,6 +127,7 @@ def _add_for_any_solve(command: argparse.ArgumentParser) -> None:
     """Add the flags of every command but ``list``."""
     option = command.add_argument
     option("--degree", type=_count, default=Default(2), help="of the elements (default: 2)")
+    # These are the keys of schemes.registry.SCHEMES, which cannot be imported without Firedrake.
     option("--method", choices=["fnfem", "newton-nvfem"], help="default: fnfem; compare runs both")
     option("--output", default="output", metavar="DIR", help="folder for results (default: output)")
     option("--format", choices=["png", "pdf", "svg"], default="png", help="of the pictures")

@@ -49,11 +49,14 @@ class SchemeOptions:
 
 @dataclass(frozen=True, eq=False)
 class State:
-    """The unknowns of the discrete equations. A scheme may add arrays that are linear in U.
+    """The unknowns of the discrete equations. A scheme may add arrays in a subclass.
+
+    Each added array must be linear in U, and unchanged when a constant is added to U.
 
     Attributes:
         u: The values of U at the nodes.
-        constants: The values of the unknown constants, or None while they have their starts.
+        constants: The values of the unknown constants, or None while they have their starts. They
+            are in the order of ``Equation.unknowns``, with any compatibility constant last.
     """
 
     u: np.ndarray
@@ -84,7 +87,7 @@ class Start:
         guess: The user's ``initial_guess``. It takes precedence over ``state``.
         guess_hessian: The Hessian of the guess, if that was a Solution.
         state: The solution of a nearby problem on the same mesh.
-        context: That of the nearby problem.
+        context: What the scheme held fixed for the nearby problem.
         tolerance: From a nearby solution, the relative residual need fall only to this.
     """
 
@@ -105,7 +108,8 @@ class DiscreteSolution:
         jumps: The jumps in the Dirichlet data that the scheme spread over a few cells.
         context: What the scheme held fixed in the equations that the state solves.
         next_context: What it would hold fixed, at first, to solve a nearby problem.
-        contact: The Function of ``Solution.contact``, or None if F has no such member.
+        contact: A Function with one value a cell: 1 where an argument of a Min or Max that has no M
+            is active, and 0 elsewhere. It is None if F has no such argument.
     """
 
     problem: Problem
@@ -130,8 +134,10 @@ class Candidate:
         penalty: The weight of the penalty on jumps of the gradient.
         smoothing: The largest length, in cells, over which second derivatives were smoothed.
         viscosity: The largest artificial viscosity.
-        upwinding: Each cell's artificial viscosity as a multiple of h |∂F/∂p|, or None.
-        smearing: For each cell, how far a kink there is smeared, from 0 to 1, or None.
+        upwinding: Each cell's artificial viscosity as a multiple of h |∂F/∂p|, or None. The
+            balance check allows for it. The error indicators and the warning of a shock use it too.
+        smearing: For each cell, how far a kink there is smeared, from 0 to 1, or None. Where it is
+            positive, a time step may have a larger error.
     """
 
     problem: Problem
@@ -154,7 +160,7 @@ class Attempt:
     Attributes:
         solution: The root, or the last iterate.
         steps: One entry an iterate.
-        failure: Why no root was found, as a clause for a message. None if one was.
+        failure: Why no root was found, as a clause for a message. It is None if a root was found.
         objection: Why the root is no solution, if the scheme knows what the checks cannot see.
         is_final: Whether a limit that the user set was reached, so that nothing more is tried.
     """
@@ -174,7 +180,8 @@ class Strategy:
         name: Its name in the log, and in ``Solution.recoveries``.
         solve: Runs it.
         start: Its first iterate, at which the solver can check that the problem is well posed.
-            None if that would show nothing new.
+            The first strategy must give one, since some of those checks run only at a start. A
+            later strategy may give None.
         seeks_principal: Whether its root must be the principal eigenfunction.
     """
 
@@ -216,8 +223,8 @@ class Jacobian(Protocol):
 
         Args:
             by_u: The derivative of J by the value of U at each node.
-            by_hessian: That by the d × d values of ``Scheme.hessian`` at each node.
-            by_constants: That by each of the problem's unknown constants.
+            by_hessian: The derivative of J by the d × d values of ``Scheme.hessian`` at each node.
+            by_constants: The derivative of J by each of the problem's unknown constants.
 
         Raises:
             ProblemError: The linearised equations are singular.
@@ -227,8 +234,10 @@ class Jacobian(Protocol):
 class Scheme(Protocol):
     """A discretisation of one equation on one mesh.
 
-    It is made from the problem, its ``Boundary``, the ``SchemeOptions`` and an optional
-    ``Observer``. The problems that its methods take differ from that one only in their parameters.
+    It is constructed as ``cls(problem, boundary, options, observer)``, from the problem, its
+    ``Boundary``, the ``SchemeOptions`` and an ``Observer`` or None. The problems that its methods
+    take differ from that one only in their parameters. U lies in ``boundary.spaces.scalar``, the
+    continuous Lagrange space of ``options.degree``. ``boundary.fixed`` marks the Dirichlet nodes.
     """
 
     @property
@@ -237,7 +246,7 @@ class Scheme(Protocol):
 
     @property
     def is_piecewise_linear(self) -> bool:
-        """Whether they are maxima and minima of linear ones, so that any start leads to a root."""
+        """Whether the equations are maxima and minima of linear ones, so that any start will do."""
 
     @property
     def node_volumes(self) -> np.ndarray:
@@ -257,7 +266,10 @@ class Scheme(Protocol):
         """The solution as Functions, for the checks."""
 
     def hessian(self, state: State) -> fd.Function:
-        """The approximation of D²u that the user gets: a d × d Function. It is linear in U."""
+        """The approximation of D²u that the user gets: a d × d Function. It is linear in U.
+
+        It must equal ``Candidate.hessian`` when ``Candidate.smoothing`` is 0.
+        """
 
     def linearise(self, solution: DiscreteSolution, is_isolated: bool = False) -> Jacobian:
         """The Jacobian at a solution.
@@ -282,17 +294,27 @@ class Scheme(Protocol):
             problem: The equation of the step.
             start: A state, with the context of the step before.
             renew: Whether the problem has changed too much for an earlier Jacobian to serve.
-            trust_rate: Whether an earlier rate of convergence may show that one step will do.
+            trust_rate: Whether the iteration may stop after one correction, if the rate at which
+                corrections shrank in earlier calls shows that the error left is small enough.
         """
 
     def approach(self, problem: Problem, start: State | None, stage: str) -> State | None:
-        """A rough root, as one stage of a continuation. None if a few steps do not find one."""
+        """A rough root, as one stage of a continuation. None if a few steps do not find one.
+
+        Args:
+            problem: The equation of this stage.
+            start: The root of the stage before, or None for the scheme's own start.
+            stage: The name under which the steps are logged.
+        """
 
     def transfer(self, problem: Problem, state: State, coarse: Spaces) -> State:
         """A start on this mesh, from a state of the same scheme on another."""
 
     def release(self) -> None:
-        """Free the matrices and solvers. They are made again if they are needed."""
+        """Free the matrices and solvers. They are made again if they are needed.
+
+        It may be called after any strategy, before ``sample``.
+        """
 
     def remedies(self) -> list[str]:
         """What a user can try when every strategy has failed, the likeliest first."""

@@ -1,12 +1,12 @@
-"""Richardson extrapolation from three solutions, with an estimated rate, as in Aitken's method.
+"""Richardson extrapolation from three solutions, as in Aitken's method.
 
 Let U₁, U₂ and U₃ be ever better approximations of u. If each change from one to the next is r
 times the change before it, the changes still to come form a geometric series, and
 
     u ≈ U₃ + r / (1 − r) (U₃ − U₂).
 
-The rate r is measured, not taken from the theory. Near a singularity it is close to 1, and the
-distance to one better solution is only a small part of the error.
+The contraction factor r is measured from the three solutions. Near a singularity it is close to 1,
+and U₂ − U₁ is then only a small part of the error of U₁.
 
 ``Solution.estimate_error`` and the screen take the three solutions from finer meshes. The
 hp-adaptive strategy takes them from higher degrees, and confirms the result on finer cells.
@@ -18,7 +18,7 @@ import numpy as np
 
 from fnlsolve.backend.parallel import Comm, norm
 
-# No refinement is assumed to leave more than this share of the error, about as for |x|^1.1.
+# The largest contraction factor that is used. A singularity like |x|^1.1 has about this one.
 SLOWEST_RATE = 0.85
 # Where the error must not be put too low, the rest of the series is multiplied by this.
 SAFETY = 1.5
@@ -49,9 +49,9 @@ class Extrapolation:
 
     @property
     def rate(self) -> float:
-        """The factor r by which each change is smaller than the one before it.
+        """The contraction factor r: each change is about r times the one before it.
 
-        Only the projection of the second change onto the first shows a rate. The rest is noise.
+        Only the part of the second change that points along the first counts. The rest is noise.
         """
         first, second, total = self.first_change, self.second_change, self.total_change
         projection = (total**2 - first**2 - second**2) / (2 * first**2) if first else 0.0
@@ -64,7 +64,7 @@ class Extrapolation:
 
     @property
     def is_growing(self) -> bool:
-        """Whether the second change is larger than the first, so that the rate means little."""
+        """Whether the second change is larger than the first, so that r means little."""
         return self.second_change > self.first_change
 
     def limit(self, second: np.ndarray, third: np.ndarray) -> np.ndarray:
@@ -80,7 +80,7 @@ class Extrapolation:
     def safe_error_of_third(self) -> float:
         """A cautious estimate of the error of U₃, as a multiple of the size of U₃ − U₂.
 
-        It is at least 1: however fast the rate, U₃ is not trusted to be better than U₂.
+        It is at least 1: however small r is, U₃ is not trusted to be better than U₂.
         """
         return max(1, SAFETY * self.remainder)
 

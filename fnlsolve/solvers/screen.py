@@ -39,7 +39,8 @@ FIRST_REFINEMENT = 0.05
 # An error above this share of U's range brings a warning. The aim is a tenth, but estimates can
 # be a little low.
 INACCURATE = 0.08
-# If refinement moves U by less than this share of its range, not even the slowest rate matters.
+# If one refinement moves U by less than this share of its range, a second is normally not needed.
+# Even with the largest contraction factor, the extrapolated error would be below INACCURATE.
 SETTLED = 0.008
 # A point is beside a jump in the boundary data within this many times the width of its spreading.
 WIDTHS_OF_A_JUMP = 5.0
@@ -199,6 +200,6 @@ def _extrapolated_errors(
     total_change = first_change + second_change
     extrapolation = Extrapolation.of_arrays(comm, first_change, second_change, total_change)
     whole_series = (1 + extrapolation.remainder) * np.abs(first_change)
-    # Changes that grow show no rate. At least as much again is then to come.
+    # Changes that grow show no contraction. At least as much again is then to come.
     at_least = np.abs(total_change) * (2 if extrapolation.is_growing else 1)
     return np.maximum(whole_series, at_least)

@@ -1,7 +1,9 @@
 """One implicit time step, as an elliptic problem for the nonlinear solver.
 
-A BDF formula replaces u_t by a (u − w), where a is the shift and w combines the earlier levels. As
-in CVODE, most steps are a predictor and a corrector with a kept Jacobian. The others get a full
+A BDF formula replaces u_t by a (u − w), where w combines the earlier levels. The factor a is about
+1 / Δt. As in PETSc's TS it is called the shift, since the step's Jacobian is ∂F/∂u + a ∂F/∂u_t.
+
+As in CVODE, most steps are a predictor and a corrector with a kept Jacobian. The others get a full
 solve with all the checks, as the ``VerificationSchedule`` decides. ``Stepper.step`` is the
 algorithm.
 """
@@ -180,7 +182,11 @@ class Stepper:
         return replace(predicted, u=predicted.u + (elapsed - past[0].elapsed) * self._typical_rate)
 
     def _tries_corrector(self, is_first: bool) -> bool:
-        """Whether to try the corrector in this step. Each call counts as a step of its pause."""
+        """Whether to try the corrector in this step.
+
+        After it fails or disagrees with a full solve, the corrector is left out for some steps.
+        This method counts those steps, so call it once a step.
+        """
         # Rough initial data are no start for a kept Jacobian, unless any start will do.
         has_start = not is_first or (self._solver.scheme.is_piecewise_linear and not self.is_linear)
         if not (has_start and self._is_default_solver):
@@ -207,7 +213,10 @@ class Stepper:
         recover: bool,
         may_stop_early: bool,
     ) -> VerifiedSolution:
-        """A full solve with the checks. If it may stop early, it does well below the step error."""
+        """A full solve with the checks.
+
+        With ``may_stop_early``, it stops once its residual is well below the error of the step.
+        """
         tolerance = 0.0
         if may_stop_early:
             tolerance = min(AGREEMENT * self._last_correction, CORRECTION_TOLERANCE)
@@ -217,7 +226,10 @@ class Stepper:
         return replace(verified, record=verified.record.after(latest.record))
 
     def jacobian_of_span(self, solution: VerifiedSolution) -> Jacobian:
-        """The Jacobian of one step over the whole span to a solution: how errors travel to it."""
+        """The Jacobian, at this solution, of one backward Euler step as long as the whole span.
+
+        It stands in for the whole run, to show how an error made elsewhere reaches the solution.
+        """
         values, u = solution.inspection.problem.parameters, solution.state.u
         # This w gives the long step the u_t of the solution's own step.
         past = u - values[BDF_SHIFT] / self._span_shift * (u - values[PAST].dat.data_ro)
@@ -225,9 +237,10 @@ class Stepper:
         return self._solver.linearise(replace(solution.discrete, problem=problem))
 
     def time_scale(self, latest: VerifiedSolution, interval: Interval) -> float:
-        """The time in which u, or a small change of it, would double as the interval begins.
+        """The time in which u, or a small perturbation of it, would change by a factor e.
 
-        It is at most the span. The call also renews the typical u_t, which predicts a first step.
+        It comes from the rates at the beginning of the interval, and is at most the span. The call
+        also renews the typical u_t, which predicts a first step.
         """
         u, shift = latest.state.u, self._span_shift
         time = interval.data_time(interval.begin)

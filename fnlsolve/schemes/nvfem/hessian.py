@@ -1,7 +1,7 @@
 """The finite element Hessian of Lakkis and Pryer.
 
 H[U] has entries in the space of U, and (H, Φ) = −∫ ∇U ⊗ ∇Φ + ∫_∂ ∇U ⊗ n Φ for every Φ there.
-As matrices, M H = C U, with one scalar mass matrix M for all the entries.
+As matrices, M_h H = C_h U, with one scalar mass matrix M_h for all the entries.
 """
 
 from collections.abc import Callable
@@ -50,7 +50,7 @@ def generalised_hessian(
 def definition_form(
     spaces: Spaces, u: UFLExpression, entries: UFLExpression, phi: UFLExpression
 ) -> fd.Form:
-    """The form of M H − C U, for the stored entries of H and a test function for each."""
+    """The form of M_h H − C_h U, for the stored entries of H and a test function for each."""
     form = fd.dot(entries, phi) * spaces.quadrature.dx
     for k, selector in enumerate(selectors(spaces.dimension)):
         form -= generalised_hessian(spaces, u, phi[k], fd.as_matrix(selector.tolist()))
@@ -91,13 +91,13 @@ class _Product(NamedTuple):
 
 
 class FiniteElementHessian:
-    """The constant matrices M and C, and the map U ↦ H = M⁻¹ C U.
+    """The constant matrices M_h and C_h, and the map U ↦ H = M_h⁻¹ C_h U.
 
     A Hessian is an array with a row for each node and a column for each stored entry.
 
     Attributes:
         spaces: The spaces.
-        mass: The scalar mass matrix M.
+        mass: The scalar mass matrix M_h.
         mass_diagonal: The diagonal of M, which is positive.
         node_volumes: The integral of each basis function, which may be zero or negative.
         volume: The volume of the domain.
@@ -106,7 +106,7 @@ class FiniteElementHessian:
     def __init__(self, spaces: Spaces) -> None:
         self.spaces = spaces
         trial, test = fd.TrialFunction(spaces.scalar), fd.TestFunction(spaces.scalar)
-        # One kernel and one sparsity pattern serve M and every entry of C.
+        # One kernel and one sparsity pattern serve M_h and every entry of C_h.
         d = spaces.dimension
         weight, selector = fd.Constant(0.0), fd.Constant(np.zeros((d, d)))
         form = weight * trial * test * spaces.quadrature.dx
@@ -148,7 +148,7 @@ class FiniteElementHessian:
 
     @cached_property
     def row_sizes(self) -> np.ndarray:
-        """The size of C e at each node, for errors e of size 1 and random sign."""
+        """The size of C_h e at each node, for errors e of size 1 and random sign."""
         return np.linalg.norm(self.moments(self.signs), axis=1)
 
     @cached_property
@@ -162,16 +162,16 @@ class FiniteElementHessian:
         return 10 * self.mass_diagonal ** (1 - 2 / self.spaces.dimension)
 
     def times_mass(self, hessian: np.ndarray) -> np.ndarray:
-        """The product M H."""
+        """The product M_h H."""
         return self._times_mass(hessian)
 
     def solve_mass(self, moments: np.ndarray, sweeps: int | None = None) -> np.ndarray:
-        """Solve M H = moments for H.
+        """Solve M_h H = moments for H.
 
         Args:
             moments: The right side, with a column for each stored entry.
-            sweeps: If given, the solve is inexact: the incomplete factorisation of M is applied so
-                many times. Where M is factorised completely, the solve is always exact.
+            sweeps: If given, the solve is inexact: the incomplete factorisation of M_h is applied
+                so many times. Where M_h is factorised completely, the solve is always exact.
         """
         if self.spaces.favour_factorising:
             return solve_columns(self._mass_solver, moments)
@@ -192,7 +192,7 @@ class FiniteElementHessian:
         return self.solve_mass(self.moments(u), sweeps if self.spaces.comm.size == 1 else None)
 
     def transposed(self, hessian: np.ndarray) -> np.ndarray:
-        """Apply Cᵀ M⁻¹, the transpose of the map U ↦ H[U]."""
+        """Apply C_hᵀ M_h⁻¹, the transpose of the map U ↦ H[U]."""
         columns = self.solve_mass(hessian).T
         return np.sum(list(map(apply_transposed, self._weak_derivatives, columns)), axis=0)
 

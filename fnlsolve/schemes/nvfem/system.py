@@ -3,9 +3,10 @@
 The two equations are
 
     (G(H, ∇U, U, x), Ψ) + boundary and penalty terms = 0,
-                                           M H − C U = 0.
+                                       M_h H − C_h U = 0.
 
-The first one's residual, with an entry for each node, is called "the rows" throughout.
+The second defines H, and M_h is the mass matrix. The first one's residual, with an entry for each
+node, is called "the rows" throughout.
 """
 
 from collections.abc import Sequence
@@ -73,7 +74,7 @@ class MixedSystem:
         offset: The right side of the first equation. Only pseudo-time sets one.
         filter: The Hessian's filter, if there is one.
         softness: Obstacles yield like a penalty within this distance. At 0 they are exact.
-        lag: If set, it weights the boundary and penalty terms of every iterate.
+        lag: If set, the iterate at which the weights of the boundary and penalty terms are frozen.
     """
 
     forms: Forms
@@ -133,7 +134,7 @@ class MixedSystem:
 
     @property
     def is_map(self) -> bool:
-        """Whether the right side is a ratio of densities, with a compatibility factor."""
+        """Whether this is a Monge–Ampère or σ₂ equation that fixes u only up to a constant."""
         return self.equation.floating and self.equation.structure is not None
 
     def state_of(self, vector: np.ndarray, near: MixedState | None = None) -> MixedState:

@@ -198,7 +198,7 @@ class MassPC:
     """Inverts the Hessian's block, with one scalar mass matrix for all its entries."""
 
     def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        """Set y to an approximation of M⁻¹ x, with the row scaling undone."""
+        """Set y to an approximation of M_h⁻¹ x, with the row scaling undone."""
         owner = _owner(pc)
         system, sweeps = owner.system, MASS_SWEEPS[owner.schur.strength]
         moments = x.array_r.reshape(-1, owner.spaces.entries) / system.row_scaling[:, None]

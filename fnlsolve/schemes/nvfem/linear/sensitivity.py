@@ -6,7 +6,7 @@ With H eliminated, a change x in U and b in the unknown constants satisfy
 
 Writing x = z + g + W b, with W the directions, eliminates b too, and leaves a system for z that is
 regular even where S is not. Krylov's method runs on z alone, as the transposed fieldsplit would
-amplify the errors of an inexact M⁻¹ by 1 / h².
+amplify the errors of an inexact M_h⁻¹ by 1 / h².
 """
 
 from collections.abc import Callable

@@ -233,7 +233,7 @@ class LinearSystem:
     def schur_approximation(self) -> PETSc.Mat:
         """The Schur complement with F′ frozen, in each row, at its mean around that row's node.
 
-        Then M cancels against M⁻¹, and what is left is a combination of the rows of C. It is
+        Then M_h cancels against M_h⁻¹, which leaves a combination of the rows of C_h. It is
         exact for constant F′, and the finer the mesh the better it is for continuous F′.
         """
         matrix = self.hessian.contracted(self.schur_coefficients)
@@ -263,7 +263,7 @@ class LinearSystem:
         return self._with_fixed_nodes_eliminated(matrix)
 
     def _both_rows(self, first: np.ndarray, u: np.ndarray, hessian: np.ndarray) -> np.ndarray:
-        """The scaled vector of the first equation's weighted rows and of M H − C U."""
+        """The scaled vector of the first equation's weighted rows and of M_h H − C_h U."""
         definition = self.hessian.times_mass(hessian) - self.hessian.moments(u)
         return np.concatenate([self.rescaled(first), self.rescaled(definition)])
 

@@ -7,7 +7,8 @@ The stabilisation is a function of U, but is not differentiated. So this is a fi
 2. Choose the stabilisation that the last iterate calls for.
 3. Stop if that hardly differs from the one in use. Otherwise go on from that iterate with it.
 
-A root that is left only to try a weaker filter is kept, and is returned if no other is found.
+If a root is acceptable but a weaker filter might do, the iteration goes on with that filter. If it
+then fails, the earlier root is returned.
 """
 
 from dataclasses import dataclass, replace
@@ -26,7 +27,8 @@ from fnlsolve.schemes.nvfem.system import MixedSystem
 # Without viscosity, Newton's method is interrupted only after a step that leaves this share of the
 # residual.
 SLOW = 0.35
-# After this many renewals near a root the stabilisation only grows, which ends any cycle.
+# After this many renewals near a root, the viscosity and the weights of boundary conditions may
+# only grow, which ends any cycle.
 FREE_RENEWALS = 6
 
 
@@ -99,7 +101,7 @@ def solve_stabilised(
             result = StabilisedRun(run, used, wanted)
             break
         if is_first_root and not stabiliser.differ(used, renew(is_slow=False, may_weaken=False)):
-            # This root lacks nothing. It is left only to try a weaker filter.
+            # This root is acceptable, but a weaker filter might do. Keep it in case that fails.
             fallback = StabilisedRun(run, used, used)
         start, steps, used = run.state, run.steps, wanted
         has_root = has_root or run.converged

@@ -34,7 +34,8 @@ class Stabilisation:
         viscosity: The artificial viscosity.
         damping: The damping of gradient jumps. There is damping exactly if there is viscosity.
         sides: The weights of the conditions, if any side is degenerate.
-        lag: The lag of a nearby solution, which makes the equations those that were solved and
+        lag: The iterate at which the weights of the boundary and penalty terms are frozen, or
+            None. Taken from a nearby solution, it makes the equations those that were solved and
             differentiated there.
     """
 
