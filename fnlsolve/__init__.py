@@ -4,9 +4,13 @@ The names in ``__all__`` are the public interface. Everything else is private.
 """
 
 import importlib
+import sys
 from typing import TYPE_CHECKING
 
+from fnlsolve.moved import FormerNames
+
 __version__ = "0.1.0"
+sys.meta_path.insert(0, FormerNames())
 
 # Each name is imported on first use, so that the symbolic ones never wait for Firedrake.
 _WITHOUT_FIREDRAKE = {

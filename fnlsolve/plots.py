@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from fnlsolve.adaptivity.studies.comparison import Comparison
 from fnlsolve.adaptivity.studies.study import Study, study_of
 from fnlsolve.backend.tape import off_tape
+from fnlsolve.errors import ProblemError
 from fnlsolve.io.pictures import meshes, solutions, studies
 from fnlsolve.io.pictures.canvas import Target
 from fnlsolve.io.writing import PathLike
@@ -266,4 +267,7 @@ def histories(
     """
     if isinstance(source, Comparison):
         return source.plot(path, ax=ax)
+    if not isinstance(source, Solution):
+        kind = type(source).__name__
+        raise ProblemError(f"histories draws a Solution or a comparison, not a {kind}.")
     return studies.histories({source.method: source.history}, (), source.mesh.comm, path, ax)

@@ -5,10 +5,13 @@ The tests named ``test_every_..._is_pinned`` fail if something public is missing
 
 import argparse
 import inspect
+import pickle
 from operator import attrgetter
+from pathlib import Path
 
 import firedrake as fd
 import pytest
+import sympy as sp
 
 import fnlsolve as fnl
 from fnlsolve.cli.arguments import parse
@@ -377,3 +380,17 @@ def test_exit_statuses(tmp_path):
     assert status_of(hopeless) == 1
     assert status_of("problem = None") == 2
     assert status_of("raise KeyboardInterrupt") == 130
+
+
+def test_expressions_that_a_release_pickled_still_load():
+    M, _, u, _ = fnl.variables(2)
+    a, (_, u_t) = sp.Symbol("a"), fnl.time_variables()
+    F = fnl.sup(a * M[0, 1], (a, 0, 1)) + fnl.pucci_plus(M, 1, 2) + u_t
+    loaded = pickle.loads((Path(__file__).parent / "io/expressions.pickle").read_bytes())
+    assert loaded == [F, fnl.Neumann(u), fnl.value_at(u, [0, 1])]
+
+
+def test_a_grid_survives_pickling():
+    grid, x = fnl.Grid([1.0, 3.0], [(0, 1)]), fnl.variables(1).x
+    copy, called = pickle.loads(pickle.dumps([grid, grid(x[0])]))
+    assert list(copy.values) == [1, 3] and called == copy(x[0]) != grid(x[0])

@@ -67,7 +67,7 @@ class Grid:
                 f"{bad[0].tolist()}. Fill the gaps before solving."
             )
         self.values.flags.writeable = False
-        self._handle = _Handle(f"grid{next(_serial_numbers)}", self)
+        self._handle = _new_handle(self)
 
     @classmethod
     def from_image(
@@ -157,6 +157,18 @@ class _Handle(sp.core.symbol.Str):
         handle.grid = grid
         return handle
 
+    def __reduce_ex__(self, protocol: object) -> tuple[object, ...]:
+        # A Grid holds its handle, so the Grid is restored after the handle has been made.
+        # The copy gets a new name, since another process may have given this one to another Grid.
+        return _new_handle, (None,), {"grid": self.grid}
+
+    def __setstate__(self, state: dict[str, Grid]) -> None:
+        self.grid = state["grid"]
+
     def interpret(self, run: Interpreter) -> Lookup:
         """Evaluate to the Lookup of the Grid."""
         return grid_lookup(self.grid)
+
+
+def _new_handle(grid: Grid) -> _Handle:
+    return _Handle(f"grid{next(_serial_numbers)}", grid)
