@@ -10,7 +10,8 @@ from problems import obstacle_membrane
 
 # For each suite, the seeds with each verdict. There is one seed for each family.
 SEEDS = {
-    "steady": {"right": range(27), "refused": range(27, 35)},
+    # The layer of seed 16 is too thin for its mesh.
+    "steady": {"right": [*range(16), *range(17, 27)], "warned": [16], "refused": range(27, 35)},
     "evolutions": {"right": range(8), "refused": [8]},
     "maps": {"right": range(10)},
     "degenerate": {"right": range(8), "refused": [8]},
