@@ -1,0 +1,208 @@
+/* Non-negative weights for a linear operator at each node, by the revised simplex method.
+ *
+ * weights.py states the linear programme. ORDER is that of the operators, 1 or 2.
+ */
+#define COEFFICIENTS (ORDER == 1 ? D : MOMENTS)
+#define WIDTH (ORDER == 1 ? D : 2 * MOMENTS)
+#define MOST_COLUMNS (3 * MOST_ARMS + 256)
+/* An arm spans at most ROOT_REACH * sqrt(h) of the domain, where h is the spacing as a share of
+ * it, but always LEAST_REACH spacings. So the angles between arms shrink, and so do the arms. */
+#define ROOT_REACH 0.53
+#define LEAST_REACH 2.47
+/* A part of the operator that no weights can give costs this many times more than excess. */
+#define UNMET_COST 100
+/* No arm, and the kinds of column that have none. */
+enum { NONE = -1, EXCESS = -2, UNMET = -3 };
+
+typedef struct {
+  int count;
+  double entry[MOMENTS][MOST_COLUMNS], cost[MOST_COLUMNS];
+  int target[MOST_COLUMNS], opposite[MOST_COLUMNS];
+} Columns;
+
+typedef struct {
+  int column[MOMENTS];
+  double inverse[MOMENTS][MOMENTS], level[MOMENTS];
+  double nudge[MOMENTS]; /* How the levels move with a perturbation that prevents cycling. */
+} Basis;
+
+static inline void add(Columns *c, int rows, const double *entries, double cost, int target,
+                       int opposite) {
+  for (int r = 0; r < rows; r++) c->entry[r][c->count] = entries[r];
+  c->cost[c->count] = cost, c->target[c->count] = target, c->opposite[c->count++] = opposite;
+}
+
+/* A factor near 1 that makes the optimum unique, so that the order of the nodes cannot matter. */
+static inline double tie_breaker(const double *arm, int is_even) {
+  static const double askew[] = {0.7913, 0.5347, 0.2971};
+  const double along = dot(askew, arm), square = along * along / dot(arm, arm);
+  return 1 + 4e-3 * square * square + (is_even ? 0 : copysign(1e-3 * square, along));
+}
+
+/* Columns for the outermost ring: each arm, and each pair of opposite arms, which is cheaper. */
+static inline void add_ring(Columns *c, const Stencil *s) {
+  for (int j = s->ring; j < s->count; j++) {
+    const double *arm = s->arm[j], square = dot(arm, arm), cube = square * sqrt(square);
+    double terms[MOMENTS];
+    taylor_terms(arm, terms);
+    add(c, MOMENTS, terms, cube * tie_breaker(arm, 0), s->node[j], NONE);
+    for (int other = s->ring; other < j; other++) {
+      if (fabs(arm[0] + s->arm[other][0]) > 1e-7) continue;
+      double sum[D];
+      for (int k = 0; k < D; k++) sum[k] = arm[k] + s->arm[other][k];
+      if (dot(sum, sum) > 1e-14) continue;
+      for (int r = 0; r < MOMENTS; r++) terms[r] = r < D ? 0 : 2 * terms[r];
+      add(c, MOMENTS, terms, cube * tie_breaker(arm, 1), s->node[j], s->node[other]);
+      break;
+    }
+  }
+}
+
+/* Columns for excess diffusion along each axis, and along the diagonals between two axes. */
+static inline void add_excess(Columns *c, double cost) {
+  for (int k = 0; k < D; k++)
+    for (int l = 0; l < D; l++) {
+      double along[D] = {0}, terms[MOMENTS];
+      along[k] = 1, along[l] = k <= l ? 1 : -1;
+      taylor_terms(along, terms);
+      for (int r = 0; r < MOMENTS; r++) terms[r] *= r < D ? 0 : -2 / dot(along, along);
+      add(c, MOMENTS, terms, cost * tie_breaker(along, 1), EXCESS, NONE);
+    }
+}
+
+/* Pivot until no column lowers the cost. Only the first so many rows count. */
+static inline __attribute__((always_inline)) void simplex(const Columns *c, Basis *b,
+                                                          const int rows) {
+  static _Thread_local double reduced[MOST_COLUMNS];
+  for (int pivots = 0; pivots < 40 * MOMENTS; pivots++) {
+    double price[MOMENTS] = {0}, scale = 1e3, least = 0;
+    for (int i = 0; i < rows; i++)
+      for (int r = 0; r < rows; r++) price[r] += c->cost[b->column[i]] * b->inverse[i][r];
+    for (int r = 0; r < rows; r++) scale += fabs(price[r]);
+#pragma omp simd reduction(min : least)
+    for (int j = 0; j < c->count; j++) {
+      double gain = c->cost[j];
+      for (int r = 0; r < rows; r++) gain -= price[r] * c->entry[r][j];
+      reduced[j] = gain, least = gain < least ? gain : least;
+    }
+    if (!(least < -1e-12 * scale)) return;
+    int entering = 0, leaving = NONE;
+    while (reduced[entering] != least) entering++;
+
+    double rate[MOMENTS], largest = 0;
+    for (int i = 0; i < rows; i++) {
+      rate[i] = 0;
+      for (int r = 0; r < rows; r++) rate[i] += b->inverse[i][r] * c->entry[r][entering];
+      largest = fabs(rate[i]) > largest ? fabs(rate[i]) : largest;
+    }
+    double step = INFINITY;
+    for (int i = 0; i < rows; i++) {
+      const double ratio = (b->level[i] + 1e-14 * b->nudge[i]) / rate[i];
+      if (rate[i] > 1e-7 * largest && ratio < step) step = ratio, leaving = i;
+    }
+    if (leaving == NONE) return;
+
+    const double factor = 1 / rate[leaving];
+    double row[MOMENTS];
+    for (int r = 0; r < rows; r++) row[r] = b->inverse[leaving][r] * factor;
+    const double level = b->level[leaving] * factor, nudge = b->nudge[leaving] * factor;
+    rate[leaving] -= 1;
+    for (int i = 0; i < rows; i++) {
+      for (int r = 0; r < rows; r++) b->inverse[i][r] -= rate[i] * row[r];
+      b->level[i] -= rate[i] * level, b->nudge[i] -= rate[i] * nudge;
+    }
+    b->column[leaving] = entering;
+  }
+}
+
+/* Whether the arms so far give the diffusion, but for what upwinding the drift adds anyway. */
+static inline int is_wide_enough(const Columns *c, const Basis *b, const double *wanted) {
+  double missed = 0;
+  for (int i = 0; i < MOMENTS; i++) {
+    const int kind = c->target[b->column[i]];
+    missed += b->level[i] * (kind == EXCESS ? 1 : kind == UNMET ? UNMET_COST : 0);
+  }
+  for (int k = 0; k < D; k++) missed -= 0.1 * fabs(wanted[k]);
+  return missed < 1e-9;
+}
+
+/* For each of count nodes, turn a column of operators (coefficient, count) into a row of targets
+ * and of weights (count, WIDTH), and a column of what stays unmet (coefficient, count).
+ *
+ * Node i has the ghosts first_ghost[i] to first_ghost[i + 1] - 1. Ghost g is the target size + g.
+ */
+void loop(long size, const int *first, const int *target, const double *offset,
+          const double *spacing, const char *is_opaque, const double *widths,
+          const int *first_ghost, const double *ghost_direction, long count, const int *nodes,
+          const double *operators, int *targets, double *weights, double *unmet) {
+  const Graph g = {first, target, offset, spacing, is_opaque, calloc(size, sizeof(int))};
+  Stencil *s = malloc(sizeof(Stencil));
+  Columns *c = malloc(sizeof(Columns));
+  for (long n = 0; n < count; n++) {
+    const int node = nodes[n];
+    for (int j = 0; j < WIDTH; j++) targets[WIDTH * n + j] = node, weights[WIDTH * n + j] = 0;
+    for (int r = 0; r < COEFFICIENTS; r++) unmet[r * count + n] = 0;
+
+    begin(&g, s, node);
+    double factors[MOMENTS], wanted[MOMENTS] = {0}, norm = 0, coarsest = 0;
+    unit_factors(s, factors);
+    int rows = D;
+    for (int r = 0; r < COEFFICIENTS; r++) {
+      wanted[r] = operators[r * count + n] * factors[r];
+      norm += fabs(wanted[r]);
+      if (r >= D && wanted[r] != 0) rows = MOMENTS;
+    }
+    if (!(norm > 0 && norm < INFINITY)) continue;
+    for (int r = 0; r < rows; r++) wanted[r] /= norm;
+    for (int k = 0; k < D; k++) coarsest = fmax(coarsest, spacing[D * node + k] / widths[k]);
+    const double excess_cost = rows == D ? 1e3 : fmin(1e3 + 1 / (coarsest * coarsest), 1e5);
+
+    /* At first all of the operator is unmet. */
+    Basis b = {0};
+    c->count = 0;
+    for (int r = 0; r < rows; r++) {
+      double unit[MOMENTS] = {0};
+      unit[r] = b.inverse[r][r] = wanted[r] < 0 ? -1 : 1;
+      b.column[r] = r, b.level[r] = fabs(wanted[r]), b.nudge[r] = 1 + 0.173 * r * r;
+      add(c, rows, unit, UNMET_COST * excess_cost * (1 + 0.013 * r), UNMET, NONE);
+    }
+    int has_drift = 0;
+    for (int k = 0; k < D; k++) has_drift |= wanted[k] != 0;
+    for (int j = 0; j < s->count && has_drift; j++) {
+      /* Upwinding: all the diffusion of this arm is excess. */
+      double terms[MOMENTS] = {0}, *arm = s->arm[j];
+      for (int k = 0; k < D; k++) terms[k] = arm[k];
+      add(c, rows, terms, 0.49 * excess_cost * dot(arm, arm) * tie_breaker(arm, 0), s->node[j],
+          NONE);
+    }
+    for (int ghost = first_ghost[node]; ghost < first_ghost[node + 1]; ghost++) {
+      double terms[MOMENTS] = {0};
+      for (int k = 0; k < D; k++) terms[k] = ghost_direction[D * ghost + k] * s->unit[k];
+      add(c, rows, terms, 0.1 * sqrt(dot(terms, terms)) * tie_breaker(terms, 0), size + ghost,
+          NONE);
+    }
+
+    if (ORDER == 1 || rows == D) {
+      simplex(c, &b, D);
+    } else {
+      double reach[D];
+      const double share = fmax(LEAST_REACH * coarsest, ROOT_REACH * sqrt(coarsest));
+      for (int k = 0; k < D; k++) reach[k] = share * widths[k] * s->unit[k];
+      add_excess(c, excess_cost);
+      do {
+        add_ring(c, s);
+        simplex(c, &b, MOMENTS);
+      } while (!is_wide_enough(c, &b, wanted) && widen(&g, s, reach));
+    }
+
+    for (int i = 0, slot = WIDTH * n; i < rows; i++) {
+      const int j = b.column[i];
+      const double level = b.level[i] > 1e-13 ? b.level[i] * norm : 0;
+      if (c->target[j] == UNMET) unmet[j * count + n] = level * c->entry[j][j] / factors[j];
+      if (c->target[j] < 0 || level == 0) continue;
+      targets[slot] = c->target[j], weights[slot++] = level;
+      if (c->opposite[j] != NONE) targets[slot] = c->opposite[j], weights[slot++] = level;
+    }
+  }
+  free(g.visit), free(s), free(c);
+}
