@@ -27,6 +27,7 @@ _WITHOUT_FIREDRAKE = {
     "value_at": "equations.unknowns",
     "integral": "equations.unknowns",
     "Grid": "equations.grids.grid",
+    "Point": "equations.places",
     "Free": "equations.boundary",
     "Neumann": "equations.boundary",
     "Oblique": "equations.boundary",
@@ -51,10 +52,10 @@ _HOMES = {
     "plots": "plots",
 }
 __all__ = [
-    "AccuracyWarning", "ConvergenceError", "Free", "Grid", "Neumann", "Oblique", "Problem",
-    "ProblemError", "Solution", "Solver", "Transport", "adapt", "compare", "convergence",
-    "eigenvalues", "evolve", "inf", "integral", "jacobian", "load", "move_mesh", "plots",
-    "pucci_minus", "pucci_plus", "read_mesh", "solve", "sup", "time_variables", "to_ufl",
+    "AccuracyWarning", "ConvergenceError", "Free", "Grid", "Neumann", "Oblique", "Point",
+    "Problem", "ProblemError", "Solution", "Solver", "Transport", "adapt", "compare",
+    "convergence", "eigenvalues", "evolve", "inf", "integral", "jacobian", "load", "move_mesh",
+    "plots", "pucci_minus", "pucci_plus", "read_mesh", "solve", "sup", "time_variables", "to_ufl",
     "transport", "value_at", "variables",
 ]  # fmt: skip
 
@@ -66,6 +67,7 @@ if TYPE_CHECKING:
     from fnlsolve.equations.boundary import Free, Neumann, Oblique, Transport
     from fnlsolve.equations.controls import inf, sup
     from fnlsolve.equations.grids.grid import Grid
+    from fnlsolve.equations.places import Point
     from fnlsolve.equations.problem import Problem
     from fnlsolve.equations.unknowns import integral, value_at
     from fnlsolve.errors import AccuracyWarning, ProblemError

@@ -123,4 +123,4 @@ def _must_be_convex(inspection: Inspection) -> bool:
     if structure is None or structure.order != d or structure.matrix != variables(d).M:
         return False
     kinds = {type(condition) for _, condition in inspection.conditions}
-    return kinds == {Dirichlet} and not inspection.written.obstacles
+    return kinds == {Dirichlet} and not inspection.may_be_held

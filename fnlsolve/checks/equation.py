@@ -121,7 +121,7 @@ def _off_obstacles(inspection: Inspection, mean: np.ndarray) -> np.ndarray:
 
     Where an obstacle holds U, the operator need only be on the side that lets the obstacle win.
     """
-    if not inspection.written.obstacles:
+    if not inspection.may_be_held:
         return mean
     for sense, is_held in inspection.held.items():
         is_touching = inspection.hats(is_held.astype(float)) > 0

@@ -55,7 +55,7 @@ def _hessian_errors(inspection: Inspection) -> np.ndarray:
     diffusion = np.nan_to_num(column_max_abs(terms.slopes.T), posinf=0)
     mean_diffusion = rule.mean(diffusion)
     residual = np.nan_to_num(np.abs(terms.residual), posinf=0)
-    if inspection.written.obstacles:
+    if inspection.may_be_held:
         residual *= ~inspection.is_held
     stiffness = diffusion + LEAST_STIFFNESS * mean_diffusion + _lower_order(inspection)
     weight = LOCAL * _amplification(inspection, mean_diffusion)

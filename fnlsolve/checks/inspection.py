@@ -78,6 +78,7 @@ class Inspector:
 
     Attributes:
         conditions: Each boundary condition, paired with its part of the boundary.
+        places: The regions and points among those, with their Dirichlet conditions.
         sides: The diffusion and the drift across each boundary facet.
         facets_with: Gives the mask of the boundary facets that have a kind of condition.
         hats: Takes means against the hat functions of the vertices.
@@ -87,7 +88,7 @@ class Inspector:
         spaces = boundary.spaces
         self.spaces, self.geometry = spaces, boundary.geometry
         self.conditions, self.sides = boundary.located, boundary.sides
-        self.facets_with = boundary.facets_with
+        self.facets_with, self.places = boundary.facets_with, boundary.places
         self.hats = HatMeans(spaces.quadrature)
         self._u, self._hessian = Input(spaces.scalar), Input(spaces.symmetric)
         u, entries = self._u.function, list(self._hessian.function)
@@ -109,7 +110,15 @@ class Inspector:
         spaces, is_given = self.spaces, np.zeros(self.spaces.owned)
         for part, condition in self.conditions:
             is_given[part.nodes] += isinstance(condition, Dirichlet)
-        return spaces.in_cells(is_given).max(axis=1) > 0
+        return (spaces.in_cells(is_given).max(axis=1) > 0) | self.at_places
+
+    @cached_property
+    def at_places(self) -> np.ndarray:
+        """For each cell, whether it touches a region or a point that has Dirichlet data."""
+        is_given = np.zeros(self.spaces.owned)
+        for place, _ in self.places:
+            is_given[place.nodes if place.beside is None else place.beside] = 1
+        return self.spaces.in_cells(is_given).max(axis=1) > 0
 
     @cached_property
     def boundary_vertices(self) -> np.ndarray:
@@ -185,10 +194,19 @@ class Inspection:
         """For each obstacle, how far U is from it at the nodes; negative on the wrong side."""
         return obstacle_gaps(self.problem, self.spaces, self.candidate.u.dat.data_ro)
 
+    @property
+    def may_be_held(self) -> bool:
+        """Whether the problem has an obstacle, or Dirichlet data inside the domain."""
+        return bool(self.written.obstacles or self.inspector.places)
+
     @cached_property
     def held(self) -> dict[int, np.ndarray]:
-        """By an obstacle's sense, whether U touches such an obstacle in each point's cell."""
-        held = dict.fromkeys((UNDER_MAX, UNDER_MIN), np.zeros(len(self.u), dtype=bool))
+        """By an obstacle's sense, whether U touches such an obstacle in each point's cell.
+
+        A region with Dirichlet data counts as an obstacle of both senses.
+        """
+        at_places = np.repeat(self.inspector.at_places, self.rule.points_per_cell)
+        held = dict.fromkeys((UNDER_MAX, UNDER_MIN), at_places)
         for obstacle, gap in zip(self.written.obstacles, self.gaps, strict=True):
             by_cell = self.spaces.in_cells(gap <= TOUCHING * self.noise).any(axis=1)
             by_point = np.repeat(by_cell, self.rule.points_per_cell)
@@ -203,7 +221,7 @@ class Inspection:
     @cached_property
     def tested(self) -> np.ndarray:
         """For each vertex, whether the equation must hold there: off the boundary and obstacles."""
-        if not self.written.obstacles:
+        if not self.may_be_held:
             return self.hats.inner
         return self.hats.inner & (self.hats(self.is_held.astype(float)) == 0)
 

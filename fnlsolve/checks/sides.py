@@ -44,7 +44,7 @@ def inflow_at_free(inspection: Inspection) -> str | None:
     if not _has(inspection, Free):
         return None
     failing = flows(inspection, INWARD, inspection.inspector.facets_with(Free))
-    if inspection.written.obstacles:
+    if inspection.may_be_held:
         # Where an obstacle holds U, a drift that depends on U says nothing.
         held = inspection.rule.by_cell(inspection.is_held).max(axis=1)
         failing &= ~held[inspection.geometry.boundary.cells] | inspection.written.has_given_drift

@@ -16,6 +16,7 @@ from fnlsolve.equations.continuity import require_no_jump_differentiated
 from fnlsolve.equations.controls import Optimum, with_private_controls
 from fnlsolve.equations.masses import PointMass, with_point_masses
 from fnlsolve.equations.parameters import as_data, checked_value, is_field
+from fnlsolve.equations.places import Point, Region, check_place, place_of
 from fnlsolve.equations.unknowns import ONLY_IN_CONDITIONS, DefaultStart, Functional, conditions_of
 from fnlsolve.errors import ProblemError, brief, known_options_only, require_choice, suggestion
 from fnlsolve.symbolic.aliases import (
@@ -47,8 +48,8 @@ from fnlsolve.symbolic.variables import (
 
 # The key of a condition on whatever part of the boundary has no other.
 ELSEWHERE = None
-# A part of the boundary: its tag, its name, or ELSEWHERE.
-Part: TypeAlias = int | str | None
+# Where a condition holds: a boundary's tag or name, ELSEWHERE, or the place of Dirichlet data.
+Part: TypeAlias = int | str | None | Point | Region
 # A Part, or a tuple of them. A Mapping's key type is invariant, so this one must stay open.
 PartKey: TypeAlias = Any
 BoundaryValues: TypeAlias = Expression | Mapping[PartKey, Expression] | None
@@ -64,7 +65,7 @@ class Statement:
         residual: F − rhs.
         rhs: The right side.
         manufactured: Whether the right side was derived from the exact solution.
-        conditions: The condition on each part of the boundary.
+        conditions: The condition on each part of the boundary, and on each region and point.
         constants: The symbols that are differentiated in x, or are in the exact solution. A
             parameter among them must be a number.
         unknowns: For each unknown constant, the expression that must vanish. The constant's start
@@ -88,8 +89,8 @@ class Problem:
             or a ``sympy.Eq`` of two.
         rhs: The right side, which may hold the same symbols or be data. Derived from ``exact`` if
             that is given, and otherwise 0.
-        dirichlet: The boundary values, as an expression or as data, or a dict of them by boundary
-            tag or name.
+        dirichlet: The boundary values, as an expression or as data, or a dict of them. Its keys are
+            boundary tags or names, ``Point``s, and regions, which are SymPy conditions in x.
         boundary: A ``Neumann``, ``Oblique``, ``Transport`` or ``Free``, or a dict of them.
         exact: The exact solution. It supplies Dirichlet values where no condition is given.
         branch: ``"convex"`` (the default) or ``"concave"``, for Monge–Ampère and σ₂.
@@ -166,8 +167,10 @@ class Problem:
         if exact is not None:
             require_symbols("exact", exact, [*x, TIME, *values])
             conditions.setdefault(ELSEWHERE, Dirichlet(exact))
-        for condition in conditions.values():
+        for part, condition in conditions.items():
             _check_condition(condition, d, values)
+            if isinstance(part, Point | Region):
+                check_place(part, d)
         parts = [F, given_rhs, sp.S(exact or 0), *(c.expression for c in conditions.values())]
         _check_unknowns(unknown_conditions, parts, d, values)
         _check_positions(parts, d)
@@ -275,11 +278,12 @@ class Problem:
         return as_written(expr, self.dimension)
 
     def _part_name(self, part: Part) -> str:
+        if isinstance(part, Point | Region):
+            return str(part)
         if part is not ELSEWHERE:
             return f"boundary {part}"
-        return (
-            "the boundary" if len(self._statement.conditions) == 1 else "the rest of the boundary"
-        )
+        is_alone = not any(isinstance(other, int | str) for other in self._statement.conditions)
+        return "the boundary" if is_alone else "the rest of the boundary"
 
 
 def statement_of(problem: Problem) -> Statement:
@@ -450,6 +454,10 @@ def _conditions(dirichlet: BoundaryValues, boundary: BoundaryConditions) -> dict
                     f"in dirichlet=; {name}= has {brief(value)}."
                 )
             for part in map(_part, key if isinstance(key, tuple) else [key]):
+                if isinstance(part, Point | Region) and takes_conditions:
+                    raise ProblemError(
+                        f"The keys of boundary= are tags and names. Only dirichlet= takes {part}."
+                    )
                 if part in conditions:
                     where = "The whole boundary" if part is ELSEWHERE else f"Boundary {part!r}"
                     raise ProblemError(f"{where} has two conditions; give each part one.")
@@ -458,13 +466,17 @@ def _conditions(dirichlet: BoundaryValues, boundary: BoundaryConditions) -> dict
 
 
 def _part(key: object) -> Part:
+    if place := place_of(key):
+        return place
     if key is ELSEWHERE or key == "on_boundary":
         return ELSEWHERE
     if isinstance(key, str):
         return key
     if isinstance(key, Integral):
         return int(key)
-    raise ProblemError(f"A boundary part is a tag or a name, not {key!r}.")
+    raise ProblemError(
+        f"A boundary part is a tag or a name, not {key!r}. For a point, write fnlsolve.Point(...)."
+    )
 
 
 def _check_condition(condition: Condition, d: int, values: Parameters) -> None:

@@ -1,19 +1,24 @@
 """A problem's boundary conditions on one mesh: where each holds, and the Dirichlet values."""
 
+from collections.abc import Mapping
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 import sympy as sp
 
 from fnlsolve.backend.assembly import frozen
+from fnlsolve.backend.parallel import everywhere
 from fnlsolve.equations.boundary import Condition, Dirichlet
 from fnlsolve.equations.parameters import fingerprint, is_field
-from fnlsolve.equations.problem import ELSEWHERE, Problem, statement_of
+from fnlsolve.equations.places import Point, Region
+from fnlsolve.equations.problem import ELSEWHERE, Part, Problem, statement_of
 from fnlsolve.equations.structure.written import written_form
 from fnlsolve.mesh.data.jumps import Jumps, spread_jumps
 from fnlsolve.mesh.data.values import at_nodes, require_finite
 from fnlsolve.mesh.geometry import Geometry
-from fnlsolve.mesh.parts import locate
+from fnlsolve.mesh.parts import Advice, BoundaryPart, locate
+from fnlsolve.mesh.regions import NodeSet, nodes_of
 from fnlsolve.mesh.sides import Sides
 from fnlsolve.mesh.spaces import Spaces
 from fnlsolve.symbolic.aliases import Parameters
@@ -25,7 +30,8 @@ class Boundary:
     """What every scheme and every check needs to know of the boundary conditions.
 
     Attributes:
-        located: Each condition, paired with its part of the boundary.
+        located: Each condition, paired with where it holds. Where two overlap, the later wins.
+        places: The located Dirichlet conditions of regions and points.
         on_gradient: The located conditions that are not Dirichlet conditions.
         has_dirichlet: Whether any part has a Dirichlet condition.
         fixed: For each node, whether it has a Dirichlet value.
@@ -45,9 +51,16 @@ class Boundary:
         is_implied = exact is not None and statement.conditions[ELSEWHERE] == Dirichlet(exact)
         self.sides = Sides(written_form(problem), spaces, geometry)
         advice = partial(self.sides.advice, problem.parameters)
-        self.located = located = locate(statement.conditions, spaces, is_implied, advice)
+        self.places = [
+            (nodes_of(part, problem, spaces, geometry), condition)
+            for part, condition in statement.conditions.items()
+            if isinstance(part, Point | Region)
+        ]
+        on_parts = self._on_parts(statement.conditions, is_implied, advice)
+        located: list[tuple[BoundaryPart | NodeSet, Condition]] = [*on_parts, *self.places]
+        self.located = located
         self._dirichlet = [(part, c) for part, c in located if isinstance(c, Dirichlet)]
-        self.on_gradient = [(part, c) for part, c in located if not isinstance(c, Dirichlet)]
+        self.on_gradient = [(part, c) for part, c in on_parts if not isinstance(c, Dirichlet)]
         self.fixed = np.zeros(spaces.owned, dtype=bool)
         for part, _ in self._dirichlet:
             self.fixed[part.nodes] = True
@@ -63,6 +76,21 @@ class Boundary:
         self._dirichlet_values: tuple[np.ndarray, Jumps] | None = None
         self._fingerprint: object = None
         self._masks: dict[type[Condition], np.ndarray] = {}
+
+    def _on_parts(
+        self, conditions: Mapping[Part, Condition], is_implied: bool, advice: Advice
+    ) -> list[tuple[BoundaryPart, Condition]]:
+        """The conditions of the boundary's parts, which give way to regions; see ``locate``."""
+        spaces, geometry = self.spaces, self.geometry
+        if not self.places:
+            return locate(conditions, spaces, is_implied, advice, lambda part: False)
+        taken = np.any([place.facets(geometry) for place, _ in self.places], axis=0)
+
+        def is_covered(part: BoundaryPart) -> bool:
+            return everywhere(spaces.comm, taken[part.facets(geometry)].all())
+
+        located = locate(conditions, spaces, is_implied, advice, is_covered)
+        return [(replace(part, overridden=taken), condition) for part, condition in located]
 
     def facets_with(self, kind: type[Condition]) -> np.ndarray:
         """For each of this rank's boundary facets, whether it has this kind of condition."""
@@ -108,8 +136,12 @@ class Boundary:
             values[nodes] = at_nodes(expr, parameters, spaces, nodes)
             subject = "The Dirichlet boundary data are"
             require_finite(subject, expr, values[nodes], spaces.nodes[nodes], spaces.comm)
-            given.append((part, condition, values.copy()))
+            if isinstance(part, BoundaryPart):
+                given.append((part, condition, values.copy()))
+        unspread = values
         values, jumps = spread_jumps(
             self.geometry, spaces, given if spread else [], parameters, values
         )
+        for place, _ in self.places:
+            values[place.nodes] = unspread[place.nodes]
         return frozen(values), jumps

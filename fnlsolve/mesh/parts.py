@@ -1,7 +1,7 @@
 """Find the parts of a mesh's boundary that a problem's conditions name."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import firedrake as fd
@@ -48,12 +48,14 @@ class BoundaryPart:
         tags: The tags. Without any, the part is the whole boundary.
         complement: Whether the part is all the boundary facets that lack these tags.
         named: Whether the user named the tag. Dirichlet values then hold on its inner facets too.
+        overridden: A mask of the boundary facets that a region with Dirichlet data has taken over.
     """
 
     spaces: Spaces
     tags: tuple[int, ...]
     complement: bool = False
     named: bool = False
+    overridden: np.ndarray | None = field(default=None, compare=False)
 
     def integral(self, integrand: UFLExpression) -> fd.Form:
         """The integral over this part."""
@@ -66,7 +68,8 @@ class BoundaryPart:
 
     def facets(self, geometry: Geometry) -> np.ndarray:
         """For each facet of ``geometry.boundary``, whether it belongs to this part."""
-        return (geometry.boundary_facets_with(self.tags) != self.complement) | (not self.tags)
+        belongs = (geometry.boundary_facets_with(self.tags) != self.complement) | (not self.tags)
+        return belongs if self.overridden is None else belongs & ~self.overridden
 
     @cached_property
     def nodes(self) -> np.ndarray:
@@ -100,7 +103,7 @@ def tag_of(part: int | str, mesh: fd.MeshGeometry) -> int:
 
 
 def locate(
-    conditions: Mapping[Part, Condition], spaces: Spaces, is_implied: bool, advice: Advice
+    conditions: Mapping[Part, Condition], spaces: Spaces, is_implied: bool, advice: Advice, is_covered: Callable[[BoundaryPart], bool],
 ) -> list[tuple[BoundaryPart, Condition]]:
     """Pair each condition with its facets, and insist that every facet has exactly one.
 
@@ -109,6 +112,7 @@ def locate(
         spaces: The spaces on the mesh.
         is_implied: Whether the condition for the rest of the boundary comes from ``exact``.
         advice: Tells, if conditions are missing, where ``Free`` would do.
+        is_covered: Tells whether regions give a part its values, so that it needs no condition.
 
     Returns:
         The parts with their conditions. The rest of the boundary, if there is any, comes first.
@@ -143,10 +147,14 @@ def locate(
             rest = BoundaryPart(spaces, tuple(by_tag), complement=True)
         return [(rest, conditions[ELSEWHERE]), *located]
 
+    if is_covered(BoundaryPart(spaces, tuple(by_tag), complement=True)):
+        return located
     hint = _where_free_would_do([t for t in tags if t not in by_tag], spaces, advice())
     if not by_tag:
         raise ProblemError(
             f"The problem has no boundary data. Give Problem dirichlet=, boundary= or exact=.{hint}"
+            if not conditions
+            else f"The boundary needs a condition too. Give Problem boundary=.{hint}"
         )
     missing = [_listed(others, names), "" if all_tagged else "the untagged facets"]
     raise ProblemError(
@@ -161,7 +169,7 @@ def _by_tag(
     """The conditions of the parts that the user named, by tag. No facet may have two."""
     by_tag: dict[int, Condition] = {}
     for part, condition in conditions.items():
-        if part is ELSEWHERE:
+        if not isinstance(part, int | str):
             continue
         tag = tag_of(part, mesh)
         if tag in by_tag:

@@ -105,7 +105,7 @@ def _space_error(inspection: Inspection) -> np.ndarray | float:
     (by_past,) = inspection.evaluate([inspection.written.by_past])
     with np.errstate(all="ignore"):
         error = by_cell(np.abs(inspection.terms.residual / by_past)).mean(axis=1)
-        if inspection.written.obstacles:
+        if inspection.may_be_held:
             error *= ~by_cell(inspection.is_held).any(axis=1)
         error = np.nan_to_num(error * smearing, posinf=0)
     return inspection.geometry.spread(error, 2 * inspection.dimension)[:, None]

@@ -1,0 +1,151 @@
+"""Find the nodes of the regions and the points that have Dirichlet data."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import sympy as sp
+from sympy.core.relational import Relational
+
+from fnlsolve.backend.parallel import largest, smallest, total, worst_place
+from fnlsolve.equations.places import Point, Region
+from fnlsolve.equations.problem import Problem
+from fnlsolve.equations.structure.written import written_form
+from fnlsolve.errors import ProblemError
+from fnlsolve.mesh.data.fields import values_anywhere
+from fnlsolve.mesh.geometry import Geometry
+from fnlsolve.mesh.spaces import Spaces
+from fnlsolve.symbolic.arrays.numeric import evaluate
+from fnlsolve.symbolic.variables import multiplicities, pack, state_symbols, variables
+
+# A node is on a region's edge if moving it by this share of the domain would change its side.
+ROUNDING = 1e-11
+# A point is taken to be a node if it is within this share of the spacing of the nodes from it.
+AT_NODE = 1e-4
+
+
+@dataclass(frozen=True, eq=False)
+class NodeSet:
+    """The nodes at which a region or a point gives U its value.
+
+    Attributes:
+        spaces: The spaces on the mesh.
+        place: The region or the point.
+        nodes: This rank's nodes. A point between the nodes has none.
+        beside: For a point between the nodes, the nearest of them on the rank that has it.
+            Otherwise None.
+    """
+
+    spaces: Spaces
+    place: Point | Region
+    nodes: np.ndarray
+    beside: np.ndarray | None = None
+
+    def facets(self, geometry: Geometry) -> np.ndarray:
+        """For each facet of ``geometry.boundary``, whether all its nodes belong to the set."""
+        belongs = np.zeros((self.spaces.owned, 1))
+        belongs[self.nodes] = 1
+        on_facets = geometry.boundary_nodes(self.spaces.scalar)
+        return self.spaces.with_halo(belongs)[on_facets, 0].all(axis=1)
+
+
+def nodes_of(place: Point | Region, problem: Problem, spaces: Spaces, geometry: Geometry) -> NodeSet:
+    """Locate a region or a point on a mesh.
+
+    Raises:
+        ProblemError: The mesh misses the place, or it is a point that diffusion would ignore.
+    """
+    if isinstance(place, Point):
+        return _of_point(place, problem, spaces, geometry)
+    nodes = np.flatnonzero(_holds(place, place.condition.to_nnf(), spaces))
+    count = total(spaces.comm, len(nodes))
+    if not count:
+        raise ProblemError(
+            f"No node of the mesh lies in {place}. Refine the mesh, or for a single point use "
+            "fnlsolve.Point."
+        )
+    if count == 1 and place.condition.has(sp.Eq):
+        position = [largest(spaces.comm, axis) for axis in spaces.nodes[nodes].T]
+        _require_felt(Point(*position), problem, spaces)
+    return NodeSet(spaces, place, nodes)
+
+
+def _holds(region: Region, condition: sp.Basic, spaces: Spaces) -> np.ndarray:
+    """For each node, whether it is in the closure of the set where a part of a condition holds."""
+    if isinstance(condition, sp.And | sp.Or):
+        parts = [_holds(region, part, spaces) for part in condition.args]
+        return np.all(parts, axis=0) if isinstance(condition, sp.And) else np.any(parts, axis=0)
+    x, d = variables(spaces.dimension).x, spaces.dimension
+    if not isinstance(condition, Relational) or isinstance(condition, sp.Ne):
+        return evaluate([condition], dict(zip(x, spaces.nodes.T, strict=True)))[0] > 0
+    steps = np.diag(ROUNDING * np.abs(spaces.box).max(axis=1))
+    around = [spaces.nodes + step for step in [np.zeros(d), *steps, *-steps]]
+    gap = condition.lhs - condition.rhs
+    gaps = [evaluate([gap], dict(zip(x, points.T, strict=True)))[0] for points in around]
+    is_below, is_above = np.fmin.reduce(gaps) <= 0, np.fmax.reduce(gaps) >= 0
+    if isinstance(condition, sp.Eq):
+        _require_on_nodes(region, is_above.astype(float) - is_below, spaces)
+        return is_below & is_above
+    # A gap that is zero all around, as beside a step, belongs to a strict inequality nowhere.
+    is_flat = (np.array(gaps) == 0).all(axis=0) & isinstance(condition, sp.Lt | sp.Gt)
+    return (is_below if isinstance(condition, sp.Lt | sp.Le) else is_above) & ~is_flat
+
+
+def _require_on_nodes(region: Region, sides: np.ndarray, spaces: Spaces) -> None:
+    """Refuse an equality whose curve passes between the nodes. ``sides`` is 0 at a node on it."""
+    by_cell = spaces.in_cells(sides)
+    is_missed = (by_cell != 0).all(axis=1) & (np.ptp(by_cell, axis=1) > 0)
+    centres = np.column_stack([spaces.in_cells(axis).mean(axis=1) for axis in spaces.nodes.T])
+    if where := worst_place(spaces.comm, is_missed, centres):
+        raise ProblemError(
+            f"The equality in {region} passes between the nodes near {where}. Give the region "
+            "some width with an inequality, or use a mesh that follows it."
+        )
+
+
+def _of_point(point: Point, problem: Problem, spaces: Spaces, geometry: Geometry) -> NodeSet:
+    comm, position = spaces.comm, np.array(point.coordinates)
+    # The nearest cell's extents are the units, so that a stretched mesh is as good as any.
+    to_cells = np.linalg.norm(geometry.centres[: len(spaces.node_spacing)] - position, axis=1)
+    is_nearest = to_cells <= smallest(comm, to_cells) * (1 + 1e-9)
+    units = [largest(comm, axis) for axis in spaces.node_spacing[is_nearest].T]
+    distances = np.linalg.norm((spaces.nodes - position) / units, axis=1)
+    least = smallest(comm, distances)
+    # A point of a curved boundary may lie a little outside the polygon that stands for it.
+    if least > AT_NODE and not total(comm, geometry.cells_around(position[None], 0.2)):
+        raise ProblemError(f"{point} lies outside the mesh.")
+    nearest = np.flatnonzero(distances <= least + 1e-9)
+    is_diffusing = _require_felt(point, problem, spaces)
+    # A wide stencil could step over a point between the nodes.
+    if least <= AT_NODE or (is_diffusing and spaces.dimension > 1):
+        return NodeSet(spaces, point, nearest)
+    return NodeSet(spaces, point, nearest[:0], nearest)
+
+
+def _require_felt(point: Point, problem: Problem, spaces: Spaces) -> bool:
+    """Refuse a point whose value the equation ignores, and say whether it has diffusion there.
+
+    A solution can take any value at a point only if it can have a cusp ±|x|ᵅ there. So at such a
+    cusp, the diffusion along the radius must exceed the sum of that across it.
+    """
+    written, d = written_form(problem), spaces.dimension
+    if written.is_first_order or d == 1:
+        return not written.is_first_order
+    radial = np.random.default_rng(0).normal(size=(16, d))
+    radial /= np.linalg.norm(radial, axis=1)[:, None]
+    cusp = np.array(pack(np.eye(d)[..., None] - 2 * np.einsum("ni,nj->ijn", radial, radial)))
+    # These are D²u and ∇u of ±log |x| at a distance of a thousandth of the domain, and u = 1.
+    r, signs = 1e-3 * spaces.diameter, np.resize([1, -1], len(radial))
+    state = [*(signs * cusp / r**2), *(signs * radial.T / r), 1.0]
+    data = values_anywhere(written.slopes, problem.parameters, spaces.mesh)
+    values = data(np.tile(point.coordinates, (len(radial), 1)))
+    slopes = evaluate(written.slopes, values | dict(zip(state_symbols(d), state, strict=True)))
+    if not slopes.any():
+        return False
+    trace = np.array(pack(np.eye(d))) @ slopes
+    across_less_along = np.sign(trace) * (multiplicities(d) @ (slopes * cusp))
+    if written.structure is not None or not np.all(across_less_along < -1e-6 * np.abs(trace)):
+        raise ProblemError(
+            f"Diffusion ignores the value of u at {point}, so U would depend on the mesh. Give "
+            "the value on a small region, or put a point mass into the right side."
+        )
+    return True
