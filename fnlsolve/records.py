@@ -123,6 +123,7 @@ class Record:
         is_damped: Whether jumps of the gradient were damped where drift dominates.
         has_spread_jumps: Whether jumps in the boundary data were spread over a few cells.
         unknowns: The values of the unknown constants, by name.
+        unattained: The most by which U leaves Dirichlet data that hold in the viscosity sense.
     """
 
     method: str
@@ -139,6 +140,7 @@ class Record:
     is_damped: bool = False
     has_spread_jumps: bool = False
     unknowns: dict[str, float] = field(default_factory=dict)
+    unattained: float = 0.0
 
     def after(self, earlier: "Record") -> "Record":
         """Return this time step's record, with the greatest stabilisation of it and ``earlier``.

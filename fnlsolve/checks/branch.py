@@ -34,7 +34,7 @@ def wrong_branch(inspection: Inspection) -> str | None:
     """The fault that F is not elliptic at the candidate, or U not on its branch, or None."""
     if inspection.written.structure is not None:
         return _outside_cone(inspection)
-    return _not_elliptic(inspection) or _not_convex(inspection)
+    return _not_elliptic(inspection) or not_convex(inspection)
 
 
 def against_time(inspection: Inspection) -> str | None:
@@ -80,7 +80,8 @@ def _not_elliptic(inspection: Inspection) -> str | None:
     return None
 
 
-def _not_convex(inspection: Inspection) -> str | None:
+def not_convex(inspection: Inspection) -> str | None:
+    """The fault that U is not convex, or not concave, if the problem names a branch, or None."""
     branch, rule = inspection.problem.branch, inspection.rule
     if branch is None:
         return None

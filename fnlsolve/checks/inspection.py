@@ -4,7 +4,7 @@ Every check reads its values from an ``Inspection``, which computes each of them
 Hessian" is the scheme's approximation of D²u, and F′ is ∂F/∂M.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import NamedTuple
 
@@ -81,7 +81,6 @@ class Inspector:
         places: The regions and points among those, with their Dirichlet conditions.
         sides: The diffusion and the drift across each boundary facet.
         facets_with: Gives the mask of the boundary facets that have a kind of condition.
-        hats: Takes means against the hat functions of the vertices.
     """
 
     def __init__(self, boundary: Boundary) -> None:
@@ -89,15 +88,23 @@ class Inspector:
         self.spaces, self.geometry = spaces, boundary.geometry
         self.conditions, self.sides = boundary.located, boundary.sides
         self.facets_with, self.places = boundary.facets_with, boundary.places
-        self.hats = HatMeans(spaces.quadrature)
-        self._u, self._hessian = Input(spaces.scalar), Input(spaces.symmetric)
-        u, entries = self._u.function, list(self._hessian.function)
+
+    @cached_property
+    def hats(self) -> HatMeans:
+        """Takes means against the hat functions of the vertices."""
+        return HatMeans(self.spaces.quadrature)
+
+    @cached_property
+    def _sampling(self) -> tuple[Input, Input, Input, Callable[[], object]]:
+        """U, the Hessian and the table of ``Samples``, and the kernel that fills that table."""
+        spaces = self.spaces
+        given, hessian = Input(spaces.scalar), Input(spaces.symmetric)
+        u, entries = given.function, list(hessian.function)
         cellwise = pack(fd.grad(fd.grad(u)))
         roughness = fd.sqrt(sum((a - b) ** 2 for a, b in zip(entries, cellwise, strict=True)))
-        # One kernel samples all the fields of ``Samples``, in their order.
         columns = [*entries, *fd.grad(u), u, roughness]
-        self._table = Input(vector_space(spaces.quadrature.space, len(columns)))
-        self._sample = interpolation(fd.as_vector(columns), self._table.function)
+        table = Input(vector_space(spaces.quadrature.space, len(columns)))
+        return given, hessian, table, interpolation(fd.as_vector(columns), table.function)
 
     @cached_property
     def pieces(self) -> Pieces:
@@ -129,14 +136,19 @@ class Inspector:
         return on_boundary[np.isin(on_boundary, space.cell_node_map().values_with_halo[:, local])]
 
     def inspect(self, candidate: Candidate) -> "Inspection":
+        """The inspection of a candidate."""
+        return Inspection(self, candidate)
+
+    def sample(self, candidate: Candidate) -> Samples:
         """Sample a candidate at the quadrature points."""
-        self._u.hold(candidate.u.dat.data_ro.copy())
-        self._hessian.hold(self.spaces.stored_entries(candidate.hessian.dat.data_ro))
-        table = self._table.written_by(self._sample).T.copy()
-        self._table.release()
+        given, entries, values, kernel = self._sampling
+        given.hold(candidate.u.dat.data_ro.copy())
+        entries.hold(self.spaces.stored_entries(candidate.hessian.dat.data_ro))
+        table = values.written_by(kernel).T.copy()
+        values.release()
         ends = np.cumsum([self.spaces.entries, self.spaces.dimension])
         hessian, gradient, (u, roughness) = np.split(table, ends)
-        return Inspection(self, candidate, Samples(hessian, gradient, u, roughness))
+        return Samples(hessian, gradient, u, roughness)
 
 
 class Inspection:
@@ -148,21 +160,50 @@ class Inspection:
     Attributes:
         written: The equation as the user wrote it, with its derivatives.
         rule: The quadrature rule.
-        hessian, gradient, u, roughness: The fields of ``Samples``.
-        state: The discrete Hessian, ∇U and U, by the symbols of M, p and u.
     """
 
-    def __init__(self, inspector: Inspector, candidate: Candidate, samples: Samples) -> None:
+    def __init__(self, inspector: Inspector, candidate: Candidate) -> None:
         self.inspector, self.candidate, self.problem = inspector, candidate, candidate.problem
         self.spaces, self.conditions = inspector.spaces, inspector.conditions
-        self.hats = inspector.hats
         self.rule = self.spaces.quadrature
         self.geometry = inspector.geometry
         self.comm, self.dimension = self.spaces.comm, self.spaces.dimension
         self.written = written_form(self.problem)
-        self.hessian, self.gradient, self.u, self.roughness = samples
+
+    @cached_property
+    def _samples(self) -> Samples:
+        return self.inspector.sample(self.candidate)
+
+    @property
+    def hessian(self) -> np.ndarray:
+        """The stored entries of the discrete Hessian, a row each."""
+        return self._samples.hessian
+
+    @property
+    def gradient(self) -> np.ndarray:
+        """The components of ∇U, a row each."""
+        return self._samples.gradient
+
+    @property
+    def u(self) -> np.ndarray:
+        """The values of U."""
+        return self._samples.u
+
+    @property
+    def roughness(self) -> np.ndarray:
+        """How far the discrete Hessian is from the second derivatives of U in the cell."""
+        return self._samples.roughness
+
+    @property
+    def hats(self) -> HatMeans:
+        """Takes means against the hat functions of the vertices."""
+        return self.inspector.hats
+
+    @cached_property
+    def state(self) -> dict[sp.Basic, np.ndarray]:
+        """The discrete Hessian, ∇U and U, by the symbols of M, p and u."""
         rows = [*self.hessian, *self.gradient, self.u]
-        self.state = dict(zip(state_symbols(self.dimension), rows, strict=True))
+        return dict(zip(state_symbols(self.dimension), rows, strict=True))
 
     @cached_property
     def values(self) -> dict[sp.Basic, Numbers]:

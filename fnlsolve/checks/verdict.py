@@ -1,8 +1,11 @@
 """The checks that a candidate must pass to be returned."""
 
+from collections.abc import Callable
+from typing import TypeAlias
+
 import numpy as np
 
-from fnlsolve.checks.branch import against_time, negative_rhs, wrong_branch
+from fnlsolve.checks.branch import against_time, negative_rhs, not_convex, wrong_branch
 from fnlsolve.checks.chords import concave_data, creased_at_boundary
 from fnlsolve.checks.conditions import broken_condition, tangential_condition
 from fnlsolve.checks.constants import free_constant
@@ -12,6 +15,8 @@ from fnlsolve.checks.sides import diffusing_at_free, inflow_at_free
 from fnlsolve.checks.transport import lost_mass
 from fnlsolve.checks.unknowns import unmet_condition
 
+# A check gives the fault that it finds, or None.
+Check: TypeAlias = Callable[[Inspection], str | None]
 # The checks in the order in which they run. Causes come before their effects, so that the first
 # fault is the one to report.
 CHECKS = (
@@ -31,10 +36,22 @@ CHECKS = (
 )
 
 
+def _monotone_checks(inspection: Inspection) -> list[Check]:
+    """The checks of what a monotone scheme does not ensure by itself."""
+    return [
+        *([negative_rhs] if inspection.written.structure else []),
+        *([inflow_at_free] if inspection.candidate.is_leaving else []),
+        free_constant,
+        unmet_condition,
+        *([not_convex] if inspection.written.structure is None else []),
+    ]
+
+
 def first_fault(inspection: Inspection) -> str | None:
     """Why the candidate is not a solution, or None if it passes every check."""
+    checks = _monotone_checks(inspection) if inspection.candidate.is_monotone else CHECKS
     with np.errstate(all="ignore"):
-        return next(filter(None, (check(inspection) for check in CHECKS)), None)
+        return next(filter(None, (check(inspection) for check in checks)), None)
 
 
 def ill_posed(inspection: Inspection) -> str | None:
@@ -44,5 +61,5 @@ def ill_posed(inspection: Inspection) -> str | None:
             diffusing_at_free(inspection)
             or free_constant(inspection)
             or tangential_condition(inspection)
-            or concave_data(inspection)
+            or (None if inspection.candidate.is_monotone else concave_data(inspection))
         )

@@ -10,7 +10,7 @@ Every array holds this rank's entries, and every method must be called on all ra
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
-from typing import Protocol, TypeAlias, TypeVar
+from typing import NamedTuple, Protocol, TypeAlias, TypeVar
 
 import firedrake as fd
 import numpy as np
@@ -98,6 +98,18 @@ class Start:
     tolerance: float = 0.0
 
 
+class StepLimits(NamedTuple):
+    """What a time step of a monotone scheme shows about the length of the next.
+
+    Attributes:
+        explicit: The longest step that could be explicit, and so several times cheaper.
+        space_error: At each node, the error that the differences in space made in this step.
+    """
+
+    explicit: float
+    space_error: np.ndarray
+
+
 @dataclass(frozen=True, eq=False)
 class DiscreteSolution:
     """A root of a scheme's equations, or an iterate. It holds no matrices, so it is cheap to keep.
@@ -110,6 +122,7 @@ class DiscreteSolution:
         next_context: What it would hold fixed, at first, to solve a nearby problem.
         contact: A Function with one value a cell: 1 where an argument of a Min or Max that has no M
             is active, and 0 elsewhere. It is None if F has no such argument.
+        limits: After a time step of a monotone scheme, what it shows about the next.
     """
 
     problem: Problem
@@ -118,6 +131,7 @@ class DiscreteSolution:
     context: Context = None
     next_context: Context = None
     contact: fd.Function | None = None
+    limits: StepLimits | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -138,6 +152,10 @@ class Candidate:
             balance check allows for it. The error indicators and the warning of a shock use it too.
         smearing: For each cell, how far a kink there is smeared, from 0 to 1, or None. Where it is
             positive, a time step may have a larger error.
+        is_monotone: Whether it solves monotone equations. It is then near the viscosity solution
+            even where F − f is not small, as at kinks, so fewer checks apply.
+        unattained: The most by which U leaves Dirichlet data that hold in the viscosity sense.
+        is_leaving: Whether a monotone scheme left out a drift that no side had data for.
     """
 
     problem: Problem
@@ -151,6 +169,9 @@ class Candidate:
     viscosity: float = 0.0
     upwinding: np.ndarray | None = None
     smearing: np.ndarray | None = None
+    is_monotone: bool = False
+    unattained: float = 0.0
+    is_leaving: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -239,6 +260,10 @@ class Scheme(Protocol):
     take differ from that one only in their parameters. U lies in ``boundary.spaces.scalar``, the
     continuous Lagrange space of ``options.degree``. ``boundary.fixed`` marks the Dirichlet nodes.
     """
+
+    @property
+    def is_monotone(self) -> bool:
+        """Whether the equations obey a maximum principle. Time steps are then of order 1 too."""
 
     @property
     def is_linear(self) -> bool:

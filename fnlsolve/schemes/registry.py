@@ -5,6 +5,7 @@ from collections.abc import Callable
 from fnlsolve.equations.problem import Problem
 from fnlsolve.mesh.boundary import Boundary
 from fnlsolve.schemes.interface import Observer, Scheme, SchemeOptions
+from fnlsolve.schemes.monotone.scheme import Monotone
 from fnlsolve.schemes.nvfem.scheme import NVFEM
 
 # The two methods of Lakkis and Pryer, which solve the same discrete equations.
@@ -12,4 +13,5 @@ PAPERS_METHODS = ("fnfem", "newton-nvfem")
 SCHEMES: dict[str, Callable[[Problem, Boundary, SchemeOptions, Observer | None], Scheme]] = {
     "fnfem": NVFEM,
     "newton-nvfem": NVFEM,
+    "monotone": Monotone,
 }

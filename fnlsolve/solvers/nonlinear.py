@@ -249,6 +249,7 @@ class NonlinearSolver:
             is_damped=candidate.upwinding is not None,
             has_spread_jumps=len(candidate.jumps.places) > 0,
             unknowns={str(symbol): candidate.problem.parameters[symbol] for symbol in unknowns},
+            unattained=candidate.unattained,
         )
         hessian = self.scheme.hessian(solution.state) if candidate.smoothing else candidate.hessian
         return VerifiedSolution(solution, inspection, record, hessian)

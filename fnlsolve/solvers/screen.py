@@ -113,6 +113,8 @@ def issue_warnings(
     inspection = verified.inspection
     for message in filter(None, [other_branch(inspection), incompatibility(inspection)]):
         warn(message)
+    if inspection.candidate.is_monotone:
+        return
     inaccuracy = (
         irregular_transport(inspection)
         or (history and history.shock)

@@ -19,7 +19,7 @@ import numpy as np
 from fnlsolve.backend.parallel import largest
 from fnlsolve.solvers.nonlinear import VerifiedSolution
 from fnlsolve.solvers.results.failure import ConvergenceError
-from fnlsolve.timestepping.error_norm import ErrorNorm
+from fnlsolve.timestepping.error_norm import ErrorNorm, EulerNorm
 from fnlsolve.timestepping.formulas import TimeLevel, local_error
 from fnlsolve.timestepping.intervals import Interval, Reached, intervals_of
 from fnlsolve.timestepping.stepper import Stepper, dated
@@ -39,6 +39,10 @@ RATIO_AFTER_FAILURE = 0.25
 FAILURES = 3
 # Within a step, the data stay within this share of their range from a straight line.
 MAX_DEVIATION = 0.1
+# An implicit step of a monotone scheme costs about as much as this many explicit ones.
+IMPLICIT_COST = 4.0
+# An explicit step is this share of the longest that was monotone in the step before.
+EXPLICIT_SAFETY = 0.9
 
 
 def to_tolerance(
@@ -56,7 +60,8 @@ def to_tolerance(
         ConvergenceError: The solution blows up, or shorter steps do not help Newton's method.
     """
     begin, end = stepper.span
-    norm, latest = ErrorNorm(stepper, tolerance), stepper.first
+    norm = (EulerNorm if stepper.is_monotone else ErrorNorm)(stepper, tolerance)
+    latest = stepper.first
     for interval in intervals_of(stepper.span, times, stepper.timetable):
         integrator = _Integrator(stepper, norm, interval, latest)
         for stop in interval.stops:
@@ -184,6 +189,9 @@ class _Integrator:
         """The elapsed time after a step of about the chosen length, halved to follow the data."""
         now, begin, timetable = self._now, self._interval.begin, self._stepper.timetable
         length = max(self._length, self._min_length)
+        if limits := self.latest.discrete.limits:
+            explicit = EXPLICIT_SAFETY * limits.explicit
+            length = explicit if explicit < length < IMPLICIT_COST * explicit else length
         elapsed = _end_of_equal_step(now, at_stop, length)
         while timetable.chord_deviation(begin + now, begin + elapsed) > MAX_DEVIATION:
             elapsed = _end_of_equal_step(now, at_stop, abs(elapsed - now) / 2)
@@ -199,7 +207,8 @@ class _Integrator:
 
         whole = solve(past[-order - 1 :], self.latest, elapsed)
         if len(past) > 1:
-            orders = [k for k in (order - 1, order, order + 1) if k in MAX_GROWTH and k < len(past)]
+            highest = 1 if self._stepper.is_monotone else min(MAX_ORDER, len(past) - 1)
+            orders = [k for k in (order - 1, order, order + 1) if 1 <= k <= highest]
             return _Trial(whole, [whole], {k: local_error(past, whole.level, k) for k in orders})
         # Nothing precedes a first step, so it is compared with two half steps.
         first_half = solve(past, self.latest, (self._now + elapsed) / 2)

@@ -1,4 +1,7 @@
-"""Integrate in equal steps, by the BDF formula of order 2, with no control of the error."""
+"""Integrate in equal steps, by the BDF formula of order 2, with no control of the error.
+
+A monotone scheme keeps to order 1.
+"""
 
 from collections.abc import Iterator, Sequence
 
@@ -30,7 +33,7 @@ def in_equal_steps(stepper: Stepper, times: Sequence[float], count: int) -> Iter
         for number, time in enumerate(_step_ends(interval, grid, rounding)):
             if first_missed is None and stepper.timetable.chord_deviation(now, time) > MISSED:
                 first_missed = now, time
-            order = 1 if number < EULER_STEPS else 2
+            order = 1 if number < EULER_STEPS or stepper.is_monotone else 2
             # A parabola through the level at the restart would be spoilt by rough data.
             known = past[-3:] if number > 2 else past[-2:]
             between = [stop for stop in interval.stops if (stop - now) * (time - stop) > 0]

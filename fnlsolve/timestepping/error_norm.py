@@ -18,6 +18,8 @@ MAX_RELAXATION = 10.0
 LEAST_SCALE = 0.05
 # Where viscosity smears a kink, a step may also err by this share of the error in space.
 SHARE_OF_SPACE_ERROR = 0.25
+# A monotone scheme meets the tolerance in time on a mesh with this many nodes across.
+NODES_AT_TOLERANCE = 3000
 
 
 class ErrorNorm:
@@ -95,6 +97,42 @@ class ErrorNorm:
         """About the size that u will reach when the data are greatest."""
         times = self._stepper.timetable.peaks() or self._stepper.span[1:]
         return max(map(self._stepper.size_driven_at, times))
+
+
+class EulerNorm(ErrorNorm):
+    """The norm for a monotone scheme, whose steps are of order 1 as its differences in space are.
+
+    To meet a tolerance of 1e-4 such steps would number many thousands, and the error in space would
+    still be far larger. So the length of the steps shrinks in proportion to the tolerance and to
+    the spacing of the nodes, and a step may always err as much as the differences in space do.
+    """
+
+    def scaled_errors(
+        self,
+        local_errors: dict[int, np.ndarray],
+        solution: VerifiedSolution,
+        length: float,
+        time: float,
+        earliness: float,
+        decay: float,
+    ) -> dict[int, float]:
+        """See ``ErrorNorm.scaled_errors``."""
+        comm, spaces, u = self._stepper.comm, solution.inspection.spaces, solution.state.u
+        size = largest(comm, np.abs(u))
+        share = self._tolerance * max(NODES_AT_TOLERANCE / spaces.dofs ** (1 / spaces.dimension), 1)
+        # The local error is the square of the relative change in a step.
+        allowed = min(share, 0.1) ** 2 * self._scale(u, size, time, earliness) + 1e-300
+        allowed *= min(earliness**decay, MAX_RELAXATION**2)
+        if limits := solution.discrete.limits:
+            allowed += self._root_mean_square(limits.space_error)
+        scaled = self._root_mean_square(local_errors[1]) / allowed
+        if scaled <= 1:
+            self._greatest_size = max(self._greatest_size, size)
+        return {1: scaled}
+
+    def _root_mean_square(self, values: np.ndarray) -> float:
+        comm, weights = self._stepper.comm, self._stepper.volumes * ~self._stepper.fixed
+        return math.sqrt(total(comm, weights * values**2) / (total(comm, weights) or 1.0))
 
 
 def _space_error(inspection: Inspection) -> np.ndarray | float:

@@ -70,6 +70,7 @@ class Stepper:
         volumes: A weight for each node, about proportional to the volume around it.
         fixed: Whether each node has Dirichlet data.
         is_linear: Whether the discrete equations are linear.
+        is_monotone: Whether they are monotone. Only steps of order 1 keep them so.
 
     Raises:
         ProblemError: The data are wrong, or the problem is ill posed in this direction of time.
@@ -96,7 +97,7 @@ class Stepper:
             self._solver = NonlinearSolver(self._step_problem, mesh, settings, repeated=True)
         solver = self._solver
         self.volumes, self.fixed = solver.scheme.node_volumes, solver.boundary.fixed
-        self.is_linear = solver.scheme.is_linear
+        self.is_linear, self.is_monotone = solver.scheme.is_linear, solver.scheme.is_monotone
         self._past = fd.Function(solver.spaces.scalar)
 
         # PETSc options ask for PETSc's own solver in every step, so they rule out the corrector.

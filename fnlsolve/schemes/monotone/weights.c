@@ -126,8 +126,8 @@ static inline int is_wide_enough(const Columns *c, const Basis *b, const double 
   return missed < 1e-9;
 }
 
-/* For each of count nodes, turn a column of operators (coefficient, count) into a row of targets
- * and of weights (count, WIDTH), and a column of what stays unmet (coefficient, count).
+/* For each of count nodes, turn a column of operators (coefficient, count) into a column of targets
+ * and of weights (WIDTH, count), and the share of the operator that stays unmet.
  *
  * Node i has the ghosts first_ghost[i] to first_ghost[i + 1] - 1. Ghost g is the target size + g.
  */
@@ -140,8 +140,8 @@ void loop(long size, const int *first, const int *target, const double *offset,
   Columns *c = malloc(sizeof(Columns));
   for (long n = 0; n < count; n++) {
     const int node = nodes[n];
-    for (int j = 0; j < WIDTH; j++) targets[WIDTH * n + j] = node, weights[WIDTH * n + j] = 0;
-    for (int r = 0; r < COEFFICIENTS; r++) unmet[r * count + n] = 0;
+    for (int j = 0; j < WIDTH; j++) targets[j * count + n] = node, weights[j * count + n] = 0;
+    unmet[n] = 0;
 
     begin(&g, s, node);
     double factors[MOMENTS], wanted[MOMENTS] = {0}, norm = 0, coarsest = 0;
@@ -195,13 +195,13 @@ void loop(long size, const int *first, const int *target, const double *offset,
       } while (!is_wide_enough(c, &b, wanted) && widen(&g, s, reach));
     }
 
-    for (int i = 0, slot = WIDTH * n; i < rows; i++) {
+    for (long i = 0, slot = n; i < rows; i++) {
       const int j = b.column[i];
-      const double level = b.level[i] > 1e-13 ? b.level[i] * norm : 0;
-      if (c->target[j] == UNMET) unmet[j * count + n] = level * c->entry[j][j] / factors[j];
-      if (c->target[j] < 0 || level == 0) continue;
-      targets[slot] = c->target[j], weights[slot++] = level;
-      if (c->opposite[j] != NONE) targets[slot] = c->opposite[j], weights[slot++] = level;
+      if (b.level[i] <= 1e-13) continue;
+      if (c->target[j] == UNMET) unmet[n] += b.level[i];
+      const int ends[] = {c->target[j], c->opposite[j]};
+      for (int end = 0; end < 2 && ends[end] >= 0; end++, slot += count)
+        targets[slot] = ends[end], weights[slot] = b.level[i] * norm;
     }
   }
   free(g.visit), free(s), free(c);

@@ -13,7 +13,6 @@ The paper is in six files:
 other files serve those six:
 
     state.py, table.py   the unknowns, the data, and the operator's values at one iterate
-    constraints.py       the conditions that fix unknown constants
     globalisation.py     the order in which starts and recoveries are tried
     forms/               the UFL forms
     newton/              what the two Newton methods share, such as the stopping rule

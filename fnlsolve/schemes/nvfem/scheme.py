@@ -13,6 +13,7 @@ import numpy as np
 
 from fnlsolve.backend.parallel import largest
 from fnlsolve.backend.petsc import return_free_memory
+from fnlsolve.equations.places import Point
 from fnlsolve.equations.problem import Problem
 from fnlsolve.equations.structure.equation import Equation, equation_for
 from fnlsolve.errors import AccuracyWarning, ProblemError, warn
@@ -31,7 +32,7 @@ from fnlsolve.schemes.interface import (
     State,
     Strategy,
 )
-from fnlsolve.schemes.nvfem.constraints import Constraints
+from fnlsolve.schemes.constraints import Constraints
 from fnlsolve.schemes.nvfem.forms.boundary_terms import BoundaryTerms
 from fnlsolve.schemes.nvfem.forms.pointwise import PointwiseOperator
 from fnlsolve.schemes.nvfem.forms.residual import Forms
@@ -84,18 +85,24 @@ class NVFEM:
         self._petsc = Options(options.preset, options.solver_parameters)
         self._equation = equation_for(problem, bool(options.reformulate), boundary.floating)
         _require_suitable(options, self._equation)
+        _require_no_points(boundary)
         self._hessian = FiniteElementHessian(self._spaces)
         operator = PointwiseOperator(self._equation, self._spaces)
         self._forms = Forms(operator, conditions, float(options.penalty))
         unknowns = self._equation.unknowns
         self._constraints = (
-            Constraints(unknowns, self._hessian, operator.sampler) if unknowns else None
+            Constraints(unknowns, self._spaces, self._hessian.node_volumes) if unknowns else None
         )
         self._new_newton = partial(Newton, self._forms, options.method, self._petsc, observer)
         # It is made now so that bad PETSc options are refused before any solve.
         self._kept_newton: Newton | None = self._new_newton()
         self._simplified_newton = SimplifiedNewton(boundary)
         self._stabiliser = Stabiliser(self._spaces, options.smoothing)
+
+    @property
+    def is_monotone(self) -> bool:
+        """False: the finite element Hessian has weights of both signs."""
+        return False
 
     @property
     def is_linear(self) -> bool:
@@ -305,6 +312,17 @@ class NVFEM:
 def _stabilisation(context: Context) -> Stabilisation | None:
     """The context if it is one of this scheme's, and otherwise None."""
     return context if isinstance(context, Stabilisation) else None
+
+
+def _require_no_points(boundary: Boundary) -> None:
+    """Refuse Dirichlet data at a point, unless that is a node in 1D."""
+    for nodes, _ in boundary.places:
+        is_node_in_1d = boundary.spaces.dimension == 1 and nodes.beside is None
+        if isinstance(nodes.place, Point) and not is_node_in_1d:
+            raise ProblemError(
+                f"The paper's scheme takes a value at a point only if that is a node in 1D. For "
+                f"{nodes.place} use method='monotone'."
+            )
 
 
 def _require_suitable(options: SchemeOptions, equation: Equation) -> None:

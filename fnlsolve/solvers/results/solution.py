@@ -292,6 +292,8 @@ class Solution:
             lines.append("jumps of the gradient damped where drift dominates")
         if self._record.has_spread_jumps:
             lines.append("jumps in the boundary data spread over a few cells")
+        if gap := self._record.unattained:
+            lines.append(f"Dirichlet data not attained, by up to {gap:.2g}")
         lines += [f"{symbol} = {value:.8g}" for symbol, value in self.unknowns.items()]
         if self.compatibility_factor is not None:
             lines.append(f"mean zero; right side scaled by {self.compatibility_factor:.6g}")

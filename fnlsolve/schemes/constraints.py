@@ -4,7 +4,7 @@ A condition is an expression in the parameters, in λ, and in functionals of U, 
 and values at points. Each functional is linearised by itself, and the chain rule combines them.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
 from typing import NamedTuple
 
@@ -12,16 +12,14 @@ import firedrake as fd
 import numpy as np
 import sympy as sp
 
-from fnlsolve.backend.assembly import Assembly, Input
+from fnlsolve.backend.assembly import Assembly, Input, interpolation
 from fnlsolve.backend.parallel import largest, summed, total
 from fnlsolve.equations.parameters import is_field
 from fnlsolve.equations.unknowns import Functional
 from fnlsolve.mesh.data.fields import data_values, values_anywhere
 from fnlsolve.mesh.points import point_row
-from fnlsolve.mesh.spaces import vector_space
-from fnlsolve.schemes.nvfem.forms.pointwise import StateSampler
-from fnlsolve.schemes.nvfem.hessian import FiniteElementHessian
-from fnlsolve.schemes.nvfem.state import MixedState
+from fnlsolve.mesh.spaces import Spaces, vector_space
+from fnlsolve.schemes.interface import State
 from fnlsolve.symbolic.aliases import Parameters, Values
 from fnlsolve.symbolic.arrays.numeric import evaluate, evaluate_together
 from fnlsolve.symbolic.calculus import derivative
@@ -92,18 +90,20 @@ class Constraints:
 
     Args:
         conditions: For each unknown constant, the expression that must vanish.
-        hessian: Gives the spaces and the integrals of their basis functions.
-        sampler: Gives the state at the quadrature points.
+        spaces: The spaces of U.
+        integrals: The integral of each basis function, if the caller knows them.
     """
 
     def __init__(
         self,
         conditions: Mapping[sp.Symbol, sp.Expr],
-        hessian: FiniteElementHessian,
-        sampler: StateSampler,
+        spaces: Spaces,
+        integrals: np.ndarray | None = None,
     ) -> None:
-        self.unknowns, self._spaces = list(conditions), hessian.spaces
-        self._hessian, self._sampler = hessian, sampler
+        self.unknowns, self._spaces = list(conditions), spaces
+        if integrals is None:
+            integrals = fd.assemble(fd.TestFunction(spaces.scalar) * spaces.quadrature.dx).dat.data_ro
+        self._integrals = integrals
         self._stand_ins = {
             f: sp.Dummy(real=True) for f in outermost(conditions.values(), Functional)
         }
@@ -111,7 +111,7 @@ class Constraints:
         self._point_rows: dict[object, np.ndarray] = {}
 
     def at(
-        self, state: MixedState, parameters: Parameters, symbols: Sequence[sp.Symbol] | None = None
+        self, state: State, parameters: Parameters, symbols: Sequence[sp.Symbol] | None = None
     ) -> Linearised:
         """Evaluate and linearise the conditions.
 
@@ -140,7 +140,7 @@ class Constraints:
             sizes=sizes_of_parts + sizes_of_symbols + np.abs(conditions),
         )
 
-    def inverse_along(self, at: Linearised, directions: Sequence[MixedState]) -> InverseResponse:
+    def inverse_along(self, at: Linearised, directions: Sequence[State]) -> InverseResponse:
         """Invert the derivative of the conditions along the directions, as far as it is regular."""
         comm = self._spaces.comm
         by_constants = np.transpose([direction.constants for direction in directions])
@@ -172,14 +172,14 @@ class Constraints:
         return conditions.ravel(), by_parts, by_symbols
 
     def _functional(
-        self, f: Functional, state: MixedState, parameters: Parameters, symbols: Sequence[sp.Symbol]
+        self, f: Functional, state: State, parameters: Parameters, symbols: Sequence[sp.Symbol]
     ) -> Linearised:
         """Evaluate and linearise one functional."""
         spaces, comm, rule = self._spaces, self._spaces.comm, self._spaces.quadrature
         d, size = spaces.dimension, largest(comm, np.abs(state.u))
         _, p, u, _ = variables(d)
         if f.integrand == u and not f.point:
-            row, volume = self._hessian.node_volumes, np.array(self._hessian.volume)
+            row, volume = self._integrals, np.array(total(comm, self._integrals))
             value = np.array(total(comm, row @ state.u))
             return Linearised(value, row, np.zeros(len(symbols)), volume, volume * size)
 
@@ -194,7 +194,7 @@ class Constraints:
             row = sum((slopes[s] * r for s, r in rows.items()), np.zeros(len(state.u)))
         else:
             values = data_values(exprs, parameters, rule.space, rule.points)
-            inside = evaluate_together(comm, exprs, values | self._sampler(state.u, state.hessian))
+            inside = evaluate_together(comm, exprs, values | self._sampled(state.u))
             row = self._moments.vector(_Integrand.of(inside, d).by_p_and_u.T)
             sums = _Integrand.of(summed(comm, inside @ rule.weights), d)
             magnitudes = _Integrand.of(summed(comm, np.abs(inside) @ rule.weights), d)
@@ -209,6 +209,22 @@ class Constraints:
             axis = p.index(symbol) if symbol in p else None
             self._point_rows[point, symbol] = point_row(self._spaces.scalar, point, axis)
         return self._point_rows[point, symbol]
+
+    def _sampled(self, values: np.ndarray) -> Values:
+        """The values of p and u at the quadrature points."""
+        given, table, kernel = self._sampling
+        given.hold(values)
+        columns = table.written_by(kernel).T
+        table.release()
+        _, p, u, _ = variables(self._spaces.dimension)
+        return dict(zip([*p, u], columns, strict=True))
+
+    @cached_property
+    def _sampling(self) -> tuple[Input, Input, Callable[[], object]]:
+        spaces, given = self._spaces, Input(self._spaces.scalar)
+        table = Input(vector_space(spaces.quadrature.space, spaces.dimension + 1))
+        columns = fd.as_vector([*fd.grad(given.function), given.function])
+        return given, table, interpolation(columns, table.function)
 
     @cached_property
     def _moments(self) -> Assembly[np.ndarray]:

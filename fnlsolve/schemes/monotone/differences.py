@@ -1,0 +1,117 @@
+"""Estimates of ∇u and D²u at the nodes. They only suggest policies, so they need not be monotone."""
+
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse
+
+from fnlsolve.backend.parallel import Comm, summed
+from fnlsolve.schemes.monotone.graph import Graph, loop_of
+from fnlsolve.schemes.monotone.weights import Stencils
+
+# A difference below this share of the largest |U| is rounding. It counts as zero, so that it
+# cannot choose a direction.
+ROUNDING = 1e-13
+
+
+class QuadraticFit:
+    """The linear map from U to p and M of the least-squares quadratic around each node."""
+
+    def __init__(self, graph: Graph, comm: Comm) -> None:
+        self._graph, self._comm, d = graph, comm, len(graph.widths)
+        self._count = d * (d + 3) // 2
+
+    def __call__(self, whole: np.ndarray) -> np.ndarray:
+        """By (coefficient, own node): p, and then the stored entries of M, from U at all nodes."""
+        # Without its level, U loses no digits in the differences.
+        whole = whole[: self._graph.size] - whole[0]
+        fitted = (self._matrix @ whole).reshape(-1, self._count).T
+        return np.ascontiguousarray(fitted - self._row_sums * whole[self._graph.own])
+
+    def without_noise(self, whole: np.ndarray) -> np.ndarray:
+        """The same as a call, but with 0 for each coefficient that rounding errors explain."""
+        fitted = self(whole)
+        rounding = ROUNDING * np.abs(whole[: self._graph.size]).max()
+        return fitted * (np.abs(fitted) > rounding * self._units)
+
+    def transposed(self, rows: np.ndarray) -> np.ndarray:
+        """Apply the transposed map to an array of the shape that a call returns."""
+        spread = summed(self._comm, self._matrix.T @ rows.T.ravel())
+        return spread[self._graph.own] - (self._row_sums * rows).sum(axis=0)
+
+    @cached_property
+    def _units(self) -> np.ndarray:
+        """By (coefficient, node), what an error of 1 in U does to the fit."""
+        units = 1 / self._graph.spacing[self._graph.own].T
+        rows, columns = np.triu_indices(len(units))
+        return np.vstack([units, units[rows] * units[columns]])
+
+    @cached_property
+    def _row_sums(self) -> np.ndarray:
+        return (self._matrix @ np.ones(self._graph.size)).reshape(-1, self._count).T.copy()
+
+    @cached_property
+    def _matrix(self) -> scipy.sparse.bsr_array:
+        graph, loop = self._graph, loop_of("fit.c", len(self._graph.widths))
+        ends = np.zeros(len(graph.own) + 1, dtype=np.int64)
+        room = int(1.3 * np.diff(graph.first)[graph.own].sum())
+        while True:
+            targets, shares = np.empty(room, np.int32), np.empty((room, self._count, 1))
+            loop(*graph.arrays, len(graph.own), graph.own, room, ends[1:], targets, shares)
+            if ends[-1] <= room:
+                break
+            room = int(ends[-1])
+        blocks = shares[: ends[-1]], targets[: ends[-1]], ends.astype(np.int32)
+        return scipy.sparse.bsr_array(blocks, shape=(self._count * len(graph.own), graph.size))
+
+
+class Differences:
+    """The slopes and the fitted quadratics of one U. Each is computed when it is first read.
+
+    Attributes:
+        u: U at this rank's nodes.
+        values: U at all nodes of the graph, and then the values of this rank's ghosts.
+        size: The largest |U|.
+    """
+
+    def __init__(
+        self, u: np.ndarray, values: np.ndarray, stencils: Stencils, fit: QuadraticFit
+    ) -> None:
+        self.u, self.values, self.stencils, self._fit = u, values, stencils, fit
+        self.size = float(np.abs(values[: stencils.graph.size]).max())
+
+    @cached_property
+    def fitted(self) -> np.ndarray:
+        """By (coefficient, node): p and the stored entries of M."""
+        return self._fit.without_noise(self.values)
+
+    @cached_property
+    def inside(self) -> np.ndarray:
+        """By (axis, side, node), the slope forwards and backwards; 0 where that leaves the mesh."""
+        spacing = self.stencils.graph.spacing[self.stencils.graph.own].T
+        slopes = np.array(
+            [
+                [forward.apply(self.values, self.u), -backward.apply(self.values, self.u)]
+                for forward, backward in self.stencils.along_axes
+            ]
+        )
+        slopes[np.abs(slopes) <= (ROUNDING * self.size / spacing)[:, None]] = 0
+        return slopes
+
+    @cached_property
+    def one_sided(self) -> np.ndarray:
+        """The slopes of ``inside``, with the other side's in place of one that leaves the mesh."""
+        slopes = self.inside.copy()
+        for axis, (forward, backward) in zip(slopes, self.stencils.along_axes, strict=True):
+            worse = forward.unmet - backward.unmet
+            axis[0, worse > 1e-6], axis[1, worse < -1e-6] = (
+                axis[1, worse > 1e-6],
+                axis[0, worse < -1e-6],
+            )
+        return slopes
+
+    def central(self, order: int) -> np.ndarray:
+        """By (coefficient, node), the best estimate of the derivatives up to this order."""
+        if order == 2:
+            return self.fitted
+        return self.one_sided.mean(axis=1) if order else np.empty((0, len(self.u)))

@@ -1,0 +1,78 @@
+"""All that the monotone equations of one problem on one mesh share, whatever the parameters."""
+
+import numpy as np
+import sympy as sp
+
+from fnlsolve.equations.boundary import NORMAL
+from fnlsolve.equations.structure.equation import Equation
+from fnlsolve.equations.structure.obstacles import Obstacle
+from fnlsolve.mesh.boundary import Boundary
+from fnlsolve.mesh.measures.orientation import majority, without_diffusion
+from fnlsolve.schemes.constraints import Constraints
+from fnlsolve.schemes.monotone.conditions import Conditions
+from fnlsolve.schemes.monotone.data import NodalData
+from fnlsolve.schemes.monotone.differences import QuadraticFit
+from fnlsolve.schemes.monotone.graph import graph_of
+from fnlsolve.symbolic.aliases import Parameters, Values
+from fnlsolve.symbolic.arrays.numeric import evaluate_together
+from fnlsolve.symbolic.nodes import Rate
+from fnlsolve.symbolic.rewriting import Hoister
+from fnlsolve.symbolic.variables import pack, packed_identity, state_symbols, variables
+
+
+class Discretisation:
+    """An equation and its conditions on the nodes of one mesh.
+
+    Attributes:
+        graph: The nodes of U and their links.
+        fit: The least-squares quadratics on it.
+        conditions: The boundary conditions at the nodes.
+        obstacles: The equation's obstacles, from the inside out.
+        data: The expression that each data symbol of all those stands for.
+        nodal: Evaluates the data.
+        constraints: The conditions of the unknown constants, or None if there are none.
+        is_time_step: Whether the equation is a step of an evolution.
+    """
+
+    def __init__(self, equation: Equation, boundary: Boundary) -> None:
+        self.equation, self.boundary, self.spaces = equation, boundary, boundary.spaces
+        self.comm, self.dimension = self.spaces.comm, self.spaces.dimension
+        self.graph = graph_of(self.spaces)
+        self.fit = QuadraticFit(self.graph, self.comm)
+        hoist = Hoister([*state_symbols(self.dimension), *NORMAL, *equation.unknowns])
+        self.conditions = Conditions(boundary, self.graph, equation.is_first_order, hoist)
+        self.obstacles = [Obstacle(each.sense, hoist(each.member)) for each in equation.obstacles]
+        self.data = equation.data | {symbol: part for part, symbol in hoist.symbols.items()}
+        self.nodal = NodalData(self.spaces, self.graph)
+        self.constraints = Constraints(equation.unknowns, self.spaces) if equation.unknowns else None
+        self.is_time_step = equation.operator.has(Rate)
+
+    def orientation(self, values: Values, parameters: Parameters) -> int:
+        """The sign that makes the operator grow with M, and fall with u."""
+        equation = self.equation
+        if equation.structure is not None:
+            return 1
+        if not (equation.is_first_order or self.is_time_step):
+            entries = zip(equation.second_order, packed_identity(self.dimension), strict=True)
+            if sign := self._sign_when_convex(sp.Add(*(e for e, one in entries if one)), values):
+                return sign
+        return int(without_diffusion(equation.full_residual, parameters, self.spaces, 1.0))
+
+    def written_orientation(self, values: Values, orientation: int) -> int:
+        """The same sign for F as the user wrote it, which the obstacles must agree with."""
+        if self.equation.structure is None:
+            return orientation
+        return self._sign_when_convex(self.equation.written_slope, values) or 1
+
+    def _sign_when_convex(self, expr: sp.Expr, values: Values) -> int:
+        """The sign that an expression mostly has at multiples of I, first on the branch's side."""
+        M, p, u, _ = variables(self.dimension)
+        # About a thousand nodes are enough for a vote.
+        few = slice(None, None, 1 + self.spaces.dofs // 1000)
+        values = {s: v[few] if np.ndim(v) else v for s, v in values.items()}
+        values |= {**dict.fromkeys(p, 0.1), u: 0.5}
+        for multiple in self.equation.side * np.array([1e10, 1, -1, -1e10]):
+            hessian = zip(pack(M), multiple * np.array(packed_identity(self.dimension)), strict=True)
+            if sign := majority(self.comm, evaluate_together(self.comm, [expr], values | dict(hessian))):
+                return int(sign)
+        return 0

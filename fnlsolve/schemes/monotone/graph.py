@@ -1,0 +1,151 @@
+"""The nodes of U as a graph, in which each is linked to those next to it in its cells.
+
+Every rank has the whole graph, because a wide stencil reaches beyond the overlap of the ranks.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+from finat.element_factory import create_element
+
+from fnlsolve.backend.parallel import gathered
+from fnlsolve.mesh.spaces import Spaces, global_numbers, reference_basis
+from fnlsolve.symbolic.arrays.native import compiled
+
+# By the kind of cell: how many of the small cells between the nodes meet at a node on a vertex, on
+# an edge, and so on.
+_MEETING = {
+    "interval": (1, 2),
+    "triangle": (1, 3, 6),
+    "quadrilateral": (1, 2, 4),
+    "tetrahedron": (1, 14 / 3, 12, 24),
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Graph:
+    """The links between all nodes, in compressed rows.
+
+    Attributes:
+        first: The links of node i are those from ``first[i]`` up to ``first[i + 1]``.
+        target: The node that each link leads to.
+        offset: By (link, axis), the way there. It is the short way across a periodic side.
+        spacing: By (node, axis), the extent of the node's longest link.
+        widths: The extent of the domain along each axis.
+        own: The numbers of this rank's nodes.
+        points: How many of the last nodes are points with Dirichlet data, and no nodes of U.
+    """
+
+    first: np.ndarray
+    target: np.ndarray
+    offset: np.ndarray
+    spacing: np.ndarray
+    widths: np.ndarray
+    own: np.ndarray
+    points: int = 0
+
+    @property
+    def size(self) -> int:
+        """The number of nodes."""
+        return len(self.spacing)
+
+    @property
+    def source(self) -> np.ndarray:
+        """The node that each link leads from."""
+        return np.repeat(np.arange(self.size, dtype=np.int32), np.diff(self.first))
+
+    @property
+    def arrays(self) -> tuple[int, np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+        """The first arguments of the loops in C."""
+        return self.size, self.first, self.target, self.offset, self.spacing
+
+    def with_point(self, beside: int, offset: np.ndarray) -> "Graph":
+        """The graph with one more node, at this offset from the node ``beside``.
+
+        That node and its neighbours get a link to it. In 1D no link passes over it.
+        """
+        links = np.arange(self.first[beside], self.first[beside + 1])
+        source, is_kept = self.source, np.ones(len(self.target), dtype=bool)
+        if len(offset) == 1:
+            links = links[self.offset[links, 0] * offset > 0]
+            ends = [beside, *self.target[links]]
+            is_kept = ~(np.isin(source, ends) & np.isin(self.target, ends))
+        source = np.concatenate([source[is_kept], [beside], self.target[links]])
+        target = np.append(self.target[is_kept], np.full(1 + len(links), self.size))
+        offsets = np.vstack([self.offset[is_kept], offset, offset - self.offset[links]])
+        order = np.argsort(source, kind="stable")
+        return replace(
+            self,
+            first=_row_starts(source, self.size + 1),
+            target=target[order].astype(np.int32),
+            offset=offsets[order],
+            spacing=np.vstack([self.spacing, self.spacing[beside]]),
+            points=self.points + 1,
+        )
+
+
+def graph_of(spaces: Spaces) -> Graph:
+    """Link the nodes that are next to each other in the lattice of some cell."""
+    comm, size, mesh = spaces.comm, spaces.dofs, spaces.mesh
+    one, other = _links_in_cell(spaces)
+    numbers = gathered(comm, global_numbers(spaces.scalar)[: mesh.cell_set.size])
+    # The positions are taken cell by cell, since a node on a periodic side has several.
+    space, element = mesh.coordinates.function_space(), spaces.scalar.finat_element
+    basis = reference_basis(space, np.array(element.dual_basis[1].points))
+    known = mesh.coordinates.dat.data_ro_with_halos.reshape(-1, spaces.dimension)
+    known = gathered(comm, known[space.cell_node_map().values])
+    positions = np.ascontiguousarray(basis.T @ known)
+
+    room = len(numbers) * len(one)
+    first, target = np.zeros(size + 1, np.int32), np.empty(room, np.int32)
+    offset, spacing = np.empty((room, spaces.dimension)), np.zeros((size, spaces.dimension))
+    loop_of("links.c", spaces.dimension)(
+        *(size, *numbers.shape, numbers.astype(np.int32), positions, len(one), one, other),
+        *(first, target, offset, spacing),
+    )
+    start, count = spaces.scalar.dof_dset.layout_vec.getOwnershipRange()[0], first[-1]
+    own = np.arange(start, start + spaces.owned, dtype=np.int32)
+    widths = np.ptp(spaces.box, axis=1)
+    return Graph(first, target[:count].copy(), offset[:count].copy(), spacing, widths, own)
+
+
+def node_volumes(spaces: Spaces) -> np.ndarray:
+    """The volume around each of this rank's nodes. It is exact if they are evenly spaced."""
+    element, rule = spaces.scalar.finat_element, spaces.quadrature
+    shares = np.empty(element.space_dimension())
+    for dimension, entities in element.entity_dofs().items():
+        nodes = [node for nodes in entities.values() for node in nodes]
+        shares[nodes] = _MEETING[spaces.mesh.ufl_cell().cellname][dimension]
+    by_cell = np.outer(rule.by_cell(rule.weights).sum(axis=1), shares / shares.sum())
+    numbers = global_numbers(spaces.scalar)[: len(by_cell)]
+    volumes = np.bincount(*(gathered(spaces.comm, a.ravel()) for a in (numbers, by_cell)))
+    start = spaces.scalar.dof_dset.layout_vec.getOwnershipRange()[0]
+    return volumes[start : start + spaces.owned]
+
+
+@cache
+def loop_of(file: str, dimension: int, order: int = 2) -> Callable[..., None]:
+    """The function ``loop`` of a C file in this folder, for operators of this order."""
+    texts = (Path(__file__).with_name(name).read_text("utf-8") for name in ("stencil.h", file))
+    return compiled(f"#define D {dimension}\n#define ORDER {order}\n" + "\n".join(texts))
+
+
+def _links_in_cell(spaces: Spaces) -> tuple[np.ndarray, np.ndarray]:
+    """The two ends of each link between the nodes of one cell, in both directions."""
+    evenly = create_element(spaces.scalar.ufl_element().reconstruct(variant="equispaced"))
+    lattice = np.rint(spaces.degree * np.array(evenly.dual_basis[1].points))
+    steps = lattice[:, None] - lattice
+    if spaces.mesh.ufl_cell().is_simplex:
+        # One barycentric coordinate rises by a step, and another falls.
+        is_link = np.abs(steps).sum(axis=2) + np.abs(steps.sum(axis=2)) == 2
+    else:
+        is_link = np.abs(steps).max(axis=2) == 1
+    one, other = np.nonzero(is_link)
+    return one.astype(np.int32), other.astype(np.int32)
+
+
+def _row_starts(rows: np.ndarray, size: int) -> np.ndarray:
+    return np.append(0, np.cumsum(np.bincount(rows, minlength=size))).astype(np.int32)

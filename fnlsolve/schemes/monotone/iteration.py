@@ -1,0 +1,200 @@
+"""Howard's policy iteration: choose the best policies for U, solve their linear system, repeat.
+
+It is Newton's method for the monotone equations. With one player, U moves one way from the second
+iterate on, and the iteration cannot cycle (Bokanowski, Maroso and Zidani, 2009). With two it can.
+So once it stops making progress it becomes cautious:
+
+- the maximiser's policy changes only after the minimiser's problem is solved, which ends the
+  cycles of a game (Hoffman and Karp, 1966);
+- the viscosity may only grow;
+- corrections that oscillate are damped, by Aitken's rule.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from fnlsolve.backend.parallel import extent, largest, smallest, total, worst_place
+from fnlsolve.backend.progress import report
+from fnlsolve.records import Step
+from fnlsolve.schemes.interface import Observer, State, combined
+from fnlsolve.schemes.monotone.linear import LinearSolver, Unsolved
+from fnlsolve.schemes.monotone.linearised import Linearisation
+from fnlsolve.schemes.monotone.members import MAXIMUM
+from fnlsolve.schemes.monotone.system import ENDLESS, Evaluation, Restraint, System
+
+# The iteration ends when the next correction is expected below this share of the range of U.
+TOLERANCE = 1e-8
+# A step below this share of the largest |U| is rounding.
+ROUNDING = 5e-14
+# After so many iterations without progress the iteration becomes cautious.
+PATIENCE = 4
+# A cautious iteration gives up after so many.
+LAST_PATIENCE = 60
+# A correction that leads to where F is not defined is halved, at most so many times.
+HALVINGS = 40
+# While the corrections of an eigenproblem exceed this share of U, they are inverse iterations.
+SETTLED = 0.01
+
+
+class Run(NamedTuple):
+    """How an iteration ended.
+
+    Attributes:
+        state: The last iterate.
+        evaluation: The equations there.
+        steps: One entry an iterate.
+        failure: Why it is no root, as a clause for a message, or None.
+        unreached: If the cause is that no path leads from some nodes to any data, one of them.
+        is_cut_off: Whether the cause is the user's limit on the iterations.
+    """
+
+    state: State
+    evaluation: Evaluation
+    steps: tuple[Step, ...]
+    failure: str | None = None
+    unreached: str | None = None
+    is_cut_off: bool = False
+
+
+@dataclass
+class _Progress:
+    """What the corrections so far show."""
+
+    # The largest ratio of a correction to the steps that it undid.
+    gain: float = np.inf
+    least: float = np.inf
+    idle: int = 0
+    is_cautious: bool = False
+    damping: float = 1.0
+    last: np.ndarray = field(default_factory=lambda: np.zeros(0))
+
+    def add(self, system: System, correction: np.ndarray, residual: float) -> None:
+        """Judge a correction. It is progress if it is the least so far, or moves U only one way."""
+        comm = system.comm
+        up, down = largest(comm, correction), -smallest(comm, correction)
+        size = max(up, down)
+        gain = max(size / residual, 1.0) if residual else 1.0
+        self.gain = gain if self.gain == np.inf else max(self.gain, gain)
+        turn = total(comm, self.last * correction) if self.least < np.inf else 0.0
+        is_one_way = min(up, down) <= 1e-6 * size and turn >= 0
+        self.idle = 0 if size < 0.9 * self.least or is_one_way else self.idle + 1
+        self.is_cautious |= self.idle >= PATIENCE
+        if self.is_cautious:
+            change = correction - self.last
+            aitken = -total(comm, self.last * change) / (total(comm, change**2) or 1.0)
+            self.damping = float(np.clip(self.damping * aitken, 0.05, 1)) if turn < 0 else min(2 * self.damping, 1)
+        self.least, self.last = min(self.least, size), correction
+
+
+def howard(
+    system_at: Callable[[State], System],
+    state: State,
+    solver: LinearSolver,
+    *,
+    former: Evaluation | None = None,
+    is_evaluated: bool = False,
+    seeks_principal: bool = False,
+    observer: Observer | None = None,
+) -> Run:
+    """Iterate from a state to a root.
+
+    Args:
+        system_at: Gives the equations with a state's unknown constants.
+        state: The first iterate.
+        solver: Solves the linear systems, and has the user's limits.
+        former: The policies of a nearby U, which are the first candidates.
+        is_evaluated: Whether ``former`` is an evaluation at the state, to be taken as it is.
+        seeks_principal: Whether to begin with inverse iterations, which keep the sign of U and so
+            lead to the principal eigenfunction.
+        observer: It is called with every iterate.
+    """
+    system, progress, steps, krylov = system_at(state), _Progress(), list[Step](), 0
+    comm, spaces = system.comm, system.discretisation.spaces
+    tolerance = float(solver.newton.get("snes_rtol", TOLERANCE))
+    # A free boundary may move by only one node an iteration.
+    limit = int(solver.newton.get("snes_max_it", 200 + 4 * spaces.dofs ** (1 / spaces.dimension)))
+    evaluation = former if former and is_evaluated else system.evaluate(state.u, former)
+    is_provisional, trapped_before, times_trapped = is_evaluated, 0.0, 0
+
+    def ended(failure: str | None = None, **details: str | bool | None) -> Run:
+        return Run(state, evaluation, tuple(steps), failure, **details)  # type: ignore[arg-type]
+
+    for iteration in range(limit + 1):
+        # 1. Measure the residual. A player who was held back gets a turn before it counts.
+        size = largest(comm, np.abs(state.u))
+        scale = extent(comm, state.u) + 1e-4 * size
+        enough = max(tolerance * scale / progress.gain, ROUNDING * size)
+        if progress.is_cautious and largest(comm, np.abs(evaluation.step)) <= enough:
+            evaluation = system.evaluate(state.u, evaluation, Restraint(viscosity=True))
+        residual = largest(comm, np.abs(evaluation.step))
+        relative = min(residual / (scale or residual or 1.0), 1e30)
+        steps.append(Step(iteration, relative, krylov, "policy iteration"))
+        report(comm, f"Policy iteration {iteration}: residual {relative:.2e}")
+        if observer:
+            observer(state.u)
+        if where := worst_place(comm, np.isnan(evaluation.step), spaces.nodes):
+            return ended(f"F is not finite, or not degenerate elliptic, at {where}")
+        if residual <= enough and not is_provisional and system.meets_conditions(state):
+            return ended()
+        if iteration == limit or progress.idle >= LAST_PATIENCE:
+            break
+
+        # 2. Nodes that stay trapped, with their equations unmet, have no finite value.
+        linear = Linearisation(system, state, evaluation, solver, is_dominant=seeks_principal)
+        is_lost = linear.is_trapped & (np.abs(evaluation.step) > enough)
+        trapped = 0 if linear.conditions else total(comm, is_lost)
+        times_trapped = (times_trapped + 1) * (0 < trapped == trapped_before)
+        trapped_before = trapped
+        if times_trapped > PATIENCE:
+            where = worst_place(comm, is_lost * _centrality(system, is_lost), spaces.nodes)
+            return ended("some nodes have no finite value", unreached=where)
+
+        # 3. Solve for the correction. A node that stands still moves beyond all the others.
+        is_endless = np.abs(evaluation.step) >= 1e-100 * ENDLESS
+        right = np.where(is_endless, np.sign(evaluation.step) * 1e-6 * (scale or 1.0), evaluation.step)
+        try:
+            conditions = linear.conditions.values if linear.conditions else np.zeros(0)
+            correction, krylov = linear.solve(right, conditions)
+        except Unsolved as failure:
+            return ended(str(failure))
+        if not trapped:
+            progress.add(system, correction.u, residual)
+        seeks_principal &= largest(comm, np.abs(correction.u)) > SETTLED * size
+
+        # 4. Move, and choose new policies. Go less far if F is not defined there.
+        restraint = Restraint(MAXIMUM, viscosity=True) if progress.is_cautious else Restraint()
+        for halvings in range(HALVINGS):
+            moved = combined([1, progress.damping / 2**halvings], [state, correction])
+            system = system_at(moved)
+            there = system.evaluate(moved.u, evaluation, restraint)
+            if not total(comm, np.isnan(there.step)):
+                break
+        state, evaluation, is_provisional = moved, there, False
+
+    is_cut_off = "snes_max_it" in solver.newton and len(steps) > limit
+    return ended(f"it had not settled after {len(steps) - 1} iterations", is_cut_off=is_cut_off)
+
+
+def _centrality(system: System, among: np.ndarray) -> np.ndarray:
+    """A positive number for each node, greatest for those nearest to the centre of some nodes."""
+    spaces, count = system.discretisation.spaces, total(system.comm, among)
+    centre = [total(system.comm, axis[among]) / count for axis in spaces.nodes.T]
+    return np.round(2 - np.linalg.norm(spaces.nodes - centre, axis=1) / spaces.diameter, 9)
+
+
+def explicit_step(system: System, former: Evaluation | None) -> Run | None:
+    """A forward Euler step, or None if it would not be monotone. Only a time step can take one.
+
+    The differences are taken of the earlier solution, so each node's equation is solved by itself.
+    """
+    if not system.is_linear_in_u:
+        return None
+    evaluation = system.evaluate(system.past, former, is_explicit=True)
+    courant = np.where(np.isnan(evaluation.step), np.inf, evaluation.courant_numbers)
+    if largest(system.comm, courant) > 1:
+        return None
+    state = State(system.past + evaluation.step, constants=np.zeros(0))
+    return Run(state, evaluation, (Step(0, 0.0, 0, "explicit step"),))

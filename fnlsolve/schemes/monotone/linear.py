@@ -1,0 +1,183 @@
+"""Solve the linear systems of the monotone scheme with PETSc.
+
+A first-order equation makes the matrix nearly triangular, once the nodes are sorted along the
+characteristics, and then an incomplete factorisation is nearly exact. It also serves short time
+steps. Otherwise a factorisation is made, and kept as a preconditioner for as long as it works. In
+3D, algebraic multigrid takes its place on large meshes.
+"""
+
+from collections.abc import Mapping
+
+import numpy as np
+import scipy.sparse
+from firedrake.petsc import PETSc
+from petsctools import flatten_parameters
+from scipy.sparse.csgraph import connected_components
+
+from fnlsolve.backend.parallel import Comm, everywhere
+from fnlsolve.backend.petsc import (
+    PetscOptions,
+    configured_ksp,
+    direct_options,
+    ilu_options,
+    lu_options,
+    through_vectors,
+)
+from fnlsolve.errors import ProblemError, require_choice
+
+# Each solve is this accurate, so that the number of ranks cannot change which policy wins.
+KRYLOV = {"ksp_type": "gmres", "ksp_pc_side": "right", "ksp_rtol": 1e-11, "ksp_atol": 1e-300}
+# A cheap preconditioner is given up for a new factorisation after so many iterations.
+PATIENCE = 30
+# Beyond so many unknowns in 3D, a factorisation is the last resort.
+FACTORISE_UNTIL = 5_000
+
+
+class Unsolved(Exception):
+    """PETSc did not solve a linear system."""
+
+
+class LinearSolver:
+    """Solves a sequence of similar systems.
+
+    Args:
+        comm: The ranks.
+        dimension: That of the mesh.
+        preset: The user's ``preset``. With "direct" every matrix is factorised.
+        given: The user's ``solver_parameters``.
+
+    Attributes:
+        newton: Those of the options that begin with ``snes_``.
+
+    Raises:
+        ProblemError: An option is not one of this scheme's.
+    """
+
+    def __init__(self, comm: Comm, dimension: int, preset: str, given: PetscOptions | None) -> None:
+        require_choice("preset", preset, ("fieldsplit", "direct"))
+        if given is not None and not isinstance(given, Mapping):
+            raise ProblemError(
+                "solver_parameters must be a dict of PETSc options. For LU, pass preset='direct'."
+            )
+        options = flatten_parameters(dict(given or {}))
+        self.newton = {key: options.pop(key) for key in ("snes_rtol", "snes_max_it") if key in options}
+        for key in options:
+            if not key.startswith(("ksp_", "pc_", "mat_", "sub_", "mg_")) or "fieldsplit" in key:
+                raise ProblemError(
+                    f"The monotone scheme has no option {key!r}. It takes snes_rtol, snes_max_it, "
+                    "and the options of one linear solver, such as ksp_type and pc_type."
+                )
+        self._comm, self._dimension = comm, dimension
+        self._chosen: PetscOptions | None = None
+        if options or preset == "direct":
+            is_lu = options.get("pc_type", "lu") == "lu"
+            self._chosen = {**KRYLOV, **(direct_options(comm, dimension) if is_lu else {}), **options}
+        self._kept: PETSc.KSP | None = None
+        self._tries_incomplete = True
+
+    def solve(
+        self, rows: scipy.sparse.csr_array, right: np.ndarray, is_bordered: bool = False
+    ) -> tuple[np.ndarray, int]:
+        """This rank's part of the solution, and the number of Krylov iterations.
+
+        Args:
+            rows: This rank's rows of the matrix.
+            right: Its part of the right side.
+            is_bordered: Whether the last rows are conditions on unknown constants, and not those
+                of a diagonally dominant matrix.
+
+        Raises:
+            Unsolved: The matrix is singular, or the user's solver did not converge.
+        """
+        spent = 0
+        if self._chosen is None and not is_bordered:
+            if self._tries_incomplete:
+                solution, spent = self._by_incomplete(rows, right)
+                if solution is not None:
+                    return solution, spent
+                self._tries_incomplete = False
+        matrix = as_petsc(self._comm, rows)
+        if self._chosen is None and self._kept is not None:
+            self._kept.setOperators(matrix, self._kept.getOperators()[1])
+            solution, more = _run(self._kept, right)
+            spent += more
+            if solution is not None:
+                return solution, spent
+        for options in self._fresh_options(rows.shape[1], is_bordered):
+            self.release()
+            self._kept = _solver_for(matrix, options)
+            solution, more = _run(self._kept, right)
+            spent += more
+            if solution is not None:
+                return solution, spent
+        reason = self._kept.getConvergedReason() if self._kept else 0
+        self.release()
+        names = {number: name for name, number in vars(PETSc.KSP.ConvergedReason).items()}
+        raise Unsolved(f"a linear solve failed, with {names.get(reason, reason)}")
+
+    def solve_transposed(self, rows: scipy.sparse.csr_array, right: np.ndarray) -> np.ndarray:
+        """The same as ``solve``, for the transposed matrix."""
+        transposed = as_petsc(self._comm, rows).transpose()
+        starts, columns, entries = transposed.getValuesCSR()
+        rows = scipy.sparse.csr_array((entries, columns, starts), shape=rows.shape)
+        return self.solve(rows, right, is_bordered=True)[0]
+
+    def release(self) -> None:
+        """Free the kept factorisation."""
+        if self._kept is not None:
+            self._kept.destroy()
+        self._kept = None
+
+    def _fresh_options(self, size: int, is_bordered: bool) -> list[PetscOptions]:
+        """The solvers to set up for a matrix, in the order in which to try them."""
+        if self._chosen is not None:
+            return [self._chosen]
+        lu = lu_options() if is_bordered else direct_options(self._comm, self._dimension)
+        factorised = {**KRYLOV, **lu, "ksp_max_it": PATIENCE // 2}
+        if self._dimension < 3 or size <= FACTORISE_UNTIL or is_bordered:
+            return [factorised]
+        multigrid = {"pc_type": "gamg", "pc_gamg_agg_nsmooths": 0, "ksp_max_it": 10 * PATIENCE}
+        smoother = {"mg_levels_ksp_type": "richardson", "mg_levels_pc_type": "sor"}
+        return [{**KRYLOV, **multigrid, **smoother}, factorised]
+
+    def _by_incomplete(
+        self, rows: scipy.sparse.csr_array, right: np.ndarray
+    ) -> tuple[np.ndarray | None, int]:
+        """Try ILU, with each rank's nodes sorted so that a node follows those that it reads."""
+        start = sum(self._comm.allgather(len(right))[: self._comm.rank])
+        block = rows if self._comm.size == 1 else rows[:, start : start + len(right)]
+        _, components = connected_components(block, connection="strong")
+        order = np.argsort(components, kind="stable")
+        place = np.empty(len(order), dtype=np.int32)
+        place[order] = np.arange(len(order))
+        ordered = rows[order]
+        ordered.indices = np.concatenate(self._comm.allgather(start + place))[ordered.indices]
+        ordered.has_sorted_indices = False
+        options = {**KRYLOV, **ilu_options(self._comm), "ksp_max_it": PATIENCE}
+        ksp = _solver_for(as_petsc(self._comm, ordered), options)
+        solution, spent = _run(ksp, right[order])
+        ksp.destroy()
+        return None if solution is None else solution[place], spent
+
+
+def as_petsc(comm: Comm, rows: scipy.sparse.csr_array) -> PETSc.Mat:
+    """The square PETSc matrix of which this rank has these rows."""
+    rows.sort_indices()
+    starts, columns = (a.astype(PETSc.IntType, copy=False) for a in (rows.indptr, rows.indices))
+    return PETSc.Mat().createAIJ((rows.shape, rows.shape), csr=(starts, columns, rows.data), comm=comm)
+
+
+def _solver_for(matrix: PETSc.Mat, options: PetscOptions) -> PETSc.KSP:
+    try:
+        return configured_ksp(matrix, options)
+    except PETSc.Error as error:
+        reason = str(error).splitlines()[-1].partition("] ")[2]
+        raise ProblemError(f"PETSc refuses solver_parameters: {reason}") from None
+
+
+def _run(ksp: PETSc.KSP, right: np.ndarray) -> tuple[np.ndarray | None, int]:
+    """The solution, or None if the solver did not converge, and its number of iterations."""
+    matrix, _ = ksp.getOperators()
+    solution = through_vectors(matrix, ksp.solve, right)
+    is_finite = everywhere(matrix.comm.tompi4py(), np.isfinite(solution).all())
+    return solution if ksp.getConvergedReason() > 0 and is_finite else None, ksp.getIterationNumber()

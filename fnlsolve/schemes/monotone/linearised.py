@@ -1,0 +1,215 @@
+"""The equations linearised at one U, with the policies held fixed.
+
+Let s(U, θ) be the steps of ``system.py``, and J = −∂s/∂U the matrix of the weights. If there are
+unknown constants λ with conditions Φ(U, λ) = 0, the matrix gets a border:
+
+    [   J      −∂s/∂λ ]
+    [ ∂Φ/∂U     ∂Φ/∂λ ]
+
+Newton's method, the tangent and the adjoint all solve with it. The weights come from a linear
+programme and have no formula, so derivatives by parameters are central differences.
+"""
+
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+
+import firedrake as fd
+import numpy as np
+import scipy.sparse
+import sympy as sp
+
+from fnlsolve.backend.parallel import gathered, largest, total
+from fnlsolve.errors import ProblemError
+from fnlsolve.schemes.constraints import Linearised
+from fnlsolve.schemes.interface import State
+from fnlsolve.schemes.monotone.linear import LinearSolver, Unsolved
+from fnlsolve.schemes.monotone.system import Evaluation, Restraint, System
+from fnlsolve.schemes.monotone.traps import trapped_nodes
+from fnlsolve.symbolic.nodes import Slot
+from fnlsolve.symbolic.variables import unpack
+
+# The relative step of the central differences.
+DIFFERENCE = 1e-6
+# This is added to the diagonal of trapped rows, which have 1 there. It acts as a discount, so that
+# their values move a long but finite way.
+TRAP_DISCOUNT = 1e-7
+
+
+class Linearisation:
+    """The linearised equations. It is a ``fnlsolve.schemes.interface.Jacobian``.
+
+    Args:
+        system: The equations.
+        state: Where they are linearised.
+        evaluation: Their policies there.
+        solver: Solves the linear systems.
+        is_dominant: Whether to leave out terms in u that would spoil diagonal dominance.
+    """
+
+    def __init__(
+        self,
+        system: System,
+        state: State,
+        evaluation: Evaluation,
+        solver: LinearSolver,
+        is_dominant: bool = False,
+    ) -> None:
+        self._system, self._state, self._evaluation, self._solver = system, state, evaluation, solver
+        self.comm, self._spaces = system.comm, system.discretisation.spaces
+        self._constraints = system.discretisation.constraints
+        self._unknowns = list(system.discretisation.equation.unknowns)
+        rows = evaluation.matrix()
+        self.is_trapped = trapped_nodes(self.comm, rows)
+        sums = rows @ np.ones(rows.shape[1])
+        added = TRAP_DISCOUNT * self.is_trapped - is_dominant * np.minimum(sums, 0)
+        if added.any():
+            own = system.discretisation.graph.own
+            rows.data[rows.indices == np.repeat(own, np.diff(rows.indptr))] += added
+        self._rows = rows
+
+    def solve(self, steps: np.ndarray, conditions: np.ndarray) -> tuple[State, int]:
+        """The change that undoes these steps and conditions, and the Krylov iterations it took.
+
+        Raises:
+            Unsolved: The matrix is singular.
+        """
+        if self._evaluation.is_explicit:
+            return State(steps, constants=np.zeros(0)), 0
+        right = self._joined(steps, -conditions)
+        solution, iterations = self._solver.solve(self._bordered, right, bool(self._unknowns))
+        u, constants = self._split(solution)
+        return State(u, constants=constants), iterations
+
+    def tangent(self, changes: Mapping[sp.Symbol, "float | fd.Function"]) -> State:
+        """See ``Jacobian.tangent``."""
+        steps, conditions = np.zeros(self._spaces.owned), np.zeros(len(self._unknowns))
+        for symbol, change in changes.items():
+            if isinstance(change, fd.Function):
+                steps += self._along(symbol, self._system.discretisation.nodal.at_nodes(change))
+            else:
+                steps += change * self.slope(symbol)
+                conditions += change * self.slope_of_conditions(symbol)
+        try:
+            return self.solve(steps, conditions)[0]
+        except Unsolved as failure:
+            raise ProblemError(f"There is no derivative: {failure}.") from None
+
+    def adjoint(
+        self,
+        by_u: np.ndarray,
+        by_hessian: np.ndarray | None = None,
+        by_constants: Sequence[float] = (),
+    ) -> "MonotoneAdjoint":
+        """See ``Jacobian.adjoint``."""
+        spaces = self._spaces
+        if by_hessian is not None:
+            stored = np.eye(spaces.entries)[np.ravel(unpack(range(spaces.entries)))]
+            by_entries = (by_hessian.reshape(spaces.owned, len(stored)) @ stored).T
+            by_fit = np.vstack([np.zeros((spaces.dimension, spaces.owned)), by_entries])
+            by_u = by_u + self._system.discretisation.fit.transposed(by_fit)
+        by_all = np.zeros(len(self._unknowns))
+        by_all[: len(by_constants)] = by_constants
+        try:
+            solution = self._solver.solve_transposed(self._bordered, self._joined(by_u, by_all))
+        except Unsolved as failure:
+            raise ProblemError(f"There is no derivative: {failure}.") from None
+        return MonotoneAdjoint(self, *self._split(solution))
+
+    def slope(self, symbol: sp.Symbol) -> np.ndarray:
+        """The derivative of the steps by a parameter that is a number, or by an unknown."""
+        value = float(self._system.parameters[symbol])
+        step = DIFFERENCE * (abs(value) or 1.0)
+        return self._difference(symbol, value + step, value - step) / (2 * step)
+
+    def slope_of_conditions(self, symbol: sp.Symbol) -> np.ndarray:
+        """The derivative by such a parameter of the conditions of the unknown constants."""
+        if self._constraints is None:
+            return np.zeros(0)
+        return self._constraints.at(self._state, self._system.parameters, [symbol]).by_symbols[:, 0]
+
+    def transposed_slope(
+        self, symbol: sp.Symbol, weights: np.ndarray, space: fd.FunctionSpace
+    ) -> fd.Cofunction:
+        """The derivative of the weighted sum of the steps by a field of this space."""
+        nodal = self._system.discretisation.nodal
+        sizes = np.abs(nodal.at_nodes(self._system.parameters[symbol]))
+        sizes += 1e-6 * largest(self.comm, sizes) or 1.0
+        # A node's row reads the field at that node alone, so one difference gives all slopes.
+        return nodal.transposed(weights * self._along(symbol, sizes) / sizes, space)
+
+    def times(self, change: np.ndarray) -> np.ndarray:
+        """J times a change in U."""
+        return self._rows @ gathered(self.comm, change)
+
+    @cached_property
+    def conditions(self) -> Linearised | None:
+        """The conditions of the unknown constants, if there are any."""
+        return self._constraints and self._constraints.at(self._state, self._system.parameters)
+
+    def _along(self, symbol: sp.Symbol, change: np.ndarray) -> np.ndarray:
+        """The derivative of the steps when a field changes by these nodal values."""
+        if isinstance(symbol, Slot):
+            raise ProblemError(f"There is no derivative by {symbol}, which is called on a position.")
+        values = self._system.discretisation.nodal.at_nodes(self._system.parameters[symbol])
+        length = largest(self.comm, np.abs(change))
+        if not length:
+            return change
+        step = DIFFERENCE * (largest(self.comm, np.abs(values)) or 1.0) / length
+        above, below = (self._spaces.function_of(values + s * change) for s in (step, -step))
+        return self._difference(symbol, above, below) / (2 * step)
+
+    def _difference(self, symbol: sp.Symbol, above: object, below: object) -> np.ndarray:
+        """The steps with one value of a parameter, less those with another."""
+        system, former = self._system, self._evaluation
+        one, other = (
+            System(system.discretisation, {**system.parameters, symbol: value})
+            .evaluate(self._state.u, former, Restraint(choices=True), former.is_explicit)
+            .step
+            for value in (above, below)
+        )
+        # At the end of a parameter's range only one side is defined.
+        one, other = (np.where(np.isnan(a), 2 * former.step - b, a) for a, b in [(one, other), (other, one)])
+        return one - other
+
+    @cached_property
+    def _bordered(self) -> scipy.sparse.csr_array:
+        """This rank's rows of the whole matrix. The last rank has those of the conditions."""
+        if self.conditions is None:
+            return self._rows
+        columns = -np.transpose([self.slope(symbol) for symbol in self._unknowns])
+        rows = scipy.sparse.hstack([self._rows, columns], format="csr")
+        border = np.hstack([gathered(self.comm, self.conditions.by_u.T).T, self.conditions.by_symbols])
+        if self.comm.rank < self.comm.size - 1:
+            return rows
+        # PETSc's factorisations want every diagonal entry to be stored.
+        count = len(border)
+        border[np.arange(count), np.arange(-count, 0)] += 1e-300
+        return scipy.sparse.vstack([rows, scipy.sparse.csr_array(border)], format="csr")
+
+    def _joined(self, nodal: np.ndarray, constants: np.ndarray) -> np.ndarray:
+        return np.append(nodal, constants if self.comm.rank == self.comm.size - 1 else [])
+
+    def _split(self, vector: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        owned = self._spaces.owned
+        return vector[:owned], gathered(self.comm, vector[owned:])
+
+
+class MonotoneAdjoint:
+    """The adjoint solution of a functional. It is a ``fnlsolve.schemes.interface.Adjoint``."""
+
+    def __init__(self, linear: Linearisation, by_steps: np.ndarray, by_conditions: np.ndarray) -> None:
+        self._linear, self._by_steps, self._by_conditions = linear, by_steps, by_conditions
+
+    def gradient(
+        self, symbol: sp.Symbol, space: "fd.FunctionSpace | None"
+    ) -> "float | fd.Cofunction":
+        """See ``Adjoint.gradient``."""
+        linear = self._linear
+        if space is not None:
+            return linear.transposed_slope(symbol, self._by_steps, space)
+        through_steps = total(linear.comm, self._by_steps * linear.slope(symbol))
+        return through_steps - float(self._by_conditions @ linear.slope_of_conditions(symbol))
+
+    def weighted_residual(self, change: np.ndarray) -> np.ndarray:
+        """See ``Adjoint.weighted_residual``."""
+        return self._by_steps * self._linear.times(change)

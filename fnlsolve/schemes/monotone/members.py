@@ -1,0 +1,101 @@
+"""An operator as nested maxima and minima of members, each signed to grow with M and fall with u.
+
+The scheme chooses between members exactly, by their discrete values. So a finite family of linear
+operators needs no estimate of the derivatives, and the two players of a game are known apart.
+"""
+
+from collections.abc import Iterator
+from functools import lru_cache
+from typing import NamedTuple, TypeAlias
+
+import sympy as sp
+from sympy.core.relational import Relational
+
+from fnlsolve.symbolic.calculus import derivative
+from fnlsolve.symbolic.nodes import Rate
+from fnlsolve.symbolic.rewriting import outermost, substitute
+from fnlsolve.symbolic.special import STEPPED
+from fnlsolve.symbolic.variables import pack, variables
+
+# The senses of a choice. A convex member is a maximum of its tangents, and a concave one a minimum.
+MAXIMUM, MINIMUM = 1, -1
+# Sums of maxima multiply the members. Beyond so many, the rest stay inside a member.
+MOST_MEMBERS = 32
+# In a time step, the gradient of the earlier solution.
+EARLIER_GRADIENT = sp.symbols("q:3", cls=sp.Dummy, real=True)
+
+
+class Member:
+    """One expression G(M, p, u) with its derivatives.
+
+    Attributes:
+        order: 2 if it has M, 1 if it has only p, and 0 if it has neither.
+        arguments: The symbols of a policy: none, those of p, or those of p and then of M.
+        tangent: G, its derivative by u, and its derivative by each of the arguments.
+        axes: The axes of the components of p in which it is nonlinear.
+        is_linear: Whether the derivatives by the arguments are free of the solution.
+        is_linear_in_u: Whether no derivative depends on u.
+        is_lagged: Whether it reads ``EARLIER_GRADIENT``.
+    """
+
+    def __init__(self, expr: sp.Expr, d: int) -> None:
+        M, p, u, _ = variables(d)
+        self.expr, self.order = expr, 2 if expr.has(*M) else 1 if expr.has(*p) else 0
+        self.arguments = [[], [*p], [*p, *pack(M)]][self.order]
+        slopes, by_u = [derivative(expr, s) for s in self.arguments], derivative(expr, u)
+        self.tangent = (expr, by_u, *slopes)
+        # A jump has no derivative to show for it.
+        jumps = outermost([expr], (*STEPPED, sp.sign, sp.Heaviside, Relational))
+        varying = set().union(*(part.free_symbols for part in [*slopes, *jumps]))
+        self.axes = [axis for axis in range(d) if p[axis] in varying]
+        self.is_linear = not varying & {*M, *p, u}
+        self.is_linear_in_u = u not in varying | by_u.free_symbols
+        self.is_lagged = expr.has(*EARLIER_GRADIENT)
+
+
+class Choice(NamedTuple):
+    """The maximum or the minimum of some parts."""
+
+    sense: int
+    parts: tuple["Tree", ...]
+
+
+Tree: TypeAlias = Member | Choice
+
+
+@lru_cache(maxsize=64)
+def tree_of(operator: sp.Expr, d: int, most: int = MOST_MEMBERS) -> Tree:
+    """Split an operator at each Max and Min that has a derivative of u, into at most so many."""
+    M, p, _, _ = variables(d)
+    for term in sp.Add.make_args(operator):
+        factor, core = term.as_coeff_Mul()
+        if isinstance(core, sp.Max | sp.Min) and core.has(*M, *p) and len(core.args) <= most:
+            sense = MAXIMUM if isinstance(core, sp.Max) == (factor > 0) else MINIMUM
+            parts = (operator - term + factor * part for part in core.args)
+            return Choice(sense, tuple(tree_of(part, d, most // len(core.args)) for part in parts))
+    return Member(_with_lagged_diffusion(operator, d), d)
+
+
+def members_of(tree: Tree) -> Iterator[Member]:
+    """The members of a tree, from left to right."""
+    if isinstance(tree, Member):
+        yield tree
+    else:
+        for part in tree.parts:
+            yield from members_of(part)
+
+
+def _with_lagged_diffusion(operator: sp.Expr, d: int) -> sp.Expr:
+    """In a time step of A(p) : M + B, the operator with A read at the earlier gradient.
+
+    That errs no more than the step does, and saves the drift ∂A/∂p : M, which is erratic wherever
+    the gradient nearly vanishes.
+    """
+    M, p, _, _ = variables(d)
+    slopes = {entry: derivative(operator, entry) for entry in pack(M)}
+    diffusion = sp.Tuple(*slopes.values())
+    if not operator.has(Rate) or diffusion.has(*M) or not diffusion.has(*p):
+        return operator
+    earlier = dict(zip(p, EARLIER_GRADIENT, strict=False))
+    terms = [substitute(slope, earlier) * entry for entry, slope in slopes.items()]
+    return sp.Add(substitute(operator, dict.fromkeys(slopes, sp.S.Zero)), *terms)

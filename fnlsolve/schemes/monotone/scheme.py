@@ -1,0 +1,319 @@
+"""The monotone scheme, behind the interface that all schemes share."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import partial
+
+import firedrake as fd
+import numpy as np
+import sympy as sp
+
+from fnlsolve.backend.parallel import gathered, largest, total, worst_place
+from fnlsolve.equations.boundary import Transport
+from fnlsolve.equations.problem import Problem, statement_of, with_replaced
+from fnlsolve.equations.structure.equation import COMPATIBILITY, Equation, equation_for
+from fnlsolve.equations.time_steps import BDF_SHIFT
+from fnlsolve.equations.unknowns import DefaultStart
+from fnlsolve.errors import ProblemError
+from fnlsolve.mesh.boundary import Boundary
+from fnlsolve.mesh.data.jumps import Jumps
+from fnlsolve.mesh.data.values import on_nodes
+from fnlsolve.mesh.lookup import WholeFunction
+from fnlsolve.mesh.spaces import Spaces
+from fnlsolve.schemes.interface import (
+    Candidate,
+    DiscreteSolution,
+    Observer,
+    SchemeOptions,
+    Start,
+    State,
+    StepLimits,
+    Strategy,
+    Attempt,
+)
+from fnlsolve.schemes.monotone import starts
+from fnlsolve.schemes.monotone.discretisation import Discretisation
+from fnlsolve.schemes.monotone.iteration import Run, explicit_step, howard
+from fnlsolve.schemes.monotone.linear import LinearSolver
+from fnlsolve.schemes.monotone.linearised import Linearisation
+from fnlsolve.schemes.monotone.system import DIRICHLET, OBSTACLE, Evaluation, System
+
+# F may be undefined at the estimated derivatives of U on this share of the nodes, as at kinks.
+STALE_SHARE = 0.05
+
+
+class Monotone:
+    """One equation's monotone differences on one mesh.
+
+    ``fnlsolve.schemes.interface.Scheme`` documents the methods. Its contexts are Evaluations.
+
+    Raises:
+        ProblemError: The scheme cannot take the problem, or the options are the other scheme's.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        boundary: Boundary,
+        options: SchemeOptions,
+        observer: Observer | None = None,
+    ) -> None:
+        self._boundary, self._spaces, self._observer = boundary, boundary.spaces, observer
+        self._equation = equation_for(problem, True, boundary.floating)
+        _require_suitable(options, self._equation, boundary)
+        comm, d = self._spaces.comm, self._spaces.dimension
+        self._new_solver = partial(LinearSolver, comm, d, options.preset, options.solver_parameters)
+        self._solver, self._has_options = self._new_solver(), bool(options.solver_parameters)
+        self._discretisation = Discretisation(self._equation, boundary)
+        self._no_jumps = Jumps(np.empty((0, d)), np.empty(0))
+        # The longest explicit step that the last step would have allowed.
+        self._explicit_limit = np.inf
+
+    @property
+    def is_monotone(self) -> bool:
+        """True."""
+        return True
+
+    @property
+    def is_linear(self) -> bool:
+        """Whether the equation and its conditions are linear."""
+        return self._equation.is_linear and self._boundary.is_linear
+
+    @property
+    def is_piecewise_linear(self) -> bool:
+        """Whether they are linear once each choice is made."""
+        return self._equation.is_piecewise_linear and self._boundary.is_linear
+
+    @property
+    def node_volumes(self) -> np.ndarray:
+        """The volume around each node."""
+        return self._discretisation.nodal.volumes
+
+    def strategies(self, problem: Problem, start: Start) -> Iterator[Strategy]:
+        """Policy iteration from what is known, and if that fails, from the default start."""
+        system, known = self._system(problem), start.state
+        if start.guess is not None:
+            u = on_nodes("initial_guess", start.guess, problem.parameters, self._spaces)
+            known = State(u)
+        if known is not None:
+            state = self._completed(problem, known)
+            system.require_sound_data(state.u)
+            solve = partial(self._attempt, problem, state, former=_evaluation(start.context))
+            yield Strategy("policy iteration", solve, self._iterate(problem, state))
+
+        if self._discretisation.is_time_step:
+            state = self._completed(problem, State(system.past))
+            yield Strategy("a start from the last step", partial(self._attempt, problem, state))
+            return
+        state = self._completed(problem, State(starts.level(system)))
+        system.require_sound_data(state.u)
+        name = "policy iteration" if known is None else "the default start"
+        yield Strategy(name, partial(self._from_default, problem), self._iterate(problem, state))
+
+    def sample(self, solution: DiscreteSolution) -> Candidate:
+        """U and its fitted Hessian as Functions."""
+        state, evaluation, comm = solution.state, _evaluation(solution.context), self._spaces.comm
+        factor = shift = None
+        if self._equation.floating:
+            value = 0.0 if state.constants is None else float(state.constants[-1])
+            if self._equation.structure is None:
+                shift = value
+            else:
+                factor = math.exp(min(value, 700))
+        candidate = Candidate(
+            solution.problem, self._spaces.function_of(state.u), self.hessian(state), solution.jumps,
+            factor=factor, shift=shift, is_monotone=True,
+        )
+        if evaluation is None:
+            return candidate
+        is_unattained = self._boundary.fixed & (evaluation.source != DIRICHLET)
+        gaps = np.abs(state.u - self._dirichlet(solution))[is_unattained]
+        gap, noise = largest(comm, gaps), 1e-6 * evaluation.differences.size
+        return replace(
+            candidate,
+            unattained=gap if gap > noise else 0.0,
+            is_leaving=bool(total(comm, ~evaluation.stays)),
+        )
+
+    def hessian(self, state: State) -> fd.Function:
+        """The Hessian of the least-squares quadratic around each node."""
+        fitted = self._discretisation.fit(gathered(self._spaces.comm, state.u))
+        return self._spaces.hessian_function(fitted[self._spaces.dimension :].T)
+
+    def linearise(self, solution: DiscreteSolution, is_isolated: bool = False) -> Linearisation:
+        """The equations with the solution's policies held fixed."""
+        state, former = self._completed(solution.problem, solution.state), _evaluation(solution.context)
+        system = self._system(solution.problem, state)
+        # The step of an evolution may be linearised with another length than it had.
+        is_explicit = bool(former and former.is_explicit) and is_isolated
+        evaluation = system.evaluate(state.u, former, is_explicit=is_explicit)
+        return Linearisation(system, state, evaluation, self._new_solver())
+
+    def accept(self, problem: Problem, u: np.ndarray, with_context: bool) -> DiscreteSolution:
+        """The nodal values as a solution."""
+        state = self._completed(problem, State(u))
+        solution = self._iterate(problem, state)
+        if not with_context:
+            return solution
+        system = self._system(problem)
+        return replace(solution, contact=self._contact(system, system.evaluate(u)))
+
+    def correct(
+        self, problem: Problem, start: Start, renew: bool, trust_rate: bool
+    ) -> DiscreteSolution | None:
+        """A whole step, which is as cheap as a correction."""
+        assert start.state is not None
+        state = self._completed(problem, start.state)
+        attempt = self._attempt(problem, state, former=_evaluation(start.context), is_whole=False)
+        return None if attempt.failure or attempt.objection else attempt.solution
+
+    def approach(self, problem: Problem, start: State | None, stage: str) -> State | None:
+        """The root from a start, or from the default one."""
+        attempt = next(self.strategies(problem, Start(state=start))).solve()
+        return None if attempt.failure else attempt.solution.state
+
+    def transfer(self, problem: Problem, state: State, coarse: Spaces) -> State:
+        """The coarser U at this mesh's nodes."""
+        whole = WholeFunction(coarse.function_of(state.u), "The coarser solution")
+        return State(whole.read(self._spaces.nodes)[0].ravel(), constants=state.constants)
+
+    def release(self) -> None:
+        """Free the kept factorisation."""
+        self._solver.release()
+
+    def remedies(self) -> list[str]:
+        """What a user can try when policy iteration has failed."""
+        own = ["the default solver_parameters"] if self._has_options else []
+        return [*own, "a better initial_guess", "another mesh", "method='fnfem'"]
+
+    def _from_default(self, problem: Problem) -> Attempt:
+        system = self._system(problem)
+        if not self._equation.has_own_unknowns:
+            u, evaluation = starts.first_iterate(system)
+            state = self._completed(problem, State(u))
+            return self._attempt(problem, state, former=evaluation, is_evaluated=bool(evaluation))
+        state, is_eigenproblem = starts.with_unknowns(system, self._constants(problem))
+        own = (problem.parameters[symbol] for symbol in statement_of(problem).unknowns)
+        is_default = all(isinstance(value, DefaultStart) for value in own)
+        attempt = self._attempt(problem, state, seeks_principal=is_default or not is_eigenproblem)
+        u, comm = attempt.solution.state.u, self._spaces.comm
+        above, below = largest(comm, u), largest(comm, -u)
+        if is_eigenproblem and is_default and min(above, below) > 1e-6 * max(above, below):
+            return replace(attempt, objection="U changes sign, so it is not the principal eigenfunction")
+        return attempt
+
+    def _attempt(
+        self,
+        problem: Problem,
+        state: State,
+        former: Evaluation | None = None,
+        is_whole: bool = True,
+        **options: bool,
+    ) -> Attempt:
+        """Solve from a state. Unless the result ``is_whole``, it lacks the contact."""
+        system, comm = self._system(problem, state), self._spaces.comm
+        is_time_step, run = self._discretisation.is_time_step, None
+        length = abs(1 / problem.parameters[BDF_SHIFT]) if is_time_step else np.inf
+        if is_time_step and length <= 1.5 * self._explicit_limit:
+            run = explicit_step(system, former)
+        if run is None:
+            system_at = partial(self._system, problem) if self._equation.unknowns else lambda _: system
+            run = howard(system_at, state, self._solver, former=former, observer=self._observer, **options)
+        if run.unreached:
+            raise ProblemError(
+                f"No path leads from {run.unreached} to any Dirichlet data, so u has no finite "
+                "value there. If a speed is zero, make it small or cut the place out of the mesh. "
+                "Otherwise give more data, or a term in u."
+            )
+        solution = self._iterate(problem, run.state)
+        solution = replace(solution, context=run.evaluation, next_context=run.evaluation)
+        if run.failure:
+            return Attempt(solution, run.steps, run.failure, is_final=run.is_cut_off)
+        if is_time_step:
+            limits = self._step_limits(system, run, length)
+            self._explicit_limit, solution = limits.explicit, replace(solution, limits=limits)
+        if is_whole:
+            solution = replace(solution, contact=self._contact(system, run.evaluation))
+        is_stale = run.evaluation.of_active([c.is_stale for c in run.evaluation.chosen]) > 0
+        objection = None
+        if total(comm, is_stale) > STALE_SHARE * self._spaces.dofs:
+            where = worst_place(comm, is_stale, self._spaces.nodes)
+            objection = f"F is not finite, or not degenerate elliptic, at this U near {where}"
+        return Attempt(solution, run.steps, objection=objection)
+
+    def _step_limits(self, system: System, run: Run, length: float) -> StepLimits:
+        evaluation, errors = run.evaluation, []
+        differences = evaluation.differences
+        for member, (rows, _, _) in zip(system.members, evaluation.chosen, strict=True):
+            central = differences.central(member.order)
+            estimate = rows.value + np.einsum("kn,kn->n", rows.slope, central - rows.policy)
+            errors.append(np.abs((rows.residual - estimate) / rows.by_u))
+        courant = largest(system.comm, evaluation.courant_numbers)
+        explicit = length / courant if courant > 0 else np.inf
+        space_error = np.nan_to_num(evaluation.of_active(errors), posinf=0)
+        return StepLimits(explicit if system.is_linear_in_u else 0.0, space_error)
+
+    def _contact(self, system: System, evaluation: Evaluation) -> fd.Function | None:
+        """1 on each cell on most of whose nodes a member without M is active."""
+        highest = max(member.order for member in system.members)
+        lower = [n for n, member in enumerate(system.members) if member.order < highest == 2]
+        if not self._equation.obstacles and self._equation.first_order_activity == 0:
+            return None
+        spaces, is_active = self._spaces, np.isin(evaluation.source, [OBSTACLE, *lower])
+        active, free = (spaces.in_cells(a).sum(axis=1) for a in (is_active, ~self._boundary.fixed))
+        contact = fd.Function(spaces.cells, name="contact")
+        contact.dat.data_wo[:] = 2 * active >= np.maximum(free, 1)
+        return contact
+
+    def _system(self, problem: Problem, state: State | None = None) -> System:
+        """The equations of a problem, with the unknown constants of a state or their starts."""
+        constants = self._constants(problem, state)
+        unknowns = dict(zip(self._equation.unknowns, map(float, constants), strict=True))
+        return System(self._discretisation, {**problem.parameters, **unknowns})
+
+    def _constants(self, problem: Problem, state: State | None = None) -> np.ndarray:
+        if state is not None and state.constants is not None:
+            return state.constants
+        starts = {COMPATIBILITY: 0.0, **problem.parameters}
+        return np.array([float(starts[symbol]) for symbol in self._equation.unknowns])
+
+    def _completed(self, problem: Problem, state: State) -> State:
+        return State(state.u, constants=self._constants(problem, state))
+
+    def _iterate(self, problem: Problem, state: State) -> DiscreteSolution:
+        found: dict[sp.Symbol, float] = {
+            symbol: float(value)
+            for symbol, value in zip(self._equation.unknowns, self._constants(problem, state), strict=True)
+            if symbol != COMPATIBILITY
+        }
+        return DiscreteSolution(with_replaced(problem, {}, found), state, self._no_jumps)
+
+    def _dirichlet(self, solution: DiscreteSolution) -> np.ndarray:
+        return self._boundary.dirichlet_values(solution.problem.parameters, spread=False)[0]
+
+
+def _evaluation(context: object) -> Evaluation | None:
+    """The context if it is one of this scheme's, and otherwise None."""
+    return context if isinstance(context, Evaluation) else None
+
+
+def _require_suitable(options: SchemeOptions, equation: Equation, boundary: Boundary) -> None:
+    """Refuse what has no monotone meaning, and the options that belong to the paper's scheme."""
+    if any(isinstance(condition, Transport) for _, condition in boundary.on_gradient):
+        raise ProblemError(
+            "The monotone scheme takes no Transport condition: that fixes the set of all gradients, "
+            "and its differences do not keep the mass that must fill the set. Use method='fnfem'."
+        )
+    if equation.masses and equation.structure is not None and equation.dimension > 1:
+        raise ProblemError(
+            "The monotone scheme finds viscosity solutions, and Monge–Ampère with point masses has "
+            "none: its solution is Alexandrov's. Use method='fnfem'."
+        )
+    foreign = {
+        "penalty": options.penalty != 0,
+        "smoothing": options.smoothing != "auto",
+        "reformulate=False": not options.reformulate and equation.structure is not None,
+    }
+    for name in (name for name, is_given in foreign.items() if is_given):
+        raise ProblemError(f"{name} is an option of the paper's scheme, not of method='monotone'.")

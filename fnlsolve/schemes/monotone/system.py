@@ -1,0 +1,397 @@
+"""The monotone equations for one set of parameters: at each node, the row of the best member.
+
+Every row is divided by the size of its diagonal entry. Its residual is then the *step*: the change
+in U at that node alone that would satisfy it. Members, obstacles and Dirichlet data are compared by
+their steps, so their units do not matter.
+"""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse
+import sympy as sp
+
+from fnlsolve.backend.parallel import gathered, together, worst_place
+from fnlsolve.equations.time_steps import PAST
+from fnlsolve.errors import ProblemError, brief
+from fnlsolve.mesh.data.values import require_finite
+from fnlsolve.schemes.interface import State
+from fnlsolve.schemes.monotone.conditions import Ghosts
+from fnlsolve.schemes.monotone.differences import Differences
+from fnlsolve.schemes.monotone.discretisation import Discretisation
+from fnlsolve.schemes.monotone.members import (
+    EARLIER_GRADIENT,
+    MAXIMUM,
+    MINIMUM,
+    Member,
+    Tree,
+    members_of,
+    tree_of,
+)
+from fnlsolve.schemes.monotone.neutral import neutral_policy
+from fnlsolve.schemes.monotone.policy import BETTER, LEAVING, NEARLY_ZERO, NEITHER, Chosen, Search
+from fnlsolve.symbolic.aliases import Numbers, Parameters, Values
+from fnlsolve.symbolic.arrays.numeric import evaluate
+from fnlsolve.symbolic.calculus import derivative
+from fnlsolve.symbolic.variables import variables
+
+# The source of a row that is not a member's.
+OBSTACLE, CONTACT, DIRICHLET = -1, -2, -3
+# The step of a row that does not depend on U at all, and is not satisfied.
+ENDLESS = 1e300
+
+
+class Option(NamedTuple):
+    """One candidate for each node's row.
+
+    Attributes:
+        step: Its scaled residual, or NaN where there is no such candidate.
+        stays: Whether it stays inside the domain. One that does not is a last resort.
+        source: The number of its member, or OBSTACLE, CONTACT or DIRICHLET.
+    """
+
+    step: np.ndarray
+    stays: np.ndarray
+    source: np.ndarray
+
+
+class Restraint(NamedTuple):
+    """What an evaluation may not change of the former one.
+
+    Attributes:
+        player: The sense of a player whose policies and choices are kept, or None.
+        choices: Whether both players' choices between members and obstacles are kept.
+        viscosity: Whether the viscosity may only grow.
+    """
+
+    player: int | None = None
+    choices: bool = False
+    viscosity: bool = False
+
+
+@dataclass(frozen=True, eq=False)
+class Evaluation:
+    """The equations at one U, with the policies and the choices that were made.
+
+    Attributes:
+        differences: U and its slopes. In an explicit step they are the earlier solution's.
+        ghosts: The conditions on the gradient.
+        chosen: The policies of each member.
+        decisions: For each choice between options, the number of the one taken at each node.
+        step, stays, source: The ``Option`` that won.
+        is_explicit: Whether the differences were taken of the earlier solution.
+    """
+
+    differences: Differences
+    ghosts: Ghosts
+    chosen: list[Chosen]
+    decisions: list[np.ndarray]
+    step: np.ndarray
+    stays: np.ndarray
+    source: np.ndarray
+    is_explicit: bool
+
+    def of_active(self, by_member: list[Numbers], otherwise: float = 0.0) -> np.ndarray:
+        """At each node the value for the member that is active there, if one is."""
+        return np.select([self.source == n for n in range(len(by_member))], by_member, otherwise)
+
+    @cached_property
+    def courant_numbers(self) -> np.ndarray:
+        """Σ w over −∂G/∂u. An explicit step is monotone where that is at most 1."""
+        rates = [_total_weight(c, self.ghosts) / np.maximum(-c.rows.by_u, 0) for c in self.chosen]
+        return np.nan_to_num(self.of_active(rates), posinf=np.inf)
+
+    def matrix(self) -> scipy.sparse.csr_array:
+        """This rank's rows of the derivative of −step by U, with the policies held fixed."""
+        graph = self.ghosts.stencils.graph
+        own, size = graph.own, graph.size - graph.points
+        width = max(len(_arms(chosen, self.ghosts)[0]) for chosen in self.chosen)
+        columns = np.tile(own, (1 + width, 1))
+        entries = np.zeros(columns.shape)
+        entries[0] = 1
+        for number, chosen in enumerate(self.chosen if not self.is_explicit else []):
+            is_active, (targets, weights) = self.source == number, _arms(chosen, self.ghosts)
+            total, by_u = _total_weight(chosen, self.ghosts), chosen.rows.by_u
+            factor = 1 / (np.abs(total) + np.abs(by_u) + 1e-300)
+            np.copyto(entries[0], (total - by_u) * factor, where=is_active)
+            is_used, arms = is_active & (targets < size), slice(1, 1 + len(targets))
+            np.copyto(entries[arms], -weights * factor, where=is_used)
+            np.copyto(columns[arms], targets, where=is_used)
+        is_stored = entries.T != 0
+        is_stored[:, 0] = True
+        starts = np.append(0, np.cumsum(is_stored.sum(axis=1))).astype(np.int32)
+        rows = entries.T[is_stored], columns.T[is_stored], starts
+        matrix = scipy.sparse.csr_array(rows, shape=(len(own), size))
+        matrix.sum_duplicates()
+        return matrix
+
+
+def _arms(chosen: Chosen, ghosts: Ghosts) -> tuple[np.ndarray, np.ndarray]:
+    """The targets and the weights of a member's rows, with those of its viscosity."""
+    targets, weights = [chosen.rows.targets], [chosen.rows.weights]
+    if chosen.viscosity is None:
+        return targets[0], weights[0]
+    for speeds, sides in zip(chosen.viscosity, ghosts.stencils.along_axes, strict=True):
+        targets += [side.targets for side in sides]
+        weights += [side.weights * speeds / 2 for side in sides]
+    return np.vstack(targets), np.vstack(weights)
+
+
+def _total_weight(chosen: Chosen, ghosts: Ghosts) -> np.ndarray:
+    """The derivative of −Σ w (V − U) by U at the node itself."""
+    targets, weights = _arms(chosen, ghosts)
+    if not len(ghosts.response):
+        return weights.sum(axis=0)
+    response = np.append(np.ones(ghosts.stencils.graph.size), ghosts.response)
+    return np.einsum("jn,jn->n", weights, response.take(targets))
+
+
+class System:
+    """The discrete equations for one value of the parameters and of the unknown constants.
+
+    Args:
+        discretisation: The equation on its mesh.
+        parameters: The values of its parameters and of its unknown constants.
+
+    Attributes:
+        values: The data at this rank's nodes.
+        dirichlet: The Dirichlet values there, and 0 at the other nodes.
+        operator: G, signed to grow with M.
+        members: Its members.
+
+    Raises:
+        ProblemError: The data are not finite.
+    """
+
+    def __init__(self, discretisation: Discretisation, parameters: Parameters) -> None:
+        self.discretisation, self.parameters = discretisation, parameters
+        self.comm, self.conditions = discretisation.comm, discretisation.conditions
+        self.values = discretisation.nodal.values(discretisation.data, parameters)
+        self.dirichlet, _ = discretisation.boundary.dirichlet_values(parameters, spread=False)
+        self.at_points = self.conditions.at_points(parameters)
+        self.orientation = discretisation.orientation(self.values, parameters)
+        self.operator = self.orientation * discretisation.equation.operator
+        self._tree = tree_of(self.operator, discretisation.dimension)
+        self.members = list(members_of(self._tree))
+        self._u = variables(discretisation.dimension).u
+        self._neutral: dict[Member, np.ndarray] = {}
+        if discretisation.is_time_step:
+            self.past = discretisation.nodal.at_nodes(parameters[PAST])
+        if any(member.is_lagged for member in self.members):
+            fitted = discretisation.fit.without_noise(gathered(self.comm, self.past))
+            gradient = fitted[: discretisation.dimension]
+            gradient += np.outer(NEARLY_ZERO[: len(gradient)], ~gradient.any(axis=0))
+            self.values |= dict(zip(EARLIER_GRADIENT, gradient, strict=False))
+
+    def require_sound_data(self, u: np.ndarray) -> None:
+        """Raise ProblemError if data are not finite, or if an obstacle has the wrong sign at U."""
+        discretisation, is_open = self.discretisation, self.conditions.is_open
+        equation, nodes = discretisation.equation, discretisation.spaces.nodes
+        for symbol in sorted(equation.required_data, key=str):
+            row = np.where(is_open, self.values[symbol], 0)
+            require_finite("The data are", equation.data[symbol], row, nodes, self.comm)
+        if not np.isfinite(self.at_points).all():
+            raise ProblemError("The Dirichlet value of a Point is not finite.")
+        for (_, member), written in zip(discretisation.obstacles, equation.obstacles, strict=True):
+            value, by_u = self._with_slope(member, {**self.values, self._u: u})
+            if where := worst_place(self.comm, is_open & np.isnan(value), nodes):
+                raise ProblemError(f"The obstacle {brief(written.member)} is not finite at {where}.")
+            sign = self._written_orientation
+            if where := worst_place(self.comm, is_open * sign * by_u, nodes):
+                raise ProblemError(
+                    f"The member {brief(written.member)} has the wrong sign at {where}: it must "
+                    f"{'fall' if sign > 0 else 'grow'} with u to agree with the other members. "
+                    "Write Min(-M.trace(), u - obstacle) for an obstacle from below."
+                )
+
+    def evaluate(
+        self,
+        u: np.ndarray,
+        former: Evaluation | None = None,
+        restraint: Restraint = Restraint(),  # noqa: B008
+        is_explicit: bool = False,
+        policies: Mapping[Member, np.ndarray] | None = None,
+    ) -> Evaluation:
+        """Choose the best row at each node.
+
+        Args:
+            u: U at this rank's nodes.
+            former: An earlier evaluation. Its policies are kept where no candidate is better.
+            restraint: What must stay as it was in that one.
+            is_explicit: Whether to take the differences of the earlier solution of a time step.
+            policies: If given, the members take these policies, and no others are tried.
+        """
+        whole = gathered(self.comm, self.past if is_explicit else u)
+        return together(
+            self.comm, lambda: self._evaluate(u, whole, former, restraint, is_explicit, policies)
+        )
+
+    @cached_property
+    def is_linear_in_u(self) -> bool:
+        """Whether one step solves each node's equation, if the differences are given."""
+        obstacles = [*self.discretisation.obstacles, *(o for o, _ in self.conditions.obstacles())]
+        is_curved = any(_derivative(member, self._u).has(self._u) for _, member in obstacles)
+        return not is_curved and all(member.is_linear_in_u for member in self.members)
+
+    def meets_conditions(self, state: State) -> bool:
+        """Whether the conditions of the unknown constants hold, if there are any."""
+        if self.discretisation.constraints is None:
+            return True
+        at = self.discretisation.constraints.at(state, self.parameters)
+        return bool(np.all(np.abs(at.values) <= 1e-9 * at.sizes))
+
+    def obstacle_levels(self, u: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """Yield the sense of each obstacle's player, and the obstacle's values, linearised at U."""
+        for sense, member in self.discretisation.obstacles:
+            value, by_u = self._with_slope(member, {**self.values, self._u: u})
+            yield -sense * np.sign(by_u), u - value / by_u
+
+    def neutral_policy(self, member: Member, u: np.ndarray) -> np.ndarray:
+        """The member's policy that needs no differences of U."""
+        if member not in self._neutral:
+            d, side = self.discretisation.dimension, self.discretisation.equation.side
+            self._neutral[member] = neutral_policy(member, {**self.values, self._u: u}, d, side)
+        return self._neutral[member]
+
+    def _evaluate(
+        self,
+        u: np.ndarray,
+        whole: np.ndarray,
+        former: Evaluation | None,
+        restraint: Restraint,
+        is_explicit: bool,
+        policies: Mapping[Member, np.ndarray] | None,
+    ) -> Evaluation:
+        # 1. Give the ghosts their values.
+        discretisation, conditions = self.discretisation, self.conditions
+        centres, values = whole[discretisation.graph.own], {**self.values, self._u: u}
+        gradient = None
+        if not discretisation.boundary.is_linear:
+            gradient = discretisation.fit.without_noise(whole)[: discretisation.dimension]
+        ghosts = conditions.ghosts({**values, self._u: centres}, gradient)
+        at_ghosts = centres[conditions.ghost_nodes] + ghosts.slopes
+        extended = np.concatenate([whole, self.at_points, at_ghosts])
+        differences = Differences(centres, extended, ghosts.stencils, discretisation.fit)
+
+        # 2. Find each member's best policies.
+        chosen, options = [], {}
+        for number, member in enumerate(self.members):
+            search = Search(member, values, differences, conditions.is_open, conditions.walls)
+            if policies is not None:
+                best = Chosen(search.at_policy(policies[member]), None, np.zeros(len(u), bool))
+            else:
+                before = former.chosen[number] if former else None
+                is_reusable = former is not None and former.ghosts.stencils is ghosts.stencils
+                best = self._best(search, member, u, before, is_reusable, restraint, is_explicit)
+            chosen.append(best)
+            options[member] = _option_of(best, number, ghosts, is_explicit)
+
+        # 3. Choose between the members, and then between them and each bound on U.
+        chooser = _Chooser(former, restraint, BETTER * differences.size)
+        option = chooser.of_tree(self._tree, options)
+        for sense, bound in self._bounds(values, differences):
+            # Only Dirichlet data are a way out for a path that would leave the domain.
+            stays = bound.stays if bound.source[:1] == DIRICHLET else option.stays
+            option = chooser.between(sense, [option, bound._replace(stays=stays)])
+        is_open = conditions.is_open
+        step = np.where(is_open, option.step, self.dirichlet - u)
+        source = np.where(is_open, option.source, DIRICHLET)
+        return Evaluation(
+            *(differences, ghosts, chosen, chooser.decisions),
+            *(step, option.stays | ~is_open, source, is_explicit),
+        )
+
+    def _best(
+        self,
+        search: Search,
+        member: Member,
+        u: np.ndarray,
+        before: Chosen | None,
+        is_reusable: bool,
+        restraint: Restraint,
+        is_explicit: bool,
+    ) -> Chosen:
+        """A member's best policies. The former weights ``is_reusable`` with the same ghosts."""
+        known = before.rows if before and is_reusable else None
+        if member.is_linear or not member.order:
+            rows = search.at_policy(np.zeros((len(member.arguments), len(u))), known)
+            return Chosen(rows, None, np.isnan(rows.value))
+        present = least = None
+        if before and not is_explicit:
+            present = search.at_policy(before.rows.policy.copy(), known)
+            least = before.viscosity if restraint.viscosity else None
+        best = search.best(present, restraint.player, least)
+        if len(blank := np.flatnonzero(np.isnan(best.rows.residual) & self.conditions.is_open)):
+            best.rows.put(blank, search.at_policy(self.neutral_policy(member, u)).at(blank))
+        return best
+
+    def _bounds(self, values: Values, differences: Differences) -> Iterator[tuple[Numbers, Option]]:
+        """Yield the obstacles and the exits from the inside out, each with its player's sense."""
+        count = len(differences.u)
+
+        def bound(step: np.ndarray, nodes: np.ndarray | slice, source: int) -> Option:
+            steps = np.full(count, np.nan)
+            steps[nodes] = np.clip(step[nodes], -ENDLESS, ENDLESS)
+            return Option(steps, np.ones(count, dtype=bool), np.full(count, source, np.int8))
+
+        everywhere = [(each, slice(None), OBSTACLE) for each in self.discretisation.obstacles]
+        in_contact = [(each, nodes, CONTACT) for each, nodes in self.conditions.obstacles()]
+        for (sense, member), nodes, source in [*everywhere, *in_contact]:
+            value, by_u = self._with_slope(member, values)
+            yield -sense * np.sign(by_u), bound(-value / by_u, nodes, source)
+        if self.discretisation.equation.is_first_order and self.discretisation.boundary.has_dirichlet:
+            for sense in (MINIMUM, MAXIMUM):
+                nodes = self.conditions.reached(self.operator, values, differences.central(1), sense)
+                yield sense, bound(self.dirichlet - values[self._u], nodes, DIRICHLET)
+
+    def _with_slope(self, member: sp.Expr, values: Values) -> np.ndarray:
+        return evaluate([member, _derivative(member, self._u)], values)
+
+    @cached_property
+    def _written_orientation(self) -> int:
+        return self.discretisation.written_orientation(self.values, self.orientation)
+
+
+_derivative = lru_cache(maxsize=64)(derivative)
+
+
+def _option_of(chosen: Chosen, number: int, ghosts: Ghosts, is_explicit: bool) -> Option:
+    rows = chosen.rows
+    scale = np.abs(rows.by_u) + (0 if is_explicit else np.abs(_total_weight(chosen, ghosts)))
+    step = np.clip(rows.residual / (scale + 1e-300), -ENDLESS, ENDLESS)
+    return Option(step, rows.unmet <= LEAVING, np.full(len(step), number, np.int8))
+
+
+class _Chooser:
+    """Makes the choices between options in one evaluation, and keeps the former one in a tie."""
+
+    def __init__(self, former: Evaluation | None, restraint: Restraint, tie: float) -> None:
+        self._former, self._restraint, self._tie = former, restraint, tie
+        self.decisions: list[np.ndarray] = []
+
+    def of_tree(self, tree: Tree, options: Mapping[Member, Option]) -> Option:
+        """The option that wins in a tree whose members have these options."""
+        if isinstance(tree, Member):
+            return options[tree]
+        return self.between(tree.sense, [self.of_tree(part, options) for part in tree.parts])
+
+    def between(self, sense: Numbers, options: list[Option]) -> Option:
+        """At each node, the option that a player of this sense prefers."""
+        if self._former is None:
+            taken, may_change = np.zeros(len(options[0].step), np.int8), np.True_
+        else:
+            taken = self._former.decisions[len(self.decisions)].copy()
+            player = NEITHER if self._restraint.player is None else self._restraint.player
+            may_change = np.not_equal(sense, player) & (not self._restraint.choices)
+        best = Option(*(np.choose(taken, fields) for fields in zip(*options, strict=True)))
+        for number, option in enumerate(options):
+            is_better = may_change & (sense * (option.step - best.step) > self._tie)
+            wins = np.where(option.stays == best.stays, is_better, option.stays)
+            wins = (wins | np.isnan(best.step)) & ~np.isnan(option.step)
+            for mine, theirs in zip((*best, taken), (*option, number), strict=True):
+                np.copyto(mine, theirs, where=wins, casting="unsafe")
+        self.decisions.append(taken)
+        return best
