@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 from functools import cache
 from pathlib import Path
 
+import firedrake as fd
 import numpy as np
 from finat.element_factory import create_element
 
@@ -93,8 +94,8 @@ def graph_of(spaces: Spaces) -> Graph:
     one, other = _links_in_cell(spaces)
     numbers = gathered(comm, global_numbers(spaces.scalar)[: mesh.cell_set.size])
     # The positions are taken cell by cell, since a node on a periodic side has several.
-    space, element = mesh.coordinates.function_space(), spaces.scalar.finat_element
-    basis = reference_basis(space, np.array(element.dual_basis[1].points))
+    space = mesh.coordinates.function_space()
+    basis = reference_basis(space, _reference_nodes(spaces.scalar.ufl_element()))
     known = mesh.coordinates.dat.data_ro_with_halos.reshape(-1, spaces.dimension)
     known = gathered(comm, known[space.cell_node_map().values])
     positions = np.ascontiguousarray(basis.T @ known)
@@ -106,10 +107,20 @@ def graph_of(spaces: Spaces) -> Graph:
         *(size, *numbers.shape, numbers.astype(np.int32), positions, len(one), one, other),
         *(first, target, offset, spacing),
     )
-    start, count = spaces.scalar.dof_dset.layout_vec.getOwnershipRange()[0], first[-1]
+    start = spaces.scalar.dof_dset.layout_vec.getOwnershipRange()[0]
     own = np.arange(start, start + spaces.owned, dtype=np.int32)
-    widths = np.ptp(spaces.box, axis=1)
-    return Graph(first, target[:count].copy(), offset[:count].copy(), spacing, widths, own)
+    return _with_diagonals(Graph(first, target, offset, spacing, np.ptp(spaces.box, axis=1), own))
+
+
+def _with_diagonals(graph: Graph) -> Graph:
+    """The graph with the diagonals that cutting boxes into simplices has left out."""
+    d, first, room = len(graph.widths), np.zeros_like(graph.first), 2 * int(graph.first[-1])
+    while True:
+        target, offset = np.empty(room, np.int32), np.empty((room, d))
+        loop_of("diagonals.c", d)(*graph.arrays, room, first, target, offset)
+        if (count := int(first[-1])) <= room:
+            return replace(graph, first=first, target=target[:count], offset=offset[:count])
+        room = count
 
 
 def node_volumes(spaces: Spaces) -> np.ndarray:
@@ -135,8 +146,11 @@ def loop_of(file: str, dimension: int, order: int = 2) -> Callable[..., None]:
 
 def _links_in_cell(spaces: Spaces) -> tuple[np.ndarray, np.ndarray]:
     """The two ends of each link between the nodes of one cell, in both directions."""
-    evenly = create_element(spaces.scalar.ufl_element().reconstruct(variant="equispaced"))
-    lattice = np.rint(spaces.degree * np.array(evenly.dual_basis[1].points))
+    element = spaces.scalar.ufl_element()
+    evenly = element.reconstruct(variant="equispaced")
+    lattice = np.rint(spaces.degree * _reference_nodes(evenly))
+    # The two elements number their nodes alike only within each vertex, edge or face.
+    lattice[_by_entity(element)] = lattice[_by_entity(evenly)]
     steps = lattice[:, None] - lattice
     if spaces.mesh.ufl_cell().is_simplex:
         # One barycentric coordinate rises by a step, and another falls.
@@ -145,6 +159,19 @@ def _links_in_cell(spaces: Spaces) -> tuple[np.ndarray, np.ndarray]:
         is_link = np.abs(steps).max(axis=2) == 1
     one, other = np.nonzero(is_link)
     return one.astype(np.int32), other.astype(np.int32)
+
+
+@cache
+def _reference_nodes(element: fd.FiniteElement) -> np.ndarray:
+    """By (node, axis), the positions of a Lagrange element's nodes in the reference cell."""
+    functionals = create_element(element).fiat_equivalent.dual_basis()
+    return np.array([point for node in functionals for point in node.get_point_dict()])
+
+
+def _by_entity(element: fd.FiniteElement) -> list[int]:
+    """The element's nodes, in the order of the vertices, edges and faces that they lie in."""
+    dofs = create_element(element).entity_dofs()
+    return [node for d in sorted(dofs) for entity in sorted(dofs[d]) for node in dofs[d][entity]]
 
 
 def _row_starts(rows: np.ndarray, size: int) -> np.ndarray:

@@ -132,7 +132,8 @@ def howard(
         residual = largest(comm, np.abs(evaluation.step))
         relative = min(residual / (scale or residual or 1.0), 1e30)
         steps.append(Step(iteration, relative, krylov, "policy iteration"))
-        report(comm, f"Policy iteration {iteration}: residual {relative:.2e}")
+        done = np.log(max(relative, ROUNDING)) / np.log(ROUNDING)
+        report(comm, f"Policy iteration {iteration}: residual {relative:.2e}", newton_progress=done)
         if observer:
             observer(state.u)
         if where := worst_place(comm, np.isnan(evaluation.step), spaces.nodes):

@@ -14,7 +14,7 @@ from firedrake.petsc import PETSc
 from petsctools import flatten_parameters
 from scipy.sparse.csgraph import connected_components
 
-from fnlsolve.backend.parallel import Comm, everywhere
+from fnlsolve.backend.parallel import Comm, everywhere, gathered
 from fnlsolve.backend.petsc import (
     PetscOptions,
     configured_ksp,
@@ -151,8 +151,8 @@ class LinearSolver:
         place = np.empty(len(order), dtype=np.int32)
         place[order] = np.arange(len(order))
         ordered = rows[order]
-        ordered.indices = np.concatenate(self._comm.allgather(start + place))[ordered.indices]
-        ordered.has_sorted_indices = False
+        columns = gathered(self._comm, start + place)[ordered.indices]
+        ordered = scipy.sparse.csr_array((ordered.data, columns, ordered.indptr), rows.shape)
         options = {**KRYLOV, **ilu_options(self._comm), "ksp_max_it": PATIENCE}
         ksp = _solver_for(as_petsc(self._comm, ordered), options)
         solution, spent = _run(ksp, right[order])

@@ -117,8 +117,8 @@ def _shortest_paths(system: System, u: np.ndarray) -> np.ndarray:
     sign = majority(comm, at_rest + 0 * u) or 1.0
 
     def slowness(axis: int, way: int) -> np.ndarray:
-        along = {s: -sign * way * _MULTIPLE * (s == p[axis]) for s in p}
-        expr = substitute(system.operator, {s: sp.S(v) for s, v in along.items()})
+        along = dict.fromkeys(p, sp.S.Zero) | {p[axis]: -int(sign) * way * _MULTIPLE}
+        expr = substitute(system.operator, along)
         used = {s: v for s, v in system.values.items() if expr.has(s)}
         roots = together(comm, lambda: pointwise_roots(expr, _MULTIPLE, used, 1))
         return gathered(comm, np.where(roots >= 0, roots, np.inf)[: max(len(u), 1)] + 0 * u)

@@ -11,6 +11,8 @@
 #define LEAST_REACH 2.47
 /* A part of the operator that no weights can give costs this many times more than excess. */
 #define UNMET_COST 100
+/* Without diffusion, excess along the drift costs this share less than excess across it. */
+#define ALONG_DRIFT 0.31
 /* No arm, and the kinds of column that have none. */
 enum { NONE = -1, EXCESS = -2, UNMET = -3 };
 
@@ -172,8 +174,9 @@ void loop(long size, const int *first, const int *target, const double *offset,
       /* Upwinding: all the diffusion of this arm is excess. */
       double terms[MOMENTS] = {0}, *arm = s->arm[j];
       for (int k = 0; k < D; k++) terms[k] = arm[k];
-      add(c, rows, terms, 0.49 * excess_cost * dot(arm, arm) * tie_breaker(arm, 0), s->node[j],
-          NONE);
+      const double along = dot(arm, wanted), forwards = along * along / dot(wanted, wanted);
+      const double diffusion = dot(arm, arm) - (rows == D ? ALONG_DRIFT * forwards : 0);
+      add(c, rows, terms, 0.49 * excess_cost * diffusion * tie_breaker(arm, 0), s->node[j], NONE);
     }
     for (int ghost = first_ghost[node]; ghost < first_ghost[node + 1]; ghost++) {
       double terms[MOMENTS] = {0};
