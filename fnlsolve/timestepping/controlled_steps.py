@@ -40,7 +40,7 @@ FAILURES = 3
 # Within a step, the data stay within this share of their range from a straight line.
 MAX_DEVIATION = 0.1
 # An implicit step of a monotone scheme costs about as much as this many explicit ones.
-IMPLICIT_COST = 4.0
+IMPLICIT_COST = 3.0
 # An explicit step is this share of the longest that was monotone in the step before.
 EXPLICIT_SAFETY = 0.9
 

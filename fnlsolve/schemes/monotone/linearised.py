@@ -162,7 +162,7 @@ class Linearisation:
         """The steps with one value of a parameter, less those with another."""
         system, former = self._system, self._evaluation
         one, other = (
-            System(system.discretisation, {**system.parameters, symbol: value})
+            System(system.discretisation, {**system.parameters, symbol: value}, system.side)
             .evaluate(self._state.u, former, Restraint(choices=True), former.is_explicit)
             .step
             for value in (above, below)

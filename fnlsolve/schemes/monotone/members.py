@@ -11,6 +11,7 @@ from typing import NamedTuple, TypeAlias
 import sympy as sp
 from sympy.core.relational import Relational
 
+from fnlsolve.equations.controls import Optimum
 from fnlsolve.symbolic.calculus import derivative
 from fnlsolve.symbolic.nodes import Rate
 from fnlsolve.symbolic.rewriting import outermost, substitute
@@ -34,11 +35,12 @@ class Member:
         tangent: G, its derivative by u, and its derivative by each of the arguments.
         axes: The axes of the components of p in which it is nonlinear.
         is_linear: Whether the derivatives by the arguments are free of the solution.
+        is_curved: Whether it is nonlinear in M, and not just through the choice of a control.
         is_linear_in_u: Whether no derivative depends on u.
         is_lagged: Whether it reads ``EARLIER_GRADIENT``.
     """
 
-    def __init__(self, expr: sp.Expr, d: int) -> None:
+    def __init__(self, expr: sp.Expr, d: int, is_shifted: bool) -> None:
         M, p, u, _ = variables(d)
         self.expr, self.order = expr, 2 if expr.has(*M) else 1 if expr.has(*p) else 0
         self.arguments = [[], [*p], [*p, *pack(M)]][self.order]
@@ -49,6 +51,8 @@ class Member:
         varying = set().union(*(part.free_symbols for part in [*slopes, *jumps]))
         self.axes = [axis for axis in range(d) if p[axis] in varying]
         self.is_linear = not varying & {*M, *p, u}
+        by_hessian = sp.Tuple(*slopes[d:])
+        self.is_curved = by_hessian.has(*M) and not (is_shifted or expr.has(Optimum))
         self.is_linear_in_u = u not in varying | by_u.free_symbols
         self.is_lagged = expr.has(*EARLIER_GRADIENT)
 
@@ -64,16 +68,19 @@ Tree: TypeAlias = Member | Choice
 
 
 @lru_cache(maxsize=64)
-def tree_of(operator: sp.Expr, d: int, most: int = MOST_MEMBERS) -> Tree:
-    """Split an operator at each Max and Min that has a derivative of u, into at most so many."""
+def tree_of(operator: sp.Expr, d: int, is_shifted: bool, most: int = MOST_MEMBERS) -> Tree:
+    """Split an operator at each Max and Min that has a derivative of u, into at most so many.
+
+    It ``is_shifted`` if it already is the shift that makes another operator vanish.
+    """
     M, p, _, _ = variables(d)
     for term in sp.Add.make_args(operator):
         factor, core = term.as_coeff_Mul()
         if isinstance(core, sp.Max | sp.Min) and core.has(*M, *p) and len(core.args) <= most:
             sense = MAXIMUM if isinstance(core, sp.Max) == (factor > 0) else MINIMUM
             parts = (operator - term + factor * part for part in core.args)
-            return Choice(sense, tuple(tree_of(part, d, most // len(core.args)) for part in parts))
-    return Member(_with_lagged_diffusion(operator, d), d)
+            return Choice(sense, tuple(tree_of(part, d, is_shifted, most // len(core.args)) for part in parts))
+    return Member(_with_lagged_diffusion(operator, d), d, is_shifted)
 
 
 def members_of(tree: Tree) -> Iterator[Member]:

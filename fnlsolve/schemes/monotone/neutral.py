@@ -1,25 +1,22 @@
 """A policy for a member that needs no U: the first one, and the last resort."""
 
 import numpy as np
-import sympy as sp
 
 from fnlsolve.schemes.monotone.members import Member
-from fnlsolve.schemes.monotone.policy import NEARLY_ZERO, tangent_at
+from fnlsolve.schemes.monotone.tangents import NEARLY_ZERO, on_level_set
 from fnlsolve.symbolic.aliases import Values
 from fnlsolve.symbolic.arrays.numeric import evaluate, restrict
 from fnlsolve.symbolic.arrays.roots import pointwise_roots
-from fnlsolve.symbolic.rewriting import substitute
-from fnlsolve.symbolic.variables import packed_identity, variables
+from fnlsolve.symbolic.variables import variables
 
-_MULTIPLE = sp.Dummy("multiple", real=True)
 
 
 def neutral_policy(member: Member, values: Values, d: int, side: int) -> np.ndarray:
     """By (coefficient, node), the policy p = 0 and M = 0, or a valid one where that is not.
 
     Where G is defined only for one sign of a slope, that slope becomes the one without drift: a
-    household then spends just its income. Where M = 0 will not do, M becomes the multiple of the
-    identity that solves G = 0, with the sign ``side`` if there is a choice.
+    household then spends just its income. If G is nonlinear in M, that becomes the multiple of the
+    identity which solves G = 0 on the branch ``side``.
     """
     policy = np.zeros((len(member.arguments), len(values[variables(d).u])))
 
@@ -39,13 +36,4 @@ def neutral_policy(member: Member, values: Values, d: int, side: int) -> np.ndar
                 resting = pointwise_roots(drift, symbol, at(policy, nodes), sign)
                 policy[axis, nodes] = np.where(sign * resting > 0, resting, sign)
 
-    if member.order == 2:
-        tangent = tangent_at(member, values, policy)
-        nodes = np.flatnonzero(np.isnan(tangent.value) | ~tangent.slope[d:].any(axis=0))
-        if len(nodes) and not member.is_linear:
-            isotropic = zip(member.arguments[d:], packed_identity(d), strict=True)
-            expr = substitute(member.expr, {s: _MULTIPLE * int(one) for s, one in isotropic})
-            roots = pointwise_roots(expr, _MULTIPLE, at(policy, nodes), side)
-            multiples = np.where(np.abs(roots) > 0, roots, side)
-            policy[d:, nodes] = np.outer(packed_identity(d), multiples)
-    return policy
+    return on_level_set(member, values, policy, side).policy

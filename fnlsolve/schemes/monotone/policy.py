@@ -13,16 +13,17 @@ viscosity of the local Lax–Friedrichs scheme.
 
 import itertools
 from collections.abc import Iterator
-from dataclasses import dataclass, fields
-from typing import NamedTuple, Self
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from fnlsolve.schemes.monotone.differences import Differences
 from fnlsolve.schemes.monotone.members import MAXIMUM, MINIMUM, Member
+from fnlsolve.schemes.monotone.tangents import Tangent, on_level_set, pull_inside, tangent_at
 from fnlsolve.schemes.monotone.weights import Weights
 from fnlsolve.symbolic.aliases import Values
-from fnlsolve.symbolic.arrays.numeric import evaluate, restrict
+from fnlsolve.symbolic.arrays.numeric import restrict
 
 # The sense of a member that is neither convex nor concave, and of one that is both.
 NEITHER, FLAT = 2, 0
@@ -32,41 +33,6 @@ SAME_TANGENT = 1e-11
 BETTER = 1e-14
 # A policy leaves the domain if more than this share of its operator is unmet.
 LEAVING = 1e-6
-# A diffusion matrix may have a negative eigenvalue of this share of its trace, from rounding.
-INDEFINITE = 1e-8
-# A gradient that stands in for zero.
-NEARLY_ZERO = 1e-60 * np.array([0.83, 0.49, 0.27])
-
-
-@dataclass(eq=False)
-class _ByNode:
-    """Arrays whose last axis runs over some nodes."""
-
-    def at(self, selection: np.ndarray) -> Self:
-        """A copy with the nodes at these positions."""
-        return type(self)(*(getattr(self, f.name).take(selection, -1) for f in fields(self)))
-
-    def put(self, selection: np.ndarray, other: "_ByNode") -> None:
-        """Overwrite the nodes at these positions with all those of the other."""
-        for f in fields(other):
-            getattr(self, f.name)[..., selection] = getattr(other, f.name)
-
-
-@dataclass(eq=False)
-class Tangent(_ByNode):
-    """A member's tangent at one policy for each node.
-
-    Attributes:
-        policy: By (coefficient, node): p, and then the stored entries of M.
-        value: G there. It is NaN where G is not finite, or not degenerate elliptic.
-        by_u: The derivative of G by u.
-        slope: Its derivative by each coefficient of the policy.
-    """
-
-    policy: np.ndarray
-    value: np.ndarray
-    by_u: np.ndarray
-    slope: np.ndarray
 
 
 @dataclass(eq=False)
@@ -110,39 +76,6 @@ class Walls(NamedTuple):
     normals: np.ndarray
 
 
-def tangent_at(member: Member, values: Values, policy: np.ndarray) -> Tangent:
-    """The member's tangent at each node. ``values`` has those of u and of the data."""
-    table = evaluate(member.tangent, {**values, **dict(zip(member.arguments, policy, strict=True))})
-    is_valid = np.isfinite(table.sum(axis=0))
-    if member.axes and not is_valid.all():
-        # At p = 0 an operator such as the ∞-Laplacian has no value, but any of its limits will do.
-        flat = np.flatnonzero(~is_valid & ~policy[member.axes].any(axis=0))
-        beside = dict(zip(member.arguments, policy[:, flat], strict=True))
-        beside |= {member.arguments[axis]: NEARLY_ZERO[axis] for axis in member.axes}
-        table[:, flat] = evaluate(member.tangent, restrict(values, flat) | beside)[:, : len(flat)]
-        is_valid = np.isfinite(table.sum(axis=0))
-    value, by_u, slope = table[0], table[1], table[2:]
-    if member.order == 2:
-        is_valid &= _is_semidefinite(slope)
-    value[~is_valid] = np.nan
-    return Tangent(policy, value, by_u, slope)
-
-
-def _is_semidefinite(slope: np.ndarray) -> np.ndarray:
-    """Sylvester's test of the diffusion matrix, slightly shifted."""
-    if len(slope) == 2:
-        return slope[1] >= 0
-    if len(slope) == 5:
-        a, twice_b, c = slope[2:]
-        return (a + c >= 0) & (4 * a * c - twice_b**2 >= -4 * INDEFINITE * (a + c) ** 2)
-    trace = slope[3] + slope[6] + slope[8]
-    a, b, c, d, e, f = slope[3:] / (np.abs(trace) + 1e-300)
-    a, d, f, b, c, e = a + INDEFINITE, d + INDEFINITE, f + INDEFINITE, b / 2, c / 2, e / 2
-    # Elimination keeps the digits that the determinant of a matrix of rank one would lose.
-    d, e, f = d - b * b / a, e - b * c / a, f - c * c / a
-    return (a > 0) & (d > 0) & (f - e * e / d > 0)
-
-
 class Search:
     """The search for one member's best policies at one U.
 
@@ -152,6 +85,7 @@ class Search:
         differences: Those of U.
         is_open: Whether each node needs an equation.
         walls: Where paths may not leave the domain.
+        side: 1 for the convex branch of G, and −1 for the concave one.
     """
 
     def __init__(
@@ -161,9 +95,10 @@ class Search:
         differences: Differences,
         is_open: np.ndarray,
         walls: Walls,
+        side: int,
     ) -> None:
         self._member, self._values, self._differences = member, values, differences
-        self._is_open, self._walls = is_open, walls
+        self._is_open, self._walls, self._side = is_open, walls, side
         self._all = np.arange(len(is_open))
 
     def at_policy(self, policy: np.ndarray, former: Rows | None = None) -> Rows:
@@ -190,13 +125,17 @@ class Search:
             frozen: The sense of a player who must keep the present policies, if there is one.
             least: A viscosity below which the new one may not fall, if there is one.
         """
-        central = tangent_at(
-            self._member, self._values, self._differences.central(self._member.order).copy()
-        )
-        sided = {sides: self._one_sided(central, sides) for sides in self._sides()}
+        estimate = self._differences.central(self._member.order)
+        central = self._suggested(estimate.copy())
+        sided = {sides: self._one_sided(estimate, sides) for sides in self._sides()}
+        is_stale = np.isnan([central.value, *(t.value for t in sided.values())]).all(axis=0)
         for tangent in sided.values():
             invalid = np.flatnonzero(np.isnan(central.value))
             central.put(invalid, tangent.at(invalid))
+        if present:
+            pull_inside(self._member, self._values, central, present)
+        for tangent in sided.values():
+            pull_inside(self._member, self._values, tangent, central)
         sense = _sense(central, [*sided.values(), *([present] if present else [])])
         if least is not None:
             sense[least.any(axis=0)] = NEITHER
@@ -211,17 +150,20 @@ class Search:
         if viscosity is not None:
             forward, backward = np.moveaxis(self._differences.inside, 1, 0)
             rows.residual += (viscosity * (forward - backward)).sum(axis=0) / 2
-        return Chosen(rows, viscosity, np.isnan(central.value))
+        return Chosen(rows, viscosity, is_stale)
 
     def _sides(self) -> list[tuple[int, ...]]:
         """Each way to look forwards (0) or backwards (1) along the axes in which G is nonlinear."""
         axes = self._member.axes
         return list(itertools.product((0, 1), repeat=len(axes))) if axes else []
 
-    def _one_sided(self, central: Tangent, sides: tuple[int, ...]) -> Tangent:
-        policy, axes = central.policy.copy(), self._member.axes
+    def _one_sided(self, estimate: np.ndarray, sides: tuple[int, ...]) -> Tangent:
+        policy, axes = estimate.copy(), self._member.axes
         policy[axes] = self._differences.one_sided[axes, sides]
-        return tangent_at(self._member, self._values, policy)
+        return self._suggested(policy)
+
+    def _suggested(self, policy: np.ndarray) -> Tangent:
+        return on_level_set(self._member, self._values, policy, self._side)
 
     def _candidates(
         self, central: Tangent, sided: dict[tuple[int, ...], Tangent], sense: np.ndarray

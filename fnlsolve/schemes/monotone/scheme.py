@@ -20,6 +20,7 @@ from fnlsolve.mesh.boundary import Boundary
 from fnlsolve.mesh.data.jumps import Jumps
 from fnlsolve.mesh.data.values import on_nodes
 from fnlsolve.mesh.lookup import WholeFunction
+from fnlsolve.mesh.measures.orientation import majority
 from fnlsolve.mesh.spaces import Spaces
 from fnlsolve.schemes.interface import (
     Candidate,
@@ -38,6 +39,7 @@ from fnlsolve.schemes.monotone.iteration import Run, explicit_step, howard
 from fnlsolve.schemes.monotone.linear import LinearSolver
 from fnlsolve.schemes.monotone.linearised import Linearisation
 from fnlsolve.schemes.monotone.system import DIRICHLET, OBSTACLE, Evaluation, System
+from fnlsolve.symbolic.variables import packed_identity
 
 # F may be undefined at the estimated derivatives of U on this share of the nodes, as at kinks.
 STALE_SHARE = 0.05
@@ -69,6 +71,7 @@ class Monotone:
         self._no_jumps = Jumps(np.empty((0, d)), np.empty(0))
         # The longest explicit step that the last step would have allowed.
         self._explicit_limit = np.inf
+        self._side = self._equation.side
 
     @property
     def is_monotone(self) -> bool:
@@ -97,6 +100,7 @@ class Monotone:
             u = on_nodes("initial_guess", start.guess, problem.parameters, self._spaces)
             known = State(u)
         if known is not None:
+            self._follow_branch(known.u)
             state = self._completed(problem, known)
             system.require_sound_data(state.u)
             solve = partial(self._attempt, problem, state, former=_evaluation(start.context))
@@ -144,6 +148,7 @@ class Monotone:
     def linearise(self, solution: DiscreteSolution, is_isolated: bool = False) -> Linearisation:
         """The equations with the solution's policies held fixed."""
         state, former = self._completed(solution.problem, solution.state), _evaluation(solution.context)
+        self._follow_branch(state.u)
         system = self._system(solution.problem, state)
         # The step of an evolution may be linearised with another length than it had.
         is_explicit = bool(former and former.is_explicit) and is_isolated
@@ -156,6 +161,7 @@ class Monotone:
         solution = self._iterate(problem, state)
         if not with_context:
             return solution
+        self._follow_branch(u)
         system = self._system(problem)
         return replace(solution, contact=self._contact(system, system.evaluate(u)))
 
@@ -186,6 +192,13 @@ class Monotone:
         """What a user can try when policy iteration has failed."""
         own = ["the default solver_parameters"] if self._has_options else []
         return [*own, "a better initial_guess", "another mesh", "method='fnfem'"]
+
+    def _follow_branch(self, u: np.ndarray) -> None:
+        """If the problem names no branch, take that of U: concave if its Laplacian is mostly negative."""
+        equation, d = self._equation, self._spaces.dimension
+        if equation.branch is None and equation.structure is None and not equation.is_quasilinear:
+            fitted = self._discretisation.fit.without_noise(gathered(self._spaces.comm, u))
+            self._side = int(majority(self._spaces.comm, packed_identity(d) @ fitted[d:])) or 1
 
     def _from_default(self, problem: Problem) -> Attempt:
         system = self._system(problem)
@@ -270,7 +283,7 @@ class Monotone:
         """The equations of a problem, with the unknown constants of a state or their starts."""
         constants = self._constants(problem, state)
         unknowns = dict(zip(self._equation.unknowns, map(float, constants), strict=True))
-        return System(self._discretisation, {**problem.parameters, **unknowns})
+        return System(self._discretisation, {**problem.parameters, **unknowns}, self._side)
 
     def _constants(self, problem: Problem, state: State | None = None) -> np.ndarray:
         if state is not None and state.constants is not None:

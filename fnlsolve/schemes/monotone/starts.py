@@ -39,10 +39,10 @@ def first_iterate(system: System) -> FirstIterate:
     """The default start, as in the module's docstring."""
     discretisation, u = system.discretisation, level(system)
     equation = discretisation.equation
-    is_curved = any(member.order and not member.is_linear for member in system.members)
+    is_nonlinear = any(member.order and not member.is_linear for member in system.members)
     if equation.is_first_order and not (equation.has_reaction or equation.unknowns):
         return FirstIterate(u if equation.is_linear else _shortest_paths(system, u))
-    if not is_curved:
+    if not is_nonlinear:
         return FirstIterate(u)
     policies = {member: system.neutral_policy(member, u) for member in system.members}
     evaluation = system.evaluate(u, policies=policies)

@@ -32,7 +32,8 @@ from fnlsolve.schemes.monotone.members import (
     tree_of,
 )
 from fnlsolve.schemes.monotone.neutral import neutral_policy
-from fnlsolve.schemes.monotone.policy import BETTER, LEAVING, NEARLY_ZERO, NEITHER, Chosen, Search
+from fnlsolve.schemes.monotone.policy import BETTER, LEAVING, NEITHER, Chosen, Search
+from fnlsolve.schemes.monotone.tangents import NEARLY_ZERO
 from fnlsolve.symbolic.aliases import Numbers, Parameters, Values
 from fnlsolve.symbolic.arrays.numeric import evaluate
 from fnlsolve.symbolic.calculus import derivative
@@ -155,6 +156,7 @@ class System:
     Args:
         discretisation: The equation on its mesh.
         parameters: The values of its parameters and of its unknown constants.
+        side: 1 for the convex branch of the operator, and −1 for the concave one.
 
     Attributes:
         values: The data at this rank's nodes.
@@ -166,15 +168,15 @@ class System:
         ProblemError: The data are not finite.
     """
 
-    def __init__(self, discretisation: Discretisation, parameters: Parameters) -> None:
-        self.discretisation, self.parameters = discretisation, parameters
+    def __init__(self, discretisation: Discretisation, parameters: Parameters, side: int) -> None:
+        self.discretisation, self.parameters, self.side = discretisation, parameters, side
         self.comm, self.conditions = discretisation.comm, discretisation.conditions
         self.values = discretisation.nodal.values(discretisation.data, parameters)
         self.dirichlet, _ = discretisation.boundary.dirichlet_values(parameters, spread=False)
         self.at_points = self.conditions.at_points(parameters)
         self.orientation = discretisation.orientation(self.values, parameters)
         self.operator = self.orientation * discretisation.equation.operator
-        self._tree = tree_of(self.operator, discretisation.dimension)
+        self._tree = tree_of(self.operator, discretisation.dimension, discretisation.equation.reformulated)
         self.members = list(members_of(self._tree))
         self._u = variables(discretisation.dimension).u
         self._neutral: dict[Member, np.ndarray] = {}
@@ -252,7 +254,7 @@ class System:
     def neutral_policy(self, member: Member, u: np.ndarray) -> np.ndarray:
         """The member's policy that needs no differences of U."""
         if member not in self._neutral:
-            d, side = self.discretisation.dimension, self.discretisation.equation.side
+            d, side = self.discretisation.dimension, self.side
             self._neutral[member] = neutral_policy(member, {**self.values, self._u: u}, d, side)
         return self._neutral[member]
 
@@ -279,7 +281,7 @@ class System:
         # 2. Find each member's best policies.
         chosen, options = [], {}
         for number, member in enumerate(self.members):
-            search = Search(member, values, differences, conditions.is_open, conditions.walls)
+            search = Search(member, values, differences, conditions.is_open, conditions.walls, self.side)
             if policies is not None:
                 best = Chosen(search.at_policy(policies[member]), None, np.zeros(len(u), bool))
             else:

@@ -1,0 +1,122 @@
+"""A member's tangents: the linear operators that touch it at a point z = (p, M), the policy."""
+
+from dataclasses import dataclass, fields
+from typing import Self
+
+import numpy as np
+
+from fnlsolve.schemes.monotone.members import Member
+from fnlsolve.symbolic.aliases import Values
+from fnlsolve.symbolic.arrays.numeric import evaluate, restrict
+from fnlsolve.symbolic.arrays.shifts import shifts_to_root
+from fnlsolve.symbolic.variables import packed_identity
+
+# A diffusion matrix may have a negative eigenvalue of this share of its trace, from rounding.
+INDEFINITE = 1e-8
+# A gradient that stands in for zero.
+NEARLY_ZERO = 1e-60 * np.array([0.83, 0.49, 0.27])
+# A policy at which G is not defined gives way to one at this share of the way to the edge.
+TO_THE_EDGE = 0.9
+
+
+@dataclass(eq=False)
+class _ByNode:
+    """Arrays whose last axis runs over some nodes."""
+
+    def at(self, selection: np.ndarray) -> Self:
+        """A copy with the nodes at these positions."""
+        return type(self)(*(getattr(self, f.name).take(selection, -1) for f in fields(self)))
+
+    def put(self, selection: np.ndarray, other: "_ByNode") -> None:
+        """Overwrite the nodes at these positions with all those of the other."""
+        for f in fields(other):
+            getattr(self, f.name)[..., selection] = getattr(other, f.name)
+
+
+@dataclass(eq=False)
+class Tangent(_ByNode):
+    """A member's tangent at one policy for each node.
+
+    Attributes:
+        policy: By (coefficient, node): p, and then the stored entries of M.
+        value: G there. It is NaN where G is not finite, or not degenerate elliptic.
+        by_u: The derivative of G by u.
+        slope: Its derivative by each coefficient of the policy.
+    """
+
+    policy: np.ndarray
+    value: np.ndarray
+    by_u: np.ndarray
+    slope: np.ndarray
+
+
+def tangent_at(member: Member, values: Values, policy: np.ndarray) -> Tangent:
+    """The member's tangent at each node. ``values`` has those of u and of the data."""
+    table = evaluate(member.tangent, {**values, **dict(zip(member.arguments, policy, strict=True))})
+    is_valid = np.isfinite(table.sum(axis=0))
+    if member.axes and not is_valid.all():
+        # At p = 0 an operator such as the ∞-Laplacian has no value, but any of its limits will do.
+        flat = np.flatnonzero(~is_valid & ~policy[member.axes].any(axis=0))
+        beside = dict(zip(member.arguments, policy[:, flat], strict=True))
+        beside |= {member.arguments[axis]: NEARLY_ZERO[axis] for axis in member.axes}
+        table[:, flat] = evaluate(member.tangent, restrict(values, flat) | beside)[:, : len(flat)]
+        is_valid = np.isfinite(table.sum(axis=0))
+    value, by_u, slope = table[0], table[1], table[2:]
+    if member.order == 2:
+        is_valid &= _is_semidefinite(slope)
+    value[~is_valid] = np.nan
+    return Tangent(policy, value, by_u, slope)
+
+
+def on_level_set(member: Member, values: Values, policy: np.ndarray, side: int) -> Tangent:
+    """The tangent at the policy, with M shifted by the multiple of I that makes G vanish.
+
+    Only the set where G is zero defines the equation. Its tangents there are free of the poles, the
+    other branches and the growth that G may have elsewhere. ``side`` is 1 for the convex branch,
+    and −1 for the concave one.
+    """
+    if not member.is_curved:
+        return tangent_at(member, values, policy)
+    d = {2: 1, 5: 2, 9: 3}[len(policy)]
+    identity = np.append(np.zeros(d), packed_identity(d))
+
+    def shifted(nodes: np.ndarray, shifts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        moved = policy[:, nodes] + np.outer(identity, shifts)
+        tangent = tangent_at(member, restrict(values, nodes), moved)
+        return tangent.value, identity @ tangent.slope
+
+    shifts = shifts_to_root(shifted, policy[d:], side)
+    return tangent_at(member, values, policy + np.outer(identity, shifts))
+
+
+def pull_inside(member: Member, values: Values, tangent: Tangent, anchor: Tangent) -> None:
+    """Where a tangent is not valid and the anchor is, move it along the line to a valid policy.
+
+    The supremum in a Hamiltonian such as −√p is infinite for p < 0, and is approached near p = 0.
+    """
+    nodes = np.flatnonzero(np.isnan(tangent.value) & np.isfinite(anchor.value))
+    if not len(nodes):
+        return
+    values, start = restrict(values, nodes), anchor.policy[:, nodes]
+    way = tangent.policy[:, nodes] - start
+    # The edge may be at any distance, so the bisection is on the logarithm of the share of the way.
+    inside, width = np.full(len(nodes), -64.0), 64.0
+    while (width := width / 2) > 0.02:
+        trial = tangent_at(member, values, start + 2 ** (inside + width) * way)
+        inside += width * np.isfinite(trial.value)
+    tangent.put(nodes, tangent_at(member, values, start + TO_THE_EDGE * 2**inside * way))
+
+
+def _is_semidefinite(slope: np.ndarray) -> np.ndarray:
+    """Sylvester's test of the diffusion matrix, slightly shifted."""
+    if len(slope) == 2:
+        return slope[1] >= 0
+    if len(slope) == 5:
+        a, twice_b, c = slope[2:]
+        return (a + c >= 0) & (4 * a * c - twice_b**2 >= -4 * INDEFINITE * (a + c) ** 2)
+    trace = slope[3] + slope[6] + slope[8]
+    a, b, c, d, e, f = slope[3:] / (np.abs(trace) + 1e-300)
+    a, d, f, b, c, e = a + INDEFINITE, d + INDEFINITE, f + INDEFINITE, b / 2, c / 2, e / 2
+    # Elimination keeps the digits that the determinant of a matrix of rank one would lose.
+    d, e, f = d - b * b / a, e - b * c / a, f - c * c / a
+    return (a > 0) & (d > 0) & (f - e * e / d > 0)
