@@ -14,7 +14,7 @@ from finat.element_factory import create_element
 
 from fnlsolve.backend.parallel import gathered
 from fnlsolve.mesh.spaces import Spaces, global_numbers, reference_basis
-from fnlsolve.symbolic.arrays.native import compiled
+from fnlsolve.backend.compiler import compiled
 
 # By the kind of cell: how many of the small cells between the nodes meet at a node on a vertex, on
 # an edge, and so on.

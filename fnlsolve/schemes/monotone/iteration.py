@@ -23,10 +23,13 @@ from fnlsolve.schemes.interface import Observer, State, combined
 from fnlsolve.schemes.monotone.linear import LinearSolver, Unsolved
 from fnlsolve.schemes.monotone.linearised import Linearisation
 from fnlsolve.schemes.monotone.members import MAXIMUM
-from fnlsolve.schemes.monotone.system import ENDLESS, Evaluation, Restraint, System
+from fnlsolve.schemes.monotone.policy import Restraint
+from fnlsolve.schemes.monotone.system import ENDLESS, Evaluation, System
 
 # The iteration ends when the next correction is expected below this share of the range of U.
-TOLERANCE = 1e-8
+TOLERANCE = 1e-6
+# On a fine mesh that share is less: this times the square of the relative spacing.
+PER_SPACING = 0.01
 # A step below this share of the largest |U| is rounding.
 ROUNDING = 5e-14
 # After so many iterations without progress the iteration becomes cautious.
@@ -63,25 +66,34 @@ class Run(NamedTuple):
 class _Progress:
     """What the corrections so far show."""
 
-    # The largest ratio of a correction to the steps that it undid.
+    # The ratio of a correction to the steps that it undid: the last, and the largest.
     gain: float = np.inf
+    most_gain: float = 0.0
     least: float = np.inf
     idle: int = 0
-    is_cautious: bool = False
+    restraint: Restraint = Restraint()
     damping: float = 1.0
     last: np.ndarray = field(default_factory=lambda: np.zeros(0))
 
-    def add(self, system: System, correction: np.ndarray, residual: float) -> None:
+    @property
+    def is_cautious(self) -> bool:
+        """Whether the iteration has stalled once."""
+        return self.restraint.central
+
+    def add(self, system: System, correction: np.ndarray, residual: float, scale: float) -> None:
         """Judge a correction. It is progress if it is the least so far, or moves U only one way."""
         comm = system.comm
         up, down = largest(comm, correction), -smallest(comm, correction)
         size = max(up, down)
-        gain = max(size / residual, 1.0) if residual else 1.0
-        self.gain = gain if self.gain == np.inf else max(self.gain, gain)
+        self.gain = max(size / residual, 1.0) if residual else 1.0
+        self.most_gain = max(self.most_gain, self.gain)
         turn = total(comm, self.last * correction) if self.least < np.inf else 0.0
         is_one_way = min(up, down) <= 1e-6 * size and turn >= 0
         self.idle = 0 if size < 0.9 * self.least or is_one_way else self.idle + 1
-        self.is_cautious |= self.idle >= PATIENCE
+        if self.idle >= PATIENCE and not self.restraint.weights:
+            is_near = self.is_cautious and size < 1e-2 * scale
+            self.restraint = Restraint(MAXIMUM, central=True, weights=is_near)
+            self.idle, self.least = (0, size) if is_near or not self.is_cautious else (self.idle, self.least)
         if self.is_cautious:
             change = correction - self.last
             aitken = -total(comm, self.last * change) / (total(comm, change**2) or 1.0)
@@ -113,10 +125,12 @@ def howard(
     """
     system, progress, steps, krylov = system_at(state), _Progress(), list[Step](), 0
     comm, spaces = system.comm, system.discretisation.spaces
-    tolerance = float(solver.newton.get("snes_rtol", TOLERANCE))
+    across = spaces.dofs ** (1 / spaces.dimension)
+    tolerance = float(solver.newton.get("snes_rtol", min(TOLERANCE, PER_SPACING / across**2)))
     # A free boundary may move by only one node an iteration.
-    limit = int(solver.newton.get("snes_max_it", 200 + 4 * spaces.dofs ** (1 / spaces.dimension)))
+    limit = int(solver.newton.get("snes_max_it", 200 + 4 * across))
     evaluation = former if former and is_evaluated else system.evaluate(state.u, former)
+    has_switched = True
     is_provisional, trapped_before, times_trapped = is_evaluated, 0.0, 0
 
     def ended(failure: str | None = None, **details: str | bool | None) -> Run:
@@ -126,9 +140,10 @@ def howard(
         # 1. Measure the residual. A player who was held back gets a turn before it counts.
         size = largest(comm, np.abs(state.u))
         scale = extent(comm, state.u) + 1e-4 * size
-        enough = max(tolerance * scale / progress.gain, ROUNDING * size)
+        gain = max(progress.gain, progress.most_gain) if has_switched else progress.gain
+        enough = max(tolerance * scale / gain, ROUNDING * size)
         if progress.is_cautious and largest(comm, np.abs(evaluation.step)) <= enough:
-            evaluation = system.evaluate(state.u, evaluation, Restraint(viscosity=True))
+            evaluation = system.evaluate(state.u, evaluation, progress.restraint._replace(player=None))
         residual = largest(comm, np.abs(evaluation.step))
         relative = min(residual / (scale or residual or 1.0), 1e30)
         steps.append(Step(iteration, relative, krylov, "policy iteration"))
@@ -156,23 +171,26 @@ def howard(
         # 3. Solve for the correction. A node that stands still moves beyond all the others.
         is_endless = np.abs(evaluation.step) >= 1e-100 * ENDLESS
         right = np.where(is_endless, np.sign(evaluation.step) * 1e-6 * (scale or 1.0), evaluation.step)
+        is_central = total(comm, evaluation.of_active([c.is_central for c in evaluation.chosen]))
+        if is_central and scale:
+            right = np.clip(right, -0.1 * scale, 0.1 * scale)
         try:
             conditions = linear.conditions.values if linear.conditions else np.zeros(0)
             correction, krylov = linear.solve(right, conditions)
         except Unsolved as failure:
             return ended(str(failure))
         if not trapped:
-            progress.add(system, correction.u, residual)
+            progress.add(system, correction.u, residual, scale)
         seeks_principal &= largest(comm, np.abs(correction.u)) > SETTLED * size
 
         # 4. Move, and choose new policies. Go less far if F is not defined there.
-        restraint = Restraint(MAXIMUM, viscosity=True) if progress.is_cautious else Restraint()
         for halvings in range(HALVINGS):
             moved = combined([1, progress.damping / 2**halvings], [state, correction])
             system = system_at(moved)
-            there = system.evaluate(moved.u, evaluation, restraint)
+            there = system.evaluate(moved.u, evaluation, progress.restraint)
             if not total(comm, np.isnan(there.step)):
                 break
+        has_switched = bool(total(comm, there.source != evaluation.source))
         state, evaluation, is_provisional = moved, there, False
 
     is_cut_off = "snes_max_it" in solver.newton and len(steps) > limit

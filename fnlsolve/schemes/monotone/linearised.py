@@ -23,7 +23,8 @@ from fnlsolve.errors import ProblemError
 from fnlsolve.schemes.constraints import Linearised
 from fnlsolve.schemes.interface import State
 from fnlsolve.schemes.monotone.linear import LinearSolver, Unsolved
-from fnlsolve.schemes.monotone.system import Evaluation, Restraint, System
+from fnlsolve.schemes.monotone.policy import Restraint
+from fnlsolve.schemes.monotone.system import Evaluation, System
 from fnlsolve.schemes.monotone.traps import trapped_nodes
 from fnlsolve.symbolic.nodes import Slot
 from fnlsolve.symbolic.variables import unpack
@@ -163,7 +164,7 @@ class Linearisation:
         system, former = self._system, self._evaluation
         one, other = (
             System(system.discretisation, {**system.parameters, symbol: value}, system.side)
-            .evaluate(self._state.u, former, Restraint(choices=True), former.is_explicit)
+            .evaluate(self._state.u, former, Restraint(choices=True, central=True, weights=False), former.is_explicit)
             .step
             for value in (above, below)
         )

@@ -36,12 +36,14 @@ class Member:
         axes: The axes of the components of p in which it is nonlinear.
         is_linear: Whether the derivatives by the arguments are free of the solution.
         is_curved: Whether it is nonlinear in M, and not just through the choice of a control.
+        is_saddle: Whether it is A(p) : M + B, which is neither convex nor concave anywhere.
         is_linear_in_u: Whether no derivative depends on u.
         is_lagged: Whether it reads ``EARLIER_GRADIENT``.
     """
 
     def __init__(self, expr: sp.Expr, d: int, is_shifted: bool) -> None:
         M, p, u, _ = variables(d)
+        self.dimension = d
         self.expr, self.order = expr, 2 if expr.has(*M) else 1 if expr.has(*p) else 0
         self.arguments = [[], [*p], [*p, *pack(M)]][self.order]
         slopes, by_u = [derivative(expr, s) for s in self.arguments], derivative(expr, u)
@@ -53,6 +55,7 @@ class Member:
         self.is_linear = not varying & {*M, *p, u}
         by_hessian = sp.Tuple(*slopes[d:])
         self.is_curved = by_hessian.has(*M) and not (is_shifted or expr.has(Optimum))
+        self.is_saddle = by_hessian.has(*p) and not by_hessian.has(*M)
         self.is_linear_in_u = u not in varying | by_u.free_symbols
         self.is_lagged = expr.has(*EARLIER_GRADIENT)
 

@@ -62,11 +62,30 @@ class Chosen(NamedTuple):
         viscosity: By (axis, node), the speeds α of the terms α (forward − backward slope) / 2.
             None if there are none.
         is_stale: Whether G is not valid at any estimate of the node's derivatives.
+        is_central: Whether G is neither convex nor concave there, so that nothing is optimised.
     """
 
     rows: Rows
     viscosity: np.ndarray | None
-    is_stale: np.ndarray
+    is_stale: np.ndarray | bool = False
+    is_central: np.ndarray | bool = False
+
+
+class Restraint(NamedTuple):
+    """What a choice may not change of the former one.
+
+    Attributes:
+        player: The sense of a player whose policies and choices are kept, or None.
+        choices: Whether both players' choices between members and obstacles are kept.
+        central: Whether central nodes stay so, and their viscosity may only grow.
+        weights: Whether those also keep their weights and viscosity. G is still read afresh, so
+            the equation is consistent, and is continuous in U even where G′ jumps.
+    """
+
+    player: int | None = None
+    choices: bool = False
+    central: bool = False
+    weights: bool = False
 
 
 class Walls(NamedTuple):
@@ -117,13 +136,13 @@ class Search:
         rows.residual = self._residual(tangent, rows.differences, self._differences.u)
         return rows
 
-    def best(self, present: Rows | None, frozen: int | None, least: np.ndarray | None) -> Chosen:
+    def best(self, present: Rows | None, former: Chosen | None, restraint: Restraint) -> Chosen:
         """Improve on the present policies.
 
         Args:
             present: The rows of the present policies at this U, if there are any. They are changed.
-            frozen: The sense of a player who must keep the present policies, if there is one.
-            least: A viscosity below which the new one may not fall, if there is one.
+            former: The choice that they come from.
+            restraint: What must stay as it was in that.
         """
         estimate = self._differences.central(self._member.order)
         central = self._suggested(estimate.copy())
@@ -137,20 +156,27 @@ class Search:
         for tangent in sided.values():
             pull_inside(self._member, self._values, tangent, central)
         sense = _sense(central, [*sided.values(), *([present] if present else [])])
-        if least is not None:
-            sense[least.any(axis=0)] = NEITHER
+        if self._member.is_saddle:
+            sense[:] = NEITHER
+        if former and restraint.central:
+            sense[former.is_central] = NEITHER
+        viscosity = self._viscosity(central, list(sided.values()), sense == NEITHER)
+        if former and restraint.central and former.viscosity is not None:
+            grown = np.maximum(viscosity, former.viscosity)
+            viscosity = np.where(restraint.weights & former.is_central, former.viscosity, grown)
+        if former and restraint.weights:
+            np.copyto(central.slope, former.rows.slope, where=former.is_central)
 
         rows = present or self._without_weights(central.at(self._all))
         rows.residual[(sense == NEITHER) & np.isfinite(central.value)] = np.nan
-        may_change = self._is_open & ((sense != frozen) | np.isnan(rows.residual))
+        may_change = self._is_open & ((sense != restraint.player) | np.isnan(rows.residual))
         for nodes, tangent in self._candidates(central, sided, sense):
             self._offer(rows, nodes, tangent, sense, may_change)
 
-        viscosity = self._viscosity(central, list(sided.values()), sense == NEITHER, least)
         if viscosity is not None:
             forward, backward = np.moveaxis(self._differences.inside, 1, 0)
             rows.residual += (viscosity * (forward - backward)).sum(axis=0) / 2
-        return Chosen(rows, viscosity, is_stale)
+        return Chosen(rows, viscosity, is_stale, sense == NEITHER)
 
     def _sides(self) -> list[tuple[int, ...]]:
         """Each way to look forwards (0) or backwards (1) along the axes in which G is nonlinear."""
@@ -263,15 +289,14 @@ class Search:
         return Rows(*vars(tangent).values(), *weights, np.full(len(self._all), np.nan))
 
     def _viscosity(
-        self, central: Tangent, sided: list[Tangent], where: np.ndarray, least: np.ndarray | None
+        self, central: Tangent, sided: list[Tangent], where: np.ndarray
     ) -> np.ndarray | None:
         """Along each axis, the most by which a one-sided drift differs from the central one."""
         if not sided or not where.any():
             return None
         d = self._differences.stencils.dimension
         changes = [np.abs(t.slope[:d] - central.slope[:d]) + 0 * t.value for t in sided]
-        viscosity = np.nan_to_num(np.fmax.reduce(changes)) * where
-        return viscosity if least is None else np.maximum(viscosity, least)
+        return np.nan_to_num(np.fmax.reduce(changes)) * where
 
 
 def _sense(central: Tangent, others: list[Tangent]) -> np.ndarray:

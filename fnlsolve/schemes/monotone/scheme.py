@@ -258,7 +258,7 @@ class Monotone:
     def _step_limits(self, system: System, run: Run, length: float) -> StepLimits:
         evaluation, errors = run.evaluation, []
         differences = evaluation.differences
-        for member, (rows, _, _) in zip(system.members, evaluation.chosen, strict=True):
+        for member, (rows, *_) in zip(system.members, evaluation.chosen, strict=True):
             central = differences.central(member.order)
             estimate = rows.value + np.einsum("kn,kn->n", rows.slope, central - rows.policy)
             errors.append(np.abs((rows.residual - estimate) / rows.by_u))

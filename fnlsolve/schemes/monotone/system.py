@@ -32,7 +32,7 @@ from fnlsolve.schemes.monotone.members import (
     tree_of,
 )
 from fnlsolve.schemes.monotone.neutral import neutral_policy
-from fnlsolve.schemes.monotone.policy import BETTER, LEAVING, NEITHER, Chosen, Search
+from fnlsolve.schemes.monotone.policy import BETTER, LEAVING, NEITHER, Chosen, Restraint, Search
 from fnlsolve.schemes.monotone.tangents import NEARLY_ZERO
 from fnlsolve.symbolic.aliases import Numbers, Parameters, Values
 from fnlsolve.symbolic.arrays.numeric import evaluate
@@ -57,20 +57,6 @@ class Option(NamedTuple):
     step: np.ndarray
     stays: np.ndarray
     source: np.ndarray
-
-
-class Restraint(NamedTuple):
-    """What an evaluation may not change of the former one.
-
-    Attributes:
-        player: The sense of a player whose policies and choices are kept, or None.
-        choices: Whether both players' choices between members and obstacles are kept.
-        viscosity: Whether the viscosity may only grow.
-    """
-
-    player: int | None = None
-    choices: bool = False
-    viscosity: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -114,9 +100,11 @@ class Evaluation:
         entries = np.zeros(columns.shape)
         entries[0] = 1
         for number, chosen in enumerate(self.chosen if not self.is_explicit else []):
-            is_active, (targets, weights) = self.source == number, _arms(chosen, self.ghosts)
-            total, by_u = _total_weight(chosen, self.ghosts), chosen.rows.by_u
-            factor = 1 / (np.abs(total) + np.abs(by_u) + 1e-300)
+            # The viscosity grows with the jump in the slopes that it multiplies, so it counts twice.
+            stiff = chosen if chosen.viscosity is None else chosen._replace(viscosity=2 * chosen.viscosity)
+            is_active, (targets, weights) = self.source == number, _arms(stiff, self.ghosts)
+            total, by_u = _total_weight(stiff, self.ghosts), chosen.rows.by_u
+            factor = 1 / (np.abs(_total_weight(chosen, self.ghosts)) + np.abs(by_u) + 1e-300)
             np.copyto(entries[0], (total - by_u) * factor, where=is_active)
             is_used, arms = is_active & (targets < size), slice(1, 1 + len(targets))
             np.copyto(entries[arms], -weights * factor, where=is_used)
@@ -279,11 +267,12 @@ class System:
         differences = Differences(centres, extended, ghosts.stencils, discretisation.fit)
 
         # 2. Find each member's best policies.
-        chosen, options = [], {}
+        # An explicit step has the earlier U, whose level set of G is not that of the new one.
+        chosen, options, side = [], {}, 0 if is_explicit else self.side
         for number, member in enumerate(self.members):
-            search = Search(member, values, differences, conditions.is_open, conditions.walls, self.side)
+            search = Search(member, values, differences, conditions.is_open, conditions.walls, side)
             if policies is not None:
-                best = Chosen(search.at_policy(policies[member]), None, np.zeros(len(u), bool))
+                best = Chosen(search.at_policy(policies[member]), None)
             else:
                 before = former.chosen[number] if former else None
                 is_reusable = former is not None and former.ghosts.stencils is ghosts.stencils
@@ -321,11 +310,10 @@ class System:
         if member.is_linear or not member.order:
             rows = search.at_policy(np.zeros((len(member.arguments), len(u))), known)
             return Chosen(rows, None, np.isnan(rows.value))
-        present = least = None
         if before and not is_explicit:
-            present = search.at_policy(before.rows.policy.copy(), known)
-            least = before.viscosity if restraint.viscosity else None
-        best = search.best(present, restraint.player, least)
+            best = search.best(search.at_policy(before.rows.policy.copy(), known), before, restraint)
+        else:
+            best = search.best(None, None, restraint)
         if len(blank := np.flatnonzero(np.isnan(best.rows.residual) & self.conditions.is_open)):
             best.rows.put(blank, search.at_policy(self.neutral_policy(member, u)).at(blank))
         return best

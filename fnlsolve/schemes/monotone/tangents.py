@@ -57,9 +57,14 @@ def tangent_at(member: Member, values: Values, policy: np.ndarray) -> Tangent:
     if member.axes and not is_valid.all():
         # At p = 0 an operator such as the ∞-Laplacian has no value, but any of its limits will do.
         flat = np.flatnonzero(~is_valid & ~policy[member.axes].any(axis=0))
-        beside = dict(zip(member.arguments, policy[:, flat], strict=True))
-        beside |= {member.arguments[axis]: NEARLY_ZERO[axis] for axis in member.axes}
-        table[:, flat] = evaluate(member.tangent, restrict(values, flat) | beside)[:, : len(flat)]
+        here = restrict(values, flat) | dict(zip(member.arguments, policy[:, flat], strict=True))
+        near, nearer = (
+            evaluate(member.tangent, here | dict(zip(member.arguments, p, strict=False)))
+            for p in (1e20 * NEARLY_ZERO[: member.dimension], NEARLY_ZERO[: member.dimension])
+        )
+        nearer[2 : 2 + member.dimension] = 0
+        has_limit = np.abs(nearer[0]) <= 2 * np.abs(near[0])
+        table[:, flat] = np.where(has_limit, nearer, np.nan)[:, : len(flat)]
         is_valid = np.isfinite(table.sum(axis=0))
     value, by_u, slope = table[0], table[1], table[2:]
     if member.order == 2:
@@ -73,11 +78,11 @@ def on_level_set(member: Member, values: Values, policy: np.ndarray, side: int) 
 
     Only the set where G is zero defines the equation. Its tangents there are free of the poles, the
     other branches and the growth that G may have elsewhere. ``side`` is 1 for the convex branch,
-    and −1 for the concave one.
+    and −1 for the concave one. With 0 the policy is taken as it is.
     """
-    if not member.is_curved:
+    if not (member.is_curved and side):
         return tangent_at(member, values, policy)
-    d = {2: 1, 5: 2, 9: 3}[len(policy)]
+    d = member.dimension
     identity = np.append(np.zeros(d), packed_identity(d))
 
     def shifted(nodes: np.ndarray, shifts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
