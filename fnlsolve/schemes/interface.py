@@ -102,11 +102,13 @@ class StepLimits(NamedTuple):
     """What a time step of a monotone scheme shows about the length of the next.
 
     Attributes:
-        explicit: The longest step that could be explicit, and so several times cheaper.
-        space_error: At each node, the error that the differences in space made in this step.
+        explicit: The longest step that could be explicit.
+        implicit_cost: About how many explicit steps cost as much as an implicit one.
+        space_error: At each node, an error in this step that is small beside the one in space.
     """
 
     explicit: float
+    implicit_cost: float
     space_error: np.ndarray
 
 

@@ -27,6 +27,8 @@ from fnlsolve.timestepping.stepper import Stepper, dated
 # By order, the largest factor by which a step may grow with the formula still stable.
 MAX_GROWTH = {1: 4.0, 2: 2.2, 3: 1.6, 4: 1.35, 5: 1.2}
 MAX_ORDER = max(MAX_GROWTH)
+# A monotone scheme's steps may grow more, to get from an explicit one to a worthwhile implicit one.
+ONE_STEP_GROWTH = {1: 100.0}
 # Each step is this share of the longest that the last error allows.
 SAFETY = 0.85
 # A step keeps its length, and so its Jacobian, unless it may grow by at least this factor.
@@ -39,8 +41,6 @@ RATIO_AFTER_FAILURE = 0.25
 FAILURES = 3
 # Within a step, the data stay within this share of their range from a straight line.
 MAX_DEVIATION = 0.1
-# An implicit step of a monotone scheme costs about as much as this many explicit ones.
-IMPLICIT_COST = 3.0
 # An explicit step is this share of the longest that was monotone in the step before.
 EXPLICIT_SAFETY = 0.9
 
@@ -156,7 +156,8 @@ class _Integrator:
             verdict = _judge(errors[self._order], is_shortest)
 
             # 4. Choose the order and the length of the next try.
-            self._order, ratio = _next_order_and_ratio(errors, self._order, verdict)
+            growth = ONE_STEP_GROWTH if self._stepper.is_monotone else MAX_GROWTH
+            self._order, ratio = _next_order_and_ratio(errors, self._order, verdict, growth)
             self._length = ratio * length
             if verdict is _Verdict.REJECTED:
                 continue
@@ -191,7 +192,7 @@ class _Integrator:
         length = max(self._length, self._min_length)
         if limits := self.latest.discrete.limits:
             explicit = EXPLICIT_SAFETY * limits.explicit
-            length = explicit if explicit < length < IMPLICIT_COST * explicit else length
+            length = explicit if explicit < length < limits.implicit_cost * explicit else length
         elapsed = _end_of_equal_step(now, at_stop, length)
         while timetable.chord_deviation(begin + now, begin + elapsed) > MAX_DEVIATION:
             elapsed = _end_of_equal_step(now, at_stop, abs(elapsed - now) / 2)
@@ -277,11 +278,11 @@ def _judge(scaled_error: float, is_shortest: bool) -> _Verdict:
 
 
 def _next_order_and_ratio(
-    scaled_errors: dict[int, float], order: int, verdict: _Verdict
+    scaled_errors: dict[int, float], order: int, verdict: _Verdict, growth: dict[int, float]
 ) -> tuple[int, float]:
     """The order that allows the longest next step, and that step's length over the last one's."""
     ratios = {
-        k: min(SAFETY * (error + 1e-30) ** (-1 / (k + 1)), MAX_GROWTH[k])
+        k: min(SAFETY * (error + 1e-30) ** (-1 / (k + 1)), growth[k])
         for k, error in scaled_errors.items()
     }
     if verdict is not _Verdict.ACCEPTED:

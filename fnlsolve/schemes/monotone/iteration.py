@@ -30,6 +30,8 @@ from fnlsolve.schemes.monotone.system import ENDLESS, Evaluation, System
 TOLERANCE = 1e-6
 # On a fine mesh that share is less: this times the square of the relative spacing.
 PER_SPACING = 0.01
+# In a time step it is enough if it is below this share of the change in that step.
+SHARE_OF_STEP = 1e-3
 # A step below this share of the largest |U| is rounding.
 ROUNDING = 5e-14
 # After so many iterations without progress the iteration becomes cautious.
@@ -142,6 +144,8 @@ def howard(
         scale = extent(comm, state.u) + 1e-4 * size
         gain = max(progress.gain, progress.most_gain) if has_switched else progress.gain
         enough = max(tolerance * scale / gain, ROUNDING * size)
+        if system.discretisation.is_time_step and iteration > 1:
+            enough = max(enough, SHARE_OF_STEP * largest(comm, np.abs(state.u - system.past)) / gain)
         if progress.is_cautious and largest(comm, np.abs(evaluation.step)) <= enough:
             evaluation = system.evaluate(state.u, evaluation, progress.restraint._replace(player=None))
         residual = largest(comm, np.abs(evaluation.step))
@@ -172,7 +176,7 @@ def howard(
         is_endless = np.abs(evaluation.step) >= 1e-100 * ENDLESS
         right = np.where(is_endless, np.sign(evaluation.step) * 1e-6 * (scale or 1.0), evaluation.step)
         is_central = total(comm, evaluation.of_active([c.is_central for c in evaluation.chosen]))
-        if is_central and scale:
+        if is_central and scale and not system.discretisation.is_time_step:
             right = np.clip(right, -0.1 * scale, 0.1 * scale)
         try:
             conditions = linear.conditions.values if linear.conditions else np.zeros(0)

@@ -59,7 +59,9 @@ class Linearisation:
         self.comm, self._spaces = system.comm, system.discretisation.spaces
         self._constraints = system.discretisation.constraints
         self._unknowns = list(system.discretisation.equation.unknowns)
-        rows = evaluation.matrix()
+        # The viscosity grows with the jump in the slopes that it multiplies, so it counts twice.
+        # A time step does without that, so that every iterate obeys the maximum principle.
+        rows = evaluation.matrix(1 if system.discretisation.is_time_step else 2)
         self.is_trapped = trapped_nodes(self.comm, rows)
         sums = rows @ np.ones(rows.shape[1])
         added = TRAP_DISCOUNT * self.is_trapped - is_dominant * np.minimum(sums, 0)

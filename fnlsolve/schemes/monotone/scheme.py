@@ -43,6 +43,8 @@ from fnlsolve.symbolic.variables import packed_identity
 
 # F may be undefined at the estimated derivatives of U on this share of the nodes, as at kinks.
 STALE_SHARE = 0.05
+# An implicit step may err by this share of what the differences in space do.
+IMPLICIT_SHARE = 0.3
 
 
 class Monotone:
@@ -70,7 +72,7 @@ class Monotone:
         self._discretisation = Discretisation(self._equation, boundary)
         self._no_jumps = Jumps(np.empty((0, d)), np.empty(0))
         # The longest explicit step that the last step would have allowed.
-        self._explicit_limit = np.inf
+        self._explicit_limit, self._implicit_cost = np.inf, 3.0
         self._side = self._equation.side
 
     @property
@@ -263,9 +265,14 @@ class Monotone:
             estimate = rows.value + np.einsum("kn,kn->n", rows.slope, central - rows.policy)
             errors.append(np.abs((rows.residual - estimate) / rows.by_u))
         courant = largest(system.comm, evaluation.courant_numbers)
-        explicit = length / courant if courant > 0 else np.inf
+        explicit = length / max(courant, 1e-30)
         space_error = np.nan_to_num(evaluation.of_active(errors), posinf=0)
-        return StepLimits(explicit if system.is_linear_in_u else 0.0, space_error)
+        if not evaluation.is_explicit:
+            # The error of an implicit step adds to that in space. An explicit step's lessens it.
+            space_error *= IMPLICIT_SHARE
+            self._implicit_cost = 2.0 * len(run.steps) - 1
+        explicit *= system.is_linear_in_u
+        return StepLimits(explicit, self._implicit_cost, space_error)
 
     def _contact(self, system: System, evaluation: Evaluation) -> fd.Function | None:
         """1 on each cell on most of whose nodes a member without M is active."""

@@ -91,8 +91,11 @@ class Evaluation:
         rates = [_total_weight(c, self.ghosts) / np.maximum(-c.rows.by_u, 0) for c in self.chosen]
         return np.nan_to_num(self.of_active(rates), posinf=np.inf)
 
-    def matrix(self) -> scipy.sparse.csr_array:
-        """This rank's rows of the derivative of −step by U, with the policies held fixed."""
+    def matrix(self, stiffening: float = 1.0) -> scipy.sparse.csr_array:
+        """This rank's rows of the derivative of −step by U, with the policies held fixed.
+
+        The viscosity is multiplied by ``stiffening``, which can stand for its own change with U.
+        """
         graph = self.ghosts.stencils.graph
         own, size = graph.own, graph.size - graph.points
         width = max(len(_arms(chosen, self.ghosts)[0]) for chosen in self.chosen)
@@ -100,8 +103,7 @@ class Evaluation:
         entries = np.zeros(columns.shape)
         entries[0] = 1
         for number, chosen in enumerate(self.chosen if not self.is_explicit else []):
-            # The viscosity grows with the jump in the slopes that it multiplies, so it counts twice.
-            stiff = chosen if chosen.viscosity is None else chosen._replace(viscosity=2 * chosen.viscosity)
+            stiff = chosen if chosen.viscosity is None else chosen._replace(viscosity=stiffening * chosen.viscosity)
             is_active, (targets, weights) = self.source == number, _arms(stiff, self.ghosts)
             total, by_u = _total_weight(stiff, self.ghosts), chosen.rows.by_u
             factor = 1 / (np.abs(_total_weight(chosen, self.ghosts)) + np.abs(by_u) + 1e-300)

@@ -9,8 +9,11 @@
  * it, but always LEAST_REACH spacings. So the angles between arms shrink, and so do the arms. */
 #define ROOT_REACH 0.53
 #define LEAST_REACH 2.47
+/* Excess diffusion costs this over h^2. Longer arms then pay as far as they would for a u that
+ * varies over a twentieth of the domain. */
+#define EXCESS_COST 0.005
 /* A part of the operator that no weights can give costs this many times more than excess. */
-#define UNMET_COST 100
+#define UNMET_COST 1e3
 /* Without diffusion, excess along the drift costs this share less than excess across it. */
 #define ALONG_DRIFT 0.31
 /* No arm, and the kinds of column that have none. */
@@ -118,14 +121,15 @@ static inline __attribute__((always_inline)) void simplex(const Columns *c, Basi
 }
 
 /* Whether the arms so far give the diffusion, but for what upwinding the drift adds anyway. */
-static inline int is_wide_enough(const Columns *c, const Basis *b, const double *wanted) {
+static inline int is_wide_enough(const Columns *c, const Basis *b, const double *wanted,
+                                 double excess_cost) {
   double missed = 0;
   for (int i = 0; i < MOMENTS; i++) {
     const int kind = c->target[b->column[i]];
     missed += b->level[i] * (kind == EXCESS ? 1 : kind == UNMET ? UNMET_COST : 0);
   }
   for (int k = 0; k < D; k++) missed -= 0.1 * fabs(wanted[k]);
-  return missed < 1e-9;
+  return missed * excess_cost < 0.01;
 }
 
 /* For each of count nodes, turn a column of operators (coefficient, count) into a column of targets
@@ -157,7 +161,7 @@ void loop(long size, const int *first, const int *target, const double *offset,
     if (!(norm > 0 && norm < INFINITY)) continue;
     for (int r = 0; r < rows; r++) wanted[r] /= norm;
     for (int k = 0; k < D; k++) coarsest = fmax(coarsest, spacing[D * node + k] / widths[k]);
-    const double excess_cost = rows == D ? 1e3 : fmin(1e3 + 1 / (coarsest * coarsest), 1e5);
+    const double excess_cost = rows == D ? 1e3 : fmin(10 + EXCESS_COST / (coarsest * coarsest), 1e5);
 
     /* At first all of the operator is unmet. */
     Basis b = {0};
@@ -195,7 +199,7 @@ void loop(long size, const int *first, const int *target, const double *offset,
       do {
         add_ring(c, s);
         simplex(c, &b, MOMENTS);
-      } while (!is_wide_enough(c, &b, wanted) && widen(&g, s, reach));
+      } while (!is_wide_enough(c, &b, wanted, excess_cost) && widen(&g, s, reach));
     }
 
     for (long i = 0, slot = n; i < rows; i++) {
