@@ -19,6 +19,8 @@ def free_constant(inspection: Inspection) -> str | None:
     On a connected mesh, so does the condition of an unknown constant if it involves u, and so does
     the normalisation that goes with a compatibility factor or shift.
     """
+    if inspection.candidate.is_monotone and inspection.written.by_past != 0:
+        return None
     comm, candidate = inspection.comm, inspection.candidate
     count, piece_of_cell = inspection.inspector.pieces
     u, conditions = variables(inspection.dimension).u, statement_of(inspection.problem).unknowns

@@ -14,15 +14,15 @@ from typing import NamedTuple
 import numpy as np
 import sympy as sp
 
-from fnlsolve.backend.parallel import gathered
+from fnlsolve.backend.parallel import gathered, total
 from fnlsolve.equations.boundary import NORMAL, Condition, Dirichlet, Free, as_equation
 from fnlsolve.equations.structure.obstacles import Obstacle, without_obstacles
 from fnlsolve.mesh.boundary import Boundary
 from fnlsolve.mesh.data.fields import values_anywhere
 from fnlsolve.mesh.parts import BoundaryPart
 from fnlsolve.schemes.monotone.graph import Graph
-from fnlsolve.schemes.monotone.policy import Walls
-from fnlsolve.schemes.monotone.weights import Stencils
+from fnlsolve.schemes.monotone.walls import Walls
+from fnlsolve.schemes.monotone.weights import Stencils, Weights
 from fnlsolve.symbolic.aliases import Parameters, Values
 from fnlsolve.symbolic.arrays.numeric import evaluate, restrict
 from fnlsolve.symbolic.calculus import derivative
@@ -48,6 +48,15 @@ class Ghosts(NamedTuple):
     slopes: np.ndarray
     response: np.ndarray
 
+    def total(self, weights: Weights) -> np.ndarray:
+        """The derivative of −Σ w (V − U) by U at each node itself, for weights at all nodes."""
+        total, size = weights.weights.sum(axis=0), self.stencils.graph.size
+        if len(nodes := self.stencils.ghost_nodes):
+            targets = weights.targets.take(nodes, 1)
+            response = np.where(targets < size, 1, self.response.take(targets - size, mode="clip"))
+            total[nodes] = (weights.weights.take(nodes, 1) * response).sum(axis=0)
+        return total
+
 
 class _OnGradient(NamedTuple):
     """A condition on the gradient: B with its derivatives by u and p, and where it holds."""
@@ -70,6 +79,7 @@ class Conditions:
         graph: The graph with a further node for each point that has data and is no node of U.
         is_open: Whether each node has an equation, and is not just fixed.
         exits: The nodes that may leave their Dirichlet data, with their normals.
+        has_exits: Whether any rank has some.
         walls: Those and the nodes of the Free sides.
         ghost_nodes: The node of each ghost.
     """
@@ -93,6 +103,7 @@ class Conditions:
 
         is_exit, is_wall = having(Dirichlet), having(Dirichlet, Free)
         self.exits = Walls(nodes[is_exit], normals[is_exit])
+        self.has_exits = bool(total(spaces.comm, is_exit))
         self.walls = Walls(nodes[is_wall], normals[is_wall])
         self.ghost_nodes, self._ghost_normals = nodes[~is_wall], normals[~is_wall]
         self._on_gradient = [

@@ -6,7 +6,8 @@ import numpy as np
 import scipy.sparse
 
 from fnlsolve.backend.parallel import Comm, summed
-from fnlsolve.schemes.monotone.graph import Graph, loop_of
+from fnlsolve.schemes.monotone.graph import Graph
+from fnlsolve.schemes.monotone.kernels import loop_of
 from fnlsolve.schemes.monotone.weights import Stencils
 
 # A difference below this share of the largest |U| is rounding. It counts as zero, so that it
@@ -32,7 +33,7 @@ class QuadraticFit:
         """The same as a call, but with 0 for each coefficient that rounding errors explain."""
         fitted = self(whole)
         rounding = ROUNDING * np.abs(whole[: self._graph.size]).max()
-        return fitted * (np.abs(fitted) > rounding * self._units)
+        return fitted * (np.abs(fitted) > rounding * self.units)
 
     def transposed(self, rows: np.ndarray) -> np.ndarray:
         """Apply the transposed map to an array of the shape that a call returns."""
@@ -40,7 +41,7 @@ class QuadraticFit:
         return spread[self._graph.own] - (self._row_sums * rows).sum(axis=0)
 
     @cached_property
-    def _units(self) -> np.ndarray:
+    def units(self) -> np.ndarray:
         """By (coefficient, node), what an error of 1 in U does to the fit."""
         units = 1 / self._graph.spacing[self._graph.own].T
         rows, columns = np.triu_indices(len(units))
@@ -88,30 +89,22 @@ class Differences:
     @cached_property
     def inside(self) -> np.ndarray:
         """By (axis, side, node), the slope forwards and backwards; 0 where that leaves the mesh."""
-        spacing = self.stencils.graph.spacing[self.stencils.graph.own].T
-        slopes = np.array(
-            [
-                [forward.apply(self.values, self.u), -backward.apply(self.values, self.u)]
-                for forward, backward in self.stencils.along_axes
-            ]
-        )
-        slopes[np.abs(slopes) <= (ROUNDING * self.size / spacing)[:, None]] = 0
+        slopes = np.empty((self.stencils.dimension, 2, len(self.u)))
+        for axis, (forward, backward) in zip(slopes, self.stencils.along_axes, strict=True):
+            axis[0], axis[1] = forward.apply(self.values, self.u), -backward.apply(self.values, self.u)
+        slopes *= np.abs(slopes) > ROUNDING * self.size * self._fit.units[: len(slopes), None]
         return slopes
 
     @cached_property
     def one_sided(self) -> np.ndarray:
         """The slopes of ``inside``, with the other side's in place of one that leaves the mesh."""
         slopes = self.inside.copy()
-        for axis, (forward, backward) in zip(slopes, self.stencils.along_axes, strict=True):
-            worse = forward.unmet - backward.unmet
-            axis[0, worse > 1e-6], axis[1, worse < -1e-6] = (
-                axis[1, worse > 1e-6],
-                axis[0, worse < -1e-6],
-            )
+        axes, sides, nodes = self.stencils.leaving
+        slopes[axes, sides, nodes] = slopes[axes, 1 - sides, nodes]
         return slopes
 
     def central(self, order: int) -> np.ndarray:
         """By (coefficient, node), the best estimate of the derivatives up to this order."""
         if order == 2:
             return self.fitted
-        return self.one_sided.mean(axis=1) if order else np.empty((0, len(self.u)))
+        return (self.one_sided[:, 0] + self.one_sided[:, 1]) / 2 if order else np.empty((0, len(self.u)))

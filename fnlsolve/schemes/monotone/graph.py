@@ -3,10 +3,8 @@
 Every rank has the whole graph, because a wide stencil reaches beyond the overlap of the ranks.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cache
-from pathlib import Path
 
 import firedrake as fd
 import numpy as np
@@ -14,7 +12,7 @@ from finat.element_factory import create_element
 
 from fnlsolve.backend.parallel import gathered
 from fnlsolve.mesh.spaces import Spaces, global_numbers, reference_basis
-from fnlsolve.backend.compiler import compiled
+from fnlsolve.schemes.monotone.kernels import loop_of
 
 # By the kind of cell: how many of the small cells between the nodes meet at a node on a vertex, on
 # an edge, and so on.
@@ -135,13 +133,6 @@ def node_volumes(spaces: Spaces) -> np.ndarray:
     volumes = np.bincount(*(gathered(spaces.comm, a.ravel()) for a in (numbers, by_cell)))
     start = spaces.scalar.dof_dset.layout_vec.getOwnershipRange()[0]
     return volumes[start : start + spaces.owned]
-
-
-@cache
-def loop_of(file: str, dimension: int, order: int = 2) -> Callable[..., None]:
-    """The function ``loop`` of a C file in this folder, for operators of this order."""
-    texts = (Path(__file__).with_name(name).read_text("utf-8") for name in ("stencil.h", file))
-    return compiled(f"#define D {dimension}\n#define ORDER {order}\n" + "\n".join(texts))
 
 
 def _links_in_cell(spaces: Spaces) -> tuple[np.ndarray, np.ndarray]:

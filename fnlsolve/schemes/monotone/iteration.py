@@ -22,13 +22,13 @@ from fnlsolve.records import Step
 from fnlsolve.schemes.interface import Observer, State, combined
 from fnlsolve.schemes.monotone.linear import LinearSolver, Unsolved
 from fnlsolve.schemes.monotone.linearised import Linearisation
-from fnlsolve.schemes.monotone.members import MAXIMUM
+from fnlsolve.schemes.monotone.members import MAXIMUM, Member
 from fnlsolve.schemes.monotone.policy import Restraint
 from fnlsolve.schemes.monotone.system import ENDLESS, Evaluation, System
 
 # The iteration ends when the next correction is expected below this share of the range of U.
 TOLERANCE = 1e-6
-# On a fine mesh that share is less: this times the square of the relative spacing.
+# On a fine mesh that share is less: this times the relative spacing, to the equation's order.
 PER_SPACING = 0.01
 # In a time step it is enough if it is below this share of the change in that step.
 SHARE_OF_STEP = 1e-3
@@ -68,12 +68,12 @@ class Run(NamedTuple):
 class _Progress:
     """What the corrections so far show."""
 
+    restraint: Restraint
     # The ratio of a correction to the steps that it undid: the last, and the largest.
     gain: float = np.inf
     most_gain: float = 0.0
     least: float = np.inf
     idle: int = 0
-    restraint: Restraint = Restraint()
     damping: float = 1.0
     last: np.ndarray = field(default_factory=lambda: np.zeros(0))
 
@@ -94,7 +94,7 @@ class _Progress:
         self.idle = 0 if size < 0.9 * self.least or is_one_way else self.idle + 1
         if self.idle >= PATIENCE and not self.restraint.weights:
             is_near = self.is_cautious and size < 1e-2 * scale
-            self.restraint = Restraint(MAXIMUM, central=True, weights=is_near)
+            self.restraint = self.restraint._replace(player=MAXIMUM, central=True, weights=is_near)
             self.idle, self.least = (0, size) if is_near or not self.is_cautious else (self.idle, self.least)
         if self.is_cautious:
             change = correction - self.last
@@ -110,6 +110,7 @@ def howard(
     *,
     former: Evaluation | None = None,
     is_evaluated: bool = False,
+    held: frozenset[Member] = frozenset(),
     seeks_principal: bool = False,
     observer: Observer | None = None,
 ) -> Run:
@@ -121,17 +122,19 @@ def howard(
         solver: Solves the linear systems, and has the user's limits.
         former: The policies of a nearby U, which are the first candidates.
         is_evaluated: Whether ``former`` is an evaluation at the state, to be taken as it is.
+        held: The members that keep the policies of ``former``.
         seeks_principal: Whether to begin with inverse iterations, which keep the sign of U and so
             lead to the principal eigenfunction.
         observer: It is called with every iterate.
     """
-    system, progress, steps, krylov = system_at(state), _Progress(), list[Step](), 0
+    system, progress, steps, krylov = system_at(state), _Progress(Restraint(members=held)), list[Step](), 0
     comm, spaces = system.comm, system.discretisation.spaces
+    order = max(member.order for member in system.members)
     across = spaces.dofs ** (1 / spaces.dimension)
-    tolerance = float(solver.newton.get("snes_rtol", min(TOLERANCE, PER_SPACING / across**2)))
+    tolerance = float(solver.newton.get("snes_rtol", min(TOLERANCE, PER_SPACING / across**order)))
     # A free boundary may move by only one node an iteration.
     limit = int(solver.newton.get("snes_max_it", 200 + 4 * across))
-    evaluation = former if former and is_evaluated else system.evaluate(state.u, former)
+    evaluation = former if former and is_evaluated else system.evaluate(state.u, former, progress.restraint)
     has_switched = True
     is_provisional, trapped_before, times_trapped = is_evaluated, 0.0, 0
 
@@ -208,16 +211,3 @@ def _centrality(system: System, among: np.ndarray) -> np.ndarray:
     return np.round(2 - np.linalg.norm(spaces.nodes - centre, axis=1) / spaces.diameter, 9)
 
 
-def explicit_step(system: System, former: Evaluation | None) -> Run | None:
-    """A forward Euler step, or None if it would not be monotone. Only a time step can take one.
-
-    The differences are taken of the earlier solution, so each node's equation is solved by itself.
-    """
-    if not system.is_linear_in_u:
-        return None
-    evaluation = system.evaluate(system.past, former, is_explicit=True)
-    courant = np.where(np.isnan(evaluation.step), np.inf, evaluation.courant_numbers)
-    if largest(system.comm, courant) > 1:
-        return None
-    state = State(system.past + evaluation.step, constants=np.zeros(0))
-    return Run(state, evaluation, (Step(0, 0.0, 0, "explicit step"),))

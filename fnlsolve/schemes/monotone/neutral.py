@@ -10,7 +10,6 @@ from fnlsolve.symbolic.arrays.roots import pointwise_roots
 from fnlsolve.symbolic.variables import packed_identity, variables
 
 
-
 def neutral_policy(member: Member, values: Values, d: int, side: int) -> np.ndarray:
     """By (coefficient, node), the policy p = 0 and M = 0, or a valid one where that is not.
 

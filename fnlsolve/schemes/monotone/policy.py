@@ -19,18 +19,22 @@ from typing import NamedTuple
 import numpy as np
 
 from fnlsolve.schemes.monotone.differences import Differences
+from fnlsolve.schemes.monotone.kernels import loop_of
 from fnlsolve.schemes.monotone.members import MAXIMUM, MINIMUM, Member
-from fnlsolve.schemes.monotone.tangents import Tangent, on_level_set, pull_inside, tangent_at
+from fnlsolve.schemes.monotone.tangents import (
+    Tangent,
+    on_level_set,
+    pull_inside,
+    secant_at,
+    tangent_at,
+)
+from fnlsolve.schemes.monotone.walls import Walls, along_walls
 from fnlsolve.schemes.monotone.weights import Weights
 from fnlsolve.symbolic.aliases import Values
 from fnlsolve.symbolic.arrays.numeric import restrict
 
 # The sense of a member that is neither convex nor concave, and of one that is both.
 NEITHER, FLAT = 2, 0
-# Tangents that differ by less than this share of their terms count as equal.
-SAME_TANGENT = 1e-11
-# A policy replaces another only if it is better by this share of the terms, or ties would cycle.
-BETTER = 1e-14
 # A policy leaves the domain if more than this share of its operator is unmet.
 LEAVING = 1e-6
 
@@ -80,19 +84,22 @@ class Restraint(NamedTuple):
         central: Whether central nodes stay so, and their viscosity may only grow.
         weights: Whether those also keep their weights and viscosity. G is still read afresh, so
             the equation is consistent, and is continuous in U even where G′ jumps.
+        members: The members whose policies are held at all nodes.
     """
 
     player: int | None = None
     choices: bool = False
     central: bool = False
     weights: bool = False
+    members: frozenset[Member] = frozenset()
 
 
-class Walls(NamedTuple):
-    """The nodes at which paths may not leave the domain, once for each outward normal."""
+class _Offer(NamedTuple):
+    """Policies for some nodes: for each, one column of a tangent."""
 
     nodes: np.ndarray
-    normals: np.ndarray
+    columns: np.ndarray
+    tangent: Tangent
 
 
 class Search:
@@ -122,7 +129,20 @@ class Search:
 
     def at_policy(self, policy: np.ndarray, former: Rows | None = None) -> Rows:
         """The rows of given policies. Those of ``former`` rows with the same slope are reused."""
-        tangent = tangent_at(self._member, self._values, policy)
+        return self._rows_of(tangent_at(self._member, self._values, policy), former)
+
+    def held(self, former: Chosen) -> Chosen:
+        """The former policies and viscosity, whatever U is. They make the member linear."""
+        rows = self._rows_of(secant_at(self._member, self._values, former.rows.policy), former.rows)
+        self._add_viscosity(rows, former.viscosity)
+        return former._replace(rows=rows)
+
+    def _add_viscosity(self, rows: Rows, viscosity: np.ndarray | None) -> None:
+        if viscosity is not None:
+            forward, backward = np.moveaxis(self._differences.inside, 1, 0)
+            rows.residual += np.einsum("an,an->n", viscosity, forward - backward) / 2
+
+    def _rows_of(self, tangent: Tangent, former: Rows | None) -> Rows:
         if former is None:
             rows, is_new = self._without_weights(tangent), np.True_
         else:
@@ -147,15 +167,15 @@ class Search:
         estimate = self._differences.central(self._member.order)
         central = self._suggested(estimate.copy())
         sided = {sides: self._one_sided(estimate, sides) for sides in self._sides()}
-        is_stale = np.isnan([central.value, *(t.value for t in sided.values())]).all(axis=0)
         for tangent in sided.values():
-            invalid = np.flatnonzero(np.isnan(central.value))
-            central.put(invalid, tangent.at(invalid))
+            if len(invalid := np.flatnonzero(np.isnan(central.value))):
+                central.put(invalid, tangent.at(invalid))
+        is_stale = np.isnan(central.value)
         if present:
             pull_inside(self._member, self._values, central, present)
         for tangent in sided.values():
             pull_inside(self._member, self._values, tangent, central)
-        sense = _sense(central, [*sided.values(), *([present] if present else [])])
+        sense = _sense(self._member, central, [*sided.values(), *([present] if present else [])])
         if self._member.is_saddle:
             sense[:] = NEITHER
         if former and restraint.central:
@@ -170,12 +190,10 @@ class Search:
         rows = present or self._without_weights(central.at(self._all))
         rows.residual[(sense == NEITHER) & np.isfinite(central.value)] = np.nan
         may_change = self._is_open & ((sense != restraint.player) | np.isnan(rows.residual))
-        for nodes, tangent in self._candidates(central, sided, sense):
-            self._offer(rows, nodes, tangent, sense, may_change)
+        for offer in self._candidates(central, sided, sense):
+            self._offer(rows, offer, sense, may_change)
 
-        if viscosity is not None:
-            forward, backward = np.moveaxis(self._differences.inside, 1, 0)
-            rows.residual += (viscosity * (forward - backward)).sum(axis=0) / 2
+        self._add_viscosity(rows, viscosity)
         return Chosen(rows, viscosity, is_stale, sense == NEITHER)
 
     def _sides(self) -> list[tuple[int, ...]]:
@@ -193,8 +211,8 @@ class Search:
 
     def _candidates(
         self, central: Tangent, sided: dict[tuple[int, ...], Tangent], sense: np.ndarray
-    ) -> Iterator[tuple[np.ndarray, Tangent]]:
-        """Yield some nodes, and for each a tangent that is worth its weights."""
+    ) -> Iterator[_Offer]:
+        """Yield the policies that are worth their weights."""
         axes, has_choice = self._member.axes, sense != NEITHER
         # By (axis, side, node): whether the slope on that side gives a drift towards it.
         is_upwind = np.zeros((len(axes), 2, len(sense)), dtype=bool)
@@ -202,82 +220,37 @@ class Search:
         for sides, tangent in sided.items():
             agrees = has_choice & np.isfinite(tangent.value)
             for number, (axis, side) in enumerate(zip(axes, sides, strict=True)):
-                stays = self._differences.stencils.along_axes[axis][side].unmet < 0.5
-                towards = stays & (tangent.slope[axis] * (1 - 2 * side) >= 0)
+                towards = tangent.slope[axis] <= 0 if side else tangent.slope[axis] >= 0
+                towards &= self._differences.stencils.is_inside[axis, side]
                 is_upwind[number, side] |= towards
                 agrees &= towards
             is_settled |= agrees
-            yield (nodes := np.flatnonzero(agrees)), tangent.at(nodes)
+            yield _Offer(nodes := np.flatnonzero(agrees), nodes, tangent)
 
         # With diffusion the weights may be central, and then so is the best policy.
         nodes = self._all if self._member.order == 2 else np.flatnonzero(~is_settled)
-        yield nodes, central.at(nodes)
-        if axes:
-            nodes = np.flatnonzero(has_choice & ~is_settled)
-            policy = central.policy[:, nodes]
-            policy[axes] = _mixed(self._differences.inside[axes][..., nodes], is_upwind[..., nodes])
-            yield nodes, tangent_at(self._member, restrict(self._values, nodes), policy)
-            yield from self._along_walls(central, has_choice)
-
-    def _along_walls(
-        self, central: Tangent, has_choice: np.ndarray
-    ) -> Iterator[tuple[np.ndarray, Tangent]]:
-        """Where the drift leaves through a wall, yield the policies at which it just stays in."""
-        nodes, normals = self._walls.nodes, self._walls.normals.T
-        d = len(normals)
-        leaves = has_choice[nodes] & ((central.slope[:d, nodes] * normals).sum(axis=0) > 0)
-        nodes, normals = nodes[leaves], normals[:, leaves]
-        if not len(nodes):
+        yield _Offer(nodes, nodes, central)
+        if not axes:
             return
-        # Both signs of the normal are searched at once, each for the first step that stays in.
-        nodes, normals, signs = np.tile(nodes, 2), np.tile(normals, 2), np.repeat([1, -1], len(nodes))
-        start = central.policy[:, nodes]
+        if len(nodes := np.flatnonzero(has_choice & ~is_settled)):
+            policy = central.policy.take(nodes, 1)
+            policy[axes] = _mixed(self._differences.inside[..., nodes][axes], is_upwind[..., nodes])
+            tangent = tangent_at(self._member, restrict(self._values, nodes), policy)
+            yield _Offer(nodes, np.arange(len(nodes)), tangent)
+        if len(self._walls.nodes):
+            nodes, tangent = along_walls(self._member, self._values, central, self._walls)
+            yield _Offer(nodes[has_choice[nodes]], np.flatnonzero(has_choice[nodes]), tangent)
 
-        def tangents(rows: np.ndarray, steps: np.ndarray) -> Tangent:
-            policy = start[:, rows]
-            policy[:d] += steps * signs[rows] * normals[:, rows]
-            return tangent_at(self._member, restrict(self._values, nodes[rows]), policy)
-
-        length = np.linalg.norm(start[:d], axis=0)
-        steps = np.outer(np.where(length > 0, length, 1), np.append(0, 16.0 ** np.arange(-5, 6)))
-        rows = np.arange(len(nodes))
-        for _ in range(8):
-            repeated = np.repeat(rows, steps.shape[1])
-            drift = tangents(repeated, steps.ravel()).slope[:d]
-            stays = ~((drift * normals[:, repeated]).sum(axis=0) > 0).reshape(steps.shape)
-            found = np.flatnonzero(stays.any(axis=1))
-            rows, first = rows[found], np.maximum(stays[found].argmax(axis=1), 1)
-            steps = np.linspace(steps[found, first - 1], steps[found, first], 17, axis=1)
-        tangent = tangents(rows, steps[:, -1])
-        # A node at a corner occurs more than once, and each offer takes a node only once.
-        left = np.arange(len(rows))
-        while len(left):
-            _, firsts = np.unique(nodes[rows[left]], return_index=True)
-            yield nodes[rows[left[firsts]]], tangent.at(left[firsts])
-            left = np.delete(left, firsts)
-
-    def _offer(
-        self,
-        rows: Rows,
-        nodes: np.ndarray,
-        tangent: Tangent,
-        sense: np.ndarray,
-        may_change: np.ndarray,
-    ) -> None:
-        """Put the tangent's rows in place of those that they beat at these nodes."""
-        is_blank = np.isnan(rows.residual[nodes])
-        change = np.abs(tangent.slope - rows.slope[:, nodes]).sum(axis=0)
-        differs = (sense[nodes] != FLAT) & (change > 0)
-        worth = np.flatnonzero(may_change[nodes] & np.isfinite(tangent.value) & (is_blank | differs))
-        nodes, tangent, is_blank = nodes[worth], tangent.at(worth), is_blank[worth]
-        weights = self._differences.stencils.weights(nodes, tangent.slope)
-        residual = self._residual(tangent, weights, self._differences.u[nodes])
-
-        terms = weights.weights.sum(axis=0) * self._differences.size + np.abs(tangent.value)
-        is_better = sense[nodes] * (residual - rows.residual[nodes]) > BETTER * terms
-        stays, stayed = weights.unmet <= LEAVING, rows.unmet[nodes] <= LEAVING
-        wins = np.flatnonzero(is_blank | np.where(stays == stayed, is_better, stays))
-        rows.put(nodes[wins], Rows(*vars(tangent).values(), *weights, residual).at(wins))
+    def _offer(self, rows: Rows, offer: _Offer, sense: np.ndarray, may_change: np.ndarray) -> None:
+        """Put the offered policies in place of those that they beat."""
+        differences, member, is_made = self._differences, self._member, may_change[offer.nodes]
+        loop_of("offer.c", member.dimension, member.order)(
+            *differences.stencils.arrays,
+            *(differences.values, np.array(differences.size), differences.stencils.graph.own),
+            *(int(is_made.sum()), offer.nodes[is_made], offer.columns[is_made], sense),
+            *(len(offer.tangent.value), *map(np.ascontiguousarray, vars(offer.tangent).values())),
+            *(len(sense), *vars(rows).values()),
+        )
 
     def _residual(self, tangent: Tangent, weights: Weights, centres: np.ndarray) -> np.ndarray:
         rest = tangent.value - np.einsum("kn,kn->n", tangent.slope, tangent.policy)
@@ -295,25 +268,24 @@ class Search:
         if not sided or not where.any():
             return None
         d = self._differences.stencils.dimension
-        changes = [np.abs(t.slope[:d] - central.slope[:d]) + 0 * t.value for t in sided]
-        return np.nan_to_num(np.fmax.reduce(changes)) * where
+        nodes, viscosity = np.flatnonzero(where), np.zeros((d, len(where)))
+        drift = central.slope[:d].take(nodes, 1)
+        changes = [np.abs(t.slope[:d].take(nodes, 1) - drift) + 0 * t.value[nodes] for t in sided]
+        viscosity[:, nodes] = np.nan_to_num(np.fmax.reduce(changes))
+        return viscosity
 
 
-def _sense(central: Tangent, others: list[Tangent]) -> np.ndarray:
+def _sense(member: Member, central: Tangent, others: list[Tangent]) -> np.ndarray:
     """For each node, whether G is above its tangents between the central policy and the others.
 
     The result is MAXIMUM if it is, MINIMUM if it is below them, and otherwise NEITHER or FLAT.
     """
     above, below = np.zeros((2, len(central.value)), dtype=bool)
-    size = np.abs(central.value) + np.abs(central.slope * central.policy).sum(axis=0)
+    loop = loop_of("curvature.c", member.dimension, member.order)
     for other in others:
-        step, rise = other.policy - central.policy, other.value - central.value
-        here, there = (np.einsum("kn,kn->n", t.slope, step) for t in (central, other))
-        rounding = SAME_TANGENT * (size + np.abs(rise) + np.abs(there))
-        gaps = rise - here, there - rise
-        above |= np.maximum(*gaps) > rounding
-        below |= np.minimum(*gaps) < -rounding
-    return np.where(above & below, NEITHER, MAXIMUM * above + MINIMUM * below)
+        arrays = (np.ascontiguousarray(a) for t in (central, other) for a in (t.policy, t.value, t.slope))
+        loop(len(above), *arrays, above, below)
+    return np.array([FLAT, MAXIMUM, MINIMUM, NEITHER], np.int8).take(above + 2 * below.view(np.int8))
 
 
 def _mixed(slopes: np.ndarray, is_upwind: np.ndarray) -> np.ndarray:

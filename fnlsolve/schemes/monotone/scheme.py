@@ -13,7 +13,6 @@ from fnlsolve.backend.parallel import gathered, largest, total, worst_place
 from fnlsolve.equations.boundary import Transport
 from fnlsolve.equations.problem import Problem, statement_of, with_replaced
 from fnlsolve.equations.structure.equation import COMPATIBILITY, Equation, equation_for
-from fnlsolve.equations.time_steps import BDF_SHIFT
 from fnlsolve.equations.unknowns import DefaultStart
 from fnlsolve.errors import ProblemError
 from fnlsolve.mesh.boundary import Boundary
@@ -23,28 +22,26 @@ from fnlsolve.mesh.lookup import WholeFunction
 from fnlsolve.mesh.measures.orientation import majority
 from fnlsolve.mesh.spaces import Spaces
 from fnlsolve.schemes.interface import (
+    Attempt,
     Candidate,
     DiscreteSolution,
     Observer,
     SchemeOptions,
     Start,
     State,
-    StepLimits,
     Strategy,
-    Attempt,
 )
 from fnlsolve.schemes.monotone import starts
 from fnlsolve.schemes.monotone.discretisation import Discretisation
-from fnlsolve.schemes.monotone.iteration import Run, explicit_step, howard
+from fnlsolve.schemes.monotone.iteration import howard
 from fnlsolve.schemes.monotone.linear import LinearSolver
 from fnlsolve.schemes.monotone.linearised import Linearisation
+from fnlsolve.schemes.monotone.steps import Steps
 from fnlsolve.schemes.monotone.system import DIRICHLET, OBSTACLE, Evaluation, System
 from fnlsolve.symbolic.variables import packed_identity
 
 # F may be undefined at the estimated derivatives of U on this share of the nodes, as at kinks.
 STALE_SHARE = 0.05
-# An implicit step may err by this share of what the differences in space do.
-IMPLICIT_SHARE = 0.3
 
 
 class Monotone:
@@ -71,9 +68,8 @@ class Monotone:
         self._solver, self._has_options = self._new_solver(), bool(options.solver_parameters)
         self._discretisation = Discretisation(self._equation, boundary)
         self._no_jumps = Jumps(np.empty((0, d)), np.empty(0))
-        # The longest explicit step that the last step would have allowed.
-        self._explicit_limit, self._implicit_cost = np.inf, 3.0
-        self._side = self._equation.side
+        self._steps = Steps(self._solver)
+        self._side, self._is_checked = self._equation.side, False
 
     @property
     def is_monotone(self) -> bool:
@@ -106,16 +102,16 @@ class Monotone:
             state = self._completed(problem, known)
             system.require_sound_data(state.u)
             solve = partial(self._attempt, problem, state, former=_evaluation(start.context))
-            yield Strategy("policy iteration", solve, self._iterate(problem, state))
+            yield Strategy("policy iteration", solve, self._to_check(problem, state))
 
         if self._discretisation.is_time_step:
-            state = self._completed(problem, State(system.past))
-            yield Strategy("a start from the last step", partial(self._attempt, problem, state))
+            held = partial(self._attempt, problem, self._completed(problem, known or State(system.past)), holds_all=True)
+            yield Strategy("the earlier solution's policies", held)
             return
         state = self._completed(problem, State(starts.level(system)))
         system.require_sound_data(state.u)
         name = "policy iteration" if known is None else "the default start"
-        yield Strategy(name, partial(self._from_default, problem), self._iterate(problem, state))
+        yield Strategy(name, partial(self._from_default, problem), self._to_check(problem, state))
 
     def sample(self, solution: DiscreteSolution) -> Candidate:
         """U and its fitted Hessian as Functions."""
@@ -195,6 +191,11 @@ class Monotone:
         own = ["the default solver_parameters"] if self._has_options else []
         return [*own, "a better initial_guess", "another mesh", "method='fnfem'"]
 
+    def _to_check(self, problem: Problem, state: State) -> DiscreteSolution | None:
+        """The start at which to check that the problem is well posed. An evolution needs just one."""
+        is_checked, self._is_checked = self._is_checked, self._discretisation.is_time_step
+        return None if is_checked else self._iterate(problem, state)
+
     def _follow_branch(self, u: np.ndarray) -> None:
         """If the problem names no branch, take that of U: concave if its Laplacian is mostly negative."""
         equation, d = self._equation, self._spaces.dimension
@@ -228,11 +229,9 @@ class Monotone:
     ) -> Attempt:
         """Solve from a state. Unless the result ``is_whole``, it lacks the contact."""
         system, comm = self._system(problem, state), self._spaces.comm
-        is_time_step, run = self._discretisation.is_time_step, None
-        length = abs(1 / problem.parameters[BDF_SHIFT]) if is_time_step else np.inf
-        if is_time_step and length <= 1.5 * self._explicit_limit:
-            run = explicit_step(system, former)
-        if run is None:
+        if self._discretisation.is_time_step:
+            run = self._steps.take(system, state, former, **options)
+        else:
             system_at = partial(self._system, problem) if self._equation.unknowns else lambda _: system
             run = howard(system_at, state, self._solver, former=former, observer=self._observer, **options)
         if run.unreached:
@@ -245,9 +244,8 @@ class Monotone:
         solution = replace(solution, context=run.evaluation, next_context=run.evaluation)
         if run.failure:
             return Attempt(solution, run.steps, run.failure, is_final=run.is_cut_off)
-        if is_time_step:
-            limits = self._step_limits(system, run, length)
-            self._explicit_limit, solution = limits.explicit, replace(solution, limits=limits)
+        if self._discretisation.is_time_step:
+            solution = replace(solution, limits=self._steps.limits)
         if is_whole:
             solution = replace(solution, contact=self._contact(system, run.evaluation))
         is_stale = run.evaluation.of_active([c.is_stale for c in run.evaluation.chosen]) > 0
@@ -256,23 +254,6 @@ class Monotone:
             where = worst_place(comm, is_stale, self._spaces.nodes)
             objection = f"F is not finite, or not degenerate elliptic, at this U near {where}"
         return Attempt(solution, run.steps, objection=objection)
-
-    def _step_limits(self, system: System, run: Run, length: float) -> StepLimits:
-        evaluation, errors = run.evaluation, []
-        differences = evaluation.differences
-        for member, (rows, *_) in zip(system.members, evaluation.chosen, strict=True):
-            central = differences.central(member.order)
-            estimate = rows.value + np.einsum("kn,kn->n", rows.slope, central - rows.policy)
-            errors.append(np.abs((rows.residual - estimate) / rows.by_u))
-        courant = largest(system.comm, evaluation.courant_numbers)
-        explicit = length / max(courant, 1e-30)
-        space_error = np.nan_to_num(evaluation.of_active(errors), posinf=0)
-        if not evaluation.is_explicit:
-            # The error of an implicit step adds to that in space. An explicit step's lessens it.
-            space_error *= IMPLICIT_SHARE
-            self._implicit_cost = 2.0 * len(run.steps) - 1
-        explicit *= system.is_linear_in_u
-        return StepLimits(explicit, self._implicit_cost, space_error)
 
     def _contact(self, system: System, evaluation: Evaluation) -> fd.Function | None:
         """1 on each cell on most of whose nodes a member without M is active."""

@@ -21,7 +21,7 @@ from fnlsolve.schemes.monotone.traps import trapped_nodes
 from fnlsolve.symbolic.arrays.numeric import evaluate_together
 from fnlsolve.symbolic.arrays.roots import pointwise_roots
 from fnlsolve.symbolic.rewriting import substitute
-from fnlsolve.symbolic.variables import pack, packed_identity, variables
+from fnlsolve.symbolic.variables import pack, variables
 
 # A direction in which no path can go counts as this many times slower than a typical one.
 BLOCKED = 1e6

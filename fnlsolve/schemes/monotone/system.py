@@ -32,7 +32,7 @@ from fnlsolve.schemes.monotone.members import (
     tree_of,
 )
 from fnlsolve.schemes.monotone.neutral import neutral_policy
-from fnlsolve.schemes.monotone.policy import BETTER, LEAVING, NEITHER, Chosen, Restraint, Search
+from fnlsolve.schemes.monotone.policy import LEAVING, NEITHER, Chosen, Restraint, Rows, Search
 from fnlsolve.schemes.monotone.tangents import NEARLY_ZERO
 from fnlsolve.symbolic.aliases import Numbers, Parameters, Values
 from fnlsolve.symbolic.arrays.numeric import evaluate
@@ -43,6 +43,8 @@ from fnlsolve.symbolic.variables import variables
 OBSTACLE, CONTACT, DIRICHLET = -1, -2, -3
 # The step of a row that does not depend on U at all, and is not satisfied.
 ENDLESS = 1e300
+# Steps that differ by less than this share of the largest |U| are a tie.
+TIE = 1e-14
 
 
 class Option(NamedTuple):
@@ -67,6 +69,7 @@ class Evaluation:
         differences: U and its slopes. In an explicit step they are the earlier solution's.
         ghosts: The conditions on the gradient.
         chosen: The policies of each member.
+        totals: For each member, the derivative of −Σ w (V − U) by U at the node itself.
         decisions: For each choice between options, the number of the one taken at each node.
         step, stays, source: The ``Option`` that won.
         is_explicit: Whether the differences were taken of the earlier solution.
@@ -75,6 +78,7 @@ class Evaluation:
     differences: Differences
     ghosts: Ghosts
     chosen: list[Chosen]
+    totals: list[np.ndarray]
     decisions: list[np.ndarray]
     step: np.ndarray
     stays: np.ndarray
@@ -88,7 +92,7 @@ class Evaluation:
     @cached_property
     def courant_numbers(self) -> np.ndarray:
         """Σ w over −∂G/∂u. An explicit step is monotone where that is at most 1."""
-        rates = [_total_weight(c, self.ghosts) / np.maximum(-c.rows.by_u, 0) for c in self.chosen]
+        rates = [t / np.maximum(-c.rows.by_u, 0) for c, t in zip(self.chosen, self.totals, strict=True)]
         return np.nan_to_num(self.of_active(rates), posinf=np.inf)
 
     def matrix(self, stiffening: float = 1.0) -> scipy.sparse.csr_array:
@@ -98,15 +102,17 @@ class Evaluation:
         """
         graph = self.ghosts.stencils.graph
         own, size = graph.own, graph.size - graph.points
-        width = max(len(_arms(chosen, self.ghosts)[0]) for chosen in self.chosen)
+        d = self.ghosts.stencils.dimension
+        width = max(len(c.rows.targets) + 2 * d * d * (c.viscosity is not None) for c in self.chosen)
         columns = np.tile(own, (1 + width, 1))
         entries = np.zeros(columns.shape)
         entries[0] = 1
         for number, chosen in enumerate(self.chosen if not self.is_explicit else []):
             stiff = chosen if chosen.viscosity is None else chosen._replace(viscosity=stiffening * chosen.viscosity)
             is_active, (targets, weights) = self.source == number, _arms(stiff, self.ghosts)
-            total, by_u = _total_weight(stiff, self.ghosts), chosen.rows.by_u
-            factor = 1 / (np.abs(_total_weight(chosen, self.ghosts)) + np.abs(by_u) + 1e-300)
+            total = self.totals[number] if stiff is chosen else _total_weight(stiff, self.ghosts)
+            by_u = chosen.rows.by_u
+            factor = 1 / (np.abs(self.totals[number]) + np.abs(by_u) + 1e-300)
             np.copyto(entries[0], (total - by_u) * factor, where=is_active)
             is_used, arms = is_active & (targets < size), slice(1, 1 + len(targets))
             np.copyto(entries[arms], -weights * factor, where=is_used)
@@ -133,11 +139,11 @@ def _arms(chosen: Chosen, ghosts: Ghosts) -> tuple[np.ndarray, np.ndarray]:
 
 def _total_weight(chosen: Chosen, ghosts: Ghosts) -> np.ndarray:
     """The derivative of −Σ w (V − U) by U at the node itself."""
-    targets, weights = _arms(chosen, ghosts)
-    if not len(ghosts.response):
-        return weights.sum(axis=0)
-    response = np.append(np.ones(ghosts.stencils.graph.size), ghosts.response)
-    return np.einsum("jn,jn->n", weights, response.take(targets))
+    total = ghosts.total(chosen.rows.differences)
+    if chosen.viscosity is not None:
+        for speeds, sides in zip(chosen.viscosity, ghosts.stencils.along_axes, strict=True):
+            total += speeds / 2 * sum(map(ghosts.total, sides))
+    return total
 
 
 class System:
@@ -270,7 +276,7 @@ class System:
 
         # 2. Find each member's best policies.
         # An explicit step has the earlier U, whose level set of G is not that of the new one.
-        chosen, options, side = [], {}, 0 if is_explicit else self.side
+        chosen, totals, options, side = [], [], {}, 0 if is_explicit else self.side
         for number, member in enumerate(self.members):
             search = Search(member, values, differences, conditions.is_open, conditions.walls, side)
             if policies is not None:
@@ -280,10 +286,11 @@ class System:
                 is_reusable = former is not None and former.ghosts.stencils is ghosts.stencils
                 best = self._best(search, member, u, before, is_reusable, restraint, is_explicit)
             chosen.append(best)
-            options[member] = _option_of(best, number, ghosts, is_explicit)
+            totals.append(_total_weight(best, ghosts))
+            options[member] = _option_of(best.rows, number, 0 if is_explicit else totals[-1])
 
         # 3. Choose between the members, and then between them and each bound on U.
-        chooser = _Chooser(former, restraint, BETTER * differences.size)
+        chooser = _Chooser(former, restraint, TIE * differences.size)
         option = chooser.of_tree(self._tree, options)
         for sense, bound in self._bounds(values, differences):
             # Only Dirichlet data are a way out for a path that would leave the domain.
@@ -293,7 +300,7 @@ class System:
         step = np.where(is_open, option.step, self.dirichlet - u)
         source = np.where(is_open, option.source, DIRICHLET)
         return Evaluation(
-            *(differences, ghosts, chosen, chooser.decisions),
+            *(differences, ghosts, chosen, totals, chooser.decisions),
             *(step, option.stays | ~is_open, source, is_explicit),
         )
 
@@ -312,6 +319,8 @@ class System:
         if member.is_linear or not member.order:
             rows = search.at_policy(np.zeros((len(member.arguments), len(u))), known)
             return Chosen(rows, None, np.isnan(rows.value))
+        if before and member in restraint.members:
+            return search.held(before)
         if before and not is_explicit:
             best = search.best(search.at_policy(before.rows.policy.copy(), known), before, restraint)
         else:
@@ -334,7 +343,7 @@ class System:
         for (sense, member), nodes, source in [*everywhere, *in_contact]:
             value, by_u = self._with_slope(member, values)
             yield -sense * np.sign(by_u), bound(-value / by_u, nodes, source)
-        if self.discretisation.equation.is_first_order and self.discretisation.boundary.has_dirichlet:
+        if self.conditions.has_exits:
             for sense in (MINIMUM, MAXIMUM):
                 nodes = self.conditions.reached(self.operator, values, differences.central(1), sense)
                 yield sense, bound(self.dirichlet - values[self._u], nodes, DIRICHLET)
@@ -350,9 +359,8 @@ class System:
 _derivative = lru_cache(maxsize=64)(derivative)
 
 
-def _option_of(chosen: Chosen, number: int, ghosts: Ghosts, is_explicit: bool) -> Option:
-    rows = chosen.rows
-    scale = np.abs(rows.by_u) + (0 if is_explicit else np.abs(_total_weight(chosen, ghosts)))
+def _option_of(rows: Rows, number: int, total: Numbers) -> Option:
+    scale = np.abs(rows.by_u) + np.abs(total)
     step = np.clip(rows.residual / (scale + 1e-300), -ENDLESS, ENDLESS)
     return Option(step, rows.unmet <= LEAVING, np.full(len(step), number, np.int8))
 
@@ -378,7 +386,10 @@ class _Chooser:
             taken = self._former.decisions[len(self.decisions)].copy()
             player = NEITHER if self._restraint.player is None else self._restraint.player
             may_change = np.not_equal(sense, player) & (not self._restraint.choices)
-        best = Option(*(np.choose(taken, fields) for fields in zip(*options, strict=True)))
+        best = Option(*(array.copy() for array in options[0]))
+        for number, option in enumerate(options[1:], start=1):
+            for mine, theirs in zip(best, option, strict=True):
+                np.copyto(mine, theirs, where=taken == number)
         for number, option in enumerate(options):
             is_better = may_change & (sense * (option.step - best.step) > self._tie)
             wins = np.where(option.stays == best.stays, is_better, option.stays)

@@ -7,6 +7,7 @@ import numpy as np
 
 from fnlsolve.schemes.monotone.members import Member
 from fnlsolve.symbolic.aliases import Values
+from fnlsolve.symbolic.arrays.native import evaluate_natively
 from fnlsolve.symbolic.arrays.numeric import evaluate, restrict
 from fnlsolve.symbolic.arrays.shifts import shifts_to_root
 from fnlsolve.symbolic.variables import packed_identity
@@ -52,7 +53,8 @@ class Tangent(_ByNode):
 
 def tangent_at(member: Member, values: Values, policy: np.ndarray) -> Tangent:
     """The member's tangent at each node. ``values`` has those of u and of the data."""
-    table = evaluate(member.tangent, {**values, **dict(zip(member.arguments, policy, strict=True))})
+    arguments = dict(zip(member.arguments, policy, strict=True))
+    table = evaluate_natively(member.tangent, {**values, **arguments}, policy.shape[1])
     is_valid = np.isfinite(table.sum(axis=0))
     if member.axes and not is_valid.all():
         # At p = 0 an operator such as the ∞-Laplacian has no value, but any of its limits will do.
@@ -92,6 +94,19 @@ def on_level_set(member: Member, values: Values, policy: np.ndarray, side: int) 
 
     shifts = shifts_to_root(shifted, policy[d:], side)
     return tangent_at(member, values, policy + np.outer(identity, shifts))
+
+
+def secant_at(member: Member, values: Values, policy: np.ndarray) -> Tangent:
+    """The tangent at the policy, with its drift changed so that it is also exact at p = 0.
+
+    Held fixed for a time step, it then adds no source of its own, and keeps the maximum principle.
+    """
+    tangent, at_rest, axes = tangent_at(member, values, policy), policy.copy(), member.axes
+    at_rest[axes] = 0
+    p = policy[axes]
+    gap = tangent.value - tangent_at(member, values, at_rest).value - (tangent.slope[axes] * p).sum(axis=0)
+    tangent.slope[axes] += np.nan_to_num(gap * p / (p**2).sum(axis=0), posinf=0, neginf=0) * (np.abs(gap) > 1e-13 * np.abs(tangent.value))
+    return tangent
 
 
 def pull_inside(member: Member, values: Values, tangent: Tangent, anchor: Tangent) -> None:

@@ -8,7 +8,7 @@ spacing. By Taylor's formula, Σ wⱼ (Uⱼ − Uᵢ) stands for it if
 A linear programme makes the excess diffusion E as small as it can be, and then the remainder
 Σ wⱼ |eⱼ|³. That gives central differences where they are monotone, upwind differences where they
 are not, and long arms only where A needs them (Seibold, "Minimal positive stencils in meshfree
-finite difference methods for the Poisson equation", 2008). ``weights.c`` solves it.
+finite difference methods for the Poisson equation", 2008). ``c/simplex.h`` solves it.
 
 At the boundary a condition on the gradient adds a ghost: an arm of length zero that points out of
 the domain, along which the condition gives the slope. Where there is none, no weights give a drift
@@ -20,7 +20,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fnlsolve.schemes.monotone.graph import Graph, loop_of
+from fnlsolve.schemes.monotone.graph import Graph
+from fnlsolve.schemes.monotone.kernels import loop_of
 
 
 class Weights(NamedTuple):
@@ -38,9 +39,9 @@ class Weights(NamedTuple):
 
     def apply(self, values: np.ndarray, centres: np.ndarray) -> np.ndarray:
         """Σ wⱼ (Vⱼ − Uᵢ), from the values V of all nodes and ghosts, and U at these nodes."""
-        differences = values.take(self.targets)
-        differences -= centres
-        return np.einsum("jn,jn->n", self.weights, differences)
+        result = np.empty(len(centres))
+        loop_of("apply.c", 1)(*self.weights.shape, self.targets, self.weights, values, centres, result)
+        return result
 
 
 class Stencils:
@@ -51,16 +52,19 @@ class Stencils:
         is_opaque: For each node of the graph, whether arms must end there, as at Dirichlet data.
         ghost_nodes: For each ghost, its node among this rank's, in increasing order.
         directions: By (ghost, axis), the direction in which a ghost's slope is known.
+
+    Attributes:
+        arrays: The first arguments of the loops in C that find weights.
     """
 
     def __init__(
         self, graph: Graph, is_opaque: np.ndarray, ghost_nodes: np.ndarray, directions: np.ndarray
     ) -> None:
         self.graph, self.directions = graph, np.ascontiguousarray(directions, dtype=float)
-        self.dimension = len(graph.widths)
+        self.dimension, self.ghost_nodes = len(graph.widths), ghost_nodes
         counts = np.bincount(graph.own[ghost_nodes], minlength=graph.size)
         first_ghost = np.append(0, np.cumsum(counts)).astype(np.int32)
-        self._fixed_arguments = is_opaque, graph.widths, first_ghost, self.directions
+        self.arrays = *graph.arrays, is_opaque, graph.widths, first_ghost, self.directions
 
     def weights(self, nodes: np.ndarray, operators: np.ndarray) -> Weights:
         """The weights for one linear operator at each of some of this rank's nodes.
@@ -73,12 +77,22 @@ class Stencils:
         shape = order * len(operators), len(nodes)
         result = Weights(np.empty(shape, np.int32), np.empty(shape), np.empty(len(nodes)))
         loop_of("weights.c", self.dimension, order)(
-            *self.graph.arrays,
-            *self._fixed_arguments,
+            *self.arrays,
             *(len(nodes), self.graph.own[nodes], np.ascontiguousarray(operators, dtype=float)),
             *result,
         )
         return result
+
+    @cached_property
+    def is_inside(self) -> np.ndarray:
+        """By (axis, side, node), whether the way forwards and the way backwards lead into the mesh."""
+        return np.array([[side.unmet < 0.5 for side in sides] for sides in self.along_axes])
+
+    @cached_property
+    def leaving(self) -> tuple[np.ndarray, ...]:
+        """The axis, the side and the node wherever that way leaves the mesh more than the other."""
+        unmet = np.array([[side.unmet for side in sides] for sides in self.along_axes])
+        return np.nonzero(unmet > unmet[:, ::-1] + 1e-6)
 
     @cached_property
     def along_axes(self) -> list[tuple[Weights, Weights]]:

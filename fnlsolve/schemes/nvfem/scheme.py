@@ -22,6 +22,7 @@ from fnlsolve.mesh.data.fields import data_values
 from fnlsolve.mesh.lookup import WholeFunction
 from fnlsolve.mesh.measures.obstacles import touching_nodes
 from fnlsolve.mesh.spaces import Spaces, vector_space
+from fnlsolve.schemes.constraints import Constraints
 from fnlsolve.schemes.interface import (
     Candidate,
     Context,
@@ -32,7 +33,6 @@ from fnlsolve.schemes.interface import (
     State,
     Strategy,
 )
-from fnlsolve.schemes.constraints import Constraints
 from fnlsolve.schemes.nvfem.forms.boundary_terms import BoundaryTerms
 from fnlsolve.schemes.nvfem.forms.pointwise import PointwiseOperator
 from fnlsolve.schemes.nvfem.forms.residual import Forms

@@ -22,8 +22,8 @@ from fnlsolve.equations.structure.equation import Equation
 from fnlsolve.mesh.boundary import Boundary
 from fnlsolve.mesh.measures.orientation import majority, without_diffusion
 from fnlsolve.mesh.spaces import Spaces
-from fnlsolve.schemes.interface import combined
 from fnlsolve.schemes.constraints import SINGULAR, Constraints, Linearised
+from fnlsolve.schemes.interface import combined
 from fnlsolve.schemes.nvfem.forms.residual import Forms
 from fnlsolve.schemes.nvfem.hessian import FiniteElementHessian, split
 from fnlsolve.schemes.nvfem.state import Data, Evaluation, Lag, MixedState

@@ -8,11 +8,15 @@ from collections.abc import Callable, Sequence
 from functools import lru_cache
 
 import numpy as np
+import sympy as sp
 
 from fnlsolve.backend.compiler import compiled
-from fnlsolve.symbolic.aliases import Numbers
-from fnlsolve.symbolic.arrays.programs import Program
+from fnlsolve.symbolic.aliases import Numbers, Values
+from fnlsolve.symbolic.arrays.numeric import evaluate
+from fnlsolve.symbolic.arrays.programs import Program, program_of
 
+# At fewer points than this, NumPy evaluates an expression about as fast as C.
+WORTH_COMPILING = 3000
 # Truth values are 0 and 1. Whatever is not listed has its name in C.
 _IN_C = {
     "add": "{} + {}", "sub": "{} - {}", "mul": "{} * {}", "truediv": "{} / {}", "neg": "-{}",
@@ -54,15 +58,32 @@ def repeat_natively(
         inputs: Each is one number, or has a number for each point.
         passes: The most times that the program is applied.
     """
-    count = state.shape[1]
+    _run(program, [*state, *inputs], state, passes)
+
+
+def evaluate_natively(exprs: Sequence[sp.Basic], values: Values, count: int) -> np.ndarray:
+    """The same as ``numeric.evaluate`` at so many points, but in C if that pays for compiling it."""
+    if count < WORTH_COMPILING:
+        return evaluate(exprs, values)
+    program, leaves = program_of(tuple(exprs))
+    # The parts that are not made of primitives, such as the best controls, are left to NumPy.
+    others = [leaf for leaf in leaves if not leaf.is_Symbol]
+    known = {**values, **dict(zip(others, evaluate(others, values) if others else [], strict=True))}
+    result = np.empty((len(exprs), count))
+    _run(program, [known[leaf] for leaf in leaves], result, 1)
+    return result
+
+
+def _run(program: Program, inputs: Sequence[Numbers], result: np.ndarray, passes: int) -> None:
+    count = result.shape[1]
     rows = [
         np.ascontiguousarray(value, float)
         if np.shape(value) == (count,)
         else np.full(count, value, float)
-        for value in (*state, *inputs)
+        for value in inputs
     ]
     addresses = np.array([row.ctypes.data for row in rows], dtype=np.uintp)
-    _loop(program)(count, addresses, state, passes)
+    _loop(program)(count, addresses, result, passes)
 
 
 @lru_cache(maxsize=128)

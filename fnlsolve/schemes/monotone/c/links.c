@@ -3,6 +3,9 @@
  * The cells' nodes are numbers (cell, node) at positions (cell, node, axis). Within a cell, link k
  * leads from node one[k] to node other[k]. first and spacing must be zero at first.
  */
+#include <math.h>
+#include <stdlib.h>
+
 void loop(long size, long cells, long nodes, const int *numbers, const double *positions,
           long links, const int *one, const int *other, int *first, int *target, double *offset,
           double *spacing) {

@@ -1,4 +1,5 @@
 /* At each node, the quadratic that has U's value there and fits its neighbours by least squares. */
+#include "stencil.h"
 
 /* The stencil is widened while a pivot is below this share of its diagonal entry. */
 #define WELL_POSED 0.0973

@@ -4,6 +4,9 @@
  * two of the node's neighbours, so no new link leaves the domain. Beyond room links, nothing is
  * stored, but all are counted.
  */
+#include <math.h>
+#include <stdlib.h>
+
 void loop(long size, const int *first, const int *target, const double *offset,
           const double *spacing, long room, int *new_first, int *new_target, double *new_offset) {
   /* For each node, the last centre that reached it, and by how many ways. Neighbours have many. */

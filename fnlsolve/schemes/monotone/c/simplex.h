@@ -2,6 +2,8 @@
  *
  * weights.py states the linear programme. ORDER is that of the operators, 1 or 2.
  */
+#include "stencil.h"
+
 #define COEFFICIENTS (ORDER == 1 ? D : MOMENTS)
 #define WIDTH (ORDER == 1 ? D : 2 * MOMENTS)
 #define MOST_COLUMNS (3 * MOST_ARMS + 256)
@@ -132,84 +134,121 @@ static inline int is_wide_enough(const Columns *c, const Basis *b, const double 
   return missed * excess_cost < 0.01;
 }
 
-/* For each of count nodes, turn a column of operators (coefficient, count) into a column of targets
- * and of weights (WIDTH, count), and the share of the operator that stays unmet.
+/* What the weights at any node depend on, and room to find them in.
  *
  * Node i has the ghosts first_ghost[i] to first_ghost[i + 1] - 1. Ghost g is the target size + g.
  */
-void loop(long size, const int *first, const int *target, const double *offset,
-          const double *spacing, const char *is_opaque, const double *widths,
-          const int *first_ghost, const double *ghost_direction, long count, const int *nodes,
-          const double *operators, int *targets, double *weights, double *unmet) {
-  const Graph g = {first, target, offset, spacing, is_opaque, calloc(size, sizeof(int))};
-  Stencil *s = malloc(sizeof(Stencil));
-  Columns *c = malloc(sizeof(Columns));
-  for (long n = 0; n < count; n++) {
-    const int node = nodes[n];
-    for (int j = 0; j < WIDTH; j++) targets[j * count + n] = node, weights[j * count + n] = 0;
-    unmet[n] = 0;
+typedef struct {
+  long size;
+  Graph graph;
+  const double *widths, *ghost_direction;
+  const int *first_ghost;
+  Stencil stencil;
+  Columns columns;
+} Finder;
 
-    begin(&g, s, node);
-    double factors[MOMENTS], wanted[MOMENTS] = {0}, norm = 0, coarsest = 0;
-    unit_factors(s, factors);
-    int rows = D;
-    for (int r = 0; r < COEFFICIENTS; r++) {
-      wanted[r] = operators[r * count + n] * factors[r];
-      norm += fabs(wanted[r]);
-      if (r >= D && wanted[r] != 0) rows = MOMENTS;
-    }
-    if (!(norm > 0 && norm < INFINITY)) continue;
-    for (int r = 0; r < rows; r++) wanted[r] /= norm;
-    for (int k = 0; k < D; k++) coarsest = fmax(coarsest, spacing[D * node + k] / widths[k]);
-    const double excess_cost = rows == D ? 1e3 : fmin(10 + EXCESS_COST / (coarsest * coarsest), 1e5);
+#define FINDER_ARGUMENTS                                                                         \
+  long size, const int *first, const int *target, const double *offset, const double *spacing,   \
+      const char *is_opaque, const double *widths, const int *first_ghost,                       \
+      const double *ghost_direction
 
-    /* At first all of the operator is unmet. */
-    Basis b = {0};
-    c->count = 0;
-    for (int r = 0; r < rows; r++) {
-      double unit[MOMENTS] = {0};
-      unit[r] = b.inverse[r][r] = wanted[r] < 0 ? -1 : 1;
-      b.column[r] = r, b.level[r] = fabs(wanted[r]), b.nudge[r] = 1 + 0.173 * r * r;
-      add(c, rows, unit, UNMET_COST * excess_cost * (1 + 0.013 * r), UNMET, NONE);
-    }
-    int has_drift = 0;
-    for (int k = 0; k < D; k++) has_drift |= wanted[k] != 0;
-    for (int j = 0; j < s->count && has_drift; j++) {
-      /* Upwinding: all the diffusion of this arm is excess. */
-      double terms[MOMENTS] = {0}, *arm = s->arm[j];
-      for (int k = 0; k < D; k++) terms[k] = arm[k];
-      const double along = dot(arm, wanted), forwards = along * along / dot(wanted, wanted);
-      const double diffusion = dot(arm, arm) - (rows == D ? ALONG_DRIFT * forwards : 0);
-      add(c, rows, terms, 0.49 * excess_cost * diffusion * tie_breaker(arm, 0), s->node[j], NONE);
-    }
-    for (int ghost = first_ghost[node]; ghost < first_ghost[node + 1]; ghost++) {
-      double terms[MOMENTS] = {0};
-      for (int k = 0; k < D; k++) terms[k] = ghost_direction[D * ghost + k] * s->unit[k];
-      add(c, rows, terms, 0.1 * sqrt(dot(terms, terms)) * tie_breaker(terms, 0), size + ghost,
-          NONE);
-    }
+static inline Finder *new_finder(FINDER_ARGUMENTS) {
+  Finder *f = malloc(sizeof(Finder));
+  f->graph = (Graph){first, target, offset, spacing, is_opaque, calloc(size, sizeof(int))};
+  f->size = size, f->widths = widths;
+  f->first_ghost = first_ghost, f->ghost_direction = ghost_direction;
+  return f;
+}
+#define NEW_FINDER \
+  new_finder(size, first, target, offset, spacing, is_opaque, widths, first_ghost, ghost_direction)
 
-    if (ORDER == 1 || rows == D) {
-      simplex(c, &b, D);
-    } else {
-      double reach[D];
-      const double share = fmax(LEAST_REACH * coarsest, ROOT_REACH * sqrt(coarsest));
-      for (int k = 0; k < D; k++) reach[k] = share * widths[k] * s->unit[k];
-      add_excess(c, excess_cost);
-      do {
-        add_ring(c, s);
-        simplex(c, &b, MOMENTS);
-      } while (!is_wide_enough(c, &b, wanted, excess_cost) && widen(&g, s, reach));
-    }
+static inline void free_finder(Finder *f) { free(f->graph.visit), free(f); }
 
-    for (long i = 0, slot = n; i < rows; i++) {
-      const int j = b.column[i];
-      if (b.level[i] <= 1e-13) continue;
-      if (c->target[j] == UNMET) unmet[n] += b.level[i];
-      const int ends[] = {c->target[j], c->opposite[j]};
-      for (int end = 0; end < 2 && ends[end] >= 0; end++, slot += count)
-        targets[slot] = ends[end], weights[slot] = b.level[i] * norm;
-    }
+/* The weights of one node, and the share of its operator that they leave unmet. */
+typedef struct {
+  int target[WIDTH];
+  double weight[WIDTH], unmet;
+} Weights;
+
+/* Columns that upwind the drift: all the diffusion of such an arm is excess. */
+static inline void add_upwind(Columns *c, const Stencil *s, int rows, const double *drift,
+                              double excess_cost) {
+  const double discount = rows == D ? ALONG_DRIFT / dot(drift, drift) : 0;
+  for (int j = 0; j < s->count; j++) {
+    double terms[MOMENTS] = {0};
+    const double *arm = s->arm[j], along = dot(arm, drift);
+    for (int k = 0; k < D; k++) terms[k] = arm[k];
+    const double diffusion = dot(arm, arm) - discount * along * along;
+    add(c, rows, terms, 0.49 * excess_cost * diffusion * tie_breaker(arm, 0), s->node[j], NONE);
   }
-  free(g.visit), free(s), free(c);
+}
+
+/* The weights at a node for the operator whose coefficients lie a stride apart. */
+static inline Weights find_weights(Finder *f, int node, const double *operator, long stride) {
+  Weights result = {.unmet = 0};
+  for (int j = 0; j < WIDTH; j++) result.target[j] = node;
+  Stencil *s = &f->stencil;
+  Columns *c = &f->columns;
+
+  /* Put the operator into the stencil's units, with size 1. Without diffusion, D rows will do. */
+  begin(&f->graph, s, node);
+  double factors[MOMENTS], wanted[MOMENTS] = {0}, norm = 0, coarsest = 0;
+  unit_factors(s, factors);
+  int rows = D;
+  for (int r = 0; r < COEFFICIENTS; r++) {
+    wanted[r] = operator[r * stride] * factors[r];
+    norm += fabs(wanted[r]);
+    if (r >= D && wanted[r] != 0) rows = MOMENTS;
+  }
+  if (!(norm > 0 && norm < INFINITY)) return result;
+  for (int r = 0; r < rows; r++) wanted[r] /= norm;
+  for (int k = 0; k < D && rows > D; k++) coarsest = fmax(coarsest, 1 / (s->unit[k] * f->widths[k]));
+  const double excess_cost = rows == D ? 1e3 : fmin(10 + EXCESS_COST / (coarsest * coarsest), 1e5);
+
+  /* At first all of the operator is unmet. */
+  Basis b;
+  c->count = 0;
+  for (int r = 0; r < rows; r++) {
+    for (int q = 0; q < rows; q++) b.inverse[r][q] = q != r ? 0 : wanted[r] < 0 ? -1 : 1;
+    b.column[r] = r, b.level[r] = fabs(wanted[r]), b.nudge[r] = 1 + 0.173 * r * r;
+    add(c, rows, b.inverse[r], UNMET_COST * excess_cost * (1 + 0.013 * r), UNMET, NONE);
+  }
+  if (dot(wanted, wanted) > 1e-200) add_upwind(c, s, rows, wanted, excess_cost);
+  for (int ghost = f->first_ghost[node]; ghost < f->first_ghost[node + 1]; ghost++) {
+    double terms[MOMENTS] = {0};
+    for (int k = 0; k < D; k++) terms[k] = f->ghost_direction[D * ghost + k] * s->unit[k];
+    const double cost = 0.1 * sqrt(dot(terms, terms)) * tie_breaker(terms, 0);
+    add(c, rows, terms, cost, f->size + ghost, NONE);
+  }
+
+  /* Solve, and add rings for as long as they may save excess diffusion. */
+  if (ORDER == 1 || rows == D) {
+    simplex(c, &b, D);
+  } else {
+    double reach[D];
+    const double share = fmax(LEAST_REACH * coarsest, ROOT_REACH * sqrt(coarsest));
+    for (int k = 0; k < D; k++) reach[k] = share * f->widths[k] * s->unit[k];
+    add_excess(c, excess_cost);
+    do {
+      add_ring(c, s);
+      simplex(c, &b, MOMENTS);
+    } while (!is_wide_enough(c, &b, wanted, excess_cost) && widen(&f->graph, s, reach));
+  }
+
+  for (int i = 0, slot = 0; i < rows; i++) {
+    const int j = b.column[i], ends[] = {c->target[j], c->opposite[j]};
+    if (b.level[i] <= 1e-13) continue;
+    if (c->target[j] == UNMET) result.unmet += b.level[i];
+    for (int end = 0; end < 2 && ends[end] >= 0; end++, slot++)
+      result.target[slot] = ends[end], result.weight[slot] = b.level[i] * norm;
+  }
+  return result;
+}
+
+/* Store a node's weights as column n of arrays (WIDTH, count). */
+static inline void store(const Weights *found, long n, long count, int *targets, double *weights,
+                         double *unmet) {
+  for (int j = 0; j < WIDTH; j++)
+    targets[j * count + n] = found->target[j], weights[j * count + n] = found->weight[j];
+  unmet[n] = found->unmet;
 }

@@ -1,0 +1,86 @@
+"""One time step of order 1, explicit where that is monotone and otherwise implicit.
+
+An explicit step takes the differences of the earlier solution, so each node's equation is solved by
+itself. It is monotone if no node's weights sum to more than its −∂G/∂u, which is about 1 / Δt. An
+implicit step is monotone at any length. It is solved by policy iteration, which is sure to end for
+members that are convex or concave. Any other member keeps the policies of the earlier solution.
+"""
+
+from functools import partial
+
+import numpy as np
+
+from fnlsolve.backend.parallel import largest, total
+from fnlsolve.equations.time_steps import BDF_SHIFT
+from fnlsolve.records import Step
+from fnlsolve.schemes.interface import State, StepLimits
+from fnlsolve.schemes.monotone.iteration import Run, howard
+from fnlsolve.schemes.monotone.linear import LinearSolver
+from fnlsolve.schemes.monotone.system import Evaluation, System
+
+# An implicit step may err by this share of what the differences in space do. Its error adds to
+# theirs, whereas that of an explicit step lessens it.
+IMPLICIT_SHARE = 0.3
+
+
+class Steps:
+    """Takes the steps of one evolution, and remembers what the last one showed.
+
+    Attributes:
+        limits: What the last step showed about the length of the next.
+    """
+
+    def __init__(self, solver: LinearSolver) -> None:
+        self._solver = solver
+        self.limits = StepLimits(explicit=np.inf, implicit_cost=3.0, space_error=np.zeros(0))
+
+    def take(
+        self, system: System, predicted: State, former: Evaluation | None, holds_all: bool = False
+    ) -> Run:
+        """Solve the equations of a step.
+
+        Args:
+            system: The equations.
+            predicted: The first iterate of an implicit step.
+            former: The policies of the step before, if there was one.
+            holds_all: Whether every member keeps the policies of the earlier solution.
+        """
+        comm, length = system.comm, abs(1 / system.parameters[BDF_SHIFT])
+        may_be_explicit = system.is_linear_in_u and length <= 1.5 * self.limits.explicit
+        implicit = partial(howard, lambda _: system, predicted, self._solver)
+        if not (may_be_explicit or holds_all or any(member.axes for member in system.members)):
+            return self._measured(system, implicit(former=former), length)
+
+        u = system.past if may_be_explicit else predicted.u
+        earlier = system.evaluate(u, former, is_explicit=True)
+        courant = np.where(np.isnan(earlier.step), np.inf, earlier.courant_numbers)
+        if may_be_explicit and largest(comm, courant) <= 1:
+            state = State(u + earlier.step, constants=np.zeros(0))
+            run = Run(state, earlier, (Step(0, 0.0, 0, "explicit step"),))
+        else:
+            held = frozenset(
+                member
+                for member, chosen in zip(system.members, earlier.chosen, strict=True)
+                if holds_all or (member.axes and total(comm, chosen.is_central))
+            )
+            run = implicit(former=earlier, held=held)
+        return self._measured(system, run, length)
+
+    def _measured(self, system: System, run: Run, length: float) -> Run:
+        """Renew the limits from a step that has succeeded, and return it."""
+        if run.failure:
+            return run
+        evaluation, errors = run.evaluation, []
+        for member, (rows, *_) in zip(system.members, evaluation.chosen, strict=True):
+            # Central differences are more accurate, so they show the error of the monotone ones.
+            step = evaluation.differences.central(member.order) - rows.policy
+            estimate = rows.value + np.einsum("kn,kn->n", rows.slope, step)
+            errors.append(np.abs((rows.residual - estimate) / rows.by_u))
+        space_error = np.nan_to_num(evaluation.of_active(errors), posinf=0)
+        courant = max(largest(system.comm, evaluation.courant_numbers), 1e-30)
+        explicit = length / courant if system.is_linear_in_u else 0.0
+        if evaluation.is_explicit:
+            self.limits = StepLimits(explicit, self.limits.implicit_cost, space_error)
+        else:
+            self.limits = StepLimits(explicit, 2.0 * len(run.steps), IMPLICIT_SHARE * space_error)
+        return run
