@@ -85,7 +85,7 @@ class Inspector:
 
     def __init__(self, boundary: Boundary) -> None:
         spaces = boundary.spaces
-        self.spaces, self.geometry = spaces, boundary.geometry
+        self.boundary, self.spaces, self.geometry = boundary, spaces, boundary.geometry
         self.conditions, self.sides = boundary.located, boundary.sides
         self.facets_with, self.places = boundary.facets_with, boundary.places
 

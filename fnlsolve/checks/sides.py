@@ -101,9 +101,11 @@ def _uncertainty(inspection: Inspection, components: np.ndarray) -> np.ndarray:
 def unneeded_data(inspection: Inspection) -> str | None:
     """A warning that Dirichlet data which the equation does not need change U, or None.
 
-    Dirichlet values are always imposed. Where the equation disagrees with them, U has a layer.
+    Where the equation disagrees with imposed values, U has a layer. Only a monotone scheme for a
+    first-order equation does not impose them.
     """
-    if not _has(inspection, Dirichlet):
+    is_relaxed = inspection.candidate.is_monotone and inspection.written.is_first_order
+    if is_relaxed or not _has(inspection, Dirichlet):
         return None
     suspects = inspection.inspector.facets_with(Dirichlet) & inspection.degenerate
     if largest(inspection.comm, suspects) <= 0:

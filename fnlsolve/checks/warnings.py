@@ -65,6 +65,8 @@ def overshoot(inspection: Inspection) -> str | None:
     """
     comm, d, residual = inspection.comm, inspection.dimension, inspection.written.residual
     kinds = {type(condition) for _, condition in inspection.conditions}
+    if inspection.candidate.is_monotone:
+        return None
     if kinds != {Dirichlet} or residual.has(variables(d).u) or inspection.written.obstacles:
         return None
     u = inspection.candidate.u.dat.data_ro
@@ -104,6 +106,8 @@ def shock(inspection: Inspection) -> str | None:
     comm, spaces, by_cell = inspection.comm, inspection.spaces, inspection.rule.by_cell
     u, by_p = variables(inspection.dimension).u, inspection.written.by_p
     upwinding, nodal = inspection.candidate.upwinding, inspection.candidate.u.dat.data_ro
+    if inspection.candidate.is_monotone:
+        upwinding = np.ones(len(spaces.node_spacing))
     if upwinding is None or not any(slope.has(u) for slope in by_p):
         return None
     drift, drift_by_u = np.split(inspection.evaluate([*by_p, *(derivative(b, u) for b in by_p)]), 2)

@@ -7,6 +7,7 @@ because HDF5 itself reads damaged numbers without complaint.
 
 Format 1 lacks the contact, the smoothing and the estimate, which then take their defaults.
 Formats 1 and 2 do not record viscosity, damping, spread jumps or unknowns, which then read as none.
+Formats 1 to 3 come from schemes that attain all their Dirichlet data, and do not record that.
 """
 
 import hashlib
@@ -30,7 +31,7 @@ from fnlsolve.mesh.parts import boundary_names, name_boundaries
 from fnlsolve.records import Errors, Estimate, Level, Record, Step
 
 Json: TypeAlias = dict[str, Any]
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 # The HDF5 group that holds what Firedrake does not save.
 GROUP = "fnlsolve"
 # A file ends with this marker and the digest of all that comes before the marker.

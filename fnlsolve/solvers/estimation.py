@@ -140,6 +140,13 @@ def _solve_finer(
         mesh = refine_uniformly(mesh)
     else:
         mesh = refine_locally(mesh, marked)
+    return solve_quietly(candidate, mesh, settings, degree, again)
+
+
+def solve_quietly(
+    candidate: Candidate, mesh: fd.MeshGeometry, settings: Settings, degree: int, again: Again
+) -> VerifiedSolution:
+    """Solve the candidate's problem on a mesh at a degree, with no log and no warnings."""
     # The user's PETSc options were chosen for one mesh, and may limit the steps or print them.
     settings = replace(settings, degree=degree, solver_parameters=None, preset="fieldsplit")
     with silenced(), warnings.catch_warnings():

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 import sympy as sp
 
-from fnlsolve.backend.parallel import Comm, extent, largest, worst_place
+from fnlsolve.backend.parallel import Comm, extent, largest, total, worst_place
 from fnlsolve.backend.progress import report
 from fnlsolve.checks.between_nodes import missed_obstacle, smeared_mass
 from fnlsolve.checks.indicators import error_indicators
@@ -21,11 +21,18 @@ from fnlsolve.checks.transport import irregular_transport
 from fnlsolve.checks.warnings import incompatibility, other_branch, overshoot, shock
 from fnlsolve.errors import AccuracyWarning, ProblemError, warn
 from fnlsolve.mesh.points import values_at
-from fnlsolve.mesh.spaces import bounding_box, node_positions
+from fnlsolve.mesh.spaces import bounding_box, node_positions, resampled
 from fnlsolve.records import Level
 from fnlsolve.schemes.interface import Candidate, State
 from fnlsolve.solvers.derivatives import SteadyDerivatives
-from fnlsolve.solvers.estimation import NEAR_A_JUMP, Again, Estimator, finer_solutions, solve_again
+from fnlsolve.solvers.estimation import (
+    NEAR_A_JUMP,
+    Again,
+    Estimator,
+    finer_solutions,
+    solve_again,
+    solve_quietly,
+)
 from fnlsolve.solvers.extrapolation import Extrapolation
 from fnlsolve.solvers.nonlinear import VerifiedSolution
 from fnlsolve.solvers.results.failure import ConvergenceError
@@ -44,6 +51,10 @@ INACCURATE = 0.08
 SETTLED = 0.008
 # A point is beside a jump in the boundary data within this many times the width of its spreading.
 WIDTHS_OF_A_JUMP = 5.0
+# A monotone scheme's error is at most about this multiple of its change with half the nodes.
+ERROR_PER_CHANGE = 2.0
+# Beyond this share of the cells, refining them all is quicker than refining some.
+LOCAL_SHARE = 0.2
 ADVICE = "Use a finer mesh or fnlsolve.adapt, and see Solution.estimate_error()."
 
 
@@ -113,8 +124,6 @@ def issue_warnings(
     inspection = verified.inspection
     for message in filter(None, [other_branch(inspection), incompatibility(inspection)]):
         warn(message)
-    if inspection.candidate.is_monotone:
-        return
     inaccuracy = (
         irregular_transport(inspection)
         or (history and history.shock)
@@ -141,14 +150,15 @@ def _screen(
     inspection: Inspection, settings: Settings, again: Again, history: History | None
 ) -> str | None:
     """The warning of a large error, or None if the error seems small."""
+    if history is not MEASURED and inspection.candidate.is_monotone:
+        return _screen_monotone(inspection, settings, again, history.least_extent if history else 0)
     history = history or History(error_indicators(inspection), 0.0)
-    comm, indicators = inspection.comm, history.scores
+    comm, first, indicators = inspection.comm, inspection.candidate, history.scores
     greatest = largest(comm, indicators)
     if greatest <= LARGE_INDICATOR:
         return None
 
     report(comm, "Checking the accuracy on a finer mesh.")
-    first = inspection.candidate
     finer = finer_solutions(first, settings, indicators >= FIRST_REFINEMENT * greatest, again)
     try:
         second = next(finer)
@@ -159,18 +169,79 @@ def _screen(
         if is_unsettled and error.size <= INACCURATE * scale:
             error = _largest_error(first, second, next(finer))
     except (ConvergenceError, ProblemError):
-        where = worst_place(comm, indicators, inspection.geometry.centres[: len(indicators)])
-        return (
-            f"U is rough near {where}, and on a finer mesh no solution was found to confirm it. "
-            f"The problem may have none. {ADVICE}"
-        )
+        return _unconfirmed(inspection, indicators)
+    return _too_large(inspection, error, scale)
 
+
+def _screen_monotone(
+    inspection: Inspection, settings: Settings, again: Again, least_extent: float
+) -> str | None:
+    """The same for a monotone scheme, whose error builds up along the characteristics.
+
+    No residual in a cell shows such an error. So the indicator is the change from the solution of
+    half the degree, and that also gives the contraction factor if a finer mesh is needed.
+    """
+    comm, spaces, first = inspection.comm, inspection.spaces, inspection.candidate
+    # The scheme takes jumps in the data as they are, but is no nearer to u beside them.
+    _, jumps = inspection.inspector.boundary.dirichlet_values(first.problem.parameters, True)
+    first = replace(first, jumps=jumps)
+    changes = _changes_with_degree(inspection, first, settings, again)
+    scale = max(extent(comm, first.u.dat.data_ro), least_extent) + 1e3 * inspection.noise
+    change = largest(comm, changes)
+    if ERROR_PER_CHANGE * change <= INACCURATE * scale:
+        return None
+
+    report(comm, "Checking the accuracy on a finer mesh.")
+    marked = changes >= FIRST_REFINEMENT * change
+    is_local = total(comm, marked) < LOCAL_SHARE * total(comm, len(marked))
+    try:
+        second = next(finer_solutions(first, settings, marked if is_local else None, again))
+    except (ConvergenceError, ProblemError):
+        return _unconfirmed(inspection, changes)
+    error = _largest_error(first, second)
+    contraction = np.clip(error.size / change, 0.25, 0.75) if spaces.degree > 1 else 0.5
+    error = error._replace(size=error.size / (1 - contraction))
+    return _too_large(inspection, error, max(error.extent, least_extent))
+
+
+def _changes_with_degree(
+    inspection: Inspection, first: Candidate, settings: Settings, again: Again
+) -> np.ndarray:
+    """In each cell, how far U is from the solution of half its degree, or at degree 1 of twice."""
+    spaces = inspection.spaces
+    try:
+        other = solve_quietly(first, spaces.mesh, settings, spaces.degree // 2 or 2, again).inspection
+    except (ConvergenceError, ProblemError):
+        # So few nodes may miss the data altogether.
+        return np.full(len(spaces.node_spacing), np.inf)
+    lower = min(spaces, other.spaces, key=lambda each: each.degree)
+    changes = resampled(first.u, lower.scalar) - resampled(other.candidate.u, lower.scalar)
+    changes *= _is_counted(first, lower.nodes, spaces.diameter)
+    return lower.in_cells(np.abs(changes)).max(axis=1, initial=0)
+
+
+def _unconfirmed(inspection: Inspection, indicators: np.ndarray) -> str:
+    where = worst_place(inspection.comm, indicators, inspection.geometry.centres[: len(indicators)])
+    return (
+        f"U is rough near {where}, and on a finer mesh no solution was found to confirm it. "
+        f"The problem may have none. {ADVICE}"
+    )
+
+
+def _too_large(inspection: Inspection, error: _LargestError, scale: float) -> str | None:
     if error.size <= INACCURATE * scale + inspection.noise:
         return None
     return (
         f"The error of U is probably about {error.size:.2g}, which is {error.size / scale:.0%} of "
         f"the solution's range, and greatest near {error.where}. {ADVICE}"
     )
+
+
+def _is_counted(candidate: Candidate, points: np.ndarray, diameter: float) -> np.ndarray:
+    """Whether each point is far enough from all jumps in the boundary data for its error to count."""
+    # On a coarse mesh a few widths of a jump would cover the domain, and hide every error.
+    radii = np.minimum(WIDTHS_OF_A_JUMP * candidate.jumps.widths, NEAR_A_JUMP * diameter)
+    return candidate.jumps.are_beyond(points, radii)
 
 
 def _largest_error(
@@ -183,10 +254,8 @@ def _largest_error(
     if third is not None:
         changes.append(values_at(third.u, nodes, "The finest solution") - values)
 
-    # On a coarse mesh a few widths of a jump would cover the domain, and hide every error.
     diameter = np.linalg.norm(np.ptp(bounding_box(second.u.function_space().mesh()), axis=1))
-    radii = np.minimum(WIDTHS_OF_A_JUMP * first.jumps.widths, NEAR_A_JUMP * diameter)
-    is_counted = first.jumps.are_beyond(nodes, radii)
+    is_counted = _is_counted(first, nodes, float(diameter))
     changes = [change * is_counted for change in changes]
 
     errors = np.abs(changes[0]) if third is None else _extrapolated_errors(comm, *changes)

@@ -101,7 +101,9 @@ def evolve(
 def _screen(plan: Plan, monitor: Monitor, settings: Settings) -> None:
     """Warn of a large error, which a rough run on a finer mesh confirms if the indicators ask."""
     solution = monitor.to_screen
-    rough = replace(plan, tolerance=max(plan.tolerance, CHECKING_TOLERANCE))
+    # A monotone scheme's steps are of order 1, so rougher ones would hide the error in space.
+    is_monotone = solution.inspection.candidate.is_monotone
+    rough = replace(plan, tolerance=max(plan.tolerance, 0 if is_monotone else CHECKING_TOLERANCE))
     time = solution.record.time or 0.0
     rerun = rough.rerun_to(time, solution.inspection.candidate, refine_steps=False)
     issue_warnings(solution, settings, rerun, monitor.history)

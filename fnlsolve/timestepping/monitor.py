@@ -48,7 +48,11 @@ class Monitor:
         self._last_observed = step
         inspection = verified.inspection
         comm, written = inspection.comm, inspection.written
-        indicators = error_indicators(inspection)
+        if inspection.candidate.is_monotone:
+            # Its screen repeats the run on fewer nodes, and needs no indicators.
+            indicators = np.ones(1)
+        else:
+            indicators = error_indicators(inspection)
         current_extent = extent(comm, verified.state.u)
         least_extent = max(self.history.least_extent, FLATTENED * current_extent)
         former_extent, self._extent = self._extent, max(current_extent, least_extent)

@@ -7,6 +7,8 @@
 
 /* A policy must be better by this share of the terms, or ties would cycle. */
 #define BETTER 1e-14
+/* Slopes that differ by less than this share would give nearly the same weights. */
+#define SAME_SLOPE 1e-9
 /* A policy leaves the domain if more than this share of its operator is unmet. */
 #define LEAVING 1e-6
 
@@ -19,8 +21,13 @@ void loop(FINDER_ARGUMENTS, const double *values, const double *largest, const i
   for (long k = 0; k < offers; k++) {
     const long n = nodes[k], m = columns[k];
     const int is_blank = isnan(residual[n]);
-    int differs = 0;
-    for (int r = 0; r < COEFFICIENTS; r++) differs |= new_slope[r * offered + m] != slope[r * count + n];
+    double change = 0, length = 0;
+    for (int r = 0; r < COEFFICIENTS; r++) {
+      const double unit = r < D ? 1 : 1 / spacing[(long)D * own[n]];
+      change += unit * fabs(new_slope[r * offered + m] - slope[r * count + n]);
+      length += unit * fabs(slope[r * count + n]);
+    }
+    const int differs = change > SAME_SLOPE * length;
     if (isnan(new_value[m]) || !(is_blank || (differs && sense[n]))) continue;
 
     const Weights found = find_weights(finder, own[n], new_slope + m, offered);
