@@ -5,6 +5,8 @@ from dataclasses import dataclass
 import firedrake as fd
 import numpy as np
 
+from fnlsolve.mesh.spaces import HIGHEST_DEGREE
+
 # The degrees that are tried, by dimension. Each costs a compilation.
 DEGREES = {1: (2, 4, 6, 8), 2: (2, 4, 6, 8), 3: (2, 3, 4, 6)}
 
@@ -37,6 +39,18 @@ class Degrees:
         if degree < 4:
             return cls(degree, degree + 1, degree + 2, keeps_lowest=True)
         return cls(degree - 2, degree - 1, degree)
+
+    @classmethod
+    def doubling(cls, degree: int | None, dimension: int) -> "Degrees":
+        """Degrees for a monotone scheme, whose error falls only with the spacing of the nodes.
+
+        Each halves that spacing, if that can be done round the degree that the user gave.
+        """
+        if degree is None or degree % 4 == 0:
+            return cls((degree or 4) // 4, (degree or 4) // 2, degree or 4)
+        if 4 * degree <= HIGHEST_DEGREE[dimension]:
+            return cls(degree, 2 * degree, 4 * degree, keeps_lowest=True)
+        return cls.around(degree)
 
     @property
     def rising(self) -> tuple[int, int, int]:

@@ -38,6 +38,7 @@ from fnlsolve.backend.parallel import largest, total
 from fnlsolve.backend.progress import report, silenced
 from fnlsolve.errors import AccuracyWarning, ProblemError, warn
 from fnlsolve.mesh.refinement import is_refinable, refine_uniformly
+from fnlsolve.schemes.registry import MONOTONE
 from fnlsolve.solvers.estimation import has_few_cells
 from fnlsolve.solvers.results.failure import AgainstTime, ConvergenceError
 from fnlsolve.solvers.settings import Settings
@@ -221,9 +222,12 @@ class HpStrategy(Generic[Result]):
     def _first_degrees(self, mesh: fd.MeshGeometry) -> Degrees:
         """The degrees around the user's, or else the usual three, or else the cheapest three."""
         usual = Degrees.first(mesh.geometric_dimension)
-        if not self._request.degree and self._exceeded_limit(mesh, usual) is None:
+        if self._settings.method == MONOTONE:
+            degrees = Degrees.doubling(self._request.degree or None, mesh.geometric_dimension)
+        elif not self._request.degree and self._exceeded_limit(mesh, usual) is None:
             return usual
-        degrees = Degrees.around(self._request.degree or 2)
+        else:
+            degrees = Degrees.around(self._request.degree or 2)
         if limit := self._exceeded_limit(mesh, degrees):
             raise ProblemError(
                 f"The first mesh is too fine: {limit.explanation}. Start from a coarser one."
@@ -241,7 +245,7 @@ class HpStrategy(Generic[Result]):
                     raise
                 finer = refine_uniformly(mesh)
                 # If one refinement did not help, the high degrees may be the cause.
-                if has_failed_before and not self._request.degree:
+                if has_failed_before and not self._request.degree and degrees.low > 1:
                     degrees = Degrees.around(2)
                 if (
                     not has_few_cells(mesh)

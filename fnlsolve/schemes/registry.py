@@ -10,8 +10,9 @@ from fnlsolve.schemes.nvfem.scheme import NVFEM
 
 # The two methods of Lakkis and Pryer, which solve the same discrete equations.
 PAPERS_METHODS = ("fnfem", "newton-nvfem")
+MONOTONE = "monotone"
 SCHEMES: dict[str, Callable[[Problem, Boundary, SchemeOptions, Observer | None], Scheme]] = {
     "fnfem": NVFEM,
     "newton-nvfem": NVFEM,
-    "monotone": Monotone,
+    MONOTONE: Monotone,
 }

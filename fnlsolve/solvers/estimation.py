@@ -61,6 +61,9 @@ def finer_solutions(
         inspection = _solve_finer(candidate, settings, marked, again).inspection
         candidate = inspection.candidate
         yield candidate
+        if candidate.is_monotone:
+            # Its error builds up along the characteristics, where no indicator shows it.
+            continue
         indicators = error_indicators(inspection)
         marked = indicators >= SECOND_REFINEMENT * largest(inspection.comm, indicators)
 

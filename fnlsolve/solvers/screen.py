@@ -199,7 +199,7 @@ def _screen_monotone(
     except (ConvergenceError, ProblemError):
         return _unconfirmed(inspection, changes)
     error = _largest_error(first, second)
-    contraction = np.clip(error.size / change, 0.25, 0.75) if spaces.degree > 1 else 0.5
+    contraction = np.clip(error.size / change, 0.25, 0.65) if spaces.degree > 1 else 0.5
     error = error._replace(size=error.size / (1 - contraction))
     return _too_large(inspection, error, max(error.extent, least_extent))
 

@@ -29,6 +29,7 @@ class NodalData:
     def __init__(self, spaces: Spaces, graph: Graph) -> None:
         self._spaces, self._graph = spaces, graph
         self._known: dict[sp.Expr, tuple[object, np.ndarray | float]] = {}
+        self._means: dict[sp.Symbol, tuple[fd.Function, fd.Function]] = {}
 
     def values(
         self, data: Mapping[sp.Symbol, sp.Expr], parameters: Parameters
@@ -43,6 +44,18 @@ class NodalData:
             values[symbol] = lookup_of(symbol, parameters[symbol], self._spaces.mesh)
         return values | {symbol: self._known[expr][1] for symbol, expr in data.items()}
 
+    def continuous(self, parameters: Parameters) -> Parameters:
+        """The parameters, with each Function that jumps between this mesh's cells as ``at_nodes``."""
+        result = dict(parameters)
+        for symbol, value in parameters.items():
+            if isinstance(symbol, Slot) or not (isinstance(value, fd.Function) and is_field(value)):
+                continue
+            if value.function_space().mesh() is self._spaces.mesh and not _is_continuous(value):
+                if self._means.get(symbol, (None,))[0] is not value:
+                    self._means[symbol] = value, self._spaces.function_of(self.at_nodes(value))
+                _, result[symbol] = self._means[symbol]
+        return result
+
     @cached_property
     def volumes(self) -> np.ndarray:
         """The volume around each node."""
@@ -50,7 +63,7 @@ class NodalData:
 
     def at_nodes(self, field: fd.Function) -> np.ndarray:
         """A Function on this mesh at the nodes. Where it jumps, the mean over the cells."""
-        if field.ufl_element().sobolev_space <= fd.H1:
+        if _is_continuous(field):
             return resampled(field, self._spaces.scalar)
         return self._summed(fd.Function(self._broken).interpolate(field).dat.data_ro) / self._cells
 
@@ -63,8 +76,7 @@ class NodalData:
 
     def _evaluated(self, exprs: list[sp.Expr], parameters: Parameters) -> list[np.ndarray | float]:
         spaces = self._spaces
-        continuous = {s: self._continuous(v) for s, v in parameters.items() if not isinstance(s, Slot)}
-        values = data_values(exprs, {**parameters, **continuous}, spaces.scalar, spaces.nodes)
+        values = data_values(exprs, parameters, spaces.scalar, spaces.nodes)
         for mass in (key for key in values if isinstance(key, PointMass)):
             values[mass] = values[mass] / total(spaces.comm, values[mass] * self.volumes)
         rows: list[np.ndarray | float] = []
@@ -90,12 +102,6 @@ class NodalData:
             samples.append(evaluate([expr], moved)[0][: len(bad)])
         row[bad] = np.ma.masked_invalid(samples).mean(axis=0).filled(np.nan)
 
-    def _continuous(self, value: Coefficient) -> Coefficient:
-        is_here = isinstance(value, fd.Function) and value.function_space().mesh() is self._spaces.mesh
-        if not (is_here and is_field(value)) or value.ufl_element().sobolev_space <= fd.H1:
-            return value
-        return self._spaces.function_of(self.at_nodes(value))
-
     @cached_property
     def _broken(self) -> fd.FunctionSpace:
         """The space that has each node once for each of its cells."""
@@ -112,3 +118,7 @@ class NodalData:
         dual = fd.Cofunction(self._broken.dual())
         dual.dat.data_wo[:] = in_cells
         return fd.assemble(fd.interpolate(fd.TestFunction(self._spaces.scalar), dual)).dat.data_ro
+
+
+def _is_continuous(field: fd.Function) -> bool:
+    return field.ufl_element().sobolev_space <= fd.H1

@@ -30,6 +30,9 @@ from fnlsolve.schemes.monotone.system import ENDLESS, Evaluation, System
 TOLERANCE = 1e-6
 # On a fine mesh that share is less: this times the relative spacing, to the equation's order.
 PER_SPACING = 0.01
+# While an iteration leaves less than this share of the residual, more digits are cheap. The
+# tolerance is then less by the square of it.
+FAST = 0.03
 # In a time step it is enough if it is below this share of the change in that step.
 SHARE_OF_STEP = 1e-3
 # A step below this share of the largest |U| is rounding.
@@ -134,8 +137,12 @@ def howard(
     tolerance = float(solver.newton.get("snes_rtol", min(TOLERANCE, PER_SPACING / across**order)))
     # A free boundary may move by only one node an iteration.
     limit = int(solver.newton.get("snes_max_it", 200 + 4 * across))
+    # Without diffusion or a discount, paths end in several cycles, and one constant cannot suit
+    # them all. Inertia then stands in for a discount, which vanishes as U settles.
+    is_ergodic = order == 1 and system.discretisation.constraints is not None
+    progress.restraint = progress.restraint._replace(inertia=is_ergodic / spaces.diameter)
     evaluation = former if former and is_evaluated else system.evaluate(state.u, former, progress.restraint)
-    has_switched = True
+    has_switched, residual = True, 0.0
     is_provisional, trapped_before, times_trapped = is_evaluated, 0.0, 0
 
     def ended(failure: str | None = None, **details: str | bool | None) -> Run:
@@ -146,13 +153,14 @@ def howard(
         size = largest(comm, np.abs(state.u))
         scale = extent(comm, state.u) + 1e-4 * size
         gain = max(progress.gain, progress.most_gain) if has_switched else progress.gain
-        enough = max(tolerance * scale / gain, ROUNDING * size)
+        is_fast = "snes_rtol" not in solver.newton and largest(comm, np.abs(evaluation.step)) < FAST * residual
+        enough = max(tolerance * (FAST**2 if is_fast else 1) * scale / gain, ROUNDING * size)
         if system.discretisation.is_time_step and iteration > 1:
             enough = max(enough, SHARE_OF_STEP * largest(comm, np.abs(state.u - system.past)) / gain)
         if progress.is_cautious and largest(comm, np.abs(evaluation.step)) <= enough:
             evaluation = system.evaluate(state.u, evaluation, progress.restraint._replace(player=None))
         residual = largest(comm, np.abs(evaluation.step))
-        relative = min(residual / (scale or residual or 1.0), 1e30)
+        relative = float(np.fmin(residual / (scale or residual or 1.0), 1e30))
         steps.append(Step(iteration, relative, krylov, "policy iteration"))
         done = np.log(max(relative, ROUNDING)) / np.log(ROUNDING)
         report(comm, f"Policy iteration {iteration}: residual {relative:.2e}", newton_progress=done)
@@ -189,6 +197,11 @@ def howard(
         if not trapped:
             progress.add(system, correction.u, residual, scale)
         seeks_principal &= largest(comm, np.abs(correction.u)) > SETTLED * size
+
+        if is_ergodic:
+            rate = largest(comm, evaluation.of_active(evaluation.totals)) / across
+            moving = np.clip(largest(comm, np.abs(correction.u)) / (scale or 1e-300), 1e-6, 1)
+            progress.restraint = progress.restraint._replace(inertia=0.3 * rate * moving)
 
         # 4. Move, and choose new policies. Go less far if F is not defined there.
         for halvings in range(HALVINGS):

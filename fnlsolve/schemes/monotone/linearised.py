@@ -166,7 +166,7 @@ class Linearisation:
         system, former = self._system, self._evaluation
         one, other = (
             System(system.discretisation, {**system.parameters, symbol: value}, system.side)
-            .evaluate(self._state.u, former, Restraint(choices=True, central=True, weights=False), former.is_explicit)
+            .evaluate(self._state.u, former, Restraint(choices=True, central=True, inertia=former.inertia), former.is_explicit)
             .step
             for value in (above, below)
         )

@@ -13,7 +13,7 @@ from sympy.core.relational import Relational
 
 from fnlsolve.equations.controls import Optimum
 from fnlsolve.symbolic.calculus import derivative
-from fnlsolve.symbolic.nodes import Rate
+from fnlsolve.symbolic.nodes import IfPositive, NonNegative, Rate
 from fnlsolve.symbolic.rewriting import outermost, substitute
 from fnlsolve.symbolic.special import STEPPED
 from fnlsolve.symbolic.variables import pack, variables
@@ -47,7 +47,7 @@ class Member:
         self.expr, self.order = expr, 2 if expr.has(*M) else 1 if expr.has(*p) else 0
         self.arguments = [[], [*p], [*p, *pack(M)]][self.order]
         slopes, by_u = [derivative(expr, s) for s in self.arguments], derivative(expr, u)
-        self.tangent = (expr, by_u, *slopes)
+        self.tangent = (_without_edges(expr, d), by_u, *slopes)
         # A jump has no derivative to show for it.
         jumps = outermost([expr], (*STEPPED, sp.sign, sp.Heaviside, Relational))
         varying = set().union(*(part.free_symbols for part in [*slopes, *jumps]))
@@ -93,6 +93,17 @@ def members_of(tree: Tree) -> Iterator[Member]:
     else:
         for part in tree.parts:
             yield from members_of(part)
+
+
+def _without_edges(expr: sp.Expr, d: int) -> sp.Expr:
+    """The expression, but NaN at the edge of a root's domain, where its slope in p is infinite."""
+    M, p, _, _ = variables(d)
+    for root in sorted(outermost([expr], sp.Pow), key=sp.default_sort_key):
+        base, exponent = root.args
+        is_steep = not (exponent.is_integer or (exponent - 1).is_nonnegative or base.is_nonnegative)
+        if is_steep and base.has(*p) and not base.has(*M) and not expr.has(sp.Piecewise, Optimum):
+            expr = IfPositive(base, expr, NonNegative(base - 1))
+    return expr
 
 
 def _with_lagged_diffusion(operator: sp.Expr, d: int) -> sp.Expr:

@@ -85,6 +85,8 @@ class Restraint(NamedTuple):
         weights: Whether those also keep their weights and viscosity. G is still read afresh, so
             the equation is consistent, and is continuous in U even where G′ jumps.
         members: The members whose policies are held at all nodes.
+        inertia: A rate that is added to every diagonal entry, as if U followed a time step of its
+            inverse. It slows the iteration, and does not change the root.
     """
 
     player: int | None = None
@@ -92,6 +94,7 @@ class Restraint(NamedTuple):
     central: bool = False
     weights: bool = False
     members: frozenset[Member] = frozenset()
+    inertia: float = 0.0
 
 
 class _Offer(NamedTuple):

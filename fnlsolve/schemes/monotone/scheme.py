@@ -36,6 +36,7 @@ from fnlsolve.schemes.monotone.discretisation import Discretisation
 from fnlsolve.schemes.monotone.iteration import howard
 from fnlsolve.schemes.monotone.linear import LinearSolver
 from fnlsolve.schemes.monotone.linearised import Linearisation
+from fnlsolve.schemes.monotone.policy import Restraint
 from fnlsolve.schemes.monotone.steps import Steps
 from fnlsolve.schemes.monotone.system import DIRICHLET, OBSTACLE, Evaluation, System
 from fnlsolve.symbolic.variables import packed_identity
@@ -93,7 +94,7 @@ class Monotone:
 
     def strategies(self, problem: Problem, start: Start) -> Iterator[Strategy]:
         """Policy iteration from what is known, and if that fails, from the default start."""
-        system, known = self._system(problem), start.state
+        system, known = self.system(problem), start.state
         if start.guess is not None:
             u = on_nodes("initial_guess", start.guess, problem.parameters, self._spaces)
             known = State(u)
@@ -147,10 +148,11 @@ class Monotone:
         """The equations with the solution's policies held fixed."""
         state, former = self._completed(solution.problem, solution.state), _evaluation(solution.context)
         self._follow_branch(state.u)
-        system = self._system(solution.problem, state)
+        system = self.system(solution.problem, state)
         # The step of an evolution may be linearised with another length than it had.
         is_explicit = bool(former and former.is_explicit) and is_isolated
-        evaluation = system.evaluate(state.u, former, is_explicit=is_explicit)
+        restraint = Restraint(inertia=1e-3 * former.inertia if former else 0.0)
+        evaluation = system.evaluate(state.u, former, restraint, is_explicit)
         return Linearisation(system, state, evaluation, self._new_solver())
 
     def accept(self, problem: Problem, u: np.ndarray, with_context: bool) -> DiscreteSolution:
@@ -160,7 +162,7 @@ class Monotone:
         if not with_context:
             return solution
         self._follow_branch(u)
-        system = self._system(problem)
+        system = self.system(problem)
         return replace(solution, contact=self._contact(system, system.evaluate(u)))
 
     def correct(
@@ -204,7 +206,7 @@ class Monotone:
             self._side = int(majority(self._spaces.comm, packed_identity(d) @ fitted[d:])) or 1
 
     def _from_default(self, problem: Problem) -> Attempt:
-        system = self._system(problem)
+        system = self.system(problem)
         if not self._equation.has_own_unknowns:
             u, evaluation = starts.first_iterate(system)
             state = self._completed(problem, State(u))
@@ -228,11 +230,11 @@ class Monotone:
         **options: bool,
     ) -> Attempt:
         """Solve from a state. Unless the result ``is_whole``, it lacks the contact."""
-        system, comm = self._system(problem, state), self._spaces.comm
+        system, comm = self.system(problem, state), self._spaces.comm
         if self._discretisation.is_time_step:
             run = self._steps.take(system, state, former, **options)
         else:
-            system_at = partial(self._system, problem) if self._equation.unknowns else lambda _: system
+            system_at = partial(self.system, problem) if self._equation.unknowns else lambda _: system
             run = howard(system_at, state, self._solver, former=former, observer=self._observer, **options)
         if run.unreached:
             raise ProblemError(
@@ -267,7 +269,7 @@ class Monotone:
         contact.dat.data_wo[:] = 2 * active >= np.maximum(free, 1)
         return contact
 
-    def _system(self, problem: Problem, state: State | None = None) -> System:
+    def system(self, problem: Problem, state: State | None = None) -> System:
         """The equations of a problem, with the unknown constants of a state or their starts."""
         constants = self._constants(problem, state)
         unknowns = dict(zip(self._equation.unknowns, map(float, constants), strict=True))

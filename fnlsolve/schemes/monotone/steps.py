@@ -32,7 +32,7 @@ class Steps:
 
     def __init__(self, solver: LinearSolver) -> None:
         self._solver = solver
-        self.limits = StepLimits(explicit=np.inf, implicit_cost=3.0, space_error=np.zeros(0))
+        self.limits = StepLimits(explicit=np.inf, implicit_cost=2.4, space_error=np.zeros(0))
 
     def take(
         self, system: System, predicted: State, former: Evaluation | None, holds_all: bool = False
@@ -82,5 +82,5 @@ class Steps:
         if evaluation.is_explicit:
             self.limits = StepLimits(explicit, self.limits.implicit_cost, space_error)
         else:
-            self.limits = StepLimits(explicit, 2.0 * len(run.steps), IMPLICIT_SHARE * space_error)
+            self.limits = StepLimits(explicit, 1.2 * len(run.steps), IMPLICIT_SHARE * space_error)
         return run

@@ -33,7 +33,7 @@ from fnlsolve.schemes.monotone.members import (
 )
 from fnlsolve.schemes.monotone.neutral import neutral_policy
 from fnlsolve.schemes.monotone.policy import LEAVING, NEITHER, Chosen, Restraint, Rows, Search
-from fnlsolve.schemes.monotone.tangents import NEARLY_ZERO
+from fnlsolve.schemes.monotone.tangents import NEARLY_ZERO, tangent_at
 from fnlsolve.symbolic.aliases import Numbers, Parameters, Values
 from fnlsolve.symbolic.arrays.numeric import evaluate
 from fnlsolve.symbolic.calculus import derivative
@@ -73,6 +73,7 @@ class Evaluation:
         decisions: For each choice between options, the number of the one taken at each node.
         step, stays, source: The ``Option`` that won.
         is_explicit: Whether the differences were taken of the earlier solution.
+        inertia: That of the ``Restraint``. It is part of the totals.
     """
 
     differences: Differences
@@ -84,6 +85,7 @@ class Evaluation:
     stays: np.ndarray
     source: np.ndarray
     is_explicit: bool
+    inertia: float
 
     def of_active(self, by_member: list[Numbers], otherwise: float = 0.0) -> np.ndarray:
         """At each node the value for the member that is active there, if one is."""
@@ -110,7 +112,7 @@ class Evaluation:
         for number, chosen in enumerate(self.chosen if not self.is_explicit else []):
             stiff = chosen if chosen.viscosity is None else chosen._replace(viscosity=stiffening * chosen.viscosity)
             is_active, (targets, weights) = self.source == number, _arms(stiff, self.ghosts)
-            total = self.totals[number] if stiff is chosen else _total_weight(stiff, self.ghosts)
+            total = self.totals[number] if stiff is chosen else _total_weight(stiff, self.ghosts) + self.inertia
             by_u = chosen.rows.by_u
             factor = 1 / (np.abs(self.totals[number]) + np.abs(by_u) + 1e-300)
             np.copyto(entries[0], (total - by_u) * factor, where=is_active)
@@ -165,6 +167,7 @@ class System:
     """
 
     def __init__(self, discretisation: Discretisation, parameters: Parameters, side: int) -> None:
+        parameters = discretisation.nodal.continuous(parameters)
         self.discretisation, self.parameters, self.side = discretisation, parameters, side
         self.comm, self.conditions = discretisation.comm, discretisation.conditions
         self.values = discretisation.nodal.values(discretisation.data, parameters)
@@ -191,6 +194,11 @@ class System:
         for symbol in sorted(equation.required_data, key=str):
             row = np.where(is_open, self.values[symbol], 0)
             require_finite("The data are", equation.data[symbol], row, nodes, self.comm)
+        for member in (member for member in self.members if member.is_linear and member.order == 2):
+            tangent = tangent_at(member, {**self.values, self._u: u}, np.zeros((len(member.arguments), len(u))))
+            is_wrong = is_open & np.isnan(tangent.value) & np.isfinite(tangent.slope.sum(axis=0) + tangent.by_u)
+            if not member.is_lagged and member.is_linear_in_u and (where := worst_place(self.comm, is_wrong, nodes)):
+                raise ProblemError(f"The operator is not elliptic: F′ = ∂F/∂M is indefinite or changes sign, as at {where}.")
         if not np.isfinite(self.at_points).all():
             raise ProblemError("The Dirichlet value of a Point is not finite.")
         for (_, member), written in zip(discretisation.obstacles, equation.obstacles, strict=True):
@@ -286,7 +294,7 @@ class System:
                 is_reusable = former is not None and former.ghosts.stencils is ghosts.stencils
                 best = self._best(search, member, u, before, is_reusable, restraint, is_explicit)
             chosen.append(best)
-            totals.append(_total_weight(best, ghosts))
+            totals.append(_total_weight(best, ghosts) + restraint.inertia)
             options[member] = _option_of(best.rows, number, 0 if is_explicit else totals[-1])
 
         # 3. Choose between the members, and then between them and each bound on U.
@@ -301,7 +309,7 @@ class System:
         source = np.where(is_open, option.source, DIRICHLET)
         return Evaluation(
             *(differences, ghosts, chosen, totals, chooser.decisions),
-            *(step, option.stays | ~is_open, source, is_explicit),
+            *(step, option.stays | ~is_open, source, is_explicit, restraint.inertia),
         )
 
     def _best(

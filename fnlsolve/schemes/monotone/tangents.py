@@ -60,12 +60,13 @@ def tangent_at(member: Member, values: Values, policy: np.ndarray) -> Tangent:
         # At p = 0 an operator such as the ∞-Laplacian has no value, but any of its limits will do.
         flat = np.flatnonzero(~is_valid & ~policy[member.axes].any(axis=0))
         here = restrict(values, flat) | dict(zip(member.arguments, policy[:, flat], strict=True))
-        near, nearer = (
+        tiny = NEARLY_ZERO[: member.dimension]
+        near, nearer, opposite = (
             evaluate(member.tangent, here | dict(zip(member.arguments, p, strict=False)))
-            for p in (1e20 * NEARLY_ZERO[: member.dimension], NEARLY_ZERO[: member.dimension])
+            for p in (1e20 * tiny, tiny, -tiny)
         )
         nearer[2 : 2 + member.dimension] = 0
-        has_limit = np.abs(nearer[0]) <= 2 * np.abs(near[0])
+        has_limit = (np.abs(nearer[0]) <= 2 * np.abs(near[0])) & np.isfinite(opposite[0])
         table[:, flat] = np.where(has_limit, nearer, np.nan)[:, : len(flat)]
         is_valid = np.isfinite(table.sum(axis=0))
     value, by_u, slope = table[0], table[1], table[2:]

@@ -29,7 +29,7 @@ static inline double factorise(double a[MOMENTS][MOMENTS]) {
 void loop(long size, const int *first, const int *target, const double *offset,
           const double *spacing, long count, const int *nodes, long room, long *ends, int *targets,
           double *shares) {
-  const Graph g = {first, target, offset, spacing, NULL, calloc(size, sizeof(int))};
+  Graph g = {first, target, offset, spacing, NULL, calloc(size, sizeof(int))};
   Stencil *s = malloc(sizeof(Stencil));
   long end = 0;
   for (long n = 0; n < count; ends[n++] = end) {

@@ -19,7 +19,8 @@ typedef struct {
   const double *offset;      /* (link, axis) */
   const double *spacing;     /* (node, axis) */
   const char *is_opaque;     /* No arm reaches past such a node. */
-  int *visit;                /* For each node, the last centre whose stencil took it, plus 1. */
+  int *visit;                /* For each node, the number of the last stencil that took it. */
+  int stencils;              /* How many stencils have been begun. */
 } Graph;
 
 typedef struct {
@@ -54,7 +55,8 @@ static inline void unit_factors(const Stencil *s, double *factors) {
 }
 
 /* Start a stencil with its first ring. */
-static inline void begin(const Graph *g, Stencil *s, int centre) {
+static inline void begin(Graph *g, Stencil *s, int centre) {
+  g->stencils++;
   s->centre = centre, s->count = s->ring = 0;
   for (int k = 0; k < D; k++) s->unit[k] = 1 / g->spacing[D * centre + k];
   for (int link = g->first[centre]; link < g->first[centre + 1] && s->count < MOST_ARMS; link++) {
@@ -69,7 +71,7 @@ static inline void begin(const Graph *g, Stencil *s, int centre) {
  * that the centre can see: they do not bend round a corner of the domain or pass an opaque node.
  */
 static inline int widen(const Graph *g, Stencil *s, const double *reach) {
-  const int end = s->count, mark = s->centre + 1;
+  const int end = s->count, mark = g->stencils;
   if (end >= ENOUGH_ARMS) return 0;
   if (s->ring == 0) {
     g->visit[s->centre] = mark;

@@ -1,0 +1,102 @@
+"""Dirichlet data on regions and at points."""
+
+import firedrake as fd
+import numpy as np
+import pytest
+import sympy as sp
+
+import fnlsolve as fnl
+from tests.support import METHODS, M, p, square, x
+
+X, Y = x
+by_every_method = pytest.mark.parametrize("method", [*METHODS, "monotone"])
+
+
+@by_every_method
+def test_a_conductor_inside_a_disk(method):
+    problem = fnl.Problem(M.trace(), 0, {None: 0, x.dot(x) <= 0.09: 1})
+    solution = fnl.solve(problem, fd.UnitDiskMesh(5), method=method)
+    assert solution.at([[0, 0.1], [0.6, 0]]) == pytest.approx([1, np.log(0.6) / np.log(0.3)], abs=0.015)
+
+
+@by_every_method
+def test_a_region_in_a_nonlinear_equation(method):
+    problem = fnl.Problem(fnl.pucci_plus(M, 1, 2), 0, {None: 1, x.dot(x) < 0.16: 0})
+    # In the ring u is concave along the radius, and r⁻¹ solves u″ + 2u′/r = 0.
+    solution = fnl.solve(problem, fd.UnitDiskMesh(4), method=method)
+    assert solution.at([0.7, 0]) == pytest.approx((2.5 - 1 / 0.7) / 1.5, abs=0.05)
+
+
+@by_every_method
+def test_regions_can_take_the_place_of_tags(method):
+    mesh = square(4)
+    by_tags = fnl.Problem(M.trace(), 1, {1: Y, 2: 0}, boundary=fnl.Neumann(0))
+    by_regions = fnl.Problem(M.trace(), 1, {sp.Eq(X, -1): Y, X >= 1: 0}, boundary=fnl.Neumann(0))
+    one, other = (fnl.solve(each, mesh, method=method).u.dat.data_ro for each in (by_tags, by_regions))
+    assert one == pytest.approx(other, abs=1e-8)
+    whole = fnl.Problem(M.trace(), 4, {sp.Max(abs(X), abs(Y)) >= 1: x.dot(x)})
+    assert fnl.solve(whole, mesh, method=method).at([0.5, 0]) == pytest.approx(0.25)
+
+
+@by_every_method
+def test_a_goal_for_travel_times(method):
+    problem = fnl.Problem(sp.sqrt(p.dot(p)), 1, {X <= -0.5: 0}, boundary=fnl.Free())
+    assert fnl.solve(problem, square(16), method=method).at([0.5, 0.2]) == pytest.approx(1, abs=0.04)
+
+
+@by_every_method
+def test_a_node_in_one_dimension(method):
+    problem = fnl.Problem(fnl.variables(1).M[0], 0, {fnl.Point(0.25): 1, None: 0})
+    assert fnl.solve(problem, fd.UnitIntervalMesh(16), method=method).at(0.625) == pytest.approx(0.5, abs=1e-6)
+
+
+def test_a_region_in_time():
+    _, u_t = fnl.time_variables()
+    (M,), _, _, (z,) = fnl.variables(1)
+    problem = fnl.Problem(u_t - M, dirichlet={z <= 0: 1, 2: 0})
+    final = fnl.evolve(problem, fd.IntervalMesh(60, -1, 2), (0, 0.1), 0).final
+    assert final.at(0.4) == pytest.approx(float(sp.erfc(0.2 / 0.1**0.5)), abs=0.01)
+
+
+@pytest.mark.parametrize(
+    ("F", "place", "method", "cause"),
+    [
+        (M.trace(), fnl.Point(0, 0), "monotone", "Diffusion ignores"),
+        (M.det(), fnl.Point(0, 0), "fnfem", "Diffusion ignores"),
+        (M.trace(), sp.Eq(X, 0) & sp.Eq(Y, 0), "fnfem", "Diffusion ignores"),
+        (p.dot(p), fnl.Point(0, 0), "fnfem", "method='monotone'"),
+        (p.dot(p), fnl.Point(0, 3), "monotone", "outside the mesh"),
+        (M.trace(), X > 2, "fnfem", "No node"),
+        (M.trace(), sp.Eq(x.dot(x), 0.3), "fnfem", "passes between the nodes"),
+    ],
+)
+def test_places_that_the_mesh_or_the_equation_would_miss(F, place, method, cause):
+    with pytest.raises(fnl.ProblemError, match=cause):
+        fnl.solve(fnl.Problem(F, 1, {None: 0, place: 1}), square(4), method=method)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "cause"),
+    [
+        (lambda: {"dirichlet": {fnl.Point(0): 0}}, "needs 2 coordinates"),
+        (lambda: {"dirichlet": {fnl.Point([0, 0]): 0}}, "one finite number"),
+        (lambda: {"dirichlet": {fnl.Point(0, np.nan): 0}}, "one finite number"),
+        (lambda: {"dirichlet": {(0.5, 0.5): 0}}, "fnlsolve.Point"),
+        (lambda: {"dirichlet": {X == 0: 0}}, "sympy.Eq"),
+        (lambda: {"dirichlet": {sp.Symbol("r") > X: 0}}, "only on the x"),
+        (lambda: {"boundary": {X > 0: fnl.Neumann(0)}}, "Only dirichlet="),
+    ],
+)
+def test_bad_places(arguments, cause):
+    with pytest.raises(fnl.ProblemError, match=cause):
+        fnl.Problem(M.trace(), 1, **arguments())
+
+
+def test_the_rest_of_the_boundary_still_needs_a_condition():
+    with pytest.raises(fnl.ProblemError, match="The boundary needs a condition too.*Free"):
+        fnl.solve(fnl.Problem(p.dot(p), 1, {X <= 0: 0}), square(4))
+
+
+def test_a_problem_shows_its_places():
+    text = repr(fnl.Problem(p.dot(p), 1, {fnl.Point(0, 0.5): 0, X > 1: 2}, boundary=fnl.Free()))
+    assert "Point(0, 0.5)" in text and "the region x0 > 1" in text and "on the boundary" in text
