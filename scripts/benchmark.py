@@ -132,6 +132,33 @@ def derivatives() -> None:
         row(title, f"{ours:.2f}", f"{floor:.2f}", f"{ours / floor:.2f}")
 
 
+def monotone() -> None:
+    table("The monotone scheme", "measure", "unknowns", "seconds", "against, s", "ratio")
+    runs = [("pucci_jump over smooth Monge–Ampère", "pucci_jump", 64)]
+    runs += [("A household over SciPy by hand", "saving", n) for n in (32, 128)]
+    if importlib.util.find_spec("skfmm") is not None:
+        runs.append(("A point source over scikit-fmm", "source", 128))
+    for title, name, n in runs:
+        run = measure("monotone_over", name=name, n=n)
+        seconds = run["seconds"], run["against"], run["seconds"] / run["against"]
+        row(title, f"{run['dofs']:,}", *(f"{value:.3g}" for value in seconds))
+    for name in "pucci_jump", "source":
+        few, many = measure("monotone_growth", name=name, sizes=[64, 203])["runs"]
+        seconds = many["seconds"], few["seconds"], many["seconds"] / few["seconds"]
+        row(
+            f"{name} over a tenth of the nodes", f"{many['dofs']:,}", *(f"{v:.3g}" for v in seconds)
+        )
+
+    table(
+        "Its memory over the paper's scheme's", "problem", "unknowns", "GB", "against, GB", "ratio"
+    )
+    ours, theirs = (
+        measure("memory_by", name="smooth", n=203, method=m) for m in ("monotone", "fnfem")
+    )
+    sizes = ours["gigabytes"], theirs["gigabytes"], ours["gigabytes"] / theirs["gigabytes"]
+    row("Smooth Monge–Ampère", f"{ours['dofs']:,}", *(f"{value:.2f}" for value in sizes))
+
+
 def images() -> None:
     table(
         "One 256 × 256 image to another", "seconds", "over smooth Monge–Ampère", "distance", "POT"
@@ -243,6 +270,7 @@ SECTIONS: dict[str, Callable[[], None]] = {
         steps,
         options,
         derivatives,
+        monotone,
         images,
         baseline,
         scaling,

@@ -40,6 +40,7 @@ SIGNATURES = {
     "Oblique": "B",
     "Transport": "b",
     "Free": "",
+    "Point": "*coordinates",
     "Problem": "F, rhs=None, dirichlet=None, *, boundary=None, exact=None, branch=None, "
     "parameters=None, unknowns=None",
     "to_ufl": "expr, mapping",
@@ -321,7 +322,7 @@ FLAGS = {
 POSITIONAL = dict.fromkeys(FLAGS, ("problem",)) | {"list": (), "transport": ("source", "target")}
 # The words that a flag takes.
 CHOICES = {
-    "method": ["fnfem", "newton-nvfem"],
+    "method": ["fnfem", "newton-nvfem", "monotone"],
     "preset": ["fieldsplit", "direct"],
     "format": ["png", "pdf", "svg"],
     "smoothing": ["auto"],

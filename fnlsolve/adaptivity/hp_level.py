@@ -13,6 +13,10 @@ import numpy as np
 from fnlsolve.adaptivity.degrees import Degrees
 from fnlsolve.adaptivity.differences import Difference
 from fnlsolve.adaptivity.runs import Result, Run
+from fnlsolve.solvers.extrapolation import Extrapolation, slowest
+
+# The contraction of an error of first order when the degree doubles. The nodes are not even.
+FIRST_ORDER = 0.55
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,6 +73,9 @@ def extrapolate_in_degree(runs: ThreeRuns[Result], points: np.ndarray | None) ->
     low, middle, high = (runs.by_degree[degree] for degree in runs.degrees.rising)
     upper = Difference(middle, high, points)
     ratio, extrapolation = upper.convergence_after(low)
+    if high.verified.inspection.candidate.is_monotone:
+        # Its error falls no faster than the spacing, whatever a kink makes the changes look like.
+        extrapolation = slowest(extrapolation, Extrapolation(1, FIRST_ORDER, 1 + FIRST_ORDER))
     if not runs.degrees.keeps_lowest:
         return HpLevel(runs, upper.size * extrapolation.safe_error_of_third, upper, ratio)
     lower = Difference(low, middle, points)

@@ -47,6 +47,8 @@ from fnlsolve.solvers.settings import Settings
 PAYS = 0.1
 # u is not smooth in a cell if two more degrees leave more than this share of the error there.
 ROUGH = 0.2
+# A level of a monotone scheme is slow if it leaves more than this share of the error.
+SLOW = 0.7
 # A level aims to divide the error by at most this.
 GREATEST_GAIN = 30
 # Time steps may cause this share of the error that a level aims at.
@@ -341,6 +343,11 @@ class HpStrategy(Generic[Result]):
     def _mark_cells(self, level: HpLevel[Result]) -> Marking:
         """Mark by the difference of two degrees and, for a hidden error, by roughness."""
         difference = level.difference
+        is_slow = len(self._errors) > 1 and self._errors[-1] > SLOW * self._errors[-2]
+        if self._settings.method == MONOTONE and is_slow:
+            # Its error builds up along the characteristics, a little in every cell.
+            indicators = np.ones(level.mesh.cell_set.size)
+            return Marking(indicators > 0, indicators)
         if not level.has_hidden_error:
             # The difference must fall by the same factor as the error.
             return mark_by_difference(difference, self._target * (difference.size / level.error))

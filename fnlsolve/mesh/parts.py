@@ -103,7 +103,11 @@ def tag_of(part: int | str, mesh: fd.MeshGeometry) -> int:
 
 
 def locate(
-    conditions: Mapping[Part, Condition], spaces: Spaces, is_implied: bool, advice: Advice, is_covered: Callable[[BoundaryPart], bool],
+    conditions: Mapping[Part, Condition],
+    spaces: Spaces,
+    is_implied: bool,
+    advice: Advice,
+    is_covered: Callable[[BoundaryPart], bool],
 ) -> list[tuple[BoundaryPart, Condition]]:
     """Pair each condition with its facets, and insist that every facet has exactly one.
 

@@ -48,7 +48,9 @@ class NodeSet:
         return self.spaces.with_halo(belongs)[on_facets, 0].all(axis=1)
 
 
-def nodes_of(place: Point | Region, problem: Problem, spaces: Spaces, geometry: Geometry) -> NodeSet:
+def nodes_of(
+    place: Point | Region, problem: Problem, spaces: Spaces, geometry: Geometry
+) -> NodeSet:
     """Locate a region or a point on a mesh.
 
     Raises:

@@ -102,7 +102,9 @@ class Constraints:
     ) -> None:
         self.unknowns, self._spaces = list(conditions), spaces
         if integrals is None:
-            integrals = fd.assemble(fd.TestFunction(spaces.scalar) * spaces.quadrature.dx).dat.data_ro
+            integrals = fd.assemble(
+                fd.TestFunction(spaces.scalar) * spaces.quadrature.dx
+            ).dat.data_ro
         self._integrals = integrals
         self._stand_ins = {
             f: sp.Dummy(real=True) for f in outermost(conditions.values(), Functional)

@@ -210,7 +210,9 @@ def _changes_with_degree(
     """In each cell, how far U is from the solution of half its degree, or at degree 1 of twice."""
     spaces = inspection.spaces
     try:
-        other = solve_quietly(first, spaces.mesh, settings, spaces.degree // 2 or 2, again).inspection
+        other = solve_quietly(
+            first, spaces.mesh, settings, spaces.degree // 2 or 2, again
+        ).inspection
     except (ConvergenceError, ProblemError):
         # So few nodes may miss the data altogether.
         return np.full(len(spaces.node_spacing), np.inf)

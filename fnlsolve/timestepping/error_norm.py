@@ -119,7 +119,7 @@ class EulerNorm(ErrorNorm):
         """See ``ErrorNorm.scaled_errors``."""
         comm, spaces, u = self._stepper.comm, solution.inspection.spaces, solution.state.u
         size = largest(comm, np.abs(u))
-        share = self._tolerance * max(NODES_AT_TOLERANCE / spaces.dofs ** (1 / spaces.dimension), 1)
+        share = self._tolerance * loosening(spaces.dofs, spaces.dimension)
         # The local error is the square of the relative change in a step.
         allowed = min(share, 0.1) ** 2 * self._scale(u, size, time, earliness) + 1e-300
         allowed *= min(earliness**decay, MAX_RELAXATION**2)
@@ -133,6 +133,11 @@ class EulerNorm(ErrorNorm):
     def _root_mean_square(self, values: np.ndarray) -> float:
         comm, weights = self._stepper.comm, self._stepper.volumes * ~self._stepper.fixed
         return math.sqrt(total(comm, weights * values**2) / (total(comm, weights) or 1.0))
+
+
+def loosening(dofs: int, dimension: int) -> float:
+    """The factor by which a monotone scheme's error in time may exceed the tolerance."""
+    return max(NODES_AT_TOLERANCE / dofs ** (1 / dimension), 1)
 
 
 def _space_error(inspection: Inspection) -> np.ndarray | float:

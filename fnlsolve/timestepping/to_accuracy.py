@@ -11,14 +11,17 @@ from pathlib import Path
 import firedrake as fd
 import numpy as np
 
+from fnlsolve.adaptivity.degrees import count_dofs
 from fnlsolve.adaptivity.hp_strategy import HpStrategy
 from fnlsolve.adaptivity.loop import adaptive_loop
 from fnlsolve.adaptivity.request import Request
 from fnlsolve.adaptivity.runs import Run, Sample
 from fnlsolve.backend.parallel import largest
+from fnlsolve.schemes.registry import MONOTONE
 from fnlsolve.solvers.results.evolution import Evolution
 from fnlsolve.solvers.screen import MEASURED, issue_warnings
 from fnlsolve.solvers.settings import Settings
+from fnlsolve.timestepping.error_norm import loosening
 from fnlsolve.timestepping.plan import LEAST_TOLERANCE, Outcome, Plan, carried_out, save
 
 # The errors that arise on the way are sampled at these shares of the time span.
@@ -27,6 +30,8 @@ SAMPLED = np.array([1 / 256, 1 / 64, 1 / 16, 1 / 4, 1 / 2, 1])
 SAME_TIME = 1e-4
 # The loosest tolerance of the time steps. It suits the first level, which shows where to refine.
 FIRST_TOLERANCE = 1e-3
+# A monotone scheme's error in time is about this many times less than its loosened tolerance.
+EULER_GAIN = 3.0
 
 
 def to_accuracy(
@@ -82,6 +87,11 @@ class _EvolutionRunner:
             tolerance = at_degree_two * 4 / settings.degree**2
         else:
             tolerance = time_error / (largest(mesh.comm, np.abs(latest.verified.state.u)) or 1.0)
+        if settings.method == MONOTONE:
+            # Steps of order 1 cannot be far more accurate than is needed.
+            wanted = max(EULER_GAIN * tolerance, 1.5 * self._request.accuracy / settings.degree)
+            dofs = count_dofs(mesh, settings.degree)
+            tolerance = wanted / loosening(dofs, mesh.geometric_dimension)
         tolerance = float(np.clip(tolerance, LEAST_TOLERANCE, FIRST_TOLERANCE))
         plan = replace(self._sampling_plan, tolerance=tolerance)
         outcome = carried_out(plan, mesh, settings, None)

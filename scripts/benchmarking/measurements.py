@@ -20,7 +20,7 @@ import numpy as np
 import sympy as sp
 
 import fnlsolve as fnl
-from benchmarking import by_hand, options
+from benchmarking import by_hand, monotone, options
 from problems import (
     american_put,
     bellman,
@@ -358,6 +358,41 @@ def put_to_accuracy(accuracy: float) -> Figures:
     work(options.mesh_for("put", 10), accuracy=0.01)  # Compile.
     result, figures = timed(partial(work, accuracy=accuracy), partial(options.mesh_for, "put", 10))
     return figures | {"error": abs(float(result.final.at(100)) / options.PRICES["put"] - 1)}
+
+
+def _by_method(name: str, n: int, method: str) -> Figures:
+    def work(mesh: fd.MeshGeometry) -> fnl.Solution:
+        return fnl.solve(monotone.PROBLEMS[name], mesh, method=method)
+
+    def mesh(n: int) -> fd.MeshGeometry:
+        built = monotone.mesh_for(name, n)
+        fd.FunctionSpace(built, "CG", 1)  # Firedrake finishes building a mesh on its first use.
+        return built
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", fnl.AccuracyWarning)
+        work(mesh(min(n, 32)))
+    solution, figures = timed(work, partial(mesh, n))
+    return figures | {"dofs": solution.dofs}
+
+
+def monotone_over(name: str, n: int) -> Figures:
+    """Seconds for a monotone solve, and for what it is measured against, in one process."""
+    if name == "pucci_jump":
+        theirs = _by_method("smooth", n, "fnfem")
+    else:
+        _, theirs = timed(
+            monotone.saving_by_hand if name == "saving" else monotone.fast_marching, lambda: n
+        )
+    return _by_method(name, n, "monotone") | {"against": theirs["seconds"]}
+
+
+def monotone_growth(name: str, sizes: list[int]) -> Figures:
+    return {"runs": [_by_method(name, n, "monotone") for n in sizes]}
+
+
+def memory_by(name: str, n: int, method: str) -> Figures:
+    return _by_method(name, n, method)
 
 
 def _on_arrays(expr: sp.Expr) -> Callable[[np.ndarray], np.ndarray]:

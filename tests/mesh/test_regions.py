@@ -16,7 +16,9 @@ by_every_method = pytest.mark.parametrize("method", [*METHODS, "monotone"])
 def test_a_conductor_inside_a_disk(method):
     problem = fnl.Problem(M.trace(), 0, {None: 0, x.dot(x) <= 0.09: 1})
     solution = fnl.solve(problem, fd.UnitDiskMesh(5), method=method)
-    assert solution.at([[0, 0.1], [0.6, 0]]) == pytest.approx([1, np.log(0.6) / np.log(0.3)], abs=0.015)
+    assert solution.at([[0, 0.1], [0.6, 0]]) == pytest.approx(
+        [1, np.log(0.6) / np.log(0.3)], abs=0.015
+    )
 
 
 @by_every_method
@@ -32,7 +34,9 @@ def test_regions_can_take_the_place_of_tags(method):
     mesh = square(4)
     by_tags = fnl.Problem(M.trace(), 1, {1: Y, 2: 0}, boundary=fnl.Neumann(0))
     by_regions = fnl.Problem(M.trace(), 1, {sp.Eq(X, -1): Y, X >= 1: 0}, boundary=fnl.Neumann(0))
-    one, other = (fnl.solve(each, mesh, method=method).u.dat.data_ro for each in (by_tags, by_regions))
+    one, other = (
+        fnl.solve(each, mesh, method=method).u.dat.data_ro for each in (by_tags, by_regions)
+    )
     assert one == pytest.approx(other, abs=1e-8)
     whole = fnl.Problem(M.trace(), 4, {sp.Max(abs(X), abs(Y)) >= 1: x.dot(x)})
     assert fnl.solve(whole, mesh, method=method).at([0.5, 0]) == pytest.approx(0.25)
@@ -41,13 +45,17 @@ def test_regions_can_take_the_place_of_tags(method):
 @by_every_method
 def test_a_goal_for_travel_times(method):
     problem = fnl.Problem(sp.sqrt(p.dot(p)), 1, {X <= -0.5: 0}, boundary=fnl.Free())
-    assert fnl.solve(problem, square(16), method=method).at([0.5, 0.2]) == pytest.approx(1, abs=0.04)
+    assert fnl.solve(problem, square(16), method=method).at([0.5, 0.2]) == pytest.approx(
+        1, abs=0.04
+    )
 
 
 @by_every_method
 def test_a_node_in_one_dimension(method):
     problem = fnl.Problem(fnl.variables(1).M[0], 0, {fnl.Point(0.25): 1, None: 0})
-    assert fnl.solve(problem, fd.UnitIntervalMesh(16), method=method).at(0.625) == pytest.approx(0.5, abs=1e-6)
+    assert fnl.solve(problem, fd.UnitIntervalMesh(16), method=method).at(0.625) == pytest.approx(
+        0.5, abs=1e-6
+    )
 
 
 def test_a_region_in_time():

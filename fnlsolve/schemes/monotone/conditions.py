@@ -140,7 +140,9 @@ class Conditions:
             table[:, ghosts] = evaluate(tangent, here)[:, : len(ghosts)]
         # Each condition is scaled so that its direction has length 1, and points out.
         lengths = np.linalg.norm(table[2:], axis=0)
-        table /= np.where((table[2:] * normals).sum(axis=0) < 0, -1, 1) * np.where(lengths, lengths, 1)
+        table /= np.where((table[2:] * normals).sum(axis=0) < 0, -1, 1) * np.where(
+            lengths, lengths, 1
+        )
         value, by_u, directions = table[0], table[1], np.where(lengths > 0, table[2:], normals)
         if self._stencils is None or not np.array_equal(self._stencils.directions, directions.T):
             self._stencils = Stencils(self.graph, self._is_opaque, self.ghost_nodes, directions.T)
@@ -151,7 +153,9 @@ class Conditions:
         for _, obstacles, ghosts in self._on_gradient:
             yield from ((obstacle, self.ghost_nodes[ghosts]) for obstacle in obstacles)
 
-    def reached(self, operator: sp.Expr, values: Values, gradient: np.ndarray, sense: int) -> np.ndarray:
+    def reached(
+        self, operator: sp.Expr, values: Values, gradient: np.ndarray, sense: int
+    ) -> np.ndarray:
         """The exits that a player can reach: a jump to the data there changes G in their favour.
 
         Args:
@@ -203,7 +207,9 @@ class Conditions:
 
         # Each normal becomes the mean of those near it at the same node of the same part.
         means, apart = normals.copy(), 1
-        while (same := (nodes[apart:] == nodes[:-apart]) & (numbers[apart:] == numbers[:-apart])).any():
+        while (
+            same := (nodes[apart:] == nodes[:-apart]) & (numbers[apart:] == numbers[:-apart])
+        ).any():
             is_near = same & ((normals[apart:] * normals[:-apart]).sum(axis=1) > SMOOTH)
             means[apart:] += normals[:-apart] * is_near[:, None]
             means[:-apart] += normals[apart:] * is_near[:, None]
@@ -219,7 +225,9 @@ def _gradient(expr: sp.Expr, d: int) -> list[sp.Expr]:
     return [derivative(expr, symbol) for symbol in variables(d).p]
 
 
-def _differentiated(condition: Condition, d: int, hoist: Hoister, ghosts: np.ndarray) -> _OnGradient:
+def _differentiated(
+    condition: Condition, d: int, hoist: Hoister, ghosts: np.ndarray
+) -> _OnGradient:
     B, obstacles = without_obstacles(as_equation(condition, d), d)
     B = hoist(B)
     tangent = [B, derivative(B, variables(d).u), *_gradient(B, d)]

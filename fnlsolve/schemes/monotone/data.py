@@ -36,7 +36,9 @@ class NodalData:
     ) -> dict[sp.Basic, Coefficient]:
         """The value of each symbol of ``data``, of each number and of each Slot of the problem."""
         marks = {expr: fingerprint([expr], parameters) for expr in data.values()}
-        stale = [e for e, mark in marks.items() if e not in self._known or self._known[e][0] != mark]
+        stale = [
+            e for e, mark in marks.items() if e not in self._known or self._known[e][0] != mark
+        ]
         for expr, row in zip(stale, self._evaluated(stale, parameters), strict=True):
             self._known[expr] = marks[expr], row
         values = {symbol: value for symbol, value in parameters.items() if not is_field(value)}
@@ -69,7 +71,9 @@ class NodalData:
 
     def transposed(self, nodal: np.ndarray, space: fd.FunctionSpace) -> fd.Cofunction:
         """Apply the transpose of ``at_nodes`` for the Functions of a space."""
-        in_cells = fd.Function(self._broken).interpolate(self._spaces.function_of(nodal / self._cells))
+        in_cells = fd.Function(self._broken).interpolate(
+            self._spaces.function_of(nodal / self._cells)
+        )
         dual = fd.Cofunction(self._broken.dual())
         dual.dat.data_wo[:] = in_cells.dat.data_ro
         return fd.assemble(fd.interpolate(fd.TestFunction(space), dual))

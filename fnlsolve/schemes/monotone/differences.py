@@ -91,7 +91,10 @@ class Differences:
         """By (axis, side, node), the slope forwards and backwards; 0 where that leaves the mesh."""
         slopes = np.empty((self.stencils.dimension, 2, len(self.u)))
         for axis, (forward, backward) in zip(slopes, self.stencils.along_axes, strict=True):
-            axis[0], axis[1] = forward.apply(self.values, self.u), -backward.apply(self.values, self.u)
+            axis[0], axis[1] = (
+                forward.apply(self.values, self.u),
+                -backward.apply(self.values, self.u),
+            )
         slopes *= np.abs(slopes) > ROUNDING * self.size * self._fit.units[: len(slopes), None]
         return slopes
 
@@ -107,4 +110,8 @@ class Differences:
         """By (coefficient, node), the best estimate of the derivatives up to this order."""
         if order == 2:
             return self.fitted
-        return (self.one_sided[:, 0] + self.one_sided[:, 1]) / 2 if order else np.empty((0, len(self.u)))
+        return (
+            (self.one_sided[:, 0] + self.one_sided[:, 1]) / 2
+            if order
+            else np.empty((0, len(self.u)))
+        )

@@ -44,7 +44,9 @@ class Discretisation:
         self.obstacles = [Obstacle(each.sense, hoist(each.member)) for each in equation.obstacles]
         self.data = equation.data | {symbol: part for part, symbol in hoist.symbols.items()}
         self.nodal = NodalData(self.spaces, self.graph)
-        self.constraints = Constraints(equation.unknowns, self.spaces) if equation.unknowns else None
+        self.constraints = (
+            Constraints(equation.unknowns, self.spaces) if equation.unknowns else None
+        )
         self.is_time_step = equation.operator.has(Rate)
 
     def orientation(self, values: Values, parameters: Parameters) -> int:
@@ -72,7 +74,11 @@ class Discretisation:
         values = {s: v[few] if np.ndim(v) else v for s, v in values.items()}
         values |= {**dict.fromkeys(p, 0.1), u: 0.5}
         for multiple in self.equation.side * np.array([1e10, 1, -1, -1e10]):
-            hessian = zip(pack(M), multiple * np.array(packed_identity(self.dimension)), strict=True)
-            if sign := majority(self.comm, evaluate_together(self.comm, [expr], values | dict(hessian))):
+            hessian = zip(
+                pack(M), multiple * np.array(packed_identity(self.dimension)), strict=True
+            )
+            if sign := majority(
+                self.comm, evaluate_together(self.comm, [expr], values | dict(hessian))
+            ):
                 return int(sign)
         return 0

@@ -60,7 +60,9 @@ class LinearSolver:
                 "solver_parameters must be a dict of PETSc options. For LU, pass preset='direct'."
             )
         options = flatten_parameters(dict(given or {}))
-        self.newton = {key: options.pop(key) for key in ("snes_rtol", "snes_max_it") if key in options}
+        self.newton = {
+            key: options.pop(key) for key in ("snes_rtol", "snes_max_it") if key in options
+        }
         for key in options:
             if not key.startswith(("ksp_", "pc_", "mat_", "sub_", "mg_")) or "fieldsplit" in key:
                 raise ProblemError(
@@ -71,7 +73,11 @@ class LinearSolver:
         self._chosen: PetscOptions | None = None
         if options or preset == "direct":
             is_lu = options.get("pc_type", "lu") == "lu"
-            self._chosen = {**KRYLOV, **(direct_options(comm, dimension) if is_lu else {}), **options}
+            self._chosen = {
+                **KRYLOV,
+                **(direct_options(comm, dimension) if is_lu else {}),
+                **options,
+            }
         self._kept: PETSc.KSP | None = None
         self._tries_incomplete = True
 
@@ -90,12 +96,11 @@ class LinearSolver:
             Unsolved: The matrix is singular, or the user's solver did not converge.
         """
         spent = 0
-        if self._chosen is None and not is_bordered:
-            if self._tries_incomplete:
-                solution, spent = self._by_incomplete(rows, right)
-                if solution is not None:
-                    return solution, spent
-                self._tries_incomplete = False
+        if self._chosen is None and self._tries_incomplete and not is_bordered:
+            solution, spent = self._by_incomplete(rows, right)
+            if solution is not None:
+                return solution, spent
+            self._tries_incomplete = False
         matrix = as_petsc(self._comm, rows)
         if self._chosen is None and self._kept is not None:
             self._kept.setOperators(matrix, self._kept.getOperators()[1])
@@ -164,7 +169,9 @@ def as_petsc(comm: Comm, rows: scipy.sparse.csr_array) -> PETSc.Mat:
     """The square PETSc matrix of which this rank has these rows."""
     rows.sort_indices()
     starts, columns = (a.astype(PETSc.IntType, copy=False) for a in (rows.indptr, rows.indices))
-    return PETSc.Mat().createAIJ((rows.shape, rows.shape), csr=(starts, columns, rows.data), comm=comm)
+    return PETSc.Mat().createAIJ(
+        (rows.shape, rows.shape), csr=(starts, columns, rows.data), comm=comm
+    )
 
 
 def _solver_for(matrix: PETSc.Mat, options: PetscOptions) -> PETSc.KSP:
@@ -180,4 +187,7 @@ def _run(ksp: PETSc.KSP, right: np.ndarray) -> tuple[np.ndarray | None, int]:
     matrix, _ = ksp.getOperators()
     solution = through_vectors(matrix, ksp.solve, right)
     is_finite = everywhere(matrix.comm.tompi4py(), np.isfinite(solution).all())
-    return solution if ksp.getConvergedReason() > 0 and is_finite else None, ksp.getIterationNumber()
+    return (
+        solution if ksp.getConvergedReason() > 0 and is_finite else None,
+        ksp.getIterationNumber(),
+    )

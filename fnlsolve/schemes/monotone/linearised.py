@@ -22,15 +22,18 @@ from fnlsolve.backend.parallel import gathered, largest, total
 from fnlsolve.errors import ProblemError
 from fnlsolve.schemes.constraints import Linearised
 from fnlsolve.schemes.interface import State
+from fnlsolve.schemes.monotone.evaluation import Evaluation
 from fnlsolve.schemes.monotone.linear import LinearSolver, Unsolved
 from fnlsolve.schemes.monotone.policy import Restraint
-from fnlsolve.schemes.monotone.system import Evaluation, System
+from fnlsolve.schemes.monotone.system import System
 from fnlsolve.schemes.monotone.traps import trapped_nodes
 from fnlsolve.symbolic.nodes import Slot
 from fnlsolve.symbolic.variables import unpack
 
 # The relative step of the central differences.
 DIFFERENCE = 1e-6
+# A step whose effect is lost in rounding, or is not small, is changed at most so many times.
+RESCALINGS = 6
 # This is added to the diagonal of trapped rows, which have 1 there. It acts as a discount, so that
 # their values move a long but finite way.
 TRAP_DISCOUNT = 1e-7
@@ -55,7 +58,12 @@ class Linearisation:
         solver: LinearSolver,
         is_dominant: bool = False,
     ) -> None:
-        self._system, self._state, self._evaluation, self._solver = system, state, evaluation, solver
+        self._system, self._state, self._evaluation, self._solver = (
+            system,
+            state,
+            evaluation,
+            solver,
+        )
         self.comm, self._spaces = system.comm, system.discretisation.spaces
         self._constraints = system.discretisation.constraints
         self._unknowns = list(system.discretisation.equation.unknowns)
@@ -121,6 +129,15 @@ class Linearisation:
     def slope(self, symbol: sp.Symbol) -> np.ndarray:
         """The derivative of the steps by a parameter that is a number, or by an unknown."""
         value = float(self._system.parameters[symbol])
+        step, evaluation = DIFFERENCE * (abs(value) or 1.0), self._evaluation
+        size = evaluation.differences.size + largest(self.comm, np.abs(evaluation.step))
+        # Zero, or the start of an unknown, says nothing of the scale. The effect on U then does.
+        for _ in range(RESCALINGS if not value or symbol in self._unknowns else 0):
+            change = self._difference(symbol, value + step, value - step)
+            effect = largest(self.comm, np.abs(change)) / (size or np.inf)
+            if not size or 1e-13 < effect < 1e-2:
+                return change / (2 * step)
+            step *= 1e4 if effect <= 1e-13 else 1e-4
         step = DIFFERENCE * (abs(value) or 1.0)
         return self._difference(symbol, value + step, value - step) / (2 * step)
 
@@ -144,6 +161,11 @@ class Linearisation:
         """J times a change in U."""
         return self._rows @ gathered(self.comm, change)
 
+    @property
+    def unmet_conditions(self) -> np.ndarray:
+        """The values of the conditions of the unknown constants."""
+        return self.conditions.values if self.conditions else np.zeros(0)
+
     @cached_property
     def conditions(self) -> Linearised | None:
         """The conditions of the unknown constants, if there are any."""
@@ -152,7 +174,9 @@ class Linearisation:
     def _along(self, symbol: sp.Symbol, change: np.ndarray) -> np.ndarray:
         """The derivative of the steps when a field changes by these nodal values."""
         if isinstance(symbol, Slot):
-            raise ProblemError(f"There is no derivative by {symbol}, which is called on a position.")
+            raise ProblemError(
+                f"There is no derivative by {symbol}, which is called on a position."
+            )
         values = self._system.discretisation.nodal.at_nodes(self._system.parameters[symbol])
         length = largest(self.comm, np.abs(change))
         if not length:
@@ -166,12 +190,19 @@ class Linearisation:
         system, former = self._system, self._evaluation
         one, other = (
             System(system.discretisation, {**system.parameters, symbol: value}, system.side)
-            .evaluate(self._state.u, former, Restraint(choices=True, central=True, inertia=former.inertia), former.is_explicit)
+            .evaluate(
+                self._state.u,
+                former,
+                Restraint(choices=True, central=True, inertia=former.inertia),
+                former.is_explicit,
+            )
             .step
             for value in (above, below)
         )
         # At the end of a parameter's range only one side is defined.
-        one, other = (np.where(np.isnan(a), 2 * former.step - b, a) for a, b in [(one, other), (other, one)])
+        one, other = (
+            np.where(np.isnan(a), 2 * former.step - b, a) for a, b in [(one, other), (other, one)]
+        )
         return one - other
 
     @cached_property
@@ -181,7 +212,9 @@ class Linearisation:
             return self._rows
         columns = -np.transpose([self.slope(symbol) for symbol in self._unknowns])
         rows = scipy.sparse.hstack([self._rows, columns], format="csr")
-        border = np.hstack([gathered(self.comm, self.conditions.by_u.T).T, self.conditions.by_symbols])
+        border = np.hstack(
+            [gathered(self.comm, self.conditions.by_u.T).T, self.conditions.by_symbols]
+        )
         if self.comm.rank < self.comm.size - 1:
             return rows
         # PETSc's factorisations want every diagonal entry to be stored.
@@ -200,7 +233,9 @@ class Linearisation:
 class MonotoneAdjoint:
     """The adjoint solution of a functional. It is a ``fnlsolve.schemes.interface.Adjoint``."""
 
-    def __init__(self, linear: Linearisation, by_steps: np.ndarray, by_conditions: np.ndarray) -> None:
+    def __init__(
+        self, linear: Linearisation, by_steps: np.ndarray, by_conditions: np.ndarray
+    ) -> None:
         self._linear, self._by_steps, self._by_conditions = linear, by_steps, by_conditions
 
     def gradient(

@@ -82,7 +82,9 @@ def tree_of(operator: sp.Expr, d: int, is_shifted: bool, most: int = MOST_MEMBER
         if isinstance(core, sp.Max | sp.Min) and core.has(*M, *p) and len(core.args) <= most:
             sense = MAXIMUM if isinstance(core, sp.Max) == (factor > 0) else MINIMUM
             parts = (operator - term + factor * part for part in core.args)
-            return Choice(sense, tuple(tree_of(part, d, is_shifted, most // len(core.args)) for part in parts))
+            return Choice(
+                sense, tuple(tree_of(part, d, is_shifted, most // len(core.args)) for part in parts)
+            )
     return Member(_with_lagged_diffusion(operator, d), d, is_shifted)
 
 

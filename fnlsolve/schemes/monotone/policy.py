@@ -286,9 +286,13 @@ def _sense(member: Member, central: Tangent, others: list[Tangent]) -> np.ndarra
     above, below = np.zeros((2, len(central.value)), dtype=bool)
     loop = loop_of("curvature.c", member.dimension, member.order)
     for other in others:
-        arrays = (np.ascontiguousarray(a) for t in (central, other) for a in (t.policy, t.value, t.slope))
+        arrays = (
+            np.ascontiguousarray(a) for t in (central, other) for a in (t.policy, t.value, t.slope)
+        )
         loop(len(above), *arrays, above, below)
-    return np.array([FLAT, MAXIMUM, MINIMUM, NEITHER], np.int8).take(above + 2 * below.view(np.int8))
+    return np.array([FLAT, MAXIMUM, MINIMUM, NEITHER], np.int8).take(
+        above + 2 * below.view(np.int8)
+    )
 
 
 def _mixed(slopes: np.ndarray, is_upwind: np.ndarray) -> np.ndarray:

@@ -33,12 +33,13 @@ from fnlsolve.schemes.interface import (
 )
 from fnlsolve.schemes.monotone import starts
 from fnlsolve.schemes.monotone.discretisation import Discretisation
-from fnlsolve.schemes.monotone.iteration import howard
+from fnlsolve.schemes.monotone.evaluation import DIRICHLET, OBSTACLE, Evaluation
+from fnlsolve.schemes.monotone.iteration import Howard
 from fnlsolve.schemes.monotone.linear import LinearSolver
 from fnlsolve.schemes.monotone.linearised import Linearisation
 from fnlsolve.schemes.monotone.policy import Restraint
 from fnlsolve.schemes.monotone.steps import Steps
-from fnlsolve.schemes.monotone.system import DIRICHLET, OBSTACLE, Evaluation, System
+from fnlsolve.schemes.monotone.system import System
 from fnlsolve.symbolic.variables import packed_identity
 
 # F may be undefined at the estimated derivatives of U on this share of the nodes, as at kinks.
@@ -106,7 +107,12 @@ class Monotone:
             yield Strategy("policy iteration", solve, self._to_check(problem, state))
 
         if self._discretisation.is_time_step:
-            held = partial(self._attempt, problem, self._completed(problem, known or State(system.past)), holds_all=True)
+            held = partial(
+                self._attempt,
+                problem,
+                self._completed(problem, known or State(system.past)),
+                holds_all=True,
+            )
             yield Strategy("the earlier solution's policies", held)
             return
         state = self._completed(problem, State(starts.level(system)))
@@ -125,8 +131,13 @@ class Monotone:
             else:
                 factor = math.exp(min(value, 700))
         candidate = Candidate(
-            solution.problem, self._spaces.function_of(state.u), self.hessian(state), solution.jumps,
-            factor=factor, shift=shift, is_monotone=True,
+            solution.problem,
+            self._spaces.function_of(state.u),
+            self.hessian(state),
+            solution.jumps,
+            factor=factor,
+            shift=shift,
+            is_monotone=True,
         )
         if evaluation is None:
             return candidate
@@ -146,7 +157,10 @@ class Monotone:
 
     def linearise(self, solution: DiscreteSolution, is_isolated: bool = False) -> Linearisation:
         """The equations with the solution's policies held fixed."""
-        state, former = self._completed(solution.problem, solution.state), _evaluation(solution.context)
+        state, former = (
+            self._completed(solution.problem, solution.state),
+            _evaluation(solution.context),
+        )
         self._follow_branch(state.u)
         system = self.system(solution.problem, state)
         # The step of an evolution may be linearised with another length than it had.
@@ -218,7 +232,9 @@ class Monotone:
         u, comm = attempt.solution.state.u, self._spaces.comm
         above, below = largest(comm, u), largest(comm, -u)
         if is_eigenproblem and is_default and min(above, below) > 1e-6 * max(above, below):
-            return replace(attempt, objection="U changes sign, so it is not the principal eigenfunction")
+            return replace(
+                attempt, objection="U changes sign, so it is not the principal eigenfunction"
+            )
         return attempt
 
     def _attempt(
@@ -234,8 +250,12 @@ class Monotone:
         if self._discretisation.is_time_step:
             run = self._steps.take(system, state, former, **options)
         else:
-            system_at = partial(self.system, problem) if self._equation.unknowns else lambda _: system
-            run = howard(system_at, state, self._solver, former=former, observer=self._observer, **options)
+            system_at = (
+                partial(self.system, problem) if self._equation.unknowns else lambda _: system
+            )
+            run = Howard(
+                system_at, state, self._solver, former=former, observer=self._observer, **options
+            ).run()
         if run.unreached:
             raise ProblemError(
                 f"No path leads from {run.unreached} to any Dirichlet data, so u has no finite "
@@ -287,7 +307,9 @@ class Monotone:
     def _iterate(self, problem: Problem, state: State) -> DiscreteSolution:
         found: dict[sp.Symbol, float] = {
             symbol: float(value)
-            for symbol, value in zip(self._equation.unknowns, self._constants(problem, state), strict=True)
+            for symbol, value in zip(
+                self._equation.unknowns, self._constants(problem, state), strict=True
+            )
             if symbol != COMPATIBILITY
         }
         return DiscreteSolution(with_replaced(problem, {}, found), state, self._no_jumps)

@@ -15,8 +15,9 @@ from scipy.sparse.csgraph import dijkstra
 from fnlsolve.backend.parallel import gathered, largest, together, total
 from fnlsolve.mesh.measures.orientation import majority
 from fnlsolve.schemes.interface import State
+from fnlsolve.schemes.monotone.evaluation import Evaluation
 from fnlsolve.schemes.monotone.linear import LinearSolver
-from fnlsolve.schemes.monotone.system import Evaluation, System
+from fnlsolve.schemes.monotone.system import System
 from fnlsolve.schemes.monotone.traps import trapped_nodes
 from fnlsolve.symbolic.arrays.numeric import evaluate_together
 from fnlsolve.symbolic.arrays.roots import pointwise_roots
@@ -46,7 +47,9 @@ def first_iterate(system: System) -> FirstIterate:
         return FirstIterate(u)
     policies = {member: system.neutral_policy(member, u) for member in system.members}
     evaluation = system.evaluate(u, policies=policies)
-    is_unfit = np.isnan(evaluation.step) | (evaluation.matrix().diagonal(discretisation.graph.own[:1].sum()) == 0)
+    is_unfit = np.isnan(evaluation.step) | (
+        evaluation.matrix().diagonal(discretisation.graph.own[:1].sum()) == 0
+    )
     if not equation.unknowns and not total(system.comm, is_unfit):
         is_unfit = trapped_nodes(system.comm, evaluation.matrix())
     if not total(system.comm, is_unfit):
@@ -61,10 +64,14 @@ def level(system: System) -> np.ndarray:
     given = np.append(gathered(comm, system.dirichlet[fixed]), system.at_points)
     mean = given.mean() if len(given) else 0.0
     symbol = variables(system.discretisation.dimension).u
-    parts = [part for part in system.operator.atoms(sp.Pow, sp.log) if part.free_symbols == {symbol}]
+    parts = [
+        part for part in system.operator.atoms(sp.Pow, sp.log) if part.free_symbols == {symbol}
+    ]
     constants = np.array([mean, 1.0, -1.0, 0.5])
     # A root of u is defined at 0, but its slope is not.
-    beside = [evaluate_together(comm, parts, {symbol: constants + gap}) for gap in (-1e-99, 0, 1e-99)]
+    beside = [
+        evaluate_together(comm, parts, {symbol: constants + gap}) for gap in (-1e-99, 0, 1e-99)
+    ]
     is_defined = np.isfinite(beside).all(axis=(0, 1))
     return np.where(fixed, system.dirichlet, constants[is_defined.argmax()])
 
@@ -140,7 +147,10 @@ def _shortest_paths(system: System, u: np.ndarray) -> np.ndarray:
     # The search runs backwards, from one more node that all the goals lead to.
     least, size = ends[goals].min(), graph.size
     costs = np.append(np.sqrt(squares), ends[goals] - least) + 1e-300
-    places = np.append(graph.target, np.full(len(goals), size, np.int32)), np.append(source, goals.astype(np.int32))
+    places = (
+        np.append(graph.target, np.full(len(goals), size, np.int32)),
+        np.append(source, goals.astype(np.int32)),
+    )
     lengths = dijkstra(scipy.sparse.csr_array((costs, places), (size + 1, size + 1)), indices=size)
     lengths[np.isinf(lengths)] = lengths[np.isfinite(lengths)].max()
     return np.where(system.conditions.is_open, sign * (least + lengths[graph.own]), u)
@@ -156,10 +166,14 @@ def with_unknowns(system: System, constants: np.ndarray) -> tuple[State, bool]:
     assert constraints is not None
     harmonic, bump = poisson(system, level(system))
     at_zero = system.evaluate(np.zeros(len(bump))).step
-    is_eigenproblem = not total(comm, np.nan_to_num(at_zero) != 0) and not largest(comm, np.abs(harmonic))
+    is_eigenproblem = not total(comm, np.nan_to_num(at_zero) != 0) and not largest(
+        comm, np.abs(harmonic)
+    )
     multiple = float(-equation.side if equation.structure else 1)
     for _ in range(100):
-        at = constraints.at(State(harmonic + multiple * bump, constants=constants), system.parameters)
+        at = constraints.at(
+            State(harmonic + multiple * bump, constants=constants), system.parameters
+        )
         slopes = np.array([total(comm, row * bump) for row in at.by_u])
         change = -float(slopes @ at.values) / (float(slopes @ slopes) or np.inf)
         if not abs(change) > 1e-6 * abs(multiple):

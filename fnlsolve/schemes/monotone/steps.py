@@ -14,9 +14,10 @@ from fnlsolve.backend.parallel import largest, total
 from fnlsolve.equations.time_steps import BDF_SHIFT
 from fnlsolve.records import Step
 from fnlsolve.schemes.interface import State, StepLimits
-from fnlsolve.schemes.monotone.iteration import Run, howard
+from fnlsolve.schemes.monotone.evaluation import Evaluation
+from fnlsolve.schemes.monotone.iteration import Howard, Run
 from fnlsolve.schemes.monotone.linear import LinearSolver
-from fnlsolve.schemes.monotone.system import Evaluation, System
+from fnlsolve.schemes.monotone.system import System
 
 # An implicit step may err by this share of what the differences in space do. Its error adds to
 # theirs, whereas that of an explicit step lessens it.
@@ -47,9 +48,9 @@ class Steps:
         """
         comm, length = system.comm, abs(1 / system.parameters[BDF_SHIFT])
         may_be_explicit = system.is_linear_in_u and length <= 1.5 * self.limits.explicit
-        implicit = partial(howard, lambda _: system, predicted, self._solver)
+        implicit = partial(Howard, lambda _: system, predicted, self._solver)
         if not (may_be_explicit or holds_all or any(member.axes for member in system.members)):
-            return self._measured(system, implicit(former=former), length)
+            return self._measured(system, implicit(former=former).run(), length)
 
         u = system.past if may_be_explicit else predicted.u
         earlier = system.evaluate(u, former, is_explicit=True)
@@ -63,7 +64,7 @@ class Steps:
                 for member, chosen in zip(system.members, earlier.chosen, strict=True)
                 if holds_all or (member.axes and total(comm, chosen.is_central))
             )
-            run = implicit(former=earlier, held=held)
+            run = implicit(former=earlier, held=held).run()
         return self._measured(system, run, length)
 
     def _measured(self, system: System, run: Run, length: float) -> Run:

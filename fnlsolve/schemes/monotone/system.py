@@ -6,12 +6,9 @@ their steps, so their units do not matter.
 """
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
 from functools import cached_property, lru_cache
-from typing import NamedTuple
 
 import numpy as np
-import scipy.sparse
 import sympy as sp
 
 from fnlsolve.backend.parallel import gathered, together, worst_place
@@ -19,133 +16,32 @@ from fnlsolve.equations.time_steps import PAST
 from fnlsolve.errors import ProblemError, brief
 from fnlsolve.mesh.data.values import require_finite
 from fnlsolve.schemes.interface import State
-from fnlsolve.schemes.monotone.conditions import Ghosts
+from fnlsolve.schemes.monotone.choices import Chooser, Option, option_of
 from fnlsolve.schemes.monotone.differences import Differences
 from fnlsolve.schemes.monotone.discretisation import Discretisation
+from fnlsolve.schemes.monotone.evaluation import (
+    CONTACT,
+    DIRICHLET,
+    ENDLESS,
+    OBSTACLE,
+    Evaluation,
+    total_weight,
+)
 from fnlsolve.schemes.monotone.members import (
     EARLIER_GRADIENT,
     MAXIMUM,
     MINIMUM,
     Member,
-    Tree,
     members_of,
     tree_of,
 )
 from fnlsolve.schemes.monotone.neutral import neutral_policy
-from fnlsolve.schemes.monotone.policy import LEAVING, NEITHER, Chosen, Restraint, Rows, Search
+from fnlsolve.schemes.monotone.policy import Chosen, Restraint, Search
 from fnlsolve.schemes.monotone.tangents import NEARLY_ZERO, tangent_at
 from fnlsolve.symbolic.aliases import Numbers, Parameters, Values
 from fnlsolve.symbolic.arrays.numeric import evaluate
 from fnlsolve.symbolic.calculus import derivative
 from fnlsolve.symbolic.variables import variables
-
-# The source of a row that is not a member's.
-OBSTACLE, CONTACT, DIRICHLET = -1, -2, -3
-# The step of a row that does not depend on U at all, and is not satisfied.
-ENDLESS = 1e300
-# Steps that differ by less than this share of the largest |U| are a tie.
-TIE = 1e-14
-
-
-class Option(NamedTuple):
-    """One candidate for each node's row.
-
-    Attributes:
-        step: Its scaled residual, or NaN where there is no such candidate.
-        stays: Whether it stays inside the domain. One that does not is a last resort.
-        source: The number of its member, or OBSTACLE, CONTACT or DIRICHLET.
-    """
-
-    step: np.ndarray
-    stays: np.ndarray
-    source: np.ndarray
-
-
-@dataclass(frozen=True, eq=False)
-class Evaluation:
-    """The equations at one U, with the policies and the choices that were made.
-
-    Attributes:
-        differences: U and its slopes. In an explicit step they are the earlier solution's.
-        ghosts: The conditions on the gradient.
-        chosen: The policies of each member.
-        totals: For each member, the derivative of −Σ w (V − U) by U at the node itself.
-        decisions: For each choice between options, the number of the one taken at each node.
-        step, stays, source: The ``Option`` that won.
-        is_explicit: Whether the differences were taken of the earlier solution.
-        inertia: That of the ``Restraint``. It is part of the totals.
-    """
-
-    differences: Differences
-    ghosts: Ghosts
-    chosen: list[Chosen]
-    totals: list[np.ndarray]
-    decisions: list[np.ndarray]
-    step: np.ndarray
-    stays: np.ndarray
-    source: np.ndarray
-    is_explicit: bool
-    inertia: float
-
-    def of_active(self, by_member: list[Numbers], otherwise: float = 0.0) -> np.ndarray:
-        """At each node the value for the member that is active there, if one is."""
-        return np.select([self.source == n for n in range(len(by_member))], by_member, otherwise)
-
-    @cached_property
-    def courant_numbers(self) -> np.ndarray:
-        """Σ w over −∂G/∂u. An explicit step is monotone where that is at most 1."""
-        rates = [t / np.maximum(-c.rows.by_u, 0) for c, t in zip(self.chosen, self.totals, strict=True)]
-        return np.nan_to_num(self.of_active(rates), posinf=np.inf)
-
-    def matrix(self, stiffening: float = 1.0) -> scipy.sparse.csr_array:
-        """This rank's rows of the derivative of −step by U, with the policies held fixed.
-
-        The viscosity is multiplied by ``stiffening``, which can stand for its own change with U.
-        """
-        graph = self.ghosts.stencils.graph
-        own, size = graph.own, graph.size - graph.points
-        d = self.ghosts.stencils.dimension
-        width = max(len(c.rows.targets) + 2 * d * d * (c.viscosity is not None) for c in self.chosen)
-        columns = np.tile(own, (1 + width, 1))
-        entries = np.zeros(columns.shape)
-        entries[0] = 1
-        for number, chosen in enumerate(self.chosen if not self.is_explicit else []):
-            stiff = chosen if chosen.viscosity is None else chosen._replace(viscosity=stiffening * chosen.viscosity)
-            is_active, (targets, weights) = self.source == number, _arms(stiff, self.ghosts)
-            total = self.totals[number] if stiff is chosen else _total_weight(stiff, self.ghosts) + self.inertia
-            by_u = chosen.rows.by_u
-            factor = 1 / (np.abs(self.totals[number]) + np.abs(by_u) + 1e-300)
-            np.copyto(entries[0], (total - by_u) * factor, where=is_active)
-            is_used, arms = is_active & (targets < size), slice(1, 1 + len(targets))
-            np.copyto(entries[arms], -weights * factor, where=is_used)
-            np.copyto(columns[arms], targets, where=is_used)
-        is_stored = entries.T != 0
-        is_stored[:, 0] = True
-        starts = np.append(0, np.cumsum(is_stored.sum(axis=1))).astype(np.int32)
-        rows = entries.T[is_stored], columns.T[is_stored], starts
-        matrix = scipy.sparse.csr_array(rows, shape=(len(own), size))
-        matrix.sum_duplicates()
-        return matrix
-
-
-def _arms(chosen: Chosen, ghosts: Ghosts) -> tuple[np.ndarray, np.ndarray]:
-    """The targets and the weights of a member's rows, with those of its viscosity."""
-    targets, weights = [chosen.rows.targets], [chosen.rows.weights]
-    if chosen.viscosity is None:
-        return targets[0], weights[0]
-    for speeds, sides in zip(chosen.viscosity, ghosts.stencils.along_axes, strict=True):
-        targets += [side.targets for side in sides]
-        weights += [side.weights * speeds / 2 for side in sides]
-    return np.vstack(targets), np.vstack(weights)
-
-
-def _total_weight(chosen: Chosen, ghosts: Ghosts) -> np.ndarray:
-    """The derivative of −Σ w (V − U) by U at the node itself."""
-    total = ghosts.total(chosen.rows.differences)
-    if chosen.viscosity is not None:
-        for speeds, sides in zip(chosen.viscosity, ghosts.stencils.along_axes, strict=True):
-            total += speeds / 2 * sum(map(ghosts.total, sides))
-    return total
 
 
 class System:
@@ -175,7 +71,9 @@ class System:
         self.at_points = self.conditions.at_points(parameters)
         self.orientation = discretisation.orientation(self.values, parameters)
         self.operator = self.orientation * discretisation.equation.operator
-        self._tree = tree_of(self.operator, discretisation.dimension, discretisation.equation.reformulated)
+        self._tree = tree_of(
+            self.operator, discretisation.dimension, discretisation.equation.reformulated
+        )
         self.members = list(members_of(self._tree))
         self._u = variables(discretisation.dimension).u
         self._neutral: dict[Member, np.ndarray] = {}
@@ -195,16 +93,30 @@ class System:
             row = np.where(is_open, self.values[symbol], 0)
             require_finite("The data are", equation.data[symbol], row, nodes, self.comm)
         for member in (member for member in self.members if member.is_linear and member.order == 2):
-            tangent = tangent_at(member, {**self.values, self._u: u}, np.zeros((len(member.arguments), len(u))))
-            is_wrong = is_open & np.isnan(tangent.value) & np.isfinite(tangent.slope.sum(axis=0) + tangent.by_u)
-            if not member.is_lagged and member.is_linear_in_u and (where := worst_place(self.comm, is_wrong, nodes)):
-                raise ProblemError(f"The operator is not elliptic: F′ = ∂F/∂M is indefinite or changes sign, as at {where}.")
+            tangent = tangent_at(
+                member, {**self.values, self._u: u}, np.zeros((len(member.arguments), len(u)))
+            )
+            is_wrong = (
+                is_open
+                & np.isnan(tangent.value)
+                & np.isfinite(tangent.slope.sum(axis=0) + tangent.by_u)
+            )
+            if (
+                not member.is_lagged
+                and member.is_linear_in_u
+                and (where := worst_place(self.comm, is_wrong, nodes))
+            ):
+                raise ProblemError(
+                    f"The operator is not elliptic: F′ = ∂F/∂M is indefinite or changes sign, as at {where}."
+                )
         if not np.isfinite(self.at_points).all():
             raise ProblemError("The Dirichlet value of a Point is not finite.")
         for (_, member), written in zip(discretisation.obstacles, equation.obstacles, strict=True):
             value, by_u = self._with_slope(member, {**self.values, self._u: u})
             if where := worst_place(self.comm, is_open & np.isnan(value), nodes):
-                raise ProblemError(f"The obstacle {brief(written.member)} is not finite at {where}.")
+                raise ProblemError(
+                    f"The obstacle {brief(written.member)} is not finite at {where}."
+                )
             sign = self._written_orientation
             if where := worst_place(self.comm, is_open * sign * by_u, nodes):
                 raise ProblemError(
@@ -294,11 +206,11 @@ class System:
                 is_reusable = former is not None and former.ghosts.stencils is ghosts.stencils
                 best = self._best(search, member, u, before, is_reusable, restraint, is_explicit)
             chosen.append(best)
-            totals.append(_total_weight(best, ghosts) + restraint.inertia)
-            options[member] = _option_of(best.rows, number, 0 if is_explicit else totals[-1])
+            totals.append(total_weight(best, ghosts) + restraint.inertia)
+            options[member] = option_of(best.rows, number, 0 if is_explicit else totals[-1])
 
         # 3. Choose between the members, and then between them and each bound on U.
-        chooser = _Chooser(former, restraint, TIE * differences.size)
+        chooser = Chooser(former, restraint, differences.size)
         option = chooser.of_tree(self._tree, options)
         for sense, bound in self._bounds(values, differences):
             # Only Dirichlet data are a way out for a path that would leave the domain.
@@ -330,7 +242,9 @@ class System:
         if before and member in restraint.members:
             return search.held(before)
         if before and not is_explicit:
-            best = search.best(search.at_policy(before.rows.policy.copy(), known), before, restraint)
+            best = search.best(
+                search.at_policy(before.rows.policy.copy(), known), before, restraint
+            )
         else:
             best = search.best(None, None, restraint)
         if len(blank := np.flatnonzero(np.isnan(best.rows.residual) & self.conditions.is_open)):
@@ -353,7 +267,9 @@ class System:
             yield -sense * np.sign(by_u), bound(-value / by_u, nodes, source)
         if self.conditions.has_exits:
             for sense in (MINIMUM, MAXIMUM):
-                nodes = self.conditions.reached(self.operator, values, differences.central(1), sense)
+                nodes = self.conditions.reached(
+                    self.operator, values, differences.central(1), sense
+                )
                 yield sense, bound(self.dirichlet - values[self._u], nodes, DIRICHLET)
 
     def _with_slope(self, member: sp.Expr, values: Values) -> np.ndarray:
@@ -365,44 +281,3 @@ class System:
 
 
 _derivative = lru_cache(maxsize=64)(derivative)
-
-
-def _option_of(rows: Rows, number: int, total: Numbers) -> Option:
-    scale = np.abs(rows.by_u) + np.abs(total)
-    step = np.clip(rows.residual / (scale + 1e-300), -ENDLESS, ENDLESS)
-    return Option(step, rows.unmet <= LEAVING, np.full(len(step), number, np.int8))
-
-
-class _Chooser:
-    """Makes the choices between options in one evaluation, and keeps the former one in a tie."""
-
-    def __init__(self, former: Evaluation | None, restraint: Restraint, tie: float) -> None:
-        self._former, self._restraint, self._tie = former, restraint, tie
-        self.decisions: list[np.ndarray] = []
-
-    def of_tree(self, tree: Tree, options: Mapping[Member, Option]) -> Option:
-        """The option that wins in a tree whose members have these options."""
-        if isinstance(tree, Member):
-            return options[tree]
-        return self.between(tree.sense, [self.of_tree(part, options) for part in tree.parts])
-
-    def between(self, sense: Numbers, options: list[Option]) -> Option:
-        """At each node, the option that a player of this sense prefers."""
-        if self._former is None:
-            taken, may_change = np.zeros(len(options[0].step), np.int8), np.True_
-        else:
-            taken = self._former.decisions[len(self.decisions)].copy()
-            player = NEITHER if self._restraint.player is None else self._restraint.player
-            may_change = np.not_equal(sense, player) & (not self._restraint.choices)
-        best = Option(*(array.copy() for array in options[0]))
-        for number, option in enumerate(options[1:], start=1):
-            for mine, theirs in zip(best, option, strict=True):
-                np.copyto(mine, theirs, where=taken == number)
-        for number, option in enumerate(options):
-            is_better = may_change & (sense * (option.step - best.step) > self._tie)
-            wins = np.where(option.stays == best.stays, is_better, option.stays)
-            wins = (wins | np.isnan(best.step)) & ~np.isnan(option.step)
-            for mine, theirs in zip((*best, taken), (*option, number), strict=True):
-                np.copyto(mine, theirs, where=wins, casting="unsafe")
-        self.decisions.append(taken)
-        return best

@@ -105,8 +105,14 @@ def secant_at(member: Member, values: Values, policy: np.ndarray) -> Tangent:
     tangent, at_rest, axes = tangent_at(member, values, policy), policy.copy(), member.axes
     at_rest[axes] = 0
     p = policy[axes]
-    gap = tangent.value - tangent_at(member, values, at_rest).value - (tangent.slope[axes] * p).sum(axis=0)
-    tangent.slope[axes] += np.nan_to_num(gap * p / (p**2).sum(axis=0), posinf=0, neginf=0) * (np.abs(gap) > 1e-13 * np.abs(tangent.value))
+    gap = (
+        tangent.value
+        - tangent_at(member, values, at_rest).value
+        - (tangent.slope[axes] * p).sum(axis=0)
+    )
+    tangent.slope[axes] += np.nan_to_num(gap * p / (p**2).sum(axis=0), posinf=0, neginf=0) * (
+        np.abs(gap) > 1e-13 * np.abs(tangent.value)
+    )
     return tangent
 
 

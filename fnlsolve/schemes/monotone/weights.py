@@ -40,7 +40,9 @@ class Weights(NamedTuple):
     def apply(self, values: np.ndarray, centres: np.ndarray) -> np.ndarray:
         """Σ wⱼ (Vⱼ − Uᵢ), from the values V of all nodes and ghosts, and U at these nodes."""
         result = np.empty(len(centres))
-        loop_of("apply.c", 1)(*self.weights.shape, self.targets, self.weights, values, centres, result)
+        loop_of("apply.c", 1)(
+            *self.weights.shape, self.targets, self.weights, values, centres, result
+        )
         return result
 
 

@@ -39,7 +39,9 @@ def shifts_to_root(operator: Shifted, hessian: np.ndarray, side: int) -> np.ndar
     result[np.isnan(value)] = 0
     for _ in range(MOST_STEPS):
         newton = -value / slope
-        is_found = np.abs(newton) <= ACCURACY * np.where(size[points] > 0, size[points] + np.abs(shift), np.abs(shift))
+        is_found = np.abs(newton) <= ACCURACY * np.where(
+            size[points] > 0, size[points] + np.abs(shift), np.abs(shift)
+        )
         result[points[is_found]] = (shift + newton)[is_found]
         is_open = ~is_found & np.isfinite(newton) & (np.abs(shift) < 1e12 * (size[points] + 1e20))
         if not is_open.any():

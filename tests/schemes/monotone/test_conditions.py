@@ -16,7 +16,9 @@ X, Y = x
 @pytest.mark.parametrize("B", [p[0] + u, p[0] + 2 * p[1], -p[0] + p[1] / 2, p[0] + p[0] ** 3 + u])
 def test_oblique_conditions(B):
     at_wave = B.subs({p[0]: WAVE.diff(X), p[1]: WAVE.diff(Y), u: WAVE})
-    problem = fnl.Problem(fnl.pucci_plus(M, 1, 2), exact=WAVE, boundary={2: fnl.Oblique(B - at_wave)})
+    problem = fnl.Problem(
+        fnl.pucci_plus(M, 1, 2), exact=WAVE, boundary={2: fnl.Oblique(B - at_wave)}
+    )
     coarse, fine = (solve(problem, fd.UnitSquareMesh(n, n)).errors().max for n in (8, 16))
     assert fine < 0.004 and coarse / fine > 1.9
 
@@ -53,7 +55,9 @@ def test_a_free_side_is_a_state_constraint():
 
 def test_a_path_goes_round_a_corner():
     problem = fnl.Problem(SLOPE, 1, {fnl.Point(1, 0): 0}, boundary=fnl.Free())
-    assert solve(problem, l_shape(32)).at([[0, -1], [-0.5, -1]]) == pytest.approx([2, 1 + 1.25**0.5], abs=0.02)
+    assert solve(problem, l_shape(32)).at([[0, -1], [-0.5, -1]]) == pytest.approx(
+        [2, 1 + 1.25**0.5], abs=0.02
+    )
 
 
 @pytest.mark.parametrize("limit", ["slope", "free"])
@@ -75,7 +79,9 @@ def test_a_household_with_uncertain_income_on_a_graded_mesh():
     mesh = fd.TensorRectangleMesh(20 * np.linspace(0, 1, 41) ** 2, np.linspace(0.5, 1.5, 11))
     solution = solve(fnl.Problem(F - 0.05 * u, boundary=sides), mesh)
     # The values are from upwind differences on 1,600 × 41 points.
-    assert solution.at([[0, 0.5], [0, 1], [5, 1]]) == pytest.approx([-22.456, -20.759, -16.73], abs=0.07)
+    assert solution.at([[0, 0.5], [0, 1], [5, 1]]) == pytest.approx(
+        [-22.456, -20.759, -16.73], abs=0.07
+    )
     assert solution.controls[c].at([1e-3, 0.51]) == pytest.approx(0.55, abs=0.05)
 
 
@@ -90,7 +96,10 @@ def test_a_contact_condition():
 def test_the_distance_from_a_point(point):
     problem = fnl.Problem(SLOPE, 1, {fnl.Point(*point): 1}, boundary=fnl.Free())
     errors = [
-        error(solve(problem, fd.SquareMesh(n, n, 4)), lambda a, b: 1 + np.hypot(a - point[0], b - point[1]))
+        error(
+            solve(problem, fd.SquareMesh(n, n, 4)),
+            lambda a, b: 1 + np.hypot(a - point[0], b - point[1]),
+        )
         for n in (8, 32)
     ]
     assert errors[1] < min(0.05, 0.6 * errors[0])
@@ -99,7 +108,9 @@ def test_the_distance_from_a_point(point):
 def test_several_points_and_a_region():
     goals = {fnl.Point(0.9, 0.9): 0.1, fnl.Point(0.11, 0.8): 0, (X < 0.25) & (Y < 0.25): 0.2}
     solution = solve(fnl.Problem(SLOPE, 1, goals, boundary=fnl.Free()), fd.UnitSquareMesh(32, 32))
-    assert solution.at([[0.9, 0.6], [0.11, 0.6], [0.4, 0.1]]) == pytest.approx([0.4, 0.2, 0.35], abs=0.01)
+    assert solution.at([[0.9, 0.6], [0.11, 0.6], [0.4, 0.1]]) == pytest.approx(
+        [0.4, 0.2, 0.35], abs=0.01
+    )
 
 
 def test_diffusion_feels_a_point_in_one_dimension():

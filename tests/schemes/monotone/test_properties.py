@@ -47,7 +47,9 @@ def test_raising_u_elsewhere_never_lowers_a_nodes_residual(seed):
     low = rng.normal(size=len(system.dirichlet))
     is_raised = rng.random(len(low)) < 0.5
     with np.errstate(all="ignore"):
-        before, after = (system.evaluate(U).step for U in (low, low + is_raised * rng.random(len(low))))
+        before, after = (
+            system.evaluate(U).step for U in (low, low + is_raised * rng.random(len(low)))
+        )
     assert np.all((after - before)[~is_raised] >= -1e-12) and (after - before).max() > 0.1
 
 
@@ -56,9 +58,11 @@ def test_ordered_data_give_ordered_solutions_of_a_game(seed):
     rng = np.random.default_rng(10 + seed)
     mesh = shaken(rng)
     source, data = noise(rng, mesh), noise(rng, mesh)
-    problem = fnl.Problem(u - game(rng), f, {(1, 3): g}, boundary=fnl.Neumann(0), parameters={f: source, g: data})
+    problem = fnl.Problem(
+        u - game(rng), f, {(1, 3): g}, boundary=fnl.Neumann(0), parameters={f: source, g: data}
+    )
     low = unwarned(solve, problem, mesh).u.dat.data_ro
-    assert 0 <= low.min() and low.max() <= 1
+    assert low.min() >= 0 and low.max() <= 1
     for function in source, data:
         function.dat.data[:] += rng.random(len(low)) * (rng.random(len(low)) < 0.2)
     assert np.all(unwarned(solve, problem, mesh).u.dat.data_ro >= low - 1e-7)

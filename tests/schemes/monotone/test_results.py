@@ -41,7 +41,10 @@ def test_gradient_hessian_pictures_and_files(tmp_path):
 
 
 def test_the_command_line(tmp_path, capsys):
-    assert main(["solve", "eikonal", "--method", "monotone", "-n", "16", "--output", str(tmp_path)]) == 0
+    assert (
+        main(["solve", "eikonal", "--method", "monotone", "-n", "16", "--output", str(tmp_path)])
+        == 0
+    )
     assert "Solution by monotone" in capsys.readouterr().out
 
 
@@ -62,23 +65,42 @@ def test_principal_eigenvalues(operator, sides, value):
 
 
 def test_a_fold():
-    assert solve(bratu_fold.problem, bratu_fold.mesh(16)).unknowns["lam"] == pytest.approx(6.808, abs=0.005)
+    assert solve(bratu_fold.problem, bratu_fold.mesh(16)).unknowns["lam"] == pytest.approx(
+        6.808, abs=0.005
+    )
 
 
 def test_an_effective_hamiltonian():
     # Below a critical slope, the constant of the cell problem is the greatest potential.
     F = (p1 + 0.3) ** 2 / 2 + sp.cos(2 * sp.pi * z) - lam
     problem = fnl.Problem(F, unknowns={lam: fnl.integral(u1)})
-    assert solve(problem, fd.PeriodicUnitIntervalMesh(50)).unknowns[lam] == pytest.approx(1, abs=1e-3)
+    assert solve(problem, fd.PeriodicUnitIntervalMesh(50)).unknowns[lam] == pytest.approx(
+        1, abs=1e-3
+    )
 
 
 DIFFERENTIATED = {
-    "coefficients": fnl.Problem(M.trace() + a * M[0, 1] + a**2 * p[0], a, a * X, parameters={a: 0.7}),
+    "coefficients": fnl.Problem(
+        M.trace() + a * M[0, 1] + a**2 * p[0], a, a * X, parameters={a: 0.7}
+    ),
     "Monge–Ampère": fnl.Problem(M.det(), 1 + a * X, a * BOWL, parameters={a: 1.5}),
-    "a speed": fnl.Problem((1 + a * X) * SLOPE, 1, {fnl.Point(0.3, 0.2): a}, boundary=fnl.Free(), parameters={a: 1}),
-    "a slope": fnl.Problem(M.trace() - u, 0, boundary=fnl.Oblique(p.dot(x - sp.Matrix(CENTRE)) - a**2), parameters={a: 2}),
+    "a speed": fnl.Problem(
+        (1 + a * X) * SLOPE, 1, {fnl.Point(0.3, 0.2): a}, boundary=fnl.Free(), parameters={a: 1}
+    ),
+    "a slope": fnl.Problem(
+        M.trace() - u,
+        0,
+        boundary=fnl.Oblique(p.dot(x - sp.Matrix(CENTRE)) - a**2),
+        parameters={a: 2},
+    ),
     "an obstacle": fnl.Problem(sp.Min(9 - M.trace(), u + a / 4), 0, 0, parameters={a: 1}),
-    "an unknown": fnl.Problem(M.trace(), lam * (1 + a * X), 0, unknowns={lam: fnl.value_at(u, CENTRE) - a}, parameters={a: 1}),
+    "an unknown": fnl.Problem(
+        M.trace(),
+        lam * (1 + a * X),
+        0,
+        unknowns={lam: fnl.value_at(u, CENTRE) - a},
+        parameters={a: 1},
+    ),
 }
 
 
@@ -86,7 +108,9 @@ DIFFERENTIATED = {
 def test_derivatives_agree_with_finite_differences(name):
     problem, mesh = DIFFERENTIATED[name], unit(10)
     up, down = (
-        unwarned(solve, problem.with_parameters({a: problem.parameters[a] + step}), mesh).u.dat.data_ro
+        unwarned(
+            solve, problem.with_parameters({a: problem.parameters[a] + step}), mesh
+        ).u.dat.data_ro
         for step in (1e-3, -1e-3)
     )
     difference = (up - down) / 2e-3
@@ -100,12 +124,21 @@ def test_the_tape(family, degree):
     space = fd.FunctionSpace(mesh, family, degree)
     field, change = fd.Function(space).assign(1), fd.Function(space)
     change.dat.data[:] = np.random.default_rng(0).random(len(change.dat.data))
-    problem = fnl.Problem(a * M.trace() - u**3 + lam, a**2, a * X, parameters={a: field}, unknowns={lam: fnl.integral(u) - 1})
+    problem = fnl.Problem(
+        a * M.trace() - u**3 + lam,
+        a**2,
+        a * X,
+        parameters={a: field},
+        unknowns={lam: fnl.integral(u) - 1},
+    )
     get_working_tape().clear_tape()
     continue_annotation()
     try:
         solution = solve(problem, mesh)
-        J = fd.assemble((solution.u**2 + solution.hessian[0, 1] ** 2 / 100) * fd.dx) + solution.unknowns[lam]
+        J = (
+            fd.assemble((solution.u**2 + solution.hessian[0, 1] ** 2 / 100) * fd.dx)
+            + solution.unknowns[lam]
+        )
         functional = ReducedFunctional(J, Control(field))
     finally:
         pause_annotation()
@@ -114,7 +147,9 @@ def test_the_tape(family, degree):
 
 
 def test_a_solver_starts_from_its_last_solution():
-    solver = fnl.Solver(fnl.Problem(SLOPE, 1 + a * X, 0, parameters={a: 0}), unit(16), method="monotone")
+    solver = fnl.Solver(
+        fnl.Problem(SLOPE, 1 + a * X, 0, parameters={a: 0}), unit(16), method="monotone"
+    )
     first, second = solver.solve(), solver.solve({a: 0.01})
     assert first.at(CENTRE) < second.at(CENTRE) < 1.01 * first.at(CENTRE)
 
@@ -129,9 +164,15 @@ def test_the_error_estimate_is_near_the_error():
 def test_adapt_spends_its_unknowns_well():
     problem = obstacle_membrane.problem
     solution = fnl.adapt(problem, obstacle_membrane.mesh(4), max_dofs=3000, method="monotone")
-    assert solution.method == "monotone" and solution.errors().l2 < solution.levels[0].errors.l2 / 10
+    assert (
+        solution.method == "monotone" and solution.errors().l2 < solution.levels[0].errors.l2 / 10
+    )
 
 
 def test_adapt_to_an_accuracy():
-    solution = fnl.adapt(fnl.Problem(sp.Abs(p1), 1 + z, 0), fd.UnitIntervalMesh(4), accuracy=2e-3, method="monotone")
-    assert error(solution, lambda s: np.minimum(s + s * s / 2, 1.5 - s - s * s / 2)) < 2 * 2e-3 * 0.75
+    solution = fnl.adapt(
+        fnl.Problem(sp.Abs(p1), 1 + z, 0), fd.UnitIntervalMesh(4), accuracy=2e-3, method="monotone"
+    )
+    assert (
+        error(solution, lambda s: np.minimum(s + s * s / 2, 1.5 - s - s * s / 2)) < 2 * 2e-3 * 0.75
+    )

@@ -25,7 +25,12 @@ SMOOTH_OPERATORS = {
     "a pole": (M.det() / M.trace(), BOWL, 1.8, 1e-4),
     "exponentials": (sum(map(sp.exp, fnl.eigenvalues(M))), BOWL, 1.7, 1e-3),
     "a control": (fnl.sup(M.trace() + theta * M[0, 1] - theta**2, (theta, -1, 1)), WAVE, 1.7, 1e-3),
-    "a game": (sp.Max(sp.Min(M.trace(), M[0, 0] + 3 * M[1, 1]), 2 * M[0, 0] + p[1]) - u, WAVE, 0.9, 0.01),
+    "a game": (
+        sp.Max(sp.Min(M.trace(), M[0, 0] + 3 * M[1, 1]), 2 * M[0, 0] + p[1]) - u,
+        WAVE,
+        0.9,
+        0.01,
+    ),
     "minimal surfaces": ((1 + p.dot(p)) * M.trace() - p.dot(M * p), WAVE, 1.5, 2e-3),
     "convex in p": (u + p.dot(p), WAVE, 0.9, 0.15),
     "neither": (u + p[0] ** 2 / 4 - sp.Abs(p[1]) + sp.sin(p[0]), WAVE, 0.85, 0.02),
@@ -61,7 +66,13 @@ def test_every_kind_of_mesh(mesh, degree, size):
 
 @pytest.mark.parametrize(
     ("module", "n", "size"),
-    [(growth, 400, 1), (merton, 50, 5e-5), (p_laplacian, 8, 8e-3), (special_lagrangian, 32, 1e-6), (signorini, 16, 3e-5)],
+    [
+        (growth, 400, 1),
+        (merton, 50, 5e-5),
+        (p_laplacian, 8, 8e-3),
+        (special_lagrangian, 32, 1e-6),
+        (signorini, 16, 3e-5),
+    ],
 )
 def test_awkward_problems_of_the_catalogue(module, n, size):
     assert solve(module.problem, module.mesh(n)).errors().l2 < size
@@ -69,10 +80,18 @@ def test_awkward_problems_of_the_catalogue(module, n, size):
 
 def test_three_dimensions():
     M, p, _, x = fnl.variables(3)
-    assert solve(fnl.Problem(M.det(), exact=sp.exp(x.dot(x) / 2)), fd.UnitCubeMesh(4, 4, 4)).errors().l2 < 3e-3
+    assert (
+        solve(fnl.Problem(M.det(), exact=sp.exp(x.dot(x) / 2)), fd.UnitCubeMesh(4, 4, 4))
+        .errors()
+        .l2
+        < 3e-3
+    )
     source = fnl.Problem(sp.sqrt(p.dot(p)), 1, {fnl.Point(0.1, 0.2, 0.3): 0}, boundary=fnl.Free())
     solution = solve(source, fd.UnitCubeMesh(10, 10, 10))
-    assert error(solution, lambda a, b, c: np.sqrt((a - 0.1) ** 2 + (b - 0.2) ** 2 + (c - 0.3) ** 2)) < 0.04
+    assert (
+        error(solution, lambda a, b, c: np.sqrt((a - 0.1) ** 2 + (b - 0.2) ** 2 + (c - 0.3) ** 2))
+        < 0.04
+    )
 
 
 @pytest.mark.parametrize("n", [128, 512])
@@ -83,7 +102,9 @@ def test_a_kink_between_the_nodes(n):
 
 def test_the_sign_of_a_first_order_equation_chooses_its_solution():
     for sign in 1, -1:
-        assert solve(fnl.Problem(sign * (SLOPE - 1), 0, 0), unit(16)).at(CENTRE) == pytest.approx(sign / 2, abs=0.02)
+        assert solve(fnl.Problem(sign * (SLOPE - 1), 0, 0), unit(16)).at(CENTRE) == pytest.approx(
+            sign / 2, abs=0.02
+        )
 
 
 def test_travel_time_through_a_slow_disk():
@@ -121,7 +142,9 @@ def test_units_do_not_matter(length, height):
         lambda L, H: fnl.Problem(M.det() / M.trace(), H / L**2, H * (x.dot(x) / L**2)),
         lambda L, H: fnl.Problem(sp.Min(-M.trace() + 9 * H / L**2, u + H / 4), 0, 0),
     ):
-        assert scaled(problem_for, length, height) == pytest.approx(scaled(problem_for, 1, 1), abs=3e-4)
+        assert scaled(problem_for, length, height) == pytest.approx(
+            scaled(problem_for, 1, 1), abs=3e-4
+        )
 
 
 def test_obstacles_on_both_sides_and_their_contact():
@@ -133,7 +156,9 @@ def test_obstacles_on_both_sides_and_their_contact():
 
 
 def test_a_bound_on_the_gradient():
-    solution = solve(fnl.Problem(sp.Max(-M1 - 4, sp.Abs(p1) - 1), 0, 0), fd.IntervalMesh(100, -1, 1))
+    solution = solve(
+        fnl.Problem(sp.Max(-M1 - 4, sp.Abs(p1) - 1), 0, 0), fd.IntervalMesh(100, -1, 1)
+    )
     assert error(solution, lambda s: np.where(abs(s) > 0.25, 1 - abs(s), 0.875 - 2 * s * s)) < 5e-3
     assert fd.assemble(solution.contact * fd.dx) == pytest.approx(1.5, abs=0.03)
 
@@ -168,7 +193,11 @@ def test_a_coarse_mesh_is_warned_of():
     ("problem", "options", "cause"),
     [
         (fnl.Problem(M.det(), 1, boundary=fnl.Transport(p.dot(p) - 1)), {}, "no Transport"),
-        (fnl.Problem(M.det(), sp.DiracDelta(X - 0.5) * sp.DiracDelta(Y - 0.5), 0), {}, "Alexandrov"),
+        (
+            fnl.Problem(M.det(), sp.DiracDelta(X - 0.5) * sp.DiracDelta(Y - 0.5), 0),
+            {},
+            "Alexandrov",
+        ),
         (fnl.Problem(M.det(), 1, 0), {"penalty": 1}, "penalty is an option of the paper"),
         (fnl.Problem(M.det(), 1, 0), {"smoothing": 0}, "smoothing is an option of the paper"),
         (fnl.Problem(M.det(), 1, 0), {"reformulate": False}, "reformulate"),

@@ -16,7 +16,13 @@ t, u_t = fnl.time_variables()
 
 def test_the_error_falls_with_the_spacing_and_with_the_tolerance():
     def heat_error(n, **options):
-        run = evolve(fnl.Problem(u_t - M1, dirichlet=0), fd.UnitIntervalMesh(n), (0, 0.1), sp.sin(sp.pi * z), **options)
+        run = evolve(
+            fnl.Problem(u_t - M1, dirichlet=0),
+            fd.UnitIntervalMesh(n),
+            (0, 0.1),
+            sp.sin(sp.pi * z),
+            **options,
+        )
         return error(run.final, lambda s: np.exp(-0.1 * np.pi**2) * np.sin(np.pi * s))
 
     coarse, fine, tight = heat_error(20), heat_error(40), heat_error(40, tolerance=2e-5)
@@ -48,10 +54,14 @@ def test_curvature_flow_shrinks_a_circle():
 
 
 def test_an_american_put():
-    run = evolve(american_put.problem, american_put.mesh(200), american_put.span, american_put.initial)
-    truth = fnl.evolve(american_put.problem, american_put.mesh(400), american_put.span, american_put.initial)
+    run = evolve(
+        american_put.problem, american_put.mesh(200), american_put.span, american_put.initial
+    )
+    truth = fnl.evolve(
+        american_put.problem, american_put.mesh(400), american_put.span, american_put.initial
+    )
     assert run.final.at(100) == pytest.approx(truth.final.at(100), rel=2e-3)
-    assert 0 < fd.assemble(run.final.contact * fd.dx) and run.steps < 600
+    assert fd.assemble(run.final.contact * fd.dx) > 0 and run.steps < 600
 
 
 def test_an_equation_that_is_nonlinear_in_u_t():
@@ -86,11 +96,15 @@ def test_backward_diffusion_is_refused():
 @pytest.mark.parametrize("steps", [5, 40])
 def test_a_derivative_through_implicit_and_explicit_steps(steps):
     a = sp.Symbol("a")
-    problem = fnl.Problem(u_t + a * SLOPE - M.trace() / 50 + p[0], boundary=fnl.Neumann(0), parameters={a: 1})
+    problem = fnl.Problem(
+        u_t + a * SLOPE - M.trace() / 50 + p[0], boundary=fnl.Neumann(0), parameters={a: 1}
+    )
 
     def final(value):
         changed = problem.with_parameters({a: value})
-        return unwarned(evolve, changed, square(6), (0, 0.5), sp.cos(a * x[0] + x[1]), steps=steps).final
+        return unwarned(
+            evolve, changed, square(6), (0, 0.5), sp.cos(a * x[0] + x[1]), steps=steps
+        ).final
 
     difference = (final(1.01).u.dat.data_ro - final(0.99).u.dat.data_ro) / 0.02
     assert final(1).derivative(a).dat.data_ro == pytest.approx(difference, abs=0.02)

@@ -31,7 +31,9 @@ def stencils_on(mesh, degree=2):
 
 
 def inner_nodes(spaces):
-    return np.setdiff1d(np.arange(spaces.dofs), fd.DirichletBC(spaces.scalar, 0, "on_boundary").nodes)
+    return np.setdiff1d(
+        np.arange(spaces.dofs), fd.DirichletBC(spaces.scalar, 0, "on_boundary").nodes
+    )
 
 
 def random_operators(spaces, count, least=0.0, drift=1.0):
@@ -61,7 +63,9 @@ def test_links_lead_to_the_nodes_next_door(name, degree):
     assert graph.offset == pytest.approx(ways, abs=1e-14)
     assert np.diff(graph.first).min() >= spaces.dimension
     assert np.all(np.abs(ways).max(axis=0) <= 2 * spaces.node_spacing.max(axis=0))
-    assert node_volumes(spaces).sum() == pytest.approx(fd.assemble(1 * fd.dx(spaces.mesh, degree=8)))
+    assert node_volumes(spaces).sum() == pytest.approx(
+        fd.assemble(1 * fd.dx(spaces.mesh, degree=8))
+    )
 
 
 def test_links_go_the_short_way_across_a_periodic_side():
@@ -89,7 +93,9 @@ def test_weights_give_the_drift_and_at_least_the_diffusion(name, drift):
     assert np.linalg.eigvalsh(second - A / np.outer(widths, widths)).min() > -1e-8 * (1 + drift)
 
 
-@pytest.mark.parametrize("name", ["interval", "triangles", "shaken", "quadrilaterals", "tetrahedra"])
+@pytest.mark.parametrize(
+    "name", ["interval", "triangles", "shaken", "quadrilaterals", "tetrahedra"]
+)
 def test_weights_are_exact_for_a_diffusion_that_is_not_far_from_isotropic(name):
     spaces, stencils = stencils_on(MESHES[name]())
     nodes = inner_nodes(spaces)
@@ -108,7 +114,9 @@ def test_a_drift_gets_the_least_diffusion_that_scipy_finds(name):
     def costs(arms, drift):
         return (arms**2).sum(axis=1) - 0.31 * (arms @ drift) ** 2 / (drift @ drift)
 
-    for node, drift, targets, weights in zip(nodes, b, found.targets.T, found.weights.T, strict=True):
+    for node, drift, targets, weights in zip(
+        nodes, b, found.targets.T, found.weights.T, strict=True
+    ):
         unit = graph.spacing[node]
         arms, drift = graph.offset[graph.first[node] : graph.first[node + 1]] / unit, drift / unit
         best = linprog(costs(arms, drift), A_eq=arms.T, b_eq=drift).fun
@@ -123,7 +131,9 @@ def test_a_diffusion_gets_the_least_remainder_that_scipy_finds(mesh):
     graph, nodes = stencils.graph, inner_nodes(spaces)
     _, A, operators = random_operators(spaces, len(nodes), least=1, drift=0)
     found, compared = stencils.weights(nodes, operators), 0
-    for node, matrix, targets, weights in zip(nodes, A, found.targets.T, found.weights.T, strict=True):
+    for node, matrix, targets, weights in zip(
+        nodes, A, found.targets.T, found.weights.T, strict=True
+    ):
         unit = graph.spacing[node]
         arms = graph.offset[graph.first[node] : graph.first[node + 1]] / unit
         (a, b), wanted = arms.T, (matrix / np.outer(unit, unit))[[0, 0, 1], [0, 1, 1]]
@@ -172,7 +182,9 @@ def test_the_fit_is_exact_for_quadratics_and_has_its_transpose(name):
     A, b = rng.normal(size=(d, d)) / np.outer(widths, widths), rng.normal(size=d) / widths
     z, fit = spaces.nodes, QuadraticFit(stencils.graph, spaces.comm)
     fitted = fit(5 + z @ b + np.einsum("ni,ij,nj->n", z, A, z))
-    assert fitted[:d].T == pytest.approx(b + z @ (A + A.T), rel=1e-7, abs=1e-8)
-    assert fitted[d:].T == pytest.approx(np.tile((A + A.T)[np.triu_indices(d)], (len(z), 1)), rel=1e-6)
+    assert pytest.approx(b + z @ (A + A.T), rel=1e-7, abs=1e-8) == fitted[:d].T
+    assert (
+        pytest.approx(np.tile((A + A.T)[np.triu_indices(d)], (len(z), 1)), rel=1e-6) == fitted[d:].T
+    )
     u, rows = rng.normal(size=len(z)), rng.normal(size=fitted.shape)
     assert fit.transposed(rows) @ u == pytest.approx((rows * fit(u)).sum())
