@@ -59,7 +59,7 @@ def saving_by_hand(n: int) -> np.ndarray:
 
     value, count = -1 / income / RHO, len(wage)
     for _ in range(100):
-        spending = (np.diff(value, axis=0) / gaps) ** -0.5
+        spending = np.maximum(np.diff(value, axis=0) / gaps, 1e-3) ** -0.5
         saves = np.maximum(income[:-1] - spending, 0)
         borrows = np.maximum(spending - income[1:], 0)
         borrows[:-1] *= saves[1:] == 0
@@ -70,5 +70,5 @@ def saving_by_hand(n: int) -> np.ndarray:
         former = value
         value = spsolve((fixed - moves).tocsc(), -1 / consumption.ravel()).reshape(value.shape)
         if np.abs(value - former).max() < 1e-6 * np.ptp(value):
-            break
-    return value
+            return value
+    raise RuntimeError("The iteration by hand did not converge.")

@@ -2,8 +2,8 @@
 
 A first-order equation makes the matrix nearly triangular, once the nodes are sorted along the
 characteristics, and then an incomplete factorisation is nearly exact. It also serves short time
-steps. Otherwise a factorisation is made, and kept as a preconditioner for as long as it works. In
-3D, algebraic multigrid takes its place on large meshes.
+steps. Otherwise a factorisation is made, and kept as a preconditioner for as long as it works. On
+large meshes, algebraic multigrid takes its place.
 """
 
 from collections.abc import Mapping
@@ -26,11 +26,19 @@ from fnlsolve.backend.petsc import (
 from fnlsolve.errors import ProblemError, require_choice
 
 # Each solve is this accurate, so that the number of ranks cannot change which policy wins.
-KRYLOV = {"ksp_type": "gmres", "ksp_pc_side": "right", "ksp_rtol": 1e-11, "ksp_atol": 1e-300}
+KRYLOV = {"ksp_type": "gmres", "ksp_pc_side": "right", "ksp_rtol": 1e-10, "ksp_atol": 1e-300}
 # A cheap preconditioner is given up for a new factorisation after so many iterations.
 PATIENCE = 30
-# Beyond so many unknowns in 3D, a factorisation is the last resort.
-FACTORISE_UNTIL = 5_000
+# By dimension: beyond so many unknowns, multigrid is tried before a factorisation.
+FACTORISE_UNTIL = {1: np.inf, 2: 50_000, 3: 5_000}
+MULTIGRID = {
+    "ksp_max_it": 5 * PATIENCE,
+    "pc_type": "gamg",
+    "pc_gamg_aggressive_coarsening": 0,
+    "mg_levels_ksp_type": "richardson",
+    "mg_levels_ksp_max_it": 1,
+    "mg_levels_pc_type": "sor",
+}
 
 
 class Unsolved(Exception):
@@ -114,6 +122,7 @@ class LinearSolver:
             solution, more = _run(self._kept, right)
             spent += more
             if solution is not None:
+                self._kept.setTolerances(max_it=max(2 * more, PATIENCE // 2))
                 return solution, spent
         reason = self._kept.getConvergedReason() if self._kept else 0
         self.release()
@@ -139,11 +148,9 @@ class LinearSolver:
             return [self._chosen]
         lu = lu_options() if is_bordered else direct_options(self._comm, self._dimension)
         factorised = {**KRYLOV, **lu, "ksp_max_it": PATIENCE // 2}
-        if self._dimension < 3 or size <= FACTORISE_UNTIL or is_bordered:
+        if size <= FACTORISE_UNTIL[self._dimension] or is_bordered:
             return [factorised]
-        multigrid = {"pc_type": "gamg", "pc_gamg_agg_nsmooths": 0, "ksp_max_it": 10 * PATIENCE}
-        smoother = {"mg_levels_ksp_type": "richardson", "mg_levels_pc_type": "sor"}
-        return [{**KRYLOV, **multigrid, **smoother}, factorised]
+        return [{**KRYLOV, **MULTIGRID}, factorised]
 
     def _by_incomplete(
         self, rows: scipy.sparse.csr_array, right: np.ndarray

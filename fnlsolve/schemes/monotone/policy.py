@@ -240,9 +240,21 @@ class Search:
             policy[axes] = _mixed(self._differences.inside[..., nodes][axes], is_upwind[..., nodes])
             tangent = tangent_at(self._member, restrict(self._values, nodes), policy)
             yield _Offer(nodes, np.arange(len(nodes)), tangent)
+        if self._differences.stencils.graph.points:
+            yield self._towards_points(central, has_choice)
         if len(self._walls.nodes):
             nodes, tangent = along_walls(self._member, self._values, central, self._walls)
             yield _Offer(nodes[has_choice[nodes]], np.flatnonzero(has_choice[nodes]), tangent)
+
+    def _towards_points(self, central: Tangent, has_choice: np.ndarray) -> _Offer:
+        """Beside a point with data, the gradient of a cone with its tip there."""
+        differences, graph = self._differences, self._differences.stencils.graph
+        links, nodes = differences.stencils.to_points
+        arms, rises = graph.offset[links].T, differences.values[graph.target[links]] - differences.u[nodes]
+        policy = central.policy.take(nodes, 1)
+        policy[: len(arms)] = rises * arms / (arms**2).sum(axis=0)
+        tangent = tangent_at(self._member, restrict(self._values, nodes), policy)
+        return _Offer(nodes[has_choice[nodes]], np.flatnonzero(has_choice[nodes]), tangent)
 
     def _offer(self, rows: Rows, offer: _Offer, sense: np.ndarray, may_change: np.ndarray) -> None:
         """Put the offered policies in place of those that they beat."""

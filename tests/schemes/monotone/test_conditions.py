@@ -92,7 +92,7 @@ def test_a_contact_condition():
         assert solve(problem, fd.UnitIntervalMesh(8)).at(1) == pytest.approx(end)
 
 
-@pytest.mark.parametrize("point", [(1.03, 0.98), (2, 2), (0, 4), (4, 1.234)])
+@pytest.mark.parametrize("point", [(1.03, 0.98), (2, 2), (0, 4), (4, 1.234), (1.03125, 1.03125)])
 def test_the_distance_from_a_point(point):
     problem = fnl.Problem(SLOPE, 1, {fnl.Point(*point): 1}, boundary=fnl.Free())
     errors = [
