@@ -19,7 +19,10 @@ def free_constant(inspection: Inspection) -> str | None:
     On a connected mesh, so does the condition of an unknown constant if it involves u, and so does
     the normalisation that goes with a compatibility factor or shift.
     """
-    if inspection.candidate.is_monotone and inspection.written.by_past != 0:
+    written = inspection.written
+    if (written.by_u.is_number and written.by_u != 0) or (
+        inspection.candidate.is_monotone and written.by_past != 0
+    ):
         return None
     comm, candidate = inspection.comm, inspection.candidate
     count, piece_of_cell = inspection.inspector.pieces

@@ -42,7 +42,8 @@ def solve_again(
     candidate: Candidate, mesh: fd.MeshGeometry, settings: Settings
 ) -> VerifiedSolution:
     """Solve the candidate's steady problem on another mesh, starting from the candidate."""
-    return NonlinearSolver(candidate.problem, mesh, settings).solve(candidate.problem, candidate.u)
+    solver = NonlinearSolver(candidate.problem, mesh, settings)
+    return solver.solve(candidate.problem, candidate.u, is_well_posed=candidate.is_monotone)
 
 
 def finer_solutions(

@@ -109,6 +109,7 @@ class NonlinearSolver:
         context: Context = None,
         recover: bool = True,
         tolerance: float = 0.0,
+        is_well_posed: bool = False,
     ) -> VerifiedSolution:
         """Run the scheme's strategies in turn, until the root of one passes the checks.
 
@@ -119,6 +120,7 @@ class NonlinearSolver:
             context: The scheme's context for that problem.
             recover: Whether to go on if the first strategy fails.
             tolerance: From a nearby solution, the relative residual need fall only to this.
+            is_well_posed: Whether an earlier solve has shown that, so that it needs no check.
 
         Raises:
             ProblemError: The data are wrong, or the problem is not well posed.
@@ -135,7 +137,7 @@ class NonlinearSolver:
             if rejections:
                 message = f"Stalled: {rejections[-1].fault}. Recovering with {strategy.name}."
                 report(self.spaces.comm, message)
-            elif strategy.start is not None:
+            elif strategy.start is not None and not is_well_posed:
                 self._refuse_unsolvable(strategy.start)
             attempt = strategy.solve()
             verdict = self._verify(attempt, strategy)

@@ -38,6 +38,8 @@ def solve(
         mesh: A Firedrake mesh of the problem's dimension.
         degree: The degree of the Lagrange elements for U and for H.
         method: ``"fnfem"`` discretises and then linearises; ``"newton-nvfem"`` linearises first.
+            ``"monotone"`` solves by monotone finite differences on the same nodes instead, which
+            suits rough solutions and degenerate equations.
         reformulate: Solve Monge–Ampère and σ₂ equations in a form that is elliptic for every
             Hessian. False solves F as written.
         penalty: The η of the gradient-jump term η Σ h (tr F′ / d) ∫ [∂U/∂n][∂Ψ/∂n].

@@ -76,6 +76,12 @@ def test_a_file_of_format_3_opens_whole():
     assert "damped" in repr(loaded)
 
 
+def test_a_file_of_format_4_opens_whole():
+    loaded = fnl.load(Path(__file__).with_name("format_4.h5"))
+    assert loaded.at(1) == pytest.approx(1) and loaded.method == "monotone"
+    assert "not attained, by up to 2" in repr(loaded)
+
+
 def test_damaged_foreign_and_missing_files(saved):
     content = saved.read_bytes()
     middle = len(content) // 2

@@ -8,13 +8,27 @@ z is called a policy. Node i gets the equation
 
 in which the weights stand for G′(z), and z is the best of a few policies.
 
-    graph.py, stencil.h     which nodes a node may use
-    weights.py, weights.c   the weights, from a small linear programme
-    differences.py, fit.c   the gradients and the Hessian that suggest policies
-    members.py, policy.py   G as maxima and minima of members, and each member's best policy
-    conditions.py           boundary conditions
-    system.py               all the equations together
-    iteration.py            Howard's method, and explicit time steps
+The scheme is in five files:
 
-``scheme.py`` offers them to the rest of the package, which imports nothing else from here.
+    graph.py        the stencils: which nodes a node may use
+    weights.py      the weights, from a small linear programme
+    policy.py       the best policy at each node
+    conditions.py   boundary conditions, in the viscosity sense
+    steps.py        explicit and implicit steps in time
+
+The others serve those:
+
+    members.py, choices.py      G as maxima and minima of members, and the choice between them
+    differences.py              the gradients and the Hessian that suggest policies
+    tangents.py                 G′ at a policy
+    walls.py, neutral.py        the policies of a state constraint, and the one that needs no U
+    discretisation.py, data.py  what all solves on a mesh share, and the data at its nodes
+    system.py, evaluation.py    all the equations together, and their matrix
+    iteration.py, progress.py   Howard's method, and the care that it takes when it stalls
+    starts.py, traps.py         first iterates, and the nodes from which no path leads out
+    linearised.py, linear.py    corrections and derivatives, and PETSc's solvers for them
+    kernels.py, c/              the loops over nodes
+
+``docs/monotone.md`` sets out the mathematics.
+``scheme.py`` offers it to the rest of the package, which imports nothing else from here.
 """

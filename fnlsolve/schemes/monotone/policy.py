@@ -250,7 +250,10 @@ class Search:
         """Beside a point with data, the gradient of a cone with its tip there."""
         differences, graph = self._differences, self._differences.stencils.graph
         links, nodes = differences.stencils.to_points
-        arms, rises = graph.offset[links].T, differences.values[graph.target[links]] - differences.u[nodes]
+        arms, rises = (
+            graph.offset[links].T,
+            differences.values[graph.target[links]] - differences.u[nodes],
+        )
         policy = central.policy.take(nodes, 1)
         policy[: len(arms)] = rises * arms / (arms**2).sum(axis=0)
         tangent = tangent_at(self._member, restrict(self._values, nodes), policy)

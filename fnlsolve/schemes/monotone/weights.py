@@ -89,7 +89,11 @@ class Stencils:
     def to_points(self) -> tuple[np.ndarray, np.ndarray]:
         """The links from this rank's nodes to points between the nodes, and the node of each."""
         graph = self.graph
-        links = np.flatnonzero(graph.target >= graph.size - graph.points) if graph.points else graph.own[:0]
+        links = (
+            np.flatnonzero(graph.target >= graph.size - graph.points)
+            if graph.points
+            else graph.own[:0]
+        )
         nodes = np.searchsorted(graph.first, links, side="right") - 1 - int(graph.own[:1].sum())
         is_own = (nodes >= 0) & (nodes < len(graph.own))
         return links[is_own], nodes[is_own]

@@ -38,7 +38,7 @@ class Solution:
 
     Attributes:
         u: The Firedrake Function U.
-        hessian: The finite element Hessian H[U], a d × d Function.
+        hessian: The scheme's approximation H of D²u, a d × d Function.
         problem: The Problem, with the parameter values of this solve. None if it was loaded.
         method: The method that found it.
         history: One entry a Newton iterate, with ``iteration``, ``residual``,
