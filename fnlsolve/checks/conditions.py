@@ -117,8 +117,8 @@ def tangential_condition(inspection: Inspection) -> str | None:
 
 def _on_gradient(inspection: Inspection) -> Iterator["_GradientCondition"]:
     boundary = BoundaryValues(inspection)
-    for part, condition in inspection.conditions:
-        if not isinstance(condition, Dirichlet | Free):
+    for part, condition in inspection.inspector.boundary.on_gradient:
+        if not isinstance(condition, Free):
             yield _GradientCondition(inspection, boundary, part, condition)
 
 

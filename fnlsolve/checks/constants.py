@@ -55,7 +55,7 @@ def _cells_depending_on_u(inspection: Inspection) -> np.ndarray:
     cells = np.repeat(np.arange(len(rule.weights) // rule.points_per_cell), rule.points_per_cell)
     # Each equation, with the values of its symbols at some points and the cells of those points.
     equations = [(inspection.written.residual, inspection.values, cells)]
-    for part, condition in inspection.conditions:
+    for part, condition in inspection.inspector.boundary.on_gradient:
         if condition.expression.has(u):
             B, rows = as_equation(condition, d), boundary.rows_of(part)
             equations.append((B, boundary.values([B], rows), boundary.cells[rows]))

@@ -200,7 +200,7 @@ class Inspection:
         return self.inspector.hats
 
     @cached_property
-    def state(self) -> dict[sp.Basic, np.ndarray]:
+    def state(self) -> dict[sp.Basic, Numbers]:
         """The discrete Hessian, ∇U and U, by the symbols of M, p and u."""
         rows = [*self.hessian, *self.gradient, self.u]
         return dict(zip(state_symbols(self.dimension), rows, strict=True))

@@ -196,7 +196,7 @@ class Constraints:
             row = sum((slopes[s] * r for s, r in rows.items()), np.zeros(len(state.u)))
         else:
             values = data_values(exprs, parameters, rule.space, rule.points)
-            inside = evaluate_together(comm, exprs, values | self._sampled(state.u))
+            inside = evaluate_together(comm, exprs, {**values, **self._sampled(state.u)})
             row = self._moments.vector(_Integrand.of(inside, d).by_p_and_u.T)
             sums = _Integrand.of(summed(comm, inside @ rule.weights), d)
             magnitudes = _Integrand.of(summed(comm, np.abs(inside) @ rule.weights), d)

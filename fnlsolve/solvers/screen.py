@@ -240,7 +240,7 @@ def _too_large(inspection: Inspection, error: _LargestError, scale: float) -> st
 
 
 def _is_counted(candidate: Candidate, points: np.ndarray, diameter: float) -> np.ndarray:
-    """Whether each point is far enough from all jumps in the boundary data for its error to count."""
+    """Whether each point is so far from all jumps in the boundary data that its error counts."""
     # On a coarse mesh a few widths of a jump would cover the domain, and hide every error.
     radii = np.minimum(WIDTHS_OF_A_JUMP * candidate.jumps.widths, NEAR_A_JUMP * diameter)
     return candidate.jumps.are_beyond(points, radii)

@@ -50,9 +50,8 @@ class Chooser:
 
     def between(self, sense: Numbers, options: list[Option]) -> Option:
         """At each node, the option that a player of this sense prefers."""
-        if self._former is None:
-            taken, may_change = np.zeros(len(options[0].step), np.int8), np.True_
-        else:
+        taken, may_change = np.zeros(len(options[0].step), np.int8), np.array(True)
+        if self._former is not None:
             taken = self._former.decisions[len(self.decisions)].copy()
             player = NEITHER if self._restraint.player is None else self._restraint.player
             may_change = np.not_equal(sense, player) & (not self._restraint.choices)
@@ -64,7 +63,8 @@ class Chooser:
             is_better = may_change & (sense * (option.step - best.step) > self._tie)
             wins = np.where(option.stays == best.stays, is_better, option.stays)
             wins = (wins | np.isnan(best.step)) & ~np.isnan(option.step)
-            for mine, theirs in zip((*best, taken), (*option, number), strict=True):
-                np.copyto(mine, theirs, where=wins, casting="unsafe")
+            for mine, theirs in zip(best, option, strict=True):
+                np.copyto(mine, theirs, where=wins)
+            taken[wins] = number
         self.decisions.append(taken)
         return best

@@ -16,6 +16,7 @@ import sympy as sp
 
 from fnlsolve.backend.parallel import gathered, total
 from fnlsolve.equations.boundary import NORMAL, Condition, Dirichlet, Free, as_equation
+from fnlsolve.equations.places import Point
 from fnlsolve.equations.structure.obstacles import Obstacle, without_obstacles
 from fnlsolve.mesh.boundary import Boundary
 from fnlsolve.mesh.data.fields import values_anywhere
@@ -176,7 +177,7 @@ class Conditions:
         """The graph with the points between the nodes, and the position and the value of each."""
         spaces, points = self._boundary.spaces, []
         for place, condition in self._boundary.places:
-            if place.beside is not None:
+            if place.beside is not None and isinstance(place.place, Point):
                 position = np.array(place.place.coordinates)
                 numbers = gathered(spaces.comm, graph.own[place.beside])
                 offsets = position - gathered(spaces.comm, spaces.nodes[place.beside])

@@ -47,7 +47,7 @@ class NodalData:
         return values | {symbol: self._known[expr][1] for symbol, expr in data.items()}
 
     def continuous(self, parameters: Parameters) -> Parameters:
-        """The parameters, with each Function that jumps between this mesh's cells as ``at_nodes``."""
+        """The parameters, with each Function that jumps between cells replaced by nodal means."""
         result = dict(parameters)
         for symbol, value in parameters.items():
             if isinstance(symbol, Slot) or not (isinstance(value, fd.Function) and is_field(value)):

@@ -1,4 +1,4 @@
-"""Estimates of ∇u and D²u at the nodes. They only suggest policies, so they need not be monotone."""
+"""Estimates of ∇u and D²u at the nodes. They only suggest policies, and need not be monotone."""
 
 from functools import cached_property
 

@@ -1,5 +1,6 @@
 """The monotone equations at one U: the rows that were chosen, and their matrix."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -43,7 +44,7 @@ class Evaluation:
     is_explicit: bool
     inertia: float
 
-    def of_active(self, by_member: list[Numbers], otherwise: float = 0.0) -> np.ndarray:
+    def of_active(self, by_member: Sequence[Numbers], otherwise: float = 0.0) -> np.ndarray:
         """At each node the value for the member that is active there, if one is."""
         return np.select([self.source == n for n in range(len(by_member))], by_member, otherwise)
 

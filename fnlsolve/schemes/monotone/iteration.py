@@ -211,7 +211,7 @@ class Howard:
             self._renew_inertia(start, size / (scale or 1e-300))
 
     def _renew_inertia(self, start: State, change: float) -> None:
-        """Make the inertia about the rate at which paths cross the domain, times the change in U."""
+        """Make the inertia the rate at which paths cross the domain, times the change in U."""
         evaluation, restraint = self._evaluation, self._progress.restraint
         totals = evaluation.of_active(evaluation.totals) - evaluation.inertia
         rate = largest(self._comm, totals) / self._across or restraint.inertia

@@ -169,7 +169,9 @@ class Linearisation:
     @cached_property
     def conditions(self) -> Linearised | None:
         """The conditions of the unknown constants, if there are any."""
-        return self._constraints and self._constraints.at(self._state, self._system.parameters)
+        if self._constraints is None:
+            return None
+        return self._constraints.at(self._state, self._system.parameters)
 
     def _along(self, symbol: sp.Symbol, change: np.ndarray) -> np.ndarray:
         """The derivative of the steps when a field changes by these nodal values."""

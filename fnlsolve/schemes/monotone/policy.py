@@ -52,6 +52,17 @@ class Rows(Tangent):
     unmet: np.ndarray
     residual: np.ndarray
 
+    @classmethod
+    def of(cls, tangent: Tangent, weights: Weights, residual: np.ndarray) -> "Rows":
+        """The rows that share these arrays."""
+        return cls(
+            **vars(tangent),
+            targets=weights.targets,
+            weights=weights.weights,
+            unmet=weights.unmet,
+            residual=residual,
+        )
+
     @property
     def differences(self) -> Weights:
         """The weights alone."""
@@ -150,7 +161,7 @@ class Search:
             rows, is_new = self._without_weights(tangent), np.True_
         else:
             known = (array.copy() for array in former.differences)
-            rows = Rows(*vars(tangent).values(), *known, former.residual)
+            rows = Rows.of(tangent, Weights(*known), former.residual)
             is_new = (tangent.slope != former.slope).any(axis=0) | np.isnan(former.value)
         nodes = np.flatnonzero(is_new & self._is_open & np.isfinite(tangent.value))
         if len(nodes) and self._member.order:
@@ -185,7 +196,7 @@ class Search:
             sense[former.is_central] = NEITHER
         viscosity = self._viscosity(central, list(sided.values()), sense == NEITHER)
         if former and restraint.central and former.viscosity is not None:
-            grown = np.maximum(viscosity, former.viscosity)
+            grown = np.maximum(0 if viscosity is None else viscosity, former.viscosity)
             viscosity = np.where(restraint.weights & former.is_central, former.viscosity, grown)
         if former and restraint.weights:
             np.copyto(central.slope, former.rows.slope, where=former.is_central)
@@ -277,7 +288,7 @@ class Search:
     def _without_weights(self, tangent: Tangent) -> Rows:
         shape = self._member.order * len(tangent.slope), len(self._all)
         weights = Weights(np.zeros(shape, np.int32), np.zeros(shape), np.zeros(len(self._all)))
-        return Rows(*vars(tangent).values(), *weights, np.full(len(self._all), np.nan))
+        return Rows.of(tangent, weights, np.full(len(self._all), np.nan))
 
     def _viscosity(
         self, central: Tangent, sided: list[Tangent], where: np.ndarray
@@ -311,7 +322,7 @@ def _sense(member: Member, central: Tangent, others: list[Tangent]) -> np.ndarra
 
 
 def _mixed(slopes: np.ndarray, is_upwind: np.ndarray) -> np.ndarray:
-    """Along each axis the steeper upwind slope. Without one, the slope nearest to 0 between both."""
+    """Along each axis the steeper upwind slope. Without one, the slope between both nearest 0."""
     forward, backward = np.moveaxis(slopes, 1, 0)
     steepness = np.where(is_upwind, np.abs(slopes), -1)
     upwind = np.where(steepness[:, 0] >= steepness[:, 1], forward, backward)

@@ -208,12 +208,12 @@ class Monotone:
         return [*own, "a better initial_guess", "another mesh", "method='fnfem'"]
 
     def _to_check(self, problem: Problem, state: State) -> DiscreteSolution | None:
-        """The start at which to check that the problem is well posed. An evolution needs just one."""
+        """The start at which to check that the problem is well posed. An evolution needs one."""
         is_checked, self._is_checked = self._is_checked, self._discretisation.is_time_step
         return None if is_checked else self._iterate(problem, state)
 
     def _follow_branch(self, u: np.ndarray) -> None:
-        """If the problem names no branch, take that of U: concave if its Laplacian is mostly negative."""
+        """If the problem names no branch, take that of U: concave if ΔU is mostly negative."""
         equation, d = self._equation, self._spaces.dimension
         if equation.branch is None and equation.structure is None and not equation.is_quasilinear:
             fitted = self._discretisation.fit.without_noise(gathered(self._spaces.comm, u))
@@ -243,18 +243,30 @@ class Monotone:
         state: State,
         former: Evaluation | None = None,
         is_whole: bool = True,
-        **options: bool,
+        *,
+        is_evaluated: bool = False,
+        seeks_principal: bool = False,
+        holds_all: bool = False,
     ) -> Attempt:
-        """Solve from a state. Unless the result ``is_whole``, it lacks the contact."""
+        """Solve from a state. Unless the result ``is_whole``, it lacks the contact.
+
+        The other arguments are those of ``Howard`` and of ``Steps.take``.
+        """
         system, comm = self.system(problem, state), self._spaces.comm
         if self._discretisation.is_time_step:
-            run = self._steps.take(system, state, former, **options)
+            run = self._steps.take(system, state, former, holds_all)
         else:
             system_at = (
                 partial(self.system, problem) if self._equation.unknowns else lambda _: system
             )
             run = Howard(
-                system_at, state, self._solver, former=former, observer=self._observer, **options
+                system_at,
+                state,
+                self._solver,
+                former=former,
+                is_evaluated=is_evaluated,
+                seeks_principal=seeks_principal,
+                observer=self._observer,
             ).run()
         if run.unreached:
             raise ProblemError(
@@ -327,8 +339,9 @@ def _require_suitable(options: SchemeOptions, equation: Equation, boundary: Boun
     """Refuse what has no monotone meaning, and the options that belong to the paper's scheme."""
     if any(isinstance(condition, Transport) for _, condition in boundary.on_gradient):
         raise ProblemError(
-            "The monotone scheme takes no Transport condition: that fixes the set of all gradients, "
-            "and its differences do not keep the mass that must fill the set. Use method='fnfem'."
+            "The monotone scheme takes no Transport condition: that fixes the set of all "
+            "gradients, and differences do not keep the mass that must fill the set. Use "
+            "method='fnfem'."
         )
     if equation.masses and equation.structure is not None and equation.dimension > 1:
         raise ProblemError(

@@ -59,7 +59,7 @@ def first_iterate(system: System) -> FirstIterate:
 
 
 def level(system: System) -> np.ndarray:
-    """The Dirichlet data, and elsewhere their mean, or another constant if F is not defined at it."""
+    """The Dirichlet data, and elsewhere their mean, or another constant if F is undefined there."""
     comm, fixed = system.comm, system.discretisation.boundary.fixed
     given = np.append(gathered(comm, system.dirichlet[fixed]), system.at_points)
     mean = given.mean() if len(given) else 0.0

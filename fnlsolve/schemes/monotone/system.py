@@ -107,7 +107,7 @@ class System:
                 and (where := worst_place(self.comm, is_wrong, nodes))
             ):
                 raise ProblemError(
-                    f"The operator is not elliptic: F′ = ∂F/∂M is indefinite or changes sign, as at {where}."
+                    f"The operator is not elliptic: F′ is indefinite or changes sign at {where}."
                 )
         if not np.isfinite(self.at_points).all():
             raise ProblemError("The Dirichlet value of a Point is not finite.")
@@ -255,12 +255,12 @@ class System:
         """Yield the obstacles and the exits from the inside out, each with its player's sense."""
         count = len(differences.u)
 
-        def bound(step: np.ndarray, nodes: np.ndarray | slice, source: int) -> Option:
+        def bound(step: np.ndarray, nodes: np.ndarray, source: int) -> Option:
             steps = np.full(count, np.nan)
             steps[nodes] = np.clip(step[nodes], -ENDLESS, ENDLESS)
             return Option(steps, np.ones(count, dtype=bool), np.full(count, source, np.int8))
 
-        everywhere = [(each, slice(None), OBSTACLE) for each in self.discretisation.obstacles]
+        everywhere = [(each, np.arange(count), OBSTACLE) for each in self.discretisation.obstacles]
         in_contact = [(each, nodes, CONTACT) for each, nodes in self.conditions.obstacles()]
         for (sense, member), nodes, source in [*everywhere, *in_contact]:
             value, by_u = self._with_slope(member, values)

@@ -100,7 +100,7 @@ class Stencils:
 
     @cached_property
     def is_inside(self) -> np.ndarray:
-        """By (axis, side, node), whether the way forwards and the way backwards lead into the mesh."""
+        """By (axis, side, node), whether the ways forwards and backwards lead into the mesh."""
         return np.array([[side.unmet < 0.5 for side in sides] for sides in self.along_axes])
 
     @cached_property

@@ -62,7 +62,7 @@ def repeat_natively(
 
 
 def evaluate_natively(exprs: Sequence[sp.Basic], values: Values, count: int) -> np.ndarray:
-    """The same as ``numeric.evaluate`` at so many points, but in C if that pays for compiling it."""
+    """The same as ``numeric.evaluate`` at so many points, but in C if compiling pays."""
     if count < WORTH_COMPILING:
         return evaluate(exprs, values)
     program, leaves = program_of(tuple(exprs))

@@ -32,7 +32,8 @@ void loop(FINDER_ARGUMENTS, const double *values, const double *largest, const i
 
     const Weights found = find_weights(finder, own[n], new_slope + m, offered);
     double sum = new_value[m], terms = fabs(sum);
-    for (int r = 0; r < COEFFICIENTS; r++) sum -= new_slope[r * offered + m] * new_policy[r * offered + m];
+    for (int r = 0; r < COEFFICIENTS; r++)
+      sum -= new_slope[r * offered + m] * new_policy[r * offered + m];
     for (int j = 0; j < WIDTH; j++) {
       sum += found.weight[j] * (values[found.target[j]] - values[own[n]]);
       terms += found.weight[j] * *largest;

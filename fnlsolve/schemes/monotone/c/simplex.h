@@ -202,7 +202,8 @@ static inline Weights find_weights(Finder *f, int node, const double *operator, 
   }
   if (!(norm > 0 && norm < INFINITY)) return result;
   for (int r = 0; r < rows; r++) wanted[r] /= norm;
-  for (int k = 0; k < D && rows > D; k++) coarsest = fmax(coarsest, 1 / (s->unit[k] * f->widths[k]));
+  for (int k = 0; k < D && rows > D; k++)
+    coarsest = fmax(coarsest, 1 / (s->unit[k] * f->widths[k]));
   const double excess_cost = rows == D ? 1e3 : fmin(10 + EXCESS_COST / (coarsest * coarsest), 1e5);
 
   /* At first all of the operator is unmet. */
