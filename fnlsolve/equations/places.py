@@ -71,7 +71,7 @@ def place_of(key: object) -> Point | Region | None:
 
 
 def check_place(place: Point | Region, d: int) -> None:
-    """Raise ProblemError unless the place is one of the d-dimensional space."""
+    """Raise ProblemError unless the place fits dimension d."""
     if isinstance(place, Point):
         if len(place.coordinates) != d:
             raise ProblemError(f"The equation has dimension {d}, so {place} needs {d} coordinates.")

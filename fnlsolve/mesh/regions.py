@@ -67,7 +67,7 @@ def nodes_of(
         )
     if count == 1 and place.condition.has(sp.Eq):
         position = [largest(spaces.comm, axis) for axis in spaces.nodes[nodes].T]
-        _require_felt(Point(*position), problem, spaces)
+        _require_cusp(Point(*position), problem, spaces)
     return NodeSet(spaces, place, nodes)
 
 
@@ -87,7 +87,7 @@ def _holds(region: Region, condition: sp.Basic, spaces: Spaces) -> np.ndarray:
     if isinstance(condition, sp.Eq):
         _require_on_nodes(region, is_above.astype(float) - is_below, spaces)
         return is_below & is_above
-    # A gap that is zero all around, as beside a step, belongs to a strict inequality nowhere.
+    # Where the two sides are equal all around a node, a strict inequality is false.
     is_flat = (np.array(gaps) == 0).all(axis=0) & isinstance(condition, sp.Lt | sp.Gt)
     return (is_below if isinstance(condition, sp.Lt | sp.Le) else is_above) & ~is_flat
 
@@ -116,38 +116,49 @@ def _of_point(point: Point, problem: Problem, spaces: Spaces, geometry: Geometry
     if least > AT_NODE and not total(comm, geometry.cells_around(position[None], 0.2)):
         raise ProblemError(f"{point} lies outside the mesh.")
     nearest = np.flatnonzero(distances <= least + 1e-9)
-    is_diffusing = _require_felt(point, problem, spaces)
-    # A wide stencil could step over a point between the nodes.
-    if least <= AT_NODE or (is_diffusing and spaces.dimension > 1):
+    _require_cusp(point, problem, spaces)
+    # With diffusion, a wide stencil could step over a point between the nodes.
+    if least <= AT_NODE or _diffusion_at_cusps(point, problem, spaces)[0].any():
         return NodeSet(spaces, point, nearest)
     return NodeSet(spaces, point, nearest[:0], nearest)
 
 
-def _require_felt(point: Point, problem: Problem, spaces: Spaces) -> bool:
-    """Refuse a point whose value the equation ignores, and say whether it has diffusion there.
+def _require_cusp(point: Point, problem: Problem, spaces: Spaces) -> None:
+    """Refuse a point whose value the equation ignores.
 
-    A solution can take any value at a point only if it can have a cusp ±|x|ᵅ there. So at such a
-    cusp, the diffusion along the radius must exceed the sum of that across it.
+    A solution can take any value at a point only if it can have a cusp ±|x|ᵅ there. With A = F′ at
+    such a cusp and the radial direction r, that needs r · A r > tr A − r · A r.
     """
-    written, d = written_form(problem), spaces.dimension
-    if written.is_first_order or d == 1:
-        return not written.is_first_order
-    radial = np.random.default_rng(0).normal(size=(16, d))
-    radial /= np.linalg.norm(radial, axis=1)[:, None]
-    cusp = np.array(pack(np.eye(d)[..., None] - 2 * np.einsum("ni,nj->ijn", radial, radial)))
-    # These are D²u and ∇u of ±log |x| at a distance of a thousandth of the domain, and u = 1.
-    r, signs = 1e-3 * spaces.diameter, np.resize([1, -1], len(radial))
-    state = [*(signs * cusp / r**2), *(signs * radial.T / r), 1.0]
-    data = values_anywhere(written.slopes, problem.parameters, spaces.mesh)
-    values = data(np.tile(point.coordinates, (len(radial), 1)))
-    slopes = evaluate(written.slopes, values | dict(zip(state_symbols(d), state, strict=True)))
+    slopes, cusps = _diffusion_at_cusps(point, problem, spaces)
     if not slopes.any():
-        return False
-    trace = np.array(pack(np.eye(d))) @ slopes
-    across_less_along = np.sign(trace) * (multiplicities(d) @ (slopes * cusp))
-    if written.structure is not None or not np.all(across_less_along < -1e-6 * np.abs(trace)):
+        return
+    trace = np.array(pack(np.eye(spaces.dimension))) @ slopes
+    across_less_along = np.sign(trace) * (multiplicities(spaces.dimension) @ (slopes * cusps))
+    is_hessian_equation = written_form(problem).structure is not None
+    if is_hessian_equation or not np.all(across_less_along < -1e-6 * np.abs(trace)):
         raise ProblemError(
             f"Diffusion ignores the value of u at {point}, so U would depend on the mesh. Give "
             "the value on a small region, or put a point mass into the right side."
         )
-    return True
+
+
+def _diffusion_at_cusps(
+    point: Point, problem: Problem, spaces: Spaces
+) -> tuple[np.ndarray, np.ndarray]:
+    """The stored entries of F′ beside a cusp at the point, and of I − 2 r ⊗ r, for some radii r.
+
+    In 1D every diffusion feels a point, and F′ is given as zero.
+    """
+    written, d = written_form(problem), spaces.dimension
+    radial = np.random.default_rng(0).normal(size=(16, d))
+    radial /= np.linalg.norm(radial, axis=1)[:, None]
+    cusps = np.array(pack(np.eye(d)[..., None] - 2 * np.einsum("ni,nj->ijn", radial, radial)))
+    if written.is_first_order or d == 1:
+        return np.zeros(cusps.shape), cusps
+    # These are D²u and ∇u of ±log |x| at a distance of a thousandth of the domain, and u = 1.
+    r, signs = 1e-3 * spaces.diameter, np.resize([1, -1], len(radial))
+    state = [*(signs * cusps / r**2), *(signs * radial.T / r), 1.0]
+    data = values_anywhere(written.slopes, problem.parameters, spaces.mesh)
+    values = data(np.tile(point.coordinates, (len(radial), 1)))
+    values |= dict(zip(state_symbols(d), state, strict=True))
+    return evaluate(written.slopes, values), cusps

@@ -53,6 +53,8 @@ SETTLED = 0.008
 WIDTHS_OF_A_JUMP = 5.0
 # A monotone scheme's error is at most about this multiple of its change with half the nodes.
 ERROR_PER_CHANGE = 2.0
+# Halving the spacing multiplies the error of a monotone scheme by a factor in this range.
+CONTRACTIONS = 0.25, 0.65
 # Beyond this share of the cells, refining them all is quicker than refining some.
 LOCAL_SHARE = 0.2
 ADVICE = "Use a finer mesh or fnlsolve.adapt, and see Solution.estimate_error()."
@@ -176,13 +178,13 @@ def _screen(
 def _screen_monotone(
     inspection: Inspection, settings: Settings, again: Again, least_extent: float
 ) -> str | None:
-    """The same for a monotone scheme, whose error builds up along the characteristics.
+    """The warning of a large error in a monotone solution, or None if the error seems small.
 
-    No residual in a cell shows such an error. So the indicator is the change from the solution of
-    half the degree, and that also gives the contraction factor if a finer mesh is needed.
+    That error builds up along the characteristics, and no residual in a cell shows it. So the
+    indicator is the change from a solution of another degree, and a finer mesh confirms it.
     """
     comm, spaces, first = inspection.comm, inspection.spaces, inspection.candidate
-    # The scheme takes jumps in the data as they are, but is no nearer to u beside them.
+    # The error does not fall beside a jump in the data, so those nodes are left out.
     _, jumps = inspection.inspector.boundary.dirichlet_values(first.problem.parameters, True)
     first = replace(first, jumps=jumps)
     changes = _changes_with_degree(inspection, first, settings, again)
@@ -199,7 +201,8 @@ def _screen_monotone(
     except (ConvergenceError, ProblemError):
         return _unconfirmed(inspection, changes)
     error = _largest_error(first, second)
-    contraction = np.clip(error.size / change, 0.25, 0.65) if spaces.degree > 1 else 0.5
+    has_rate = spaces.degree > 1 and np.isfinite(change)
+    contraction = np.clip(error.size / change, *CONTRACTIONS) if has_rate else 0.5
     error = error._replace(size=error.size / (1 - contraction))
     return _too_large(inspection, error, max(error.extent, least_extent))
 

@@ -1,4 +1,4 @@
-"""Choose at each node between members, obstacles and exits, by the steps that they ask for."""
+"""Choose at each node between members, obstacles and exits, by the updates that they ask for."""
 
 from collections.abc import Mapping
 from typing import NamedTuple
@@ -10,7 +10,7 @@ from fnlsolve.schemes.monotone.members import Member, Tree
 from fnlsolve.schemes.monotone.policy import LEAVING, NEITHER, Restraint, Rows
 from fnlsolve.symbolic.aliases import Numbers
 
-# Steps that differ by less than this share of the largest |U| are a tie.
+# Updates that differ by less than this share of the largest |U| are a tie.
 TIE = 1e-14
 
 
@@ -18,12 +18,12 @@ class Option(NamedTuple):
     """One candidate for each node's row.
 
     Attributes:
-        step: Its scaled residual, or NaN where there is no such candidate.
+        update: Its scaled residual, or NaN where there is no such candidate.
         stays: Whether it stays inside the domain. One that does not is a last resort.
         source: The number of its member, or OBSTACLE, CONTACT or DIRICHLET.
     """
 
-    step: np.ndarray
+    update: np.ndarray
     stays: np.ndarray
     source: np.ndarray
 
@@ -31,8 +31,8 @@ class Option(NamedTuple):
 def option_of(rows: Rows, number: int, total: Numbers) -> Option:
     """A member's rows as an Option. ``total`` is the sum of their weights."""
     scale = np.abs(rows.by_u) + np.abs(total)
-    step = np.clip(rows.residual / (scale + 1e-300), -ENDLESS, ENDLESS)
-    return Option(step, rows.unmet <= LEAVING, np.full(len(step), number, np.int8))
+    update = np.clip(rows.residual / (scale + 1e-300), -ENDLESS, ENDLESS)
+    return Option(update, rows.unmet <= LEAVING, np.full(len(update), number, np.int8))
 
 
 class Chooser:
@@ -50,7 +50,7 @@ class Chooser:
 
     def between(self, sense: Numbers, options: list[Option]) -> Option:
         """At each node, the option that a player of this sense prefers."""
-        taken, may_change = np.zeros(len(options[0].step), np.int8), np.array(True)
+        taken, may_change = np.zeros(len(options[0].update), np.int8), np.array(True)
         if self._former is not None:
             taken = self._former.decisions[len(self.decisions)].copy()
             player = NEITHER if self._restraint.player is None else self._restraint.player
@@ -60,9 +60,9 @@ class Chooser:
             for mine, theirs in zip(best, option, strict=True):
                 np.copyto(mine, theirs, where=taken == number)
         for number, option in enumerate(options):
-            is_better = may_change & (sense * (option.step - best.step) > self._tie)
+            is_better = may_change & (sense * (option.update - best.update) > self._tie)
             wins = np.where(option.stays == best.stays, is_better, option.stays)
-            wins = (wins | np.isnan(best.step)) & ~np.isnan(option.step)
+            wins = (wins | np.isnan(best.update)) & ~np.isnan(option.update)
             for mine, theirs in zip(best, option, strict=True):
                 np.copyto(mine, theirs, where=wins)
             taken[wins] = number

@@ -16,7 +16,7 @@ import sympy as sp
 
 from fnlsolve.backend.parallel import gathered, total
 from fnlsolve.equations.boundary import NORMAL, Condition, Dirichlet, Free, as_equation
-from fnlsolve.equations.places import Point
+from fnlsolve.equations.places import Point, Region
 from fnlsolve.equations.structure.obstacles import Obstacle, without_obstacles
 from fnlsolve.mesh.boundary import Boundary
 from fnlsolve.mesh.data.fields import values_anywhere
@@ -49,14 +49,14 @@ class Ghosts(NamedTuple):
     slopes: np.ndarray
     response: np.ndarray
 
-    def total(self, weights: Weights) -> np.ndarray:
-        """The derivative of −Σ w (V − U) by U at each node itself, for weights at all nodes."""
-        total, size = weights.weights.sum(axis=0), self.stencils.graph.size
+    def diagonal(self, weights: Weights) -> np.ndarray:
+        """At each node Σⱼ wᵢⱼ, in which a ghost's weight is multiplied by its ``response``."""
+        sums, size = weights.weights.sum(axis=0), self.stencils.graph.size
         if len(nodes := self.stencils.ghost_nodes):
             targets = weights.targets.take(nodes, 1)
             response = np.where(targets < size, 1, self.response.take(targets - size, mode="clip"))
-            total[nodes] = (weights.weights.take(nodes, 1) * response).sum(axis=0)
-        return total
+            sums[nodes] = (weights.weights.take(nodes, 1) * response).sum(axis=0)
+        return sums
 
 
 class _OnGradient(NamedTuple):
@@ -89,18 +89,21 @@ class Conditions:
         self, boundary: Boundary, graph: Graph, is_first_order: bool, hoist: Hoister
     ) -> None:
         self._boundary, spaces = boundary, boundary.spaces
-        self.is_open = ~boundary.fixed | is_first_order
-        for place, _ in boundary.places:
-            self.is_open[place.nodes] = False
-        self.graph, self._points = self._with_points(graph)
-        is_closed = gathered(spaces.comm, ~self.is_open)
-        self._is_opaque = np.append(is_closed, np.ones(len(self._points), dtype=bool))
-
         parts = [(p, c) for p, c in boundary.located if isinstance(p, BoundaryPart)]
         nodes, numbers, normals = self._sides([part for part, _ in parts], graph)
 
         def having(*kinds: type[Condition]) -> np.ndarray:
             return np.isin(numbers, [n for n, (_, c) in enumerate(parts) if isinstance(c, kinds)])
+
+        # Data inside the domain always fix their nodes. Those on its boundary may be an exit.
+        self.is_open = ~boundary.fixed
+        self.is_open[nodes[having(Dirichlet)]] = is_first_order
+        for place, _ in boundary.places:
+            self.is_open[place.nodes] = False
+        nodes, numbers, normals = (each[self.is_open[nodes]] for each in (nodes, numbers, normals))
+        self.graph, self._points = self._with_points(graph)
+        is_closed = gathered(spaces.comm, ~self.is_open)
+        self._is_opaque = np.append(is_closed, np.ones(len(self._points), dtype=bool))
 
         is_exit, is_wall = having(Dirichlet), having(Dirichlet, Free)
         self.exits = Walls(nodes[is_exit], normals[is_exit])
@@ -157,7 +160,9 @@ class Conditions:
     def reached(
         self, operator: sp.Expr, values: Values, gradient: np.ndarray, sense: int
     ) -> np.ndarray:
-        """The exits that a player can reach: a jump to the data there changes G in their favour.
+        """The Dirichlet nodes at which a player has a control that points out of the domain.
+
+        The test is that sense × G rises when p becomes very steep, along sense × the normal.
 
         Args:
             operator: G, signed to fall with u.
@@ -167,30 +172,35 @@ class Conditions:
         """
         nodes, normals = self.exits.nodes, self.exits.normals.T
         p, here = variables(len(normals)).p, restrict(values, nodes)
-        (now,) = evaluate([operator], here | dict(zip(p, gradient[:, nodes], strict=True)))
+        (at_gradient,) = evaluate([operator], here | dict(zip(p, gradient[:, nodes], strict=True)))
         jump = dict(zip(p, sense * STEEP * normals, strict=True))
-        then, *drift = evaluate([operator, *_gradient(operator, len(p))], here | jump)
+        at_steep, *drift = evaluate([operator, *_gradient(operator, len(p))], here | jump)
         rounding = np.nan_to_num(1e-9 * STEEP * np.abs(drift).sum(axis=0), posinf=0)
-        return nodes[~(sense * (then - now) <= rounding)[: len(nodes)]]
+        return nodes[~(sense * (at_steep - at_gradient) <= rounding)[: len(nodes)]]
 
     def _with_points(self, graph: Graph) -> tuple[Graph, list[tuple[np.ndarray, sp.Expr]]]:
         """The graph with the points between the nodes, and the position and the value of each."""
-        spaces, points = self._boundary.spaces, []
-        for place, condition in self._boundary.places:
-            if place.beside is not None and isinstance(place.place, Point):
-                position = np.array(place.place.coordinates)
-                numbers = gathered(spaces.comm, graph.own[place.beside])
-                offsets = position - gathered(spaces.comm, spaces.nodes[place.beside])
-                # Of several nearest nodes, the same one is taken on any number of ranks.
-                first = np.lexsort(np.round(offsets / spaces.diameter, 9).T)[0]
-                graph = graph.with_point(numbers[first], offsets[first])
-                points.append((position, condition.expression))
-        return graph, points
+        spaces, places = self._boundary.spaces, self._boundary.places
+        beside, offsets, points = [], [], []
+        for number, (place, condition) in enumerate(places):
+            if place.beside is None or not isinstance(place.place, Point):
+                continue
+            later = [each.nodes for each, _ in places[number:] if isinstance(each.place, Region)]
+            if total(spaces.comm, sum(np.isin(place.beside, nodes).sum() for nodes in later)):
+                continue  # A later region overrides it.
+            position = np.array(place.place.coordinates)
+            ways = position - gathered(spaces.comm, spaces.nodes[place.beside])
+            # Of several nearest nodes, the same one is taken on any number of ranks.
+            first = np.lexsort(np.round(ways / spaces.diameter, 9).T)[0]
+            beside.append(gathered(spaces.comm, graph.own[place.beside])[first])
+            offsets.append(ways[first])
+            points.append((position, condition.expression))
+        return graph.with_points(beside, offsets), points
 
     def _sides(
         self, parts: list[BoundaryPart], graph: Graph
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Each open boundary node once for each of its sides: the node, its part and its normal."""
+        """Each boundary node once for each face that it lies on: the node, part and normal."""
         spaces, geometry = self._boundary.spaces, self._boundary.geometry
         part_of_facet = np.full(len(geometry.boundary.cells), -1)
         for number, part in enumerate(parts):
@@ -202,7 +212,6 @@ class Conditions:
         numbers = gathered(spaces.comm, np.repeat(part_of_facet, count))
         normals = gathered(spaces.comm, np.repeat(geometry.boundary.normals, count, axis=0))
         kept = np.flatnonzero((nodes >= 0) & (nodes < spaces.owned) & (numbers >= 0))
-        kept = kept[self.is_open[nodes[kept]]]
         kept = kept[np.lexsort((numbers[kept], nodes[kept]))]
         nodes, numbers, normals = nodes[kept], numbers[kept], normals[kept]
 

@@ -14,7 +14,7 @@ from fnlsolve.symbolic.aliases import Numbers
 
 # The source of a row that is not a member's.
 OBSTACLE, CONTACT, DIRICHLET = -1, -2, -3
-# The step of a row that does not depend on U at all, and is not satisfied.
+# The update of a row that does not depend on U at all, and is not satisfied.
 ENDLESS = 1e300
 
 
@@ -26,19 +26,19 @@ class Evaluation:
         differences: U and its slopes. In an explicit step they are the earlier solution's.
         ghosts: The conditions on the gradient.
         chosen: The policies of each member.
-        totals: For each member, the derivative of −Σ w (V − U) by U at the node itself.
+        diagonals: For each member, the sum of the weights in each row; see ``diagonal_of``.
         decisions: For each choice between options, the number of the one taken at each node.
-        step, stays, source: The ``Option`` that won.
+        update, stays, source: The ``Option`` that won.
         is_explicit: Whether the differences were taken of the earlier solution.
-        inertia: That of the ``Restraint``. It is part of the totals.
+        inertia: That of the ``Restraint``. It is part of the diagonals.
     """
 
     differences: Differences
     ghosts: Ghosts
     chosen: list[Chosen]
-    totals: list[np.ndarray]
+    diagonals: list[np.ndarray]
     decisions: list[np.ndarray]
-    step: np.ndarray
+    update: np.ndarray
     stays: np.ndarray
     source: np.ndarray
     is_explicit: bool
@@ -52,12 +52,13 @@ class Evaluation:
     def courant_numbers(self) -> np.ndarray:
         """Σ w over −∂G/∂u. An explicit step is monotone where that is at most 1."""
         rates = [
-            t / np.maximum(-c.rows.by_u, 0) for c, t in zip(self.chosen, self.totals, strict=True)
+            t / np.maximum(-c.rows.by_u, 0)
+            for c, t in zip(self.chosen, self.diagonals, strict=True)
         ]
         return np.nan_to_num(self.of_active(rates), posinf=np.inf)
 
     def matrix(self, stiffening: float = 1.0) -> scipy.sparse.csr_array:
-        """This rank's rows of the derivative of −step by U, with the policies held fixed.
+        """This rank's rows of the derivative of −update by U, with the policies held fixed.
 
         The viscosity is multiplied by ``stiffening``, which can stand for its own change with U.
         """
@@ -78,12 +79,12 @@ class Evaluation:
             )
             is_active, (targets, weights) = self.source == number, _arms(stiff, self.ghosts)
             total = (
-                self.totals[number]
+                self.diagonals[number]
                 if stiff is chosen
-                else total_weight(stiff, self.ghosts) + self.inertia
+                else diagonal_of(stiff, self.ghosts) + self.inertia
             )
             by_u = chosen.rows.by_u
-            factor = 1 / (np.abs(self.totals[number]) + np.abs(by_u) + 1e-300)
+            factor = 1 / (np.abs(self.diagonals[number]) + np.abs(by_u) + 1e-300)
             np.copyto(entries[0], (total - by_u) * factor, where=is_active)
             is_used, arms = is_active & (targets < size), slice(1, 1 + len(targets))
             np.copyto(entries[arms], -weights * factor, where=is_used)
@@ -108,10 +109,10 @@ def _arms(chosen: Chosen, ghosts: Ghosts) -> tuple[np.ndarray, np.ndarray]:
     return np.vstack(targets), np.vstack(weights)
 
 
-def total_weight(chosen: Chosen, ghosts: Ghosts) -> np.ndarray:
-    """The derivative of −Σ w (V − U) by U at the node itself."""
-    total = ghosts.total(chosen.rows.differences)
+def diagonal_of(chosen: Chosen, ghosts: Ghosts) -> np.ndarray:
+    """The derivative of −Σⱼ wᵢⱼ (Uⱼ − Uᵢ) by Uᵢ, with the viscosity and the ghosts."""
+    total = ghosts.diagonal(chosen.rows.differences)
     if chosen.viscosity is not None:
         for speeds, sides in zip(chosen.viscosity, ghosts.stencils.along_axes, strict=True):
-            total += speeds / 2 * sum(map(ghosts.total, sides))
+            total += speeds / 2 * sum(map(ghosts.diagonal, sides))
     return total

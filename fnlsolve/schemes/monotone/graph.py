@@ -3,6 +3,7 @@
 Every rank has the whole graph, because a wide stencil reaches beyond the overlap of the ranks.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cache
 
@@ -61,28 +62,34 @@ class Graph:
         """The first arguments of the loops in C."""
         return self.size, self.first, self.target, self.offset, self.spacing
 
-    def with_point(self, beside: int, offset: np.ndarray) -> "Graph":
-        """The graph with one more node, at this offset from the node ``beside``.
+    def with_points(self, beside: Sequence[int], offsets: Sequence[np.ndarray]) -> "Graph":
+        """The graph with more nodes, each at an offset from a node that it lies ``beside``.
 
-        That node and its neighbours get a link to it. In 1D no link passes over it.
+        That node and its neighbours get a link to it. In 1D no link passes over a node.
         """
-        links = np.arange(self.first[beside], self.first[beside + 1])
-        source, is_kept = self.source, np.ones(len(self.target), dtype=bool)
-        if len(offset) == 1:
-            links = links[self.offset[links, 0] * offset > 0]
-            ends = [beside, *self.target[links]]
-            is_kept = ~(np.isin(source, ends) & np.isin(self.target, ends))
-        source = np.concatenate([source[is_kept], [beside], self.target[links]])
-        target = np.append(self.target[is_kept], np.full(1 + len(links), self.size))
-        offsets = np.vstack([self.offset[is_kept], offset, offset - self.offset[links]])
-        order = np.argsort(source, kind="stable")
+        if not beside:
+            return self
+        sources, targets, arms = [self.source], [self.target], [self.offset]
+        for number, (node, offset) in enumerate(zip(beside, offsets, strict=True)):
+            links = np.arange(self.first[node], self.first[node + 1])
+            sources.append(np.append(node, self.target[links]))
+            targets.append(np.full(1 + len(links), self.size + number))
+            arms.append(np.vstack([offset, offset - self.offset[links]]))
+        source, target, arm = map(np.concatenate, (sources, targets, arms))
+        if len(self.widths) == 1:
+            # Of the links that leave a node in one direction, only the shortest stays.
+            by_length = np.argsort(np.abs(arm[:, 0]), kind="stable")
+            ways = 2 * source + (arm[:, 0] > 0)
+            kept = by_length[np.unique(ways[by_length], return_index=True)[1]]
+        else:
+            kept = np.argsort(source, kind="stable")
         return replace(
             self,
-            first=_row_starts(source, self.size + 1),
-            target=target[order].astype(np.int32),
-            offset=offsets[order],
-            spacing=np.vstack([self.spacing, self.spacing[beside]]),
-            points=self.points + 1,
+            first=_row_starts(source[kept], self.size + len(beside)),
+            target=target[kept].astype(np.int32),
+            offset=arm[kept],
+            spacing=np.vstack([self.spacing, self.spacing[list(beside)]]),
+            points=len(beside),
         )
 
 

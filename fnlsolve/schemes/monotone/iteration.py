@@ -23,17 +23,17 @@ from fnlsolve.schemes.monotone.system import System
 
 # The iteration ends when the next correction is expected below this share of the range of U.
 TOLERANCE = 1e-6
-# On a fine mesh that share is less: this times the relative spacing, to the equation's order.
+# That share is at most this times h^k, for a relative spacing h and an equation of order k.
 PER_SPACING = 0.01
-# While an iteration leaves less than this share of the residual, more digits are cheap. The
-# tolerance is then less by the square of it.
+# If the last iteration left less than this share of the residual, more digits are cheap, and the
+# tolerance is multiplied by the square of it.
 FAST = 0.03
 # In a time step, the correction need only be below this share of the change in that step.
 SHARE_OF_STEP = 1e-3
-# A step below this share of the largest |U| is rounding.
+# An update below this share of the largest |U| is rounding.
 ROUNDING = 5e-14
-# Where nothing is optimised, one node's step counts as at most this share of the range of U.
-LONGEST_STEP = 0.1
+# Where nothing is optimised, one node's update counts as at most this share of the range of U.
+LONGEST_UPDATE = 0.1
 # A correction that leads to where F is not defined is halved, at most so many times.
 HALVINGS = 40
 
@@ -111,10 +111,10 @@ class Howard:
         for iteration in range(limit + 1):
             # 1. Measure the residual. A player who was held back gets a turn before it counts.
             enough = self._enough()
-            if progress.is_cautious and self._largest_step() <= enough:
+            if progress.is_cautious and self._largest_update() <= enough:
                 self._evaluation = self._evaluated(progress.restraint._replace(player=None))
             self._record(iteration, krylov)
-            if where := worst_place(comm, np.isnan(self._evaluation.step), self._spaces.nodes):
+            if where := worst_place(comm, np.isnan(self._evaluation.update), self._spaces.nodes):
                 return self._ended(f"F is not finite, or not degenerate elliptic, at {where}")
             is_small = self._is_chosen and self._residual <= enough
             if is_small and self._system.meets_conditions(self._state):
@@ -141,20 +141,20 @@ class Howard:
         return run._replace(is_cut_off="snes_max_it" in self._solver.newton and count == limit)
 
     def _enough(self) -> float:
-        """The largest step at which the next correction is expected within the tolerance."""
+        """The largest update at which the next correction is expected within the tolerance."""
         comm, u, progress = self._comm, self._state.u, self._progress
         tolerance = min(TOLERANCE, PER_SPACING / self._across**self._order)
-        if self._largest_step() < FAST * self._residual:
+        if self._largest_update() < FAST * self._residual:
             tolerance *= FAST**2
         allowed = float(self._solver.newton.get("snes_rtol", tolerance)) * self._scale()
         if self._system.discretisation.is_time_step and len(self._steps) > 1:
             allowed = max(allowed, SHARE_OF_STEP * largest(comm, np.abs(u - self._system.past)))
-        # A small step at a free boundary may be the first of many.
+        # A small update at a free boundary may be the first of many.
         gain = max(progress.gain, progress.most_gain) if self._has_switched else progress.gain
         return max(allowed / gain, ROUNDING * largest(comm, np.abs(u)))
 
     def _record(self, iteration: int, krylov: int) -> None:
-        self._residual = self._largest_step()
+        self._residual = self._largest_update()
         relative = float(np.fmin(self._residual / (self._scale() or self._residual or 1.0), 1e30))
         self._steps.append(Step(iteration, relative, krylov, "policy iteration"))
         done = np.log(max(relative, ROUNDING)) / np.log(ROUNDING)
@@ -167,9 +167,9 @@ class Howard:
             self._observer(self._state.u)
 
     def _unreached(self, linear: Linearisation, enough: float) -> str | None:
-        """The middle of the trapped nodes with unmet equations, if they have long been as many."""
+        """The middle of the trapped nodes with unmet equations, once their number stays put."""
         comm, nodes = self._comm, self._spaces.nodes
-        is_lost = linear.is_trapped & (np.abs(self._evaluation.step) > enough)
+        is_lost = linear.is_trapped & (np.abs(self._evaluation.update) > enough)
         count = 0 if self._system.discretisation.constraints else total(comm, is_lost)
         self._times_trapped = self._times_trapped + 1 if 0 < count == self._trapped else 0
         self._trapped = count
@@ -180,17 +180,18 @@ class Howard:
         return worst_place(comm, is_lost * nearness.round(9), nodes)
 
     def _right_side(self) -> np.ndarray:
-        """The steps, limited where they say nothing of how far U must move."""
+        """The updates, limited where they say nothing of how far U must move."""
         evaluation, scale = self._evaluation, self._scale()
-        # A node that stands still is trapped, so even this takes it beyond all the others.
-        is_endless = np.abs(evaluation.step) >= 1e-100 * ENDLESS
-        steps = np.where(
-            is_endless, np.sign(evaluation.step) * 1e-6 * (scale or 1), evaluation.step
+        # A row without weights has an endless update. It is trapped, so the division by
+        # TRAP_DISCOUNT turns a millionth of the range into ten ranges.
+        is_endless = np.abs(evaluation.update) >= 1e-100 * ENDLESS
+        updates = np.where(
+            is_endless, np.sign(evaluation.update) * 1e-6 * (scale or 1), evaluation.update
         )
-        is_central = evaluation.of_active([chosen.is_central for chosen in evaluation.chosen])
-        if total(self._comm, is_central) and scale and not self._system.discretisation.is_time_step:
-            return np.clip(steps, -LONGEST_STEP * scale, LONGEST_STEP * scale)
-        return steps
+        is_saddle = evaluation.of_active([chosen.is_saddle for chosen in evaluation.chosen])
+        if total(self._comm, is_saddle) and scale and not self._system.discretisation.is_time_step:
+            return np.clip(updates, -LONGEST_UPDATE * scale, LONGEST_UPDATE * scale)
+        return updates
 
     def _move(self, correction: State) -> None:
         """Take the correction, or less of it if F is not defined there, and choose new policies."""
@@ -203,7 +204,7 @@ class Howard:
             self._state = combined([1, progress.damping / 2**halvings], [start, correction])
             self._system, self._evaluation = self._system_at(self._state), before
             self._evaluation = self._evaluated(progress.restraint)
-            if not total(comm, np.isnan(self._evaluation.step)):
+            if not total(comm, np.isnan(self._evaluation.update)):
                 break
         self._is_chosen = True
         self._has_switched = bool(total(comm, self._evaluation.source != before.source))
@@ -213,8 +214,8 @@ class Howard:
     def _renew_inertia(self, start: State, change: float) -> None:
         """Make the inertia the rate at which paths cross the domain, times the change in U."""
         evaluation, restraint = self._evaluation, self._progress.restraint
-        totals = evaluation.of_active(evaluation.totals) - evaluation.inertia
-        rate = largest(self._comm, totals) / self._across or restraint.inertia
+        diagonals = evaluation.of_active(evaluation.diagonals) - evaluation.inertia
+        rate = largest(self._comm, diagonals) / self._across or restraint.inertia
         inertia = 0.3 * rate * np.clip(change, 1e-6, 1)
         if (
             change >= 1
@@ -231,8 +232,8 @@ class Howard:
     def _evaluated(self, restraint: Restraint) -> Evaluation:
         return self._system.evaluate(self._state.u, self._evaluation, restraint)
 
-    def _largest_step(self) -> float:
-        return largest(self._comm, np.abs(self._evaluation.step))
+    def _largest_update(self) -> float:
+        return largest(self._comm, np.abs(self._evaluation.update))
 
     def _scale(self) -> float:
         """The range of U, or a small share of its size if it is nearly constant."""

@@ -1,13 +1,14 @@
-"""The equations linearised at one U, with the policies held fixed.
+"""The equations linearised at one U, with the matrix of the policies that were chosen there.
 
-Let s(U, θ) be the steps of ``system.py``, and J = −∂s/∂U the matrix of the weights. If there are
+Let s(U, θ) be the updates of ``system.py``, and J = −∂s/∂U the matrix of the weights. If there are
 unknown constants λ with conditions Φ(U, λ) = 0, the matrix gets a border:
 
     [   J      −∂s/∂λ ]
     [ ∂Φ/∂U     ∂Φ/∂λ ]
 
 Newton's method, the tangent and the adjoint all solve with it. The weights come from a linear
-programme and have no formula, so derivatives by parameters are central differences.
+programme and have no formula, so derivatives by parameters are central differences. In those each
+node keeps its active member, whose policy may change.
 """
 
 from collections.abc import Mapping, Sequence
@@ -78,30 +79,30 @@ class Linearisation:
             rows.data[rows.indices == np.repeat(own, np.diff(rows.indptr))] += added
         self._rows = rows
 
-    def solve(self, steps: np.ndarray, conditions: np.ndarray) -> tuple[State, int]:
-        """The change that undoes these steps and conditions, and the Krylov iterations it took.
+    def solve(self, updates: np.ndarray, conditions: np.ndarray) -> tuple[State, int]:
+        """The change that undoes these updates and conditions, and the Krylov iterations it took.
 
         Raises:
             Unsolved: The matrix is singular.
         """
         if self._evaluation.is_explicit:
-            return State(steps, constants=np.zeros(0)), 0
-        right = self._joined(steps, -conditions)
+            return State(updates, constants=np.zeros(0)), 0
+        right = self._joined(updates, -conditions)
         solution, iterations = self._solver.solve(self._bordered, right, bool(self._unknowns))
         u, constants = self._split(solution)
         return State(u, constants=constants), iterations
 
     def tangent(self, changes: Mapping[sp.Symbol, "float | fd.Function"]) -> State:
         """See ``Jacobian.tangent``."""
-        steps, conditions = np.zeros(self._spaces.owned), np.zeros(len(self._unknowns))
+        updates, conditions = np.zeros(self._spaces.owned), np.zeros(len(self._unknowns))
         for symbol, change in changes.items():
             if isinstance(change, fd.Function):
-                steps += self._along(symbol, self._system.discretisation.nodal.at_nodes(change))
+                updates += self._along(symbol, self._system.discretisation.nodal.at_nodes(change))
             else:
-                steps += change * self.slope(symbol)
+                updates += change * self.slope(symbol)
                 conditions += change * self.slope_of_conditions(symbol)
         try:
-            return self.solve(steps, conditions)[0]
+            return self.solve(updates, conditions)[0]
         except Unsolved as failure:
             raise ProblemError(f"There is no derivative: {failure}.") from None
 
@@ -127,10 +128,10 @@ class Linearisation:
         return MonotoneAdjoint(self, *self._split(solution))
 
     def slope(self, symbol: sp.Symbol) -> np.ndarray:
-        """The derivative of the steps by a parameter that is a number, or by an unknown."""
+        """The derivative of the updates by a parameter that is a number, or by an unknown."""
         value = float(self._system.parameters[symbol])
         step, evaluation = DIFFERENCE * (abs(value) or 1.0), self._evaluation
-        size = evaluation.differences.size + largest(self.comm, np.abs(evaluation.step))
+        size = evaluation.differences.size + largest(self.comm, np.abs(evaluation.update))
         # Zero, or the start of an unknown, says nothing of the scale. The effect on U then does.
         for _ in range(RESCALINGS if not value or symbol in self._unknowns else 0):
             change = self._difference(symbol, value + step, value - step)
@@ -150,7 +151,7 @@ class Linearisation:
     def transposed_slope(
         self, symbol: sp.Symbol, weights: np.ndarray, space: fd.FunctionSpace
     ) -> fd.Cofunction:
-        """The derivative of the weighted sum of the steps by a field of this space."""
+        """The derivative of the weighted sum of the updates by a field of this space."""
         nodal = self._system.discretisation.nodal
         sizes = np.abs(nodal.at_nodes(self._system.parameters[symbol]))
         sizes += 1e-6 * largest(self.comm, sizes) or 1.0
@@ -174,7 +175,7 @@ class Linearisation:
         return self._constraints.at(self._state, self._system.parameters)
 
     def _along(self, symbol: sp.Symbol, change: np.ndarray) -> np.ndarray:
-        """The derivative of the steps when a field changes by these nodal values."""
+        """The derivative of the updates when a field changes by these nodal values."""
         if isinstance(symbol, Slot):
             raise ProblemError(
                 f"There is no derivative by {symbol}, which is called on a position."
@@ -188,22 +189,22 @@ class Linearisation:
         return self._difference(symbol, above, below) / (2 * step)
 
     def _difference(self, symbol: sp.Symbol, above: object, below: object) -> np.ndarray:
-        """The steps with one value of a parameter, less those with another."""
+        """The updates with one value of a parameter, less those with another."""
         system, former = self._system, self._evaluation
         one, other = (
             System(system.discretisation, {**system.parameters, symbol: value}, system.side)
             .evaluate(
                 self._state.u,
                 former,
-                Restraint(choices=True, central=True, inertia=former.inertia),
+                Restraint(choices=True, saddles=True, inertia=former.inertia),
                 former.is_explicit,
             )
-            .step
+            .update
             for value in (above, below)
         )
         # At the end of a parameter's range only one side is defined.
         one, other = (
-            np.where(np.isnan(a), 2 * former.step - b, a) for a, b in [(one, other), (other, one)]
+            np.where(np.isnan(a), 2 * former.update - b, a) for a, b in [(one, other), (other, one)]
         )
         return one - other
 
@@ -236,9 +237,9 @@ class MonotoneAdjoint:
     """The adjoint solution of a functional. It is a ``fnlsolve.schemes.interface.Adjoint``."""
 
     def __init__(
-        self, linear: Linearisation, by_steps: np.ndarray, by_conditions: np.ndarray
+        self, linear: Linearisation, by_updates: np.ndarray, by_conditions: np.ndarray
     ) -> None:
-        self._linear, self._by_steps, self._by_conditions = linear, by_steps, by_conditions
+        self._linear, self._by_updates, self._by_conditions = linear, by_updates, by_conditions
 
     def gradient(
         self, symbol: sp.Symbol, space: "fd.FunctionSpace | None"
@@ -246,10 +247,10 @@ class MonotoneAdjoint:
         """See ``Adjoint.gradient``."""
         linear = self._linear
         if space is not None:
-            return linear.transposed_slope(symbol, self._by_steps, space)
-        through_steps = total(linear.comm, self._by_steps * linear.slope(symbol))
-        return through_steps - float(self._by_conditions @ linear.slope_of_conditions(symbol))
+            return linear.transposed_slope(symbol, self._by_updates, space)
+        through_updates = total(linear.comm, self._by_updates * linear.slope(symbol))
+        return through_updates - float(self._by_conditions @ linear.slope_of_conditions(symbol))
 
     def weighted_residual(self, change: np.ndarray) -> np.ndarray:
         """See ``Adjoint.weighted_residual``."""
-        return self._by_steps * self._linear.times(change)
+        return self._by_updates * self._linear.times(change)

@@ -36,7 +36,7 @@ class Member:
         axes: The axes of the components of p in which it is nonlinear.
         is_linear: Whether the derivatives by the arguments are free of the solution.
         is_curved: Whether it is nonlinear in M, and not just through the choice of a control.
-        is_saddle: Whether it is A(p) : M + B, which is neither convex nor concave anywhere.
+        is_always_saddle: Whether it is A(p) : M + B, which is neither convex nor concave anywhere.
         is_linear_in_u: Whether no derivative depends on u.
         is_lagged: Whether it reads ``EARLIER_GRADIENT``.
     """
@@ -55,7 +55,7 @@ class Member:
         self.is_linear = not varying & {*M, *p, u}
         by_hessian = sp.Tuple(*slopes[d:])
         self.is_curved = by_hessian.has(*M) and not (is_shifted or expr.has(Optimum))
-        self.is_saddle = by_hessian.has(*p) and not by_hessian.has(*M)
+        self.is_always_saddle = by_hessian.has(*p) and not by_hessian.has(*M)
         self.is_linear_in_u = u not in varying | by_u.free_symbols
         self.is_lagged = expr.has(*EARLIER_GRADIENT)
 
@@ -72,9 +72,14 @@ Tree: TypeAlias = Member | Choice
 
 @lru_cache(maxsize=64)
 def tree_of(operator: sp.Expr, d: int, is_shifted: bool, most: int = MOST_MEMBERS) -> Tree:
-    """Split an operator at each Max and Min that has a derivative of u, into at most so many.
+    """Split an operator at each term that is a number times a Max or Min with derivatives of u.
 
-    It ``is_shifted`` if it already is the shift that makes another operator vanish.
+    Args:
+        operator: G.
+        d: The dimension.
+        is_shifted: Whether G is the elliptic form of a Monge–Ampère or σ₂ equation, whose policies
+            need no shift onto G = 0.
+        most: The most members that may result.
     """
     M, p, _, _ = variables(d)
     for term in sp.Add.make_args(operator):
@@ -98,13 +103,14 @@ def members_of(tree: Tree) -> Iterator[Member]:
 
 
 def _without_edges(expr: sp.Expr, d: int) -> sp.Expr:
-    """The expression, but NaN at the edge of a root's domain, where its slope in p is infinite."""
+    """The expression, but NaN where a term such as √p₀ has a base ≤ 0, and an infinite drift."""
     M, p, _, _ = variables(d)
     for root in sorted(outermost([expr], sp.Pow), key=sp.default_sort_key):
         base, exponent = root.args
         is_steep = not (exponent.is_integer or (exponent - 1).is_nonnegative or base.is_nonnegative)
         if is_steep and base.has(*p) and not base.has(*M) and not expr.has(sp.Piecewise, Optimum):
-            expr = IfPositive(base, expr, NonNegative(base - 1))
+            not_a_number = NonNegative(base - 1)  # SymPy's own NaN would swallow the whole term.
+            expr = IfPositive(base, expr, not_a_number)
     return expr
 
 

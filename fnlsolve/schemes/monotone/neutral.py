@@ -1,4 +1,4 @@
-"""A policy for a member that needs no U: the first one, and the last resort."""
+"""The default policy, which uses no differences of U. It is the first, and the last resort."""
 
 import numpy as np
 
@@ -11,11 +11,10 @@ from fnlsolve.symbolic.variables import packed_identity, variables
 
 
 def neutral_policy(member: Member, values: Values, d: int, side: int) -> np.ndarray:
-    """By (coefficient, node), the policy p = 0 and M = 0, or a valid one where that is not.
+    """By (coefficient, node), the default policy. It is p = 0 and M = 0 where G is defined there.
 
-    Where G is defined only for one sign of a slope, that slope becomes the one without drift: a
-    household then spends just its income. If G is nonlinear in M, that becomes the multiple of the
-    identity which solves G = 0 on the branch ``side``.
+    If G needs pₖ to have one sign, pₖ is instead the value at which ∂G/∂pₖ = 0. If G is nonlinear
+    in M, then M is the multiple of the identity that solves G = 0 on the branch ``side``.
     """
     policy = np.zeros((len(member.arguments), len(values[variables(d).u])))
 

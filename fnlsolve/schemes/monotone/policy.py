@@ -7,8 +7,8 @@ A policy is a point z = (p, M). The member's tangent there is a linear operator,
 A convex G is the maximum of its tangents, so the scheme takes the greatest R(z), and for a concave
 G the least. That is Kushner and Dupuis' Markov chain approximation. The candidates for z are the
 node's present policy, the central differences, and the one-sided ones that look upwind. Where G is
-neither convex nor concave between these, the scheme takes the central policy, and adds the
-viscosity of the local Lax–Friedrichs scheme.
+neither convex nor concave between these, the node is a *saddle*. It takes the central policy, and
+the artificial viscosity of the local Lax–Friedrichs scheme.
 """
 
 import itertools
@@ -35,7 +35,7 @@ from fnlsolve.symbolic.arrays.numeric import restrict
 
 # The sense of a member that is neither convex nor concave, and of one that is both.
 NEITHER, FLAT = 2, 0
-# A policy leaves the domain if more than this share of its operator is unmet.
+# A policy leaves the domain if more than this share of its operator is unmet, as in offer.c.
 LEAVING = 1e-6
 
 
@@ -77,13 +77,13 @@ class Chosen(NamedTuple):
         viscosity: By (axis, node), the speeds α of the terms α (forward − backward slope) / 2.
             None if there are none.
         is_stale: Whether G is not valid at any estimate of the node's derivatives.
-        is_central: Whether G is neither convex nor concave there, so that nothing is optimised.
+        is_saddle: Whether G is neither convex nor concave there, so that nothing is optimised.
     """
 
     rows: Rows
     viscosity: np.ndarray | None
     is_stale: np.ndarray | bool = False
-    is_central: np.ndarray | bool = False
+    is_saddle: np.ndarray | bool = False
 
 
 class Restraint(NamedTuple):
@@ -92,7 +92,7 @@ class Restraint(NamedTuple):
     Attributes:
         player: The sense of a player whose policies and choices are kept, or None.
         choices: Whether both players' choices between members and obstacles are kept.
-        central: Whether central nodes stay so, and their viscosity may only grow.
+        saddles: Whether saddles stay saddles, and their viscosity may only grow.
         weights: Whether those also keep their weights and viscosity. G is still read afresh, so
             the equation is consistent, and is continuous in U even where G′ jumps.
         members: The members whose policies are held at all nodes.
@@ -102,7 +102,7 @@ class Restraint(NamedTuple):
 
     player: int | None = None
     choices: bool = False
-    central: bool = False
+    saddles: bool = False
     weights: bool = False
     members: frozenset[Member] = frozenset()
     inertia: float = 0.0
@@ -174,9 +174,43 @@ class Search:
         """Improve on the present policies.
 
         Args:
-            present: The rows of the present policies at this U, if there are any. They are changed.
+            present: The rows of the present policies at this U, if any. They are updated in place.
             former: The choice that they come from.
             restraint: What must stay as it was in that.
+        """
+        # 1. Take the tangents at the central and the one-sided differences.
+        central, sided, is_stale = self._tangents(present)
+
+        # 2. See whether G is convex or concave between them. Elsewhere the node is a saddle.
+        sense = _sense(self._member, central, [*sided.values(), *([present] if present else [])])
+        if self._member.is_always_saddle:
+            sense[:] = NEITHER
+        if former and restraint.saddles:
+            sense[former.is_saddle] = NEITHER
+
+        # 3. Give the saddles their artificial viscosity.
+        viscosity = self._viscosity(central, list(sided.values()), sense == NEITHER)
+        if former and restraint.saddles and former.viscosity is not None:
+            grown = np.maximum(0 if viscosity is None else viscosity, former.viscosity)
+            viscosity = np.where(restraint.weights & former.is_saddle, former.viscosity, grown)
+        if former and restraint.weights:
+            np.copyto(central.slope, former.rows.slope, where=former.is_saddle)
+
+        # 4. Keep the best candidate. A residual of NaN marks a row that any candidate replaces.
+        rows = present or self._without_weights(central.at(self._all))
+        rows.residual[(sense == NEITHER) & np.isfinite(central.value)] = np.nan
+        may_change = self._is_open & ((sense != restraint.player) | np.isnan(rows.residual))
+        for offer in self._candidates(central, sided, sense):
+            self._offer(rows, offer, sense, may_change)
+        self._add_viscosity(rows, viscosity)
+        return Chosen(rows, viscosity, is_stale, sense == NEITHER)
+
+    def _tangents(
+        self, present: Rows | None
+    ) -> tuple[Tangent, dict[tuple[int, ...], Tangent], np.ndarray]:
+        """The central tangent, the one-sided ones, and where G is not valid at any of them.
+
+        Each that is not valid is moved towards one that is.
         """
         estimate = self._differences.central(self._member.order)
         central = self._suggested(estimate.copy())
@@ -189,26 +223,7 @@ class Search:
             pull_inside(self._member, self._values, central, present)
         for tangent in sided.values():
             pull_inside(self._member, self._values, tangent, central)
-        sense = _sense(self._member, central, [*sided.values(), *([present] if present else [])])
-        if self._member.is_saddle:
-            sense[:] = NEITHER
-        if former and restraint.central:
-            sense[former.is_central] = NEITHER
-        viscosity = self._viscosity(central, list(sided.values()), sense == NEITHER)
-        if former and restraint.central and former.viscosity is not None:
-            grown = np.maximum(0 if viscosity is None else viscosity, former.viscosity)
-            viscosity = np.where(restraint.weights & former.is_central, former.viscosity, grown)
-        if former and restraint.weights:
-            np.copyto(central.slope, former.rows.slope, where=former.is_central)
-
-        rows = present or self._without_weights(central.at(self._all))
-        rows.residual[(sense == NEITHER) & np.isfinite(central.value)] = np.nan
-        may_change = self._is_open & ((sense != restraint.player) | np.isnan(rows.residual))
-        for offer in self._candidates(central, sided, sense):
-            self._offer(rows, offer, sense, may_change)
-
-        self._add_viscosity(rows, viscosity)
-        return Chosen(rows, viscosity, is_stale, sense == NEITHER)
+        return central, sided, is_stale
 
     def _sides(self) -> list[tuple[int, ...]]:
         """Each way to look forwards (0) or backwards (1) along the axes in which G is nonlinear."""
@@ -271,14 +286,17 @@ class Search:
         return _Offer(nodes[has_choice[nodes]], np.flatnonzero(has_choice[nodes]), tangent)
 
     def _offer(self, rows: Rows, offer: _Offer, sense: np.ndarray, may_change: np.ndarray) -> None:
-        """Put the offered policies in place of those that they beat."""
+        """Find the weights and R of each offer, and take it if sense × (R − present R) > 0."""
         differences, member, is_made = self._differences, self._member, may_change[offer.nodes]
+        new = offer.tangent
         loop_of("offer.c", member.dimension, member.order)(
             *differences.stencils.arrays,
             *(differences.values, np.array(differences.size), differences.stencils.graph.own),
             *(int(is_made.sum()), offer.nodes[is_made], offer.columns[is_made], sense),
-            *(len(offer.tangent.value), *map(np.ascontiguousarray, vars(offer.tangent).values())),
-            *(len(sense), *vars(rows).values()),
+            len(new.value),
+            *map(np.ascontiguousarray, (new.policy, new.value, new.by_u, new.slope)),
+            *(len(sense), rows.policy, rows.value, rows.by_u, rows.slope),
+            *(rows.targets, rows.weights, rows.unmet, rows.residual),
         )
 
     def _residual(self, tangent: Tangent, weights: Weights, centres: np.ndarray) -> np.ndarray:
@@ -299,6 +317,7 @@ class Search:
         d = self._differences.stencils.dimension
         nodes, viscosity = np.flatnonzero(where), np.zeros((d, len(where)))
         drift = central.slope[:d].take(nodes, 1)
+        # A tangent that is not valid has the value NaN, which makes its change NaN too.
         changes = [np.abs(t.slope[:d].take(nodes, 1) - drift) + 0 * t.value[nodes] for t in sided]
         viscosity[:, nodes] = np.nan_to_num(np.fmax.reduce(changes))
         return viscosity
@@ -322,7 +341,7 @@ def _sense(member: Member, central: Tangent, others: list[Tangent]) -> np.ndarra
 
 
 def _mixed(slopes: np.ndarray, is_upwind: np.ndarray) -> np.ndarray:
-    """Along each axis the steeper upwind slope. Without one, the slope between both nearest 0."""
+    """Along each axis the steeper upwind slope. Without one, the minmod of the two."""
     forward, backward = np.moveaxis(slopes, 1, 0)
     steepness = np.where(is_upwind, np.abs(slopes), -1)
     upwind = np.where(steepness[:, 0] >= steepness[:, 1], forward, backward)

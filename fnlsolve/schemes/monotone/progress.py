@@ -1,14 +1,15 @@
 """Judge the corrections of policy iteration: when it has converged, and when it must take care.
 
 With one player, U moves one way from the second iterate on, and the iteration cannot cycle. With
-two it can, and so can central policies. So once it stops making progress it becomes cautious:
+two it can, and so can the Lax–Friedrichs scheme at saddles. So once it stops making progress it
+becomes cautious:
 
 - the maximiser's policy changes only after the minimiser's problem is solved, which ends the
   cycles of a game (Hoffman and Karp, 1966);
-- a node that is central stays so, and its viscosity may only grow;
+- a node that has become a saddle stays one, and its viscosity may only grow;
 - corrections that oscillate are damped, by Aitken's rule.
 
-If it stalls again near the root, the central nodes keep their weights.
+If it stalls again near the root, the saddles keep their weights.
 """
 
 import numpy as np
@@ -33,7 +34,8 @@ class Progress:
     Attributes:
         restraint: What the next choice of policies may not change.
         damping: The share of the next correction to take.
-        gain: The last correction over the steps that it undid. The next is expected to be alike.
+        gain: max |correction| / max |update| in the last iteration. It estimates the norm of the
+            inverse Jacobian, and so predicts the next correction.
         most_gain: The largest gain so far.
     """
 
@@ -49,7 +51,7 @@ class Progress:
     @property
     def is_cautious(self) -> bool:
         """Whether the iteration has stalled before."""
-        return self.restraint.central
+        return self.restraint.saddles
 
     @property
     def is_hopeless(self) -> bool:
@@ -61,7 +63,7 @@ class Progress:
 
         Args:
             correction: The change in U that the linearised equations ask for.
-            residual: The largest of the steps that it undoes.
+            residual: The largest of the updates that it undoes.
             scale: The range of U.
         """
         comm = self._comm
@@ -76,7 +78,7 @@ class Progress:
         may_freeze = self.is_cautious and not self.restraint.weights and size < NEAR * scale
         if self._idle >= PATIENCE and (may_freeze or not self.is_cautious):
             self.restraint = self.restraint._replace(
-                player=MAXIMUM, central=True, weights=may_freeze
+                player=MAXIMUM, saddles=True, weights=may_freeze
             )
             self._idle, self._least = 0, size
 

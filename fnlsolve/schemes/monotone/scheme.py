@@ -49,7 +49,8 @@ STALE_SHARE = 0.05
 class Monotone:
     """One equation's monotone differences on one mesh.
 
-    ``fnlsolve.schemes.interface.Scheme`` documents the methods. Its contexts are Evaluations.
+    ``fnlsolve.schemes.interface.Scheme`` documents the methods. A solution's context is its last
+    ``Evaluation``, whose policies start the next solve.
 
     Raises:
         ProblemError: The scheme cannot take the problem, or the options are the other scheme's.
@@ -172,7 +173,7 @@ class Monotone:
     def accept(self, problem: Problem, u: np.ndarray, with_context: bool) -> DiscreteSolution:
         """The nodal values as a solution."""
         state = self._completed(problem, State(u))
-        solution = self._iterate(problem, state)
+        solution = self._as_solution(problem, state)
         if not with_context:
             return solution
         self._follow_branch(u)
@@ -182,10 +183,12 @@ class Monotone:
     def correct(
         self, problem: Problem, start: Start, renew: bool, trust_rate: bool
     ) -> DiscreteSolution | None:
-        """A whole step, which is as cheap as a correction."""
+        """Solve the time step fully, which is as cheap as a correction would be."""
         assert start.state is not None
         state = self._completed(problem, start.state)
-        attempt = self._attempt(problem, state, former=_evaluation(start.context), is_whole=False)
+        attempt = self._attempt(
+            problem, state, former=_evaluation(start.context), with_contact=False
+        )
         return None if attempt.failure or attempt.objection else attempt.solution
 
     def approach(self, problem: Problem, start: State | None, stage: str) -> State | None:
@@ -208,9 +211,11 @@ class Monotone:
         return [*own, "a better initial_guess", "another mesh", "method='fnfem'"]
 
     def _to_check(self, problem: Problem, state: State) -> DiscreteSolution | None:
-        """The start at which to check that the problem is well posed. An evolution needs one."""
-        is_checked, self._is_checked = self._is_checked, self._discretisation.is_time_step
-        return None if is_checked else self._iterate(problem, state)
+        """The iterate at which to check well-posedness. In time, only the first step has one."""
+        if self._is_checked:
+            return None
+        self._is_checked = self._discretisation.is_time_step
+        return self._as_solution(problem, state)
 
     def _follow_branch(self, u: np.ndarray) -> None:
         """If the problem names no branch, take that of U: concave if ΔU is mostly negative."""
@@ -242,13 +247,13 @@ class Monotone:
         problem: Problem,
         state: State,
         former: Evaluation | None = None,
-        is_whole: bool = True,
+        with_contact: bool = True,
         *,
         is_evaluated: bool = False,
         seeks_principal: bool = False,
         holds_all: bool = False,
     ) -> Attempt:
-        """Solve from a state. Unless the result ``is_whole``, it lacks the contact.
+        """Solve from a state. The contact set is found only if it is wanted ``with_contact``.
 
         The other arguments are those of ``Howard`` and of ``Steps.take``.
         """
@@ -274,13 +279,13 @@ class Monotone:
                 "value there. If a speed is zero, make it small or cut the place out of the mesh. "
                 "Otherwise give more data, or a term in u."
             )
-        solution = self._iterate(problem, run.state)
+        solution = self._as_solution(problem, run.state)
         solution = replace(solution, context=run.evaluation, next_context=run.evaluation)
         if run.failure:
             return Attempt(solution, run.steps, run.failure, is_final=run.is_cut_off)
         if self._discretisation.is_time_step:
             solution = replace(solution, limits=self._steps.limits)
-        if is_whole:
+        if with_contact:
             solution = replace(solution, contact=self._contact(system, run.evaluation))
         is_stale = run.evaluation.of_active([c.is_stale for c in run.evaluation.chosen]) > 0
         objection = None
@@ -316,7 +321,7 @@ class Monotone:
     def _completed(self, problem: Problem, state: State) -> State:
         return State(state.u, constants=self._constants(problem, state))
 
-    def _iterate(self, problem: Problem, state: State) -> DiscreteSolution:
+    def _as_solution(self, problem: Problem, state: State) -> DiscreteSolution:
         found: dict[sp.Symbol, float] = {
             symbol: float(value)
             for symbol, value in zip(
@@ -339,8 +344,8 @@ def _require_suitable(options: SchemeOptions, equation: Equation, boundary: Boun
     """Refuse what has no monotone meaning, and the options that belong to the paper's scheme."""
     if any(isinstance(condition, Transport) for _, condition in boundary.on_gradient):
         raise ProblemError(
-            "The monotone scheme takes no Transport condition: that fixes the set of all "
-            "gradients, and differences do not keep the mass that must fill the set. Use "
+            "The monotone scheme takes no Transport condition: ∇u must then map the domain onto "
+            "the target with an exact balance of mass, and this scheme is not conservative. Use "
             "method='fnfem'."
         )
     if equation.masses and equation.structure is not None and equation.dimension > 1:
@@ -354,4 +359,4 @@ def _require_suitable(options: SchemeOptions, equation: Equation, boundary: Boun
         "reformulate=False": not options.reformulate and equation.structure is not None,
     }
     for name in (name for name, is_given in foreign.items() if is_given):
-        raise ProblemError(f"{name} is an option of the paper's scheme, not of method='monotone'.")
+        raise ProblemError(f"{name} is an option of the finite element methods, not of 'monotone'.")

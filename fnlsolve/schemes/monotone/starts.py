@@ -47,7 +47,7 @@ def first_iterate(system: System) -> FirstIterate:
         return FirstIterate(u)
     policies = {member: system.neutral_policy(member, u) for member in system.members}
     evaluation = system.evaluate(u, policies=policies)
-    is_unfit = np.isnan(evaluation.step) | (
+    is_unfit = np.isnan(evaluation.update) | (
         evaluation.matrix().diagonal(discretisation.graph.own[:1].sum()) == 0
     )
     if not equation.unknowns and not total(system.comm, is_unfit):
@@ -165,7 +165,7 @@ def with_unknowns(system: System, constants: np.ndarray) -> tuple[State, bool]:
     equation, constraints = discretisation.equation, discretisation.constraints
     assert constraints is not None
     harmonic, bump = poisson(system, level(system))
-    at_zero = system.evaluate(np.zeros(len(bump))).step
+    at_zero = system.evaluate(np.zeros(len(bump))).update
     is_eigenproblem = not total(comm, np.nan_to_num(at_zero) != 0) and not largest(
         comm, np.abs(harmonic)
     )

@@ -54,15 +54,15 @@ class Steps:
 
         u = system.past if may_be_explicit else predicted.u
         earlier = system.evaluate(u, former, is_explicit=True)
-        courant = np.where(np.isnan(earlier.step), np.inf, earlier.courant_numbers)
+        courant = np.where(np.isnan(earlier.update), np.inf, earlier.courant_numbers)
         if may_be_explicit and largest(comm, courant) <= 1:
-            state = State(u + earlier.step, constants=np.zeros(0))
+            state = State(u + earlier.update, constants=np.zeros(0))
             run = Run(state, earlier, (Step(0, 0.0, 0, "explicit step"),))
         else:
             held = frozenset(
                 member
                 for member, chosen in zip(system.members, earlier.chosen, strict=True)
-                if holds_all or (member.axes and total(comm, chosen.is_central))
+                if holds_all or (member.axes and total(comm, chosen.is_saddle))
             )
             run = implicit(former=earlier, held=held).run()
         return self._measured(system, run, length)

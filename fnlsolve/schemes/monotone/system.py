@@ -1,8 +1,8 @@
 """The monotone equations for one set of parameters: at each node, the row of the best member.
 
-Every row is divided by the size of its diagonal entry. Its residual is then the *step*: the change
-in U at that node alone that would satisfy it. Members, obstacles and Dirichlet data are compared by
-their steps, so their units do not matter.
+Every row is divided by the size of its diagonal entry. Its residual is then the *update*: the
+change in U at that node alone that would satisfy it. Members, obstacles and Dirichlet data are
+compared by their updates, so their units do not matter.
 """
 
 from collections.abc import Iterator, Mapping
@@ -25,7 +25,7 @@ from fnlsolve.schemes.monotone.evaluation import (
     ENDLESS,
     OBSTACLE,
     Evaluation,
-    total_weight,
+    diagonal_of,
 )
 from fnlsolve.schemes.monotone.members import (
     EARLIER_GRADIENT,
@@ -149,7 +149,7 @@ class System:
 
     @cached_property
     def is_linear_in_u(self) -> bool:
-        """Whether one step solves each node's equation, if the differences are given."""
+        """Whether one update solves each node's equation, if the differences are given."""
         obstacles = [*self.discretisation.obstacles, *(o for o, _ in self.conditions.obstacles())]
         is_curved = any(_derivative(member, self._u).has(self._u) for _, member in obstacles)
         return not is_curved and all(member.is_linear_in_u for member in self.members)
@@ -196,7 +196,7 @@ class System:
 
         # 2. Find each member's best policies.
         # An explicit step has the earlier U, whose level set of G is not that of the new one.
-        chosen, totals, options, side = [], [], {}, 0 if is_explicit else self.side
+        chosen, diagonals, options, side = [], [], {}, 0 if is_explicit else self.side
         for number, member in enumerate(self.members):
             search = Search(member, values, differences, conditions.is_open, conditions.walls, side)
             if policies is not None:
@@ -206,22 +206,22 @@ class System:
                 is_reusable = former is not None and former.ghosts.stencils is ghosts.stencils
                 best = self._best(search, member, u, before, is_reusable, restraint, is_explicit)
             chosen.append(best)
-            totals.append(total_weight(best, ghosts) + restraint.inertia)
-            options[member] = option_of(best.rows, number, 0 if is_explicit else totals[-1])
+            diagonals.append(diagonal_of(best, ghosts) + restraint.inertia)
+            options[member] = option_of(best.rows, number, 0 if is_explicit else diagonals[-1])
 
         # 3. Choose between the members, and then between them and each bound on U.
         chooser = Chooser(former, restraint, differences.size)
         option = chooser.of_tree(self._tree, options)
         for sense, bound in self._bounds(values, differences):
             # Only Dirichlet data are a way out for a path that would leave the domain.
-            stays = bound.stays if bound.source[:1] == DIRICHLET else option.stays
+            stays = (bound.source == DIRICHLET) | option.stays
             option = chooser.between(sense, [option, bound._replace(stays=stays)])
         is_open = conditions.is_open
-        step = np.where(is_open, option.step, self.dirichlet - u)
+        update = np.where(is_open, option.update, self.dirichlet - u)
         source = np.where(is_open, option.source, DIRICHLET)
         return Evaluation(
-            *(differences, ghosts, chosen, totals, chooser.decisions),
-            *(step, option.stays | ~is_open, source, is_explicit, restraint.inertia),
+            *(differences, ghosts, chosen, diagonals, chooser.decisions),
+            *(update, option.stays | ~is_open, source, is_explicit, restraint.inertia),
         )
 
     def _best(
@@ -255,10 +255,10 @@ class System:
         """Yield the obstacles and the exits from the inside out, each with its player's sense."""
         count = len(differences.u)
 
-        def bound(step: np.ndarray, nodes: np.ndarray, source: int) -> Option:
-            steps = np.full(count, np.nan)
-            steps[nodes] = np.clip(step[nodes], -ENDLESS, ENDLESS)
-            return Option(steps, np.ones(count, dtype=bool), np.full(count, source, np.int8))
+        def bound(update: np.ndarray, nodes: np.ndarray, source: int) -> Option:
+            updates = np.full(count, np.nan)
+            updates[nodes] = np.clip(update[nodes], -ENDLESS, ENDLESS)
+            return Option(updates, np.ones(count, dtype=bool), np.full(count, source, np.int8))
 
         everywhere = [(each, np.arange(count), OBSTACLE) for each in self.discretisation.obstacles]
         in_contact = [(each, nodes, CONTACT) for each, nodes in self.conditions.obstacles()]

@@ -57,23 +57,31 @@ def tangent_at(member: Member, values: Values, policy: np.ndarray) -> Tangent:
     table = evaluate_natively(member.tangent, {**values, **arguments}, policy.shape[1])
     is_valid = np.isfinite(table.sum(axis=0))
     if member.axes and not is_valid.all():
-        # At p = 0 an operator such as the ∞-Laplacian has no value, but any of its limits will do.
         flat = np.flatnonzero(~is_valid & ~policy[member.axes].any(axis=0))
         here = restrict(values, flat) | dict(zip(member.arguments, policy[:, flat], strict=True))
-        tiny = NEARLY_ZERO[: member.dimension]
-        near, nearer, opposite = (
-            evaluate(member.tangent, here | dict(zip(member.arguments, p, strict=False)))
-            for p in (1e20 * tiny, tiny, -tiny)
-        )
-        nearer[2 : 2 + member.dimension] = 0
-        has_limit = (np.abs(nearer[0]) <= 2 * np.abs(near[0])) & np.isfinite(opposite[0])
-        table[:, flat] = np.where(has_limit, nearer, np.nan)[:, : len(flat)]
+        table[:, flat] = _limit_at_zero_gradient(member, here)[:, : len(flat)]
         is_valid = np.isfinite(table.sum(axis=0))
     value, by_u, slope = table[0], table[1], table[2:]
     if member.order == 2:
         is_valid &= _is_semidefinite(slope)
     value[~is_valid] = np.nan
     return Tangent(policy, value, by_u, slope)
+
+
+def _limit_at_zero_gradient(member: Member, values: Values) -> np.ndarray:
+    """The member's tangent as the nonlinear components of p vanish, or NaN if G has no limit.
+
+    An operator such as the ∞-Laplacian has no value there, but any of its limits will do. G counts
+    as having one if it does not grow from |p| ≈ 1e-40 to 1e-60, and is finite at −p too.
+    """
+    symbols, tiny = [member.arguments[axis] for axis in member.axes], NEARLY_ZERO[member.axes]
+    near, nearer, opposite = (
+        evaluate(member.tangent, {**values, **dict(zip(symbols, p, strict=True))})
+        for p in (1e20 * tiny, tiny, -tiny)
+    )
+    nearer[2 + np.array(member.axes)] = 0  # The drift along those axes has no limit.
+    has_limit = (np.abs(nearer[0]) <= 2 * np.abs(near[0])) & np.isfinite(opposite[0])
+    return np.where(has_limit, nearer, np.nan)
 
 
 def on_level_set(member: Member, values: Values, policy: np.ndarray, side: int) -> Tangent:

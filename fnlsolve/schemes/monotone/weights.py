@@ -5,10 +5,14 @@ spacing. By Taylor's formula, Σ wⱼ (Uⱼ − Uᵢ) stands for it if
 
     Σ wⱼ eⱼ = b,      Σ wⱼ eⱼ eⱼᵀ / 2 = A + E,      wⱼ ≥ 0,      E ≥ 0.
 
-A linear programme makes the excess diffusion E as small as it can be, and then the remainder
-Σ wⱼ |eⱼ|³. That gives central differences where they are monotone, upwind differences where they
-are not, and long arms only where A needs them (Seibold, "Minimal positive stencils in meshfree
-finite difference methods for the Poisson equation", 2008). ``c/simplex.h`` solves it.
+The excess diffusion E is a sum of diffusions along the axes, the diagonals and the upwind arms.
+With h the spacing as a share of the domain, a linear programme minimises
+
+    Σ wⱼ |eⱼ|³ + c tr E + 1000 c |unmet|,      c = min(10 + 0.005 / h², 10⁵).
+
+That gives central differences where they are monotone, upwind differences where they are not, and
+long arms only where A needs them (Seibold, "Minimal positive stencils in meshfree finite difference
+methods for the Poisson equation", 2008). ``c/simplex.h`` solves it.
 
 At the boundary a condition on the gradient adds a ghost: an arm of length zero that points out of
 the domain, along which the condition gives the slope. Where there is none, no weights give a drift
@@ -105,7 +109,7 @@ class Stencils:
 
     @cached_property
     def leaving(self) -> tuple[np.ndarray, ...]:
-        """The axis, the side and the node wherever that way leaves the mesh more than the other."""
+        """The axis, side and node of each slope that has more unmet than the opposite one."""
         unmet = np.array([[side.unmet for side in sides] for sides in self.along_axes])
         return np.nonzero(unmet > unmet[:, ::-1] + 1e-6)
 

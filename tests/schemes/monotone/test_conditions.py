@@ -135,3 +135,28 @@ def test_a_current_that_is_too_strong_is_named():
     problem = fnl.Problem(SLOPE - 2 * p[0], 1, {fnl.Point(0.5, 0.5): 0}, boundary=fnl.Free())
     with pytest.raises((fnl.ProblemError, fnl.ConvergenceError), match="No path leads|flows in"):
         solve(problem, fd.UnitSquareMesh(8, 8))
+
+
+@pytest.mark.parametrize("order", [(0.51, 0.53), (0.53, 0.51)])
+def test_two_points_in_one_interval(order):
+    _, (slope,), _, _ = fnl.variables(1)
+    sources = {fnl.Point(z): 0 for z in order}
+    solution = solve(
+        fnl.Problem(abs(slope), 1, sources, boundary=fnl.Free()), fd.UnitIntervalMesh(4)
+    )
+    assert solution.at([0, 1]) == pytest.approx([0.51, 0.47])
+
+
+def test_a_later_region_overrides_a_point():
+    data = {fnl.Point(0.03, 0.02): -5, x[0] < 0.25: 0}
+    solution = solve(fnl.Problem(SLOPE, 1, data, boundary=fnl.Free()), fd.UnitSquareMesh(4, 4))
+    assert solution.at([1, 0]) == pytest.approx(0.75)
+
+
+def test_a_first_order_equation_takes_data_on_an_inner_curve():
+    mesh = fd.UnitSquareMesh(4, 4)
+    is_middle = fd.conditional(abs(fd.SpatialCoordinate(mesh)[0] - 0.5) < 1e-9, 1, 0)
+    marks = fd.Function(fd.FunctionSpace(mesh, "HDiv Trace", 0)).interpolate(is_middle)
+    problem = fnl.Problem(SLOPE, 1, {7: 0}, boundary=fnl.Free())
+    solution = solve(problem, fd.RelabeledMesh(mesh, [marks], [7]))
+    assert error(solution, lambda a, b: abs(a - 0.5)) < 1e-9

@@ -48,7 +48,7 @@ def test_raising_u_elsewhere_never_lowers_a_nodes_residual(seed):
     is_raised = rng.random(len(low)) < 0.5
     with np.errstate(all="ignore"):
         before, after = (
-            system.evaluate(U).step for U in (low, low + is_raised * rng.random(len(low)))
+            system.evaluate(U).update for U in (low, low + is_raised * rng.random(len(low)))
         )
     assert np.all((after - before)[~is_raised] >= -1e-12) and (after - before).max() > 0.1
 

@@ -7,6 +7,9 @@
 #include <math.h>
 #include <stdlib.h>
 
+/* The box reaches so many spacings, which allows for an uneven mesh. */
+#define BOX 1.27
+
 void loop(long size, const int *first, const int *target, const double *offset,
           const double *spacing, long room, int *new_first, int *new_target, double *new_offset) {
   /* For each node, the last centre that reached it, and by how many ways. Neighbours have many. */
@@ -29,7 +32,7 @@ void loop(long size, const int *first, const int *target, const double *offset,
         int is_in_box = 1;
         for (int k = 0; k < D; k++) {
           arm[k] = offset[D * link + k] + offset[D * next + k];
-          is_in_box &= fabs(arm[k]) < 1.27 * spacing[D * node + k];
+          is_in_box &= fabs(arm[k]) < BOX * spacing[D * node + k];
         }
         if (is_in_box && count < room) {
           new_target[count] = end;

@@ -11,13 +11,23 @@
  * it, but always LEAST_REACH spacings. So the angles between arms shrink, and so do the arms. */
 #define ROOT_REACH 0.53
 #define LEAST_REACH 2.47
-/* Excess diffusion costs this over h^2. Longer arms then pay as far as they would for a u that
- * varies over a twentieth of the domain. */
+/* Excess diffusion costs this over h^2. That weighs its error against the remainder's, for a u
+ * that varies over a twentieth of the domain. */
 #define EXCESS_COST 0.005
 /* A part of the operator that no weights can give costs this many times more than excess. */
 #define UNMET_COST 1e3
 /* Without diffusion, excess along the drift costs this share less than excess across it. */
 #define ALONG_DRIFT 0.31
+/* An upwind arm e adds the diffusion |e|^2 / 2. It costs a little less, to win against an arm
+ * together with excess. */
+#define UPWIND_COST 0.49
+/* A ghost is nearly free. Its cost only keeps it from being used where an arm would do. */
+#define GHOST_COST 0.1
+/* Excess below this share of the drift is no reason for longer arms: upwinding adds more. */
+#define BESIDE_DRIFT 0.1
+/* Nor is excess whose whole cost is below this. */
+#define NEGLIGIBLE_COST 0.01
+/* The other odd numbers in this file only break ties. */
 /* No arm, and the kinds of column that have none. */
 enum { NONE = -1, EXCESS = -2, UNMET = -3 };
 
@@ -130,8 +140,8 @@ static inline int is_wide_enough(const Columns *c, const Basis *b, const double 
     const int kind = c->target[b->column[i]];
     missed += b->level[i] * (kind == EXCESS ? 1 : kind == UNMET ? UNMET_COST : 0);
   }
-  for (int k = 0; k < D; k++) missed -= 0.1 * fabs(wanted[k]);
-  return missed * excess_cost < 0.01;
+  for (int k = 0; k < D; k++) missed -= BESIDE_DRIFT * fabs(wanted[k]);
+  return missed * excess_cost < NEGLIGIBLE_COST;
 }
 
 /* What the weights at any node depend on, and room to find them in.
@@ -179,7 +189,8 @@ static inline void add_upwind(Columns *c, const Stencil *s, int rows, const doub
     const double *arm = s->arm[j], along = dot(arm, drift);
     for (int k = 0; k < D; k++) terms[k] = arm[k];
     const double diffusion = dot(arm, arm) - discount * along * along;
-    add(c, rows, terms, 0.49 * excess_cost * diffusion * tie_breaker(arm, 0), s->node[j], NONE);
+    const double cost = UPWIND_COST * excess_cost * diffusion * tie_breaker(arm, 0);
+    add(c, rows, terms, cost, s->node[j], NONE);
   }
 }
 
@@ -218,7 +229,7 @@ static inline Weights find_weights(Finder *f, int node, const double *operator, 
   for (int ghost = f->first_ghost[node]; ghost < f->first_ghost[node + 1]; ghost++) {
     double terms[MOMENTS] = {0};
     for (int k = 0; k < D; k++) terms[k] = f->ghost_direction[D * ghost + k] * s->unit[k];
-    const double cost = 0.1 * sqrt(dot(terms, terms)) * tie_breaker(terms, 0);
+    const double cost = GHOST_COST * sqrt(dot(terms, terms)) * tie_breaker(terms, 0);
     add(c, rows, terms, cost, f->size + ghost, NONE);
   }
 
