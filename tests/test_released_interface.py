@@ -84,6 +84,7 @@ ATTRIBUTES = {
     "Oblique": "expression data",
     "Transport": "expression data",
     "Free": "expression data",
+    "Point": "coordinates",
     "Grid": "values bounds",
     "Solver": "",
     "Solution": "u hessian gradient mesh dofs problem method seconds time newton_iterations "
@@ -157,6 +158,7 @@ def objects():
         "Oblique": fnl.Oblique(p[0]),
         "Transport": fnl.Transport(p.dot(p) - 1),
         "Free": fnl.Free(),
+        "Point": fnl.Point(0, 1),
         "Grid": fnl.Grid([1, 2], [(0, 1)]),
         "Solver": fnl.Solver(SMOOTH, square(2)),
         "Solution": solution,

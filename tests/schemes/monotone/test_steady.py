@@ -54,7 +54,7 @@ def test_order_and_size_for_smooth_solutions(name):
         (lambda: perturbed(12, quadrilateral=True), 2, 1e-3),
         (lambda: fd.UnitSquareMesh(24, 24, diagonal="crossed"), 1, 1e-3),
         (lambda: unit(12), 4, 3e-3),
-        (lambda: fd.UnitSquareMesh(4, 64), 2, 3e-3),
+        (lambda: fd.UnitSquareMesh(6, 96), 2, 3e-3),
         (lambda: curved_disk(3), 2, 3e-3),
         (lambda: l_shape(12), 2, 3e-3),
     ],
@@ -170,7 +170,8 @@ def test_a_point_mass_in_a_linear_equation():
 
 def test_singular_data_at_a_node():
     problem = fnl.Problem(M.trace(), 1 / sp.sqrt(x.dot(x)), sp.sqrt(x.dot(x)))
-    assert error(solve(problem, square(32)), np.hypot) < 0.03
+    coarse, fine = (error(solve(problem, square(n)), np.hypot) for n in (32, 64))
+    assert fine < 0.02 and np.log2(coarse / fine) > 0.9
 
 
 def test_a_field_that_jumps_between_cells():
@@ -184,9 +185,11 @@ def test_a_field_that_jumps_between_cells():
 def test_a_coarse_mesh_is_warned_of():
     bump = sp.exp(-200 * (Y - 0.2) ** 2)
     problem = fnl.Problem(p[0] + p[1] / 2, 0, {(1, 3): bump}, boundary=fnl.Free())
-    with pytest.warns(fnl.AccuracyWarning, match="The error of U is probably about 0.[3-8]"):
+    with pytest.warns(fnl.AccuracyWarning, match="The error of U is probably") as warned:
         solution = solve(problem, unit(8))
-    assert 0.3 < error(solution, lambda a, b: np.exp(-200 * (b - a / 2 - 0.2) ** 2)) < 0.6
+    stated = float(str(warned[0].message).split("about ")[1].split(",")[0])
+    true = error(solution, lambda a, b: np.exp(-200 * (b - a / 2 - 0.2) ** 2))
+    assert true / 2 < stated < 2 * true
 
 
 @pytest.mark.parametrize(
@@ -198,8 +201,8 @@ def test_a_coarse_mesh_is_warned_of():
             {},
             "Alexandrov",
         ),
-        (fnl.Problem(M.det(), 1, 0), {"penalty": 1}, "penalty is an option of the paper"),
-        (fnl.Problem(M.det(), 1, 0), {"smoothing": 0}, "smoothing is an option of the paper"),
+        (fnl.Problem(M.det(), 1, 0), {"penalty": 1}, "penalty is an option of the finite"),
+        (fnl.Problem(M.det(), 1, 0), {"smoothing": 0}, "smoothing is an option of the finite"),
         (fnl.Problem(M.det(), 1, 0), {"reformulate": False}, "reformulate"),
         (fnl.Problem(M.det(), 1, 0), {"solver_parameters": {"snes_type": "qn"}}, "no option"),
         (fnl.Problem(M.det(), 1, 0), {"solver_parameters": {"pc_type": "magic"}}, "PETSc refuses"),

@@ -106,5 +106,5 @@ def test_a_derivative_through_implicit_and_explicit_steps(steps):
             evolve, changed, square(6), (0, 0.5), sp.cos(a * x[0] + x[1]), steps=steps
         ).final
 
-    difference = (final(1.01).u.dat.data_ro - final(0.99).u.dat.data_ro) / 0.02
+    difference = (final(1.001).u.dat.data_ro - final(0.999).u.dat.data_ro) / 0.002
     assert final(1).derivative(a).dat.data_ro == pytest.approx(difference, abs=0.02)
