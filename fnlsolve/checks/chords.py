@@ -105,6 +105,18 @@ def concave_data(inspection: Inspection) -> str | None:
     )
 
 
+def unattainable_data(inspection: Inspection) -> str | None:
+    """A warning that a monotone solution must leave its Dirichlet data to be convex, or None."""
+    if not inspection.candidate.is_monotone:
+        return None
+    if fault := concave_data(inspection) or creased_at_boundary(inspection):
+        return (
+            f"The Dirichlet data cannot be attained: {fault}. U is the viscosity solution, which "
+            "leaves them. It is right only from the first node inside the domain on."
+        )
+    return None
+
+
 def _above_lower_hull(graph: np.ndarray) -> np.ndarray:
     """The height of each row (x, value) above the rows' lower convex hull. All are of order 1."""
     d = graph.shape[1] - 1

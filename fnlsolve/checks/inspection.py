@@ -124,7 +124,7 @@ class Inspector:
         """For each cell, whether it touches a region or a point that has Dirichlet data."""
         is_given = np.zeros(self.spaces.owned)
         for place, _ in self.places:
-            is_given[place.nodes if place.beside is None else place.beside] = 1
+            is_given[place.nodes] = 1
         return self.spaces.in_cells(is_given).max(axis=1) > 0
 
     @cached_property

@@ -23,6 +23,7 @@ from fnlsolve.mesh.sides import Sides
 from fnlsolve.mesh.spaces import Spaces
 from fnlsolve.symbolic.aliases import Parameters
 from fnlsolve.symbolic.calculus import derivative
+from fnlsolve.symbolic.rewriting import substitute
 from fnlsolve.symbolic.variables import variables
 
 
@@ -52,7 +53,7 @@ class Boundary:
         self.sides = Sides(written_form(problem), spaces, geometry)
         advice = partial(self.sides.advice, problem.parameters)
         self.places = [
-            (nodes_of(part, problem, spaces, geometry), condition)
+            (nodes_of(part, problem, spaces, geometry), _at(part, condition))
             for part, condition in statement.conditions.items()
             if isinstance(part, Point | Region)
         ]
@@ -145,3 +146,11 @@ class Boundary:
         for place, _ in self.places:
             values[place.nodes] = unspread[place.nodes]
         return frozen(values), jumps
+
+
+def _at(place: Point | Region, condition: Condition) -> Condition:
+    """The condition of a place. That of a point is read there, and not at the nearest node."""
+    if isinstance(place, Region):
+        return condition
+    x, position = variables(len(place.coordinates)).x, map(sp.Float, place.coordinates)
+    return Dirichlet(substitute(condition.expression, dict(zip(x, position, strict=True))))

@@ -6,7 +6,7 @@ import numpy as np
 import sympy as sp
 from sympy.core.relational import Relational
 
-from fnlsolve.backend.parallel import largest, smallest, total, worst_place
+from fnlsolve.backend.parallel import gathered, largest, smallest, total, worst_place
 from fnlsolve.equations.places import Point, Region
 from fnlsolve.equations.problem import Problem
 from fnlsolve.equations.structure.written import written_form
@@ -30,15 +30,14 @@ class NodeSet:
     Attributes:
         spaces: The spaces on the mesh.
         place: The region or the point.
-        nodes: This rank's nodes. A point between the nodes has none.
-        beside: For a point between the nodes, the nearest of them on the rank that has it.
-            Otherwise None.
+        nodes: This rank's nodes. A point has the one that is nearest to it.
+        offset: For a point between the nodes, the way to it from that one. Otherwise None.
     """
 
     spaces: Spaces
     place: Point | Region
     nodes: np.ndarray
-    beside: np.ndarray | None = None
+    offset: np.ndarray | None = None
 
     def facets(self, geometry: Geometry) -> np.ndarray:
         """For each facet of ``geometry.boundary``, whether all its nodes belong to the set."""
@@ -58,14 +57,16 @@ def nodes_of(
     """
     if isinstance(place, Point):
         return _of_point(place, problem, spaces, geometry)
-    nodes = np.flatnonzero(_holds(place, place.condition.to_nnf(), spaces))
-    count = total(spaces.comm, len(nodes))
-    if not count:
-        raise ProblemError(
-            f"No node of the mesh lies in {place}. Refine the mesh, or for a single point use "
-            "fnlsolve.Point."
-        )
-    if count == 1 and place.condition.has(sp.Eq):
+    condition = place.condition.to_nnf()
+    pieces = {piece: _holds(place, piece, spaces) for piece in sp.Or.make_args(condition)}
+    for piece, is_inside in pieces.items():
+        if not total(spaces.comm, is_inside):
+            raise ProblemError(
+                f"No node of the mesh lies in {place if len(pieces) == 1 else Region(piece)}. "
+                "Refine the mesh, or for a single point use fnlsolve.Point."
+            )
+    nodes = np.flatnonzero(np.any(list(pieces.values()), axis=0))
+    if total(spaces.comm, len(nodes)) == 1 and place.condition.has(sp.Eq):
         position = [largest(spaces.comm, axis) for axis in spaces.nodes[nodes].T]
         _require_cusp(Point(*position), problem, spaces)
     return NodeSet(spaces, place, nodes)
@@ -115,12 +116,12 @@ def _of_point(point: Point, problem: Problem, spaces: Spaces, geometry: Geometry
     # A point of a curved boundary may lie a little outside the polygon that stands for it.
     if least > AT_NODE and not total(comm, geometry.cells_around(position[None], 0.2)):
         raise ProblemError(f"{point} lies outside the mesh.")
-    nearest = np.flatnonzero(distances <= least + 1e-9)
     _require_cusp(point, problem, spaces)
-    # With diffusion, a wide stencil could step over a point between the nodes.
-    if least <= AT_NODE or _diffusion_at_cusps(point, problem, spaces)[0].any():
-        return NodeSet(spaces, point, nearest)
-    return NodeSet(spaces, point, nearest[:0], nearest)
+    # Of several nearest nodes, the same one is taken on any number of ranks.
+    offsets = gathered(comm, position - spaces.nodes[distances <= least + 1e-9])
+    offset = offsets[np.lexsort(np.round(offsets / units, 6).T)[0]]
+    nodes = np.flatnonzero((position - spaces.nodes == offset).all(axis=1))
+    return NodeSet(spaces, point, nodes, offset if least > AT_NODE else None)
 
 
 def _require_cusp(point: Point, problem: Problem, spaces: Spaces) -> None:
@@ -129,36 +130,24 @@ def _require_cusp(point: Point, problem: Problem, spaces: Spaces) -> None:
     A solution can take any value at a point only if it can have a cusp ±|x|ᵅ there. With A = F′ at
     such a cusp and the radial direction r, that needs r · A r > tr A − r · A r.
     """
-    slopes, cusps = _diffusion_at_cusps(point, problem, spaces)
-    if not slopes.any():
-        return
-    trace = np.array(pack(np.eye(spaces.dimension))) @ slopes
-    across_less_along = np.sign(trace) * (multiplicities(spaces.dimension) @ (slopes * cusps))
-    is_hessian_equation = written_form(problem).structure is not None
-    if is_hessian_equation or not np.all(across_less_along < -1e-6 * np.abs(trace)):
-        raise ProblemError(
-            f"Diffusion ignores the value of u at {point}, so U would depend on the mesh. Give "
-            "the value on a small region, or put a point mass into the right side."
-        )
-
-
-def _diffusion_at_cusps(
-    point: Point, problem: Problem, spaces: Spaces
-) -> tuple[np.ndarray, np.ndarray]:
-    """The stored entries of F′ beside a cusp at the point, and of I − 2 r ⊗ r, for some radii r.
-
-    In 1D every diffusion feels a point, and F′ is given as zero.
-    """
     written, d = written_form(problem), spaces.dimension
+    if written.is_first_order or d == 1:
+        return
     radial = np.random.default_rng(0).normal(size=(16, d))
     radial /= np.linalg.norm(radial, axis=1)[:, None]
     cusps = np.array(pack(np.eye(d)[..., None] - 2 * np.einsum("ni,nj->ijn", radial, radial)))
-    if written.is_first_order or d == 1:
-        return np.zeros(cusps.shape), cusps
     # These are D²u and ∇u of ±log |x| at a distance of a thousandth of the domain, and u = 1.
     r, signs = 1e-3 * spaces.diameter, np.resize([1, -1], len(radial))
     state = [*(signs * cusps / r**2), *(signs * radial.T / r), 1.0]
     data = values_anywhere(written.slopes, problem.parameters, spaces.mesh)
     values = data(np.tile(point.coordinates, (len(radial), 1)))
-    values |= dict(zip(state_symbols(d), state, strict=True))
-    return evaluate(written.slopes, values), cusps
+    slopes = evaluate(written.slopes, values | dict(zip(state_symbols(d), state, strict=True)))
+    if not slopes.any():
+        return
+    trace = np.array(pack(np.eye(d))) @ slopes
+    across_less_along = np.sign(trace) * (multiplicities(d) @ (slopes * cusps))
+    if written.structure is not None or not np.all(across_less_along < -1e-6 * np.abs(trace)):
+        raise ProblemError(
+            f"Diffusion ignores the value of u at {point}, so U would depend on the mesh. Give "
+            "the value on a small region, or put a point mass into the right side."
+        )

@@ -14,11 +14,17 @@ import sympy as sp
 from fnlsolve.backend.parallel import Comm, extent, largest, total, worst_place
 from fnlsolve.backend.progress import report
 from fnlsolve.checks.between_nodes import missed_obstacle, smeared_mass
+from fnlsolve.checks.chords import unattainable_data
 from fnlsolve.checks.indicators import error_indicators
 from fnlsolve.checks.inspection import Inspection
 from fnlsolve.checks.sides import unneeded_data
 from fnlsolve.checks.transport import irregular_transport
-from fnlsolve.checks.warnings import incompatibility, other_branch, overshoot, shock
+from fnlsolve.checks.warnings import (
+    incompatibility,
+    other_branch,
+    overshoot,
+    shock,
+)
 from fnlsolve.errors import AccuracyWarning, ProblemError, warn
 from fnlsolve.mesh.points import values_at
 from fnlsolve.mesh.spaces import bounding_box, node_positions, resampled
@@ -131,6 +137,7 @@ def issue_warnings(
         or (history and history.shock)
         or shock(inspection)
         or unneeded_data(inspection)
+        or unattainable_data(inspection)
         or overshoot(inspection)
         or missed_obstacle(inspection)
         or smeared_mass(inspection)

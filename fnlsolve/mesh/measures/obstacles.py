@@ -1,10 +1,12 @@
 """How far a function is from a problem's obstacles, at the nodes."""
 
 import numpy as np
+import sympy as sp
 
-from fnlsolve.backend.parallel import Comm, largest
+from fnlsolve.backend.parallel import Comm, extent, largest, worst_place
 from fnlsolve.equations.problem import Problem
 from fnlsolve.equations.structure.written import written_form
+from fnlsolve.errors import ProblemError, brief
 from fnlsolve.mesh.data.fields import data_values
 from fnlsolve.mesh.spaces import Spaces
 from fnlsolve.symbolic.arrays.numeric import evaluate_together
@@ -13,6 +15,8 @@ from fnlsolve.symbolic.variables import variables
 
 # Rounding errors in U put up to this share of |U| / h² into D²U, and of |U| / h into ∇U.
 NOISE = 1e-11
+# Dirichlet data may cross an obstacle by this share of u's range, as on a polygon for a curve.
+CONTRADICTION = 0.01
 
 
 def rounding_noise(comm: Comm, u: np.ndarray) -> float:
@@ -39,3 +43,26 @@ def touching_nodes(problem: Problem, spaces: Spaces, values: np.ndarray) -> np.n
     """Whether each nodal value is on or beyond an obstacle. None if the problem has none."""
     gaps, noise = obstacle_gaps(problem, spaces, values), rounding_noise(spaces.comm, values)
     return np.any([gap <= noise for gap in gaps], axis=0) if gaps else None
+
+
+def require_uncrossed(
+    spaces: Spaces, member: sp.Expr, excess: np.ndarray, is_fixed: np.ndarray, u: np.ndarray
+) -> None:
+    """Raise ProblemError if Dirichlet data are clearly on the wrong side of an obstacle.
+
+    Args:
+        spaces: The spaces.
+        member: The obstacle, for the message.
+        excess: At each node, how far u is on its wrong side.
+        is_fixed: Whether the node must take its Dirichlet value.
+        u: A function that has those values.
+    """
+    comm, crossed = spaces.comm, np.nan_to_num(excess, posinf=0, neginf=0) * is_fixed
+    slack = CONTRADICTION * max(extent(comm, u), largest(comm, crossed)) + 10 * rounding_noise(
+        comm, u
+    )
+    if where := worst_place(comm, crossed - slack, spaces.nodes):
+        raise ProblemError(
+            f"The Dirichlet data are on the wrong side of the obstacle {brief(member)}, by "
+            f"{largest(comm, crossed):.3g} at {where}, so no function satisfies both."
+        )

@@ -3,9 +3,10 @@
 - A condition B(∇u, u) = 0 gives the slope along ∂B/∂p. That is a ghost, which the weights use
   wherever the operator would lead out of the domain.
 - A Free side is a wall: only policies that stay inside are allowed there.
-- Dirichlet data fix the nodes, if the equation is of second order.
-- For a first-order equation, a Dirichlet side is a wall with the option to leave at the given
-  value. The player who can reach the side has that option, and takes it if it is better.
+- For a first-order equation whose members are convex or concave, a Dirichlet side is a wall with
+  the option to leave at the given value. The player who can reach the side has that option, and
+  takes it if it is better.
+- For any other equation, Dirichlet data fix the nodes.
 """
 
 from collections.abc import Iterator
@@ -16,15 +17,13 @@ import sympy as sp
 
 from fnlsolve.backend.parallel import gathered, total
 from fnlsolve.equations.boundary import NORMAL, Condition, Dirichlet, Free, as_equation
-from fnlsolve.equations.places import Point, Region
 from fnlsolve.equations.structure.obstacles import Obstacle, without_obstacles
 from fnlsolve.mesh.boundary import Boundary
-from fnlsolve.mesh.data.fields import values_anywhere
 from fnlsolve.mesh.parts import BoundaryPart
 from fnlsolve.schemes.monotone.graph import Graph
 from fnlsolve.schemes.monotone.walls import Walls
 from fnlsolve.schemes.monotone.weights import Stencils, Weights
-from fnlsolve.symbolic.aliases import Parameters, Values
+from fnlsolve.symbolic.aliases import Values
 from fnlsolve.symbolic.arrays.numeric import evaluate, restrict
 from fnlsolve.symbolic.calculus import derivative
 from fnlsolve.symbolic.rewriting import Hoister
@@ -73,11 +72,10 @@ class Conditions:
     Args:
         boundary: Where each condition holds.
         graph: The nodes of U.
-        is_first_order: Whether the equation has no second derivatives.
+        may_exit: Whether Dirichlet sides are exits. If not, they fix their nodes.
         hoist: It names the data in the conditions.
 
     Attributes:
-        graph: The graph with a further node for each point that has data and is no node of U.
         is_open: Whether each node has an equation, and is not just fixed.
         exits: The nodes that may leave their Dirichlet data, with their normals.
         has_exits: Whether any rank has some.
@@ -85,25 +83,21 @@ class Conditions:
         ghost_nodes: The node of each ghost.
     """
 
-    def __init__(
-        self, boundary: Boundary, graph: Graph, is_first_order: bool, hoist: Hoister
-    ) -> None:
+    def __init__(self, boundary: Boundary, graph: Graph, may_exit: bool, hoist: Hoister) -> None:
         self._boundary, spaces = boundary, boundary.spaces
         parts = [(p, c) for p, c in boundary.located if isinstance(p, BoundaryPart)]
-        nodes, numbers, normals = self._sides([part for part, _ in parts], graph)
+        nodes, numbers, normals = self._sides(parts, graph)
 
         def having(*kinds: type[Condition]) -> np.ndarray:
             return np.isin(numbers, [n for n, (_, c) in enumerate(parts) if isinstance(c, kinds)])
 
         # Data inside the domain always fix their nodes. Those on its boundary may be an exit.
         self.is_open = ~boundary.fixed
-        self.is_open[nodes[having(Dirichlet)]] = is_first_order
+        self.is_open[nodes[having(Dirichlet)]] = may_exit
         for place, _ in boundary.places:
             self.is_open[place.nodes] = False
         nodes, numbers, normals = (each[self.is_open[nodes]] for each in (nodes, numbers, normals))
-        self.graph, self._points = self._with_points(graph)
-        is_closed = gathered(spaces.comm, ~self.is_open)
-        self._is_opaque = np.append(is_closed, np.ones(len(self._points), dtype=bool))
+        self._graph, self._is_opaque = graph, gathered(spaces.comm, ~self.is_open)
 
         is_exit, is_wall = having(Dirichlet), having(Dirichlet, Free)
         self.exits = Walls(nodes[is_exit], normals[is_exit])
@@ -116,16 +110,6 @@ class Conditions:
             if not isinstance(c, Dirichlet | Free)
         ]
         self._stencils: Stencils | None = None
-
-    def at_points(self, parameters: Parameters) -> np.ndarray:
-        """The Dirichlet values of the points that are no nodes of U."""
-        mesh = self._boundary.spaces.mesh
-        return np.array(
-            [
-                evaluate([value], values_anywhere([value], parameters, mesh)(position[None]))[0, 0]
-                for position, value in self._points
-            ]
-        )
 
     def ghosts(self, values: Values, gradient: np.ndarray | None) -> Ghosts:
         """Linearise the conditions on the gradient.
@@ -149,7 +133,7 @@ class Conditions:
         )
         value, by_u, directions = table[0], table[1], np.where(lengths > 0, table[2:], normals)
         if self._stencils is None or not np.array_equal(self._stencils.directions, directions.T):
-            self._stencils = Stencils(self.graph, self._is_opaque, self.ghost_nodes, directions.T)
+            self._stencils = Stencils(self._graph, self._is_opaque, self.ghost_nodes, directions.T)
         return Ghosts(self._stencils, (directions * p).sum(axis=0) - value, by_u)
 
     def obstacles(self) -> Iterator[tuple[Obstacle, np.ndarray]]:
@@ -178,32 +162,13 @@ class Conditions:
         rounding = np.nan_to_num(1e-9 * STEEP * np.abs(drift).sum(axis=0), posinf=0)
         return nodes[~(sense * (at_steep - at_gradient) <= rounding)[: len(nodes)]]
 
-    def _with_points(self, graph: Graph) -> tuple[Graph, list[tuple[np.ndarray, sp.Expr]]]:
-        """The graph with the points between the nodes, and the position and the value of each."""
-        spaces, places = self._boundary.spaces, self._boundary.places
-        beside, offsets, points = [], [], []
-        for number, (place, condition) in enumerate(places):
-            if place.beside is None or not isinstance(place.place, Point):
-                continue
-            later = [each.nodes for each, _ in places[number:] if isinstance(each.place, Region)]
-            if total(spaces.comm, sum(np.isin(place.beside, nodes).sum() for nodes in later)):
-                continue  # A later region overrides it.
-            position = np.array(place.place.coordinates)
-            ways = position - gathered(spaces.comm, spaces.nodes[place.beside])
-            # Of several nearest nodes, the same one is taken on any number of ranks.
-            first = np.lexsort(np.round(ways / spaces.diameter, 9).T)[0]
-            beside.append(gathered(spaces.comm, graph.own[place.beside])[first])
-            offsets.append(ways[first])
-            points.append((position, condition.expression))
-        return graph.with_points(beside, offsets), points
-
     def _sides(
-        self, parts: list[BoundaryPart], graph: Graph
+        self, parts: list[tuple[BoundaryPart, Condition]], graph: Graph
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Each boundary node once for each face that it lies on: the node, part and normal."""
         spaces, geometry = self._boundary.spaces, self._boundary.geometry
         part_of_facet = np.full(len(geometry.boundary.cells), -1)
-        for number, part in enumerate(parts):
+        for number, (part, _) in enumerate(parts):
             part_of_facet[part.facets(geometry)] = number
         on_facets = spaces.scalar.dof_dset.lgmap.indices[geometry.boundary_nodes(spaces.scalar)]
         count = on_facets.shape[1]
@@ -215,12 +180,18 @@ class Conditions:
         kept = kept[np.lexsort((numbers[kept], nodes[kept]))]
         nodes, numbers, normals = nodes[kept], numbers[kept], normals[kept]
 
-        # Each normal becomes the mean of those near it at the same node of the same part.
+        # A ghost's normal is the mean of those near it at the same node of the same part. A wall
+        # keeps those of its facets, since a path along their mean would leave a polygon.
+        is_ghost = np.array([not isinstance(c, Dirichlet | Free) for _, c in parts], bool)[numbers]
         means, apart = normals.copy(), 1
         while (
             same := (nodes[apart:] == nodes[:-apart]) & (numbers[apart:] == numbers[:-apart])
         ).any():
-            is_near = same & ((normals[apart:] * normals[:-apart]).sum(axis=1) > SMOOTH)
+            is_near = (
+                same
+                & is_ghost[apart:]
+                & ((normals[apart:] * normals[:-apart]).sum(axis=1) > SMOOTH)
+            )
             means[apart:] += normals[:-apart] * is_near[:, None]
             means[:-apart] += normals[apart:] * is_near[:, None]
             apart += 1

@@ -3,16 +3,19 @@
 import numpy as np
 import sympy as sp
 
+from fnlsolve.backend.parallel import gathered, total
 from fnlsolve.equations.boundary import NORMAL
 from fnlsolve.equations.structure.equation import Equation
 from fnlsolve.equations.structure.obstacles import Obstacle
 from fnlsolve.mesh.boundary import Boundary
 from fnlsolve.mesh.measures.orientation import majority, without_diffusion
+from fnlsolve.mesh.spaces import boundary_nodes
 from fnlsolve.schemes.constraints import Constraints
 from fnlsolve.schemes.monotone.conditions import Conditions
 from fnlsolve.schemes.monotone.data import NodalData
 from fnlsolve.schemes.monotone.differences import QuadraticFit
-from fnlsolve.schemes.monotone.graph import graph_of
+from fnlsolve.schemes.monotone.graph import Graph, graph_of
+from fnlsolve.schemes.monotone.members import members_of, tree_of
 from fnlsolve.symbolic.aliases import Parameters, Values
 from fnlsolve.symbolic.arrays.numeric import evaluate_together
 from fnlsolve.symbolic.nodes import Rate
@@ -37,10 +40,12 @@ class Discretisation:
     def __init__(self, equation: Equation, boundary: Boundary) -> None:
         self.equation, self.boundary, self.spaces = equation, boundary, boundary.spaces
         self.comm, self.dimension = self.spaces.comm, self.spaces.dimension
-        self.graph = graph_of(self.spaces)
+        self.graph = _with_inner_data(graph_of(self.spaces), boundary)
         self.fit = QuadraticFit(self.graph, self.comm)
         hoist = Hoister([*state_symbols(self.dimension), *NORMAL, *equation.unknowns])
-        self.conditions = Conditions(boundary, self.graph, equation.is_first_order, hoist)
+        members = members_of(tree_of(equation.operator, self.dimension, equation.reformulated))
+        has_exits = equation.is_first_order and not any(member.is_wavy for member in members)
+        self.conditions = Conditions(boundary, self.graph, has_exits, hoist)
         self.obstacles = [Obstacle(each.sense, hoist(each.member)) for each in equation.obstacles]
         self.data = equation.data | {symbol: part for part, symbol in hoist.symbols.items()}
         self.nodal = NodalData(self.spaces, self.graph)
@@ -82,3 +87,24 @@ class Discretisation:
             ):
                 return int(sign)
         return 0
+
+
+def _with_inner_data(graph: Graph, boundary: Boundary) -> Graph:
+    """The graph for Dirichlet data inside the domain: no link crosses them, or misses a Point.
+
+    The node of a Point moves onto it, unless that would dent the boundary.
+    """
+    spaces, comm = boundary.spaces, boundary.spaces.comm
+    is_inner = boundary.fixed.copy()
+    is_inner[boundary_nodes(spaces.scalar)] = False
+    if not total(comm, is_inner):
+        return graph
+    moves = np.zeros(spaces.nodes.shape)
+    for place, _ in boundary.places:
+        moves[place.nodes] = 0 if place.offset is None else place.offset
+    moved = np.flatnonzero(is_inner & moves.any(axis=1))
+    if total(comm, is_inner) > total(comm, len(moved)) + 1:
+        graph = graph.without_crossings(
+            gathered(comm, spaces.nodes), gathered(comm, boundary.fixed)
+        )
+    return graph.with_moved(gathered(comm, graph.own[moved]), gathered(comm, moves[moved]))

@@ -63,7 +63,7 @@ class Evaluation:
         The viscosity is multiplied by ``stiffening``, which can stand for its own change with U.
         """
         graph = self.ghosts.stencils.graph
-        own, size = graph.own, graph.size - graph.points
+        own, size = graph.own, graph.size
         d = self.ghosts.stencils.dimension
         width = max(
             len(c.rows.targets) + 2 * d * d * (c.viscosity is not None) for c in self.chosen

@@ -3,18 +3,20 @@
 Every rank has the whole graph, because a wide stencil reaches beyond the overlap of the ranks.
 """
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cache
 
 import firedrake as fd
 import numpy as np
 from finat.element_factory import create_element
+from scipy.spatial import KDTree
 
 from fnlsolve.backend.parallel import gathered
 from fnlsolve.mesh.spaces import Spaces, global_numbers, reference_basis
 from fnlsolve.schemes.monotone.kernels import loop_of
 
+# Two links cross if their middles are within this share of the spacing.
+CROSSING = 0.2
 # By the kind of cell: how many of the small cells between the nodes meet at a node on a vertex, on
 # an edge, and so on.
 _MEETING = {
@@ -36,7 +38,6 @@ class Graph:
         spacing: By (node, axis), the extent of the node's longest link.
         widths: The extent of the domain along each axis.
         own: The numbers of this rank's nodes.
-        points: How many of the last nodes are points with Dirichlet data, and no nodes of U.
     """
 
     first: np.ndarray
@@ -45,7 +46,6 @@ class Graph:
     spacing: np.ndarray
     widths: np.ndarray
     own: np.ndarray
-    points: int = 0
 
     @property
     def size(self) -> int:
@@ -62,34 +62,35 @@ class Graph:
         """The first arguments of the loops in C."""
         return self.size, self.first, self.target, self.offset, self.spacing
 
-    def with_points(self, beside: Sequence[int], offsets: Sequence[np.ndarray]) -> "Graph":
-        """The graph with more nodes, each at an offset from a node that it lies ``beside``.
-
-        That node and its neighbours get a link to it. In 1D no link passes over a node.
-        """
-        if not beside:
+    def with_moved(self, nodes: np.ndarray, moves: np.ndarray) -> "Graph":
+        """The graph in which each of these nodes has moved by a row of ``moves``."""
+        if not moves.any():
             return self
-        sources, targets, arms = [self.source], [self.target], [self.offset]
-        for number, (node, offset) in enumerate(zip(beside, offsets, strict=True)):
-            links = np.arange(self.first[node], self.first[node + 1])
-            sources.append(np.append(node, self.target[links]))
-            targets.append(np.full(1 + len(links), self.size + number))
-            arms.append(np.vstack([offset, offset - self.offset[links]]))
-        source, target, arm = map(np.concatenate, (sources, targets, arms))
-        if len(self.widths) == 1:
-            # Of the links that leave a node in one direction, only the shortest stays.
-            by_length = np.argsort(np.abs(arm[:, 0]), kind="stable")
-            ways = 2 * source + (arm[:, 0] > 0)
-            kept = by_length[np.unique(ways[by_length], return_index=True)[1]]
-        else:
-            kept = np.argsort(source, kind="stable")
+        by_node = np.zeros(self.spacing.shape)
+        by_node[nodes] = moves
+        return replace(self, offset=self.offset + by_node[self.target] - by_node[self.source])
+
+    def without_crossings(self, positions: np.ndarray, is_fixed: np.ndarray) -> "Graph":
+        """The graph without the links that pass between two neighbouring fixed nodes.
+
+        A path could otherwise cross a diagonal line of Dirichlet data, and not feel it.
+        """
+        source, target = self.source, self.target
+        is_near = np.bincount(source, is_fixed[target], self.size) > 1
+        is_free = is_near & ~is_fixed
+        barriers = np.flatnonzero(is_fixed[source] & is_fixed[target])
+        links = np.flatnonzero(is_free[source] & is_free[target])
+        if not len(barriers) or not len(links):
+            return self
+        # Two diagonals of a box cross where their middles meet.
+        theirs, ours = (positions[source[k]] + self.offset[k] / 2 for k in (barriers, links))
+        _, nearest = KDTree(theirs / self.widths).query(ours / self.widths)
+        gaps = np.abs(theirs[nearest] - ours) / self.spacing[source[links]]
+        is_kept = np.ones(len(target), dtype=bool)
+        is_kept[links[gaps.max(axis=1) < CROSSING]] = False
+        first = np.append(0, np.cumsum(np.bincount(source[is_kept], minlength=self.size)))
         return replace(
-            self,
-            first=_row_starts(source[kept], self.size + len(beside)),
-            target=target[kept].astype(np.int32),
-            offset=arm[kept],
-            spacing=np.vstack([self.spacing, self.spacing[list(beside)]]),
-            points=len(beside),
+            self, first=first.astype(np.int32), target=target[is_kept], offset=self.offset[is_kept]
         )
 
 
@@ -170,7 +171,3 @@ def _by_entity(element: fd.FiniteElement) -> list[int]:
     """The element's nodes, in the order of the vertices, edges and faces that they lie in."""
     dofs = create_element(element).entity_dofs()
     return [node for d in sorted(dofs) for entity in sorted(dofs[d]) for node in dofs[d][entity]]
-
-
-def _row_starts(rows: np.ndarray, size: int) -> np.ndarray:
-    return np.append(0, np.cumsum(np.bincount(rows, minlength=size))).astype(np.int32)

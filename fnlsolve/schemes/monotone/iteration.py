@@ -5,6 +5,7 @@ results for Howard's algorithm", 2009). ``Howard.run`` is the algorithm.
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -19,6 +20,7 @@ from fnlsolve.schemes.monotone.linearised import Linearisation
 from fnlsolve.schemes.monotone.members import Member
 from fnlsolve.schemes.monotone.policy import Restraint
 from fnlsolve.schemes.monotone.progress import NEAR, PATIENCE, Progress
+from fnlsolve.schemes.monotone.starts import is_travel_time
 from fnlsolve.schemes.monotone.system import System
 
 # The iteration ends when the next correction is expected below this share of the range of U.
@@ -93,13 +95,18 @@ class Howard:
         self._order = max(member.order for member in system.members)
         # Without diffusion or a discount, paths end in several cycles, and one unknown constant
         # cannot suit them all. Inertia then stands in for a discount, and vanishes as U settles.
-        self._needs_inertia = self._order == 1 and system.discretisation.constraints is not None
+        has_unknowns = system.discretisation.constraints is not None
+        self._needs_inertia = self._order == 1 and has_unknowns and not is_travel_time(system)
         restraint = Restraint(members=held, inertia=self._needs_inertia / self._spaces.diameter)
         self._progress, self._steps = Progress(self._comm, restraint), list[Step]()
         self._is_chosen, self._has_switched = not is_evaluated, True
         self._evaluation = (
             former if former and is_evaluated else system.evaluate(state.u, former, restraint)
         )
+        self._forcing = self._untrapped_scale = 0.0
+        if has_unknowns:
+            updates = np.abs(self._evaluation.update)
+            self._forcing = largest(self._comm, updates[updates < 1e-100 * ENDLESS]) * self._across
         # The last residual, and the size and the age of the present set of trapped nodes.
         self._residual, self._trapped, self._times_trapped = 0.0, 0.0, 0
 
@@ -151,7 +158,8 @@ class Howard:
             allowed = max(allowed, SHARE_OF_STEP * largest(comm, np.abs(u - self._system.past)))
         # A small update at a free boundary may be the first of many.
         gain = max(progress.gain, progress.most_gain) if self._has_switched else progress.gain
-        return max(allowed / gain, ROUNDING * largest(comm, np.abs(u)))
+        # If an unknown constant takes up the whole right side, U = 0 gives rounding no scale.
+        return max(allowed / gain, ROUNDING * max(largest(comm, np.abs(u)), self._forcing))
 
     def _record(self, iteration: int, krylov: int) -> None:
         self._residual = self._largest_update()
@@ -172,7 +180,7 @@ class Howard:
         is_lost = linear.is_trapped & (np.abs(self._evaluation.update) > enough)
         count = 0 if self._system.discretisation.constraints else total(comm, is_lost)
         self._times_trapped = self._times_trapped + 1 if 0 < count == self._trapped else 0
-        self._trapped = count
+        self._trapped, self._untrapped_scale = count, self._scale() if count else 0.0
         if self._times_trapped <= PATIENCE:
             return None
         centre = [total(comm, axis[is_lost]) / count for axis in nodes.T]
@@ -238,7 +246,12 @@ class Howard:
     def _scale(self) -> float:
         """The range of U, or a small share of its size if it is nearly constant."""
         u = self._state.u
-        return extent(self._comm, u) + 1e-4 * largest(self._comm, np.abs(u))
+        scale = extent(self._comm, u) + 1e-4 * largest(self._comm, np.abs(u))
+        # Trapped nodes have been sent far away, and must not loosen the tolerance.
+        return min(scale, self._untrapped_scale or scale)
 
     def _ended(self, failure: str | None = None) -> Run:
-        return Run(self._state, self._evaluation, tuple(self._steps), failure)
+        state = self._state
+        if largest(self._comm, np.abs(state.u)) < ROUNDING * self._forcing * self._across:
+            state = replace(state, u=np.zeros(len(state.u)))
+        return Run(state, self._evaluation, tuple(self._steps), failure)

@@ -4,16 +4,19 @@ The scheme chooses between members exactly, by their discrete values. So a finit
 operators needs no estimate of the derivatives, and the two players of a game are known apart.
 """
 
+import math
 from collections.abc import Iterator
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from typing import NamedTuple, TypeAlias
 
+import numpy as np
 import sympy as sp
 from sympy.core.relational import Relational
 
 from fnlsolve.equations.controls import Optimum
+from fnlsolve.symbolic.arrays.numeric import evaluate
 from fnlsolve.symbolic.calculus import derivative
-from fnlsolve.symbolic.nodes import IfPositive, NonNegative, Rate
+from fnlsolve.symbolic.nodes import IfPositive, NonNegative, Rate, Slot
 from fnlsolve.symbolic.rewriting import outermost, substitute
 from fnlsolve.symbolic.special import STEPPED
 from fnlsolve.symbolic.variables import pack, variables
@@ -22,6 +25,8 @@ from fnlsolve.symbolic.variables import pack, variables
 MAXIMUM, MINIMUM = 1, -1
 # Sums of maxima multiply the members. Beyond so many, the rest stay inside a member.
 MOST_MEMBERS = 32
+# Convexity is tested on so many chords, for each of so many values of the data.
+SAMPLED_CHORDS, SAMPLED_DATA = 400, 4
 # In a time step, the gradient of the earlier solution.
 EARLIER_GRADIENT = sp.symbols("q:3", cls=sp.Dummy, real=True)
 
@@ -58,6 +63,26 @@ class Member:
         self.is_always_saddle = by_hessian.has(*p) and not by_hessian.has(*M)
         self.is_linear_in_u = u not in varying | by_u.free_symbols
         self.is_lagged = expr.has(*EARLIER_GRADIENT)
+
+    @cached_property
+    def is_wavy(self) -> bool:
+        """Whether it is neither convex nor concave in p, as far as random samples show."""
+        if not self.axes or self.is_always_saddle or self.expr.has(Optimum, Slot):
+            return False
+        random, symbols = np.random.default_rng(0), [self.arguments[axis] for axis in self.axes]
+        # Each column has its own data, which are positive, and many gradients of every size.
+        others = sorted(self.expr.free_symbols - set(symbols), key=sp.default_sort_key)
+        shape = SAMPLED_CHORDS, SAMPLED_DATA
+        data = {s: np.tile(random.uniform(0.5, 2, shape[1]), shape[0]) for s in others}
+        ends = random.normal(size=(2, len(symbols), math.prod(shape)))
+        ends *= 10 ** random.uniform(-3, 3, math.prod(shape))
+        one, other, middle = (
+            evaluate([self.expr], data | dict(zip(symbols, p, strict=True)))[0].reshape(shape)
+            for p in (*ends, ends.mean(axis=0))
+        )
+        with np.errstate(all="ignore"):
+            sag = (one + other - 2 * middle) / (np.abs(one) + np.abs(other))
+        return bool(((sag > 1e-9).any(axis=0) & (sag < -1e-9).any(axis=0)).any())
 
 
 class Choice(NamedTuple):

@@ -37,6 +37,11 @@ from fnlsolve.symbolic.arrays.numeric import restrict
 NEITHER, FLAT = 2, 0
 # A policy leaves the domain if more than this share of its operator is unmet, as in offer.c.
 LEAVING = 1e-6
+# U has a kink where its one-sided slopes differ by more than this share of the steepest.
+KINK = 0.5
+# There G is sampled at these shares of the way from each one-sided slope to the central one. They
+# crowd together because a slope across a jump is of size 1 / h.
+BETWEEN = 3.0 ** np.arange(-7, 0)
 
 
 @dataclass(eq=False)
@@ -183,6 +188,8 @@ class Search:
 
         # 2. See whether G is convex or concave between them. Elsewhere the node is a saddle.
         sense = _sense(self._member, central, [*sided.values(), *([present] if present else [])])
+        if self._member.is_wavy:
+            sense[self._bent_at_kinks(central, list(sided.values()))] = NEITHER
         if self._member.is_always_saddle:
             sense[:] = NEITHER
         if former and restraint.saddles:
@@ -225,6 +232,23 @@ class Search:
             pull_inside(self._member, self._values, tangent, central)
         return central, sided, is_stale
 
+    def _bent_at_kinks(self, central: Tangent, sided: list[Tangent]) -> np.ndarray:
+        """The nodes at kinks where G bends both ways between the slopes, even if not at them."""
+        slopes = np.array([tangent.policy[self._member.axes] for tangent in sided])
+        jumps, sizes = np.ptp(slopes, axis=0).max(axis=0), np.abs(slopes).max(axis=(0, 1))
+        nodes = np.flatnonzero(self._is_open & (jumps > KINK * sizes))
+        if not len(nodes):
+            return nodes
+        repeated, shares = np.tile(nodes, len(BETWEEN)), np.repeat(BETWEEN, len(nodes))
+        values, middle = restrict(self._values, repeated), central.at(repeated)
+        is_bent = np.zeros(len(nodes), dtype=bool)
+        for end in (tangent.at(repeated) for tangent in sided):
+            policy = end.policy + shares * (middle.policy - end.policy)
+            senses = _sense(self._member, end, [tangent_at(self._member, values, policy), middle])
+            senses = senses.reshape(len(BETWEEN), -1)
+            is_bent |= (senses == NEITHER).any(axis=0) | (np.ptp(senses, axis=0) > 1)
+        return nodes[is_bent]
+
     def _sides(self) -> list[tuple[int, ...]]:
         """Each way to look forwards (0) or backwards (1) along the axes in which G is nonlinear."""
         axes = self._member.axes
@@ -266,24 +290,9 @@ class Search:
             policy[axes] = _mixed(self._differences.inside[..., nodes][axes], is_upwind[..., nodes])
             tangent = tangent_at(self._member, restrict(self._values, nodes), policy)
             yield _Offer(nodes, np.arange(len(nodes)), tangent)
-        if self._differences.stencils.graph.points:
-            yield self._towards_points(central, has_choice)
         if len(self._walls.nodes):
             nodes, tangent = along_walls(self._member, self._values, central, self._walls)
             yield _Offer(nodes[has_choice[nodes]], np.flatnonzero(has_choice[nodes]), tangent)
-
-    def _towards_points(self, central: Tangent, has_choice: np.ndarray) -> _Offer:
-        """Beside a point with data, the gradient of a cone with its tip there."""
-        differences, graph = self._differences, self._differences.stencils.graph
-        links, nodes = differences.stencils.to_points
-        arms, rises = (
-            graph.offset[links].T,
-            differences.values[graph.target[links]] - differences.u[nodes],
-        )
-        policy = central.policy.take(nodes, 1)
-        policy[: len(arms)] = rises * arms / (arms**2).sum(axis=0)
-        tangent = tangent_at(self._member, restrict(self._values, nodes), policy)
-        return _Offer(nodes[has_choice[nodes]], np.flatnonzero(has_choice[nodes]), tangent)
 
     def _offer(self, rows: Rows, offer: _Offer, sense: np.ndarray, may_change: np.ndarray) -> None:
         """Find the weights and R of each offer, and take it if sense × (R − present R) > 0."""

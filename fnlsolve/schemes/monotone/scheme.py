@@ -100,6 +100,10 @@ class Monotone:
         if start.guess is not None:
             u = on_nodes("initial_guess", start.guess, problem.parameters, self._spaces)
             known = State(u)
+        # Travel times have one solution, and the shortest paths are nearer to it than any guess.
+        is_travel_time = starts.is_travel_time(system) and not self._equation.unknowns
+        if known is not None and is_travel_time and not self._equation.is_linear:
+            known = None
         if known is not None:
             self._follow_branch(known.u)
             state = self._completed(problem, known)
@@ -277,7 +281,7 @@ class Monotone:
             raise ProblemError(
                 f"No path leads from {run.unreached} to any Dirichlet data, so u has no finite "
                 "value there. If a speed is zero, make it small or cut the place out of the mesh. "
-                "Otherwise give more data, or a term in u."
+                "Otherwise check the sign of the right side, or give more data or a term in u."
             )
         solution = self._as_solution(problem, run.state)
         solution = replace(solution, context=run.evaluation, next_context=run.evaluation)

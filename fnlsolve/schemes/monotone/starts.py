@@ -41,7 +41,7 @@ def first_iterate(system: System) -> FirstIterate:
     discretisation, u = system.discretisation, level(system)
     equation = discretisation.equation
     is_nonlinear = any(member.order and not member.is_linear for member in system.members)
-    if equation.is_first_order and not (equation.has_reaction or equation.unknowns):
+    if is_travel_time(system):
         return FirstIterate(u if equation.is_linear else _shortest_paths(system, u))
     if not is_nonlinear:
         return FirstIterate(u)
@@ -58,10 +58,17 @@ def first_iterate(system: System) -> FirstIterate:
     return FirstIterate(harmonic + _best_multiple(system, harmonic, bump) * bump)
 
 
+def is_travel_time(system: System) -> bool:
+    """Whether the equation is of first order, with no term in u, and with data to travel to."""
+    equation, boundary = system.discretisation.equation, system.discretisation.boundary
+    has_goal = boundary.has_dirichlet or bool(equation.obstacles)
+    return equation.is_first_order and not equation.has_reaction and has_goal
+
+
 def level(system: System) -> np.ndarray:
     """The Dirichlet data, and elsewhere their mean, or another constant if F is undefined there."""
     comm, fixed = system.comm, system.discretisation.boundary.fixed
-    given = np.append(gathered(comm, system.dirichlet[fixed]), system.at_points)
+    given = gathered(comm, system.dirichlet[fixed])
     mean = given.mean() if len(given) else 0.0
     symbol = variables(system.discretisation.dimension).u
     parts = [
@@ -117,7 +124,7 @@ def _shortest_paths(system: System, u: np.ndarray) -> np.ndarray:
 
     Along each axis the cost of a unit of length is the slope at which G vanishes.
     """
-    comm, graph, d = system.comm, system.conditions.graph, system.discretisation.dimension
+    comm, graph, d = system.comm, system.discretisation.graph, system.discretisation.dimension
     p = variables(d).p
     (at_rest,) = evaluate_together(comm, [system.operator], system.values | dict.fromkeys(p, 0.0))
     # Where waiting has a negative cost the player maximises, and all signs are reversed.
@@ -140,7 +147,7 @@ def _shortest_paths(system: System, u: np.ndarray) -> np.ndarray:
     ends = np.where(system.discretisation.boundary.fixed, sign * system.dirichlet, np.inf)
     for sense, values in system.obstacle_levels(u):
         ends = np.where(sense * sign < 0, np.fmin(ends, sign * values), ends)
-    ends = np.append(gathered(comm, ends), sign * system.at_points)
+    ends = gathered(comm, ends)
     goals = np.flatnonzero(np.isfinite(ends))
     if not len(goals):
         return u
@@ -164,6 +171,8 @@ def with_unknowns(system: System, constants: np.ndarray) -> tuple[State, bool]:
     discretisation, comm = system.discretisation, system.comm
     equation, constraints = discretisation.equation, discretisation.constraints
     assert constraints is not None
+    if is_travel_time(system):
+        return State(first_iterate(system).u, constants=constants), False
     harmonic, bump = poisson(system, level(system))
     at_zero = system.evaluate(np.zeros(len(bump))).update
     is_eigenproblem = not total(comm, np.nan_to_num(at_zero) != 0) and not largest(

@@ -15,6 +15,7 @@ from fnlsolve.backend.parallel import gathered, together, worst_place
 from fnlsolve.equations.time_steps import PAST
 from fnlsolve.errors import ProblemError, brief
 from fnlsolve.mesh.data.values import require_finite
+from fnlsolve.mesh.measures.obstacles import require_uncrossed
 from fnlsolve.schemes.interface import State
 from fnlsolve.schemes.monotone.choices import Chooser, Option, option_of
 from fnlsolve.schemes.monotone.differences import Differences
@@ -68,7 +69,6 @@ class System:
         self.comm, self.conditions = discretisation.comm, discretisation.conditions
         self.values = discretisation.nodal.values(discretisation.data, parameters)
         self.dirichlet, _ = discretisation.boundary.dirichlet_values(parameters, spread=False)
-        self.at_points = self.conditions.at_points(parameters)
         self.orientation = discretisation.orientation(self.values, parameters)
         self.operator = self.orientation * discretisation.equation.operator
         self._tree = tree_of(
@@ -109,9 +109,8 @@ class System:
                 raise ProblemError(
                     f"The operator is not elliptic: F′ is indefinite or changes sign at {where}."
                 )
-        if not np.isfinite(self.at_points).all():
-            raise ProblemError("The Dirichlet value of a Point is not finite.")
-        for (_, member), written in zip(discretisation.obstacles, equation.obstacles, strict=True):
+        u, obstacles = np.where(is_open, u, self.dirichlet), discretisation.obstacles
+        for (sense, member), written in zip(obstacles, equation.obstacles, strict=True):
             value, by_u = self._with_slope(member, {**self.values, self._u: u})
             if where := worst_place(self.comm, is_open & np.isnan(value), nodes):
                 raise ProblemError(
@@ -124,6 +123,8 @@ class System:
                     f"{'fall' if sign > 0 else 'grow'} with u to agree with the other members. "
                     "Write Min(-M.trace(), u - obstacle) for an obstacle from below."
                 )
+            excess = sense * value / np.abs(by_u)
+            require_uncrossed(discretisation.spaces, written.member, excess, ~is_open, u)
 
     def evaluate(
         self,
@@ -191,7 +192,7 @@ class System:
             gradient = discretisation.fit.without_noise(whole)[: discretisation.dimension]
         ghosts = conditions.ghosts({**values, self._u: centres}, gradient)
         at_ghosts = centres[conditions.ghost_nodes] + ghosts.slopes
-        extended = np.concatenate([whole, self.at_points, at_ghosts])
+        extended = np.concatenate([whole, at_ghosts])
         differences = Differences(centres, extended, ghosts.stencils, discretisation.fit)
 
         # 2. Find each member's best policies.

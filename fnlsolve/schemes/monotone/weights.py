@@ -90,19 +90,6 @@ class Stencils:
         return result
 
     @cached_property
-    def to_points(self) -> tuple[np.ndarray, np.ndarray]:
-        """The links from this rank's nodes to points between the nodes, and the node of each."""
-        graph = self.graph
-        links = (
-            np.flatnonzero(graph.target >= graph.size - graph.points)
-            if graph.points
-            else graph.own[:0]
-        )
-        nodes = np.searchsorted(graph.first, links, side="right") - 1 - int(graph.own[:1].sum())
-        is_own = (nodes >= 0) & (nodes < len(graph.own))
-        return links[is_own], nodes[is_own]
-
-    @cached_property
     def is_inside(self) -> np.ndarray:
         """By (axis, side, node), whether the ways forwards and backwards lead into the mesh."""
         return np.array([[side.unmet < 0.5 for side in sides] for sides in self.along_axes])

@@ -317,7 +317,7 @@ def _stabilisation(context: Context) -> Stabilisation | None:
 def _require_no_points(boundary: Boundary) -> None:
     """Refuse Dirichlet data at a point, unless that is a node in 1D."""
     for nodes, _ in boundary.places:
-        is_node_in_1d = boundary.spaces.dimension == 1 and nodes.beside is None
+        is_node_in_1d = boundary.spaces.dimension == 1 and nodes.offset is None
         if isinstance(nodes.place, Point) and not is_node_in_1d:
             raise ProblemError(
                 f"The paper's scheme takes a value at a point only if that is a node in 1D. For "

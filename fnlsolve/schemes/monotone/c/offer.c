@@ -28,7 +28,8 @@ void loop(FINDER_ARGUMENTS, const double *values, const double *largest, const i
       length += unit * fabs(slope[r * count + n]);
     }
     const int differs = change > SAME_SLOPE * length;
-    if (isnan(new_value[m]) || !(is_blank || (differs && sense[n]))) continue;
+    const int stayed = unmet[n] <= LEAVING;
+    if (isnan(new_value[m]) || !(is_blank || (differs && (sense[n] || !stayed)))) continue;
 
     const Weights found = find_weights(finder, own[n], new_slope + m, offered);
     double sum = new_value[m], terms = fabs(sum);
@@ -39,7 +40,7 @@ void loop(FINDER_ARGUMENTS, const double *values, const double *largest, const i
       terms += found.weight[j] * *largest;
     }
     /* A policy that stays inside beats any that leaves. */
-    const int stays = found.unmet <= LEAVING, stayed = unmet[n] <= LEAVING;
+    const int stays = found.unmet <= LEAVING;
     if (!is_blank && !(stays == stayed ? sense[n] * (sum - residual[n]) > BETTER * terms : stays))
       continue;
 

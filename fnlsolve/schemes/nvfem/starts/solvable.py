@@ -2,9 +2,10 @@
 
 import numpy as np
 
-from fnlsolve.backend.parallel import extent, largest, total, worst_place
+from fnlsolve.backend.parallel import largest, total, worst_place
 from fnlsolve.errors import ProblemError, brief
 from fnlsolve.mesh.measures.norms import eigenvalue_range
+from fnlsolve.mesh.measures.obstacles import require_uncrossed
 from fnlsolve.mesh.measures.orientation import majority
 from fnlsolve.schemes.nvfem.state import MixedState
 from fnlsolve.schemes.nvfem.system import MixedSystem
@@ -13,8 +14,6 @@ from fnlsolve.symbolic.variables import state_symbols, variables
 
 # A quantity that is wrong by less than this share of its size may be a rounded zero.
 ROUNDING = 1e-10
-# Dirichlet data may cross an obstacle by this share of u's range, as on a polygon for a curve.
-CONTRADICTION = 0.01
 
 
 def require_solvable(system: MixedSystem, start: MixedState) -> None:
@@ -68,14 +67,8 @@ def _require_obstacles_fit(system: MixedSystem, start: MixedState) -> None:
                 "an obstacle from below."
             )
         with np.errstate(all="ignore"):
-            crossed = np.nan_to_num(sense * value / np.abs(by_u), posinf=0) * system.boundary.fixed
-            size = max(extent(comm, start.u), largest(comm, crossed))
-        slack = CONTRADICTION * size + ROUNDING * largest(comm, np.abs(start.u))
-        if where := worst_place(comm, crossed - slack, nodes):
-            raise ProblemError(
-                f"The Dirichlet data are on the wrong side of the obstacle {brief(member)}, by "
-                f"{largest(comm, crossed):.3g} at {where}, so no function satisfies both."
-            )
+            excess = sense * value / np.abs(by_u)
+        require_uncrossed(system.spaces, member, excess, system.boundary.fixed, start.u)
 
 
 def _require_elliptic(system: MixedSystem, start: MixedState) -> None:
