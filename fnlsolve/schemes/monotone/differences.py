@@ -106,6 +106,17 @@ class Differences:
         slopes[axes, sides, nodes] = slopes[axes, 1 - sides, nodes]
         return slopes
 
+    def steepest(self, nodes: np.ndarray, signs: np.ndarray) -> np.ndarray:
+        """By (axis, node), a gradient along the link on which sign × U rises fastest."""
+        graph = self.stencils.graph
+        first, ends = graph.first[graph.own[nodes]], graph.first[graph.own[nodes] + 1]
+        # A node with fewer links than another repeats its last.
+        links = np.minimum(first + np.arange((ends - first).max())[:, None], ends - 1)
+        rises, arms = self.values[graph.target[links]] - self.u[nodes], graph.offset[links]
+        squares = (arms**2).sum(axis=2)
+        best = (signs * rises / np.sqrt(squares)).argmax(axis=0), np.arange(len(nodes))
+        return np.ascontiguousarray((rises / squares)[best] * arms[best].T)
+
     def central(self, order: int) -> np.ndarray:
         """By (coefficient, node), the best estimate of the derivatives up to this order."""
         if order == 2:

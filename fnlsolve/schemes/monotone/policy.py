@@ -290,6 +290,12 @@ class Search:
             policy[axes] = _mixed(self._differences.inside[..., nodes][axes], is_upwind[..., nodes])
             tangent = tangent_at(self._member, restrict(self._values, nodes), policy)
             yield _Offer(nodes, np.arange(len(nodes)), tangent)
+        # The way on may be along a diagonal alone, as beside a slow wall that is not on an axis.
+        nodes = np.flatnonzero(has_choice & ~is_settled & (sense != FLAT))
+        if self._member.order == 1 and len(nodes):
+            policy = self._differences.steepest(nodes, sense[nodes])
+            tangent = tangent_at(self._member, restrict(self._values, nodes), policy)
+            yield _Offer(nodes, np.arange(len(nodes)), tangent)
         if len(self._walls.nodes):
             nodes, tangent = along_walls(self._member, self._values, central, self._walls)
             yield _Offer(nodes[has_choice[nodes]], np.flatnonzero(has_choice[nodes]), tangent)
