@@ -37,8 +37,8 @@ from fnlsolve.symbolic.arrays.numeric import restrict
 NEITHER, FLAT = 2, 0
 # A policy leaves the domain if more than this share of its operator is unmet, as in offer.c.
 LEAVING = 1e-6
-# U has a kink where its one-sided slopes differ by more than this share of the steepest.
-KINK = 0.5
+# A kink is sharp if the slope jumps by so many times the range of U over the width of the domain.
+KINK = 4.0
 # There G is sampled at these shares of the way from each one-sided slope to the central one. They
 # crowd together because a slope across a jump is of size 1 / h.
 BETWEEN = 3.0 ** np.arange(-7, 0)
@@ -233,10 +233,11 @@ class Search:
         return central, sided, is_stale
 
     def _bent_at_kinks(self, central: Tangent, sided: list[Tangent]) -> np.ndarray:
-        """The nodes at kinks where G bends both ways between the slopes, even if not at them."""
-        slopes = np.array([tangent.policy[self._member.axes] for tangent in sided])
-        jumps, sizes = np.ptp(slopes, axis=0).max(axis=0), np.abs(slopes).max(axis=(0, 1))
-        nodes = np.flatnonzero(self._is_open & (jumps > KINK * sizes))
+        """The sharp kinks where G bends both ways between the slopes, even if not at them."""
+        differences, graph = self._differences, self._differences.stencils.graph
+        jumps = np.abs(np.diff(differences.one_sided, axis=1)[:, 0]) * graph.widths[:, None]
+        is_kink = jumps.max(axis=0) > KINK * np.ptp(differences.values[: graph.size])
+        nodes = np.flatnonzero(self._is_open & is_kink)
         if not len(nodes):
             return nodes
         repeated, shares = np.tile(nodes, len(BETWEEN)), np.repeat(BETWEEN, len(nodes))
