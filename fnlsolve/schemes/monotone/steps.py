@@ -21,7 +21,7 @@ from fnlsolve.schemes.monotone.system import System
 
 # An implicit step may err by this share of what the differences in space do. Its error adds to
 # theirs, whereas that of an explicit step lessens it.
-IMPLICIT_SHARE = 0.3
+IMPLICIT_SHARE = 0.7
 
 
 class Steps:
