@@ -108,3 +108,9 @@ def test_the_rest_of_the_boundary_still_needs_a_condition():
 def test_a_problem_shows_its_places():
     text = repr(fnl.Problem(p.dot(p), 1, {fnl.Point(0, 0.5): 0, X > 1: 2}, boundary=fnl.Free()))
     assert "Point(0, 0.5)" in text and "the region x0 > 1" in text and "on the boundary" in text
+
+
+def test_each_piece_of_a_region_needs_a_node():
+    small = (X - 0.61) ** 2 + (Y - 0.61) ** 2 < 1e-4
+    with pytest.raises(fnl.ProblemError, match="No node.* 0.61"):
+        fnl.solve(fnl.Problem(M.trace(), 0, {None: 0, (X < 0) | small: 1}), square(4))

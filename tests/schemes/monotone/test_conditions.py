@@ -137,14 +137,61 @@ def test_a_current_that_is_too_strong_is_named():
         solve(problem, fd.UnitSquareMesh(8, 8))
 
 
-@pytest.mark.parametrize("order", [(0.51, 0.53), (0.53, 0.51)])
-def test_two_points_in_one_interval(order):
-    _, (slope,), _, _ = fnl.variables(1)
-    sources = {fnl.Point(z): 0 for z in order}
-    solution = solve(
-        fnl.Problem(abs(slope), 1, sources, boundary=fnl.Free()), fd.UnitIntervalMesh(4)
-    )
-    assert solution.at([0, 1]) == pytest.approx([0.51, 0.47])
+def test_a_point_between_the_nodes_of_an_interval_is_exact_elsewhere():
+    problem = fnl.Problem(abs(p1), 1, {fnl.Point(0.51): z}, boundary=fnl.Free())
+    assert solve(problem, fd.UnitIntervalMesh(8)).at([0, 1]) == pytest.approx([1.02, 1])
+
+
+@pytest.mark.parametrize("n", [10, 12, 20])
+@pytest.mark.parametrize(
+    ("F", "truth"),
+    [(SLOPE + u, 1 - np.exp(-np.hypot(0.29, 0.17))), (sp.Max(abs(p[0]), abs(p[1])), 0.46)],
+)
+def test_a_point_between_the_nodes_is_felt_along_the_axes(F, truth, n):
+    problem = fnl.Problem(F, 1, {fnl.Point(0.31, 0.43): 0}, boundary=fnl.Free())
+    found = unwarned(solve, problem, fd.UnitSquareMesh(n, n)).at([0.6, 0.6])
+    assert found == pytest.approx(truth, abs=0.5 / n)
+
+
+def test_a_source_on_a_curved_free_boundary():
+    problem = fnl.Problem(SLOPE, 1, {fnl.Point(np.cos(0.3), np.sin(0.3)): 0}, boundary=fnl.Free())
+    assert unwarned(solve, problem, fd.UnitDiskMesh(3)).at([0, 0]) == pytest.approx(1, abs=0.04)
+
+
+@pytest.mark.parametrize("line", [X - Y, X + Y - 1])
+def test_no_path_crosses_a_diagonal_line_of_data(line):
+    problem = fnl.Problem(SLOPE, 1, {sp.Eq(line, 0): 0}, boundary=fnl.Free())
+    distance = sp.lambdify([X, Y], abs(line) / sp.sqrt(2))
+    assert error(solve(problem, fd.UnitSquareMesh(8, 8)), distance) < 1e-9
+
+
+def test_a_hamiltonian_that_is_not_convex_feels_its_data():
+    solution = unwarned(solve, fnl.Problem(abs(abs(p1) - 1) + u1, 0, 0), fd.UnitIntervalMesh(100))
+    assert solution.at([0, 0.5]) == pytest.approx([0, np.exp(-0.5) - 1], abs=0.01)
+
+
+def test_data_that_no_convex_function_has_are_warned_of():
+    with pytest.warns(fnl.AccuracyWarning, match="cannot be attained"):
+        solve(fnl.Problem(M.det(), 1, -4 * X**2), fd.UnitSquareMesh(8, 8))
+
+
+def test_data_beyond_an_obstacle_are_refused():
+    problem = fnl.Problem(sp.Max(SLOPE - 1, u - 0.4), 0, {X < 0.3: 1}, boundary=fnl.Free())
+    with pytest.raises(fnl.ProblemError, match="wrong side of the obstacle"):
+        solve(problem, fd.UnitSquareMesh(4, 4))
+
+
+def test_a_solution_that_is_zero_after_its_shift():
+    with pytest.warns(UserWarning, match="-1 was added"):
+        solution = solve(fnl.Problem(M.trace(), 1, boundary=fnl.Neumann(0)), square(6))
+    assert not solution.u.dat.data_ro.any()
+
+
+def test_an_unknown_constant_in_travel_times():
+    start = sp.Symbol("start")
+    condition = {start: fnl.value_at(u1, [0.9])}
+    problem = fnl.Problem(abs(p1), 1, {1: start}, boundary=fnl.Free(), unknowns=condition)
+    assert solve(problem, fd.UnitIntervalMesh(10)).unknowns[start] == pytest.approx(-0.9)
 
 
 def test_a_later_region_overrides_a_point():

@@ -243,3 +243,16 @@ def test_petsc_options_are_obeyed():
         assert other.u.dat.data_ro == pytest.approx(default.u.dat.data_ro, abs=1e-8)
     with pytest.raises(fnl.ConvergenceError, match="after 1 iteration"):
         solve(problem, unit(8), solver_parameters={"snes_max_it": 1})
+
+
+@pytest.mark.parametrize("F", [SLOPE, SLOPE + u / 1000])
+def test_a_constant_guess_does_travel_times_no_harm(F):
+    problem = fnl.Problem(F, 1, {fnl.Point(0.5, 0.5): 0}, boundary=fnl.Free())
+    found = unwarned(solve, problem, unit(8), initial_guess=0).at([0.9, 0.9])
+    assert found == pytest.approx(0.4 * 2**0.5, abs=0.01)
+
+
+def test_a_slow_medium_behind_a_slanted_edge_needs_few_iterations():
+    speed = sp.Piecewise((1, X < 0.35 + 0.3 * Y), (40, True))
+    problem = fnl.Problem(speed * p.dot(p), 1, {fnl.Point(0.125, 0.5): 0}, boundary=fnl.Free())
+    assert unwarned(solve, problem, unit(32)).newton_iterations < 25

@@ -108,3 +108,10 @@ def test_a_derivative_through_implicit_and_explicit_steps(steps):
 
     difference = (final(1.001).u.dat.data_ro - final(0.999).u.dat.data_ro) / 0.002
     assert final(1).derivative(a).dat.data_ro == pytest.approx(difference, abs=0.02)
+
+
+def test_a_free_side_is_a_state_constraint():
+    _, (slope,), _, (z,) = fnl.variables(1)
+    problem = fnl.Problem(u_t + abs(slope), boundary=fnl.Free())
+    final = unwarned(evolve, problem, fd.UnitIntervalMesh(40), (0, 0.2), z).final
+    assert final.at([0, 0.1, 0.5]) == pytest.approx([0, 0, 0.3], abs=2e-3)
