@@ -37,8 +37,8 @@ from fnlsolve.symbolic.arrays.numeric import restrict
 NEITHER, FLAT = 2, 0
 # A policy leaves the domain if more than this share of its operator is unmet, as in offer.c.
 LEAVING = 1e-6
-# A kink is sharp if the slope jumps by so many times the range of U over the width of the domain.
-KINK = 4.0
+# U has a kink where its slope jumps by more than this share of itself, unless U is nearly flat.
+KINK = 0.3
 # There G is sampled at these shares of the way from each one-sided slope to the central one. They
 # crowd together because a slope across a jump is of size 1 / h.
 BETWEEN = 3.0 ** np.arange(-7, 0)
@@ -189,7 +189,8 @@ class Search:
         # 2. See whether G is convex or concave between them. Elsewhere the node is a saddle.
         sense = _sense(self._member, central, [*sided.values(), *([present] if present else [])])
         if self._member.is_wavy:
-            sense[self._bent_at_kinks(central, list(sided.values()))] = NEITHER
+            undecided = self._is_open & (sense != NEITHER)
+            sense[self._bent_at_kinks(central, list(sided.values()), undecided)] = NEITHER
         if self._member.is_always_saddle:
             sense[:] = NEITHER
         if former and restraint.saddles:
@@ -232,12 +233,15 @@ class Search:
             pull_inside(self._member, self._values, tangent, central)
         return central, sided, is_stale
 
-    def _bent_at_kinks(self, central: Tangent, sided: list[Tangent]) -> np.ndarray:
-        """The sharp kinks where G bends both ways between the slopes, even if not at them."""
+    def _bent_at_kinks(
+        self, central: Tangent, sided: list[Tangent], among: np.ndarray
+    ) -> np.ndarray:
+        """Among some nodes, the kinks at which G bends both ways between the slopes."""
         differences, graph = self._differences, self._differences.stencils.graph
-        jumps = np.abs(np.diff(differences.one_sided, axis=1)[:, 0]) * graph.widths[:, None]
-        is_kink = jumps.max(axis=0) > KINK * np.ptp(differences.values[: graph.size])
-        nodes = np.flatnonzero(self._is_open & is_kink)
+        slopes = differences.one_sided * graph.widths[:, None, None]
+        jumps, sizes = np.abs(slopes[:, 0] - slopes[:, 1]).max(axis=0), np.abs(slopes).max((0, 1))
+        is_kink = jumps > KINK * np.maximum(sizes, KINK * np.ptp(differences.values[: graph.size]))
+        nodes = np.flatnonzero(among & is_kink)
         if not len(nodes):
             return nodes
         repeated, shares = np.tile(nodes, len(BETWEEN)), np.repeat(BETWEEN, len(nodes))

@@ -171,7 +171,7 @@ def test_a_point_mass_in_a_linear_equation():
 def test_singular_data_at_a_node():
     problem = fnl.Problem(M.trace(), 1 / sp.sqrt(x.dot(x)), sp.sqrt(x.dot(x)))
     coarse, fine = (error(solve(problem, square(n)), np.hypot) for n in (32, 64))
-    assert fine < 0.02 and np.log2(coarse / fine) > 0.9
+    assert fine < 0.02 and np.log2(coarse / fine) > 0.75  # The error is of size h log h.
 
 
 def test_a_field_that_jumps_between_cells():
