@@ -105,11 +105,13 @@ class StepLimits(NamedTuple):
         explicit: The longest step that could be explicit.
         implicit_cost: About how many explicit steps cost as much as an implicit one.
         space_error: At each node, an error in this step that is small beside the one in space.
+        longest: The longest step that is sure to make no oscillations.
     """
 
     explicit: float
     implicit_cost: float
     space_error: np.ndarray
+    longest: float = np.inf
 
 
 @dataclass(frozen=True, eq=False)

@@ -191,6 +191,7 @@ class _Integrator:
         now, begin, timetable = self._now, self._interval.begin, self._stepper.timetable
         length = max(self._length, self._min_length)
         if limits := self.latest.discrete.limits:
+            length = min(length, max(limits.longest, self._min_length))
             explicit = EXPLICIT_SAFETY * limits.explicit
             length = explicit if explicit < length < limits.implicit_cost * explicit else length
         elapsed = _end_of_equal_step(now, at_stop, length)

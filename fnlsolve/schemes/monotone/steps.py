@@ -17,7 +17,10 @@ from fnlsolve.schemes.interface import State, StepLimits
 from fnlsolve.schemes.monotone.evaluation import Evaluation
 from fnlsolve.schemes.monotone.iteration import Howard, Run
 from fnlsolve.schemes.monotone.linear import LinearSolver
+from fnlsolve.schemes.monotone.members import Member
 from fnlsolve.schemes.monotone.system import System
+from fnlsolve.schemes.monotone.tangents import secant_at
+from fnlsolve.symbolic.variables import variables
 
 # An implicit step may err by this share of what the differences in space do. Its error adds to
 # theirs, whereas that of an explicit step lessens it.
@@ -55,17 +58,21 @@ class Steps:
         u = system.past if may_be_explicit else predicted.u
         earlier = system.evaluate(u, former, is_explicit=True)
         courant = np.where(np.isnan(earlier.update), np.inf, earlier.courant_numbers)
+        held = frozenset(
+            member
+            for member, chosen in zip(system.members, earlier.chosen, strict=True)
+            if holds_all or (member.axes and total(comm, chosen.is_saddle))
+        )
         if may_be_explicit and largest(comm, courant) <= 1:
             state = State(u + earlier.update, constants=np.zeros(0))
             run = Run(state, earlier, (Step(0, 0.0, 0, "explicit step"),))
         else:
-            held = frozenset(
-                member
-                for member, chosen in zip(system.members, earlier.chosen, strict=True)
-                if holds_all or (member.axes and total(comm, chosen.is_saddle))
-            )
             run = implicit(former=earlier, held=held).run()
-        return self._measured(system, run, length)
+        run = self._measured(system, run, length)
+        if not run.failure:
+            longest = max(_longest_held_step(system, earlier, held), self.limits.explicit)
+            self.limits = self.limits._replace(longest=longest)
+        return run
 
     def _measured(self, system: System, run: Run, length: float) -> Run:
         """Renew the limits from a step that has succeeded, and return it."""
@@ -85,3 +92,20 @@ class Steps:
         else:
             self.limits = StepLimits(explicit, 1.2 * len(run.steps), IMPLICIT_SHARE * space_error)
         return run
+
+
+def _longest_held_step(system: System, earlier: Evaluation, held: frozenset[Member]) -> float:
+    """The longest step in which the members that keep their policies make no oscillations.
+
+    Their secants stand in for their tangents, so the difference between the two drifts is taken
+    explicitly. It must not carry U further than one node.
+    """
+    graph, d = system.discretisation.graph, system.discretisation.dimension
+    values, rate = {**system.values, variables(d).u: system.past}, 0.0
+    for number, member in enumerate(system.members):
+        if member in held and member.axes:
+            rows = earlier.chosen[number].rows
+            drift = (secant_at(member, values, rows.policy).slope - rows.slope)[:d]
+            rates = (np.abs(drift) / graph.spacing[graph.own].T).sum(axis=0) / np.abs(rows.by_u)
+            rate = max(rate, largest(system.comm, np.nan_to_num(rates[earlier.source == number])))
+    return 1 / abs(rate * system.parameters[BDF_SHIFT]) if rate > 0 else np.inf

@@ -115,3 +115,10 @@ def test_a_free_side_is_a_state_constraint():
     problem = fnl.Problem(u_t + abs(slope), boundary=fnl.Free())
     final = unwarned(evolve, problem, fd.UnitIntervalMesh(40), (0, 0.2), z).final
     assert final.at([0, 0.1, 0.5]) == pytest.approx([0, 0, 0.3], abs=2e-3)
+
+
+@pytest.mark.parametrize("n", [100, 200])
+def test_held_policies_make_no_oscillations(n):
+    problem = fnl.Problem(u_t + (p1**2 - 1) * (p1**2 - 4) / 4, boundary=fnl.Neumann(2))
+    run = unwarned(evolve, problem, fd.IntervalMesh(n, -4, 4), (0, 1), 2 * sp.Abs(z), degree=1)
+    assert run.final.at(0) == pytest.approx(9 / 16, abs=0.06)
