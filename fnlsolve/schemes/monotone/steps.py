@@ -25,6 +25,10 @@ from fnlsolve.symbolic.variables import variables
 # An implicit step may err by this share of what the differences in space do. Its error adds to
 # theirs, whereas that of an explicit step lessens it.
 IMPLICIT_SHARE = 0.7
+# An implicit step of one iteration costs as much as so many explicit ones.
+LEAST_COST = 2.4
+# Each explicit step lowers the remembered cost by this factor, so that another is tried in time.
+FORGETTING = 0.9
 
 
 class Steps:
@@ -36,7 +40,7 @@ class Steps:
 
     def __init__(self, solver: LinearSolver) -> None:
         self._solver = solver
-        self.limits = StepLimits(explicit=np.inf, implicit_cost=2.4, space_error=np.zeros(0))
+        self.limits = StepLimits(explicit=np.inf, implicit_cost=LEAST_COST, space_error=np.zeros(0))
 
     def take(
         self, system: System, predicted: State, former: Evaluation | None, holds_all: bool = False
@@ -88,9 +92,12 @@ class Steps:
         courant = max(largest(system.comm, evaluation.courant_numbers), 1e-30)
         explicit = length / courant if system.is_linear_in_u else 0.0
         if evaluation.is_explicit:
-            self.limits = StepLimits(explicit, self.limits.implicit_cost, space_error)
+            cost = max(FORGETTING * self.limits.implicit_cost, LEAST_COST)
+            self.limits = StepLimits(explicit, cost, space_error)
         else:
-            self.limits = StepLimits(explicit, 1.2 * len(run.steps), IMPLICIT_SHARE * space_error)
+            self.limits = StepLimits(
+                explicit, LEAST_COST * len(run.steps) / 2, IMPLICIT_SHARE * space_error
+            )
         return run
 
 
