@@ -89,6 +89,8 @@ class Start:
         state: The solution of a nearby problem on the same mesh.
         context: What the scheme held fixed for the nearby problem.
         tolerance: From a nearby solution, the relative residual need fall only to this.
+        monotone: Solves the problem by the monotone scheme, for a start when others have failed.
+            It gives None if that finds no solution.
     """
 
     guess: Guess | None = None
@@ -96,6 +98,7 @@ class Start:
     state: State | None = None
     context: Context = None
     tolerance: float = 0.0
+    monotone: Callable[[], State | None] = lambda: None
 
 
 class StepLimits(NamedTuple):
@@ -156,10 +159,16 @@ class Candidate:
             balance check allows for it. The error indicators and the warning of a shock use it too.
         smearing: For each cell, how far a kink there is smeared, from 0 to 1, or None. Where it is
             positive, a time step may have a larger error.
+        shifts: If F was evaluated at the Hessian plus sI, the s at each quadrature point. F − f is
+            then judged by its tangent there, since F may be undefined or steep at the Hessian.
+        is_rough: Whether a kink, a jump or a layer called for stabilisation. The checks may then
+            pass a root that is far from the viscosity solution.
         is_monotone: Whether it solves monotone equations. It is then near the viscosity solution
             even where F − f is not small, as at kinks, so fewer checks apply.
         unattained: The most by which U leaves Dirichlet data that hold in the viscosity sense.
         is_leaving: Whether a monotone scheme left out a drift that no side had data for.
+        bias: Estimates, at each node, an error that a finer mesh may not lessen, or is None. It
+            takes the time since an evolution began, which a steady problem ignores.
     """
 
     problem: Problem
@@ -173,9 +182,12 @@ class Candidate:
     viscosity: float = 0.0
     upwinding: np.ndarray | None = None
     smearing: np.ndarray | None = None
+    shifts: np.ndarray | None = None
+    is_rough: bool = False
     is_monotone: bool = False
     unattained: float = 0.0
     is_leaving: bool = False
+    bias: Callable[[float], np.ndarray] | None = None
 
 
 @dataclass(frozen=True, eq=False)

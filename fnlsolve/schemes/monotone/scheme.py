@@ -32,6 +32,7 @@ from fnlsolve.schemes.interface import (
     Strategy,
 )
 from fnlsolve.schemes.monotone import starts
+from fnlsolve.schemes.monotone.bias import bias_of
 from fnlsolve.schemes.monotone.discretisation import Discretisation
 from fnlsolve.schemes.monotone.evaluation import DIRICHLET, OBSTACLE, Evaluation
 from fnlsolve.schemes.monotone.iteration import Howard
@@ -95,21 +96,22 @@ class Monotone:
         return self._discretisation.nodal.volumes
 
     def strategies(self, problem: Problem, start: Start) -> Iterator[Strategy]:
-        """Policy iteration from what is known, and if that fails, from the default start."""
+        """Policy iteration from what is known and from the default start, the better first."""
         system, known = self.system(problem), start.state
         if start.guess is not None:
             u = on_nodes("initial_guess", start.guess, problem.parameters, self._spaces)
             known = State(u)
-        # Travel times have one solution, and the shortest paths are nearer to it than any guess.
-        is_travel_time = starts.is_travel_time(system) and not self._equation.unknowns
-        if known is not None and is_travel_time and not self._equation.is_linear:
-            known = None
+        from_known = []
         if known is not None:
             self._follow_branch(known.u)
-            state = self._completed(problem, known)
+            system, state = self.system(problem), self._completed(problem, known)
             system.require_sound_data(state.u)
             solve = partial(self._attempt, problem, state, former=_evaluation(start.context))
-            yield Strategy("policy iteration", solve, self._to_check(problem, state))
+            from_known = [Strategy("policy iteration", solve, self._to_check(problem, state))]
+        # Travel times have one solution, and the shortest paths are nearer to it than any guess.
+        equation = self._equation
+        is_second = starts.is_travel_time(system) and not (equation.unknowns or equation.is_linear)
+        yield from [] if is_second else from_known
 
         if self._discretisation.is_time_step:
             held = partial(
@@ -122,8 +124,9 @@ class Monotone:
             return
         state = self._completed(problem, State(starts.level(system)))
         system.require_sound_data(state.u)
-        name = "policy iteration" if known is None else "the default start"
+        name = "policy iteration" if known is None or is_second else "the default start"
         yield Strategy(name, partial(self._from_default, problem), self._to_check(problem, state))
+        yield from [replace(each, name="the given start") for each in from_known if is_second]
 
     def sample(self, solution: DiscreteSolution) -> Candidate:
         """U and its fitted Hessian as Functions."""
@@ -153,6 +156,9 @@ class Monotone:
             candidate,
             unattained=gap if gap > noise else 0.0,
             is_leaving=bool(total(comm, ~evaluation.stays)),
+            bias=lambda duration: bias_of(
+                self.system(solution.problem, state), state, evaluation, duration
+            ),
         )
 
     def hessian(self, state: State) -> fd.Function:

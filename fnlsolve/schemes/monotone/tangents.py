@@ -9,11 +9,9 @@ from fnlsolve.schemes.monotone.members import Member
 from fnlsolve.symbolic.aliases import Values
 from fnlsolve.symbolic.arrays.native import evaluate_natively
 from fnlsolve.symbolic.arrays.numeric import evaluate, restrict
-from fnlsolve.symbolic.arrays.shifts import shifts_to_root
+from fnlsolve.symbolic.arrays.shifts import is_semidefinite, shifts_to_root
 from fnlsolve.symbolic.variables import packed_identity
 
-# A diffusion matrix may have a negative eigenvalue of this share of its trace, from rounding.
-INDEFINITE = 1e-8
 # A gradient that stands in for zero.
 NEARLY_ZERO = 1e-60 * np.array([0.83, 0.49, 0.27])
 # A policy at which G is not defined gives way to one at this share of the way to the edge.
@@ -63,7 +61,7 @@ def tangent_at(member: Member, values: Values, policy: np.ndarray) -> Tangent:
         is_valid = np.isfinite(table.sum(axis=0))
     value, by_u, slope = table[0], table[1], table[2:]
     if member.order == 2:
-        is_valid &= _is_semidefinite(slope)
+        is_valid &= is_semidefinite(slope[member.dimension :])
     value[~is_valid] = np.nan
     return Tangent(policy, value, by_u, slope)
 
@@ -140,18 +138,3 @@ def pull_inside(member: Member, values: Values, tangent: Tangent, anchor: Tangen
         trial = tangent_at(member, values, start + 2 ** (inside + width) * way)
         inside += width * np.isfinite(trial.value)
     tangent.put(nodes, tangent_at(member, values, start + TO_THE_EDGE * 2**inside * way))
-
-
-def _is_semidefinite(slope: np.ndarray) -> np.ndarray:
-    """Sylvester's test of the diffusion matrix, slightly shifted."""
-    if len(slope) == 2:
-        return slope[1] >= 0
-    if len(slope) == 5:
-        a, twice_b, c = slope[2:]
-        return (a + c >= 0) & (4 * a * c - twice_b**2 >= -4 * INDEFINITE * (a + c) ** 2)
-    trace = slope[3] + slope[6] + slope[8]
-    a, b, c, d, e, f = slope[3:] / (np.abs(trace) + 1e-300)
-    a, d, f, b, c, e = a + INDEFINITE, d + INDEFINITE, f + INDEFINITE, b / 2, c / 2, e / 2
-    # Elimination keeps the digits that the determinant of a matrix of rank one would lose.
-    d, e, f = d - b * b / a, e - b * c / a, f - c * c / a
-    return (a > 0) & (d > 0) & (f - e * e / d > 0)

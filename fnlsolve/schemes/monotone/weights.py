@@ -1,7 +1,8 @@
 """Non-negative weights with which differences of U stand for a linear operator at a node.
 
 The operator is b · ∇u + A : D²u, and the arms eⱼ lead to nearby nodes, measured in the local
-spacing. By Taylor's formula, Σ wⱼ (Uⱼ − Uᵢ) stands for it if
+spacing. On stretched cells, a mixed derivative lengthens the unit along the fine axes. By Taylor's
+formula, Σ wⱼ (Uⱼ − Uᵢ) stands for it if
 
     Σ wⱼ eⱼ = b,      Σ wⱼ eⱼ eⱼᵀ / 2 = A + E,      wⱼ ≥ 0,      E ≥ 0.
 
@@ -86,6 +87,15 @@ class Stencils:
             *self.arrays,
             *(len(nodes), self.graph.own[nodes], np.ascontiguousarray(operators, dtype=float)),
             *result,
+        )
+        return result
+
+    def excess(self, nodes: np.ndarray, operators: np.ndarray, fitted: np.ndarray) -> np.ndarray:
+        """E : M at some nodes. The operators and the fitted (p, M) are given for all nodes."""
+        result = np.empty(len(nodes))
+        arrays = (np.ascontiguousarray(each[:, nodes]) for each in (operators, fitted))
+        loop_of("excess.c", self.dimension, 2)(
+            *self.arrays, len(nodes), self.graph.own[nodes], *arrays, result
         )
         return result
 

@@ -18,6 +18,20 @@ Shifted: TypeAlias = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.nda
 # The search ends when Newton's step is below this share of the size of the shifted Hessian.
 ACCURACY = 1e-9
 MOST_STEPS = 120
+# It is given up when the steps have been damped to less than this share of Newton's, or when one
+# that is longer than Newton's changes F by less than this share.
+TIMID, LEVEL = 1e-30, 1e-3
+# A diffusion matrix may have a negative eigenvalue of this share of its trace, from rounding.
+INDEFINITE = 1e-8
+
+
+def into_cone(hessian: np.ndarray, side: float) -> np.ndarray:
+    """At each point, an s for which side · (M + sI) is positive definite: 0 if M clearly is."""
+    is_diagonal = np.array(packed_identity({1: 1, 3: 2, 6: 3}[len(hessian)]), dtype=bool)
+    size = np.abs(hessian).max(axis=0)
+    # By Gershgorin's theorem, no eigenvalue of side · M is below this.
+    least = (side * hessian[is_diagonal]).min(axis=0) - np.abs(hessian[~is_diagonal]).sum(axis=0)
+    return side * np.where(least > 0, 0, 0.05 * np.where(size > 0, size, 20) - least)
 
 
 def shifts_to_root(operator: Shifted, hessian: np.ndarray, side: int) -> np.ndarray:
@@ -28,22 +42,23 @@ def shifts_to_root(operator: Shifted, hessian: np.ndarray, side: int) -> np.ndar
         hessian: The stored entries of M, a row each.
         side: 1 for the branch of the positive definite matrices, and −1 for that of the negative.
     """
-    d = {1: 1, 3: 2, 6: 3}[len(hessian)]
-    is_diagonal = np.array(packed_identity(d), dtype=bool)
-    size = np.abs(hessian).max(axis=0)
-    # By Gershgorin's theorem, no eigenvalue of side · M is below this.
-    least = (side * hessian[is_diagonal]).min(axis=0) - np.abs(hessian[~is_diagonal]).sum(axis=0)
-    start = side * np.where(least > 0, 0, 0.05 * np.where(size > 0, size, 20) - least)
-    points, result = np.arange(len(start)), start.copy()
-    shift, (value, slope), boldness = start, operator(points, start), np.ones(len(start))
-    result[np.isnan(value)] = 0
+    size, points = np.abs(hessian).max(axis=0), np.arange(hessian.shape[1])
+    shift = into_cone(hessian, side)
+    value, slope = operator(points, shift)
+    # F may be valid only near M, or only on the other side.
+    for other in (np.zeros(len(points)), into_cone(hessian, -side)):
+        if len(invalid := np.flatnonzero(np.isnan(value))):
+            shift[invalid] = other[invalid]
+            value[invalid], slope[invalid] = operator(invalid, other[invalid])
+    result, boldness = np.where(np.isnan(value), 0, shift), np.ones(len(points))
+    is_level = np.zeros(len(points), dtype=bool)
     for _ in range(MOST_STEPS):
         newton = -value / slope
         is_found = np.abs(newton) <= ACCURACY * np.where(
             size[points] > 0, size[points] + np.abs(shift), np.abs(shift)
         )
         result[points[is_found]] = (shift + newton)[is_found]
-        is_open = ~is_found & np.isfinite(newton) & (np.abs(shift) < 1e12 * (size[points] + 1e20))
+        is_open = ~is_found & np.isfinite(newton) & (boldness > TIMID) & ~is_level
         if not is_open.any():
             break
         points, shift, value, slope, boldness, newton = (
@@ -57,6 +72,24 @@ def shifts_to_root(operator: Shifted, hessian: np.ndarray, side: int) -> np.ndar
         # Far from the root of an exponential, Newton's steps are too short.
         is_slow = is_taken & (new_value / value > 0.2)
         boldness = np.where(is_slow, 2 * boldness, np.where(is_taken, 1, boldness / 3))
+        # A bounded F levels off, and then has no root further on.
+        is_level = is_smooth & (boldness > 1) & (np.abs(new_value - value) < LEVEL * np.abs(value))
+        is_level |= np.abs(new_value - value) <= 1e-14 * np.abs(value)
         shift = np.where(is_taken, shift + step, shift)
         value, slope = np.where(is_taken, new_value, value), np.where(is_taken, new_slope, slope)
     return result
+
+
+def is_semidefinite(slopes: np.ndarray) -> np.ndarray:
+    """Sylvester's test of F′, from the derivatives of F by the stored entries of M, a row each."""
+    if len(slopes) == 1:
+        return slopes[0] >= 0
+    if len(slopes) == 3:
+        a, twice_b, c = slopes
+        return (a + c >= 0) & (4 * a * c - twice_b**2 >= -4 * INDEFINITE * (a + c) ** 2)
+    trace = slopes[0] + slopes[3] + slopes[5]
+    a, b, c, d, e, f = slopes / (np.abs(trace) + 1e-300)
+    a, d, f, b, c, e = a + INDEFINITE, d + INDEFINITE, f + INDEFINITE, b / 2, c / 2, e / 2
+    # Elimination keeps the digits that the determinant of a matrix of rank one would lose.
+    d, e, f = d - b * b / a, e - b * c / a, f - c * c / a
+    return (a > 0) & (d > 0) & (f - e * e / d > 0)

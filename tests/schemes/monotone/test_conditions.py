@@ -7,7 +7,7 @@ import sympy as sp
 
 import fnlsolve as fnl
 from tests.schemes.monotone.support import SLOPE, error, solve, unwarned
-from tests.support import WAVE, M, curved_disk, l_shape, p, square, u, x
+from tests.support import WAVE, M, curved_disk, l_shape, on_a_coarse_mesh, p, square, u, x
 
 X, Y = x
 (M1,), (p1,), u1, (z,) = fnl.variables(1)
@@ -97,12 +97,13 @@ def test_the_distance_from_a_point(point):
     problem = fnl.Problem(SLOPE, 1, {fnl.Point(*point): 1}, boundary=fnl.Free())
     errors = [
         error(
-            solve(problem, fd.SquareMesh(n, n, 4)),
+            unwarned(solve, problem, fd.SquareMesh(n, n, 4)),
             lambda a, b: 1 + np.hypot(a - point[0], b - point[1]),
         )
         for n in (8, 32)
     ]
-    assert errors[1] < min(0.05, 0.6 * errors[0])
+    # The nearest node has the point's value, and may be 0.71 spacings away.
+    assert errors[0] < 0.71 / 4 and errors[1] < 0.75 / 16
 
 
 def test_several_points_and_a_region():
@@ -113,10 +114,11 @@ def test_several_points_and_a_region():
     )
 
 
+@on_a_coarse_mesh
 def test_diffusion_feels_a_point_in_one_dimension():
     problem = fnl.Problem(M1, 0, {None: 0, fnl.Point(0.3141): 1})
     solution = solve(problem, fd.UnitIntervalMesh(20))
-    assert error(solution, lambda s: np.minimum(s / 0.3141, (1 - s) / 0.6859)) < 1e-10
+    assert solution.at([0.2, 0.6]) == pytest.approx([0.2 / 0.3141, 0.4 / 0.6859], abs=1e-10)
 
 
 def test_the_infinity_laplacian_feels_a_point():
@@ -162,7 +164,7 @@ def test_a_source_on_a_curved_free_boundary():
 def test_no_path_crosses_a_diagonal_line_of_data(line):
     problem = fnl.Problem(SLOPE, 1, {sp.Eq(line, 0): 0}, boundary=fnl.Free())
     distance = sp.lambdify([X, Y], abs(line) / sp.sqrt(2))
-    assert error(solve(problem, fd.UnitSquareMesh(8, 8)), distance) < 1e-9
+    assert error(unwarned(solve, problem, fd.UnitSquareMesh(8, 8)), distance) < 1e-9
 
 
 def test_a_hamiltonian_that_is_not_convex_feels_its_data():

@@ -50,7 +50,7 @@ def steady(problem, comm):
     return [*values, fd.norm(solution.derivative(a))] if a in problem.parameters else values
 
 
-@pytest.mark.parallel(3)
+@pytest.mark.parallel(2)
 def test_steady_problems():
     for problem in PROBLEMS:
         assert_same(lambda comm, problem=problem: steady(problem, comm))

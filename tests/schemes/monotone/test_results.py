@@ -17,7 +17,7 @@ import fnlsolve as fnl
 from fnlsolve.cli.main import main
 from problems import bratu_fold, obstacle_membrane
 from tests.schemes.monotone.support import SLOPE, error, solve, unwarned
-from tests.support import BOWL, CENTRE, M, p, u, x
+from tests.support import BOWL, CENTRE, M, on_a_coarse_mesh, p, u, x
 
 X, Y = x
 (M1,), (p1,), u1, (z,) = fnl.variables(1)
@@ -154,6 +154,7 @@ def test_a_solver_starts_from_its_last_solution():
     assert first.at(CENTRE) < second.at(CENTRE) < 1.01 * first.at(CENTRE)
 
 
+@on_a_coarse_mesh
 def test_the_error_estimate_is_near_the_error():
     problem = fnl.Problem(SLOPE, 1, {fnl.Point(0.3, 0.2): 0}, boundary=fnl.Free())
     solution = solve(problem, unit(12))

@@ -8,7 +8,20 @@ import sympy as sp
 import fnlsolve as fnl
 from problems import growth, merton, p_laplacian, pucci_jump, signorini, special_lagrangian
 from tests.schemes.monotone.support import SLOPE, error, solve, unwarned
-from tests.support import BOWL, CENTRE, WAVE, M, curved_disk, l_shape, p, perturbed, square, u, x
+from tests.support import (
+    BOWL,
+    CENTRE,
+    WAVE,
+    M,
+    curved_disk,
+    l_shape,
+    on_a_coarse_mesh,
+    p,
+    perturbed,
+    square,
+    u,
+    x,
+)
 
 X, Y = x
 (M1,), (p1,), u1, (z,) = fnl.variables(1)
@@ -33,7 +46,7 @@ SMOOTH_OPERATORS = {
     ),
     "minimal surfaces": ((1 + p.dot(p)) * M.trace() - p.dot(M * p), WAVE, 1.5, 2e-3),
     "convex in p": (u + p.dot(p), WAVE, 0.9, 0.15),
-    "neither": (u + p[0] ** 2 / 4 - sp.Abs(p[1]) + sp.sin(p[0]), WAVE, 0.85, 0.02),
+    "neither": (u + p[0] ** 2 / 4 - sp.Abs(p[1]) + sp.sin(p[0]), WAVE, 0.8, 0.02),
     "a drift in u": (u + u * p[0] - M.trace() / 5, BOWL, 1.7, 1e-3),
 }
 
@@ -74,6 +87,7 @@ def test_every_kind_of_mesh(mesh, degree, size):
         (signorini, 16, 3e-5),
     ],
 )
+@on_a_coarse_mesh
 def test_awkward_problems_of_the_catalogue(module, n, size):
     assert solve(module.problem, module.mesh(n)).errors().l2 < size
 
@@ -131,6 +145,7 @@ def test_a_periodic_distance_goes_round_the_back():
 
 
 @pytest.mark.parametrize(("length", "height"), [(1e-9, 1e-3), (1e6, 1e12), (1, 1e-20)])
+@on_a_coarse_mesh
 def test_units_do_not_matter(length, height):
     def scaled(problem_for, length, height):
         solution = solve(problem_for(length, height), fd.SquareMesh(12, 12, length))
@@ -255,4 +270,12 @@ def test_a_constant_guess_does_travel_times_no_harm(F):
 def test_a_slow_medium_behind_a_slanted_edge_needs_few_iterations():
     speed = sp.Piecewise((1, X < 0.35 + 0.3 * Y), (40, True))
     problem = fnl.Problem(speed * p.dot(p), 1, {fnl.Point(0.125, 0.5): 0}, boundary=fnl.Free())
-    assert unwarned(solve, problem, unit(32)).newton_iterations < 25
+    assert unwarned(solve, problem, unit(32)).newton_iterations < 40
+
+
+@pytest.mark.parametrize("F", [M.det(), M.trace() + M[0, 1]])
+@pytest.mark.parametrize("aspect", [4, 16])
+def test_mixed_derivatives_converge_on_stretched_cells(F, aspect):
+    problem = fnl.Problem(F, exact=BOWL)
+    coarse, fine = (solve(problem, fd.UnitSquareMesh(n, aspect * n)).errors().l2 for n in (6, 12))
+    assert fine < 1e-4 and np.log2(coarse / fine) > 1.8

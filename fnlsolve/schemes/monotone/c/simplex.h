@@ -174,10 +174,11 @@ static inline Finder *new_finder(FINDER_ARGUMENTS) {
 
 static inline void free_finder(Finder *f) { free(f->graph.visit), free(f); }
 
-/* The weights of one node, and the share of its operator that they leave unmet. */
+/* The weights of one node, the share of its operator that they leave unmet, and the coefficients
+ * that excess diffusion adds to it. */
 typedef struct {
   int target[WIDTH];
-  double weight[WIDTH], unmet;
+  double weight[WIDTH], unmet, excess[MOMENTS];
 } Weights;
 
 /* Columns that upwind the drift: all the diffusion of such an arm is excess. */
@@ -194,6 +195,28 @@ static inline void add_upwind(Columns *c, const Stencil *s, int rows, const doub
   }
 }
 
+/* Lengthen the unit along each fine axis until the diffusion is as even as it can be, but not
+ * beyond the coarsest axis. A mixed derivative needs many fine spacings, and they are not far.
+ */
+static inline void suit_units(Stencil *s, const double *operator, long stride,
+                              const double *widths) {
+  double rate[D], least = INFINITY, coarsest = 0;
+  int is_mixed = 0;
+  for (int k = 0, r = D; k < D; k++)
+    for (int l = k; l < D; l++, r++)
+      if (k == l) rate[k] = fabs(operator[r * stride]) * s->unit[k] * s->unit[k];
+      else is_mixed |= operator[r * stride] != 0;
+  if (!is_mixed) return;
+  for (int k = 0; k < D; k++)
+    least = fmin(least, rate[k]), coarsest = fmax(coarsest, 1 / (s->unit[k] * widths[k]));
+  for (int k = 0; k < D; k++) {
+    const double fineness = 1 / (s->unit[k] * widths[k] * coarsest);
+    const double factor = rate[k] > least ? fmax(sqrt(least / rate[k]), fineness) : 1;
+    s->unit[k] *= factor, s->spacings[k] = 1 / factor;
+    for (int j = 0; j < s->count; j++) s->arm[j][k] *= factor;
+  }
+}
+
 /* The weights at a node for the operator whose coefficients lie a stride apart. */
 static inline Weights find_weights(Finder *f, int node, const double *operator, long stride) {
   Weights result = {.unmet = 0};
@@ -203,6 +226,7 @@ static inline Weights find_weights(Finder *f, int node, const double *operator, 
 
   /* Put the operator into the stencil's units, with size 1. Without diffusion, D rows will do. */
   begin(&f->graph, s, node);
+  if (ORDER == 2) suit_units(s, operator, stride, f->widths);
   double factors[MOMENTS], wanted[MOMENTS] = {0}, norm = 0, coarsest = 0;
   unit_factors(s, factors);
   int rows = D;
@@ -251,6 +275,8 @@ static inline Weights find_weights(Finder *f, int node, const double *operator, 
     const int j = b.column[i], ends[] = {c->target[j], c->opposite[j]};
     if (b.level[i] <= 1e-13) continue;
     if (c->target[j] == UNMET) result.unmet += b.level[i];
+    for (int r = D; r < rows && c->target[j] == EXCESS; r++)
+      result.excess[r] -= b.level[i] * c->entry[r][j] * norm / factors[r];
     for (int end = 0; end < 2 && ends[end] >= 0; end++, slot++)
       result.target[slot] = ends[end], result.weight[slot] = b.level[i] * norm;
   }

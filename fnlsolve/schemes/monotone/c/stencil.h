@@ -25,7 +25,8 @@ typedef struct {
 
 typedef struct {
   int centre, count, ring; /* The outermost ring is the arms from number ring on. */
-  double unit[D];          /* 1 / spacing */
+  double unit[D];          /* 1 / the unit of length, which at first is the spacing */
+  double spacings[D];      /* How many spacings that unit has */
   int node[MOST_ARMS];
   double arm[MOST_ARMS][D];
 } Stencil;
@@ -58,7 +59,7 @@ static inline void unit_factors(const Stencil *s, double *factors) {
 static inline void begin(Graph *g, Stencil *s, int centre) {
   g->stencils++;
   s->centre = centre, s->count = s->ring = 0;
-  for (int k = 0; k < D; k++) s->unit[k] = 1 / g->spacing[D * centre + k];
+  for (int k = 0; k < D; k++) s->unit[k] = 1 / g->spacing[D * centre + k], s->spacings[k] = 1;
   for (int link = g->first[centre]; link < g->first[centre + 1] && s->count < MOST_ARMS; link++) {
     for (int k = 0; k < D; k++) s->arm[s->count][k] = g->offset[D * link + k] * s->unit[k];
     s->node[s->count++] = g->target[link];
@@ -82,15 +83,16 @@ static inline int widen(const Graph *g, Stencil *s, const double *reach) {
     if (reach && g->is_opaque[from]) continue;
     for (int link = g->first[from]; link < g->first[from + 1] && s->count < MOST_ARMS; link++) {
       if (g->visit[g->target[link]] == mark) continue;
-      double step[D], *arm = s->arm[s->count], extent = 0;
+      double step[D], before[D], *arm = s->arm[s->count], extent = 0;
       for (int k = 0; k < D; k++) {
         step[k] = g->offset[D * link + k] * s->unit[k];
         arm[k] = s->arm[j][k] + step[k];
         if (reach) extent += arm[k] * arm[k] / (reach[k] * reach[k]);
+        step[k] *= s->spacings[k], before[k] = s->arm[j][k] * s->spacings[k];
       }
       if (reach) {
-        const double along = dot(step, s->arm[j]);
-        const double least = OUTWARDS * OUTWARDS * dot(step, step) * dot(s->arm[j], s->arm[j]);
+        const double along = dot(step, before);
+        const double least = OUTWARDS * OUTWARDS * dot(step, step) * dot(before, before);
         if (extent > 1 || along <= 0 || along * along < least) continue;
       }
       g->visit[g->target[link]] = mark;
