@@ -10,13 +10,14 @@ from sympy.core.relational import Relational
 from fnlsolve.equations.controls import Control, Optimum, with_private_controls
 from fnlsolve.equations.masses import PointMass
 from fnlsolve.equations.problem import Problem, statement_of
+from fnlsolve.equations.structure.growth import grows_linearly
 from fnlsolve.equations.structure.hessian_equations import HessianEquation, side_of
 from fnlsolve.equations.structure.obstacles import first_order_activity, without_obstacles
 from fnlsolve.equations.structure.recognition import structure_of
 from fnlsolve.equations.unknowns import integral
 from fnlsolve.errors import ProblemError
 from fnlsolve.symbolic.calculus import derivative, packed_jacobian
-from fnlsolve.symbolic.nodes import IfPositive
+from fnlsolve.symbolic.nodes import IfPositive, Rate
 from fnlsolve.symbolic.polynomials import BestControl
 from fnlsolve.symbolic.rewriting import (
     Hoister,
@@ -59,7 +60,7 @@ class Equation:
         structure: The Monge–Ampère or σ₂ equation that was recognised in it, or None.
         d: The dimension.
         branch: The branch that the user asked for, or None.
-        reformulate: Whether to solve a recognised equation in its elliptic form.
+        reformulate: Whether to solve the equation in an elliptic form, if it has one.
         floating: Whether u is fixed only up to a constant, so that COMPATIBILITY is an unknown.
         conditions: The user's unknown constants, each with the expression that must vanish.
 
@@ -78,6 +79,8 @@ class Equation:
         by_unknowns: The derivative of G by each unknown constant.
         first_order_activity: Not zero where a member of a Max or Min with p but no M is active.
         is_quasilinear: Whether ∂G/∂M is free of M.
+        needs_shift: Whether the paper's scheme solves F(M − tI) = f for t at each point. It does
+            for a steady F that has no ``structure``, and does not just grow linearly with M.
         is_semilinear: Whether ∂G/∂M is free of the solution and of the unknown constants.
         is_linear: Whether the whole equation is linear.
         is_piecewise_linear: Whether G is linear once the choice in each sup, inf, Max and Min is
@@ -122,6 +125,9 @@ class Equation:
         self._build_operator(residual)
         self._differentiate()
         self._classify()
+        # In a time step the earlier solution is a start on the right branch.
+        is_general = structure is None and not self.operator.has(Rate)
+        self.needs_shift = reformulate and is_general and not grows_linearly(self.operator, d)
         self._require_masses_make_sense(residual)
 
     def _build_operator(self, residual: sp.Expr) -> None:

@@ -2,12 +2,14 @@
 
 1. Newton's method from the user's guess, or from the solution of a nearby problem.
 2. Newton's method from the default start.
-3. Pseudo-transient continuation from a fitted polynomial.
-4. The same from the user's guess, or from the harmonic function.
-5. Newton's method with the Hessian's filter in every cell.
+3. Newton's method from the monotone scheme's solution.
+
+Where that scheme gives none, as for optimal transport, two more take its place:
+
+4. Pseudo-transient continuation from a fitted polynomial.
+5. The same from the user's guess, or from the harmonic function.
 
 The solver stops at the first root that passes its checks. A strategy that cannot help is left out.
-If Newton's method stalled close to a root while a filter was in use, 5 comes before 3 and 4.
 """
 
 from collections.abc import Callable, Iterator
@@ -26,8 +28,7 @@ from fnlsolve.schemes.interface import Attempt, DiscreteSolution, Start, Strateg
 from fnlsolve.schemes.nvfem.linear.contact import contact_cells
 from fnlsolve.schemes.nvfem.newton.solver import Newton
 from fnlsolve.schemes.nvfem.stabilisation.iteration import StabilisedRun, solve_stabilised
-from fnlsolve.schemes.nvfem.stabilisation.roughness import STRENGTHS
-from fnlsolve.schemes.nvfem.stabilisation.stabiliser import NEAR, Stabilisation, Stabiliser
+from fnlsolve.schemes.nvfem.stabilisation.stabiliser import Stabilisation, Stabiliser
 from fnlsolve.schemes.nvfem.starts.fitted import suits_a_fit
 from fnlsolve.schemes.nvfem.starts.obstacles import towards_obstacles
 from fnlsolve.schemes.nvfem.starts.pseudo_time import by_pseudo_time
@@ -60,7 +61,6 @@ class Globalisation:
     ) -> None:
         self._problem, self._written, self._system = problem, written_form(problem), system
         self._newton, self._stabiliser = newton, stabiliser
-        self._stalled_near_rough_root = False
 
     def strategies(
         self, start: Start, nearby: MixedState | None, stabilisation: Stabilisation | None
@@ -77,24 +77,28 @@ class Globalisation:
             if start.guess is None or isinstance(start.guess, fd.Function):
                 runner = partial(self.from_warm_start, given, stabilisation, start.tolerance)
             else:
-                runner = partial(self.from_cold_start, given, self._stabiliser)
+                runner = partial(self.from_cold_start, given)
             yield self._strategy("Newton", runner, given)
 
         default, is_principal = self._default_start()
         if given is None:
             require_solvable(self._system, default)
         name = "Newton" if given is None else "the default start"
-        runner = partial(self.from_cold_start, default, self._stabiliser)
+        runner = partial(self.from_cold_start, default)
         yield self._strategy(name, runner, default, is_principal)
 
+        if (monotone := start.monotone()) is not None:
+            state = self._starts().from_nodal_values(monotone)
+            runner = partial(self.from_warm_start, state, None, 0.0)
+            yield self._strategy("the monotone solution", runner, None, is_principal)
+            return
         for name, recovery in self._recoveries(default, given).items():
             yield self._strategy(name, recovery, None, is_principal)
 
-    def from_cold_start(
-        self, start: MixedState, stabiliser: Stabiliser, stage: str
-    ) -> StabilisedRun:
+    def from_cold_start(self, start: MixedState, stage: str) -> StabilisedRun:
         """Newton's method from a start that shows neither the kinks nor the contact set."""
         system, newton, steps = self._system, self._newton(), tuple[Step, ...]()
+        stabiliser = self._stabiliser
         if system.equation.obstacles:
             stabilised = stabiliser.at_start(system, start).applied(system)
             start, steps = towards_obstacles(newton, stabilised, start)
@@ -117,27 +121,16 @@ class Globalisation:
         """Pseudo-transient continuation from the start, or else from the harmonic function."""
         return self._pseudo_time(start or self._starts().harmonic(), stage)
 
-    def filtered_everywhere(self, start: MixedState, stage: str) -> StabilisedRun:
-        """Newton's method with the filter in every cell, at twice its usual strength."""
-        spaces = self._system.spaces
-        everywhere = Stabiliser(spaces, 2 * STRENGTHS[spaces.dimension])
-        return self.from_cold_start(start, everywhere, stage)
-
     def _recoveries(self, default: MixedState, given: MixedState | None) -> dict[str, Runner]:
-        """The strategies to try after the default start has failed, by name and in order."""
+        """The strategies to try if there is no monotone solution, by name and in order."""
         system, recoveries = self._system, dict[str, Runner]()
         if system.equation.has_own_unknowns:
-            recoveries["pseudo-time"] = partial(self.pseudo_time_from, default)
-        else:
-            if suits_a_fit(system):
-                recoveries["a fitted start"] = self.pseudo_time_from_fit
-            if suits_a_fit(system) or system.is_map:
-                recoveries["pseudo-time"] = partial(self.pseudo_time_from, given)
-        if self._stabiliser.smoothing != "auto" or system.equation.depends_only_on_trace():
-            return recoveries
-        filtered = {"smoothing everywhere": partial(self.filtered_everywhere, default)}
-        # If roughness stopped Newton's method close to a root, another start will not help.
-        return filtered | recoveries if self._stalled_near_rough_root else recoveries | filtered
+            return {"pseudo-time": partial(self.pseudo_time_from, default)}
+        if suits_a_fit(system):
+            recoveries["a fitted start"] = self.pseudo_time_from_fit
+        if suits_a_fit(system) or system.is_map:
+            recoveries["pseudo-time"] = partial(self.pseudo_time_from, given)
+        return recoveries
 
     def _pseudo_time(self, start: MixedState, stage: str) -> StabilisedRun:
         """Approach a root in pseudo-time, and finish with Newton's method."""
@@ -182,11 +175,8 @@ class Globalisation:
         return Strategy(name, lambda: self._attempt(runner(name)), first, is_principal)
 
     def _attempt(self, result: StabilisedRun) -> Attempt:
-        """Describe the end of a run in the interface's terms, and note how it failed."""
+        """Describe the end of a run in the interface's terms."""
         run, system = result.run, self._system
-        self._stalled_near_rough_root = (
-            not run.converged and result.used.filter is not None and run.steps[-1].residual < NEAR
-        )
         contact = contact_cells(run.system, run.evaluation, run.touching) if run.converged else None
         solution = replace(
             discrete_solution(self._problem, system, run.state),

@@ -16,7 +16,7 @@ from fnlsolve.backend.petsc import return_free_memory
 from fnlsolve.equations.places import Point
 from fnlsolve.equations.problem import Problem
 from fnlsolve.equations.structure.equation import Equation, equation_for
-from fnlsolve.errors import AccuracyWarning, ProblemError, warn
+from fnlsolve.errors import AccuracyWarning, ProblemError, Unsupported, warn
 from fnlsolve.mesh.boundary import Boundary
 from fnlsolve.mesh.data.fields import data_values
 from fnlsolve.mesh.lookup import WholeFunction
@@ -36,6 +36,7 @@ from fnlsolve.schemes.interface import (
 from fnlsolve.schemes.nvfem.forms.boundary_terms import BoundaryTerms
 from fnlsolve.schemes.nvfem.forms.pointwise import PointwiseOperator
 from fnlsolve.schemes.nvfem.forms.residual import Forms
+from fnlsolve.schemes.nvfem.forms.shift import SHIFT
 from fnlsolve.schemes.nvfem.globalisation import Globalisation, discrete_solution
 from fnlsolve.schemes.nvfem.hessian import FiniteElementHessian
 from fnlsolve.schemes.nvfem.linear.contact import contact_cells
@@ -55,6 +56,8 @@ from fnlsolve.schemes.nvfem.system import MixedSystem
 
 # The exponential of a larger number would nearly overflow.
 LARGEST_EXPONENT = 700
+# A viscosity whose ``smearing`` is above this shows a kink or a layer.
+KINK = 0.2
 
 
 class NVFEM:
@@ -150,6 +153,8 @@ class NVFEM:
             smoothing=largest(spaces.comm, used.filter.strengths) if used.filter else 0.0,
             viscosity=largest(spaces.comm, used.viscosity.by_axis) if used.viscosity else 0.0,
             upwinding=used.viscosity.upwinding if used.viscosity else None,
+            is_rough=self._is_rough(solution, used if solution.context else wanted),
+            shifts=self._shifts(solution, replace(state, hessian=entries), used),
             smearing=wanted.viscosity.smearing if wanted.viscosity else None,
         )
 
@@ -278,6 +283,22 @@ class NVFEM:
         )
         return MixedSystem(self._forms, self._hessian, data, self._constraints)
 
+    def _shifts(
+        self, solution: DiscreteSolution, state: MixedState, used: Stabilisation
+    ) -> np.ndarray | None:
+        """At each quadrature point, the s of the Hessian H + sI at which F was evaluated."""
+        if not self._equation.needs_shift or solution.context is None:
+            return None
+        return self._forms.operator.evaluate([SHIFT], state, self.system(solution.problem).data)[0]
+
+    def _is_rough(self, solution: DiscreteSolution, used: Stabilisation) -> bool:
+        """Whether the stabilisation is more than a smooth solution gets too."""
+        comm, viscosity = self._spaces.comm, used.viscosity
+        is_filtered = used.filter is not None and self._spaces.degree > 1
+        is_upwinded = viscosity is not None and largest(comm, viscosity.smearing) > KINK
+        has_layer = used.sides is not None and largest(comm, np.abs(used.sides.added)) > 0
+        return is_filtered or is_upwinded or has_layer or len(solution.jumps.places) > 0
+
     def _stabilised(self, problem: Problem, context: Context) -> MixedSystem:
         """The problem's mixed system, with the stabilisation that the context holds."""
         return (_stabilisation(context) or Stabilisation()).applied(self.system(problem))
@@ -319,7 +340,7 @@ def _require_no_points(boundary: Boundary) -> None:
     for nodes, _ in boundary.places:
         is_node_in_1d = boundary.spaces.dimension == 1 and nodes.offset is None
         if isinstance(nodes.place, Point) and not is_node_in_1d:
-            raise ProblemError(
+            raise Unsupported(
                 f"The paper's scheme takes a value at a point only if that is a node in 1D. For "
                 f"{nodes.place} use method='monotone'."
             )

@@ -77,7 +77,7 @@ def test_an_outflow_side_keeps_the_order(outflow, method):
 
 def test_values_on_an_outflow_side_leave_the_inside_alone():
     with pytest.warns(fnl.AccuracyWarning, match="use fnlsolve.Free"):
-        solution = fnl.solve(fnl.Problem(v + q, 1, 0), fd.UnitIntervalMesh(20))
+        solution = fnl.solve(fnl.Problem(v + q, 1, 0), fd.UnitIntervalMesh(20), method="fnfem")
     assert solution.at(INSIDE) == pytest.approx(1 - np.exp(-INSIDE), abs=1e-3)
 
 
@@ -160,4 +160,4 @@ def test_free_leads_to_the_root_that_brings_nothing_in():
 def test_a_front_that_enters_through_a_free_side_is_refused():
     problem = fnl.Problem(u_t - abs(q), boundary=FREE)
     with pytest.raises(fnl.ProblemError, match="flows in"):
-        fnl.evolve(problem, fd.IntervalMesh(20, -1, 1), (0, 0.3), y**2)
+        fnl.evolve(problem, fd.IntervalMesh(20, -1, 1), (0, 0.3), y**2, method="fnfem")

@@ -19,6 +19,7 @@ from fnlsolve.equations.structure.equation import Equation
 from fnlsolve.mesh.data.fields import lookup_of
 from fnlsolve.mesh.data.values import at_quadrature_points, require_finite
 from fnlsolve.mesh.spaces import Spaces, vector_space
+from fnlsolve.schemes.nvfem.forms import shift
 from fnlsolve.schemes.nvfem.state import Data, MixedState
 from fnlsolve.schemes.nvfem.table import Table, TableInput
 from fnlsolve.symbolic.aliases import Coefficient, Numbers, Parameters, Values
@@ -87,8 +88,12 @@ class PointwiseOperator:
         self.equation, self.spaces = equation, spaces
         self.table = TableInput(equation, spaces)
         layout, Q = self.table.layout, spaces.quadrature.space
-        value, second_order = equation.attained(), equation.second_order
-        outputs = layout.in_order(value, second_order, equation.lower_order, equation.by_unknowns)
+        value = self.of(equation.attained()) - (shift.OFFSET if equation.needs_shift else 0)
+        second_order, lower_order, by_unknowns = (
+            list(map(self.of, slopes))
+            for slopes in (equation.second_order, equation.lower_order, equation.by_unknowns)
+        )
+        outputs = layout.in_order(value, second_order, lower_order, by_unknowns)
 
         self._last: _Tabulation | None = None
         self._known: dict[sp.Symbol, _Datum] = {}
@@ -98,8 +103,10 @@ class PointwiseOperator:
         self._unknowns = {symbol: fd.Constant(0.0) for symbol in equation.unknowns}
         self._data = {symbol: Input(Q) for symbol in equation.data}
         self._tabulated = {node: Input(Q) for node in tabulated_nodes(outputs)}
+        self._shift = {symbol: Input(Q) for symbol in shift.INPUTS if equation.needs_shift}
+        given = self._data | self._tabulated | self._shift
         mapping = self.sampler.as_ufl | self._unknowns
-        mapping |= {key: given.function for key, given in (self._data | self._tabulated).items()}
+        mapping |= {key: each.function for key, each in given.items()}
         self._viscosity = Input(vector_space(spaces.cells, spaces.dimension))
         self._inviscid = frozen(np.zeros_like(spaces.node_spacing)) if equation.has_drift else None
         if equation.has_drift:
@@ -108,11 +115,15 @@ class PointwiseOperator:
             outputs = layout.in_order(
                 value + variables(spaces.dimension).M.diagonal().dot(nu),
                 [a + added for a, added in zip(second_order, pack(sp.diag(*nu)), strict=True)],
-                equation.lower_order,
-                equation.by_unknowns,
+                lower_order,
+                by_unknowns,
             )
             mapping |= dict(zip(nu, self._viscosity.function, strict=True))
         self._kernel = interpolation(to_ufl(sp.Matrix(outputs), mapping), self.table.function)
+
+    def of(self, slope: sp.Expr) -> sp.Expr:
+        """A derivative of the equation's operator, as that of the G which is solved."""
+        return shift.shifted(slope, self.spaces.dimension) if self.equation.needs_shift else slope
 
     def data_for(self, parameters: Parameters) -> Values:
         """The ``interior`` of Data. Only data whose parameters have changed are evaluated anew.
@@ -145,15 +156,15 @@ class PointwiseOperator:
         return last.table
 
     def _tabulated_anew(self, state: MixedState, data: Data) -> Table:
-        if self._tabulated:
+        if targets := self._tabulated | self._shift:
             # NumPy evaluates what UFL cannot express, and the kernel reads the results.
-            nodes, numbers = list(self._tabulated), np.arange(len(self.spaces.quadrature.weights))
+            nodes, numbers = list(targets), np.arange(len(self.spaces.quadrature.weights))
             values = self.inputs(nodes, state, data) | {
                 MEMORY: lambda: self._peaks,
                 POINT_NUMBERS: numbers,
             }
             rows = evaluate_together(self.spaces.comm, nodes, values)
-            for target, row in zip(self._tabulated.values(), rows, strict=True):
+            for target, row in zip(targets.values(), rows, strict=True):
                 target.hold(frozen(row))
         for symbol, target in self._data.items():
             target.hold(data.interior[symbol])
@@ -182,9 +193,13 @@ class PointwiseOperator:
         # The weights are there to give even a constant expression a value at every point.
         values: dict[sp.Basic, Coefficient] = {"weights": self.spaces.quadrature.weights}
         values |= data.values_of(self.equation.unknowns, state)
-        if any(expr.has(*state_symbols(self.spaces.dimension)) for expr in exprs):
+        values |= data.interior
+        if any(expr.has(*state_symbols(self.spaces.dimension), *shift.INPUTS) for expr in exprs):
             values |= self.sampler(state.u, state.hessian)
-        return {**values, **data.interior}
+        if not any(expr.has(*shift.INPUTS) for expr in exprs):
+            return values
+        with np.errstate(all="ignore"):
+            return values | shift.shifts_at(self.spaces.comm, self.equation, values)
 
     def evaluate(self, exprs: Sequence[sp.Expr], state: MixedState, data: Data) -> np.ndarray:
         """The values of expressions at a state, by expression and quadrature point."""

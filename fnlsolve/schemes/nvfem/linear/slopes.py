@@ -74,7 +74,7 @@ def _through_data(symbol: sp.Symbol, system: MixedSystem, evaluation: Evaluation
     if not data:
         return np.zeros(len(spaces.quadrature.weights))
     outer = system.forms.operator.evaluate(
-        [derivative(equation.operator, datum) for datum in data],
+        [system.forms.operator.of(derivative(equation.operator, datum)) for datum in data],
         evaluation.filtered_state,
         system.data,
     )

@@ -6,7 +6,7 @@ has nothing more to gain. Whether the result is a solution is for verification t
 """
 
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -45,6 +45,11 @@ STALL_STEPS_WITH_OBSTACLES = 25
 LAG_UNTIL_RESIDUAL = 1e-5
 # The lag is not renewed after this many steps, in case its changes are what prevents convergence.
 LAG_UNTIL_STEP = 12
+
+
+def has_stalled(residuals: Sequence[float], patience: int) -> bool:
+    """Whether the last so many residuals all exceed half the least of those before them."""
+    return len(residuals) > patience and min(residuals[-patience:]) > min(residuals[:-patience]) / 2
 
 
 class Limits(NamedTuple):
@@ -203,10 +208,8 @@ class StoppingRule:
         if len(norms) > 1 and self.interrupts and self.interrupts(progress):
             return Ending(Reason.INTERRUPTED)
         patience = STALL_STEPS_WITH_OBSTACLES if self.system.equation.obstacles else STALL_STEPS
-        if len(norms) <= patience or "snes_max_it" in self.options.given:
-            return None
-        stalled = min(norms[-patience:]) > min(norms[:-patience]) / 2
-        return Ending(Reason.STALLED) if stalled else None
+        is_stalled = has_stalled(norms, patience) and "snes_max_it" not in self.options.given
+        return Ending(Reason.STALLED) if is_stalled else None
 
     def _estimate(
         self, iterate: Iterate, relative: float, last: ErrorEstimate | None

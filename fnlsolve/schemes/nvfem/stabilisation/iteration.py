@@ -5,10 +5,8 @@ The stabilisation is a function of U, but is not differentiated. So this is a fi
 1. Run Newton's method with the stabilisation held fixed. Interrupt it if the iterate calls for a
    clearly different one.
 2. Choose the stabilisation that the last iterate calls for.
-3. Stop if that hardly differs from the one in use. Otherwise go on from that iterate with it.
-
-If a root is acceptable but a weaker filter might do, the iteration goes on with that filter. If it
-then fails, the earlier root is returned.
+3. Stop if that hardly differs from the one in use. Give up if several runs together have not halved
+   the residual. Otherwise go on from that iterate with the new stabilisation.
 """
 
 from dataclasses import dataclass, replace
@@ -18,8 +16,9 @@ import numpy as np
 
 from fnlsolve.backend.progress import report
 from fnlsolve.records import Step
+from fnlsolve.schemes.nvfem.newton.endings import Ending, Reason
 from fnlsolve.schemes.nvfem.newton.solver import Newton, Run
-from fnlsolve.schemes.nvfem.newton.stopping import Limits, Progress
+from fnlsolve.schemes.nvfem.newton.stopping import Limits, Progress, has_stalled
 from fnlsolve.schemes.nvfem.stabilisation.stabiliser import NEAR, Stabilisation, Stabiliser
 from fnlsolve.schemes.nvfem.state import MixedState
 from fnlsolve.schemes.nvfem.system import MixedSystem
@@ -30,6 +29,8 @@ SLOW = 0.35
 # After this many renewals near a root, the viscosity and the weights of boundary conditions may
 # only grow, which ends any cycle.
 FREE_RENEWALS = 6
+# Give up when this many runs that find no root together fail to halve the residual.
+STALLED_RUNS = 6
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,9 +70,8 @@ def solve_stabilised(
         The last run, with the steps of all. Its ``ending`` says whether it found a root.
     """
     used, limits = first or stabiliser.at_start(system, start), limits or newton.limits
-    steps, renewals, has_root, fallback = tuple[Step, ...](), 0, False, None
-    # Every pass spends at least one step, so the last pass finds none left, and ends the loop.
-    for _ in range(max(limits.steps_left, 0) + 1):
+    steps, renewals, has_root, residuals = tuple[Step, ...](), 0, False, list[float]()
+    while True:
         # 1. Newton's method with the stabilisation held fixed.
         only_grows = renewals >= FREE_RENEWALS
         if used.filter or used.viscosity:
@@ -85,30 +85,32 @@ def solve_stabilised(
             interrupts=partial(_is_outdated, stabiliser, system, used, only_grows),
             limits=limits,
         )
-        taken, run = len(run.steps) - 1, run.after(steps)
-        if run.used_all_steps or not np.isfinite(run.steps[-1].residual):
-            result = StabilisedRun(run, used, used)
-            break
+        taken, residual, run = len(run.steps) - 1, run.steps[-1].residual, run.after(steps)
+        if run.used_all_steps or not np.isfinite(residual):
+            return StabilisedRun(run, used, used)
 
         # 2. The stabilisation that the last iterate calls for. The filter may weaken only once, at
         # the first root, where the roughness is best known.
-        is_first_root = run.converged and not has_root
-        renew = partial(stabiliser.renewed, system, used, run, only_grows=only_grows)
-        wanted = renew(is_slow=not run.converged, may_weaken=is_first_root)
+        may_weaken = run.converged and not has_root
+        wanted = stabiliser.renewed(
+            system,
+            used,
+            run,
+            only_grows=only_grows,
+            is_slow=not run.converged,
+            may_weaken=may_weaken,
+        )
 
-        # 3. Stop, or go on with the new stabilisation.
+        # 3. Stop, give up, or go on.
         if not stabiliser.differ(used, wanted):
-            result = StabilisedRun(run, used, wanted)
-            break
-        if is_first_root and not stabiliser.differ(used, renew(is_slow=False, may_weaken=False)):
-            # This root is acceptable, but a weaker filter might do. Keep it in case that fails.
-            fallback = StabilisedRun(run, used, used)
-        start, steps, used = run.state, run.steps, wanted
-        has_root = has_root or run.converged
+            return StabilisedRun(run, used, wanted)
+        residuals = [] if run.converged else [*residuals, residual]
+        if has_stalled(residuals, STALLED_RUNS) and not newton.has_users_step_limit:
+            return StabilisedRun(replace(run, ending=Ending(Reason.STALLED)), used, used)
+        start, steps, used, has_root = run.state, run.steps, wanted, has_root or run.converged
+        # Every run spends at least one step, so the loop ends.
         limits = limits._replace(spent=limits.spent + max(taken, 1))
-        if run.steps[-1].residual < NEAR or taken == 0:
-            renewals += 1
-    return result if result.run.converged or fallback is None else _returned_to(fallback, result)
+        renewals += residual < NEAR or taken == 0
 
 
 def _is_outdated(
@@ -126,9 +128,3 @@ def _is_outdated(
         system, used, progress, only_grows=only_grows, is_slow=is_slow, may_weaken=False
     )
     return stabiliser.differ(used, wanted)
-
-
-def _returned_to(root: StabilisedRun, failed: StabilisedRun) -> StabilisedRun:
-    """An earlier root, with a history that goes through the failed run and comes back to it."""
-    again = replace(root.run.steps[-1], iteration=0, krylov_iterations=0)
-    return replace(root, run=replace(root.run, steps=(*failed.run.steps, again)))

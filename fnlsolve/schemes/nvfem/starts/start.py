@@ -3,9 +3,10 @@
 The default start is chosen as follows.
 
 1. For a transport problem, take the quadratic whose gradient is an affine map onto the target.
-2. Otherwise take the Poisson start. It solves Δu = d t, where t(x) makes F(tI, ∇u, u, x) = f. For
+2. For any other condition that is nonlinear in the gradient, without Dirichlet data, fit a
+   polynomial.
+3. Otherwise take the Poisson start. It solves Δu = d t, where t(x) makes F(tI, ∇u, u, x) = f. For
    Monge–Ampère in 2D this is the start of Lakkis and Pryer, Δu = 2√f.
-3. If the Poisson start is far from satisfying the equation, fit a polynomial, and take the better.
 """
 
 from dataclasses import dataclass, replace
@@ -15,27 +16,23 @@ import numpy as np
 
 from fnlsolve.backend.parallel import extent, largest, norm, total
 from fnlsolve.equations.boundary import Free
-from fnlsolve.equations.structure.written import SIZES, WrittenForm
+from fnlsolve.equations.structure.written import WrittenForm
 from fnlsolve.errors import ProblemError
-from fnlsolve.mesh.data.fields import data_values
 from fnlsolve.mesh.data.values import Guess, on_nodes
 from fnlsolve.mesh.spaces import resampled
-from fnlsolve.schemes.interface import combined
+from fnlsolve.schemes.interface import State, combined
 from fnlsolve.schemes.nvfem.newton.solver import Newton
 from fnlsolve.schemes.nvfem.stabilisation.inflow import side_weights
 from fnlsolve.schemes.nvfem.starts.affine import affine_potential
 from fnlsolve.schemes.nvfem.starts.compatibility import with_compatibility_factor
-from fnlsolve.schemes.nvfem.starts.fitted import fitted_polynomials, suits_a_fit
+from fnlsolve.schemes.nvfem.starts.fitted import fitted_polynomials
 from fnlsolve.schemes.nvfem.starts.isotropic import isotropic_hessian
 from fnlsolve.schemes.nvfem.starts.level import has_free_level, levelled
 from fnlsolve.schemes.nvfem.state import MixedState
 from fnlsolve.schemes.nvfem.system import MixedSystem
 from fnlsolve.symbolic.aliases import Numbers
-from fnlsolve.symbolic.arrays.numeric import evaluate_together, restrict
-from fnlsolve.symbolic.variables import packed_identity, variables
+from fnlsolve.symbolic.variables import packed_identity
 
-# A polynomial is fitted if, at the Poisson start, F − f is more than this share of its terms.
-FAR_OFF = 0.5
 # A start whose residual is below this share of its Hessian is nearly the solution.
 SLIGHT = 0.03
 # The size of a bulge is chosen among these multiples of the best size so far.
@@ -64,15 +61,10 @@ class Starts:
         affine = self._affine()
         if affine is not None:
             return affine
-        poisson = self._with_slopes_on_free_sides()._poisson_start()
-        if not suits_a_fit(self.system) or self._is_policy_iteration:
-            return poisson
-        if not boundary.has_dirichlet and boundary.is_nonlinear_in_gradient:
-            # A Poisson problem cannot tell where such a condition wants the gradient to be.
-            misfit = np.inf
-        else:
-            misfit = self._relative_misfit(poisson, written)
-        return poisson if misfit <= FAR_OFF else self.fitted_if_better(poisson, misfit, written)
+        if boundary.has_dirichlet or not boundary.is_nonlinear_in_gradient:
+            return self._with_slopes_on_free_sides()._poisson_start()
+        # A Poisson problem cannot tell where such a condition wants the gradient to be.
+        return self.fitted(written)
 
     def plain(self) -> MixedState:
         """The affine start of a transport problem, and otherwise the Poisson start."""
@@ -126,15 +118,6 @@ class Starts:
                 break
         return state
 
-    def fitted_if_better(
-        self, state: MixedState, misfit: float, written: WrittenForm
-    ) -> MixedState:
-        """The fitted start with exact Dirichlet values, if it beats a state with this misfit."""
-        fitted = self.fitted(written)
-        if norm(self.system.comm, self._dirichlet_mismatch(fitted.u)):
-            fitted = self._with_hessian(self._with_dirichlet_values(fitted.u))
-        return fitted if self._relative_misfit(fitted, written) < misfit else state
-
     def bump(self) -> np.ndarray:
         """The nodal values of a positive function with maximum 1 and homogeneous boundary data."""
         system = self.system
@@ -151,6 +134,10 @@ class Starts:
         system = self.system
         u = on_nodes("initial_guess", guess, system.data.parameters, system.spaces)
         return with_compatibility_factor(system, self._with_hessian(self._with_dirichlet_values(u)))
+
+    def from_nodal_values(self, state: State) -> MixedState:
+        """A start from another scheme's solution on the same nodes."""
+        return self._with_hessian(self._with_dirichlet_values(state.u), state.constants)
 
     def from_solution(self, u: fd.Function, hessian: fd.Function) -> MixedState:
         """A start from the U and the Hessian of a Solution.
@@ -271,30 +258,10 @@ class Starts:
             raise ProblemError("The Neumann, Oblique or Transport boundary data are not finite.")
         return self._levelled(state.u - self.newton.schur.solve(linear, rows), state.constants)
 
-    # How good a start is.
-
     def _mean_residual(self, state: MixedState) -> float:
         """The mean of |G|, which is infinite if G is undefined anywhere."""
         values = np.abs(self.system.evaluate(state).values)
         return float(np.nan_to_num(self.system.spaces.quadrature.mean(values), nan=np.inf))
-
-    def _relative_misfit(self, state: MixedState, written: WrittenForm) -> float:
-        """The mean of |F − f| as a share of its terms, at one point of each cell."""
-        system, rule = self.system, self.system.spaces.quadrature
-        few = slice(None, None, rule.points_per_cell)
-        values = data_values(
-            [written.residual], system.data.parameters, rule.space, rule.points[few], few
-        )
-        values |= restrict(system.forms.operator.sampler(state.u, state.hessian), few)
-        M, p, u, _ = variables(system.spaces.dimension)
-        for size, symbols in zip(SIZES, (M, p, [u]), strict=True):
-            values[size] = np.abs(np.array([values[symbol] for symbol in symbols])).max(axis=0)
-        with np.errstate(all="ignore"):
-            residual, sizes = evaluate_together(
-                system.comm, [written.residual, written.size], values
-            )
-            shares = np.where(residual == 0, 0, np.fmin(np.abs(residual) / sizes, 1))
-        return total(system.comm, shares) / total(system.comm, len(shares))
 
     # From nodal values to a state.
 

@@ -1,5 +1,6 @@
 import copy
 from dataclasses import replace
+from functools import partial
 
 import firedrake as fd
 import pytest
@@ -21,9 +22,11 @@ PROBLEMS = {
 @pytest.mark.parametrize("name", PROBLEMS)
 def test_the_two_methods_agree(name):
     mesh, full_steps = perturbed(12), {"snes_linesearch_type": "basic"}
-    exact = fnl.compare(PROBLEMS[name], mesh, preset="direct", solver_parameters=full_steps)
+    # With the shift, the sine's equation is linear in Δu, and takes a single step.
+    compare = partial(fnl.compare, PROBLEMS[name], mesh, reformulate=name != "sine")
+    exact = compare(preset="direct", solver_parameters=full_steps)
     assert len(exact.distances) > 2 and max(exact.distances) < 1e-9
-    default = fnl.compare(PROBLEMS[name], mesh)
+    default = compare()
     assert default.distance < 1e-7
     assert distance(default.solutions["fnfem"], exact.solutions["fnfem"]) < 1e-7
 
@@ -78,13 +81,14 @@ def test_only_fnfem_runs_firedrakes_solver_and_on_a_schur_fieldsplit(monkeypatch
     monkeypatch.setattr(fd.NonlinearVariationalSolver, "solve", spy)
     fnl.solve(SMOOTH, square(4), method="newton-nvfem")
     assert used == []
-    fnl.solve(SMOOTH, square(4))
+    fnl.solve(SMOOTH, square(8))
     assert used == [("fieldsplit", "schur")]
 
 
 @pytest.mark.parametrize("problem", [SMOOTH, cubic.problem], ids=lambda _: "")
 def test_krylov_counts_do_not_grow(problem):
-    coarse, fine = (fnl.solve(problem, square(n)) for n in (24, 96))
+    options = {"reformulate": problem is SMOOTH}
+    coarse, fine = (fnl.solve(problem, square(n), **options) for n in (24, 96))
     per_step = [s.krylov_iterations / s.newton_iterations for s in (coarse, fine)]
     assert per_step[1] <= 1.5 * per_step[0] and per_step[1] < 12
 

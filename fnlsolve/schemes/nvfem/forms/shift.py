@@ -1,0 +1,81 @@
+"""The shift: solve G(M) = 0 in place of F(M) = f, where G is the t with F(M − tI) = f.
+
+The two equations have the same solutions on one branch of F. But G is defined and elliptic for
+every M, has no pole and no other branch, and grows linearly. Its derivative by any argument z is
+
+    ∂G/∂z = (∂F/∂z) / tr F′,      at M − tI.
+
+NumPy finds s = −t at each quadrature point. The kernel then evaluates (F − f) / tr F′ − s at
+M + sI, with s and tr F′ as data, which gives G and all its derivatives.
+"""
+
+from functools import partial
+
+import numpy as np
+import sympy as sp
+
+from fnlsolve.backend.parallel import Comm, together, total
+from fnlsolve.equations.structure.equation import Equation
+from fnlsolve.mesh.measures.orientation import majority
+from fnlsolve.symbolic.aliases import Values
+from fnlsolve.symbolic.arrays.native import evaluate_natively
+from fnlsolve.symbolic.arrays.numeric import restrict
+from fnlsolve.symbolic.arrays.shifts import into_cone, is_semidefinite, shifts_to_root
+from fnlsolve.symbolic.rewriting import substitute
+from fnlsolve.symbolic.variables import multiplicities, pack, packed_identity, variables
+
+# At each point: s, 1 / |tr F′|, and s with the sign of tr F′. So G grows with M if F does.
+INPUTS = SHIFT, SCALE, OFFSET = sp.symbols("shift scale offset", cls=sp.Dummy, real=True)
+# A shift is a root if Newton's next step is below this share of the size of the shifted Hessian.
+ROOT = 1e-6
+# About so many points vote on whether F grows with M.
+VOTERS = 500
+
+
+def shifted(expr: sp.Expr, d: int) -> sp.Expr:
+    """A derivative of F − f, as the same derivative of G. For F − f itself, subtract OFFSET."""
+    diagonal = variables(d).M.diagonal()
+    return SCALE * substitute(expr, {entry: entry + SHIFT for entry in diagonal})
+
+
+def shifts_at(comm: Comm, equation: Equation, values: Values) -> dict[sp.Basic, np.ndarray]:
+    """The values of the INPUTS, from those of the equation's symbols at the quadrature points.
+
+    Unless the problem names a branch, it is the convex one if most traces of M are positive, and
+    otherwise the concave one. Where no shift solves the equation, F − f is taken as it is.
+    """
+    d = equation.dimension
+    hessian = np.array([values[entry] for entry in pack(variables(d).M)])
+    side = equation.side if equation.branch else majority(comm, packed_identity(d) @ hessian) or 1
+    tangent, everywhere = partial(_tangent, equation, values), np.arange(hessian.shape[1])
+
+    few = everywhere[:: 1 + len(everywhere) // VOTERS]
+    orientation = 0.0
+    for start in (into_cone(hessian[:, few], side), into_cone(hessian[:, few], -side)):
+        _, traces = together(comm, partial(tangent, 0, few, start))
+        orientation = orientation or majority(comm, traces)
+    oriented = partial(tangent, orientation or 1)
+
+    shifts = together(comm, lambda: shifts_to_root(oriented, hessian, int(side)))
+    value, traces = together(comm, lambda: oriented(everywhere, shifts))
+    is_root = np.abs(value / traces) <= ROOT * (np.abs(hessian).max(axis=0) + np.abs(shifts))
+    # The geometric mean of the traces gives the other points about the same units.
+    typical = np.exp(total(comm, np.log(traces[is_root])) / max(total(comm, is_root), 1))
+    shifts = np.where(is_root, shifts, 0)
+    scales = 1 / np.where(is_root, traces, typical)
+    return {SHIFT: shifts, SCALE: scales, OFFSET: (orientation or 1) * shifts}
+
+
+def _tangent(
+    equation: Equation, values: Values, orientation: float, points: np.ndarray, shifts: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """F − f and tr F′ at M + sI, times the orientation. The first is NaN where F′ is indefinite.
+
+    With the orientation 0 they are as written, and only the second is of use.
+    """
+    d, here = equation.dimension, restrict(values, points)
+    here |= {entry: here[entry] + shifts for entry in variables(d).M.diagonal()}
+    exprs = equation.operator, *equation.second_order
+    table = (orientation or 1) * evaluate_natively(exprs, here, len(points))[:, : len(points)]
+    is_elliptic = is_semidefinite(np.array(multiplicities(d))[:, None] * table[1:])
+    return np.where(is_elliptic, table[0], np.nan), packed_identity(d) @ table[1:]
