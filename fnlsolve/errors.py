@@ -39,6 +39,10 @@ class UnknownOption(ProblemError, TypeError):
     """An unknown keyword argument. It is also a TypeError, as Python itself would raise."""
 
 
+class Unsupported(ProblemError):
+    """One scheme does not take a problem that another may."""
+
+
 def require_known_options(given: Iterable[str], known: list[str]) -> None:
     """Raise UnknownOption, with a suggestion, if a given name is not a known one."""
     for name in given:

@@ -124,6 +124,7 @@ class Record:
         has_spread_jumps: Whether jumps in the boundary data were spread over a few cells.
         unknowns: The values of the unknown constants, by name.
         unattained: The most by which U leaves Dirichlet data that hold in the viscosity sense.
+        reason: Why the default chose this method, or None if it had no cause to try another.
     """
 
     method: str
@@ -141,6 +142,7 @@ class Record:
     has_spread_jumps: bool = False
     unknowns: dict[str, float] = field(default_factory=dict)
     unattained: float = 0.0
+    reason: str | None = None
 
     def after(self, earlier: "Record") -> "Record":
         """Return this time step's record, with the greatest stabilisation of it and ``earlier``.

@@ -150,3 +150,7 @@ def curved_disk(refinements, centre=(0, 0)):
     points[rim] /= np.linalg.norm(points[rim], axis=1, keepdims=True)
     points += centre
     return fd.Mesh(positions)
+
+
+# For a test of something else, on a mesh so coarse that the error is above a twentieth.
+on_a_coarse_mesh = pytest.mark.filterwarnings("ignore:The error of U")

@@ -82,7 +82,7 @@ def test_the_command_line_offers_every_scheme(capsys):
     with pytest.raises(SystemExit):
         parse(["solve", "--help"])
     choices = re.search(r"--method\s+\{(.*?)\}", capsys.readouterr().out)[1]
-    assert set(choices.split(",")) == set(SCHEMES)
+    assert set(choices.split(",")) == {"auto", *SCHEMES}
 
 
 def test_no_files_import_each_other_in_a_circle():

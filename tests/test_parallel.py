@@ -29,6 +29,7 @@ from tests.support import (
     grid,
     l_shape,
     mesh_of,
+    on_a_coarse_mesh,
     p,
     side_by_side,
     u,
@@ -280,6 +281,7 @@ def test_rough_initial_data_and_shapes_on_black():
 
 
 @pytest.mark.parallel(2)
+@on_a_coarse_mesh
 def test_degenerate_equations():
     _, u_t = fnl.time_variables()
     dying = x[0] * M[0, 0] + M[1, 1] + p[0] - u

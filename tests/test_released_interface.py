@@ -18,8 +18,9 @@ from fnlsolve.cli.arguments import parse
 from fnlsolve.cli.main import main
 from tests.support import METHODS, SMOOTH, M, distance, p, square, u, x
 
+# The default method was "fnfem". A smooth problem still gets it, as a test below shows.
 OPTIONS = (
-    "degree=2, method='fnfem', reformulate=True, penalty=0, initial_guess=None, "
+    "degree=2, method='auto', reformulate=True, penalty=0, initial_guess=None, "
     "solver_parameters=None, preset='fieldsplit', smoothing='auto'"
 )
 PICTURE = "path=None, *, ax=None"
@@ -88,7 +89,8 @@ ATTRIBUTES = {
     "Grid": "values bounds",
     "Solver": "",
     "Solution": "u hessian gradient mesh dofs problem method seconds time newton_iterations "
-    "krylov_iterations history recoveries penalty smoothing viscosity levels contact ellipticity "
+    "krylov_iterations history recoveries reason "
+    "penalty smoothing viscosity levels contact ellipticity "
     "convexity controls unknowns compatibility_factor compatibility_shift",
     "Step": "iteration residual krylov_iterations stage",
     "Errors": "l2 h1 hessian max",
@@ -324,7 +326,7 @@ FLAGS = {
 POSITIONAL = dict.fromkeys(FLAGS, ("problem",)) | {"list": (), "transport": ("source", "target")}
 # The words that a flag takes.
 CHOICES = {
-    "method": ["fnfem", "newton-nvfem", "monotone"],
+    "method": ["auto", "fnfem", "newton-nvfem", "monotone"],
     "preset": ["fieldsplit", "direct"],
     "format": ["png", "pdf", "svg"],
     "smoothing": ["auto"],
@@ -397,3 +399,9 @@ def test_a_grid_survives_pickling():
     grid, x = fnl.Grid([1.0, 3.0], [(0, 1)]), fnl.variables(1).x
     copy, called = pickle.loads(pickle.dumps([grid, grid(x[0])]))
     assert list(copy.values) == [1, 3] and called == copy(x[0]) != grid(x[0])
+
+
+def test_the_default_method_of_a_smooth_problem_is_fnfem():
+    default, named = fnl.solve(SMOOTH, square(8)), fnl.solve(SMOOTH, square(8), method="fnfem")
+    assert default.method == "fnfem" and default.reason is None
+    assert default.history == named.history

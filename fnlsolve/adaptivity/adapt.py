@@ -1,14 +1,15 @@
 """``adapt``: check the arguments, choose a strategy, and run the adaptive loop with it."""
 
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import firedrake as fd
 from numpy.typing import ArrayLike
 
 from fnlsolve.adaptivity.budget_strategy import BudgetStrategy
+from fnlsolve.adaptivity.choice import chosen_loop
 from fnlsolve.adaptivity.degrees import count_dofs
-from fnlsolve.adaptivity.hp_strategy import HpStrategy
 from fnlsolve.adaptivity.loop import adaptive_loop
 from fnlsolve.adaptivity.request import Request, request_of
 from fnlsolve.adaptivity.runs import Run, Sample
@@ -20,9 +21,10 @@ from fnlsolve.io.writing import PathLike
 from fnlsolve.mesh.refinement import require_locally_refinable
 from fnlsolve.records import Level
 from fnlsolve.schemes.interface import Jacobian
+from fnlsolve.solvers.finishing import issue_warnings, solution_of
 from fnlsolve.solvers.nonlinear import NonlinearSolver
 from fnlsolve.solvers.results.solution import Solution
-from fnlsolve.solvers.screen import MEASURED, issue_warnings, solution_of
+from fnlsolve.solvers.screen import MEASURED
 from fnlsolve.solvers.settings import Option, Settings, require_problem
 
 
@@ -98,10 +100,9 @@ def _to_accuracy(
     settings: Settings,
     folder: Path | None,
 ) -> Solution:
-    runner = _SteadyRunner(problem, folder)
-    strategy = HpStrategy(request, settings, runner)
-    stop = adaptive_loop(strategy, mesh)
-    verified = strategy.finish(stop).verified
+    new_runner = partial(_SteadyRunner, problem, folder)
+    strategy, runner, stop, reason = chosen_loop(request, settings, mesh, new_runner)
+    verified = strategy.finish(stop).verified.because(reason)
 
     spaces, levels = verified.inspection.spaces, runner.levels
     settings = replace(settings, degree=spaces.degree)
@@ -113,6 +114,8 @@ def _to_accuracy(
 
 class _SteadyRunner:
     """The ``Runner`` of a steady problem. It keeps the table of levels."""
+
+    duration = 0.0
 
     def __init__(self, problem: Problem, folder: Path | None) -> None:
         self._problem, self._folder = problem, folder

@@ -22,9 +22,10 @@ from fnlsolve.errors import warn
 from fnlsolve.mesh.measures.gradient_recovery import Indicators
 from fnlsolve.mesh.refinement import refine_locally
 from fnlsolve.records import Level
-from fnlsolve.solvers.nonlinear import NonlinearSolver, VerifiedSolution
+from fnlsolve.solvers.choice import ChoosingSolver
+from fnlsolve.solvers.finishing import issue_warnings, solution_of
+from fnlsolve.solvers.nonlinear import VerifiedSolution
 from fnlsolve.solvers.results.solution import Solution
-from fnlsolve.solvers.screen import issue_warnings, solution_of
 from fnlsolve.solvers.settings import Settings
 
 # The budget counts as spent when the mesh has this share of the unknowns allowed.
@@ -81,7 +82,7 @@ class BudgetStrategy:
         """Solve on the mesh, starting from the previous level's solution."""
         guess = self._settings.initial_guess if previous is None else previous.solution
         with held_warnings() as self._warnings:
-            solver = NonlinearSolver(self._problem, mesh, self._settings)
+            solver = ChoosingSolver(self._problem, mesh, self._settings)
             self._last = solver.solve(self._problem, guess)
         return self._last
 

@@ -40,7 +40,7 @@ from fnlsolve.errors import AccuracyWarning, ProblemError, warn
 from fnlsolve.mesh.refinement import is_refinable, refine_uniformly
 from fnlsolve.schemes.registry import MONOTONE
 from fnlsolve.solvers.estimation import has_few_cells
-from fnlsolve.solvers.results.failure import AgainstTime, ConvergenceError
+from fnlsolve.solvers.results.failure import AgainstTime, ConvergenceError, TooCostly
 from fnlsolve.solvers.settings import Settings
 
 # A higher degree pays if two more degrees leave less than this share of the error.
@@ -81,12 +81,13 @@ class HpStrategy(Generic[Result]):
         runner: Makes the runs, and records each level.
 
     Attributes:
-        best_is_last: Whether the most accurate level so far is also the last that was recorded.
+        best: The most accurate level so far.
+        best_is_last: Whether that is also the last that was recorded.
     """
 
     survives_failure = True
     # The first level sets these two.
-    _best: HpLevel[Result]
+    best: HpLevel[Result]
     _floor: Floor
 
     def __init__(self, request: Request, settings: Settings, runner: Runner[Result]) -> None:
@@ -204,7 +205,7 @@ class HpStrategy(Generic[Result]):
         Args:
             stop: Why the loop ended.
         """
-        best, fell_short = self._best, stop.reason is not Reason.ACCURATE
+        best, fell_short = self.best, stop.reason is not Reason.ACCURATE
         if fell_short and not best.is_confirmed:
             with suppress(ConvergenceError):
                 best = self._confirmed(best)
@@ -251,7 +252,7 @@ class HpStrategy(Generic[Result]):
                     degrees = Degrees.around(2)
                 if (
                     not has_few_cells(mesh)
-                    or isinstance(error, AgainstTime)
+                    or isinstance(error, AgainstTime | TooCostly)
                     or self._exceeded_limit(finer, degrees)
                 ):
                     raise
@@ -315,7 +316,7 @@ class HpStrategy(Generic[Result]):
         """Keep the level if it is the best so far, and add its error to the list of errors."""
         self.best_is_last = previous is None or self._is_preferred(level)
         if self.best_is_last:
-            self._best = level
+            self.best = level
         if previous is not None and level.has_hidden_error != previous.has_hidden_error:
             # A hidden error that comes to light is no failure of the refinement.
             self._errors = [np.inf]
@@ -323,7 +324,7 @@ class HpStrategy(Generic[Result]):
 
     def _is_preferred(self, level: HpLevel[Result]) -> bool:
         """Whether a new level should replace the best one so far."""
-        best = self._best
+        best = self.best
         # Rough solutions scatter, and the finer of two similar levels is the safer.
         is_safer = not best.is_confirmed and not may_be_rounding(level.difference, level.error)
         return level.error < 2 * best.error or level.has_hidden_error or is_safer

@@ -45,7 +45,13 @@ class Run(Generic[Result]):
 
 
 class Runner(Protocol[Result]):
-    """Makes the runs of one problem for the hp strategy, and writes the output of each level."""
+    """Makes the runs of one problem for the hp strategy, and writes the output of each level.
+
+    Attributes:
+        duration: The length of an evolution's span, and 0 for a steady problem.
+    """
+
+    duration: float
 
     def run(
         self,

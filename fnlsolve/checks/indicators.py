@@ -28,9 +28,9 @@ SPREAD_MASS = 40.0
 # Without diffusion, a viscosity ν rounds a kink off by about this times h |D²u| ν / |∂F/∂p|.
 ROUNDED = 1.5
 # Up to this ratio of the eigenvalues of F′, a spurious source does less harm than the local error.
-HARMLESS_RATIO = 3.0
+HARMLESS_RATIO = 7.0
 # A spurious source raises an indicator by at most this factor, as other terms of F limit its harm.
-GREATEST_FACTOR = 150.0
+GREATEST_FACTOR = 60.0
 # An indicator below this is too small to matter, even with a spurious source.
 NEGLIGIBLE = 1e-5
 

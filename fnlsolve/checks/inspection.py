@@ -269,7 +269,12 @@ class Inspection:
     @cached_property
     def terms(self) -> Terms:
         """F − f, the size of its terms, and F′, at the candidate."""
-        return self.terms_at(self.values, self._controls)
+        if (shifts := self.candidate.shifts) is None:
+            return self.terms_at(self.values, self._controls)
+        diagonal = variables(self.dimension).M.diagonal()
+        terms = self.terms_at(self.values | {m: self.values[m] + shifts for m in diagonal})
+        change = np.where(shifts, shifts * (terms.slopes @ packed_identity(self.dimension)), 0)
+        return terms._replace(residual=terms.residual - change)
 
     @cached_property
     def _controls(self) -> dict[sp.Basic, Numbers]:

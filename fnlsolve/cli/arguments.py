@@ -128,7 +128,7 @@ def _add_for_any_solve(command: argparse.ArgumentParser) -> None:
     option = command.add_argument
     option("--degree", type=_count, default=Default(2), help="of the elements (default: 2)")
     # These are the keys of schemes.registry.SCHEMES, which cannot be imported without Firedrake.
-    option("--method", choices=["fnfem", "newton-nvfem", "monotone"], help="default: fnfem")
+    option("--method", choices=["auto", "fnfem", "newton-nvfem", "monotone"], help="default: auto")
     option("--output", default="output", metavar="DIR", help="folder for results (default: output)")
     option("--format", choices=["png", "pdf", "svg"], default="png", help="of the pictures")
     option("--ignore-memory", action="store_true", help="run even if it seems not to fit")

@@ -30,7 +30,7 @@ def transport_images(arguments: argparse.Namespace) -> None:
     mesh = fd.RectangleMesh(*counts, *source_sides)
     _, (width, height) = target.bounds.T
     onto = [(0, 0), (width, 0), (width, height), (0, height)]
-    options = {"degree": arguments.degree, "method": arguments.method or "fnfem"}
+    options = {"degree": arguments.degree, "method": arguments.method or "auto"}
     with showing_progress(comm.rank == 0 and not arguments.quiet, by_levels=False, levels=1):
         result = fnl.transport(mesh, source, target, onto=onto, **options)
     name = f"{Path(arguments.source).stem}_to_{Path(arguments.target).stem}"

@@ -7,7 +7,8 @@ because HDF5 itself reads damaged numbers without complaint.
 
 Format 1 lacks the contact, the smoothing and the estimate, which then take their defaults.
 Formats 1 and 2 do not record viscosity, damping, spread jumps or unknowns, which then read as none.
-Formats 1 to 3 come from schemes that attain all their Dirichlet data, and do not record that.
+Formats 1 to 3 come from the paper's scheme alone, so they record no unattained Dirichlet data, and
+no reason for the method.
 """
 
 import hashlib

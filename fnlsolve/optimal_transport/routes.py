@@ -25,9 +25,9 @@ from fnlsolve.optimal_transport.duality import distance_of, optimal_potential
 from fnlsolve.optimal_transport.hull_meshes import is_meshable, mesh_of
 from fnlsolve.optimal_transport.maps import GradientMap, Mapping, extended_values
 from fnlsolve.optimal_transport.potential import Potential, blur_for, solve_potential
+from fnlsolve.solvers.finishing import solution_of
 from fnlsolve.solvers.results.failure import ConvergenceError
 from fnlsolve.solvers.results.solution import Solution
-from fnlsolve.solvers.screen import solution_of
 from fnlsolve.solvers.settings import Settings
 
 # The grids of the descent have this many intervals for each cell of the mesh.

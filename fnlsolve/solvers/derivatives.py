@@ -75,7 +75,7 @@ class SteadyDerivatives:
         self, verified: VerifiedSolution, settings: Settings, solver: NonlinearSolver | None = None
     ) -> None:
         self._solution, self._mesh = verified.discrete, verified.inspection.spaces.mesh
-        self._settings, self._solver = settings, solver
+        self._settings, self._solver = settings.by(verified.record.method), solver
         self._coordinates = self._mesh.coordinates.dat.data_ro.copy()
 
     def __call__(self, key: sp.Symbol | str) -> State:

@@ -16,14 +16,18 @@ import numpy as np
 from fnlsolve.backend.parallel import largest, total
 from fnlsolve.backend.progress import silenced
 from fnlsolve.checks.indicators import error_indicators
+from fnlsolve.errors import ProblemError
 from fnlsolve.mesh.measures.norms import errors_against
 from fnlsolve.mesh.points import values_at
 from fnlsolve.mesh.refinement import is_refinable, refine_locally, refine_uniformly
 from fnlsolve.mesh.spaces import node_positions
 from fnlsolve.records import Errors, Estimate
 from fnlsolve.schemes.interface import Candidate
+from fnlsolve.schemes.registry import MONOTONE
 from fnlsolve.solvers.extrapolation import Extrapolation
 from fnlsolve.solvers.nonlinear import NonlinearSolver, VerifiedSolution
+from fnlsolve.solvers.opinion import Opinion, other_degree
+from fnlsolve.solvers.results.failure import ConvergenceError
 from fnlsolve.solvers.settings import Settings
 
 # The second refinement takes the cells with at least this share of the greatest error indicator.
@@ -67,6 +71,19 @@ def finer_solutions(
             continue
         indicators = error_indicators(inspection)
         marked = indicators >= SECOND_REFINEMENT * largest(inspection.comm, indicators)
+
+
+def opinion_of(
+    monotone: Candidate, settings: Settings, again: Again, duration: float = 0.0
+) -> Opinion:
+    """A monotone solution together with that of another degree, which shows its error."""
+    mesh, degree = monotone.u.function_space().mesh(), monotone.u.ufl_element().degree()
+    try:
+        other = solve_quietly(monotone, mesh, settings.by(MONOTONE), other_degree(degree), again)
+    except (ConvergenceError, ProblemError):
+        # So few nodes may miss the data altogether.
+        return Opinion(monotone.u)
+    return Opinion.of(monotone.u, other.inspection.candidate, duration)
 
 
 def has_few_cells(mesh: fd.MeshGeometry) -> bool:

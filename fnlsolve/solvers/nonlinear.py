@@ -1,7 +1,10 @@
 """The nonlinear solver: run a scheme's strategies until one finds a root that passes the checks."""
 
+import copy
 import time
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 
 import firedrake as fd
 import numpy as np
@@ -32,8 +35,10 @@ from fnlsolve.schemes.interface import (
     State,
     Strategy,
 )
-from fnlsolve.schemes.registry import SCHEMES
+from fnlsolve.schemes.registry import MONOTONE, SCHEMES
 from fnlsolve.solvers.diagnosis import Rejection, failure_of
+from fnlsolve.solvers.opinion import Opinion
+from fnlsolve.solvers.results.failure import ConvergenceError
 from fnlsolve.solvers.results.solution import Solution
 from fnlsolve.solvers.settings import InitialGuess, Settings, require_problem
 
@@ -49,6 +54,8 @@ class VerifiedSolution:
         hessian: The Hessian that the user gets. The inspected one may be smoothed.
         unverified: In an evolution, how many steps have followed without the checks. If that is
             positive only ``discrete`` is the latest step's, and the rest is the verified step's.
+        opinion: The monotone solutions that it was compared with, if it was.
+        failure: If it stands in for a solve that failed, the error of that one.
     """
 
     discrete: DiscreteSolution
@@ -56,11 +63,17 @@ class VerifiedSolution:
     record: Record
     hessian: fd.Function
     unverified: int = 0
+    opinion: Opinion | None = None
+    failure: ConvergenceError | None = None
 
     @property
     def state(self) -> State:
         """The unknowns."""
         return self.discrete.state
+
+    def because(self, reason: str | None) -> "VerifiedSolution":
+        """The same solution, with the reason why its method was chosen."""
+        return replace(self, record=replace(self.record, reason=reason))
 
 
 class NonlinearSolver:
@@ -90,7 +103,8 @@ class NonlinearSolver:
         began = time.perf_counter()
         require_problem(problem, mesh)
         require_steady(problem)
-        self.settings, self._repeated = settings, repeated
+        settings = settings.by(settings.method)
+        self.settings, self._problem, self._repeated = settings, problem, repeated
         self.spaces, geometry = Spaces(mesh, int(settings.degree)), Geometry(mesh)
         self._coordinates = mesh.coordinates.dat.data_ro.copy()
         require_sound(geometry)
@@ -98,6 +112,32 @@ class NonlinearSolver:
         self.scheme = SCHEMES[settings.method](problem, self.boundary, settings, observer)
         self.inspector = Inspector(self.boundary)
         self._set_up_seconds = time.perf_counter() - began
+
+    @cached_property
+    def monotone(self) -> "NonlinearSolver":
+        """The monotone scheme's solver for the same equation, with its default options.
+
+        Raises:
+            ProblemError: That scheme does not take the problem.
+        """
+        other = copy.copy(self)
+        other.settings = Settings(degree=self.settings.degree, method=MONOTONE)
+        other.scheme = SCHEMES[MONOTONE](self._problem, self.boundary, other.settings, None)
+        return other
+
+    def solve_monotone(
+        self, problem: Problem, guess: InitialGuess, nearby: State | None
+    ) -> VerifiedSolution | None:
+        """The solution by the monotone scheme, or None if that does not find one."""
+        try:
+            return self.monotone.solve(problem, guess, nearby)
+        except (ConvergenceError, ProblemError):
+            return None
+
+    def release(self) -> None:
+        """Free the matrices and PETSc's solvers. They are made again if they are needed."""
+        self.scheme.release()
+        vars(self).pop("monotone", None)
 
     @interruptible()
     @np.errstate(all="ignore")
@@ -110,6 +150,7 @@ class NonlinearSolver:
         recover: bool = True,
         tolerance: float = 0.0,
         is_well_posed: bool = False,
+        monotone: Callable[[], VerifiedSolution | None] | None = None,
     ) -> VerifiedSolution:
         """Run the scheme's strategies in turn, until the root of one passes the checks.
 
@@ -121,6 +162,7 @@ class NonlinearSolver:
             recover: Whether to go on if the first strategy fails.
             tolerance: From a nearby solution, the relative residual need fall only to this.
             is_well_posed: Whether an earlier solve has shown that, so that it needs no check.
+            monotone: Stands in for ``solve_monotone``, which gives the start of last resort.
 
         Raises:
             ProblemError: The data are wrong, or the problem is not well posed.
@@ -131,7 +173,9 @@ class NonlinearSolver:
         self._require_unmoved()
         problem = frozen_problem(_with_unknowns_of(guess, problem))
         u, hessian = (guess.u, guess.hessian) if isinstance(guess, Solution) else (guess, None)
-        start, rejections = Start(u, hessian, nearby, context, tolerance), list[Rejection]()
+        monotone = monotone or partial(self.solve_monotone, problem, guess, nearby)
+        start = Start(u, hessian, nearby, context, tolerance, partial(_state_of, monotone))
+        rejections = list[Rejection]()
 
         for strategy in self.scheme.strategies(problem, start):
             if rejections:
@@ -255,6 +299,11 @@ class NonlinearSolver:
         )
         hessian = self.scheme.hessian(solution.state) if candidate.smoothing else candidate.hessian
         return VerifiedSolution(solution, inspection, record, hessian)
+
+
+def _state_of(solve: Callable[[], VerifiedSolution | None]) -> State | None:
+    verified = solve()
+    return None if verified is None else verified.state
 
 
 def frozen_problem(problem: Problem) -> Problem:

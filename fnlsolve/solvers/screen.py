@@ -1,68 +1,56 @@
-"""Turn a verified solution into what the user gets: a Solution, and any warnings.
+"""The screen: warn of an error above about a twentieth of the solution's range.
 
-The screen is the last of the tests for a warning. Cheap error indicators show whether the error
-may be large. Only then is the problem solved on one or two finer meshes, to measure that error.
+Cheap error indicators show whether the error may be that large. Only then is it measured, on one or
+two finer meshes. A second opinion gives the indicators wherever there is one.
 """
 
-from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-import sympy as sp
 
-from fnlsolve.backend.parallel import Comm, extent, largest, total, worst_place
+from fnlsolve.backend.parallel import Comm, extent, largest, worst_place
 from fnlsolve.backend.progress import report
-from fnlsolve.checks.between_nodes import missed_obstacle, smeared_mass
-from fnlsolve.checks.chords import unattainable_data
 from fnlsolve.checks.indicators import error_indicators
 from fnlsolve.checks.inspection import Inspection
-from fnlsolve.checks.sides import unneeded_data
-from fnlsolve.checks.transport import irregular_transport
-from fnlsolve.checks.warnings import (
-    incompatibility,
-    other_branch,
-    overshoot,
-    shock,
-)
-from fnlsolve.errors import AccuracyWarning, ProblemError, warn
+from fnlsolve.errors import ProblemError
 from fnlsolve.mesh.points import values_at
-from fnlsolve.mesh.spaces import bounding_box, node_positions, resampled
-from fnlsolve.records import Level
-from fnlsolve.schemes.interface import Candidate, State
-from fnlsolve.solvers.derivatives import SteadyDerivatives
+from fnlsolve.mesh.spaces import Spaces, bounding_box, node_positions
+from fnlsolve.schemes.interface import Candidate
 from fnlsolve.solvers.estimation import (
     NEAR_A_JUMP,
     Again,
-    Estimator,
     finer_solutions,
-    solve_again,
-    solve_quietly,
+    opinion_of,
 )
 from fnlsolve.solvers.extrapolation import Extrapolation
 from fnlsolve.solvers.nonlinear import VerifiedSolution
+from fnlsolve.solvers.opinion import Opinion
 from fnlsolve.solvers.results.failure import ConvergenceError
-from fnlsolve.solvers.results.solution import Solution
 from fnlsolve.solvers.settings import Settings
 
-# A solution is checked on a finer mesh if the error indicator of some cell is above this.
-LARGE_INDICATOR = 0.08
+# A solution is checked if the error indicator of some cell is above this.
+LARGE_INDICATOR = 0.033
+# An error above this share of U's range brings a warning. The aim is a twentieth, but estimates can
+# be a little low.
+INACCURATE = 0.04
 # The first refinement takes the cells with at least this share of the greatest error indicator.
 FIRST_REFINEMENT = 0.05
-# An error above this share of U's range brings a warning. The aim is a tenth, but estimates can
-# be a little low.
-INACCURATE = 0.08
-# If one refinement moves U by less than this share of its range, a second is normally not needed.
-# Even with the largest contraction factor, the extrapolated error would be below INACCURATE.
-SETTLED = 0.008
+# At the order 1, the error is this multiple of the change that one refinement makes.
+ERROR_PER_CHANGE = 2.0
+# If that change is between these shares of the range, the order decides, and a second refinement
+# measures it.
+UNSETTLED = 0.012, 0.025
+# A refinement that moves U by more than this share of its range shows no convergence.
+DIVERGING = 0.5
+# An indicator from a second opinion, times this, is the error where the order is 1 or a little
+# less.
+ERROR_PER_INDICATOR = 1.3
+# A monotone solution is checked on a finer mesh only if that has at most so many nodes. An
+# evolution, or the paper's scheme in 3D, may have a quarter as many.
+AFFORDABLE = 40_000
 # A point is beside a jump in the boundary data within this many times the width of its spreading.
 WIDTHS_OF_A_JUMP = 5.0
-# A monotone scheme's error is at most about this multiple of its change with half the nodes.
-ERROR_PER_CHANGE = 2.0
-# Halving the spacing multiplies the error of a monotone scheme by a factor in this range.
-CONTRACTIONS = 0.25, 0.65
-# Beyond this share of the cells, refining them all is quicker than refining some.
-LOCAL_SHARE = 0.2
 ADVICE = "Use a finer mesh or fnlsolve.adapt, and see Solution.estimate_error()."
 
 
@@ -73,78 +61,18 @@ class History(NamedTuple):
         scores: For each cell, the greatest error indicator so far.
         least_extent: Errors are measured against U's range, or against this if it is larger.
         shock: The warning of a shock that was seen on the way, or None.
+        duration: The time since the evolution began.
     """
 
     scores: np.ndarray
     least_extent: float
     shock: str | None = None
+    duration: float = 0.0
 
 
 # The history to give for a solution whose error has been measured. It turns the screen off.
 MEASURED = History(np.zeros(1), 0.0)
-
-
-def solution_of(
-    verified: VerifiedSolution,
-    settings: Settings,
-    levels: tuple[Level, ...] = (),
-    again: Again = solve_again,
-    derivatives: Callable[[sp.Symbol | str], State] | None = None,
-) -> Solution:
-    """Make the Solution that the user gets.
-
-    Args:
-        verified: The result of the nonlinear solver.
-        settings: The options with which it was found.
-        levels: The levels of the adaptive loop that led to it, if one did.
-        again: Solves on a finer mesh, for ``Solution.estimate_error``.
-        derivatives: Gives the derivative of the state by a parameter, for
-            ``Solution.derivative``. The default is that of a steady problem.
-    """
-    candidate = verified.inspection.candidate
-    derivative_by = derivatives or SteadyDerivatives(verified, settings)
-    return Solution(
-        candidate.u,
-        verified.hessian,
-        replace(verified.record, levels=levels),
-        candidate.problem,
-        levels[-1].errors if levels else None,
-        contact=verified.discrete.contact,
-        estimator=Estimator(candidate, replace(settings, initial_guess=None), again),
-        differentiate=lambda key: derivative_by(key).u,
-    )
-
-
-def issue_warnings(
-    verified: VerifiedSolution,
-    settings: Settings,
-    again: Again = solve_again,
-    history: History | None = None,
-) -> None:
-    """Warn of surprising data, and give at most one AccuracyWarning: the first that applies.
-
-    Args:
-        verified: The result of the nonlinear solver.
-        settings: The options with which it was found.
-        again: Solves on a finer mesh, for the screen.
-        history: What earlier time steps showed, or ``MEASURED``. None for a steady solve.
-    """
-    inspection = verified.inspection
-    for message in filter(None, [other_branch(inspection), incompatibility(inspection)]):
-        warn(message)
-    inaccuracy = (
-        irregular_transport(inspection)
-        or (history and history.shock)
-        or shock(inspection)
-        or unneeded_data(inspection)
-        or unattainable_data(inspection)
-        or overshoot(inspection)
-        or missed_obstacle(inspection)
-        or smeared_mass(inspection)
-        or _screen(inspection, settings, again, history)
-    )
-    if inaccuracy:
-        warn(AccuracyWarning(inaccuracy))
+_STEADY = History(np.zeros(1), 0.0)
 
 
 class _LargestError(NamedTuple):
@@ -155,81 +83,121 @@ class _LargestError(NamedTuple):
     extent: float
 
 
-def _screen(
-    inspection: Inspection, settings: Settings, again: Again, history: History | None
+def screen(
+    verified: VerifiedSolution, settings: Settings, again: Again, history: History | None
 ) -> str | None:
-    """The warning of a large error, or None if the error seems small."""
-    if history is not MEASURED and inspection.candidate.is_monotone:
-        return _screen_monotone(inspection, settings, again, history.least_extent if history else 0)
-    history = history or History(error_indicators(inspection), 0.0)
-    comm, first, indicators = inspection.comm, inspection.candidate, history.scores
+    """The warning of a large error, or None if the error seems small.
+
+    The arguments are those of ``issue_warnings``.
+
+    Raises:
+        ConvergenceError: The paper's scheme found no solution, and this one does not converge.
+    """
+    inspection, opinion, past = verified.inspection, verified.opinion, history or _STEADY
+    comm, spaces, first = inspection.comm, inspection.spaces, inspection.candidate
+    scale = max(extent(comm, first.u.dat.data_ro), past.least_extent) + 1e3 * inspection.noise
+    if history is MEASURED or not scale:
+        return None
+
+    # 1. The indicators: for each cell, the share of the range by which U may be wrong there.
+    if first.is_monotone:
+        opinion = opinion or opinion_of(first, settings, again, past.duration)
+        # It takes jumps in the data as they are, but its error does not fall beside them either.
+        _, jumps = inspection.inspector.boundary.dirichlet_values(first.problem.parameters, True)
+        first = replace(first, jumps=jumps)
+        indicators = (
+            _in_cells(np.maximum(opinion.changes(), opinion.biases()), first, spaces) / scale
+        )
+    else:
+        indicators = history.scores if history else error_indicators(inspection)
+        is_unresolved = largest(comm, indicators) > LARGE_INDICATOR
+        if opinion is not None:
+            indicators = _checked_by(opinion, first, spaces, indicators, scale, bool(history))
     greatest = largest(comm, indicators)
     if greatest <= LARGE_INDICATOR:
         return None
 
+    # 2. With a second opinion, the indicators may have to do without a finer mesh.
+    if first.is_monotone:
+        is_costly = spaces.dofs * 2**spaces.dimension * (4 if history else 1) > AFFORDABLE
+    else:
+        is_large_in_3d = spaces.dimension == 3 and 4 * 2**3 * spaces.dofs > AFFORDABLE
+        is_costly = opinion is not None and (history is not None or is_large_in_3d)
+        if is_costly and not is_unresolved:
+            return None  # U is not rough enough for such an error, so the gap is the other's.
+    if is_costly and np.isfinite(greatest):
+        where = worst_place(comm, indicators, inspection.geometry.centres[: len(indicators)])
+        return _too_large(
+            inspection, _LargestError(ERROR_PER_INDICATOR * greatest * scale, where, scale)
+        )
+
+    # 3. Measure the error on finer meshes.
     report(comm, "Checking the accuracy on a finer mesh.")
-    finer = finer_solutions(first, settings, indicators >= FIRST_REFINEMENT * greatest, again)
     try:
-        second = next(finer)
-        error = _largest_error(first, second)
-        scale = max(error.extent, history.least_extent)
-        # If an indicator exceeds the whole range, one small change may be luck.
-        is_unsettled = SETTLED * scale < error.size or greatest > 1
-        if is_unsettled and error.size <= INACCURATE * scale:
-            error = _largest_error(first, second, next(finer))
+        error = _measured(first, settings, again, indicators, past)
     except (ConvergenceError, ProblemError):
+        if verified.failure:
+            raise verified.failure from None
         return _unconfirmed(inspection, indicators)
-    return _too_large(inspection, error, scale)
+    if verified.failure and error.size > ERROR_PER_CHANGE * DIVERGING * scale:
+        raise verified.failure
+
+    # 4. A finer mesh does not show a bias.
+    if first.bias is not None:
+        biases = np.abs(first.bias(past.duration)) * _is_counted(
+            first, spaces.nodes, spaces.diameter
+        )
+        if (bias := largest(comm, biases)) > error.size:
+            error = error._replace(size=bias, where=worst_place(comm, biases, spaces.nodes))
+    return _too_large(inspection, error)
 
 
-def _screen_monotone(
-    inspection: Inspection, settings: Settings, again: Again, least_extent: float
-) -> str | None:
-    """The warning of a large error in a monotone solution, or None if the error seems small.
-
-    That error builds up along the characteristics, and no residual in a cell shows it. So the
-    indicator is the change from a solution of another degree, and a finer mesh confirms it.
-    """
-    comm, spaces, first = inspection.comm, inspection.spaces, inspection.candidate
-    # The error does not fall beside a jump in the data, so those nodes are left out.
-    _, jumps = inspection.inspector.boundary.dirichlet_values(first.problem.parameters, True)
-    first = replace(first, jumps=jumps)
-    changes = _changes_with_degree(inspection, first, settings, again)
-    scale = max(extent(comm, first.u.dat.data_ro), least_extent) + 1e3 * inspection.noise
-    change = largest(comm, changes)
-    if ERROR_PER_CHANGE * change <= INACCURATE * scale:
-        return None
-
-    report(comm, "Checking the accuracy on a finer mesh.")
-    marked = changes >= FIRST_REFINEMENT * change
-    is_local = total(comm, marked) < LOCAL_SHARE * total(comm, len(marked))
-    try:
-        second = next(finer_solutions(first, settings, marked if is_local else None, again))
-    except (ConvergenceError, ProblemError):
-        return _unconfirmed(inspection, changes)
-    error = _largest_error(first, second)
-    has_rate = spaces.degree > 1 and np.isfinite(change)
-    contraction = np.clip(error.size / change, *CONTRACTIONS) if has_rate else 0.5
-    error = error._replace(size=error.size / (1 - contraction))
-    return _too_large(inspection, error, max(error.extent, least_extent))
-
-
-def _changes_with_degree(
-    inspection: Inspection, first: Candidate, settings: Settings, again: Again
+def _checked_by(
+    opinion: Opinion,
+    candidate: Candidate,
+    spaces: Spaces,
+    own: np.ndarray,
+    scale: float,
+    in_time: bool,
 ) -> np.ndarray:
-    """In each cell, how far U is from the solution of half its degree, or at degree 1 of twice."""
-    spaces = inspection.spaces
-    try:
-        other = solve_quietly(
-            first, spaces.mesh, settings, spaces.degree // 2 or 2, again
-        ).inspection
-    except (ConvergenceError, ProblemError):
-        # So few nodes may miss the data altogether.
-        return np.full(len(spaces.node_spacing), np.inf)
-    lower = min(spaces, other.spaces, key=lambda each: each.degree)
-    changes = resampled(first.u, lower.scalar) - resampled(other.candidate.u, lower.scalar)
-    changes *= _is_counted(first, lower.nodes, spaces.diameter)
-    return lower.in_cells(np.abs(changes)).max(axis=1, initial=0)
+    """The indicators of a solution by the paper's scheme, from its ``own`` and a second opinion.
+
+    The gap between the two schemes shows an error that U hides, unless the monotone scheme's own
+    error explains it. Where both smear a kink alike there is no gap, and both show it themselves.
+    """
+    bias = largest(spaces.comm, opinion.biases())
+    gaps = np.abs(candidate.u.dat.data_ro - opinion.u.dat.data_ro) - bias
+    gaps, changes = (_in_cells(v, candidate, spaces) / scale for v in (gaps, opinion.changes()))
+    if not in_time:
+        # A steady solution's own indicators are mostly too high. In 3D a finer mesh may not test
+        # the gap, so only the part counts that exceeds the monotone scheme's change.
+        own = own / 2
+        gaps = gaps - largest(spaces.comm, changes) if spaces.dimension == 3 else gaps
+    return np.maximum(gaps, np.minimum(changes - bias / scale, own))
+
+
+def _in_cells(errors: np.ndarray, candidate: Candidate, spaces: Spaces) -> np.ndarray:
+    """For each cell, the largest of the errors that count at its nodes, or 0."""
+    errors = np.where(_is_counted(candidate, spaces.nodes, spaces.diameter), errors, 0)
+    return spaces.in_cells(errors).max(axis=1, initial=0)
+
+
+def _measured(
+    first: Candidate, settings: Settings, again: Again, indicators: np.ndarray, past: History
+) -> _LargestError:
+    """The largest error of a solution, from one finer mesh or, if that leaves doubt, from two."""
+    greatest, d = largest(first.u.comm, indicators), first.problem.dimension
+    # A monotone scheme's error builds up along the characteristics, so all its cells are refined.
+    marked = None if first.is_monotone else indicators >= FIRST_REFINEMENT * greatest
+    finer = finer_solutions(first, settings, marked, again)
+    second = next(finer)
+    change = _largest_error(first, second)
+    scale, (least, most) = max(change.extent, past.least_extent), UNSETTLED
+    # If an indicator exceeds the whole range, one small change may be luck.
+    is_unsettled = (least * scale < change.size or greatest > 1) and change.size < most * scale
+    if is_unsettled and d < 3 and not first.is_monotone:
+        return _largest_error(first, second, next(finer))._replace(extent=scale)
+    return _LargestError(ERROR_PER_CHANGE * change.size, change.where, scale)
 
 
 def _unconfirmed(inspection: Inspection, indicators: np.ndarray) -> str:
@@ -240,7 +208,8 @@ def _unconfirmed(inspection: Inspection, indicators: np.ndarray) -> str:
     )
 
 
-def _too_large(inspection: Inspection, error: _LargestError, scale: float) -> str | None:
+def _too_large(inspection: Inspection, error: _LargestError) -> str | None:
+    scale = error.extent
     if error.size <= INACCURATE * scale + inspection.noise:
         return None
     return (

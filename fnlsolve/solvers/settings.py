@@ -1,7 +1,7 @@
 """The options of a solve, and the checks of its arguments."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, TypeAlias
 
 import firedrake as fd
@@ -18,7 +18,7 @@ from fnlsolve.errors import (
 from fnlsolve.mesh.data.values import Guess
 from fnlsolve.mesh.spaces import require_mesh
 from fnlsolve.schemes.interface import SchemeOptions
-from fnlsolve.schemes.registry import SCHEMES
+from fnlsolve.schemes.registry import AUTO, PAPERS_METHODS, SCHEMES
 from fnlsolve.solvers.results.solution import Solution
 
 InitialGuess: TypeAlias = Guess | Solution | None
@@ -34,11 +34,12 @@ class Settings(SchemeOptions):
         ProblemError: One of them has a value that it cannot take.
     """
 
+    method: str = AUTO
     initial_guess: InitialGuess = None
 
     def __post_init__(self) -> None:
         require_count("degree", self.degree)
-        require_choice("method", self.method, SCHEMES)
+        require_choice("method", self.method, [AUTO, *SCHEMES])
         if not isinstance(self.reformulate, bool | np.bool_):
             raise ProblemError(f"reformulate must be True or False, not {self.reformulate!r}.")
         require_size("penalty", self.penalty)
@@ -46,6 +47,16 @@ class Settings(SchemeOptions):
             raise ProblemError(f"smoothing must be 'auto' or a number, not {self.smoothing!r}.")
         if self.smoothing != "auto":
             require_size("smoothing", self.smoothing)
+
+    @property
+    def is_automatic(self) -> bool:
+        """Whether the solver chooses the scheme. An option of the paper's scheme chooses that."""
+        is_plain = self.reformulate and not self.penalty and self.smoothing == "auto"
+        return self.method == AUTO and bool(is_plain) and not self.solver_parameters
+
+    def by(self, method: str) -> "Settings":
+        """The settings with this method. In place of "auto" it is the first to be tried."""
+        return replace(self, method=PAPERS_METHODS[0] if method == AUTO else method)
 
     @classmethod
     def of(cls, options: Mapping[str, Option]) -> "Settings":

@@ -8,10 +8,10 @@ from fnlsolve.backend.tape import off_tape
 from fnlsolve.equations.problem import Problem, with_replaced
 from fnlsolve.errors import known_options_only
 from fnlsolve.schemes.interface import State
+from fnlsolve.solvers.choice import ChoosingSolver
 from fnlsolve.solvers.derivatives import SteadyDerivatives
-from fnlsolve.solvers.nonlinear import NonlinearSolver
+from fnlsolve.solvers.finishing import issue_warnings, solution_of
 from fnlsolve.solvers.results.solution import Solution
-from fnlsolve.solvers.screen import issue_warnings, solution_of
 from fnlsolve.solvers.settings import InitialGuess, Settings
 from fnlsolve.solvers.taped import record_solve, with_taped_expressions
 from fnlsolve.symbolic.aliases import Changes
@@ -23,7 +23,7 @@ def solve(
     mesh: fd.MeshGeometry,
     *,
     degree: int = 2,
-    method: str = "fnfem",
+    method: str = "auto",
     reformulate: bool = True,
     penalty: float = 0,
     initial_guess: InitialGuess = None,
@@ -39,9 +39,12 @@ def solve(
         degree: The degree of the Lagrange elements for U and for H.
         method: ``"fnfem"`` discretises and then linearises; ``"newton-nvfem"`` linearises first.
             ``"monotone"`` solves by monotone finite differences on the same nodes instead, which
-            suits rough solutions and degenerate equations.
-        reformulate: Solve Monge–Ampère and σ₂ equations in a form that is elliptic for every
-            Hessian. False solves F as written.
+            suits rough solutions and degenerate equations. ``"auto"`` is FNFEM, but if that fails
+            or U is rough it also solves by the monotone scheme, and returns the better. It keeps
+            to FNFEM if you set ``reformulate``, ``penalty``, ``smoothing`` or
+            ``solver_parameters``.
+        reformulate: Solve an F that has poles, branches or fast growth, such as a determinant, in
+            a form that is elliptic for every Hessian. False solves F as written.
         penalty: The η of the gradient-jump term η Σ h (tr F′ / d) ∫ [∂U/∂n][∂Ψ/∂n].
         smoothing: ``"auto"`` smooths the Hessian's traceless part, spreads jumps in the boundary
             data and adds viscosity, each only where it is needed. A number is the smoothing length,
@@ -74,7 +77,7 @@ def solve(
     )
     if annotate_tape():
         return Solver(problem, mesh, **vars(settings)).solve()
-    verified = NonlinearSolver(problem, mesh, settings).solve(problem, initial_guess)
+    verified = ChoosingSolver(problem, mesh, settings).solve(problem, initial_guess)
     issue_warnings(verified, settings)
     return solution_of(verified, settings)
 
@@ -88,7 +91,8 @@ class Solver:
         ProblemError: The problem, the mesh or an option is wrong.
 
     >>> a = sp.Symbol("a")
-    >>> solver = fnl.Solver(fnl.Problem(M.det(), a, dirichlet=0, parameters={a: 1}), mesh)
+    >>> disk = firedrake.UnitDiskMesh(3)
+    >>> solver = fnl.Solver(fnl.Problem(M.det(), a, dirichlet=0, parameters={a: 1}), disk)
     >>> first, second = solver.solve(), solver.solve({a: 4})
     >>> round(second.at([0.5, 0.5]) / first.at([0.5, 0.5]), 6)
     2.0
@@ -102,7 +106,7 @@ class Solver:
         mesh: fd.MeshGeometry,
         *,
         degree: int = 2,
-        method: str = "fnfem",
+        method: str = "auto",
         reformulate: bool = True,
         penalty: float = 0,
         initial_guess: InitialGuess = None,
@@ -121,7 +125,7 @@ class Solver:
             smoothing=smoothing,
         )
         self._problem = problem
-        self._nonlinear = NonlinearSolver(problem, mesh, settings, repeated=True)
+        self._solver = ChoosingSolver(problem, mesh, settings, repeated=True)
         self._previous: State | None = None
 
     @known_options_only
@@ -141,22 +145,23 @@ class Solver:
             ProblemError: A parameter is unknown, the data are wrong, or the mesh has moved.
             ConvergenceError: No solution on the right branch was found.
         """
-        settings = self._nonlinear.settings
+        settings = self._solver.settings
         if initial_guess is None and self._previous is None:
             initial_guess = settings.initial_guess
         self._problem = self._problem.with_parameters(parameters or {})
         problem = with_taped_expressions(self._problem) if annotate_tape() else self._problem
         with stop_annotating():
             try:
-                verified = self._nonlinear.solve(problem, initial_guess, self._previous)
+                verified = self._solver.solve(problem, initial_guess, self._previous)
             except KeyboardInterrupt:
-                self._nonlinear.scheme.release()  # PETSc's solvers may be in the middle of a step.
+                self._solver.release()  # PETSc's solvers may be in the middle of a step.
                 raise
-            derivatives = SteadyDerivatives(verified, settings, self._nonlinear)
+            nonlinear = self._solver.solver_of(verified)
+            derivatives = SteadyDerivatives(verified, settings, nonlinear)
             solution = solution_of(verified, settings, derivatives=derivatives)
             self._previous = verified.state
             self._problem = with_replaced(self._problem, {}, solution.unknowns)
             issue_warnings(verified, settings)
         if annotate_tape():
-            record_solve(self._nonlinear, problem, verified, solution)
+            record_solve(nonlinear, problem, verified, solution)
         return solution

@@ -18,7 +18,7 @@ import numpy as np
 
 from fnlsolve.backend.parallel import largest
 from fnlsolve.solvers.nonlinear import VerifiedSolution
-from fnlsolve.solvers.results.failure import ConvergenceError
+from fnlsolve.solvers.results.failure import ConvergenceError, NoContinuation, TooCostly
 from fnlsolve.timestepping.error_norm import ErrorNorm, EulerNorm
 from fnlsolve.timestepping.formulas import TimeLevel, local_error
 from fnlsolve.timestepping.intervals import Interval, Reached, intervals_of
@@ -143,6 +143,8 @@ class _Integrator:
             # 2. Predict and solve. If Newton's method fails, try a shorter step.
             try:
                 trial = self._try_step(elapsed, failures == FAILURES, elapsed == at_stop)
+            except TooCostly:
+                raise
             except ConvergenceError:
                 failures += 1
                 if is_shortest or failures >= 2 * FAILURES:
@@ -260,7 +262,7 @@ class _Integrator:
         sizes = [largest(comm, np.abs(level.state.u)) + 1e-300 for level in self._past]
         rates = np.diff(np.log(sizes)) / np.abs(np.diff([level.elapsed for level in self._past]))
         if len(rates) > 2 and rates[0] * abs(self._now) > 1e3 and all(np.diff(rates) > 0):
-            raise ConvergenceError(
+            raise NoContinuation(
                 f"The solution blows up: |u| is {sizes[-1]:.3g}, and grows ever faster. End the "
                 "span earlier."
             )

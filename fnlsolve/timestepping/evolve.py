@@ -17,14 +17,16 @@ from fnlsolve.equations.time_steps import PAST, require_evolving
 from fnlsolve.errors import ProblemError, brief, require_count
 from fnlsolve.io.writing import PathLike
 from fnlsolve.mesh.data.fields import snapshot
+from fnlsolve.solvers.finishing import issue_warnings
 from fnlsolve.solvers.nonlinear import frozen_problem
 from fnlsolve.solvers.results.evolution import Evolution
+from fnlsolve.solvers.results.failure import ConvergenceError
 from fnlsolve.solvers.results.solution import Solution
-from fnlsolve.solvers.screen import issue_warnings
 from fnlsolve.solvers.settings import InitialGuess, Option, Settings, require_problem
 from fnlsolve.symbolic.aliases import Coefficient
+from fnlsolve.timestepping.choice import chosen_run
 from fnlsolve.timestepping.monitor import Monitor
-from fnlsolve.timestepping.plan import LEAST_TOLERANCE, Plan, carried_out
+from fnlsolve.timestepping.plan import LEAST_TOLERANCE, Plan, save
 from fnlsolve.timestepping.to_accuracy import to_accuracy
 
 # The screen's run on a finer mesh looks only for a large error, so this tolerance is tight enough.
@@ -93,9 +95,14 @@ def evolve(
     folder = prepare_output(output, mesh.comm)
     if request is not None:
         return to_accuracy(plan, mesh, request, settings, folder)
-    evolution, _, _, monitor = carried_out(plan, mesh, settings, folder)
-    _screen(plan, monitor, settings)
-    return evolution
+    try:
+        outcome = chosen_run(plan, mesh, settings, folder)
+    except (ConvergenceError, ProblemError) as error:
+        if so_far := getattr(error, "evolution", None):
+            save(so_far.final, folder, plan)
+        raise
+    _screen(plan, outcome.monitor, settings)
+    return outcome.evolution
 
 
 def _screen(plan: Plan, monitor: Monitor, settings: Settings) -> None:
@@ -106,7 +113,9 @@ def _screen(plan: Plan, monitor: Monitor, settings: Settings) -> None:
     rough = replace(plan, tolerance=max(plan.tolerance, 0 if is_monotone else CHECKING_TOLERANCE))
     time = solution.record.time or 0.0
     rerun = rough.rerun_to(time, solution.inspection.candidate, refine_steps=False)
-    issue_warnings(solution, settings, rerun, monitor.history)
+    issue_warnings(
+        solution, settings, rerun, monitor.history._replace(duration=time - plan.span[0])
+    )
 
 
 def _checked_plan(

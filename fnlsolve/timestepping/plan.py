@@ -17,13 +17,14 @@ from fnlsolve.errors import ProblemError
 from fnlsolve.schemes.interface import Candidate, State
 from fnlsolve.solvers.derivatives import scalar_parameter
 from fnlsolve.solvers.estimation import Again
+from fnlsolve.solvers.finishing import solution_of
 from fnlsolve.solvers.nonlinear import VerifiedSolution
 from fnlsolve.solvers.results.evolution import Evolution
 from fnlsolve.solvers.results.failure import AgainstTime, ConvergenceError
 from fnlsolve.solvers.results.solution import Solution
-from fnlsolve.solvers.screen import solution_of
 from fnlsolve.solvers.settings import Settings
 from fnlsolve.symbolic.aliases import Coefficient
+from fnlsolve.timestepping.budget import Budget
 from fnlsolve.timestepping.controlled_steps import to_tolerance
 from fnlsolve.timestepping.equal_steps import in_equal_steps
 from fnlsolve.timestepping.intervals import Reached
@@ -125,16 +126,22 @@ class Outcome(NamedTuple):
         last: The verified solution at the end of the span.
         stepper: The stepper that took the steps.
         monitor: The monitor, with the error indicators of the whole run.
+        candidates: By time, each solution after the first that the user gets, as the checks saw it.
     """
 
     evolution: Evolution
     last: VerifiedSolution
     stepper: Stepper
     monitor: Monitor
+    candidates: dict[float, Candidate]
 
 
 def carried_out(
-    plan: Plan, mesh: fd.MeshGeometry, settings: Settings, folder: Path | None
+    plan: Plan,
+    mesh: fd.MeshGeometry,
+    settings: Settings,
+    folder: Path | None,
+    may_give_up: bool = False,
 ) -> Outcome:
     """Run the plan on a mesh. With a folder, each kept solution is saved when it is reached.
 
@@ -142,11 +149,14 @@ def carried_out(
         ProblemError: The data are wrong, or the problem is ill posed in this direction of time.
         ConvergenceError: A step failed. Like a ProblemError that arises on the way, it has the last
             verified ``time``, and the results so far in ``evolution``.
+        TooCostly: The run ``may_give_up``, and does.
     """
     begin, end = plan.span
     stepper = plan.stepper(mesh, settings)
+    if may_give_up:
+        stepper.budget = Budget(plan.span, counts_iterates=plan.steps is None)
     kept, monitor = _KeptSolutions(plan, settings, folder), Monitor()
-    steps, last = 0, None
+    steps, last, candidates = 0, None, {}
     try:
         for reached in plan.integrate(stepper):
             if reached.is_step:
@@ -159,6 +169,8 @@ def carried_out(
             is_kept = reached.time == kept.next_time
             if is_kept:
                 kept.add(reached)
+            if steps and (is_kept or reached.time == end):
+                candidates[reached.time] = reached.solution.inspection.candidate
             if steps:
                 monitor.observe(reached.solution, steps, is_kept or reached.time == end)
     except (ConvergenceError, ProblemError) as error:
@@ -175,7 +187,10 @@ def carried_out(
         vars(error).update(time=last.time, evolution=kept.evolution(last, steps))
         raise
     assert last is not None
-    return Outcome(kept.evolution(last, steps), last.solution, stepper, monitor)
+    evolution = kept.evolution(last, steps)
+    if end not in plan.times:
+        save(evolution.final, folder, plan)
+    return Outcome(evolution, last.solution, stepper, monitor, candidates)
 
 
 class _KeptSolutions:
@@ -197,13 +212,12 @@ class _KeptSolutions:
         save(self._solutions[-1], self._folder, self._plan)
 
     def evolution(self, last: Reached, steps: int) -> Evolution:
-        """The result of a run that ends here. Its final solution is saved, even if not kept."""
+        """The result of a run that ends here."""
         solutions = self._solutions
         if solutions and solutions[-1].time == last.time:
             final = solutions[-1]
         else:
             final = self._solution_of(last)
-            save(final, self._folder, self._plan)
         return Evolution(self._plan.times[: len(solutions)], solutions, final, steps)
 
     def _solution_of(self, reached: Reached) -> Solution:

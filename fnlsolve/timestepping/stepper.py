@@ -34,12 +34,13 @@ from fnlsolve.schemes.interface import (
     State,
 )
 from fnlsolve.solvers.nonlinear import NonlinearSolver, VerifiedSolution
-from fnlsolve.solvers.results.failure import ConvergenceError
+from fnlsolve.solvers.results.failure import ConvergenceError, NoContinuation
 from fnlsolve.solvers.settings import Settings
 from fnlsolve.symbolic.aliases import Coefficient
 from fnlsolve.symbolic.arrays.numeric import restrict
 from fnlsolve.symbolic.arrays.roots import pointwise_roots
 from fnlsolve.symbolic.variables import TIME, TIME_DERIVATIVE
+from fnlsolve.timestepping.budget import Budget
 from fnlsolve.timestepping.formulas import TimeLevel, backward_difference, extrapolated
 from fnlsolve.timestepping.intervals import Interval
 from fnlsolve.timestepping.schedule import AGREEMENT, VerificationSchedule
@@ -69,6 +70,7 @@ class Stepper:
         tangents: The derivatives by ``symbol``, or None.
         volumes: A weight for each node, about proportional to the volume around it.
         fixed: Whether each node has Dirichlet data.
+        budget: If it is set, the full solves are charged to it.
         is_linear: Whether the discrete equations are linear.
         is_monotone: Whether they are monotone. Only steps of order 1 keep them so.
 
@@ -102,6 +104,7 @@ class Stepper:
 
         # PETSc options ask for PETSc's own solver in every step, so they rule out the corrector.
         self._is_default_solver = not settings.solver_parameters and settings.preset == "fieldsplit"
+        self.budget: Budget | None = None
         self._schedule = VerificationSchedule(self.is_linear)
         self._jacobian_shift = self._span_shift
         # The predictor–corrector distance of the latest step. It is several times that step's
@@ -222,8 +225,18 @@ class Stepper:
         if may_stop_early:
             tolerance = min(AGREEMENT * self._last_correction, CORRECTION_TOLERANCE)
         context = latest.discrete.next_context
-        with silenced():
-            verified = self._solver.solve(problem, None, start, context, recover, tolerance)
+        try:
+            with silenced():
+                verified = self._solver.solve(problem, None, start, context, recover, tolerance)
+        except ConvergenceError as failure:
+            if self.budget and not isinstance(failure, NoContinuation):
+                self.budget.charge(latest, problem.parameters[TIME], len(failure.history), True)
+            raise
+        if self.budget:
+            record = verified.record
+            self.budget.charge(
+                verified, problem.parameters[TIME], len(record.history), bool(record.recoveries)
+            )
         return replace(verified, record=verified.record.after(latest.record))
 
     def jacobian_of_span(self, solution: VerifiedSolution) -> Jacobian:

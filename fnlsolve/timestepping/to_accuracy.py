@@ -11,15 +11,16 @@ from pathlib import Path
 import firedrake as fd
 import numpy as np
 
+from fnlsolve.adaptivity.choice import chosen_loop
 from fnlsolve.adaptivity.degrees import count_dofs
-from fnlsolve.adaptivity.hp_strategy import HpStrategy
-from fnlsolve.adaptivity.loop import adaptive_loop
 from fnlsolve.adaptivity.request import Request
 from fnlsolve.adaptivity.runs import Run, Sample
 from fnlsolve.backend.parallel import largest
 from fnlsolve.schemes.registry import MONOTONE
+from fnlsolve.solvers.finishing import issue_warnings
 from fnlsolve.solvers.results.evolution import Evolution
-from fnlsolve.solvers.screen import MEASURED, issue_warnings
+from fnlsolve.solvers.results.solution import give_reason
+from fnlsolve.solvers.screen import MEASURED
 from fnlsolve.solvers.settings import Settings
 from fnlsolve.timestepping.error_norm import loosening
 from fnlsolve.timestepping.plan import LEAST_TOLERANCE, Outcome, Plan, carried_out, save
@@ -46,12 +47,13 @@ def to_accuracy(
         settings: The options of every solve, apart from the degree.
         folder: Where the kept solutions are saved after each level, or None.
     """
-    runner = _EvolutionRunner(plan, request, folder)
-    strategy = HpStrategy(request, settings, runner)
-    stop = adaptive_loop(strategy, mesh)
+    new_runner = partial(_EvolutionRunner, plan, request, folder)
+    strategy, runner, stop, reason = chosen_loop(request, settings, mesh, new_runner)
     best = strategy.finish(stop)
-    if not strategy.best_is_last:
-        # A later level has overwritten its files.
+    for solution in [*best.result.evolution.solutions, best.result.evolution.final]:
+        give_reason(solution, reason)
+    if reason or not strategy.best_is_last:
+        # Its files lack the reason, or a later level has overwritten them.
         runner.save(best)
     history = MEASURED._replace(shock=best.result.monitor.history.shock)
     issue_warnings(best.verified, settings, history=history)
@@ -64,6 +66,7 @@ class _EvolutionRunner:
     def __init__(self, plan: Plan, request: Request, folder: Path | None) -> None:
         self._plan, self._request, self._folder = plan, request, folder
         begin, end = plan.span
+        self.duration = end - begin
         # The accuracy counts at the user's times and at the end.
         self._counted = list(dict.fromkeys([*plan.times, end]))
         sampled = (begin + SAMPLED * (end - begin)).tolist()
@@ -94,7 +97,9 @@ class _EvolutionRunner:
             tolerance = wanted / loosening(dofs, mesh.geometric_dimension)
         tolerance = float(np.clip(tolerance, LEAST_TOLERANCE, FIRST_TOLERANCE))
         plan = replace(self._sampling_plan, tolerance=tolerance)
-        outcome = carried_out(plan, mesh, settings, None)
+        outcome = carried_out(
+            plan, mesh, settings, None, may_give_up=latest is None and settings.is_automatic
+        )
 
         u_at = {solution.time: solution.u for solution in outcome.evolution.solutions}
         shares = np.diff([0, *SAMPLED])

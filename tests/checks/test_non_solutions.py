@@ -19,6 +19,7 @@ from tests.support import (
     grid,
     l_shape,
     msh,
+    on_a_coarse_mesh,
     p,
     side_by_side,
     u,
@@ -118,6 +119,7 @@ def test_dirichlet_data_on_a_tag_without_facets():
 
 @by_both_methods
 @pytest.mark.parametrize("size", [1e30, 1e12, -1e20])
+@on_a_coarse_mesh
 def test_a_huge_start(method, size):
     solution = fnl.solve(
         fnl.Problem(M.det(), 1, 0), unit(), initial_guess=size * x.dot(x), method=method
@@ -142,7 +144,9 @@ def test_a_tangential_condition():
 @pytest.mark.parametrize("mesh", [lambda: l_shape(8), annulus], ids=["L", "annulus"])
 def test_no_convex_function_has_these_data(mesh):
     with pytest.raises(fnl.ConvergenceError, match="domain is not convex"):
-        fnl.solve(fnl.Problem(M.det(), 1, 0), mesh())
+        fnl.solve(fnl.Problem(M.det(), 1, 0), mesh(), method="fnfem")
+    with pytest.warns(fnl.AccuracyWarning, match="cannot be attained: the domain is not convex"):
+        assert fnl.solve(fnl.Problem(M.det(), 1, 0), mesh()).method == "monotone"
 
 
 @pytest.mark.parametrize("mesh", [lambda: l_shape(8), annulus], ids=["L", "annulus"])

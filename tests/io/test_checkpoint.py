@@ -8,7 +8,7 @@ import pytest
 
 import fnlsolve as fnl
 from fnlsolve.io import checkpoint
-from tests.support import SMOOTH, M, perturbed, square, x
+from tests.support import SMOOTH, M, on_a_coarse_mesh, perturbed, square, x
 
 
 @pytest.fixture
@@ -102,6 +102,7 @@ def test_damaged_foreign_and_missing_files(saved):
         fnl.load(saved.with_name("none.h5"))
 
 
+@on_a_coarse_mesh
 def test_a_newer_file(tmp_path, monkeypatch):
     with monkeypatch.context() as future:
         future.setattr(checkpoint, "FORMAT_VERSION", checkpoint.FORMAT_VERSION + 1)
@@ -131,6 +132,7 @@ def test_loading_runs_no_code(saved):
 
 
 @pytest.mark.parametrize("failure", [KeyboardInterrupt(), OSError(28, "No space left on device")])
+@on_a_coarse_mesh
 def test_a_failed_save_leaves_the_earlier_file_whole(saved, monkeypatch, failure):
     before = saved.read_bytes()
 

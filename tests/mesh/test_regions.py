@@ -6,13 +6,14 @@ import pytest
 import sympy as sp
 
 import fnlsolve as fnl
-from tests.support import METHODS, M, p, square, x
+from tests.support import METHODS, M, on_a_coarse_mesh, p, square, x
 
 X, Y = x
 by_every_method = pytest.mark.parametrize("method", [*METHODS, "monotone"])
 
 
 @by_every_method
+@on_a_coarse_mesh
 def test_a_conductor_inside_a_disk(method):
     problem = fnl.Problem(M.trace(), 0, {None: 0, x.dot(x) <= 0.09: 1})
     solution = fnl.solve(problem, fd.UnitDiskMesh(5), method=method)
@@ -22,6 +23,7 @@ def test_a_conductor_inside_a_disk(method):
 
 
 @by_every_method
+@on_a_coarse_mesh
 def test_a_region_in_a_nonlinear_equation(method):
     problem = fnl.Problem(fnl.pucci_plus(M, 1, 2), 0, {None: 1, x.dot(x) < 0.16: 0})
     # In the ring u is concave along the radius, and r⁻¹ solves u″ + 2u′/r = 0.

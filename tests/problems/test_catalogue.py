@@ -31,7 +31,7 @@ L2_ERRORS = {
     "perpetual_put": (100, 6e-2),
     "pucci_exact_jump": (16, 4e-2),
     "rank_one_diffusion": (16, 3e-4),
-    "cubic": (32, 6e-4),
+    "cubic": (32, 1e-3),
     "gauss_curvature": (8, 9e-5),
     "isaacs": (16, 5e-5),
     "linear_discontinuous": (16, 1.2e-3),

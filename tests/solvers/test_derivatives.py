@@ -7,7 +7,7 @@ import sympy as sp
 
 import fnlsolve as fnl
 from problems import bratu_fold
-from tests.support import M, by_both_methods, p, u, x
+from tests.support import M, by_both_methods, on_a_coarse_mesh, p, u, x
 
 a, c = sp.symbols("a c")
 M1, p1, u1, (S,) = fnl.variables(1)
@@ -72,6 +72,7 @@ def test_a_derivative_agrees_with_differences(name, method):
     assert_agrees(run, 1e-3)
 
 
+@on_a_coarse_mesh
 def test_the_derivative_through_the_filter():
     mesh = fd.UnitSquareMesh(6, 6)
     problem = fnl.Problem(M.det(), 1 + a * x[0], 0, parameters={a: 0})

@@ -7,7 +7,7 @@ import sympy as sp
 
 import fnlsolve as fnl
 from problems import eikonal, growth, merging_fronts
-from tests.support import by_both_methods, p, u, x
+from tests.support import by_both_methods, on_a_coarse_mesh, p, u, x
 
 (m,), (q,), v, (y,) = fnl.variables(1)
 t, u_t = fnl.time_variables()
@@ -15,6 +15,7 @@ LINE = np.linspace(-1, 1, 201)
 
 
 @by_both_methods
+@on_a_coarse_mesh
 def test_the_distance_to_the_boundary(method):
     coarse, fine = (fnl.solve(eikonal.problem, eikonal.mesh(n), method=method) for n in (16, 32))
     assert fine.errors().max < min(0.02, 0.6 * coarse.errors().max) and fine.viscosity > 0

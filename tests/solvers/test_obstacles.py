@@ -22,6 +22,7 @@ from tests.support import (
     WAVE,
     M,
     by_both_methods,
+    on_a_coarse_mesh,
     p,
     perturbed,
     square,
@@ -50,7 +51,8 @@ def contact_radius(solution):
 )
 def test_the_error_falls(case, sizes, bound, method):
     coarse, fine = (fnl.solve(case.problem, case.mesh(n), method=method) for n in sizes)
-    assert fine.errors().max <= min(bound, coarse.errors().max / 3) and not fine.recoveries
+    assert fine.errors().max <= min(bound, coarse.errors().max / 3)
+    assert fine.recoveries == (("the monotone solution",) if case is merton else ())
 
 
 @pytest.mark.parametrize("options", [{}, {"method": "newton-nvfem"}, {"preset": "direct"}], ids=str)
@@ -91,6 +93,7 @@ def test_monge_ampere_under_a_ceiling(method):
     assert solution.errors().max < 5e-4 and contact_radius(solution) == pytest.approx(a, abs=0.05)
 
 
+@on_a_coarse_mesh
 def test_contact_is_drawn_and_saved(tmp_path):
     solution = fnl.solve(obstacle_membrane.problem, obstacle_membrane.mesh(32))
     assert contact_radius(solution) == pytest.approx(0.698, abs=0.05)
@@ -124,6 +127,7 @@ def test_a_member_with_a_gradient_alone():
 
 
 @by_both_methods
+@on_a_coarse_mesh
 def test_the_viscous_eikonal_equation(method):
     distance_to_boundary = 1 - sp.Max(abs(x[0]), abs(x[1]))
     solutions = (fnl.solve(viscous_eikonal.problem, square(n), method=method) for n in (16, 64))
@@ -159,7 +163,7 @@ def test_smooth_convection_keeps_its_order():
 def test_the_p_laplacian(method):
     problem = fnl.Problem(-p.dot(p) * M.trace() - 2 * p.dot(M * p), 1, 0)
     solution = fnl.solve(problem, transport_ellipse.mesh(8), method=method)
-    assert solution.at([0, 0]) == pytest.approx(0.595, abs=2e-3) and not solution.recoveries
+    assert solution.at([0, 0]) == pytest.approx(0.595, abs=2e-3) and solution.method == method
 
 
 def test_the_reflector():

@@ -42,5 +42,5 @@ def test_the_special_lagrangian_equation_has_the_solution_of_monge_ampere():
     meshes, phase = map(perturbed, (16, 32)), sum(sp.atan(value) for value in fnl.eigenvalues(M))
     g = x.dot(x) / 2 + x[0] * x[1] * (x[0] - 1) * (x[0] - x[1]) / 10
     first, second = fnl.Problem(phase, sp.pi / 2, g), fnl.Problem(M.det(), 1, g)
-    coarse, fine = (distance(fnl.solve(first, m), fnl.solve(second, m)) for m in meshes)
-    assert fine < min(coarse / 3, 1e-5)
+    # The two have the same level set, so their shifts are the same function of M.
+    assert all(distance(fnl.solve(first, m), fnl.solve(second, m)) < 1e-10 for m in meshes)

@@ -152,7 +152,7 @@ def test_jumps_in_data_and_between_parts_are_found_too():
 def test_a_jump_in_three_dimensions():
     M, _, _, x = fnl.variables(3)
     exact = sp.atan2(x[1], x[0] - 0.45)
-    solution = fnl.solve(fnl.Problem(M.trace(), 0, exact), fd.UnitCubeMesh(8, 8, 8))
+    solution = fnl.solve(fnl.Problem(M.trace(), 0, exact), fd.UnitCubeMesh(8, 8, 8), method="fnfem")
     assert solution.at([0.7, 0.6, 0.5]) == pytest.approx(np.arctan2(0.6, 0.25), abs=0.03)
     assert 0.2 < solution.at([0.5, 0, 0.5]) < np.pi / 2
 

@@ -8,7 +8,7 @@ import pytest
 import sympy as sp
 
 import fnlsolve as fnl
-from tests.support import M, by_both_methods, p, u, x
+from tests.support import M, by_both_methods, on_a_coarse_mesh, p, u, x
 
 adjoint = sys.modules["firedrake.adjoint"]
 m, c = sp.symbols("m c")
@@ -63,6 +63,7 @@ def test_taylors_test(name, method):
     assert_second_order(J, control, direction)
 
 
+@on_a_coarse_mesh
 def test_the_hessian_the_gradient_the_filter_an_obstacle_and_an_expression(tape):
     mesh = fd.UnitSquareMesh(6, 6)
     X, Y = fd.SpatialCoordinate(mesh)

@@ -7,7 +7,18 @@ import sympy as sp
 
 import fnlsolve as fnl
 from problems import bratu_fold, monge_ampere_eigenvalue
-from tests.support import CENTRE, POISSON, M, by_both_methods, curved_disk, l_shape, p, u, x
+from tests.support import (
+    CENTRE,
+    POISSON,
+    M,
+    by_both_methods,
+    curved_disk,
+    l_shape,
+    on_a_coarse_mesh,
+    p,
+    u,
+    x,
+)
 
 lam, a = sp.symbols("lam a")
 M1, p1, u1, x1 = fnl.variables(1)
@@ -73,6 +84,7 @@ def test_an_eigenvalue_in_any_units(length):
     assert solution.at(length / 2) == pytest.approx((2 / length) ** 0.5, rel=1e-4)
 
 
+@on_a_coarse_mesh
 def test_the_principal_eigenvalue_is_found_where_the_start_suggests_another():
     # A deep well holds the ground state, which is a Gaussian far from the middle.
     F = M1[0] + (lam - 1e4 * (x1[0] - 0.6) ** 2) * u1

@@ -7,7 +7,7 @@ import sympy as sp
 from scipy.integrate import solve_ivp
 
 import fnlsolve as fnl
-from tests.support import M, x
+from tests.support import M, on_a_coarse_mesh, x
 
 t, u_t = fnl.time_variables()
 (M1,), (p1,), u1, (X,) = fnl.variables(1)
@@ -94,6 +94,7 @@ def test_a_narrow_bump_becomes_the_heat_kernel(initial):
 
 
 @pytest.mark.parametrize("quadrilateral", [False, True])
+@on_a_coarse_mesh
 def test_a_point_mass_in_the_plane(quadrilateral):
     """Its hat functions add h² / 3 to the variance, which lowers the peak by 3%."""
     heat = fnl.Problem(u_t - M.trace(), 0, boundary=INSULATED)
@@ -112,6 +113,7 @@ def test_a_spike_between_all_the_samples_keeps_its_mass(width):
     assert mass(final) == pytest.approx(1, rel=0.02)
 
 
+@on_a_coarse_mesh
 def test_a_spike_whose_mass_is_uncertain_gets_a_warning():
     box = sp.Heaviside(2e-4 - abs(x[0] - 0.5059)) * sp.Heaviside(2e-4 - abs(x[1] - 0.41))
     heat = fnl.Problem(u_t - M.trace(), 0, boundary=INSULATED)

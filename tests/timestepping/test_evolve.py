@@ -12,7 +12,7 @@ from fnlsolve.cli.main import main
 from fnlsolve.schemes.interface import State
 from fnlsolve.solvers.nonlinear import NonlinearSolver
 from problems import american_put, uncertain_volatility
-from tests.support import METHODS, M, distance, p, u, x
+from tests.support import METHODS, M, distance, on_a_coarse_mesh, p, u, x
 
 t, u_t = fnl.time_variables()
 (M1,), (p1,), u1, (X,) = fnl.variables(1)
@@ -253,6 +253,7 @@ def test_diffusion_that_dies_out():
     assert final.at(1) == pytest.approx(1.3 ** (-1 / 3) * (1 - 1.3 ** (-2 / 3) / 12), abs=1e-3)
 
 
+@on_a_coarse_mesh
 def test_a_convected_jump_neither_oscillates_nor_stalls():
     problem, box = (
         fnl.Problem(u_t + p1 - 1e-4 * M1, 0, 0),

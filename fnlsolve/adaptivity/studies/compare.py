@@ -13,9 +13,9 @@ from fnlsolve.backend.tape import not_taped
 from fnlsolve.equations.problem import Problem
 from fnlsolve.errors import ProblemError
 from fnlsolve.schemes.registry import PAPERS_METHODS
+from fnlsolve.solvers.finishing import issue_warnings, solution_of
 from fnlsolve.solvers.nonlinear import NonlinearSolver
 from fnlsolve.solvers.results.failure import ConvergenceError
-from fnlsolve.solvers.screen import issue_warnings, solution_of
 from fnlsolve.solvers.settings import Option, Settings
 
 

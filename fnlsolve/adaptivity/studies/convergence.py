@@ -20,9 +20,9 @@ from fnlsolve.io.writing import PathLike
 from fnlsolve.mesh.measures.norms import errors_against
 from fnlsolve.mesh.refinement import refine_uniformly
 from fnlsolve.records import Level
-from fnlsolve.solvers.nonlinear import NonlinearSolver
+from fnlsolve.solvers.choice import ChoosingSolver
+from fnlsolve.solvers.finishing import issue_warnings, solution_of
 from fnlsolve.solvers.results.solution import Solution
-from fnlsolve.solvers.screen import issue_warnings, solution_of
 from fnlsolve.solvers.settings import Option, Settings, require_problem
 
 
@@ -73,7 +73,7 @@ def convergence(
     for mesh in meshes:
         require_problem(problem, mesh)
         folder = prepare_output(output, mesh.comm)
-        verified = NonlinearSolver(problem, mesh, settings).solve(problem, settings.initial_guess)
+        verified = ChoosingSolver(problem, mesh, settings).solve(problem, settings.initial_guess)
         solutions.append(solution_of(verified, settings))
         if problem.exact is not None:
             study = study_of([level_of(solution) for solution in solutions], mesh, solutions)

@@ -33,8 +33,16 @@ class ConvergenceError(fd.ConvergenceError):
         self.history, self.last_iterate = history, last_iterate
 
 
-class AgainstTime(ConvergenceError):
+class NoContinuation(ConvergenceError):
+    """The solution of an evolution ends, so no other scheme or shorter step can go on."""
+
+
+class AgainstTime(NoContinuation):
     """A time step has a root, at which the equation is not parabolic in that direction."""
+
+
+class TooCostly(ConvergenceError):
+    """A run by the paper's scheme was given up, because the monotone one promises to be quicker."""
 
 
 class NeedsData(ConvergenceError, ProblemError):

@@ -2,6 +2,7 @@
 
 import html
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, TypeVar
 
@@ -41,6 +42,7 @@ class Solution:
         hessian: The scheme's approximation H of D²u, a d × d Function.
         problem: The Problem, with the parameter values of this solve. None if it was loaded.
         method: The method that found it.
+        reason: Why ``method="auto"`` chose that one, or None if it had no cause to try another.
         history: One entry a Newton iterate, with ``iteration``, ``residual``,
             ``krylov_iterations`` and ``stage``.
         recoveries: The remedies tried after Newton stalled; the last one worked.
@@ -78,6 +80,7 @@ class Solution:
     ) -> None:
         self.u, self.hessian, self.problem, self._record = u, hessian, problem, record
         self.method, self.history, self.levels = record.method, record.history, record.levels
+        self.reason = record.reason
         self.recoveries, self.penalty = record.recoveries, record.penalty
         self.seconds, self.smoothing, self._contact = record.seconds, record.smoothing, contact
         self.compatibility_factor = record.compatibility_factor
@@ -282,6 +285,8 @@ class Solution:
             lines.append(
                 f"{len(self.levels)} adaptive levels, estimate {self.levels[-1].estimate:.2e}"
             )
+        if self.reason:
+            lines.append(self.reason)
         if self.recoveries:
             lines.append(f"recovered with {self.recoveries[-1]}")
         if self.smoothing:
@@ -343,6 +348,11 @@ def load(path: PathLike, *, comm: Comm = fd.COMM_WORLD) -> Solution:
     solution.ellipticity, solution.controls = saved.ellipticity, ByName(saved.controls)
     solution._estimate = saved.estimate
     return solution
+
+
+def give_reason(solution: Solution, reason: str | None) -> None:
+    """Set ``Solution.reason``. In an evolution it is known only when the whole run has ended."""
+    solution.reason, solution._record = reason, replace(solution._record, reason=reason)
 
 
 def contact_of(solution: Solution) -> fd.Function | None:

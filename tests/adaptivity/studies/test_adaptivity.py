@@ -5,7 +5,7 @@ import sympy as sp
 
 import fnlsolve as fnl
 from problems import monge_ampere_blowup, monge_ampere_cusp, pucci_jump, sine
-from tests.support import SMOOTH, M, area, square
+from tests.support import SMOOTH, M, area, on_a_coarse_mesh, square
 
 
 def test_the_cusp():
@@ -20,6 +20,7 @@ def test_the_blow_up():
     assert np.abs(solution.at(points) + np.sqrt(2 - (points**2).sum(axis=1))).max() <= 2e-5
 
 
+@on_a_coarse_mesh
 def test_jumps_in_the_boundary_data_attract_the_refinement():
     solution = fnl.adapt(pucci_jump.problem, square(8), max_dofs=20_000)
     cells = fd.VectorFunctionSpace(solution.mesh, "DG", 0)

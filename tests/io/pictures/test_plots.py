@@ -5,7 +5,7 @@ import sympy as sp
 from matplotlib.figure import Figure
 
 import fnlsolve as fnl
-from tests.support import SMOOTH, square
+from tests.support import SMOOTH, on_a_coarse_mesh, square
 
 OF_A_SOLUTION = [name for name in fnl.plots.__all__ if name != "convergence"]
 MESHES = {
@@ -29,6 +29,7 @@ def test_every_picture_has_labelled_axes(kind):
 @pytest.mark.parametrize(
     ("ending", "start"), [("png", b"\x89PNG"), ("PDF", b"%PDF"), ("svg", b"<?xml")]
 )
+@on_a_coarse_mesh
 def test_formats(tmp_path, ending, start):
     fnl.solve(SMOOTH, square(2)).plot(tmp_path / "new" / f"u.{ending}")
     assert (tmp_path / "new" / f"u.{ending}").read_bytes().startswith(start)
@@ -48,6 +49,7 @@ def test_what_is_drawn_on_a_given_axis_is_the_data():
     assert (filled.zmin, filled.zmax) == pytest.approx((1, np.e), abs=1e-3)
 
 
+@on_a_coarse_mesh
 def test_an_unknown_ending(tmp_path):
     with pytest.raises(fnl.ProblemError, match=".png, .pdf, .svg"):
         fnl.solve(SMOOTH, square(2)).plot(tmp_path / "u.doc")

@@ -1,0 +1,113 @@
+"""``method="auto"`` for a steady problem: choose between the paper's scheme and the monotone one.
+
+1. Solve by FNFEM. If that fails, it starts again from the monotone solution.
+2. If it found a root at once, and the root is not rough, return that.
+3. Otherwise take the monotone solution as a second opinion. Return the paper's solution unless
+   the opinion refutes it, or there is none. In those cases return the monotone one.
+"""
+
+import time
+from dataclasses import replace
+from functools import cache, partial
+
+import firedrake as fd
+
+from fnlsolve.backend.progress import report
+from fnlsolve.checks.warnings import shock
+from fnlsolve.equations.problem import Problem
+from fnlsolve.errors import Unsupported
+from fnlsolve.schemes.interface import State
+from fnlsolve.schemes.registry import MONOTONE
+from fnlsolve.solvers.estimation import opinion_of, solve_again
+from fnlsolve.solvers.nonlinear import NonlinearSolver, VerifiedSolution
+from fnlsolve.solvers.results.failure import ConvergenceError
+from fnlsolve.solvers.settings import InitialGuess, Settings
+
+# The reasons that a Solution gives for its method.
+CONFIRMED = "the monotone scheme confirms it"
+UNCONFIRMED = "the monotone scheme gave no second opinion"
+UNSUPPORTED = "the paper's scheme does not take this problem"
+NOT_FOUND = "the paper's scheme found no solution"
+REFUTED = "the paper's scheme is refuted: {}"
+
+
+class ChoosingSolver:
+    """Solves by the method that the settings name or, if they name none, chooses one each time.
+
+    The arguments are those of ``NonlinearSolver``.
+
+    Raises:
+        ProblemError: The problem, the mesh or the options are wrong, or do not suit each other.
+    """
+
+    def __init__(
+        self, problem: Problem, mesh: fd.MeshGeometry, settings: Settings, repeated: bool = False
+    ) -> None:
+        self.settings = settings
+        try:
+            self._first = NonlinearSolver(problem, mesh, settings, repeated=repeated)
+        except Unsupported:
+            if not settings.is_automatic:
+                raise
+            self._first = NonlinearSolver(problem, mesh, settings.by(MONOTONE), repeated=repeated)
+
+    def solver_of(self, verified: VerifiedSolution) -> NonlinearSolver:
+        """The solver of the scheme that gave one of this solver's results."""
+        is_first = verified.record.method == self._first.settings.method
+        return self._first if is_first else self._first.monotone
+
+    def release(self) -> None:
+        """Free the matrices and PETSc's solvers."""
+        self._first.release()
+
+    def solve(
+        self, problem: Problem, guess: InitialGuess = None, nearby: State | None = None
+    ) -> VerifiedSolution:
+        """The algorithm in the module's docstring. The arguments are ``NonlinearSolver.solve``'s.
+
+        Raises:
+            ProblemError: The data are wrong, or the problem is not well posed.
+            ConvergenceError: Neither scheme found a solution.
+        """
+        first = self._first
+        if not self.settings.is_automatic:
+            return first.solve(problem, guess, nearby)
+        if first.scheme.is_monotone:
+            return first.solve(problem, guess, nearby).because(UNSUPPORTED)
+        began = time.perf_counter()
+        verified = self._chosen(problem, guess, nearby)
+        if verified.record.reason is None:
+            return verified
+        return replace(
+            verified, record=replace(verified.record, seconds=time.perf_counter() - began)
+        )
+
+    def _chosen(
+        self, problem: Problem, guess: InitialGuess, nearby: State | None
+    ) -> VerifiedSolution:
+        # 1. The paper's scheme.
+        first = self._first
+        monotone = cache(partial(first.solve_monotone, problem, guess, nearby))
+        try:
+            paper = first.solve(problem, guess, nearby, monotone=monotone)
+        except ConvergenceError as failure:
+            if (answer := monotone()) is None:
+                raise
+            return replace(answer, failure=failure).because(NOT_FOUND)
+
+        # 2. A smooth solution needs no more.
+        has_failed = monotone.cache_info().currsize > 0
+        if not (has_failed or paper.inspection.candidate.is_rough):
+            return paper
+
+        # 3. The second opinion. It starts from the paper's root, in case there are several.
+        report(first.spaces.comm, "Asking the monotone scheme for a second opinion.")
+        second = monotone() if has_failed else None
+        second = second or first.solve_monotone(paper.discrete.problem, None, paper.state)
+        # The monotone scheme is not conservative, so it is no judge of a shock.
+        if second is None or shock(second.inspection):
+            return paper.because(UNCONFIRMED)
+        opinion = opinion_of(second.inspection.candidate, self.settings, solve_again)
+        if refutation := opinion.refutation(paper.inspection.candidate.u):
+            return replace(second, opinion=opinion).because(REFUTED.format(refutation))
+        return replace(paper, opinion=opinion).because(CONFIRMED)
