@@ -40,6 +40,7 @@ from fnlsolve.schemes.nvfem.stabilisation.iteration import StabilisedRun
 from fnlsolve.schemes.nvfem.stabilisation.stabiliser import Stabilisation
 from fnlsolve.schemes.nvfem.starts import start
 from fnlsolve.schemes.nvfem.starts.start import Starts
+from fnlsolve.solvers import nonlinear
 
 Case = Callable[[], object]
 
@@ -64,14 +65,14 @@ MECHANISMS = {
     "affine start": Mechanism(start, "affine_potential", lambda *_: None),
     "levelled start": Mechanism(start, "levelled", lambda system, state: state),
     "bulging start": Mechanism(Starts, "bulging", lambda self, flat, signs: flat),
-    "fitted start": Mechanism(Starts, "fitted_if_better", lambda self, state, *_: state),
+    "fitted start": Mechanism(Starts, "fitted", lambda self, _: self.plain()),
     "soft obstacles": Mechanism(
         globalisation, "towards_obstacles", lambda _, __, state: (state, ())
     ),
     "blurred densities": Mechanism(potential, "sharpened", lambda _, __, reached, ___: reached),
+    "the monotone solution": Mechanism(nonlinear, "_state_of", lambda _: None),
     "pseudo-time from a fit": Mechanism(Globalisation, "pseudo_time_from_fit", _stalled),
     "pseudo-time from the guess": Mechanism(Globalisation, "pseudo_time_from", _stalled),
-    "smoothing everywhere": Mechanism(Globalisation, "filtered_everywhere", _stalled),
 }
 
 

@@ -42,7 +42,9 @@ def squares(diagonal: str, sizes: Iterable[int] = SIZES) -> list[firedrake.MeshG
 
 def study(folder: Path, name: str, problem: fnl.Problem, meshes: Any, **options: Any) -> Any:
     """Tabulate and draw a refinement study, and return its finest solution."""
-    result = fnl.convergence(problem, meshes, output=folder / name, **options)
+    result = fnl.convergence(
+        problem, meshes, output=folder / name, **{"method": "fnfem", **options}
+    )
     say(f"\n{name}\n{result}")
     result.plot(folder / name / "convergence.png")
     result.solutions[-1].plot(folder / name / "solution.png")
@@ -50,7 +52,7 @@ def study(folder: Path, name: str, problem: fnl.Problem, meshes: Any, **options:
 
 
 def adaptive(folder: Path, name: str, problem: fnl.Problem, mesh: Any, dofs: int) -> fnl.Solution:
-    solution = fnl.adapt(problem, mesh, max_dofs=dofs, output=folder / name)
+    solution = fnl.adapt(problem, mesh, max_dofs=dofs, output=folder / name, method="fnfem")
     say(f"\n{name}\n{solution}")
     fnl.plots.mesh(solution, folder / name / "mesh.png")
     fnl.plots.convergence(solution, folder / name / "convergence.png")
@@ -60,7 +62,7 @@ def adaptive(folder: Path, name: str, problem: fnl.Problem, mesh: Any, dofs: int
 
 def unconstrained(folder: Path) -> None:
     """The sine and cubic problems by Newton–NVFEM from u = 0, with P1 and P2."""
-    options = {"method": "newton-nvfem", "initial_guess": 0, "smoothing": 0}
+    options = {"method": "newton-nvfem", "initial_guess": 0, "smoothing": 0, "reformulate": False}
     for name, problem in (("sine", sine.problem), ("cubic", cubic.problem)):
         for degree in (1, 2):
             for diagonal in ("left", "crossed"):
@@ -108,7 +110,9 @@ def jump(folder: Path) -> None:
     for (name, smoothing), axis in zip(
         VARIANTS.items(), figure.subplots(1, 2, sharey=True), strict=True
     ):
-        solver = fnl.Solver(pucci_jump.problem, pucci_jump.mesh(64), smoothing=smoothing)
+        solver = fnl.Solver(
+            pucci_jump.problem, pucci_jump.mesh(64), method="fnfem", smoothing=smoothing
+        )
         say(f"\njump, {name}")
         axis.set_title(f"smoothing={smoothing!r}")
         for alpha in (2, 3, 4, 5):
@@ -117,6 +121,10 @@ def jump(folder: Path) -> None:
             line: dict[str, Any] = {"start": (0, -1), "end": (0, 1), "label": f"α = {alpha}"}
             fnl.plots.section(solution, folder / "jump" / "sections.png", ax=axis, **line)
             say(f"α = {alpha}: {_summary(solution)}")
+    say("\njump, by the default method")
+    for alpha in (2, 3, 4, 5):
+        problem = pucci_jump.problem.with_parameters({"alpha": alpha})
+        say(f"α = {alpha}: {_summary(fnl.solve(problem, pucci_jump.mesh(64)))}")
     say(_summary(adaptive(folder, "jump_adaptive", pucci_jump.problem, pucci_jump.mesh(8), 20_000)))
 
 

@@ -2,19 +2,20 @@
 
     scripts/run python scripts/random_problems.py [SUITE] [--first 0] [--count 1000]
 
-The suites are steady, which is the default, evolutions, maps and degenerate.
+The suites are steady, which is the default, evolutions, maps, degenerate and hard.
 
 | Verdict | Meaning |
-| right | The error is below a tenth of the solution's range, with no warning |
-| warned | It is larger than a twentieth, and an AccuracyWarning was true of it |
-| false alarm | It is below a tenth, and there was a warning that was needless or untrue |
+| right | The error is below a twentieth of the solution's range, with no warning |
+| warned | It is larger than a fortieth, and an AccuracyWarning was true of it |
+| false alarm | It is below a twentieth, and there was a warning that was needless or untrue |
 | refused | The problem has no solution, and the solve raised an error |
 | error | It has one, and the solve raised an error |
-| wrong | The error is above a tenth, or there is no solution, and no warning was true of that |
+| wrong | The error is above a twentieth, or there is no solution, and no warning was true of that |
 
 A warning that states the error's size is true if it is right within a factor of three. Of a problem
-with no solution, or of an infinite error, only a warning that there may be no solution is true.
-A smooth problem is wrong, whatever was said, if its H¹ error is far above the interpolant's.
+with no solution, or of an infinite error, only a warning that there may be no solution, or that the
+data cannot be attained, is true. A smooth problem is wrong, whatever was said, if its H¹ error is
+far above the interpolant's.
 
 The exit status is 1 if any answer is wrong, more than 2% of the accurate solves warn, or more than
 5% raise an error.
@@ -38,17 +39,19 @@ os.environ["FIREDRAKE_DISABLE_OPTIONS_LEFT"] = "1"  # PETSc takes our flags for 
 import firedrake
 import numpy as np
 import sympy as sp
-from hunting import awkward, degenerate, evolutions, maps, relations, smooth, unsolvable
+from hunting import awkward, degenerate, evolutions, hard, maps, relations, smooth, unsolvable
 from hunting.draws import Draw
 
 import fnlsolve as fnl
 
 # Errors are shares of the solution's range. Above this one a solve must not be silent.
-LARGE_ERROR = 0.1
+LARGE_ERROR = 0.05
 # Below this one a warning is a false alarm.
-SMALL_ERROR = 0.05
+SMALL_ERROR = 0.025
 # On a smooth problem the H¹ error stays within this multiple of the interpolant's.
 ERROR_OVER_INTERPOLANT = 5
+# Its L² error stays within this multiple of that which Newton's method gives from the solution.
+ERROR_OVER_BEST_ROOT = 10
 # The size that a warning states must be within this factor of the true error, either way.
 STATED_WITHIN = 3
 # A run fails if more than these shares of its accurate solves warn, or of all its solves raise.
@@ -108,6 +111,19 @@ def _smooth(family: Callable[[Draw], smooth.Equation], draw: Draw) -> Outcome:
     return _against(exact, draw, solution)._replace(h1_ratio=ratio)
 
 
+def _from_any_start(family: Callable[[Draw], smooth.Equation], draw: Draw) -> Outcome:
+    """A smooth problem, whose error must be that of the root next to its exact solution."""
+    F, exact = family(draw)
+    problem, mesh = fnl.Problem(F, exact=exact, parameters=draw.parameters), draw.any_mesh()
+    solution = fnl.solve(problem, mesh)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", fnl.AccuracyWarning)
+        best = fnl.solve(problem, mesh, initial_guess=exact, method="fnfem")
+    if (ratio := solution.errors().l2 / best.errors().l2) > ERROR_OVER_BEST_ROOT:
+        return Outcome(np.inf, f"L² error {ratio:.1f} × that from the exact solution")
+    return _against(exact, draw, solution)
+
+
 def _awkward(family: Callable[[Draw], awkward.Case], draw: Draw) -> Outcome:
     problem, mesh, exact, guess = family(draw)
     return _against(
@@ -142,6 +158,10 @@ SUITES = {
     "evolutions": [(partial(_measured, family), d) for family, d in evolutions.FAMILIES],
     "maps": [(partial(_measured, family), d) for family, d in maps.FAMILIES],
     "degenerate": [(partial(_measured, family), d) for family, d in degenerate.FAMILIES],
+    "hard": [
+        *((partial(_from_any_start, hard.of_eigenvalues), d) for d in (2, 2, 3)),
+        *((partial(_measured, family), 2) for family in hard.FAMILIES),
+    ],
 }
 UNSOLVABLE = [*unsolvable.FAMILIES, *evolutions.UNSOLVABLE, *degenerate.UNSOLVABLE]
 
@@ -155,7 +175,9 @@ def stated_error(warning: str) -> float | None:
 def is_excused(error: float, messages: Sequence[str]) -> bool:
     """Return whether these warnings tell the user the truth about this error."""
     if not math.isfinite(error):
-        return any("may have none" in message for message in messages)
+        return any(
+            "may have none" in message or "cannot be attained" in message for message in messages
+        )
     sizes = [size for size in map(stated_error, messages) if size is not None]
     if sizes:
         return any(size / STATED_WITHIN <= error <= size * STATED_WITHIN for size in sizes)

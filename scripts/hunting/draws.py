@@ -57,6 +57,20 @@ class Draw:
         vertices += inside * shifts[tuple(np.rint(2 * n * vertices).astype(int).T)]
         return mesh
 
+    def any_mesh(self) -> firedrake.MeshGeometry:
+        """A coarse, a fine or a stretched mesh of the unit square or cube. Half are perturbed."""
+        kind = self.random.choice(["coarse", "fine", "stretched"])
+        sizes = {"coarse": (6, 11), "fine": (24, 37)} if self.d == 2 else {"fine": (5, 7)}
+        n = int(self.random.integers(*sizes.get(kind, (6, 9) if self.d == 2 else (4, 5))))
+        if kind != "stretched" and self.random.random() < 0.5:
+            return self.perturbed_mesh(n)
+        counts = self.random.permutation(
+            [n] * (self.d - 1) + [n * (12 // self.d if kind == "stretched" else 1)]
+        )
+        return (firedrake.UnitSquareMesh if self.d == 2 else firedrake.UnitCubeMesh)(
+            *map(int, counts)
+        )
+
     def size(self, decades: float) -> sp.Symbol:
         """A positive parameter, up to that many powers of ten from 1."""
         symbol = self.coefficient(0, 1)
@@ -64,7 +78,7 @@ class Draw:
         return symbol
 
     def method(self) -> str:
-        return str(self.random.choice(["fnfem", "newton-nvfem"]))
+        return str(self.random.choice(["auto", "newton-nvfem"]))
 
     def l_shape(self) -> firedrake.MeshGeometry:
         """[−1, 1]² without the quarter x > 0, y < 0."""
