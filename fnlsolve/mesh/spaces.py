@@ -307,6 +307,12 @@ class Spaces:
         hessian.dat.data_wo[:] = values.reshape(hessian.dat.data_ro.shape)
         return hessian
 
+    def by_stored_entries(self, by_matrices: np.ndarray) -> np.ndarray:
+        """A derivative by the d × d values at each node, as one by the stored entries."""
+        # Each stored entry stands for one or two of the d × d.
+        stored = np.eye(self.entries)[np.ravel(unpack(range(self.entries)))]
+        return by_matrices.reshape(self.owned, len(stored)) @ stored
+
     def stored_entries(self, matrices: np.ndarray) -> np.ndarray:
         """The stored entries of a symmetric d × d matrix at each node, as (node, entry)."""
         d = self.dimension

@@ -29,7 +29,6 @@ from fnlsolve.schemes.monotone.policy import Restraint
 from fnlsolve.schemes.monotone.system import System
 from fnlsolve.schemes.monotone.traps import trapped_nodes
 from fnlsolve.symbolic.nodes import Slot
-from fnlsolve.symbolic.variables import unpack
 
 # The relative step of the central differences.
 DIFFERENCE = 1e-6
@@ -115,8 +114,7 @@ class Linearisation:
         """See ``Jacobian.adjoint``."""
         spaces = self._spaces
         if by_hessian is not None:
-            stored = np.eye(spaces.entries)[np.ravel(unpack(range(spaces.entries)))]
-            by_entries = (by_hessian.reshape(spaces.owned, len(stored)) @ stored).T
+            by_entries = spaces.by_stored_entries(by_hessian).T
             by_fit = np.vstack([np.zeros((spaces.dimension, spaces.owned)), by_entries])
             by_u = by_u + self._system.discretisation.fit.transposed(by_fit)
         by_all = np.zeros(len(self._unknowns))

@@ -154,7 +154,7 @@ class NVFEM:
             viscosity=largest(spaces.comm, used.viscosity.by_axis) if used.viscosity else 0.0,
             upwinding=used.viscosity.upwinding if used.viscosity else None,
             is_rough=self._is_rough(solution, used if solution.context else wanted),
-            shifts=self._shifts(solution, replace(state, hessian=entries), used),
+            shifts=self._shifts(solution, replace(state, hessian=entries)),
             smearing=wanted.viscosity.smearing if wanted.viscosity else None,
         )
 
@@ -283,9 +283,7 @@ class NVFEM:
         )
         return MixedSystem(self._forms, self._hessian, data, self._constraints)
 
-    def _shifts(
-        self, solution: DiscreteSolution, state: MixedState, used: Stabilisation
-    ) -> np.ndarray | None:
+    def _shifts(self, solution: DiscreteSolution, state: MixedState) -> np.ndarray | None:
         """At each quadrature point, the s of the Hessian H + sI at which F was evaluated."""
         if not self._equation.needs_shift or solution.context is None:
             return None

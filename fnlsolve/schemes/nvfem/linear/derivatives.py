@@ -15,7 +15,6 @@ from fnlsolve.backend.petsc import apply_transposed
 from fnlsolve.mesh.spaces import resampled
 from fnlsolve.schemes.nvfem.linear.sensitivity import Sensitivity, Sources
 from fnlsolve.schemes.nvfem.state import MixedState
-from fnlsolve.symbolic.variables import unpack
 
 
 class MixedJacobian:
@@ -71,10 +70,8 @@ class MixedJacobian:
         """
         linear, spaces = self._linear, self._linear.spaces
         if by_hessian is not None:
-            # H is a linear function of U, and each stored entry stands for one or two of the d × d.
-            stored = np.eye(spaces.entries)[np.ravel(unpack(range(spaces.entries)))]
-            by_entries = by_hessian.reshape(spaces.owned, len(stored)) @ stored
-            by_u = by_u + linear.hessian.transposed(by_entries)
+            # H is a linear function of U.
+            by_u = by_u + linear.hessian.transposed(spaces.by_stored_entries(by_hessian))
         # The compatibility constant, if there is one, comes after the user's unknowns.
         by_all_constants = np.zeros(len(linear.system.equation.unknowns))
         by_all_constants[: len(by_constants)] = by_constants
