@@ -2,9 +2,8 @@
 
 import firedrake as fd
 import numpy as np
-import scipy.sparse
 import sympy as sp
-from scipy.sparse.linalg import spsolve
+from hunting.saving import saving_by_upwinding
 
 import fnlsolve as fnl
 from problems import monge_ampere_unit_square, pucci_jump
@@ -45,30 +44,8 @@ def fast_marching(n: int) -> np.ndarray:
 
 
 def saving_by_hand(n: int) -> np.ndarray:
-    """Upwind differences and policy iteration, as in Achdou, Han, Lasry, Lions and Moll (2022)."""
+    """The household by upwind differences, on the nodes of degree 2 of its mesh."""
     wealth, wage = (
         np.interp(np.arange(2 * len(v) - 1) / 2, range(len(v)), v) for v in _saving_vertices(n)
     )
-    income, gaps, h = wage + 0.03 * wealth[:, None], np.diff(wealth)[:, None], wage[1] - wage[0]
-    drift = 0.3 * (1 - wage)
-    up, down = 0.02 / h**2 + drift / (2 * h), 0.02 / h**2 - drift / (2 * h)
-    up[0] = down[-1] = 0.04 / h**2
-    up[-1] = down[0] = 0
-    wages = scipy.sparse.diags([down[1:], -up - down, up[:-1]], [-1, 0, 1])
-    fixed = RHO * scipy.sparse.eye(income.size) - scipy.sparse.kron(np.eye(len(wealth)), wages)
-
-    value, count = -1 / income / RHO, len(wage)
-    for _ in range(100):
-        spending = np.maximum(np.diff(value, axis=0) / gaps, 1e-3) ** -0.5
-        saves = np.maximum(income[:-1] - spending, 0)
-        borrows = np.maximum(spending - income[1:], 0)
-        borrows[:-1] *= saves[1:] == 0
-        consumption = income - np.pad(saves, [(0, 1), (0, 0)]) + np.pad(borrows, [(1, 0), (0, 0)])
-        ahead, back = (saves / gaps).ravel(), (borrows / gaps).ravel()
-        total = np.pad(ahead, (0, count)) + np.pad(back, (count, 0))
-        moves = scipy.sparse.diags([back, -total, ahead], [-count, 0, count])
-        former = value
-        value = spsolve((fixed - moves).tocsc(), -1 / consumption.ravel()).reshape(value.shape)
-        if np.abs(value - former).max() < 1e-6 * np.ptp(value):
-            return value
-    raise RuntimeError("The iteration by hand did not converge.")
+    return saving_by_upwinding(wealth, wage, 0.03, RHO, 0.3, 0.02, first_rate=0.03)

@@ -7,13 +7,12 @@ search for the quickest path, or upwind differences on a fine grid.
 from collections.abc import Callable
 
 import numpy as np
-import scipy.sparse
 import sympy as sp
 from scipy.interpolate import RegularGridInterpolator
-from scipy.sparse.linalg import spsolve
 
 import fnlsolve as fnl
 from hunting.draws import Draw
+from hunting.saving import saving_by_upwinding
 
 GRID = np.mgrid[0:1:61j, 0:1:61j].reshape(2, -1).T
 
@@ -115,41 +114,10 @@ def household(r: Draw) -> float:
     solution = fnl.solve(problem, mesh)
 
     grids = most * np.linspace(0, 1, 401) ** 2, np.linspace(0.5, 1.5, 41)
-    values = _saving_by_upwinding(*grids, *r.parameters.values())
+    rate, rho, pull, diffusion = (r.parameters[s] for s in (interest, discount, reversion, noise))
+    values = saving_by_upwinding(*grids, rate, rho, pull, diffusion, first_rate=rho)
     places = np.column_stack([most * GRID[:, 0] ** 2, 0.5 + GRID[:, 1]])
     return _share(solution, RegularGridInterpolator(grids, values)(places), places)
-
-
-def _saving_by_upwinding(
-    wealth: np.ndarray,
-    wage: np.ndarray,
-    interest: float,
-    discount: float,
-    pull: float,
-    noise: float,
-) -> np.ndarray:
-    """By (wealth, wage), the value from policy iteration on upwind differences."""
-    income, gaps, h = wage + interest * wealth[:, None], np.diff(wealth)[:, None], wage[1] - wage[0]
-    up, down = (noise / h**2 + way * pull * (1 - wage) / (2 * h) for way in (1, -1))
-    up[0] = down[-1] = 2 * noise / h**2
-    up[-1] = down[0] = 0
-    wages = scipy.sparse.diags([down[1:], -up - down, up[:-1]], [-1, 0, 1])
-    fixed = discount * scipy.sparse.eye(income.size) - scipy.sparse.kron(np.eye(len(wealth)), wages)
-    value, count = -1 / (wage + discount * wealth[:, None]) / discount, len(wage)
-    for _ in range(100):
-        spending = np.maximum(np.diff(value, axis=0) / gaps, 1e-3) ** -0.5
-        saves = np.maximum(income[:-1] - spending, 0)
-        borrows = np.maximum(spending - income[1:], 0)
-        borrows[:-1] *= saves[1:] == 0
-        spent = income - np.pad(saves, [(0, 1), (0, 0)]) + np.pad(borrows, [(1, 0), (0, 0)])
-        ahead, back = (saves / gaps).ravel(), (borrows / gaps).ravel()
-        leaving = np.pad(ahead, (0, count)) + np.pad(back, (count, 0))
-        moves = scipy.sparse.diags([back, -leaving, ahead], [-count, 0, count])
-        former = value
-        value = spsolve((fixed - moves).tocsc(), -1 / spent.ravel()).reshape(value.shape)
-        if np.abs(value - former).max() < 1e-6 * np.ptp(value):
-            return value
-    raise RuntimeError("The upwind differences did not converge.")
 
 
 def level_sets(r: Draw) -> float:
