@@ -17,6 +17,7 @@ from fnlsolve.adaptivity.loop import Stop, adaptive_loop
 from fnlsolve.adaptivity.request import Request
 from fnlsolve.adaptivity.runs import Run, Runner
 from fnlsolve.backend.progress import silenced
+from fnlsolve.checks.warnings import shock
 from fnlsolve.errors import ProblemError, Unsupported
 from fnlsolve.schemes.registry import MONOTONE
 from fnlsolve.solvers import choice
@@ -62,15 +63,20 @@ def chosen_loop(
         if isinstance(failure, NoContinuation):
             raise
         try:
-            return loop(monotone, choice.NOT_FOUND)
+            second = loop(monotone, choice.NOT_FOUND)
         except (ConvergenceError, ProblemError):
             raise failure from None
+        if shock(second.strategy.best.run.verified.inspection):
+            raise
+        return second
 
     best = paper.strategy.best
     if not best.run.verified.inspection.candidate.is_rough:
         return paper
     try:
         opinion = _opinion(best.run, new_runner(), monotone)
+        if opinion is None:
+            return paper._replace(reason=choice.UNCONFIRMED)
         if refutation := opinion.refutation(best.run.kept[-1], allowed=2 * best.error):
             return loop(monotone, choice.REFUTED.format(refutation))
     except (ConvergenceError, ProblemError):
@@ -78,10 +84,15 @@ def chosen_loop(
     return paper._replace(reason=choice.CONFIRMED)
 
 
-def _opinion(run: Run, runner: Runner, monotone: Settings) -> Opinion:
-    """The monotone solutions of the degrees 2 and 1, on the mesh of a run and at its end."""
+def _opinion(run: Run, runner: Runner, monotone: Settings) -> Opinion | None:
+    """The monotone solutions of the degrees 2 and 1, on the mesh of a run and at its end.
+
+    There is none on a shock, which a scheme that is not conservative may misplace.
+    """
     mesh = run.verified.inspection.spaces.mesh
     with silenced(), warnings.catch_warnings():
         warnings.simplefilter("ignore", UserWarning)
         ours, other = (runner.run(mesh, replace(monotone, degree=k), run, None) for k in (2, 1))
+    if shock(ours.verified.inspection):
+        return None
     return Opinion.of(ours.kept[-1], other.verified.inspection.candidate, runner.duration)

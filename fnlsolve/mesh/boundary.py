@@ -18,7 +18,7 @@ from fnlsolve.mesh.data.jumps import Jumps, spread_jumps
 from fnlsolve.mesh.data.values import at_nodes, require_finite
 from fnlsolve.mesh.geometry import Geometry
 from fnlsolve.mesh.parts import Advice, BoundaryPart, locate
-from fnlsolve.mesh.regions import NodeSet, nodes_of
+from fnlsolve.mesh.regions import NodeSet, nodes_of, require_distinct
 from fnlsolve.mesh.sides import Sides
 from fnlsolve.mesh.spaces import Spaces
 from fnlsolve.symbolic.aliases import Parameters
@@ -57,6 +57,7 @@ class Boundary:
             for part, condition in statement.conditions.items()
             if isinstance(part, Point | Region)
         ]
+        require_distinct([(nodes, condition.expression) for nodes, condition in self.places])
         on_parts = self._on_parts(statement.conditions, is_implied, advice)
         located: list[tuple[BoundaryPart | NodeSet, Condition]] = [*on_parts, *self.places]
         self.located = located

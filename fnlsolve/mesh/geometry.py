@@ -117,6 +117,12 @@ class Geometry:
         fields = (getattr(self.boundary, name) for name in Facets.__dataclass_fields__)
         return Facets(*(gathered(self.comm, field) for field in fields))
 
+    def periodic_axes(self, box: np.ndarray) -> np.ndarray:
+        """For each axis, whether the mesh is periodic along it. ``box`` is its bounding box."""
+        one, other = self.inner_facets()
+        apart = np.abs(one.centres - other.centres) > np.ptp(box, axis=1) / 2
+        return gathered(self.comm, apart.sum(axis=0)[None]).sum(axis=0) > 0
+
     def inner_facets(self) -> tuple[Facets, Facets]:
         """This rank's own inner facets, as seen from one side and as seen from the other."""
         facets = self.mesh.interior_facets

@@ -207,9 +207,7 @@ class WholeMesh:
     @cached_property
     def periodic(self) -> np.ndarray:
         """For each axis, whether the mesh is periodic along it."""
-        one, other = self.geometry.inner_facets()
-        apart = np.abs(one.centres - other.centres) > np.ptp(self.box, axis=1) / 2
-        return gathered(self.geometry.comm, apart.sum(axis=0)[None]).sum(axis=0) > 0
+        return self.geometry.periodic_axes(self.box)
 
     @cached_property
     def _inverse_jacobians(self) -> np.ndarray:

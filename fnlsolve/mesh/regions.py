@@ -1,10 +1,12 @@
 """Find the nodes of the regions and the points that have Dirichlet data."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 import sympy as sp
 from sympy.core.relational import Relational
+from ufl import H1
 
 from fnlsolve.backend.parallel import gathered, largest, smallest, total, worst_place
 from fnlsolve.equations.places import Point, Region
@@ -55,10 +57,13 @@ def nodes_of(
     Raises:
         ProblemError: The mesh misses the place, or it is a point that diffusion would ignore.
     """
+    images = _images(spaces, geometry)
     if isinstance(place, Point):
-        return _of_point(place, problem, spaces, geometry)
-    condition = place.condition.to_nnf()
-    pieces = {piece: _holds(place, piece, spaces) for piece in sp.Or.make_args(condition)}
+        return _of_point(place, problem, spaces, geometry, images)
+    pieces = {
+        piece: np.any([_holds(place, piece, spaces, nodes) for nodes in images], axis=0)
+        for piece in sp.Or.make_args(place.condition.to_nnf())
+    }
     for piece, is_inside in pieces.items():
         if not total(spaces.comm, is_inside):
             raise ProblemError(
@@ -72,55 +77,90 @@ def nodes_of(
     return NodeSet(spaces, place, nodes)
 
 
-def _holds(region: Region, condition: sp.Basic, spaces: Spaces) -> np.ndarray:
+def require_distinct(places: Sequence[tuple[NodeSet, sp.Expr]]) -> None:
+    """Raise ProblemError if two points with different values are nearest to the same node."""
+    points = [(nodes, value) for nodes, value in places if isinstance(nodes.place, Point)]
+    taken: dict[tuple[float, ...], tuple[Point | Region, sp.Expr]] = {}
+    for nodes, value in points:
+        position = gathered(nodes.spaces.comm, nodes.spaces.nodes[nodes.nodes])
+        other, others_value = taken.setdefault(tuple(position[0]), (nodes.place, value))
+        if others_value != value:
+            raise ProblemError(
+                f"{other} and {nodes.place} have different values, but are nearest to the same "
+                "node. Refine the mesh, or leave one of them out."
+            )
+
+
+def _images(spaces: Spaces, geometry: Geometry) -> list[np.ndarray]:
+    """The positions of the nodes, and copies in which those on a periodic seam have crossed it."""
+    images = [spaces.nodes]
+    if spaces.mesh.coordinates.ufl_element().sobolev_space == H1:
+        return images
+    for axis in np.flatnonzero(geometry.periodic_axes(spaces.box)):
+        (low, high), copies = spaces.box[axis], [image.copy() for image in images]
+        along = spaces.nodes[:, axis]
+        is_on_seam = np.minimum(along - low, high - along) <= ROUNDING * (high - low)
+        for copy in copies:
+            copy[is_on_seam, axis] = low + high - along[is_on_seam]
+        images += copies
+    return images
+
+
+def _holds(region: Region, condition: sp.Basic, spaces: Spaces, nodes: np.ndarray) -> np.ndarray:
     """For each node, whether it is in the closure of the set where a part of a condition holds."""
     if isinstance(condition, sp.And | sp.Or):
-        parts = [_holds(region, part, spaces) for part in condition.args]
+        parts = [_holds(region, part, spaces, nodes) for part in condition.args]
         return np.all(parts, axis=0) if isinstance(condition, sp.And) else np.any(parts, axis=0)
     x, d = variables(spaces.dimension).x, spaces.dimension
     if not isinstance(condition, Relational) or isinstance(condition, sp.Ne):
-        return evaluate([condition], dict(zip(x, spaces.nodes.T, strict=True)))[0] > 0
+        return evaluate([condition], dict(zip(x, nodes.T, strict=True)))[0] > 0
     steps = np.diag(ROUNDING * np.abs(spaces.box).max(axis=1))
-    around = [spaces.nodes + step for step in [np.zeros(d), *steps, *-steps]]
+    around = [nodes + step for step in [np.zeros(d), *steps, *-steps]]
     gap = condition.lhs - condition.rhs
     gaps = [evaluate([gap], dict(zip(x, points.T, strict=True)))[0] for points in around]
     is_below, is_above = np.fmin.reduce(gaps) <= 0, np.fmax.reduce(gaps) >= 0
     if isinstance(condition, sp.Eq):
-        _require_on_nodes(region, is_above.astype(float) - is_below, spaces)
+        _require_on_nodes(region, is_above.astype(float) - is_below, spaces, nodes)
         return is_below & is_above
     # Where the two sides are equal all around a node, a strict inequality is false.
     is_flat = (np.array(gaps) == 0).all(axis=0) & isinstance(condition, sp.Lt | sp.Gt)
     return (is_below if isinstance(condition, sp.Lt | sp.Le) else is_above) & ~is_flat
 
 
-def _require_on_nodes(region: Region, sides: np.ndarray, spaces: Spaces) -> None:
+def _require_on_nodes(region: Region, sides: np.ndarray, spaces: Spaces, nodes: np.ndarray) -> None:
     """Refuse an equality whose curve passes between the nodes. ``sides`` is 0 at a node on it."""
     by_cell = spaces.in_cells(sides)
     is_missed = (by_cell != 0).all(axis=1) & (np.ptp(by_cell, axis=1) > 0)
-    centres = np.column_stack([spaces.in_cells(axis).mean(axis=1) for axis in spaces.nodes.T])
-    if where := worst_place(spaces.comm, is_missed, centres):
+    positions = np.stack([spaces.in_cells(axis) for axis in nodes.T], axis=2)
+    # A cell beside a periodic seam may have nodes at both ends of the domain.
+    is_whole = (np.ptp(positions, axis=1) <= 1.5 * spaces.degree * spaces.node_spacing).all(axis=1)
+    if where := worst_place(spaces.comm, is_missed & is_whole, positions.mean(axis=1)):
         raise ProblemError(
             f"The equality in {region} passes between the nodes near {where}. Give the region "
             "some width with an inequality, or use a mesh that follows it."
         )
 
 
-def _of_point(point: Point, problem: Problem, spaces: Spaces, geometry: Geometry) -> NodeSet:
+def _of_point(
+    point: Point, problem: Problem, spaces: Spaces, geometry: Geometry, images: list[np.ndarray]
+) -> NodeSet:
     comm, position = spaces.comm, np.array(point.coordinates)
     # The nearest cell's extents are the units, so that a stretched mesh is as good as any.
     to_cells = np.linalg.norm(geometry.centres[: len(spaces.node_spacing)] - position, axis=1)
     is_nearest = to_cells <= smallest(comm, to_cells) * (1 + 1e-9)
     units = [largest(comm, axis) for axis in spaces.node_spacing[is_nearest].T]
-    distances = np.linalg.norm((spaces.nodes - position) / units, axis=1)
+    ways = position - np.array(images)
+    lengths = np.linalg.norm(ways / units, axis=2)
+    distances, ways = lengths.min(axis=0), ways[lengths.argmin(axis=0), np.arange(spaces.owned)]
     least = smallest(comm, distances)
     # A point of a curved boundary may lie a little outside the polygon that stands for it.
     if least > AT_NODE and not total(comm, geometry.cells_around(position[None], 0.2)):
         raise ProblemError(f"{point} lies outside the mesh.")
     _require_cusp(point, problem, spaces)
     # Of several nearest nodes, the same one is taken on any number of ranks.
-    offsets = gathered(comm, position - spaces.nodes[distances <= least + 1e-9])
+    offsets = gathered(comm, ways[distances <= least + 1e-9])
     offset = offsets[np.lexsort(np.round(offsets / units, 6).T)[0]]
-    nodes = np.flatnonzero((position - spaces.nodes == offset).all(axis=1))
+    nodes = np.flatnonzero((ways == offset).all(axis=1))
     return NodeSet(spaces, point, nodes, offset if least > AT_NODE else None)
 
 

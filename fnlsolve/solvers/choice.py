@@ -7,8 +7,9 @@
 """
 
 import time
+from collections.abc import Callable
 from dataclasses import replace
-from functools import cache, partial
+from functools import partial
 
 import firedrake as fd
 
@@ -87,27 +88,47 @@ class ChoosingSolver:
     ) -> VerifiedSolution:
         # 1. The paper's scheme.
         first = self._first
-        monotone = cache(partial(first.solve_monotone, problem, guess, nearby))
+        monotone = _OnDemand(partial(first.solve_monotone, problem, guess, nearby))
         try:
             paper = first.solve(problem, guess, nearby, monotone=monotone)
         except ConvergenceError as failure:
-            if (answer := monotone()) is None:
+            if (answer := _if_trusted(monotone())) is None:
                 raise
             return replace(answer, failure=failure).because(NOT_FOUND)
 
         # 2. A smooth solution needs no more.
-        has_failed = monotone.cache_info().currsize > 0
-        if not (has_failed or paper.inspection.candidate.is_rough):
+        if not (monotone.was_needed or paper.inspection.candidate.is_rough):
             return paper
 
         # 3. The second opinion. It starts from the paper's root, in case there are several.
         report(first.spaces.comm, "Asking the monotone scheme for a second opinion.")
-        second = monotone() if has_failed else None
+        second = monotone() if monotone.was_needed else None
         second = second or first.solve_monotone(paper.discrete.problem, None, paper.state)
-        # The monotone scheme is not conservative, so it is no judge of a shock.
-        if second is None or shock(second.inspection):
+        if (second := _if_trusted(second)) is None:
             return paper.because(UNCONFIRMED)
         opinion = opinion_of(second.inspection.candidate, self.settings, solve_again)
         if refutation := opinion.refutation(paper.inspection.candidate.u):
             return replace(second, opinion=opinion).because(REFUTED.format(refutation))
         return replace(paper, opinion=opinion).because(CONFIRMED)
+
+
+class _OnDemand:
+    """The monotone solution, which is solved for when it is first asked for.
+
+    Attributes:
+        was_needed: Whether it has been asked for.
+    """
+
+    def __init__(self, solve: Callable[[], VerifiedSolution | None]) -> None:
+        self._solve, self.was_needed = solve, False
+        self._solution: VerifiedSolution | None = None
+
+    def __call__(self) -> VerifiedSolution | None:
+        if not self.was_needed:
+            self._solution, self.was_needed = self._solve(), True
+        return self._solution
+
+
+def _if_trusted(monotone: VerifiedSolution | None) -> VerifiedSolution | None:
+    """The solution, unless it has a shock: the scheme is not conservative, and may misplace it."""
+    return None if monotone is None or shock(monotone.inspection) else monotone

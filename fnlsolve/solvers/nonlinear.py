@@ -103,7 +103,7 @@ class NonlinearSolver:
         began = time.perf_counter()
         require_problem(problem, mesh)
         require_steady(problem)
-        settings = settings.by(settings.method)
+        settings = settings.first_choice()
         self.settings, self._problem, self._repeated = settings, problem, repeated
         self.spaces, geometry = Spaces(mesh, int(settings.degree)), Geometry(mesh)
         self._coordinates = mesh.coordinates.dat.data_ro.copy()

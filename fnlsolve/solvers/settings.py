@@ -55,8 +55,12 @@ class Settings(SchemeOptions):
         return self.method == AUTO and bool(is_plain) and not self.solver_parameters
 
     def by(self, method: str) -> "Settings":
-        """The settings with this method. In place of "auto" it is the first to be tried."""
-        return replace(self, method=PAPERS_METHODS[0] if method == AUTO else method)
+        """The same settings, but with this method."""
+        return replace(self, method=method)
+
+    def first_choice(self) -> "Settings":
+        """The same settings, but with FNFEM in place of "auto", which tries that first."""
+        return self.by(PAPERS_METHODS[0]) if self.method == AUTO else self
 
     @classmethod
     def of(cls, options: Mapping[str, Option]) -> "Settings":

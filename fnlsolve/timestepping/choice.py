@@ -34,6 +34,7 @@ def chosen_run(
     if not settings.is_automatic:
         return carried_out(plan, mesh, settings, folder)
     outcome, reason = _chosen(plan, mesh, settings, folder)
+    # The files of the paper's run were written as it went, so that a failure would leave them.
     for solution in _kept(outcome) if reason else ():
         give_reason(solution, reason)
         save(solution, folder, plan)

@@ -116,3 +116,34 @@ def test_each_piece_of_a_region_needs_a_node():
     small = (X - 0.61) ** 2 + (Y - 0.61) ** 2 < 1e-4
     with pytest.raises(fnl.ProblemError, match="No node.* 0.61"):
         fnl.solve(fnl.Problem(M.trace(), 0, {None: 0, (X < 0) | small: 1}), square(4))
+
+
+@pytest.mark.parametrize(
+    ("place", "edges"),
+    [
+        (X >= 0.75, (0.75, 1)),
+        (X <= 0.25, (0, 0.25)),
+        (sp.Eq(X, 1), (1, 1)),
+        (sp.Eq(X, 0.5), (0.5, 0.5)),
+    ],
+)
+def test_a_region_beside_a_periodic_seam(place, edges):
+    problem = fnl.Problem(p.dot(p), 1, {place: 0})
+    solution = fnl.solve(problem, fd.PeriodicUnitSquareMesh(16, 16), method="monotone")
+    beside = [[(edges[0] - 0.125) % 1, 0.3], [(edges[1] + 0.125) % 1, 0.3]]
+    assert solution.at(beside) == pytest.approx([0.125, 0.125], abs=1e-6)
+
+
+@pytest.mark.parametrize("position", [0.01, 0.99])
+def test_a_point_beside_a_periodic_seam(position):
+    (slope,) = fnl.variables(1).p
+    problem = fnl.Problem(abs(slope), 1, {fnl.Point(position): 0})
+    solution = fnl.solve(problem, fd.PeriodicUnitIntervalMesh(16), method="monotone")
+    wanted = [(0.25 - position) % 1, (position - 0.75) % 1]
+    assert solution.at([0.25, 0.75]) == pytest.approx(wanted, abs=1e-6)
+
+
+def test_two_values_cannot_share_a_node():
+    data = {fnl.Point(0.01, 0): 0, fnl.Point(0, 0.02): 1}
+    with pytest.raises(fnl.ProblemError, match="nearest to the same node"):
+        fnl.solve(fnl.Problem(p.dot(p), 1, data, boundary=fnl.Free()), square(4))

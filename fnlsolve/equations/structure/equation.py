@@ -1,9 +1,11 @@
 """From a Problem to the expressions that a solver evaluates."""
 
+import math
 from collections.abc import Iterable
 from functools import lru_cache
 from typing import NamedTuple
 
+import numpy as np
 import sympy as sp
 from sympy.core.relational import Relational
 
@@ -33,6 +35,8 @@ from fnlsolve.symbolic.variables import pack, state_symbols, upper_indices, vari
 # condition is a mean of zero. It is the logarithm of a factor on a Monge–Ampère or σ₂ right side,
 # and is added to any other.
 COMPATIBILITY = sp.Dummy("compatibility", real=True)
+# The exponential of a larger number would nearly overflow.
+LARGEST_EXPONENT = 700
 
 
 class LinearisedObstacle(NamedTuple):
@@ -204,6 +208,18 @@ class Equation:
                 "Point masses can stand only in the right side of det(M + A) = f, or of an "
                 "equation that is linear in M. For another equation, write a narrow bump."
             )
+
+    def compatibility(self, constants: np.ndarray | None) -> tuple[float | None, float | None]:
+        """The factor and the shift of the right side, from the values of the unknown constants.
+
+        At most one of them is not None.
+        """
+        if not self.floating:
+            return None, None
+        value = 0.0 if constants is None else float(constants[-1])
+        if self.structure is None:
+            return None, value
+        return math.exp(min(value, LARGEST_EXPONENT)), None
 
     def attained(self) -> sp.Expr:
         """Return the operator with each optimum replaced by its objective at the best controls."""

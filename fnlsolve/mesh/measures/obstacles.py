@@ -1,10 +1,10 @@
 """How far a function is from a problem's obstacles, at the nodes."""
 
 import numpy as np
-import sympy as sp
 
 from fnlsolve.backend.parallel import Comm, extent, largest, worst_place
 from fnlsolve.equations.problem import Problem
+from fnlsolve.equations.structure.obstacles import Obstacle
 from fnlsolve.equations.structure.written import written_form
 from fnlsolve.errors import ProblemError, brief
 from fnlsolve.mesh.data.fields import data_values
@@ -45,22 +45,41 @@ def touching_nodes(problem: Problem, spaces: Spaces, values: np.ndarray) -> np.n
     return np.any([gap <= noise for gap in gaps], axis=0) if gaps else None
 
 
-def require_uncrossed(
-    spaces: Spaces, member: sp.Expr, excess: np.ndarray, is_fixed: np.ndarray, u: np.ndarray
+def require_fitting(
+    spaces: Spaces,
+    obstacle: Obstacle,
+    tangent: np.ndarray,
+    orientation: float,
+    is_fixed: np.ndarray,
+    u: np.ndarray,
 ) -> None:
-    """Raise ProblemError if Dirichlet data are clearly on the wrong side of an obstacle.
+    """Refuse an obstacle that is undefined, has the wrong sign, or crosses the Dirichlet data.
 
     Args:
         spaces: The spaces.
-        member: The obstacle, for the message.
-        excess: At each node, how far u is on its wrong side.
-        is_fixed: Whether the node must take its Dirichlet value.
+        obstacle: The obstacle, as the user wrote it.
+        tangent: Two rows: its member at each node, and the member's derivative by u.
+        orientation: 1 if the other members grow with M, so that this one must fall with u. Else −1.
+        is_fixed: Whether each node must take its Dirichlet value.
         u: A function that has those values.
+
+    Raises:
+        ProblemError: It does not fit.
     """
-    comm, crossed = spaces.comm, np.nan_to_num(excess, posinf=0, neginf=0) * is_fixed
-    slack = CONTRADICTION * max(extent(comm, u), largest(comm, crossed)) + 10 * rounding_noise(
-        comm, u
-    )
+    comm, (sense, member), (value, by_u) = spaces.comm, obstacle, tangent
+    if where := worst_place(comm, ~np.isfinite(value) & ~is_fixed, spaces.nodes):
+        raise ProblemError(f"The obstacle {brief(member)} is not finite at {where}.")
+    if where := worst_place(comm, orientation * by_u * ~is_fixed, spaces.nodes):
+        raise ProblemError(
+            f"The member {brief(member)} has the wrong sign at {where}: it must "
+            f"{'fall' if orientation > 0 else 'grow'} with u, as the other members "
+            f"{'grow' if orientation > 0 else 'fall'} with M. Write Min(-M.trace(), u - obstacle) "
+            "for an obstacle from below."
+        )
+    with np.errstate(all="ignore"):
+        crossed = np.nan_to_num(sense * value / np.abs(by_u), posinf=0, neginf=0) * is_fixed
+    scale = max(extent(comm, u), largest(comm, crossed))
+    slack = CONTRADICTION * scale + 10 * rounding_noise(comm, u)
     if where := worst_place(comm, crossed - slack, spaces.nodes):
         raise ProblemError(
             f"The Dirichlet data are on the wrong side of the obstacle {brief(member)}, by "

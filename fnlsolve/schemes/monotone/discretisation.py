@@ -44,7 +44,7 @@ class Discretisation:
         self.fit = QuadraticFit(self.graph, self.comm)
         hoist = Hoister([*state_symbols(self.dimension), *NORMAL, *equation.unknowns])
         members = members_of(tree_of(equation.operator, self.dimension, equation.reformulated))
-        has_exits = equation.is_first_order and not any(member.is_wavy for member in members)
+        has_exits = equation.is_first_order and not any(member.is_nonconvex for member in members)
         self.conditions = Conditions(boundary, self.graph, has_exits, hoist)
         self.obstacles = [Obstacle(each.sense, hoist(each.member)) for each in equation.obstacles]
         self.data = equation.data | {symbol: part for part, symbol in hoist.symbols.items()}

@@ -65,7 +65,7 @@ class Member:
         self.is_lagged = expr.has(*EARLIER_GRADIENT)
 
     @cached_property
-    def is_wavy(self) -> bool:
+    def is_nonconvex(self) -> bool:
         """Whether it is neither convex nor concave in p, as far as random samples show."""
         if not self.axes or self.is_always_saddle or self.expr.has(Optimum, Slot):
             return False

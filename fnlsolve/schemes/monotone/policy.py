@@ -188,7 +188,7 @@ class Search:
 
         # 2. See whether G is convex or concave between them. Elsewhere the node is a saddle.
         sense = _sense(self._member, central, [*sided.values(), *([present] if present else [])])
-        if self._member.is_wavy:
+        if self._member.is_nonconvex:
             undecided = self._is_open & (sense != NEITHER)
             sense[self._bent_at_kinks(central, list(sided.values()), undecided)] = NEITHER
         if self._member.is_always_saddle:

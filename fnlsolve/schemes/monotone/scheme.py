@@ -1,6 +1,5 @@
 """The monotone scheme, behind the interface that all schemes share."""
 
-import math
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
@@ -131,13 +130,7 @@ class Monotone:
     def sample(self, solution: DiscreteSolution) -> Candidate:
         """U and its fitted Hessian as Functions."""
         state, evaluation, comm = solution.state, _evaluation(solution.context), self._spaces.comm
-        factor = shift = None
-        if self._equation.floating:
-            value = 0.0 if state.constants is None else float(state.constants[-1])
-            if self._equation.structure is None:
-                shift = value
-            else:
-                factor = math.exp(min(value, 700))
+        factor, shift = self._equation.compatibility(state.constants)
         candidate = Candidate(
             solution.problem,
             self._spaces.function_of(state.u),

@@ -12,10 +12,11 @@ import numpy as np
 import sympy as sp
 
 from fnlsolve.backend.parallel import gathered, together, worst_place
+from fnlsolve.equations.structure.obstacles import Obstacle
 from fnlsolve.equations.time_steps import PAST
-from fnlsolve.errors import ProblemError, brief
+from fnlsolve.errors import ProblemError
 from fnlsolve.mesh.data.values import require_finite
-from fnlsolve.mesh.measures.obstacles import require_uncrossed
+from fnlsolve.mesh.measures.obstacles import require_fitting
 from fnlsolve.schemes.interface import State
 from fnlsolve.schemes.monotone.choices import Chooser, Option, option_of
 from fnlsolve.schemes.monotone.differences import Differences
@@ -111,20 +112,9 @@ class System:
                 )
         u, obstacles = np.where(is_open, u, self.dirichlet), discretisation.obstacles
         for (sense, member), written in zip(obstacles, equation.obstacles, strict=True):
-            value, by_u = self._with_slope(member, {**self.values, self._u: u})
-            if where := worst_place(self.comm, is_open & np.isnan(value), nodes):
-                raise ProblemError(
-                    f"The obstacle {brief(written.member)} is not finite at {where}."
-                )
-            sign = self._written_orientation
-            if where := worst_place(self.comm, is_open * sign * by_u, nodes):
-                raise ProblemError(
-                    f"The member {brief(written.member)} has the wrong sign at {where}: it must "
-                    f"{'fall' if sign > 0 else 'grow'} with u to agree with the other members. "
-                    "Write Min(-M.trace(), u - obstacle) for an obstacle from below."
-                )
-            excess = sense * value / np.abs(by_u)
-            require_uncrossed(discretisation.spaces, written.member, excess, ~is_open, u)
+            tangent = self._with_slope(member, {**self.values, self._u: u})
+            obstacle, sign = Obstacle(sense, written.member), self._written_orientation
+            require_fitting(discretisation.spaces, obstacle, tangent, sign, ~is_open, u)
 
     def evaluate(
         self,

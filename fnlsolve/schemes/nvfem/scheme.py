@@ -3,7 +3,6 @@
 This module only connects the parts. The package's docstring says where each of them is.
 """
 
-import math
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property, partial
@@ -54,8 +53,6 @@ from fnlsolve.schemes.nvfem.starts.start import Starts
 from fnlsolve.schemes.nvfem.state import Data, MixedState
 from fnlsolve.schemes.nvfem.system import MixedSystem
 
-# The exponential of a larger number would nearly overflow.
-LARGEST_EXPONENT = 700
 # A viscosity whose ``smearing`` is above this shows a kink or a layer.
 KINK = 0.2
 
@@ -140,7 +137,7 @@ class NVFEM:
         spaces, state = self._spaces, self._mixed(solution.state)
         used = _stabilisation(solution.context) or Stabilisation()
         wanted = _stabilisation(solution.next_context) or Stabilisation()
-        factor, shift = self._compatibility(state)
+        factor, shift = self._equation.compatibility(state.constants)
         entries = used.filter(state.hessian) if used.filter else state.hessian
         return Candidate(
             solution.problem,
@@ -306,16 +303,6 @@ class NVFEM:
         if isinstance(state, MixedState):
             return state
         return MixedState(state.u, self._hessian.of(state.u), constants=state.constants)
-
-    def _compatibility(self, state: State) -> tuple[float | None, float | None]:
-        """The factor and the shift of the right side. At most one of them is not None."""
-        if not self._equation.floating:
-            return None, None
-        # The compatibility constant is the last of the unknown constants.
-        value = 0.0 if state.constants is None else float(state.constants[-1])
-        if self._equation.structure is None:
-            return None, value
-        return math.exp(min(value, LARGEST_EXPONENT)), None
 
     def _newton(self) -> Newton:
         """Newton's method, which is made again if ``release`` has freed it."""

@@ -20,7 +20,7 @@ ACCURACY = 1e-9
 MOST_STEPS = 120
 # It is given up when the steps have been damped to less than this share of Newton's, or when one
 # that is longer than Newton's changes F by less than this share.
-TIMID, LEVEL = 1e-30, 1e-3
+LEAST_DAMPING, LEVEL = 1e-30, 1e-3
 # A diffusion matrix may have a negative eigenvalue of this share of its trace, from rounding.
 INDEFINITE = 1e-8
 
@@ -50,7 +50,7 @@ def shifts_to_root(operator: Shifted, hessian: np.ndarray, side: int) -> np.ndar
         if len(invalid := np.flatnonzero(np.isnan(value))):
             shift[invalid] = other[invalid]
             value[invalid], slope[invalid] = operator(invalid, other[invalid])
-    result, boldness = np.where(np.isnan(value), 0, shift), np.ones(len(points))
+    result, damping = np.where(np.isnan(value), 0, shift), np.ones(len(points))
     is_level = np.zeros(len(points), dtype=bool)
     for _ in range(MOST_STEPS):
         newton = -value / slope
@@ -58,22 +58,22 @@ def shifts_to_root(operator: Shifted, hessian: np.ndarray, side: int) -> np.ndar
             size[points] > 0, size[points] + np.abs(shift), np.abs(shift)
         )
         result[points[is_found]] = (shift + newton)[is_found]
-        is_open = ~is_found & np.isfinite(newton) & (boldness > TIMID) & ~is_level
+        is_open = ~is_found & np.isfinite(newton) & (damping > LEAST_DAMPING) & ~is_level
         if not is_open.any():
             break
-        points, shift, value, slope, boldness, newton = (
-            array[is_open] for array in (points, shift, value, slope, boldness, newton)
+        points, shift, value, slope, damping, newton = (
+            array[is_open] for array in (points, shift, value, slope, damping, newton)
         )
-        step = boldness * newton
+        step = damping * newton
         new_value, new_slope = operator(points, shift + step)
         # Across a pole the chord is flatter than the tangents at both its ends.
         is_smooth = (new_value - value) / step >= 0.99 * np.minimum(slope, new_slope)
         is_taken = is_smooth & (np.abs(new_value) < np.abs(value)) & (new_slope > 0)
         # Far from the root of an exponential, Newton's steps are too short.
         is_slow = is_taken & (new_value / value > 0.2)
-        boldness = np.where(is_slow, 2 * boldness, np.where(is_taken, 1, boldness / 3))
+        damping = np.where(is_slow, 2 * damping, np.where(is_taken, 1, damping / 3))
         # A bounded F levels off, and then has no root further on.
-        is_level = is_smooth & (boldness > 1) & (np.abs(new_value - value) < LEVEL * np.abs(value))
+        is_level = is_smooth & (damping > 1) & (np.abs(new_value - value) < LEVEL * np.abs(value))
         is_level |= np.abs(new_value - value) <= 1e-14 * np.abs(value)
         shift = np.where(is_taken, shift + step, shift)
         value, slope = np.where(is_taken, new_value, value), np.where(is_taken, new_slope, slope)

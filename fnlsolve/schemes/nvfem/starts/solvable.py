@@ -3,9 +3,10 @@
 import numpy as np
 
 from fnlsolve.backend.parallel import largest, total, worst_place
-from fnlsolve.errors import ProblemError, brief
+from fnlsolve.equations.structure.obstacles import Obstacle
+from fnlsolve.errors import ProblemError
 from fnlsolve.mesh.measures.norms import eigenvalue_range
-from fnlsolve.mesh.measures.obstacles import require_uncrossed
+from fnlsolve.mesh.measures.obstacles import require_fitting
 from fnlsolve.mesh.measures.orientation import majority
 from fnlsolve.schemes.nvfem.state import MixedState
 from fnlsolve.schemes.nvfem.system import MixedSystem
@@ -48,27 +49,12 @@ def has_negative_data(system: MixedSystem, start: MixedState) -> bool:
 
 
 def _require_obstacles_fit(system: MixedSystem, start: MixedState) -> None:
-    """Refuse an obstacle that is undefined, has the wrong sign, or crosses the Dirichlet data.
-
-    An obstacle's member must grow with u exactly if the operator falls with M.
-    """
-    equation, comm, nodes = system.equation, system.comm, system.spaces.nodes
+    equation, spaces = system.equation, system.spaces
     values = {**system.data.nodal, variables(equation.dimension).u: start.u}
     for sense, member, slope in equation.obstacles:
-        value, by_u = evaluate_together(comm, [member, slope], values)
-        if where := worst_place(comm, ~np.isfinite(value) & ~system.boundary.fixed, nodes):
-            raise ProblemError(f"The obstacle {brief(member)} is not finite at {where}.")
-        sign = _written_orientation(system, start)
-        if where := worst_place(comm, sign * by_u, nodes):
-            raise ProblemError(
-                f"The member {brief(member)} has the wrong sign at {where}: it must "
-                f"{'fall' if sign > 0 else 'grow'} with u, as the other members "
-                f"{'grow' if sign > 0 else 'fall'} with M. Write Min(-M.trace(), u - obstacle) for "
-                "an obstacle from below."
-            )
-        with np.errstate(all="ignore"):
-            excess = sense * value / np.abs(by_u)
-        require_uncrossed(system.spaces, member, excess, system.boundary.fixed, start.u)
+        tangent = evaluate_together(system.comm, [member, slope], values)
+        sign, is_fixed = _written_orientation(system, start), system.boundary.fixed
+        require_fitting(spaces, Obstacle(sense, member), tangent, sign, is_fixed, start.u)
 
 
 def _require_elliptic(system: MixedSystem, start: MixedState) -> None:
