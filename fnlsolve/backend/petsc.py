@@ -242,3 +242,14 @@ def direct_options(comm: Comm, dimension: int) -> PetscOptions:
     if comm.size > 1 or dimension == 3:
         return lu_options()
     return {"pc_type": "lu", "pc_factor_shift_type": "nonzero", "pc_factor_zeropivot": _ZERO_PIVOT}
+
+
+def minimum_degree_options(comm: Comm, dimension: int) -> PetscOptions:
+    """Like ``direct_options``, for a matrix that also links nodes which are far apart.
+
+    PETSc's default ordering, nested dissection, can then take fifty times as long.
+    """
+    options = direct_options(comm, dimension)
+    if options == lu_options() or not PETSc.Sys.hasExternalPackage("suitesparse"):
+        return lu_options()
+    return options | {"pc_factor_mat_ordering_type": "amd"}

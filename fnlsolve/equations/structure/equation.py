@@ -82,6 +82,7 @@ class Equation:
         lower_order: The entries of ∂G/∂p, and then ∂G/∂u.
         by_unknowns: The derivative of G by each unknown constant.
         first_order_activity: Not zero where a member of a Max or Min with p but no M is active.
+        is_time_step: Whether it is a step of an evolution.
         is_quasilinear: Whether ∂G/∂M is free of M.
         needs_shift: Whether the paper's scheme solves F(M − tI) = f for t at each point. It does
             for a steady F that has no ``structure``, and does not just grow linearly with M.
@@ -118,7 +119,7 @@ class Equation:
         self.unknowns = dict(conditions) | ({COMPATIBILITY: integral(u)} if floating else {})
         self.has_own_unknowns = bool(conditions)
         self.full_residual = residual
-        self.is_first_order = not residual.has(*M)
+        self.is_first_order, self.is_time_step = not residual.has(*M), residual.has(Rate)
 
         residual, obstacles = without_obstacles(residual, d)
         self.obstacles = [
@@ -130,7 +131,7 @@ class Equation:
         self._differentiate()
         self._classify()
         # In a time step the earlier solution is a start on the right branch.
-        is_general = structure is None and not self.operator.has(Rate)
+        is_general = structure is None and not self.is_time_step
         self.needs_shift = reformulate and is_general and not grows_linearly(self.operator, d)
         self._require_masses_make_sense(residual)
 

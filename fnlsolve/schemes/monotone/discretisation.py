@@ -18,7 +18,6 @@ from fnlsolve.schemes.monotone.graph import Graph, graph_of
 from fnlsolve.schemes.monotone.members import members_of, tree_of
 from fnlsolve.symbolic.aliases import Parameters, Values
 from fnlsolve.symbolic.arrays.numeric import evaluate_together
-from fnlsolve.symbolic.nodes import Rate
 from fnlsolve.symbolic.rewriting import Hoister
 from fnlsolve.symbolic.variables import pack, packed_identity, state_symbols, variables
 
@@ -52,7 +51,7 @@ class Discretisation:
         self.constraints = (
             Constraints(equation.unknowns, self.spaces) if equation.unknowns else None
         )
-        self.is_time_step = equation.operator.has(Rate)
+        self.is_time_step = equation.is_time_step
 
     def orientation(self, values: Values, parameters: Parameters) -> int:
         """The sign that makes the operator grow with M, and fall with u."""

@@ -18,9 +18,9 @@ from fnlsolve.backend.parallel import Comm, everywhere, gathered
 from fnlsolve.backend.petsc import (
     PetscOptions,
     configured_ksp,
-    direct_options,
     ilu_options,
     lu_options,
+    minimum_degree_options,
     through_vectors,
 )
 from fnlsolve.errors import ProblemError, require_choice
@@ -30,7 +30,7 @@ KRYLOV = {"ksp_type": "gmres", "ksp_pc_side": "right", "ksp_rtol": 1e-10, "ksp_a
 # A cheap preconditioner is given up for a new factorisation after so many iterations.
 PATIENCE = 30
 # By dimension: beyond so many unknowns, multigrid is tried before a factorisation.
-FACTORISE_UNTIL = {1: np.inf, 2: 50_000, 3: 5_000}
+FACTORISE_UNTIL = {1: np.inf, 2: 25_000, 3: 5_000}
 MULTIGRID = {
     "ksp_max_it": 5 * PATIENCE,
     "pc_type": "gamg",
@@ -81,11 +81,7 @@ class LinearSolver:
         self._chosen: PetscOptions | None = None
         if options or preset == "direct":
             is_lu = options.get("pc_type", "lu") == "lu"
-            self._chosen = {
-                **KRYLOV,
-                **(direct_options(comm, dimension) if is_lu else {}),
-                **options,
-            }
+            self._chosen = {**KRYLOV, **(lu_options() if is_lu else {}), **options}
         self._kept: PETSc.KSP | None = None
         self._tries_incomplete = True
 
@@ -146,11 +142,12 @@ class LinearSolver:
         """The solvers to set up for a matrix, in the order in which to try them."""
         if self._chosen is not None:
             return [self._chosen]
-        lu = lu_options() if is_bordered else direct_options(self._comm, self._dimension)
-        factorised = {**KRYLOV, **lu, "ksp_max_it": PATIENCE // 2}
-        if size <= FACTORISE_UNTIL[self._dimension] or is_bordered:
-            return [factorised]
-        return [{**KRYLOV, **MULTIGRID}, factorised]
+        exact = {**KRYLOV, "ksp_max_it": PATIENCE // 2}
+        if is_bordered:
+            return [exact | lu_options()]
+        if size > FACTORISE_UNTIL[self._dimension]:
+            return [{**KRYLOV, **MULTIGRID}, exact | lu_options()]
+        return [exact | minimum_degree_options(self._comm, self._dimension)]
 
     def _by_incomplete(
         self, rows: scipy.sparse.csr_array, right: np.ndarray

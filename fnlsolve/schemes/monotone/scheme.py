@@ -19,7 +19,7 @@ from fnlsolve.mesh.data.jumps import Jumps
 from fnlsolve.mesh.data.values import on_nodes
 from fnlsolve.mesh.lookup import WholeFunction
 from fnlsolve.mesh.measures.orientation import majority
-from fnlsolve.mesh.spaces import Spaces
+from fnlsolve.mesh.spaces import Spaces, resampled
 from fnlsolve.schemes.interface import (
     Attempt,
     Candidate,
@@ -44,6 +44,8 @@ from fnlsolve.symbolic.variables import packed_identity
 
 # F may be undefined at the estimated derivatives of U on this share of the nodes, as at kinks.
 STALE_SHARE = 0.05
+# With more nodes than this across the mesh, a free boundary is first found with half the degree.
+FEW_ACROSS = 100
 
 
 class Monotone:
@@ -229,6 +231,8 @@ class Monotone:
 
     def _from_default(self, problem: Problem) -> Attempt:
         system = self.system(problem)
+        if (coarse := self._with_half_the_degree(problem, system)) is not None:
+            return self._attempt(problem, self._completed(problem, coarse))
         if not self._equation.has_own_unknowns:
             u, evaluation = starts.first_iterate(system)
             state = self._completed(problem, State(u))
@@ -244,6 +248,25 @@ class Monotone:
                 attempt, objection="U changes sign, so it is not the principal eigenfunction"
             )
         return attempt
+
+    def _with_half_the_degree(self, problem: Problem, system: System) -> State | None:
+        """On a fine mesh, a start for a free boundary, which moves by one node in an iteration.
+
+        The members must be linear, since the kinks of that start would suggest poor policies.
+        """
+        spaces, equation = self._spaces, self._equation
+        is_fine = spaces.degree > 1 and spaces.dofs ** (1 / spaces.dimension) > FEW_ACROSS
+        has_free_boundary = equation.obstacles and not equation.is_first_order
+        is_linear = all(member.is_linear for member in system.members) and not equation.unknowns
+        if not (is_fine and has_free_boundary and is_linear):
+            return None
+        coarse = Spaces(spaces.mesh, spaces.degree // 2)
+        try:
+            boundary = Boundary(problem, coarse, self._boundary.geometry)
+            state = Monotone(problem, boundary, SchemeOptions()).approach(problem, None, "")
+        except ProblemError:
+            return None  # So few nodes may miss the data.
+        return state and State(resampled(coarse.function_of(state.u), spaces.scalar))
 
     def _attempt(
         self,

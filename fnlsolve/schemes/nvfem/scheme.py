@@ -53,9 +53,6 @@ from fnlsolve.schemes.nvfem.starts.start import Starts
 from fnlsolve.schemes.nvfem.state import Data, MixedState
 from fnlsolve.schemes.nvfem.system import MixedSystem
 
-# A viscosity whose ``smearing`` is above this shows a kink or a layer.
-KINK = 0.2
-
 
 class NVFEM:
     """One equation's mixed system for U and H, compiled for one mesh.
@@ -290,7 +287,7 @@ class NVFEM:
         """Whether the stabilisation is more than a smooth solution gets too."""
         comm, viscosity = self._spaces.comm, used.viscosity
         is_filtered = used.filter is not None and self._spaces.degree > 1
-        is_upwinded = viscosity is not None and largest(comm, viscosity.smearing) > KINK
+        is_upwinded = viscosity is not None and viscosity.has_kink(comm)
         has_layer = used.sides is not None and largest(comm, np.abs(used.sides.added)) > 0
         return is_filtered or is_upwinded or has_layer or len(solution.jumps.places) > 0
 

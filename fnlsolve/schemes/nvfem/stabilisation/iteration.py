@@ -5,8 +5,11 @@ The stabilisation is a function of U, but is not differentiated. So this is a fi
 1. Run Newton's method with the stabilisation held fixed. Interrupt it if the iterate calls for a
    clearly different one.
 2. Choose the stabilisation that the last iterate calls for.
-3. Stop if that hardly differs from the one in use. Give up if several runs together have not halved
-   the residual. Otherwise go on from that iterate with the new stabilisation.
+3. A stabilised root cannot show whether its stabilisation is needed: a filter hides the roughness
+   that called for it, and a viscosity can make the very layer that then calls for it. So at the
+   first root, take one Newton step without either, and judge by that iterate.
+4. Stop if the new stabilisation hardly differs from the one in use. Give up if several runs
+   together have not halved the residual. Otherwise go on from the last iterate with the new one.
 """
 
 from dataclasses import dataclass, replace
@@ -91,17 +94,23 @@ def solve_stabilised(
 
         # 2. The stabilisation that the last iterate calls for. The filter may weaken only once, at
         # the first root, where the roughness is best known.
-        may_weaken = run.converged and not has_root
+        is_first_root = run.converged and not has_root
         wanted = stabiliser.renewed(
             system,
             used,
             run,
             only_grows=only_grows,
             is_slow=not run.converged,
-            may_weaken=may_weaken,
+            may_weaken=is_first_root,
         )
 
-        # 3. Stop, give up, or go on.
+        # 3. See what is needed, by a step without it.
+        if is_first_root and _is_in_doubt(system, used, wanted):
+            bare = stabiliser.bare(system, used, run.evaluation).applied(system)
+            trial = newton.solve(bare, run.state, stage, True, limits=Limits(limits.tolerance, 1))
+            wanted = stabiliser.confirmed(system, used, wanted, trial)
+
+        # 4. Stop, give up, or go on.
         if not stabiliser.differ(used, wanted):
             return StabilisedRun(run, used, wanted)
         residuals = [] if run.converged else [*residuals, residual]
@@ -111,6 +120,16 @@ def solve_stabilised(
         # Every run spends at least one step, so the loop ends.
         limits = limits._replace(spent=limits.spent + max(taken, 1))
         renewals += residual < NEAR or taken == 0
+
+
+def _is_in_doubt(system: MixedSystem, used: Stabilisation, wanted: Stabilisation) -> bool:
+    """Whether a root calls for less of a filter than it had, or for the viscosity of a kink."""
+    if system.equation.is_time_step:
+        return False  # If its choice is wrong, the next step will mend it.
+    is_refiltered = used.filter is not None and wanted.filter is not used.filter
+    return is_refiltered or (
+        wanted.viscosity is not None and wanted.viscosity.has_kink(system.comm)
+    )
 
 
 def _is_outdated(

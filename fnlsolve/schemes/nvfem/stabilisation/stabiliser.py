@@ -126,6 +126,33 @@ class Stabiliser:
             filter, viscosity, self._damping(system, evaluation, viscosity, None), sides
         )
 
+    def bare(self, system: MixedSystem, used: Stabilisation, at: Evaluation) -> Stabilisation:
+        """The stabilisation in use, without the parts that depend on how rough U is."""
+        filter = self._filter(system, at, None, is_start=True) if used.filter else None
+        viscosity = used.viscosity and used.viscosity._replace(by_axis=0 * used.viscosity.by_axis)
+        return replace(used, filter=filter, viscosity=viscosity)
+
+    def confirmed(
+        self, system: MixedSystem, used: Stabilisation, wanted: Stabilisation, trial: Run
+    ) -> Stabilisation:
+        """What a root calls for, corrected by a ``trial`` step from it with a ``bare`` system.
+
+        The filter weakens only as far as the trial's roughness allows. The viscosity is the trial's
+        if that is clearly less.
+        """
+        if not np.isfinite(trial.steps[-1].residual):
+            return replace(wanted, filter=used.filter)
+        filter, viscosity = wanted.filter, wanted.viscosity
+        if used.filter is not None and filter is not used.filter:
+            rough = self._strengths(system, trial.evaluation)
+            kept = np.minimum(rough, used.filter.strengths)
+            filter = self._with_strengths(used.filter, np.maximum(kept, _strengths_of(filter)))
+        own = self._viscosity(system, trial.evaluation, trial.touching, Bounds(), wanted.sides)
+        if viscosity and own:
+            less, more = (total(self._comm, each.by_axis) for each in (own, viscosity))
+            viscosity = own if less < more / 2 else viscosity
+        return replace(wanted, filter=filter, viscosity=viscosity)
+
     def _sides(
         self, system: MixedSystem, at: Evaluation, is_cold: bool = False
     ) -> SideWeights | None:
@@ -161,15 +188,27 @@ class Stabiliser:
         is_start: bool = False,
     ) -> Filter | None:
         """The filter that the iterate calls for, or the old one if that is close enough."""
-        before = old.strengths if old else np.zeros(self._spaces.mesh.cell_set.size)
         if not isinstance(self.smoothing, str):
-            return old or Filter(self._smoother, before + self.smoothing)
-        strengths = where_degenerate(system, evaluation)
-        if not is_start:
-            rough = self._roughness.strengths(system, evaluation.state, is_slow)
-            strengths = np.maximum(strengths, rough)
-        if not may_weaken:
-            strengths = np.maximum(strengths, before)
+            everywhere = np.full(self._spaces.mesh.cell_set.size, float(self.smoothing))
+            return old or Filter(self._smoother, everywhere)
+        if is_start:
+            strengths = where_degenerate(system, evaluation)
+        else:
+            strengths = self._strengths(system, evaluation, is_slow)
+        return self._with_strengths(
+            old, strengths if may_weaken else np.maximum(strengths, _strengths_of(old))
+        )
+
+    def _strengths(
+        self, system: MixedSystem, evaluation: Evaluation, is_slow: bool = False
+    ) -> np.ndarray:
+        """The filter's c in each cell that an iterate calls for."""
+        rough = self._roughness.strengths(system, evaluation.state, is_slow)
+        return np.maximum(where_degenerate(system, evaluation), rough)
+
+    def _with_strengths(self, old: Filter | None, strengths: np.ndarray) -> Filter | None:
+        """A filter of these strengths, or the old one if that is close enough."""
+        before = _strengths_of(old) + 0 * strengths
         is_slight = largest(self._comm, np.abs(strengths - before)) <= LEAST_CHANGE
         if is_slight or not self._has_moved(before, strengths):
             return old
@@ -223,3 +262,7 @@ class Stabiliser:
         """Whether two non-negative coefficients differ, in sum, by more than OUTDATED."""
         change, size = (total(self._comm, v) for v in (np.abs(new - old), np.maximum(old, new)))
         return change > OUTDATED * size
+
+
+def _strengths_of(filter: Filter | None) -> np.ndarray | float:
+    return 0.0 if filter is None else filter.strengths

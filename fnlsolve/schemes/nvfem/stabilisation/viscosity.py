@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fnlsolve.backend.assembly import frozen
-from fnlsolve.backend.parallel import largest
+from fnlsolve.backend.parallel import Comm, largest
 from fnlsolve.mesh.measures.norms import eigenvalue_range
 from fnlsolve.schemes.nvfem.state import Evaluation, SideWeights
 from fnlsolve.schemes.nvfem.system import MixedSystem
@@ -32,6 +32,8 @@ SENSITIVITY = 0.9
 DAMPING = 0.08
 # Below this share of ν(1), a viscosity is as good as none.
 NEGLIGIBLE = 1e-7
+# A viscosity whose ``smearing`` is above this shows a kink or a layer.
+KINK = 0.2
 
 
 class Bounds(NamedTuple):
@@ -68,6 +70,10 @@ class Viscosity(NamedTuple):
     def upwinding(self) -> np.ndarray:
         """For each cell, a bound of the viscosity and the damping, as a multiple of h |b|."""
         return self.greatest.any(axis=1) * (self.shares + DAMPING) / (2 * PECLET)
+
+    def has_kink(self, comm: Comm) -> bool:
+        """Whether it is so large somewhere that U must have a kink or a layer."""
+        return largest(comm, self.smearing) > KINK
 
     def at_least(self, other: "Viscosity") -> "Viscosity":
         """Entry by entry, the larger of the two."""
