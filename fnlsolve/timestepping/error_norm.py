@@ -123,16 +123,18 @@ class EulerNorm(ErrorNorm):
         # The local error is the square of the relative change in a step.
         allowed = min(share, 0.1) ** 2 * self._scale(u, size, time, earliness) + 1e-300
         allowed *= min(earliness**decay, MAX_RELAXATION**2)
-        if limits := solution.discrete.limits:
-            allowed += self._root_mean_square(limits.space_error)
-        scaled = self._root_mean_square(local_errors[1]) / allowed
+        error = math.sqrt(self._mean(local_errors[1] ** 2))
+        if error and (limits := solution.discrete.limits):
+            # In mean squares, the few nodes at a kink or a side would let the steps fall only as √h.
+            allowed += error * self._mean(limits.space_error) / self._mean(np.abs(local_errors[1]))
+        scaled = error / allowed
         if scaled <= 1:
             self._greatest_size = max(self._greatest_size, size)
         return {1: scaled}
 
-    def _root_mean_square(self, values: np.ndarray) -> float:
+    def _mean(self, values: np.ndarray) -> float:
         comm, weights = self._stepper.comm, self._stepper.volumes * ~self._stepper.fixed
-        return math.sqrt(total(comm, weights * values**2) / (total(comm, weights) or 1.0))
+        return total(comm, weights * values) / (total(comm, weights) or 1.0)
 
 
 def loosening(dofs: int, dimension: int) -> float:

@@ -36,6 +36,8 @@ SHARE_OF_STEP = 1e-3
 ROUNDING = 5e-14
 # Where nothing is optimised, one node's update counts as at most this share of the range of U.
 LONGEST_UPDATE = 0.1
+# There, too, U moves by at most this share of its range in one iteration.
+LONGEST_CORRECTION = 0.5
 # A correction that leads to where F is not defined is halved, at most so many times.
 HALVINGS = 40
 
@@ -196,10 +198,14 @@ class Howard:
         updates = np.where(
             is_endless, np.sign(evaluation.update) * 1e-6 * (scale or 1), evaluation.update
         )
-        is_saddle = evaluation.of_active([chosen.is_saddle for chosen in evaluation.chosen])
-        if total(self._comm, is_saddle) and scale and not self._system.discretisation.is_time_step:
+        if self._is_unguarded(evaluation) and scale:
             return np.clip(updates, -LONGEST_UPDATE * scale, LONGEST_UPDATE * scale)
         return updates
+
+    def _is_unguarded(self, evaluation: Evaluation) -> bool:
+        """Whether a steady problem has saddles, so that a correction may lead away from the root."""
+        is_saddle = evaluation.of_active([chosen.is_saddle for chosen in evaluation.chosen])
+        return bool(total(self._comm, is_saddle)) and not self._system.discretisation.is_time_step
 
     def _move(self, correction: State) -> None:
         """Take the correction, or less of it if F is not defined there, and choose new policies."""
@@ -208,8 +214,11 @@ class Howard:
         if not self._trapped:
             progress.add(correction.u, self._residual, scale)
         self._seeks_principal &= size > NEAR * largest(comm, np.abs(start.u))
+        share = progress.damping
+        if self._is_unguarded(before) and scale:
+            share = min(share, LONGEST_CORRECTION * scale / (size or scale))
         for halvings in range(HALVINGS):
-            self._state = combined([1, progress.damping / 2**halvings], [start, correction])
+            self._state = combined([1, share / 2**halvings], [start, correction])
             self._system, self._evaluation = self._system_at(self._state), before
             self._evaluation = self._evaluated(progress.restraint)
             if not total(comm, np.isnan(self._evaluation.update)):

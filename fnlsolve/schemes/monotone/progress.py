@@ -9,7 +9,8 @@ becomes cautious:
 - a node that has become a saddle stays one, and its viscosity may only grow;
 - corrections that oscillate are damped, by Aitken's rule.
 
-If it stalls again near the root, the saddles keep their weights.
+If it stalls again near the root, the saddles keep their weights. Care that was taken far from the
+root is dropped once on coming near, since a viscosity from there would spoil the solution.
 """
 
 import numpy as np
@@ -41,6 +42,7 @@ class Progress:
 
     def __init__(self, comm: Comm, restraint: Restraint) -> None:
         self._comm, self.restraint = comm, restraint
+        self._has_been_near = False
         self.restart()
 
     def restart(self) -> None:
@@ -75,7 +77,12 @@ class Progress:
         is_one_way = min(up, down) <= 1e-6 * size and turn >= 0
         self._idle = 0 if size < 0.9 * self._least or is_one_way else self._idle + 1
         self._least = min(self._least, size)
-        may_freeze = self.is_cautious and not self.restraint.weights and size < NEAR * scale
+        is_near = size < NEAR * scale
+        if is_near and self.is_cautious and not self._has_been_near:
+            self.restraint = self.restraint._replace(player=None, saddles=False)
+            self._idle, self._least = 0, np.inf
+        self._has_been_near |= is_near
+        may_freeze = self.is_cautious and not self.restraint.weights and is_near
         if self._idle >= PATIENCE and (may_freeze or not self.is_cautious):
             self.restraint = self.restraint._replace(
                 player=MAXIMUM, saddles=True, weights=may_freeze

@@ -24,7 +24,7 @@ from fnlsolve.symbolic.variables import variables
 
 # An implicit step may err by this share of what the differences in space do. Its error adds to
 # theirs, whereas that of an explicit step lessens it.
-IMPLICIT_SHARE = 0.7
+IMPLICIT_SHARE = 0.5
 # An implicit step of one iteration costs as much as so many explicit ones.
 LEAST_COST = 2.4
 # Each explicit step lowers the remembered cost by this factor, so that another is tried in time.

@@ -41,6 +41,8 @@ STALL_STEPS = 8
 # This replaces STALL_STEPS with obstacles. While the edge of a contact set moves, node by node, the
 # residual does not fall at all.
 STALL_STEPS_WITH_OBSTACLES = 25
+# Give up sooner far from any root: after so many steps in all that ``is_lost`` counts as wasted.
+WASTED_STEPS = 5
 # Renewing the lag costs Newton its fast convergence, so that ends at this relative residual.
 LAG_UNTIL_RESIDUAL = 1e-5
 # The lag is not renewed after this many steps, in case its changes are what prevents convergence.
@@ -52,12 +54,29 @@ def has_stalled(residuals: Sequence[float], patience: int) -> bool:
     return len(residuals) > patience and min(residuals[-patience:]) > min(residuals[:-patience]) / 2
 
 
+def is_lost(steps: Sequence[Step]) -> bool:
+    """Whether too many steps have neither halved the relative residual nor brought it below 1."""
+    pairs = itertools.pairwise(steps)
+    wasted = [
+        new for old, new in pairs if new.iteration and new.residual > max(1, old.residual / 2)
+    ]
+    return len(wasted) >= WASTED_STEPS
+
+
 class Limits(NamedTuple):
-    """The relative residual to reach, the most steps, and how many of those earlier runs spent."""
+    """When a run must end.
+
+    Attributes:
+        tolerance: The relative residual to reach.
+        most_steps: The most steps, together with those of earlier runs from the same start.
+        spent: How many of them those runs took.
+        earlier: The iterates of those runs.
+    """
 
     tolerance: float
     most_steps: int
     spent: int = 0
+    earlier: tuple[Step, ...] = ()
 
     @property
     def steps_left(self) -> int:
@@ -205,11 +224,13 @@ class StoppingRule:
         if size < EPSILON * progress.first_size:
             # Relative tests cannot end a run towards the solution 0. The default start finds it.
             return Ending(Reason.START_TOO_LARGE)
+        may_give_up = "snes_max_it" not in self.options.given
+        if may_give_up and is_lost([*self.limits.earlier, *progress.steps]):
+            return Ending(Reason.STALLED)
         if len(norms) > 1 and self.interrupts and self.interrupts(progress):
             return Ending(Reason.INTERRUPTED)
         patience = STALL_STEPS_WITH_OBSTACLES if self.system.equation.obstacles else STALL_STEPS
-        is_stalled = has_stalled(norms, patience) and "snes_max_it" not in self.options.given
-        return Ending(Reason.STALLED) if is_stalled else None
+        return Ending(Reason.STALLED) if may_give_up and has_stalled(norms, patience) else None
 
     def _estimate(
         self, iterate: Iterate, relative: float, last: ErrorEstimate | None

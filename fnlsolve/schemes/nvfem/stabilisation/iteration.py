@@ -21,7 +21,7 @@ from fnlsolve.backend.progress import report
 from fnlsolve.records import Step
 from fnlsolve.schemes.nvfem.newton.endings import Ending, Reason
 from fnlsolve.schemes.nvfem.newton.solver import Newton, Run
-from fnlsolve.schemes.nvfem.newton.stopping import Limits, Progress, has_stalled
+from fnlsolve.schemes.nvfem.newton.stopping import Limits, Progress, has_stalled, is_lost
 from fnlsolve.schemes.nvfem.stabilisation.stabiliser import NEAR, Stabilisation, Stabiliser
 from fnlsolve.schemes.nvfem.state import MixedState
 from fnlsolve.schemes.nvfem.system import MixedSystem
@@ -114,11 +114,12 @@ def solve_stabilised(
         if not stabiliser.differ(used, wanted):
             return StabilisedRun(run, used, wanted)
         residuals = [] if run.converged else [*residuals, residual]
-        if has_stalled(residuals, STALLED_RUNS) and not newton.has_users_step_limit:
+        is_hopeless = has_stalled(residuals, STALLED_RUNS) or is_lost(run.steps)
+        if is_hopeless and not newton.has_users_step_limit:
             return StabilisedRun(replace(run, ending=Ending(Reason.STALLED)), used, used)
         start, steps, used, has_root = run.state, run.steps, wanted, has_root or run.converged
         # Every run spends at least one step, so the loop ends.
-        limits = limits._replace(spent=limits.spent + max(taken, 1))
+        limits = limits._replace(spent=limits.spent + max(taken, 1), earlier=steps)
         renewals += residual < NEAR or taken == 0
 
 
