@@ -57,11 +57,11 @@ class Boundary:
             for part, condition in statement.conditions.items()
             if isinstance(part, Point | Region)
         ]
-        require_distinct([(nodes, condition.expression) for nodes, condition in self.places])
         on_parts = self._on_parts(statement.conditions, is_implied, advice)
         located: list[tuple[BoundaryPart | NodeSet, Condition]] = [*on_parts, *self.places]
         self.located = located
         self._dirichlet = [(part, c) for part, c in located if isinstance(c, Dirichlet)]
+        require_distinct([(part, condition.expression) for part, condition in self._dirichlet])
         self.on_gradient = [(part, c) for part, c in on_parts if not isinstance(c, Dirichlet)]
         self.fixed = np.zeros(spaces.owned, dtype=bool)
         for part, _ in self._dirichlet:

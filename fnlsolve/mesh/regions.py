@@ -15,8 +15,10 @@ from fnlsolve.equations.structure.written import written_form
 from fnlsolve.errors import ProblemError
 from fnlsolve.mesh.data.fields import values_anywhere
 from fnlsolve.mesh.geometry import Geometry
+from fnlsolve.mesh.parts import BoundaryPart
 from fnlsolve.mesh.spaces import Spaces
 from fnlsolve.symbolic.arrays.numeric import evaluate
+from fnlsolve.symbolic.rewriting import substitute
 from fnlsolve.symbolic.variables import multiplicities, pack, state_symbols, variables
 
 # A node is on a region's edge if moving it by this share of the domain would change its side.
@@ -62,7 +64,7 @@ def nodes_of(
         return _of_point(place, problem, spaces, geometry, images)
     pieces = {
         piece: np.any([_holds(place, piece, spaces, nodes) for nodes in images], axis=0)
-        for piece in sp.Or.make_args(place.condition.to_nnf())
+        for piece in sp.Or.make_args(place.condition.to_nnf().replace(_is_inequality, _unfolded))
     }
     for piece, is_inside in pieces.items():
         if not total(spaces.comm, is_inside):
@@ -77,18 +79,44 @@ def nodes_of(
     return NodeSet(spaces, place, nodes)
 
 
-def require_distinct(places: Sequence[tuple[NodeSet, sp.Expr]]) -> None:
-    """Raise ProblemError if two points with different values are nearest to the same node."""
-    points = [(nodes, value) for nodes, value in places if isinstance(nodes.place, Point)]
-    taken: dict[tuple[float, ...], tuple[Point | Region, sp.Expr]] = {}
-    for nodes, value in points:
-        position = gathered(nodes.spaces.comm, nodes.spaces.nodes[nodes.nodes])
-        other, others_value = taken.setdefault(tuple(position[0]), (nodes.place, value))
-        if others_value != value:
-            raise ProblemError(
-                f"{other} and {nodes.place} have different values, but are nearest to the same "
-                "node. Refine the mesh, or leave one of them out."
-            )
+def require_distinct(given: Sequence[tuple[BoundaryPart | NodeSet, sp.Expr]]) -> None:
+    """Raise ProblemError if a point would take a node that has another Dirichlet value.
+
+    Args:
+        given: Each part of the boundary, region and point with Dirichlet data, and their formula.
+    """
+    for point, value in given:
+        if not isinstance(point, NodeSet) or point.offset is None:
+            continue
+        assert isinstance(point.place, Point)
+        spaces, x = point.spaces, variables(point.spaces.dimension).x
+        at_point = dict(zip(x, map(sp.Float, point.place.coordinates), strict=True))
+        for other, formula in given:
+            is_shared = total(spaces.comm, np.isin(point.nodes, other.nodes))
+            if is_shared and not (substitute(formula, at_point) - value).is_zero:
+                owner = other.place if isinstance(other, NodeSet) else "the boundary"
+                raise ProblemError(
+                    f"The node that is nearest to {point.place} has another value, that of "
+                    f"{owner}. Refine the mesh, or move the point."
+                )
+
+
+def _is_inequality(condition: sp.Basic) -> bool:
+    return isinstance(condition, sp.Lt | sp.Le | sp.Gt | sp.Ge)
+
+
+def _unfolded(inequality: Relational) -> sp.Basic:
+    """Min(a, b) < c as (a < c) | (b < c), and likewise for Max, so that each piece is checked."""
+    gap, below = (
+        inequality.lts - inequality.gts,
+        sp.Lt if inequality.rel_op in ("<", ">") else sp.Le,
+    )
+    for term in sp.Add.make_args(gap):
+        factor, core = term.as_coeff_Mul()
+        if isinstance(core, sp.Min if factor > 0 else sp.Max):
+            pieces = (below(gap - term + factor * part, 0) for part in core.args)
+            return sp.Or(*(piece.replace(_is_inequality, _unfolded) for piece in pieces))
+    return inequality
 
 
 def _images(spaces: Spaces, geometry: Geometry) -> list[np.ndarray]:

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from fnlsolve.backend.parallel import largest, total
+from fnlsolve.backend.parallel import extent, largest, total
 from fnlsolve.checks.inspection import Inspection
 from fnlsolve.solvers.nonlinear import VerifiedSolution
 from fnlsolve.timestepping.stepper import Stepper
@@ -120,17 +120,28 @@ class EulerNorm(ErrorNorm):
         comm, spaces, u = self._stepper.comm, solution.inspection.spaces, solution.state.u
         size = largest(comm, np.abs(u))
         share = self._tolerance * loosening(spaces.dofs, spaces.dimension)
+        scale = min(self._scale(u, size, time, earliness), self._variation(u))
         # The local error is the square of the relative change in a step.
-        allowed = min(share, 0.1) ** 2 * self._scale(u, size, time, earliness) + 1e-300
+        allowed = min(share, 0.1) ** 2 * scale + 1e-300
         allowed *= min(earliness**decay, MAX_RELAXATION**2)
         error = math.sqrt(self._mean(local_errors[1] ** 2))
         if error and (limits := solution.discrete.limits):
-            # In mean squares, the few nodes at a kink or a side would let the steps fall only as √h.
-            allowed += error * self._mean(limits.space_error) / self._mean(np.abs(local_errors[1]))
+            # Either norm alone can be misled by a few nodes, at a kink or beside the boundary.
+            by_means = self._mean(limits.space_error) / self._mean(np.abs(local_errors[1]))
+            allowed += min(error * by_means, math.sqrt(self._mean(limits.space_error**2)))
         scaled = error / allowed
         if scaled <= 1:
             self._greatest_size = max(self._greatest_size, size)
         return {1: scaled}
+
+    def _variation(self, u: np.ndarray) -> float:
+        """The range of u and of its initial data together, to which a constant adds nothing.
+
+        It is infinite if those data are constant, since they then show no scale.
+        """
+        comm, initial = self._stepper.comm, self._initial_u
+        is_constant = extent(comm, initial) <= 1e-10 * self._initial_size
+        return np.inf if is_constant else extent(comm, np.append(initial, u))
 
     def _mean(self, values: np.ndarray) -> float:
         comm, weights = self._stepper.comm, self._stepper.volumes * ~self._stepper.fixed

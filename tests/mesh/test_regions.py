@@ -6,6 +6,7 @@ import pytest
 import sympy as sp
 
 import fnlsolve as fnl
+from tests.schemes.monotone.support import unwarned
 from tests.support import METHODS, M, on_a_coarse_mesh, p, square, x
 
 X, Y = x
@@ -143,7 +144,28 @@ def test_a_point_beside_a_periodic_seam(position):
     assert solution.at([0.25, 0.75]) == pytest.approx(wanted, abs=1e-6)
 
 
-def test_two_values_cannot_share_a_node():
-    data = {fnl.Point(0.01, 0): 0, fnl.Point(0, 0.02): 1}
-    with pytest.raises(fnl.ProblemError, match="nearest to the same node"):
-        fnl.solve(fnl.Problem(p.dot(p), 1, data, boundary=fnl.Free()), square(4))
+@pytest.mark.parametrize("other", [fnl.Point(-0.99, 0), fnl.Point(-1, 0), 1, X <= -1])
+def test_a_point_cannot_take_a_node_with_another_value(other):
+    def problem(value):
+        return fnl.Problem(
+            p.dot(p), 1, {other: 0, fnl.Point(-0.98, 0.02): value}, boundary=fnl.Free()
+        )
+
+    with pytest.raises(fnl.ProblemError, match="has another value"):
+        fnl.solve(problem(1), square(4))
+    assert unwarned(fnl.solve, problem(0), square(4)).at([0, 0]) == pytest.approx(1, abs=0.03)
+
+
+@pytest.mark.parametrize("union", [lambda a, b: sp.Min(a, b) <= 0, lambda a, b: sp.Max(-a, -b) > 0])
+def test_each_piece_of_a_union_of_level_sets_needs_a_node(union):
+    region = union(X, (X - 0.61) ** 2 + (Y - 0.61) ** 2 - 1e-4)
+    with pytest.raises(fnl.ProblemError, match="No node.* 0.61"):
+        fnl.solve(fnl.Problem(M.trace(), 0, {None: 0, region: 1}), square(4))
+
+
+def test_a_line_of_data_can_be_solved_twice():
+    # A balanced k-d tree on such points overflows the stack, once a kernel has been loaded.
+    problem = fnl.Problem(M.trace(), 0, {(1, 2): 0, sp.Eq(X, 0.5): 1}, boundary=fnl.Neumann(0))
+    for _ in range(2):
+        solution = fnl.solve(problem, fd.UnitSquareMesh(8, 8), method="monotone")
+        assert solution.at([0.25, 0.5]) == pytest.approx(0.5)

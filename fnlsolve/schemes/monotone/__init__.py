@@ -26,6 +26,7 @@ The others serve those:
     system.py, evaluation.py    all the equations together, and their matrix
     iteration.py, progress.py   Howard's method, and the care that it takes when it stalls
     starts.py, traps.py         first iterates, and the nodes from which no path leads out
+    continuation.py             vanishing viscosity, for members neither convex nor concave
     linearised.py, linear.py    corrections and derivatives, and PETSc's solvers for them
     bias.py                     the error that excess diffusion causes
     kernels.py, c/              the loops over nodes

@@ -9,10 +9,9 @@ from functools import cache
 import firedrake as fd
 import numpy as np
 from finat.element_factory import create_element
-from scipy.spatial import KDTree
 
 from fnlsolve.backend.parallel import gathered
-from fnlsolve.mesh.spaces import Spaces, global_numbers, reference_basis
+from fnlsolve.mesh.spaces import Spaces, global_numbers, nearest, reference_basis
 from fnlsolve.schemes.monotone.kernels import loop_of
 
 # Two links cross if their middles are within this share of the spacing.
@@ -84,8 +83,8 @@ class Graph:
             return self
         # Two diagonals of a box cross where their middles meet.
         theirs, ours = (positions[source[k]] + self.offset[k] / 2 for k in (barriers, links))
-        _, nearest = KDTree(theirs / self.widths).query(ours / self.widths)
-        gaps = np.abs(theirs[nearest] - ours) / self.spacing[source[links]]
+        _, closest = nearest(theirs / self.widths, ours / self.widths)
+        gaps = np.abs(theirs[closest] - ours) / self.spacing[source[links]]
         is_kept = np.ones(len(target), dtype=bool)
         is_kept[links[gaps.max(axis=1) < CROSSING]] = False
         first = np.append(0, np.cumsum(np.bincount(source[is_kept], minlength=self.size)))

@@ -19,7 +19,7 @@ from fnlsolve.schemes.monotone.linear import LinearSolver, Unsolved
 from fnlsolve.schemes.monotone.linearised import Linearisation
 from fnlsolve.schemes.monotone.members import Member
 from fnlsolve.schemes.monotone.policy import Restraint
-from fnlsolve.schemes.monotone.progress import NEAR, PATIENCE, Progress
+from fnlsolve.schemes.monotone.progress import LONGEST_CORRECTION, NEAR, PATIENCE, Progress
 from fnlsolve.schemes.monotone.starts import is_travel_time
 from fnlsolve.schemes.monotone.system import System
 
@@ -36,8 +36,9 @@ SHARE_OF_STEP = 1e-3
 ROUNDING = 5e-14
 # Where nothing is optimised, one node's update counts as at most this share of the range of U.
 LONGEST_UPDATE = 0.1
-# There, too, U moves by at most this share of its range in one iteration.
-LONGEST_CORRECTION = 0.5
+# A viscosity is stale if it makes the diagonal this many times too large, at more nodes than
+# a side of the mesh has.
+STALE_VISCOSITY = 3
 # A correction that leads to where F is not defined is halved, at most so many times.
 HALVINGS = 40
 
@@ -122,6 +123,7 @@ class Howard:
             enough = self._enough()
             if progress.is_cautious and self._largest_update() <= enough:
                 self._evaluation = self._evaluated(progress.restraint._replace(player=None))
+                self._drop_stale_viscosity()
             self._record(iteration, krylov)
             if where := worst_place(comm, np.isnan(self._evaluation.update), self._spaces.nodes):
                 return self._ended(f"F is not finite, or not degenerate elliptic, at {where}")
@@ -163,6 +165,19 @@ class Howard:
         # If an unknown constant takes up the whole right side, U = 0 gives rounding no scale.
         return max(allowed / gain, ROUNDING * max(largest(comm, np.abs(u)), self._forcing))
 
+    def _drop_stale_viscosity(self) -> None:
+        """Give up a viscosity that has grown at earlier iterates, if U calls for far less."""
+        held = self._evaluation
+        fresh = self._evaluated(
+            Restraint(members=self._progress.restraint.members, inertia=held.inertia)
+        )
+        with_held, with_fresh = (each.of_active(each.diagonals) for each in (held, fresh))
+        is_stale = (with_held > STALE_VISCOSITY * with_fresh) & (held.source == fresh.source)
+        is_stale &= held.of_active([chosen.is_saddle for chosen in held.chosen]) > 0
+        if total(self._comm, is_stale) > self._spaces.dofs / self._across:
+            self._progress.drop_caution()
+            self._evaluation = self._evaluated(self._progress.restraint)
+
     def _record(self, iteration: int, krylov: int) -> None:
         self._residual = self._largest_update()
         relative = float(np.fmin(self._residual / (self._scale() or self._residual or 1.0), 1e30))
@@ -203,7 +218,7 @@ class Howard:
         return updates
 
     def _is_unguarded(self, evaluation: Evaluation) -> bool:
-        """Whether a steady problem has saddles, so that a correction may lead away from the root."""
+        """Whether a steady problem has saddles, where a correction may lead U astray."""
         is_saddle = evaluation.of_active([chosen.is_saddle for chosen in evaluation.chosen])
         return bool(total(self._comm, is_saddle)) and not self._system.discretisation.is_time_step
 

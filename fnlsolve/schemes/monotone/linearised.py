@@ -48,6 +48,7 @@ class Linearisation:
         evaluation: Their policies there.
         solver: Solves the linear systems.
         is_dominant: Whether to leave out terms in u that would spoil diagonal dominance.
+        has_fixed_viscosity: Whether most of the viscosity was added, and does not depend on U.
     """
 
     def __init__(
@@ -57,19 +58,17 @@ class Linearisation:
         evaluation: Evaluation,
         solver: LinearSolver,
         is_dominant: bool = False,
+        has_fixed_viscosity: bool = False,
     ) -> None:
-        self._system, self._state, self._evaluation, self._solver = (
-            system,
-            state,
-            evaluation,
-            solver,
-        )
+        self._system, self._state = system, state
+        self._evaluation, self._solver = evaluation, solver
         self.comm, self._spaces = system.comm, system.discretisation.spaces
         self._constraints = system.discretisation.constraints
         self._unknowns = list(system.discretisation.equation.unknowns)
         # The viscosity grows with the jump in the slopes that it multiplies, so it counts twice.
         # A time step does without that, so that every iterate obeys the maximum principle.
-        rows = evaluation.matrix(1 if system.discretisation.is_time_step else 2)
+        is_fixed = has_fixed_viscosity or system.discretisation.is_time_step
+        rows = evaluation.matrix(1 if is_fixed else 2)
         self.is_trapped = trapped_nodes(self.comm, rows)
         sums = rows @ np.ones(rows.shape[1])
         added = TRAP_DISCOUNT * self.is_trapped - is_dominant * np.minimum(sums, 0)

@@ -41,7 +41,6 @@ class Member:
         axes: The axes of the components of p in which it is nonlinear.
         is_linear: Whether the derivatives by the arguments are free of the solution.
         is_curved: Whether it is nonlinear in M, and not just through the choice of a control.
-        is_always_saddle: Whether it is A(p) : M + B, which is neither convex nor concave anywhere.
         is_linear_in_u: Whether no derivative depends on u.
         is_lagged: Whether it reads ``EARLIER_GRADIENT``.
     """
@@ -60,14 +59,25 @@ class Member:
         self.is_linear = not varying & {*M, *p, u}
         by_hessian = sp.Tuple(*slopes[d:])
         self.is_curved = by_hessian.has(*M) and not (is_shifted or expr.has(Optimum))
-        self.is_always_saddle = by_hessian.has(*p) and not by_hessian.has(*M)
+        self._is_quasilinear = not by_hessian.has(*M)
+        self._is_semilinear = not by_hessian.has(*p, *M)
         self.is_linear_in_u = u not in varying | by_u.free_symbols
         self.is_lagged = expr.has(*EARLIER_GRADIENT)
 
     @cached_property
+    def is_always_saddle(self) -> bool:
+        """Whether every node is taken to be a saddle.
+
+        A(p) : M + B is neither convex nor concave anywhere. In a steady nonconvex member, nodes
+        that changed between saddles and others would keep the iteration from converging.
+        """
+        has_varying_diffusion = self._is_quasilinear and not self._is_semilinear
+        return has_varying_diffusion or (self.is_nonconvex and not self.expr.has(Rate))
+
+    @cached_property
     def is_nonconvex(self) -> bool:
-        """Whether it is neither convex nor concave in p, as far as random samples show."""
-        if not self.axes or self.is_always_saddle or self.expr.has(Optimum, Slot):
+        """Whether it is A : M + B, with a B that samples show neither convex nor concave in p."""
+        if not (self.axes and self._is_semilinear) or self.expr.has(Optimum, Slot):
             return False
         random, symbols = np.random.default_rng(0), [self.arguments[axis] for axis in self.axes]
         # Each column has its own data, which are positive, and many gradients of every size.

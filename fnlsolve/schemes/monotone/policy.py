@@ -37,11 +37,9 @@ from fnlsolve.symbolic.arrays.numeric import restrict
 NEITHER, FLAT = 2, 0
 # A policy leaves the domain if more than this share of its operator is unmet, as in offer.c.
 LEAVING = 1e-6
-# U has a kink where its slope jumps by more than this share of itself, unless U is nearly flat.
-KINK = 0.3
-# There G is sampled at these shares of the way from each one-sided slope to the central one. They
-# crowd together because a slope across a jump is of size 1 / h.
-BETWEEN = 3.0 ** np.arange(-7, 0)
+# In a member that is neither convex nor concave, tangents are also taken at these shares of the
+# way from each one-sided slope to the central one. The ends cannot show how it bends between them.
+BETWEEN = 1 / 3, 2 / 3
 
 
 @dataclass(eq=False)
@@ -103,6 +101,7 @@ class Restraint(NamedTuple):
         members: The members whose policies are held at all nodes.
         inertia: A rate that is added to every diagonal entry, as if U followed a time step of its
             inverse. It slows the iteration, and does not change the root.
+        viscosity: A speed that is added to the viscosity of the members that are nonconvex.
     """
 
     player: int | None = None
@@ -111,6 +110,7 @@ class Restraint(NamedTuple):
     weights: bool = False
     members: frozenset[Member] = frozenset()
     inertia: float = 0.0
+    viscosity: float = 0.0
 
 
 class _Offer(NamedTuple):
@@ -187,20 +187,20 @@ class Search:
         central, sided, is_stale = self._tangents(present)
 
         # 2. See whether G is convex or concave between them. Elsewhere the node is a saddle.
-        sense = _sense(self._member, central, [*sided.values(), *([present] if present else [])])
-        if self._member.is_nonconvex:
-            undecided = self._is_open & (sense != NEITHER)
-            sense[self._bent_at_kinks(central, list(sided.values()), undecided)] = NEITHER
+        around = [*sided.values(), *self._between(central, list(sided.values()))]
+        sense = _sense(self._member, central, [*around, *([present] if present else [])])
         if self._member.is_always_saddle:
             sense[:] = NEITHER
         if former and restraint.saddles:
             sense[former.is_saddle] = NEITHER
 
         # 3. Give the saddles their artificial viscosity.
-        viscosity = self._viscosity(central, list(sided.values()), sense == NEITHER)
+        viscosity = self._viscosity(central, around, sense == NEITHER)
         if former and restraint.saddles and former.viscosity is not None:
             grown = np.maximum(0 if viscosity is None else viscosity, former.viscosity)
             viscosity = np.where(restraint.weights & former.is_saddle, former.viscosity, grown)
+        if self._member.is_nonconvex and viscosity is not None:
+            viscosity = viscosity + restraint.viscosity
         if former and restraint.weights:
             np.copyto(central.slope, former.rows.slope, where=former.is_saddle)
 
@@ -233,26 +233,13 @@ class Search:
             pull_inside(self._member, self._values, tangent, central)
         return central, sided, is_stale
 
-    def _bent_at_kinks(
-        self, central: Tangent, sided: list[Tangent], among: np.ndarray
-    ) -> np.ndarray:
-        """Among some nodes, the kinks at which G bends both ways between the slopes."""
-        differences, graph = self._differences, self._differences.stencils.graph
-        slopes = differences.one_sided * graph.widths[:, None, None]
-        jumps, sizes = np.abs(slopes[:, 0] - slopes[:, 1]).max(axis=0), np.abs(slopes).max((0, 1))
-        is_kink = jumps > KINK * np.maximum(sizes, KINK * np.ptp(differences.values[: graph.size]))
-        nodes = np.flatnonzero(among & is_kink)
-        if not len(nodes):
-            return nodes
-        repeated, shares = np.tile(nodes, len(BETWEEN)), np.repeat(BETWEEN, len(nodes))
-        values, middle = restrict(self._values, repeated), central.at(repeated)
-        is_bent = np.zeros(len(nodes), dtype=bool)
-        for end in (tangent.at(repeated) for tangent in sided):
-            policy = end.policy + shares * (middle.policy - end.policy)
-            senses = _sense(self._member, end, [tangent_at(self._member, values, policy), middle])
-            senses = senses.reshape(len(BETWEEN), -1)
-            is_bent |= (senses == NEITHER).any(axis=0) | (np.ptp(senses, axis=0) > 1)
-        return nodes[is_bent]
+    def _between(self, central: Tangent, sided: list[Tangent]) -> list[Tangent]:
+        """If the member is nonconvex, its tangents between the one-sided ones and the central."""
+        shares = BETWEEN if self._member.is_nonconvex else ()
+        policies = (
+            t.policy + share * (central.policy - t.policy) for t in sided for share in shares
+        )
+        return [tangent_at(self._member, self._values, policy) for policy in policies]
 
     def _sides(self) -> list[tuple[int, ...]]:
         """Each way to look forwards (0) or backwards (1) along the axes in which G is nonlinear."""

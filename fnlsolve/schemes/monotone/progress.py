@@ -9,8 +9,7 @@ becomes cautious:
 - a node that has become a saddle stays one, and its viscosity may only grow;
 - corrections that oscillate are damped, by Aitken's rule.
 
-If it stalls again near the root, the saddles keep their weights. Care that was taken far from the
-root is dropped once on coming near, since a viscosity from there would spoil the solution.
+If it stalls again near the root, the saddles keep their weights.
 """
 
 import numpy as np
@@ -25,6 +24,8 @@ PATIENCE = 4
 LAST_PATIENCE = 60
 # An iterate is near the root if its correction is below this share of the range of U.
 NEAR = 0.01
+# Where there are saddles, U moves by at most this share of its range in one iteration.
+LONGEST_CORRECTION = 0.5
 # No correction is damped to less than this share.
 LEAST_DAMPING = 0.05
 
@@ -42,13 +43,17 @@ class Progress:
 
     def __init__(self, comm: Comm, restraint: Restraint) -> None:
         self._comm, self.restraint = comm, restraint
-        self._has_been_near = False
         self.restart()
 
     def restart(self) -> None:
         """Forget the corrections so far."""
         self.damping, self.gain, self.most_gain = 1.0, np.inf, 0.0
         self._least, self._idle, self._last = np.inf, 0, np.zeros(1)
+
+    def drop_caution(self) -> None:
+        """Go on as if the iteration had never stalled."""
+        self.restraint = self.restraint._replace(player=None, saddles=False, weights=False)
+        self.restart()
 
     @property
     def is_cautious(self) -> bool:
@@ -77,12 +82,7 @@ class Progress:
         is_one_way = min(up, down) <= 1e-6 * size and turn >= 0
         self._idle = 0 if size < 0.9 * self._least or is_one_way else self._idle + 1
         self._least = min(self._least, size)
-        is_near = size < NEAR * scale
-        if is_near and self.is_cautious and not self._has_been_near:
-            self.restraint = self.restraint._replace(player=None, saddles=False)
-            self._idle, self._least = 0, np.inf
-        self._has_been_near |= is_near
-        may_freeze = self.is_cautious and not self.restraint.weights and is_near
+        may_freeze = self.is_cautious and not self.restraint.weights and size < NEAR * scale
         if self._idle >= PATIENCE and (may_freeze or not self.is_cautious):
             self.restraint = self.restraint._replace(
                 player=MAXIMUM, saddles=True, weights=may_freeze

@@ -2,7 +2,8 @@
 
 Any policy will do whose paths all end, and the neutral one is tried first. In a problem of travel
 times it would stand still, so there the start is the shortest path along the links of the graph.
-Where diffusion vanishes with the gradient, it is a solution of Poisson's equation.
+Where diffusion vanishes with the gradient, it is a solution of Poisson's equation. For a member
+that is neither convex nor concave, that is the first of a sequence with vanishing viscosity.
 """
 
 from typing import NamedTuple
@@ -15,6 +16,7 @@ from scipy.sparse.csgraph import dijkstra
 from fnlsolve.backend.parallel import gathered, largest, together, total
 from fnlsolve.mesh.measures.orientation import majority
 from fnlsolve.schemes.interface import State
+from fnlsolve.schemes.monotone.continuation import by_vanishing_viscosity
 from fnlsolve.schemes.monotone.evaluation import Evaluation
 from fnlsolve.schemes.monotone.linear import LinearSolver
 from fnlsolve.schemes.monotone.system import System
@@ -41,6 +43,8 @@ def first_iterate(system: System) -> FirstIterate:
     discretisation, u = system.discretisation, level(system)
     equation = discretisation.equation
     is_nonlinear = any(member.order and not member.is_linear for member in system.members)
+    if any(member.is_nonconvex for member in system.members):
+        return FirstIterate(by_vanishing_viscosity(system, _smooth(system, u)))
     if is_travel_time(system):
         return FirstIterate(u if equation.is_linear else _shortest_paths(system, u))
     if not is_nonlinear:
@@ -54,8 +58,13 @@ def first_iterate(system: System) -> FirstIterate:
         is_unfit = trapped_nodes(system.comm, evaluation.matrix())
     if not total(system.comm, is_unfit):
         return FirstIterate(u, evaluation)
+    return FirstIterate(_smooth(system, u))
+
+
+def _smooth(system: System, u: np.ndarray) -> np.ndarray:
+    """The solution of Poisson's equation, with a constant source, that best fits the equation."""
     harmonic, bump = poisson(system, u)
-    return FirstIterate(harmonic + _best_multiple(system, harmonic, bump) * bump)
+    return harmonic + _best_multiple(system, harmonic, bump) * bump
 
 
 def is_travel_time(system: System) -> bool:

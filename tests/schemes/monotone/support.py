@@ -2,12 +2,14 @@
 
 import warnings
 from functools import partial
+from unittest.mock import patch
 
 import numpy as np
 import sympy as sp
 
 import fnlsolve as fnl
 from fnlsolve.mesh.spaces import node_positions
+from fnlsolve.solvers import finishing
 from tests.support import p
 
 solve, evolve = (partial(function, method="monotone") for function in (fnl.solve, fnl.evolve))
@@ -15,8 +17,8 @@ SLOPE = sp.sqrt(p.dot(p))
 
 
 def unwarned(function, *args, **options):
-    """Call a solver on a mesh that may be too coarse for its problem."""
-    with warnings.catch_warnings():
+    """Call a solver on a mesh that may be too coarse for its problem, without the costly screen."""
+    with warnings.catch_warnings(), patch.object(finishing, "screen", return_value=None):
         warnings.simplefilter("ignore", fnl.AccuracyWarning)
         return function(*args, **options)
 

@@ -4,9 +4,18 @@ import firedrake as fd
 import numpy as np
 import pytest
 import sympy as sp
+from scipy.integrate import solve_ivp
 
 import fnlsolve as fnl
-from problems import growth, merton, p_laplacian, pucci_jump, signorini, special_lagrangian
+from problems import (
+    growth,
+    merton,
+    obstacle_membrane,
+    p_laplacian,
+    pucci_jump,
+    signorini,
+    special_lagrangian,
+)
 from tests.schemes.monotone.support import SLOPE, error, solve, unwarned
 from tests.support import (
     BOWL,
@@ -279,3 +288,35 @@ def test_mixed_derivatives_converge_on_stretched_cells(F, aspect):
     problem = fnl.Problem(F, exact=BOWL)
     coarse, fine = (solve(problem, fd.UnitSquareMesh(n, aspect * n)).errors().l2 for n in (6, 12))
     assert fine < 1e-4 and np.log2(coarse / fine) > 1.8
+
+
+@pytest.mark.parametrize("n", [16, 64, 256, 1024])
+def test_a_double_well_converges_in_few_iterations(n):
+    _, (slope,), value, _ = fnl.variables(1)
+    problem = fnl.Problem((slope**2 - 1) ** 2 + value, 0, 0)
+    solution = unwarned(solve, problem, fd.UnitIntervalMesh(n))
+    # From each end u falls with the slope √(1 − √(−u)), and the two halves meet in a convex kink.
+    half = solve_ivp(lambda _, v: -np.sqrt(1 - np.sqrt(np.abs(v))), (0, 0.5), [0], rtol=1e-9)
+    assert solution.at(0.5) == pytest.approx(half.y[0, -1], abs=0.25 / n)
+    assert solution.newton_iterations <= 8
+
+
+@pytest.mark.parametrize("n", [40, 160, 320])
+@pytest.mark.parametrize("has_guess", [False, True])
+def test_no_viscosity_is_left_from_a_wild_iterate(n, has_guess):
+    (curvature,), (slope,), _, (z,) = fnl.variables(1)
+    problem, guess = fnl.Problem(-3 * slope**2 * curvature, 1, 0), z * (1 - z)
+    solution = solve(problem, fd.UnitIntervalMesh(n), initial_guess=guess if has_guess else None)
+    assert error(solution, lambda z: 0.75 * (0.5 ** (4 / 3) - abs(z - 0.5) ** (4 / 3))) < 0.3 / n
+
+
+def test_a_free_boundary_on_a_fine_mesh_takes_few_iterations():
+    solution = solve(obstacle_membrane.problem, obstacle_membrane.mesh(56))
+    assert solution.errors().l2 < 4e-4 and solution.newton_iterations <= 5
+
+
+def test_the_error_of_a_source_on_stretched_cells_is_warned_of():
+    problem = fnl.Problem(SLOPE, 1, {fnl.Point(0.313, 0.42): 0}, boundary=fnl.Free())
+    with pytest.warns(fnl.AccuracyWarning, match="is [4-9]% of"):
+        solution = solve(problem, fd.UnitSquareMesh(100, 5))
+    assert 0.05 < error(solution, lambda x, y: np.hypot(x - 0.313, y - 0.42)) < 0.06

@@ -121,4 +121,12 @@ def test_a_free_side_is_a_state_constraint():
 def test_held_policies_make_no_oscillations(n):
     problem = fnl.Problem(u_t + (p1**2 - 1) * (p1**2 - 4) / 4, boundary=fnl.Neumann(2))
     run = unwarned(evolve, problem, fd.IntervalMesh(n, -4, 4), (0, 1), 2 * sp.Abs(z), degree=1)
-    assert run.final.at(0) == pytest.approx(9 / 16, abs=0.06)
+    # A kink stays at 0. Viscosity raises it by less than a cell's width, and an oscillation would
+    # lower it.
+    assert 0 < run.final.at(0) - 9 / 16 < 8 / n
+
+
+def test_a_constant_in_the_data_does_not_lengthen_the_steps():
+    wave, problem = sp.sin(2 * sp.pi * z) / 10, fnl.Problem(u_t + p1)
+    run = evolve(problem, fd.PeriodicUnitIntervalMesh(40), (0, 0.5), 1e4 + wave)
+    assert run.final.errors(1e4 - wave).max < 0.005
