@@ -114,7 +114,7 @@ def screen(
         if opinion is not None:
             indicators = _checked_by(opinion, first, spaces, indicators, scale, bool(history))
     greatest = largest(comm, indicators)
-    if greatest <= LARGE_INDICATOR:
+    if greatest <= (INACCURATE / ERROR_PER_CHANGE if first.is_monotone else LARGE_INDICATOR):
         return None
 
     # 2. With a second opinion, the indicators may have to do without a finer mesh.

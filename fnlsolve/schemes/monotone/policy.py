@@ -101,7 +101,7 @@ class Restraint(NamedTuple):
         members: The members whose policies are held at all nodes.
         inertia: A rate that is added to every diagonal entry, as if U followed a time step of its
             inverse. It slows the iteration, and does not change the root.
-        viscosity: A speed that is added to the viscosity of the members that are nonconvex.
+        viscosity: A speed that is added to the viscosity of the members that are always saddles.
     """
 
     player: int | None = None
@@ -199,7 +199,7 @@ class Search:
         if former and restraint.saddles and former.viscosity is not None:
             grown = np.maximum(0 if viscosity is None else viscosity, former.viscosity)
             viscosity = np.where(restraint.weights & former.is_saddle, former.viscosity, grown)
-        if self._member.is_nonconvex and viscosity is not None:
+        if self._member.is_always_saddle and viscosity is not None:
             viscosity = viscosity + restraint.viscosity
         if former and restraint.weights:
             np.copyto(central.slope, former.rows.slope, where=former.is_saddle)

@@ -2,7 +2,7 @@
 
 Any policy will do whose paths all end, and the neutral one is tried first. In a problem of travel
 times it would stand still, so there the start is the shortest path along the links of the graph.
-Where diffusion vanishes with the gradient, it is a solution of Poisson's equation. For a member
+If the neutral policy traps some paths, the start is a solution of Poisson's equation. For a member
 that is neither convex nor concave, that is the first of a sequence with vanishing viscosity.
 """
 
@@ -43,7 +43,7 @@ def first_iterate(system: System) -> FirstIterate:
     discretisation, u = system.discretisation, level(system)
     equation = discretisation.equation
     is_nonlinear = any(member.order and not member.is_linear for member in system.members)
-    if any(member.is_nonconvex for member in system.members):
+    if any(member.is_always_saddle for member in system.members):
         return FirstIterate(by_vanishing_viscosity(system, _smooth(system, u)))
     if is_travel_time(system):
         return FirstIterate(u if equation.is_linear else _shortest_paths(system, u))
