@@ -34,16 +34,21 @@ def into_cone(hessian: np.ndarray, side: float) -> np.ndarray:
     return side * np.where(least > 0, 0, 0.05 * np.where(size > 0, size, 20) - least)
 
 
-def shifts_to_root(operator: Shifted, hessian: np.ndarray, side: int) -> np.ndarray:
+def shifts_to_root(
+    operator: Shifted, hessian: np.ndarray, side: int, known: np.ndarray | None = None
+) -> np.ndarray:
     """At each point, the s with F(M + sI) = 0. Where there is none, one at which F is valid, or 0.
 
     Args:
         operator: Evaluates F, which must grow with M.
         hessian: The stored entries of M, a row each.
         side: 1 for the branch of the positive definite matrices, and −1 for that of the negative.
+        known: At each point a shift that is known to lie on that branch, or NaN.
     """
     size, points = np.abs(hessian).max(axis=0), np.arange(hessian.shape[1])
     shift = into_cone(hessian, side)
+    if known is not None:
+        shift = side * np.fmin(side * shift, side * known)
     value, slope = operator(points, shift)
     # F may be valid only near M, or only on the other side.
     for other in (np.zeros(len(points)), into_cone(hessian, -side)):

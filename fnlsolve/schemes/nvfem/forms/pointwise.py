@@ -96,6 +96,7 @@ class PointwiseOperator:
         outputs = layout.in_order(value, second_order, lower_order, by_unknowns)
 
         self._last: _Tabulation | None = None
+        self._roots: shift.Roots | None = None
         self._known: dict[sp.Symbol, _Datum] = {}
         # Where the optimiser over the controls left off, and from where it starts next.
         self._peaks: dict[object, Peaks] = {}
@@ -199,7 +200,8 @@ class PointwiseOperator:
         if not any(expr.has(*shift.INPUTS) for expr in exprs):
             return values
         with np.errstate(all="ignore"):
-            return values | shift.shifts_at(self.spaces.comm, self.equation, values)
+            self._roots = shift.roots_at(self.spaces.comm, self.equation, values, self._roots)
+        return values | self._roots.inputs
 
     def evaluate(self, exprs: Sequence[sp.Expr], state: MixedState, data: Data) -> np.ndarray:
         """The values of expressions at a state, by expression and quadrature point."""

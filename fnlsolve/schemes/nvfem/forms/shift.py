@@ -10,6 +10,7 @@ M + sI, with s and tr F′ as data, which gives G and all its derivatives.
 """
 
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 import sympy as sp
@@ -38,11 +39,33 @@ def shifted(expr: sp.Expr, d: int) -> sp.Expr:
     return SCALE * substitute(expr, {entry: entry + SHIFT for entry in diagonal})
 
 
-def shifts_at(comm: Comm, equation: Equation, values: Values) -> dict[sp.Basic, np.ndarray]:
-    """The values of the INPUTS, from those of the equation's symbols at the quadrature points.
+class Roots(NamedTuple):
+    """The result of one search, at the quadrature points.
+
+    Attributes:
+        inputs: The values of the INPUTS.
+        hessian: The stored entries of the M that was shifted, a row each.
+        is_root: Whether the shift solves the equation.
+        branch: The side of the branch, and the sign of tr F′ on it.
+    """
+
+    inputs: dict[sp.Basic, np.ndarray]
+    hessian: np.ndarray
+    is_root: np.ndarray
+    branch: tuple[float, float]
+
+    def on_branch(self, hessian: np.ndarray) -> np.ndarray:
+        """Shifts that take another M at least as far into the branch as these roots, or NaN."""
+        change = np.abs(hessian - self.hessian).sum(axis=0)
+        return np.where(self.is_root, self.inputs[SHIFT] + self.branch[0] * change, np.nan)
+
+
+def roots_at(comm: Comm, equation: Equation, values: Values, last: Roots | None) -> Roots:
+    """Find the shifts, from the values of the equation's symbols at the quadrature points.
 
     Unless the problem names a branch, it is the convex one if most traces of M are positive, and
-    otherwise the concave one. Where no shift solves the equation, F − f is taken as it is.
+    otherwise the concave one. Where no shift solves the equation, F − f is taken as it is. The
+    search starts beside the ``last`` roots, which saves most of it as Newton's method converges.
     """
     d = equation.dimension
     hessian = np.array([values[entry] for entry in pack(variables(d).M)])
@@ -56,14 +79,16 @@ def shifts_at(comm: Comm, equation: Equation, values: Values) -> dict[sp.Basic, 
         orientation = orientation or majority(comm, traces)
     oriented = partial(tangent, orientation or 1)
 
-    shifts = together(comm, lambda: shifts_to_root(oriented, hessian, int(side)))
+    known = last.on_branch(hessian) if last and last.branch == (side, orientation) else None
+    shifts = together(comm, lambda: shifts_to_root(oriented, hessian, int(side), known))
     value, traces = together(comm, lambda: oriented(everywhere, shifts))
     is_root = np.abs(value / traces) <= ROOT * (np.abs(hessian).max(axis=0) + np.abs(shifts))
     # The geometric mean of the traces gives the other points about the same units.
     typical = np.exp(total(comm, np.log(traces[is_root])) / max(total(comm, is_root), 1))
     shifts = np.where(is_root, shifts, 0)
     scales = 1 / np.where(is_root, traces, typical)
-    return {SHIFT: shifts, SCALE: scales, OFFSET: (orientation or 1) * shifts}
+    inputs = {SHIFT: shifts, SCALE: scales, OFFSET: (orientation or 1) * shifts}
+    return Roots(inputs, hessian, is_root, (side, orientation))
 
 
 def _tangent(
@@ -73,7 +98,8 @@ def _tangent(
 
     With the orientation 0 they are as written, and only the second is of use.
     """
-    d, here = equation.dimension, restrict(values, points)
+    d, is_all = equation.dimension, len(points) == len(values["weights"])
+    here = dict(values) if is_all else restrict(values, points)
     here |= {entry: here[entry] + shifts for entry in variables(d).M.diagonal()}
     exprs = equation.operator, *equation.second_order
     table = (orientation or 1) * evaluate_natively(exprs, here, len(points))[:, : len(points)]
