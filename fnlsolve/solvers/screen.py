@@ -31,6 +31,9 @@ from fnlsolve.solvers.settings import Settings
 
 # A solution is checked if the error indicator of some cell is above this.
 LARGE_INDICATOR = 0.033
+# So is a monotone solution that changes by this much with the degree: at the order 1, its error is
+# then a fortieth of the range, and at the order ½ over a twentieth.
+LARGE_CHANGE = 0.025
 # An error above this share of U's range brings a warning. The aim is a twentieth, but estimates can
 # be a little low.
 INACCURATE = 0.04
@@ -114,7 +117,7 @@ def screen(
         if opinion is not None:
             indicators = _checked_by(opinion, first, spaces, indicators, scale, bool(history))
     greatest = largest(comm, indicators)
-    if greatest <= (INACCURATE / ERROR_PER_CHANGE if first.is_monotone else LARGE_INDICATOR):
+    if greatest <= (LARGE_CHANGE if first.is_monotone else LARGE_INDICATOR):
         return None
 
     # 2. With a second opinion, the indicators may have to do without a finer mesh.
