@@ -30,7 +30,7 @@ def of_eigenvalues(r: Draw) -> tuple[sp.Expr, sp.Expr]:
     values, c = fnl.eigenvalues(r.M), r.coefficient(0.5, 2)
     (low, *others), trace = values, r.M.trace()
     on_a_cone = [
-        r.M.det() / trace ** (r.d - 1),
+        r.M.det() / trace,
         -c / low - sum(1 / value for value in others),
         c * sp.log(low) + sum(map(sp.log, others)),
         c * sp.sqrt(low) + sum(map(sp.sqrt, others)),
