@@ -2,8 +2,10 @@
 
 1. Solve by FNFEM. If that fails, it starts again from the monotone solution.
 2. If it found a root at once, and the root is not rough, return that.
-3. Otherwise take the monotone solution as a second opinion. Return the paper's solution unless
-   the opinion refutes it, or there is none. In those cases return the monotone one.
+3. Otherwise take the monotone solution as a second opinion.
+4. If F has poles or branches, and Newton's method leads from there to a smooth root, return that.
+5. Return the paper's solution unless the opinion refutes it, or there is none. In those cases
+   return the monotone one.
 """
 
 import time
@@ -26,6 +28,7 @@ from fnlsolve.solvers.settings import InitialGuess, Settings
 
 # The reasons that a Solution gives for its method.
 CONFIRMED = "the monotone scheme confirms it"
+RESTARTED = "from the monotone solution it found a smooth root, in place of a rough one"
 UNCONFIRMED = "the monotone scheme gave no second opinion"
 UNSUPPORTED = "the paper's scheme does not take this problem"
 NOT_FOUND = "the paper's scheme found no solution"
@@ -106,6 +109,14 @@ class ChoosingSolver:
         second = second or first.solve_monotone(paper.discrete.problem, None, paper.state)
         if (second := _if_trusted(second)) is None:
             return paper.because(UNCONFIRMED)
+
+        # 4. An F that needs the shift can have a rough root beside the smooth one.
+        if paper.inspection.candidate.shifts is not None and not monotone.was_needed:
+            paper = _smooth_root(first, paper.discrete.problem, second.state) or paper
+            if not paper.inspection.candidate.is_rough:
+                return paper.because(RESTARTED)
+
+        # 5. The choice.
         opinion = opinion_of(second.inspection.candidate, self.settings, solve_again)
         if refutation := opinion.refutation(paper.inspection.candidate.u):
             return replace(second, opinion=opinion).because(REFUTED.format(refutation))
@@ -127,6 +138,17 @@ class _OnDemand:
         if not self.was_needed:
             self._solution, self.was_needed = self._solve(), True
         return self._solution
+
+
+def _smooth_root(
+    solver: NonlinearSolver, problem: Problem, start: State
+) -> VerifiedSolution | None:
+    """The root to which Newton's method leads from a start, if there is one and it is not rough."""
+    try:
+        root = solver.solve(problem, None, start, recover=False, is_well_posed=True)
+    except ConvergenceError:
+        return None
+    return None if root.inspection.candidate.is_rough else root
 
 
 def _if_trusted(monotone: VerifiedSolution | None) -> VerifiedSolution | None:

@@ -53,6 +53,19 @@ class Opinion(NamedTuple):
             return np.full(len(ours), np.inf)
         return np.abs(resampled(self.other, self.u.function_space()) - ours)
 
+    def distances(self, u: fd.Function) -> np.ndarray:
+        """At each node, how far a solution in the same space is from the monotone scheme's limit.
+
+        The limit is extrapolated with the order 1. What the bias may explain does not count.
+        """
+        ours = self.u.dat.data_ro
+        if self.other is None:
+            return np.abs(u.dat.data_ro - ours)
+        other = resampled(self.other, self.u.function_space())
+        is_finer = self.other.ufl_element().degree() > self.u.ufl_element().degree()
+        limit = 2 * other - ours if is_finer else 2 * ours - other
+        return np.abs(u.dat.data_ro - limit) - self.biases()
+
     def biases(self) -> np.ndarray:
         """At each node of the solution, the size of the bias."""
         if self.bias is None:

@@ -103,36 +103,30 @@ def screen(
         return None
 
     # 1. The indicators: for each cell, the share of the range by which U may be wrong there.
+    least = LARGE_INDICATOR
     if first.is_monotone:
         opinion = opinion or opinion_of(first, settings, again, past.duration)
         # It takes jumps in the data as they are, but its error does not fall beside them either.
         _, jumps = inspection.inspector.boundary.dirichlet_values(first.problem.parameters, True)
         first = replace(first, jumps=jumps)
-        indicators = (
-            _in_cells(np.maximum(opinion.changes(), opinion.biases()), first, spaces) / scale
-        )
-    else:
+    can_refine = opinion is None or _is_affordable(first, spaces, in_time=history is not None)
+    if opinion is None:
         indicators = history.scores if history else error_indicators(inspection)
-        is_unresolved = largest(comm, indicators) > LARGE_INDICATOR
-        if opinion is not None:
-            indicators = _checked_by(opinion, first, spaces, indicators, scale, bool(history))
-    greatest = largest(comm, indicators)
-    if greatest <= (LARGE_CHANGE if first.is_monotone else LARGE_INDICATOR):
+    elif first.is_monotone:
+        indicators = _in_cells(opinion.changes() + opinion.biases(), first, spaces) / scale
+        # Both degrees may misplace an interface alike.
+        least = 0 if can_refine and inspection.written.has_interfaces else LARGE_CHANGE
+    elif can_refine:
+        indicators = _in_cells(opinion.distances(first.u), first, spaces) / scale
+    else:
+        own = history.scores if history else error_indicators(inspection)
+        indicators = _agreed(opinion, first, spaces, own, scale, in_time=history is not None)
+    if (greatest := largest(comm, indicators)) <= least:
         return None
 
-    # 2. With a second opinion, the indicators may have to do without a finer mesh.
-    if first.is_monotone:
-        is_costly = spaces.dofs * 2**spaces.dimension * (4 if history else 1) > AFFORDABLE
-    else:
-        is_large_in_3d = spaces.dimension == 3 and 4 * 2**3 * spaces.dofs > AFFORDABLE
-        is_costly = opinion is not None and (history is not None or is_large_in_3d)
-        if is_costly and not is_unresolved:
-            return None  # U is not rough enough for such an error, so the gap is the other's.
-    if is_costly and np.isfinite(greatest):
-        where = worst_place(comm, indicators, inspection.geometry.centres[: len(indicators)])
-        return _too_large(
-            inspection, _LargestError(ERROR_PER_INDICATOR * greatest * scale, where, scale)
-        )
+    # 2. Where a finer mesh would be costly, the indicators of a second opinion must do.
+    if not can_refine and np.isfinite(greatest):
+        return _as_indicated(inspection, indicators, scale)
 
     # 3. Measure the error on finer meshes.
     report(comm, "Checking the accuracy on a finer mesh.")
@@ -141,21 +135,32 @@ def screen(
     except (ConvergenceError, ProblemError):
         if verified.failure:
             raise verified.failure from None
+        if opinion is not None and not first.is_monotone:
+            return _as_indicated(inspection, indicators, scale)
         return _unconfirmed(inspection, indicators)
     if verified.failure and error.size > ERROR_PER_CHANGE * DIVERGING * scale:
         raise verified.failure
 
-    # 4. A finer mesh does not show a bias.
+    # 4. Add the bias, which a finer mesh does not show.
     if first.bias is not None:
-        biases = np.abs(first.bias(past.duration)) * _is_counted(
-            first, spaces.nodes, spaces.diameter
-        )
-        if (bias := largest(comm, biases)) > error.size:
-            error = error._replace(size=bias, where=worst_place(comm, biases, spaces.nodes))
+        is_counted = _is_counted(first, spaces.nodes, spaces.diameter)
+        biases = ERROR_PER_INDICATOR * np.abs(first.bias(past.duration)) * is_counted
+        bias = largest(comm, biases)
+        where = worst_place(comm, biases, spaces.nodes) if bias > error.size else error.where
+        error = error._replace(size=error.size + bias, where=where)
     return _too_large(inspection, error)
 
 
-def _checked_by(
+def _is_affordable(candidate: Candidate, spaces: Spaces, in_time: bool) -> bool:
+    """Whether a solution that has a second opinion may be checked on a finer mesh too."""
+    finer = spaces.dofs * 2**spaces.dimension
+    if candidate.is_monotone:
+        return finer <= (AFFORDABLE / 4 if in_time else AFFORDABLE)
+    # The paper's scheme refines only some cells, but in time and in 3D it is far more costly.
+    return not in_time and (spaces.dimension < 3 or finer <= AFFORDABLE / 4)
+
+
+def _agreed(
     opinion: Opinion,
     candidate: Candidate,
     spaces: Spaces,
@@ -163,19 +168,20 @@ def _checked_by(
     scale: float,
     in_time: bool,
 ) -> np.ndarray:
-    """The indicators of a solution by the paper's scheme, from its ``own`` and a second opinion.
+    """The indicators on which a solution by the paper's scheme and a second opinion agree.
 
-    The gap between the two schemes shows an error that U hides, unless the monotone scheme's own
-    error explains it. Where both smear a kink alike there is no gap, and both show it themselves.
+    No finer mesh will test them, so the monotone scheme's own error must not count. A gap between
+    the two schemes counts only if U is rough by its ``own`` indicators. Where both smear a kink
+    alike there is no gap, and the smaller of their two indicators counts.
     """
-    bias = largest(spaces.comm, opinion.biases())
+    comm, bias = spaces.comm, largest(spaces.comm, opinion.biases())
+    if largest(comm, own) <= LARGE_INDICATOR:
+        return np.zeros(len(own))
     gaps = np.abs(candidate.u.dat.data_ro - opinion.u.dat.data_ro) - bias
     gaps, changes = (_in_cells(v, candidate, spaces) / scale for v in (gaps, opinion.changes()))
     if not in_time:
-        # A steady solution's own indicators are mostly too high. In 3D a finer mesh may not test
-        # the gap, so only the part counts that exceeds the monotone scheme's change.
-        own = own / 2
-        gaps = gaps - largest(spaces.comm, changes) if spaces.dimension == 3 else gaps
+        # This is 3D, where the monotone error is mostly the larger, and ``own`` is too high.
+        gaps, own = gaps - largest(comm, changes), own / 2
     return np.maximum(gaps, np.minimum(changes - bias / scale, own))
 
 
@@ -201,6 +207,13 @@ def _measured(
     if is_unsettled and d < 3 and not first.is_monotone:
         return _largest_error(first, second, next(finer))._replace(extent=scale)
     return _LargestError(ERROR_PER_CHANGE * change.size, change.where, scale)
+
+
+def _as_indicated(inspection: Inspection, indicators: np.ndarray, scale: float) -> str | None:
+    """The warning that the indicators of a second opinion call for, with no finer mesh."""
+    where = worst_place(inspection.comm, indicators, inspection.geometry.centres[: len(indicators)])
+    size = ERROR_PER_INDICATOR * largest(inspection.comm, indicators) * scale
+    return _too_large(inspection, _LargestError(size, where, scale))
 
 
 def _unconfirmed(inspection: Inspection, indicators: np.ndarray) -> str:

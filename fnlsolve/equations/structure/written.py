@@ -13,6 +13,7 @@ from fnlsolve.equations.structure.sizes import term_size
 from fnlsolve.equations.time_steps import PAST
 from fnlsolve.symbolic.calculus import derivative, packed_jacobian
 from fnlsolve.symbolic.rewriting import complete_squares
+from fnlsolve.symbolic.special import switch_of
 from fnlsolve.symbolic.variables import pack, variables
 
 
@@ -47,12 +48,13 @@ class WrittenForm:
         is_first_order: Whether the equation has no M.
         is_fully_nonlinear: Whether F is nonlinear in M.
         has_given_drift: Whether ∂F/∂p is independent of the solution.
+        has_interfaces: Whether its formula may jump at some places.
     """
 
     def __init__(
         self, residual: sp.Expr, structure: HessianEquation | None, d: int, branch: str | None
     ) -> None:
-        M, p, u, _ = variables(d)
+        M, p, u, x = variables(d)
         self.structure = structure
         self.branch = branch
         self.side = side_of(branch)
@@ -66,6 +68,8 @@ class WrittenForm:
         self.by_u = derivative(self.residual, u)
         self.by_p = [derivative(self.residual, s) for s in p]
         self.has_given_drift = not any(b.has(*M, *p, u) for b in self.by_p)
+        switches = [s for s in map(switch_of, self.residual.atoms(sp.Basic)) if s is not None]
+        self.has_interfaces = any(switch.free_symbols & set(x) for switch in switches)
         self.by_past = derivative(self.residual, PAST)
 
 

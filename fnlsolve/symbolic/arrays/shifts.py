@@ -21,6 +21,8 @@ MOST_STEPS = 120
 # It is given up when the steps have been damped to less than this share of Newton's, or when one
 # that is longer than Newton's changes F by less than this share.
 LEAST_DAMPING, LEVEL = 1e-30, 1e-3
+# The edge of a branch is kept at a distance of this share of the Hessian, for fear of rounding.
+MARGIN = 1e-6
 # A diffusion matrix may have a negative eigenvalue of this share of its trace, from rounding.
 INDEFINITE = 1e-8
 
@@ -37,7 +39,10 @@ def into_cone(hessian: np.ndarray, side: float) -> np.ndarray:
 def shifts_to_root(
     operator: Shifted, hessian: np.ndarray, side: int, known: np.ndarray | None = None
 ) -> np.ndarray:
-    """At each point, the s with F(M + sI) = 0. Where there is none, one at which F is valid, or 0.
+    """At each point, the s with F(M + sI) = 0.
+
+    Where there is none, it is an s at which F is valid, or else 0. If F is not valid at M itself,
+    it is the s that came closest to a root, at the edge of the branch.
 
     Args:
         operator: Evaluates F, which must grow with M.
@@ -56,12 +61,13 @@ def shifts_to_root(
             shift[invalid] = other[invalid]
             value[invalid], slope[invalid] = operator(invalid, other[invalid])
     result, damping = np.where(np.isnan(value), 0, shift), np.ones(len(points))
-    is_level = np.zeros(len(points), dtype=bool)
+    is_level, closest = np.zeros(len(points), dtype=bool), result.copy()
     for _ in range(MOST_STEPS):
         newton = -value / slope
-        is_found = np.abs(newton) <= ACCURACY * np.where(
-            size[points] > 0, size[points] + np.abs(shift), np.abs(shift)
-        )
+        is_found = np.abs(newton) <= ACCURACY * (size[points] + np.abs(shift))
+        # Where F is infinitely steep at the edge of its branch, the steps are short without a root.
+        is_found &= (damping == 1) | (value == 0)
+        closest[points] = np.where(is_found | np.isnan(value), np.nan, shift)
         result[points[is_found]] = (shift + newton)[is_found]
         is_open = ~is_found & np.isfinite(newton) & (damping > LEAST_DAMPING) & ~is_level
         if not is_open.any():
@@ -82,6 +88,9 @@ def shifts_to_root(
         is_level |= np.abs(new_value - value) <= 1e-14 * np.abs(value)
         shift = np.where(is_taken, shift + step, shift)
         value, slope = np.where(is_taken, new_value, value), np.where(is_taken, new_slope, slope)
+    if len(rootless := np.flatnonzero(np.isfinite(closest))):
+        outside = rootless[np.isnan(operator(rootless, np.zeros(len(rootless)))[0])]
+        result[outside] = closest[outside] + side * MARGIN * size[outside]
     return result
 
 

@@ -45,7 +45,7 @@ class Roots(NamedTuple):
     Attributes:
         inputs: The values of the INPUTS.
         hessian: The stored entries of the M that was shifted, a row each.
-        is_root: Whether the shift solves the equation.
+        is_root: Whether the shift solves the equation, or reaches the edge of the branch.
         branch: The side of the branch, and the sign of tr F′ on it.
     """
 
@@ -64,8 +64,10 @@ def roots_at(comm: Comm, equation: Equation, values: Values, last: Roots | None)
     """Find the shifts, from the values of the equation's symbols at the quadrature points.
 
     Unless the problem names a branch, it is the convex one if most traces of M are positive, and
-    otherwise the concave one. Where no shift solves the equation, F − f is taken as it is. The
-    search starts beside the ``last`` roots, which saves most of it as Newton's method converges.
+    otherwise the concave one. Where no shift solves the equation, F − f is taken as it is
+    or, if it is not valid there, by its tangent at the edge of the branch.
+
+    The search starts beside the ``last`` roots, which saves most of it near the solution.
     """
     d = equation.dimension
     hessian = np.array([values[entry] for entry in pack(variables(d).M)])
@@ -83,6 +85,8 @@ def roots_at(comm: Comm, equation: Equation, values: Values, last: Roots | None)
     shifts = together(comm, lambda: shifts_to_root(oriented, hessian, int(side), known))
     value, traces = together(comm, lambda: oriented(everywhere, shifts))
     is_root = np.abs(value / traces) <= ROOT * (np.abs(hessian).max(axis=0) + np.abs(shifts))
+    if len(rootless := np.flatnonzero(~is_root & np.isfinite(value))):
+        is_root[rootless] = np.isnan(oriented(rootless, np.zeros(len(rootless)))[0])
     # The geometric mean of the traces gives the other points about the same units.
     typical = np.exp(total(comm, np.log(traces[is_root])) / max(total(comm, is_root), 1))
     shifts = np.where(is_root, shifts, 0)
