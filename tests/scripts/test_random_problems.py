@@ -88,11 +88,19 @@ def test_one_problem_of_each_family(suite, seed):
         ("steady", 40213, "refused"),
         ("steady", 40515, "warned"),
         ("degenerate", 1135, "false alarm"),
+        ("hard", 30112, "warned"),
+        ("hard", 30231, "warned"),
+        ("hard", 30278, "warned"),
+        ("hard", 30291, "right"),
     ],
     ids=[
         "a notch under a steep plane",
         "a cusp that one refinement misses",
         "a slow kink, off by 1.6%",
+        "a corner that both schemes smear",
+        "excess diffusion on a shaken mesh",
+        "an interface that both degrees misplace",
+        "roots of eigenvalues, which no shift may balance",
     ],
 )
 def test_a_hard_draw(suite, seed, wanted):
@@ -107,6 +115,12 @@ def test_a_hard_draw(suite, seed, wanted):
 def test_one_smooth_problem_of_each_family_with_drift(seed):
     default, plain = drift_problems.errors(seed)
     assert default <= drift_problems.GREATEST_RATIO * plain
+
+
+@pytest.mark.parametrize("seed", [9053, 9063])
+def test_a_viscosity_does_not_keep_itself_alive(seed):
+    default, plain = drift_problems.errors(seed)
+    assert default <= plain
 
 
 def test_the_ablation_tells_what_a_mechanism_rescues():

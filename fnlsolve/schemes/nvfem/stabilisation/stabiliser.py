@@ -23,6 +23,8 @@ LEAST_CHANGE = 0.1
 # Above this relative residual the iterate is far from a solution, and the viscosity's θ must not
 # fall.
 NEAR = 1e-2
+# A viscosity has made its own layer if a step without it calls for less than this share of it.
+SELF_MADE = 0.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -150,7 +152,7 @@ class Stabiliser:
         own = self._viscosity(system, trial.evaluation, trial.touching, Bounds(), wanted.sides)
         if viscosity and own:
             less, more = (total(self._comm, each.by_axis) for each in (own, viscosity))
-            viscosity = own if less < more / 2 else viscosity
+            viscosity = own if less < SELF_MADE * more else viscosity
         return replace(wanted, filter=filter, viscosity=viscosity)
 
     def _sides(
