@@ -87,7 +87,7 @@ def test_one_problem_of_each_family(suite, seed):
     [
         ("steady", 40213, "refused"),
         ("steady", 40515, "warned"),
-        ("degenerate", 1135, "false alarm"),
+        ("degenerate", 1135, "right"),
         ("hard", 30112, "warned"),
         ("hard", 30231, "warned"),
         ("hard", 30278, "warned"),
