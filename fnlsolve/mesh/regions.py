@@ -62,25 +62,26 @@ def nodes_of(
     images = _images(spaces, geometry)
     if isinstance(place, Point):
         return _of_point(place, problem, spaces, geometry, images)
-    pieces = {
-        piece: np.any([_holds(place, piece, spaces, nodes) for nodes in images], axis=0)
-        for piece in sp.Or.make_args(place.condition.to_nnf().replace(_is_inequality, _unfolded))
-    }
-    for piece, is_inside in pieces.items():
-        if not total(spaces.comm, is_inside):
+    condition = place.condition.to_nnf().replace(_is_inequality, _unfolded)
+    # A set's order would differ from rank to rank.
+    pieces, found = sorted(sp.Or.make_args(condition), key=sp.default_sort_key), []
+    for piece in pieces:
+        is_inside = np.any([_holds(place, piece, spaces, nodes) for nodes in images], axis=0)
+        count = total(spaces.comm, is_inside)
+        if not count:
             raise ProblemError(
                 f"No node of the mesh lies in {place if len(pieces) == 1 else Region(piece)}. "
                 "Refine the mesh, or for a single point use fnlsolve.Point."
             )
-    nodes = np.flatnonzero(np.any(list(pieces.values()), axis=0))
-    if total(spaces.comm, len(nodes)) == 1 and place.condition.has(sp.Eq):
-        position = [largest(spaces.comm, axis) for axis in spaces.nodes[nodes].T]
-        _require_cusp(Point(*position), problem, spaces)
-    return NodeSet(spaces, place, nodes)
+        if count == 1 and piece.has(sp.Eq):
+            position = [largest(spaces.comm, axis) for axis in spaces.nodes[is_inside].T]
+            _require_cusp(Point(*position), problem, spaces)
+        found.append(is_inside)
+    return NodeSet(spaces, place, np.flatnonzero(np.any(found, axis=0)))
 
 
 def require_distinct(given: Sequence[tuple[BoundaryPart | NodeSet, sp.Expr]]) -> None:
-    """Raise ProblemError if a point would take a node that has another Dirichlet value.
+    """Raise ProblemError if a point between the nodes would take one that has another value.
 
     Args:
         given: Each part of the boundary, region and point with Dirichlet data, and their formula.
@@ -134,11 +135,24 @@ def _images(spaces: Spaces, geometry: Geometry) -> list[np.ndarray]:
     return images
 
 
-def _holds(region: Region, condition: sp.Basic, spaces: Spaces, nodes: np.ndarray) -> np.ndarray:
-    """For each node, whether it is in the closure of the set where a part of a condition holds."""
-    if isinstance(condition, sp.And | sp.Or):
-        parts = [_holds(region, part, spaces, nodes) for part in condition.args]
-        return np.all(parts, axis=0) if isinstance(condition, sp.And) else np.any(parts, axis=0)
+def _holds(
+    region: Region,
+    condition: sp.Basic,
+    spaces: Spaces,
+    nodes: np.ndarray,
+    among: np.ndarray | bool = True,
+) -> np.ndarray:
+    """For each node, whether it is in the closure of the set where a part of a condition holds.
+
+    An equality must follow the mesh only ``among`` the nodes that the other parts leave.
+    """
+    if isinstance(condition, sp.Or):
+        return np.any([_holds(region, c, spaces, nodes, among) for c in condition.args], axis=0)
+    if isinstance(condition, sp.And):
+        others = [_holds(region, c, spaces, nodes) for c in condition.args if not c.has(sp.Eq)]
+        left = np.all([np.full(len(nodes), among), *others], axis=0)
+        equal = [_holds(region, c, spaces, nodes, left) for c in condition.args if c.has(sp.Eq)]
+        return np.all([*others, *equal], axis=0)
     x, d = variables(spaces.dimension).x, spaces.dimension
     if not isinstance(condition, Relational) or isinstance(condition, sp.Ne):
         return evaluate([condition], dict(zip(x, nodes.T, strict=True)))[0] > 0
@@ -148,7 +162,7 @@ def _holds(region: Region, condition: sp.Basic, spaces: Spaces, nodes: np.ndarra
     gaps = [evaluate([gap], dict(zip(x, points.T, strict=True)))[0] for points in around]
     is_below, is_above = np.fmin.reduce(gaps) <= 0, np.fmax.reduce(gaps) >= 0
     if isinstance(condition, sp.Eq):
-        _require_on_nodes(region, is_above.astype(float) - is_below, spaces, nodes)
+        _require_on_nodes(region, (is_above.astype(float) - is_below) * among, spaces, nodes)
         return is_below & is_above
     # Where the two sides are equal all around a node, a strict inequality is false.
     is_flat = (np.array(gaps) == 0).all(axis=0) & isinstance(condition, sp.Lt | sp.Gt)

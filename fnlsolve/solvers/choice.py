@@ -103,7 +103,7 @@ class ChoosingSolver:
         if not (monotone.was_needed or paper.inspection.candidate.is_rough):
             return paper
 
-        # 3. The second opinion. It starts from the paper's root, in case there are several.
+        # 3. The second opinion. It is offered the paper's root, in case there are several.
         report(first.spaces.comm, "Asking the monotone scheme for a second opinion.")
         second = monotone() if monotone.was_needed else None
         second = second or first.solve_monotone(paper.discrete.problem, None, paper.state)
@@ -120,7 +120,8 @@ class ChoosingSolver:
         opinion = opinion_of(second.inspection.candidate, self.settings, solve_again)
         if refutation := opinion.refutation(paper.inspection.candidate.u):
             return replace(second, opinion=opinion).because(REFUTED.format(refutation))
-        return replace(paper, opinion=opinion).because(CONFIRMED)
+        reason = UNCONFIRMED if opinion.other is None else CONFIRMED
+        return replace(paper, opinion=opinion).because(reason)
 
 
 class _OnDemand:

@@ -135,7 +135,7 @@ def screen(
     except (ConvergenceError, ProblemError):
         if verified.failure:
             raise verified.failure from None
-        if opinion is not None and not first.is_monotone:
+        if opinion is not None and opinion.other is not None and not first.is_monotone:
             return _as_indicated(inspection, indicators, scale)
         return _unconfirmed(inspection, indicators)
     if verified.failure and error.size > ERROR_PER_CHANGE * DIVERGING * scale:
@@ -170,9 +170,9 @@ def _agreed(
 ) -> np.ndarray:
     """The indicators on which a solution by the paper's scheme and a second opinion agree.
 
-    No finer mesh will test them, so the monotone scheme's own error must not count. A gap between
-    the two schemes counts only if U is rough by its ``own`` indicators. Where both smear a kink
-    alike there is no gap, and the smaller of their two indicators counts.
+    No finer mesh will test them, and a gap between the two schemes may be the monotone one's error.
+    So it counts only if U is rough by its ``own`` indicators, and less the bias. Where both smear a
+    kink alike there is no gap, and the smaller of their two indicators counts.
     """
     comm, bias = spaces.comm, largest(spaces.comm, opinion.biases())
     if largest(comm, own) <= LARGE_INDICATOR:
@@ -225,7 +225,7 @@ def _unconfirmed(inspection: Inspection, indicators: np.ndarray) -> str:
 
 
 def _too_large(inspection: Inspection, error: _LargestError) -> str | None:
-    scale = error.extent
+    scale = error.extent or error.size
     if error.size <= INACCURATE * scale + inspection.noise:
         return None
     return (

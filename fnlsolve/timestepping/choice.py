@@ -72,7 +72,8 @@ def _chosen(
             monotone.monitor.attach(opinions)
             return monotone, choice.REFUTED.format(f"at t = {solution.time:.6g} {refutation}")
     paper.monitor.attach(opinions)
-    return paper, choice.CONFIRMED
+    is_compared = opinions[plan.span[1]].other is not None
+    return paper, choice.CONFIRMED if is_compared else choice.UNCONFIRMED
 
 
 def _by_monotone(plan: Plan, mesh: fd.MeshGeometry, settings: Settings) -> Outcome | None:

@@ -169,3 +169,24 @@ def test_a_line_of_data_can_be_solved_twice():
     for _ in range(2):
         solution = fnl.solve(problem, fd.UnitSquareMesh(8, 8), method="monotone")
         assert solution.at([0.25, 0.5]) == pytest.approx(0.5)
+
+
+@pytest.mark.parallel(2)
+def test_each_rank_may_have_its_own_piece():
+    discs = sp.Or(*((X - c) ** 2 + (Y - d) ** 2 < 0.02 for c in (-0.5, 0.5) for d in (-0.5, 0.5)))
+    solution = unwarned(fnl.solve, fnl.Problem(M.trace(), 0, {None: 0, discs: 1}), square(8))
+    assert solution.at([[0.5, 0.5], [-0.5, 0.5]]) == pytest.approx([1, 1])
+
+
+def test_diffusion_ignores_two_points_too():
+    points = (sp.Eq(X, 0) & sp.Eq(Y, 0)) | (sp.Eq(X, 0.5) & sp.Eq(Y, 0.5))
+    with pytest.raises(fnl.ProblemError, match="Diffusion ignores"):
+        fnl.solve(fnl.Problem(M.trace(), 0, {None: 0, points: 1}), square(4))
+
+
+def test_the_mesh_need_follow_only_the_slit():
+    mesh = square(8)
+    vertices = mesh.coordinates.dat.data
+    vertices[:, 1] += 0.07 * (vertices[:, 0] > 0.1) * (1 - vertices[:, 1] ** 2)
+    problem = fnl.Problem(M.trace(), 0, {None: 0, sp.Eq(Y, 0) & (X < 0): 1})
+    assert unwarned(fnl.solve, problem, mesh).at([-0.4, 0]) == pytest.approx(1)

@@ -25,10 +25,10 @@ from fnlsolve.schemes.monotone.system import System
 
 # The iteration ends when the next correction is expected below this share of the range of U.
 TOLERANCE = 1e-6
-# That share is at most this times h^k, for a relative spacing h and an equation of order k.
+# The tolerance is at most this times h^k, for a relative spacing h and an equation of order k.
 PER_SPACING = 0.01
-# If the last iteration left less than this share of the residual, more digits are cheap, and the
-# tolerance is multiplied by the square of it.
+# If an iteration leaves less than FAST times the residual, more digits are cheap. The tolerance is
+# then multiplied by FAST².
 FAST = 0.03
 # In a time step, the correction need only be below this share of the change in that step.
 SHARE_OF_STEP = 1e-3
@@ -36,6 +36,8 @@ SHARE_OF_STEP = 1e-3
 ROUNDING = 5e-14
 # Where nothing is optimised, one node's update counts as at most this share of the range of U.
 LONGEST_UPDATE = 0.1
+# An update above this comes from a row that has no weights.
+NEARLY_ENDLESS = 1e-100 * ENDLESS
 # A viscosity is stale if it makes the diagonal this many times too large, at more nodes than
 # a side of the mesh has.
 STALE_VISCOSITY = 3
@@ -106,10 +108,13 @@ class Howard:
         self._evaluation = (
             former if former and is_evaluated else system.evaluate(state.u, former, restraint)
         )
-        self._forcing = self._untrapped_scale = 0.0
+        # The size that U would have if no unknown constant took up the right side.
+        self._forcing = 0.0
+        # The range of U before any trapped nodes were sent away.
+        self._untrapped_scale = 0.0
         if has_unknowns:
             updates = np.abs(self._evaluation.update)
-            self._forcing = largest(self._comm, updates[updates < 1e-100 * ENDLESS]) * self._across
+            self._forcing = largest(self._comm, updates[updates < NEARLY_ENDLESS]) * self._across
         # The last residual, and the size and the age of the present set of trapped nodes.
         self._residual, self._trapped, self._times_trapped = 0.0, 0.0, 0
 
@@ -209,7 +214,7 @@ class Howard:
         evaluation, scale = self._evaluation, self._scale()
         # A row without weights has an endless update. It is trapped, so the division by
         # TRAP_DISCOUNT turns a millionth of the range into ten ranges.
-        is_endless = np.abs(evaluation.update) >= 1e-100 * ENDLESS
+        is_endless = np.abs(evaluation.update) >= NEARLY_ENDLESS
         updates = np.where(
             is_endless, np.sign(evaluation.update) * 1e-6 * (scale or 1), evaluation.update
         )

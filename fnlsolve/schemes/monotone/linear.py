@@ -16,6 +16,7 @@ from scipy.sparse.csgraph import connected_components
 
 from fnlsolve.backend.parallel import Comm, everywhere, gathered
 from fnlsolve.backend.petsc import (
+    KSP_REASONS,
     PetscOptions,
     configured_ksp,
     ilu_options,
@@ -78,10 +79,12 @@ class LinearSolver:
                     "and the options of one linear solver, such as ksp_type and pc_type."
                 )
         self._comm, self._dimension = comm, dimension
-        self._chosen: PetscOptions | None = None
+        self._chosen: dict[str, object] | None = None
         if options or preset == "direct":
             is_lu = options.get("pc_type", "lu") == "lu"
             self._chosen = {**KRYLOV, **(lu_options() if is_lu else {}), **options}
+            if "ksp_type" in options and "ksp_pc_side" not in options:
+                del self._chosen["ksp_pc_side"]  # Not every method takes either side.
         self._kept: PETSc.KSP | None = None
         self._tries_incomplete = True
 
@@ -114,7 +117,13 @@ class LinearSolver:
                 return solution, spent
         for options in self._fresh_options(rows.shape[1], is_bordered):
             self.release()
-            self._kept = _solver_for(matrix, options)
+            try:
+                self._kept = configured_ksp(matrix, options)
+            except PETSc.Error as error:
+                if self._chosen is None:
+                    continue
+                cause = str(error).splitlines()[-1].partition("] ")[2]
+                raise ProblemError(f"PETSc refuses solver_parameters: {cause}") from None
             solution, more = _run(self._kept, right)
             spent += more
             if solution is not None:
@@ -122,8 +131,7 @@ class LinearSolver:
                 return solution, spent
         reason = self._kept.getConvergedReason() if self._kept else 0
         self.release()
-        names = {number: name for name, number in vars(PETSc.KSP.ConvergedReason).items()}
-        raise Unsolved(f"a linear solve failed, with {names.get(reason, reason)}")
+        raise Unsolved(f"a linear solve failed, with {KSP_REASONS.get(reason, reason)}")
 
     def solve_transposed(self, rows: scipy.sparse.csr_array, right: np.ndarray) -> np.ndarray:
         """The same as ``solve``, for the transposed matrix."""
@@ -155,6 +163,8 @@ class LinearSolver:
         """Try ILU, with each rank's nodes sorted so that a node follows those that it reads."""
         start = sum(self._comm.allgather(len(right))[: self._comm.rank])
         block = rows if self._comm.size == 1 else rows[:, start : start + len(right)]
+        # SciPy numbers a strong component after those that it leads to. If it did not, ILU would
+        # only converge more slowly, and be replaced.
         _, components = connected_components(block, connection="strong")
         order = np.argsort(components, kind="stable")
         place = np.empty(len(order), dtype=np.int32)
@@ -163,7 +173,7 @@ class LinearSolver:
         columns = gathered(self._comm, start + place)[ordered.indices]
         ordered = scipy.sparse.csr_array((ordered.data, columns, ordered.indptr), rows.shape)
         options = {**KRYLOV, **ilu_options(self._comm), "ksp_max_it": PATIENCE}
-        ksp = _solver_for(as_petsc(self._comm, ordered), options)
+        ksp = configured_ksp(as_petsc(self._comm, ordered), options)
         solution, spent = _run(ksp, right[order])
         ksp.destroy()
         return None if solution is None else solution[place], spent
@@ -176,14 +186,6 @@ def as_petsc(comm: Comm, rows: scipy.sparse.csr_array) -> PETSc.Mat:
     return PETSc.Mat().createAIJ(
         (rows.shape, rows.shape), csr=(starts, columns, rows.data), comm=comm
     )
-
-
-def _solver_for(matrix: PETSc.Mat, options: PetscOptions) -> PETSc.KSP:
-    try:
-        return configured_ksp(matrix, options)
-    except PETSc.Error as error:
-        reason = str(error).splitlines()[-1].partition("] ")[2]
-        raise ProblemError(f"PETSc refuses solver_parameters: {reason}") from None
 
 
 def _run(ksp: PETSc.KSP, right: np.ndarray) -> tuple[np.ndarray | None, int]:

@@ -111,7 +111,8 @@ class Monotone:
             from_known = [Strategy("policy iteration", solve, self._to_check(problem, state))]
         # Travel times have one solution, and the shortest paths are nearer to it than any guess.
         equation = self._equation
-        is_second = starts.is_travel_time(system) and not (equation.unknowns or equation.is_linear)
+        is_other = equation.unknowns or any(member.is_nonconvex for member in system.members)
+        is_second = starts.is_travel_time(system) and not (is_other or equation.is_linear)
         yield from [] if is_second else from_known
 
         if self._discretisation.is_time_step:

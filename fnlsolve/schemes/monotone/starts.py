@@ -1,9 +1,10 @@
 """The first iterate of policy iteration, when the user gives none.
 
-Any policy will do whose paths all end, and the neutral one is tried first. In a problem of travel
-times it would stand still, so there the start is the shortest path along the links of the graph.
-If the neutral policy traps some paths, the start is a solution of Poisson's equation. For a member
-that is neither convex nor concave, that is the first of a sequence with vanishing viscosity.
+- For a member that is always a saddle, it is the limit of vanishing viscosity.
+- For travel times, it is the shortest path along the links of the graph.
+- For linear members, it is a constant.
+- Otherwise any policy will do whose paths all end. The neutral one is tried, which needs no
+  differences of U. If it traps some paths, the start is a solution of Poisson's equation.
 """
 
 from typing import NamedTuple
@@ -51,9 +52,8 @@ def first_iterate(system: System) -> FirstIterate:
         return FirstIterate(u)
     policies = {member: system.neutral_policy(member, u) for member in system.members}
     evaluation = system.evaluate(u, policies=policies)
-    is_unfit = np.isnan(evaluation.update) | (
-        evaluation.matrix().diagonal(discretisation.graph.own[:1].sum()) == 0
-    )
+    first_own = discretisation.graph.own[:1].sum()  # It is 0 on a rank that has no node.
+    is_unfit = np.isnan(evaluation.update) | (evaluation.matrix().diagonal(first_own) == 0)
     if not equation.unknowns and not total(system.comm, is_unfit):
         is_unfit = trapped_nodes(system.comm, evaluation.matrix())
     if not total(system.comm, is_unfit):
@@ -144,6 +144,7 @@ def _shortest_paths(system: System, u: np.ndarray) -> np.ndarray:
         expr = substitute(system.operator, along)
         used = {s: v for s, v in system.values.items() if expr.has(s)}
         roots = together(comm, lambda: pointwise_roots(expr, _MULTIPLE, used, 1))
+        # Constant data give one root, which is repeated at every node.
         return gathered(comm, np.where(roots >= 0, roots, np.inf)[: max(len(u), 1)] + 0 * u)
 
     slownesses = np.array([[slowness(axis, way) for way in (1, -1)] for axis in range(d)])

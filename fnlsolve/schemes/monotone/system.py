@@ -112,9 +112,9 @@ class System:
                 )
         u, obstacles = np.where(is_open, u, self.dirichlet), discretisation.obstacles
         for (sense, member), written in zip(obstacles, equation.obstacles, strict=True):
-            tangent = self._with_slope(member, {**self.values, self._u: u})
+            rows = self._with_slope(member, {**self.values, self._u: u})
             obstacle, sign = Obstacle(sense, written.member), self._written_orientation
-            require_fitting(discretisation.spaces, obstacle, tangent, sign, ~is_open, u)
+            require_fitting(discretisation.spaces, obstacle, rows, sign, ~is_open, u)
 
     def evaluate(
         self,

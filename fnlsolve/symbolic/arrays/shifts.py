@@ -33,7 +33,7 @@ def into_cone(hessian: np.ndarray, side: float) -> np.ndarray:
     size = np.abs(hessian).max(axis=0)
     # By Gershgorin's theorem, no eigenvalue of side · M is below this.
     least = (side * hessian[is_diagonal]).min(axis=0) - np.abs(hessian[~is_diagonal]).sum(axis=0)
-    return side * np.where(least > 0, 0, 0.05 * np.where(size > 0, size, 20) - least)
+    return side * np.where(least > MARGIN * size, 0, 0.05 * np.where(size > 0, size, 20) - least)
 
 
 def shifts_to_root(
@@ -80,12 +80,12 @@ def shifts_to_root(
         # Across a pole the chord is flatter than the tangents at both its ends.
         is_smooth = (new_value - value) / step >= 0.99 * np.minimum(slope, new_slope)
         is_taken = is_smooth & (np.abs(new_value) < np.abs(value)) & (new_slope > 0)
-        # Far from the root of an exponential, Newton's steps are too short.
-        is_slow = is_taken & (new_value / value > 0.2)
-        damping = np.where(is_slow, 2 * damping, np.where(is_taken, 1, damping / 3))
         # A bounded F levels off, and then has no root further on.
         is_level = is_smooth & (damping > 1) & (np.abs(new_value - value) < LEVEL * np.abs(value))
         is_level |= np.abs(new_value - value) <= 1e-14 * np.abs(value)
+        # Far from the root of an exponential, Newton's steps are too short.
+        is_slow = is_taken & (new_value / value > 0.2)
+        damping = np.where(is_slow, 2 * damping, np.where(is_taken, 1, damping / 3))
         shift = np.where(is_taken, shift + step, shift)
         value, slope = np.where(is_taken, new_value, value), np.where(is_taken, new_slope, slope)
     if len(rootless := np.flatnonzero(np.isfinite(closest))):

@@ -25,7 +25,7 @@ from fnlsolve.symbolic.arrays.shifts import into_cone, is_semidefinite, shifts_t
 from fnlsolve.symbolic.rewriting import substitute
 from fnlsolve.symbolic.variables import multiplicities, pack, packed_identity, variables
 
-# At each point: s, 1 / |tr F′|, and s with the sign of tr F′. So G grows with M if F does.
+# SHIFT is s, SCALE is 1 / |tr F′|, and OFFSET is s sign(tr F′). So G = SCALE (F − f) − OFFSET.
 INPUTS = SHIFT, SCALE, OFFSET = sp.symbols("shift scale offset", cls=sp.Dummy, real=True)
 # A shift is a root if Newton's next step is below this share of the size of the shifted Hessian.
 ROOT = 1e-6
@@ -45,19 +45,19 @@ class Roots(NamedTuple):
     Attributes:
         inputs: The values of the INPUTS.
         hessian: The stored entries of the M that was shifted, a row each.
-        is_root: Whether the shift solves the equation, or reaches the edge of the branch.
+        is_shifted: Whether the shift solves the equation, or reaches the edge of the branch.
         branch: The side of the branch, and the sign of tr F′ on it.
     """
 
     inputs: dict[sp.Basic, np.ndarray]
     hessian: np.ndarray
-    is_root: np.ndarray
+    is_shifted: np.ndarray
     branch: tuple[float, float]
 
     def on_branch(self, hessian: np.ndarray) -> np.ndarray:
         """Shifts that take another M at least as far into the branch as these roots, or NaN."""
         change = np.abs(hessian - self.hessian).sum(axis=0)
-        return np.where(self.is_root, self.inputs[SHIFT] + self.branch[0] * change, np.nan)
+        return np.where(self.is_shifted, self.inputs[SHIFT] + self.branch[0] * change, np.nan)
 
 
 def roots_at(comm: Comm, equation: Equation, values: Values, last: Roots | None) -> Roots:
@@ -84,15 +84,17 @@ def roots_at(comm: Comm, equation: Equation, values: Values, last: Roots | None)
     known = last.on_branch(hessian) if last and last.branch == (side, orientation) else None
     shifts = together(comm, lambda: shifts_to_root(oriented, hessian, int(side), known))
     value, traces = together(comm, lambda: oriented(everywhere, shifts))
-    is_root = np.abs(value / traces) <= ROOT * (np.abs(hessian).max(axis=0) + np.abs(shifts))
-    if len(rootless := np.flatnonzero(~is_root & np.isfinite(value))):
-        is_root[rootless] = np.isnan(oriented(rootless, np.zeros(len(rootless)))[0])
+    is_shifted = np.abs(value / traces) <= ROOT * (np.abs(hessian).max(axis=0) + np.abs(shifts))
+    rootless = np.flatnonzero(~is_shifted & np.isfinite(value) & (traces > 0) & (traces < np.inf))
+    if total(comm, len(rootless)):
+        unshifted, _ = together(comm, partial(oriented, rootless, np.zeros(len(rootless))))
+        is_shifted[rootless] = np.isnan(unshifted)
     # The geometric mean of the traces gives the other points about the same units.
-    typical = np.exp(total(comm, np.log(traces[is_root])) / max(total(comm, is_root), 1))
-    shifts = np.where(is_root, shifts, 0)
-    scales = 1 / np.where(is_root, traces, typical)
+    typical = np.exp(total(comm, np.log(traces[is_shifted])) / max(total(comm, is_shifted), 1))
+    shifts = np.where(is_shifted, shifts, 0)
+    scales = 1 / np.where(is_shifted, traces, typical)
     inputs = {SHIFT: shifts, SCALE: scales, OFFSET: (orientation or 1) * shifts}
-    return Roots(inputs, hessian, is_root, (side, orientation))
+    return Roots(inputs, hessian, is_shifted, (side, orientation))
 
 
 def _tangent(
