@@ -86,13 +86,15 @@ def require_distinct(given: Sequence[tuple[BoundaryPart | NodeSet, sp.Expr]]) ->
     Args:
         given: Each part of the boundary, region and point with Dirichlet data, and their formula.
     """
-    for point, value in given:
+    for number, (point, value) in enumerate(given):
         if not isinstance(point, NodeSet) or point.offset is None:
             continue
         assert isinstance(point.place, Point)
         spaces, x = point.spaces, variables(point.spaces.dimension).x
         at_point = dict(zip(x, map(sp.Float, point.place.coordinates), strict=True))
-        for other, formula in given:
+        # A later region overrides the point, as it does anything else.
+        later = [(o, f) for o, f in given[number + 1 :] if _is_point(o)]
+        for other, formula in [*given[:number], *later]:
             is_shared = total(spaces.comm, np.isin(point.nodes, other.nodes))
             if is_shared and not (substitute(formula, at_point) - value).is_zero:
                 owner = other.place if isinstance(other, NodeSet) else "the boundary"
@@ -100,6 +102,10 @@ def require_distinct(given: Sequence[tuple[BoundaryPart | NodeSet, sp.Expr]]) ->
                     f"The node that is nearest to {point.place} has another value, that of "
                     f"{owner}. Refine the mesh, or move the point."
                 )
+
+
+def _is_point(part: BoundaryPart | NodeSet) -> bool:
+    return isinstance(part, NodeSet) and isinstance(part.place, Point)
 
 
 def _is_inequality(condition: sp.Basic) -> bool:

@@ -48,7 +48,8 @@ class Progress:
     def restart(self) -> None:
         """Forget the corrections so far."""
         self.damping, self.gain, self.most_gain = 1.0, np.inf, 0.0
-        self._least, self._idle, self._last = np.inf, 0, np.zeros(1)
+        self._least, self._last = np.inf, np.zeros(1)
+        self._idle = self._streak = 0
 
     def drop_caution(self) -> None:
         """Go on as if the iteration had never stalled."""
@@ -80,7 +81,10 @@ class Progress:
         self.most_gain = max(self.most_gain, self.gain)
 
         is_one_way = min(up, down) <= 1e-6 * size and turn >= 0
-        self._idle = 0 if size < 0.9 * self._least or is_one_way else self._idle + 1
+        # A cycle may go one way for a few steps too, so only a longer streak is progress.
+        self._streak = self._streak + 1 if is_one_way else 0
+        is_progress = size < 0.9 * self._least or self._streak >= PATIENCE
+        self._idle = 0 if is_progress else self._idle + (not is_one_way)
         self._least = min(self._least, size)
         may_freeze = self.is_cautious and not self.restraint.weights and size < NEAR * scale
         if self._idle >= PATIENCE and (may_freeze or not self.is_cautious):

@@ -48,7 +48,9 @@ def test_a_hamiltonian_that_is_not_convex_gives_the_viscosity_solution():
 
 def test_curvature_flow_shrinks_a_circle():
     problem = fnl.Problem(curvature_flow.F, boundary=fnl.Neumann(0))
-    final = evolve(problem, square(16), (0, 0.1), sp.Min(sp.sqrt(x.dot(x)), 0.95) - 0.7).final
+    # The kink at the outer edge is smeared by 6% of the range.
+    with pytest.warns(fnl.AccuracyWarning, match="is [5-7]% of"):
+        final = evolve(problem, square(16), (0, 0.1), sp.Min(sp.sqrt(x.dot(x)), 0.95) - 0.7).final
     area = fd.assemble(fd.conditional(final.u < 0, 1, 0) * fd.dx(degree=12))
     assert area == pytest.approx(np.pi * (0.49 - 0.2), rel=0.03)
 
