@@ -38,7 +38,7 @@ REFUTED = "the paper's scheme is refuted: {}"
 class ChoosingSolver:
     """Solves by the method that the settings name or, if they name none, chooses one each time.
 
-    The arguments are those of ``NonlinearSolver``.
+    Its arguments mean what those of ``NonlinearSolver`` do.
 
     Raises:
         ProblemError: The problem, the mesh or the options are wrong, or do not suit each other.

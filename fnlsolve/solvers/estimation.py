@@ -46,7 +46,8 @@ def solve_again(
     candidate: Candidate, mesh: fd.MeshGeometry, settings: Settings
 ) -> VerifiedSolution:
     """Solve the candidate's steady problem on another mesh, starting from the candidate."""
-    solver = NonlinearSolver(candidate.problem, mesh, settings)
+    is_same = mesh is candidate.u.function_space().mesh()
+    solver = NonlinearSolver(candidate.problem, mesh, settings, is_sound=is_same)
     return solver.solve(candidate.problem, candidate.u, is_well_posed=candidate.is_monotone)
 
 

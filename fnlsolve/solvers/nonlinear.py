@@ -86,6 +86,7 @@ class NonlinearSolver:
         observer: It is called with every iterate.
         repeated: Whether more solves will follow. If not, the scheme's matrices are freed to make
             room for the checks.
+        is_sound: Whether an earlier solver has checked this mesh.
 
     Raises:
         ProblemError: The problem, the mesh or the options are wrong, or do not suit each other.
@@ -99,6 +100,7 @@ class NonlinearSolver:
         settings: Settings,
         observer: Observer | None = None,
         repeated: bool = False,
+        is_sound: bool = False,
     ) -> None:
         began = time.perf_counter()
         require_problem(problem, mesh)
@@ -107,7 +109,8 @@ class NonlinearSolver:
         self.settings, self._problem, self._repeated = settings, problem, repeated
         self.spaces, geometry = Spaces(mesh, int(settings.degree)), Geometry(mesh)
         self._coordinates = mesh.coordinates.dat.data_ro.copy()
-        require_sound(geometry)
+        if not is_sound:
+            require_sound(geometry)
         self.boundary = Boundary(problem, self.spaces, geometry)
         self.scheme = SCHEMES[settings.method](problem, self.boundary, settings, observer)
         self.inspector = Inspector(self.boundary)
