@@ -16,7 +16,7 @@ from fnlsolve.symbolic.aliases import Parameters
 from fnlsolve.symbolic.arrays.numeric import evaluate
 from fnlsolve.symbolic.nodes import Slot
 from fnlsolve.symbolic.rewriting import scalar_expression, substitute, transform
-from fnlsolve.symbolic.special import switch_of
+from fnlsolve.symbolic.special import switches_in
 from fnlsolve.symbolic.variables import states_in
 
 # The number of random pairs of points, of every size, between which a switch is looked for.
@@ -28,7 +28,7 @@ def require_no_jump_differentiated(expr: object, parameters: Parameters) -> None
     for node in expr.atoms(sp.Derivative) if isinstance(expr, sp.Basic | sp.MatrixBase) else ():
         inner = scalar_expression("A Derivative", node.expr)
         moving = {*node.variables, *states_in(inner)}
-        for switch in _switches(inner, moving):
+        for switch in switches_in(inner, moving):
             if _jumps(inner, switch, moving, parameters):
                 raise ProblemError(
                     f"{brief(inner)} jumps where {brief(switch)} changes, so its Derivative has a "
@@ -52,20 +52,12 @@ def require_differentiable(expr: sp.Expr, symbol: sp.Symbol, parameters: Paramet
     expr = transform(expr, lambda node: node.objective if isinstance(node, Optimum) else node)
     moving = {symbol, *states_in(expr)}
     others = {s: value for s, value in parameters.items() if s != symbol}
-    for switch in _switches(expr, moving):
+    for switch in switches_in(expr, moving):
         if _jumps(expr, switch, moving, others):
             raise ProblemError(
                 f"There is no derivative by {symbol}: {brief(expr)} jumps where {brief(switch)} "
                 "changes. Smooth the jump over a few cells, as with tanh."
             )
-
-
-def _switches(expr: sp.Expr, moving: set[sp.Symbol]) -> list[sp.Basic]:
-    """The expression's switches that depend on a moving symbol, in a fixed order."""
-    # An equality holds only at single points, and makes no jump.
-    nodes = (node for node in expr.atoms(sp.Basic) if not isinstance(node, sp.Eq | sp.Ne))
-    switches = (switch for switch in map(switch_of, nodes) if switch is not None)
-    return sorted((switch for switch in switches if switch.free_symbols & moving), key=str)
 
 
 def _jumps(expr: sp.Expr, switch: sp.Basic, moving: set[sp.Symbol], parameters: Parameters) -> bool:

@@ -18,12 +18,11 @@ from fnlsolve.mesh.data.jumps import Jumps, spread_jumps
 from fnlsolve.mesh.data.values import at_nodes, require_finite
 from fnlsolve.mesh.geometry import Geometry
 from fnlsolve.mesh.parts import Advice, BoundaryPart, locate
-from fnlsolve.mesh.regions import NodeSet, nodes_of, require_distinct
+from fnlsolve.mesh.regions import NodeSet, nodes_of, read_at, require_distinct
 from fnlsolve.mesh.sides import Sides
 from fnlsolve.mesh.spaces import Spaces
 from fnlsolve.symbolic.aliases import Parameters
 from fnlsolve.symbolic.calculus import derivative
-from fnlsolve.symbolic.rewriting import substitute
 from fnlsolve.symbolic.variables import variables
 
 
@@ -153,5 +152,4 @@ def _at(place: Point | Region, condition: Condition) -> Condition:
     """The condition of a place. That of a point is read there, and not at the nearest node."""
     if isinstance(place, Region):
         return condition
-    x, position = variables(len(place.coordinates)).x, map(sp.Float, place.coordinates)
-    return Dirichlet(substitute(condition.expression, dict(zip(x, position, strict=True))))
+    return Dirichlet(read_at(place, condition.expression))

@@ -90,18 +90,22 @@ def require_distinct(given: Sequence[tuple[BoundaryPart | NodeSet, sp.Expr]]) ->
         if not isinstance(point, NodeSet) or point.offset is None:
             continue
         assert isinstance(point.place, Point)
-        spaces, x = point.spaces, variables(point.spaces.dimension).x
-        at_point = dict(zip(x, map(sp.Float, point.place.coordinates), strict=True))
         # A later region overrides the point, as it does anything else.
         later = [(o, f) for o, f in given[number + 1 :] if _is_point(o)]
         for other, formula in [*given[:number], *later]:
-            is_shared = total(spaces.comm, np.isin(point.nodes, other.nodes))
-            if is_shared and not (substitute(formula, at_point) - value).is_zero:
+            is_shared = total(point.spaces.comm, np.isin(point.nodes, other.nodes))
+            if is_shared and not (read_at(point.place, formula) - value).is_zero:
                 owner = other.place if isinstance(other, NodeSet) else "the boundary"
                 raise ProblemError(
                     f"The node that is nearest to {point.place} has another value, that of "
                     f"{owner}. Refine the mesh, or move the point."
                 )
+
+
+def read_at(point: Point, formula: sp.Expr) -> sp.Expr:
+    """A formula with the point's coordinates in place of x."""
+    x, position = variables(len(point.coordinates)).x, map(sp.Float, point.coordinates)
+    return substitute(formula, dict(zip(x, position, strict=True)))
 
 
 def _is_point(part: BoundaryPart | NodeSet) -> bool:
@@ -122,7 +126,7 @@ def _unfolded(inequality: Relational) -> sp.Basic:
         factor, core = term.as_coeff_Mul()
         if isinstance(core, sp.Min if factor > 0 else sp.Max):
             pieces = (below(gap - term + factor * part, 0) for part in core.args)
-            return sp.Or(*(piece.replace(_is_inequality, _unfolded) for piece in pieces))
+            return sp.Or(*(_unfolded(each) if _is_inequality(each) else each for each in pieces))
     return inequality
 
 
@@ -197,18 +201,21 @@ def _of_point(
     to_cells = np.linalg.norm(geometry.centres[: len(spaces.node_spacing)] - position, axis=1)
     is_nearest = to_cells <= smallest(comm, to_cells) * (1 + 1e-9)
     units = [largest(comm, axis) for axis in spaces.node_spacing[is_nearest].T]
-    ways = position - np.array(images)
-    lengths = np.linalg.norm(ways / units, axis=2)
-    distances, ways = lengths.min(axis=0), ways[lengths.argmin(axis=0), np.arange(spaces.owned)]
+    to_point = position - np.array(images)
+    lengths = np.linalg.norm(to_point / units, axis=2)
+    distances, to_point = (
+        lengths.min(axis=0),
+        to_point[lengths.argmin(axis=0), np.arange(spaces.owned)],
+    )
     least = smallest(comm, distances)
     # A point of a curved boundary may lie a little outside the polygon that stands for it.
     if least > AT_NODE and not total(comm, geometry.cells_around(position[None], 0.2)):
         raise ProblemError(f"{point} lies outside the mesh.")
     _require_cusp(point, problem, spaces)
     # Of several nearest nodes, the same one is taken on any number of ranks.
-    offsets = gathered(comm, ways[distances <= least + 1e-9])
+    offsets = gathered(comm, to_point[distances <= least + 1e-9])
     offset = offsets[np.lexsort(np.round(offsets / units, 6).T)[0]]
-    nodes = np.flatnonzero((ways == offset).all(axis=1))
+    nodes = np.flatnonzero((to_point == offset).all(axis=1))
     return NodeSet(spaces, point, nodes, offset if least > AT_NODE else None)
 
 

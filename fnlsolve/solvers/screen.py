@@ -31,8 +31,8 @@ from fnlsolve.solvers.settings import Settings
 
 # A solution is checked if the error indicator of some cell is above this.
 LARGE_INDICATOR = 0.033
-# So is a monotone solution that changes by this much with the degree: at the order 1, its error is
-# then a fortieth of the range, and at the order ½ over a twentieth.
+# A monotone solution is checked if halving its degree changes it by this share of its range. Its
+# error is as large as that change at the order 1, and 2.4 times as large at the order ½.
 LARGE_CHANGE = 0.025
 # An error above this share of U's range brings a warning. The aim is a twentieth, but estimates can
 # be a little low.
@@ -120,7 +120,9 @@ def screen(
         indicators = _in_cells(opinion.distances(first.u), first, spaces) / scale
     else:
         own = history.scores if history else error_indicators(inspection)
-        indicators = _agreed(opinion, first, spaces, own, scale, in_time=history is not None)
+        indicators = _cautious_indicators(
+            opinion, first, spaces, own, scale, in_time=history is not None
+        )
     if (greatest := largest(comm, indicators)) <= least:
         return None
 
@@ -160,7 +162,7 @@ def _is_affordable(candidate: Candidate, spaces: Spaces, in_time: bool) -> bool:
     return not in_time and (spaces.dimension < 3 or finer <= AFFORDABLE / 4)
 
 
-def _agreed(
+def _cautious_indicators(
     opinion: Opinion,
     candidate: Candidate,
     spaces: Spaces,

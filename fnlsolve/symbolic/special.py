@@ -3,7 +3,7 @@
 Those that UFL lacks are evaluated on arrays by SciPy, and reach kernels as data.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Set
 from functools import cache
 
 import numpy as np
@@ -38,6 +38,14 @@ def switch_of(node: sp.Basic) -> sp.Basic | None:
         dividend, modulus = dividend_and_modulus(node)
         return sp.floor(dividend / modulus, evaluate=False)
     return None
+
+
+def switches_in(expr: sp.Expr, moving: Set[sp.Symbol]) -> list[sp.Basic]:
+    """Return the expression's switches that depend on a moving symbol, in a fixed order."""
+    # An equality holds only at single points, and makes no jump.
+    nodes = (node for node in expr.atoms(sp.Basic) if not isinstance(node, sp.Eq | sp.Ne))
+    switches = (switch for switch in map(switch_of, nodes) if switch is not None)
+    return sorted((switch for switch in switches if switch.free_symbols & moving), key=str)
 
 
 def dividend_and_modulus(node: sp.Mod | sp.frac) -> tuple[sp.Expr, sp.Expr]:

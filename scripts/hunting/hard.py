@@ -75,12 +75,12 @@ def sources(r: Draw) -> float:
     count, radius = r.random.integers(1, 4), r.random.uniform(0.1, 0.2)
     points, delays = r.random.uniform(0, 1, (count, 2)), r.random.uniform(0, 0.02, count)
     wind = [r.coefficient(-0.4, 0.4) for _ in r.x]
-    data: dict[object, float] = {fnl.Point(*z): t for z, t in zip(points, delays, strict=True)}
     centre, has_disk = r.random.uniform(0.2, 0.8, 2), r.random.random() < 0.5
     if has_disk:
         is_outside = _distances(points, centre[None]).ravel() > radius
         points, delays = points[is_outside], delays[is_outside]
-        data = {fnl.Point(*z): t for z, t in zip(points, delays, strict=True)}
+    data: dict[object, float] = {fnl.Point(*z): t for z, t in zip(points, delays, strict=True)}
+    if has_disk:
         data[(r.x[0] - centre[0]) ** 2 + (r.x[1] - centre[1]) ** 2 <= radius**2] = 0
         disk = GRID[_distances(GRID, centre[None]).ravel() <= radius]
         angles = np.linspace(0, 2 * np.pi, 200)

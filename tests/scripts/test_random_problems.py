@@ -120,7 +120,7 @@ def test_one_smooth_problem_of_each_family_with_drift(seed):
 @pytest.mark.parametrize("seed", [9053, 9063])
 def test_a_viscosity_does_not_keep_itself_alive(seed):
     default, plain = drift_problems.errors(seed)
-    assert default <= plain
+    assert default <= plain < inf
 
 
 def test_the_ablation_tells_what_a_mechanism_rescues():

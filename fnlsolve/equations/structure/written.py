@@ -13,7 +13,7 @@ from fnlsolve.equations.structure.sizes import term_size
 from fnlsolve.equations.time_steps import PAST
 from fnlsolve.symbolic.calculus import derivative, packed_jacobian
 from fnlsolve.symbolic.rewriting import complete_squares
-from fnlsolve.symbolic.special import switch_of
+from fnlsolve.symbolic.special import switches_in
 from fnlsolve.symbolic.variables import pack, variables
 
 
@@ -68,8 +68,7 @@ class WrittenForm:
         self.by_u = derivative(self.residual, u)
         self.by_p = [derivative(self.residual, s) for s in p]
         self.has_given_drift = not any(b.has(*M, *p, u) for b in self.by_p)
-        switches = [s for s in map(switch_of, self.residual.atoms(sp.Basic)) if s is not None]
-        self.has_interfaces = any(switch.free_symbols & set(x) for switch in switches)
+        self.has_interfaces = bool(switches_in(self.residual, set(x)))
         self.by_past = derivative(self.residual, PAST)
 
 

@@ -29,7 +29,7 @@ def bias_of(system: System, state: State, evaluation: Evaluation, duration: floa
     discretisation, comm = system.discretisation, system.comm
     if discretisation.dimension == 1 or discretisation.equation.is_first_order:
         return np.zeros(len(state.u))
-    if discretisation.is_time_step:
+    if discretisation.equation.is_time_step:
         system = System(discretisation, {**system.parameters, BDF_SHIFT: 1 / duration}, system.side)
         held = Restraint(choices=True, members=frozenset(system.members))
         evaluation = system.evaluate(state.u, evaluation, held)

@@ -12,7 +12,7 @@ from fnlsolve.schemes.interface import State
 from fnlsolve.schemes.monotone.linear import LinearSolver, Unsolved
 from fnlsolve.schemes.monotone.linearised import Linearisation
 from fnlsolve.schemes.monotone.policy import Restraint
-from fnlsolve.schemes.monotone.progress import LONGEST_CORRECTION, NEAR
+from fnlsolve.schemes.monotone.progress import NEAR, safe_share
 from fnlsolve.schemes.monotone.system import System
 
 # The last stage adds this share of the viscosity that upwinding the mean drift would.
@@ -43,7 +43,7 @@ def _stage(system: System, u: np.ndarray, viscosity: float, solver: LinearSolver
         linear = Linearisation(system, State(u), evaluation, solver, has_fixed_viscosity=True)
         change = linear.solve(evaluation.update, linear.unmet_conditions)[0].u
         size, scale = largest(system.comm, np.abs(change)), extent(system.comm, u)
-        u = u + change * (min(1, LONGEST_CORRECTION * scale / size) if scale and size else 1)
+        u = u + change * safe_share(size, scale)
         if size <= 2 * NEAR * scale:
             break
     return u

@@ -33,7 +33,6 @@ class Discretisation:
         data: The expression that each data symbol of all those stands for.
         nodal: Evaluates the data.
         constraints: The conditions of the unknown constants, or None if there are none.
-        is_time_step: Whether the equation is a step of an evolution.
     """
 
     def __init__(self, equation: Equation, boundary: Boundary) -> None:
@@ -51,14 +50,13 @@ class Discretisation:
         self.constraints = (
             Constraints(equation.unknowns, self.spaces) if equation.unknowns else None
         )
-        self.is_time_step = equation.is_time_step
 
     def orientation(self, values: Values, parameters: Parameters) -> int:
         """The sign that makes the operator grow with M, and fall with u."""
         equation = self.equation
         if equation.structure is not None:
             return 1
-        if not (equation.is_first_order or self.is_time_step):
+        if not (equation.is_first_order or equation.is_time_step):
             entries = zip(equation.second_order, packed_identity(self.dimension), strict=True)
             if sign := self._sign_when_convex(sp.Add(*(e for e, one in entries if one)), values):
                 return sign

@@ -19,7 +19,7 @@ from fnlsolve.schemes.monotone.linear import LinearSolver, Unsolved
 from fnlsolve.schemes.monotone.linearised import Linearisation
 from fnlsolve.schemes.monotone.members import Member
 from fnlsolve.schemes.monotone.policy import Restraint
-from fnlsolve.schemes.monotone.progress import LONGEST_CORRECTION, NEAR, PATIENCE, Progress
+from fnlsolve.schemes.monotone.progress import NEAR, PATIENCE, Progress, safe_share
 from fnlsolve.schemes.monotone.starts import is_travel_time
 from fnlsolve.schemes.monotone.system import System
 
@@ -163,7 +163,7 @@ class Howard:
         if self._largest_update() < FAST * self._residual:
             tolerance *= FAST**2
         allowed = float(self._solver.newton.get("snes_rtol", tolerance)) * self._scale()
-        if self._system.discretisation.is_time_step and len(self._steps) > 1:
+        if self._system.discretisation.equation.is_time_step and len(self._steps) > 1:
             allowed = max(allowed, SHARE_OF_STEP * largest(comm, np.abs(u - self._system.past)))
         # A small update at a free boundary may be the first of many.
         gain = max(progress.gain, progress.most_gain) if self._has_switched else progress.gain
@@ -173,13 +173,15 @@ class Howard:
     def _drop_stale_viscosity(self) -> None:
         """Give up a viscosity that has grown at earlier iterates, if U calls for far less."""
         held = self._evaluation
+        is_saddle = held.of_active([chosen.is_saddle for chosen in held.chosen]) > 0
+        if not total(self._comm, is_saddle):
+            return
         fresh = self._evaluated(
             Restraint(members=self._progress.restraint.members, inertia=held.inertia)
         )
         with_held, with_fresh = (each.of_active(each.diagonals) for each in (held, fresh))
         is_stale = (with_held > STALE_VISCOSITY * with_fresh) & (held.source == fresh.source)
-        is_stale &= held.of_active([chosen.is_saddle for chosen in held.chosen]) > 0
-        if total(self._comm, is_stale) > self._spaces.dofs / self._across:
+        if total(self._comm, is_stale & is_saddle) > self._spaces.dofs / self._across:
             self._progress.drop_caution()
             self._evaluation = self._evaluated(self._progress.restraint)
 
@@ -218,14 +220,17 @@ class Howard:
         updates = np.where(
             is_endless, np.sign(evaluation.update) * 1e-6 * (scale or 1), evaluation.update
         )
-        if self._is_unguarded(evaluation) and scale:
+        if self._has_steady_saddles(evaluation) and scale:
             return np.clip(updates, -LONGEST_UPDATE * scale, LONGEST_UPDATE * scale)
         return updates
 
-    def _is_unguarded(self, evaluation: Evaluation) -> bool:
+    def _has_steady_saddles(self, evaluation: Evaluation) -> bool:
         """Whether a steady problem has saddles, where a correction may lead U astray."""
         is_saddle = evaluation.of_active([chosen.is_saddle for chosen in evaluation.chosen])
-        return bool(total(self._comm, is_saddle)) and not self._system.discretisation.is_time_step
+        return (
+            bool(total(self._comm, is_saddle))
+            and not self._system.discretisation.equation.is_time_step
+        )
 
     def _move(self, correction: State) -> None:
         """Take the correction, or less of it if F is not defined there, and choose new policies."""
@@ -235,8 +240,8 @@ class Howard:
             progress.add(correction.u, self._residual, scale)
         self._seeks_principal &= size > NEAR * largest(comm, np.abs(start.u))
         share = progress.damping
-        if self._is_unguarded(before) and scale:
-            share = min(share, LONGEST_CORRECTION * scale / (size or scale))
+        if self._has_steady_saddles(before):
+            share = min(share, safe_share(size, scale))
         for halvings in range(HALVINGS):
             self._state = combined([1, share / 2**halvings], [start, correction])
             self._system, self._evaluation = self._system_at(self._state), before

@@ -67,7 +67,7 @@ class Linearisation:
         self._unknowns = list(system.discretisation.equation.unknowns)
         # The viscosity grows with the jump in the slopes that it multiplies, so it counts twice.
         # A time step does without that, so that every iterate obeys the maximum principle.
-        is_fixed = has_fixed_viscosity or system.discretisation.is_time_step
+        is_fixed = has_fixed_viscosity or system.discretisation.equation.is_time_step
         rows = evaluation.matrix(1 if is_fixed else 2)
         self.is_trapped = trapped_nodes(self.comm, rows)
         sums = rows @ np.ones(rows.shape[1])

@@ -30,6 +30,11 @@ LONGEST_CORRECTION = 0.5
 LEAST_DAMPING = 0.05
 
 
+def safe_share(size: float, scale: float) -> float:
+    """The share of a correction of this size to take at saddles, if U has the range ``scale``."""
+    return min(1.0, LONGEST_CORRECTION * scale / size) if scale and size else 1.0
+
+
 class Progress:
     """What the corrections so far show.
 

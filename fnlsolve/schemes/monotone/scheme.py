@@ -115,7 +115,7 @@ class Monotone:
         is_second = starts.is_travel_time(system) and not (is_other or equation.is_linear)
         yield from [] if is_second else from_known
 
-        if self._discretisation.is_time_step:
+        if self._discretisation.equation.is_time_step:
             held = partial(
                 self._attempt,
                 problem,
@@ -220,7 +220,7 @@ class Monotone:
         """The iterate at which to check well-posedness. In time, only the first step has one."""
         if self._is_checked:
             return None
-        self._is_checked = self._discretisation.is_time_step
+        self._is_checked = self._discretisation.equation.is_time_step
         return self._as_solution(problem, state)
 
     def _follow_branch(self, u: np.ndarray) -> None:
@@ -285,7 +285,7 @@ class Monotone:
         The other arguments are those of ``Howard`` and of ``Steps.take``.
         """
         system, comm = self.system(problem, state), self._spaces.comm
-        if self._discretisation.is_time_step:
+        if self._discretisation.equation.is_time_step:
             run = self._steps.take(system, state, former, holds_all)
         else:
             system_at = (
@@ -310,7 +310,7 @@ class Monotone:
         solution = replace(solution, context=run.evaluation, next_context=run.evaluation)
         if run.failure:
             return Attempt(solution, run.steps, run.failure, is_final=run.is_cut_off)
-        if self._discretisation.is_time_step:
+        if self._discretisation.equation.is_time_step:
             solution = replace(solution, limits=self._steps.limits)
         if with_contact:
             solution = replace(solution, contact=self._contact(system, run.evaluation))

@@ -78,7 +78,7 @@ class System:
         self.members = list(members_of(self._tree))
         self._u = variables(discretisation.dimension).u
         self._neutral: dict[Member, np.ndarray] = {}
-        if discretisation.is_time_step:
+        if discretisation.equation.is_time_step:
             self.past = discretisation.nodal.at_nodes(parameters[PAST])
         if any(member.is_lagged for member in self.members):
             fitted = discretisation.fit.without_noise(gathered(self.comm, self.past))

@@ -34,11 +34,11 @@ def along_walls(
     leaves = (central.slope[:d, walls.nodes] * normals).sum(axis=0) > 0
     # The slope may have to rise or to fall, so each node is searched both ways.
     nodes, normals = np.tile(walls.nodes[leaves], 2), np.tile(normals[:, leaves], 2)
-    ways, start = normals * np.repeat([1, -1], leaves.sum()), central.policy[:, nodes]
+    directions, start = normals * np.repeat([1, -1], leaves.sum()), central.policy[:, nodes]
 
     def tangents(searches: np.ndarray, steps: np.ndarray) -> Tangent:
         policy = start.take(searches, 1)
-        policy[:d] += steps * ways.take(searches, 1)
+        policy[:d] += steps * directions.take(searches, 1)
         return tangent_at(member, restrict(values, nodes[searches]), policy)
 
     lengths = np.linalg.norm(start[:d], axis=0)

@@ -41,7 +41,7 @@ STALL_STEPS = 8
 # This replaces STALL_STEPS with obstacles. While the edge of a contact set moves, node by node, the
 # residual does not fall at all.
 STALL_STEPS_WITH_OBSTACLES = 25
-# Give up sooner far from any root: after so many steps in all that ``is_lost`` counts as wasted.
+# Give up sooner after so many steps in all that neither halve the residual nor bring it below 1.
 WASTED_STEPS = 5
 # Renewing the lag costs Newton its fast convergence, so that ends at this relative residual.
 LAG_UNTIL_RESIDUAL = 1e-5
@@ -54,7 +54,7 @@ def has_stalled(residuals: Sequence[float], patience: int) -> bool:
     return len(residuals) > patience and min(residuals[-patience:]) > min(residuals[:-patience]) / 2
 
 
-def is_lost(steps: Sequence[Step]) -> bool:
+def is_far_from_any_root(steps: Sequence[Step]) -> bool:
     """Whether too many steps have neither halved the relative residual nor brought it below 1."""
     pairs = itertools.pairwise(steps)
     wasted = [
@@ -225,7 +225,7 @@ class StoppingRule:
             # Relative tests cannot end a run towards the solution 0. The default start finds it.
             return Ending(Reason.START_TOO_LARGE)
         may_give_up = "snes_max_it" not in self.options.given
-        if may_give_up and is_lost([*self.limits.earlier, *progress.steps]):
+        if may_give_up and is_far_from_any_root([*self.limits.earlier, *progress.steps]):
             return Ending(Reason.STALLED)
         if len(norms) > 1 and self.interrupts and self.interrupts(progress):
             return Ending(Reason.INTERRUPTED)

@@ -21,7 +21,12 @@ from fnlsolve.backend.progress import report
 from fnlsolve.records import Step
 from fnlsolve.schemes.nvfem.newton.endings import Ending, Reason
 from fnlsolve.schemes.nvfem.newton.solver import Newton, Run
-from fnlsolve.schemes.nvfem.newton.stopping import Limits, Progress, has_stalled, is_lost
+from fnlsolve.schemes.nvfem.newton.stopping import (
+    Limits,
+    Progress,
+    has_stalled,
+    is_far_from_any_root,
+)
 from fnlsolve.schemes.nvfem.stabilisation.stabiliser import NEAR, Stabilisation, Stabiliser
 from fnlsolve.schemes.nvfem.state import MixedState
 from fnlsolve.schemes.nvfem.system import MixedSystem
@@ -106,15 +111,16 @@ def solve_stabilised(
 
         # 3. See what is needed, by a step without it.
         if is_first_root and _is_in_doubt(system, used, wanted):
-            bare = stabiliser.bare(system, used, run.evaluation).applied(system)
-            trial = newton.solve(bare, run.state, stage, True, limits=Limits(limits.tolerance, 1))
+            plain = stabiliser.as_if_smooth(system, used, run.evaluation).applied(system)
+            one_step = Limits(limits.tolerance, most_steps=1)
+            trial = newton.solve(plain, run.state, stage, full_steps=True, limits=one_step)
             wanted = stabiliser.confirmed(system, used, wanted, trial)
 
         # 4. Stop, give up, or go on.
         if not stabiliser.differ(used, wanted):
             return StabilisedRun(run, used, wanted)
         residuals = [] if run.converged else [*residuals, residual]
-        is_hopeless = has_stalled(residuals, STALLED_RUNS) or is_lost(run.steps)
+        is_hopeless = has_stalled(residuals, STALLED_RUNS) or is_far_from_any_root(run.steps)
         if is_hopeless and not newton.has_users_step_limit:
             return StabilisedRun(replace(run, ending=Ending(Reason.STALLED)), used, used)
         start, steps, used, has_root = run.state, run.steps, wanted, has_root or run.converged
@@ -124,7 +130,7 @@ def solve_stabilised(
 
 
 def _is_in_doubt(system: MixedSystem, used: Stabilisation, wanted: Stabilisation) -> bool:
-    """Whether a root calls for less of a filter than it had, or for the viscosity of a kink."""
+    """Whether a root calls for another filter than it had, or for the viscosity of a kink."""
     if system.equation.is_time_step:
         return False  # If its choice is wrong, the next step will mend it.
     is_refiltered = used.filter is not None and wanted.filter is not used.filter

@@ -128,7 +128,9 @@ class Stabiliser:
             filter, viscosity, self._damping(system, evaluation, viscosity, None), sides
         )
 
-    def bare(self, system: MixedSystem, used: Stabilisation, at: Evaluation) -> Stabilisation:
+    def as_if_smooth(
+        self, system: MixedSystem, used: Stabilisation, at: Evaluation
+    ) -> Stabilisation:
         """The stabilisation in use, without the parts that depend on how rough U is."""
         filter = self._filter(system, at, None, is_start=True) if used.filter else None
         viscosity = used.viscosity and used.viscosity._replace(by_axis=0 * used.viscosity.by_axis)
@@ -137,7 +139,7 @@ class Stabiliser:
     def confirmed(
         self, system: MixedSystem, used: Stabilisation, wanted: Stabilisation, trial: Run
     ) -> Stabilisation:
-        """What a root calls for, corrected by a ``trial`` step from it with a ``bare`` system.
+        """What a root calls for, corrected by a ``trial`` step from it, taken ``as_if_smooth``.
 
         The filter weakens only as far as the trial's roughness allows. The viscosity is the trial's
         if that is clearly less.

@@ -5,7 +5,7 @@ from dataclasses import replace
 from fnlsolve.backend.parallel import smallest
 from fnlsolve.records import Step
 from fnlsolve.schemes.nvfem.newton.solver import Newton
-from fnlsolve.schemes.nvfem.newton.stopping import Limits, is_lost
+from fnlsolve.schemes.nvfem.newton.stopping import Limits, is_far_from_any_root
 from fnlsolve.schemes.nvfem.state import MixedState
 from fnlsolve.schemes.nvfem.system import MixedSystem
 
@@ -31,7 +31,7 @@ def towards_obstacles(
     spaces, steps = system.spaces, tuple[Step, ...]()
     finest = smallest(system.comm, spaces.cell_size.dat.data_ro) / spaces.degree
     softness = SOFTEST * spaces.diameter
-    while softness > finest / 2 and not is_lost(steps):
+    while softness > finest / 2 and not is_far_from_any_root(steps):
         soft = replace(system, softness=softness)
         run = newton.solve(soft, start, "soft obstacles", full_steps=True, limits=SOFT_STAGE)
         start, steps = run.state, steps + run.steps
