@@ -76,7 +76,10 @@ class Member:
 
     @cached_property
     def is_nonconvex(self) -> bool:
-        """Whether it is A : M + B, with a B that samples show neither convex nor concave in p."""
+        """Whether it is A : M + B, with a B that samples show neither convex nor concave in p.
+
+        A guard such as Max(p₀, 10⁻¹⁰) under a root does not count, since solutions stay clear of it.
+        """
         if not (self.axes and self._is_semilinear) or self.expr.has(Optimum, Slot):
             return False
         random, symbols = np.random.default_rng(0), [self.arguments[axis] for axis in self.axes]
@@ -86,8 +89,9 @@ class Member:
         data = {s: np.tile(random.uniform(0.5, 2, shape[1]), shape[0]) for s in others}
         ends = random.normal(size=(2, len(symbols), math.prod(shape)))
         ends *= 10 ** random.uniform(-3, 3, math.prod(shape))
+        unguarded = _without_guards(self.expr, symbols)
         one, other, middle = (
-            evaluate([self.expr], data | dict(zip(symbols, p, strict=True)))[0].reshape(shape)
+            evaluate([unguarded], data | dict(zip(symbols, p, strict=True)))[0].reshape(shape)
             for p in (*ends, ends.mean(axis=0))
         )
         with np.errstate(all="ignore"):
@@ -135,6 +139,17 @@ def members_of(tree: Tree) -> Iterator[Member]:
     else:
         for part in tree.parts:
             yield from members_of(part)
+
+
+def _without_guards(expr: sp.Expr, slopes: list[sp.Symbol]) -> sp.Expr:
+    """The expression without the constant bounds that keep a power or a logarithm defined."""
+    guards = {}
+    for node in expr.atoms(sp.Pow, sp.log):
+        is_whole_power = node.is_Pow and node.exp.is_integer and node.exp.is_positive
+        for bound in () if is_whole_power else node.args[0].atoms(sp.Max):
+            if len(varying := [part for part in bound.args if part.has(*slopes)]) == 1:
+                guards[bound] = varying[0]
+    return substitute(expr, guards)
 
 
 def _without_edges(expr: sp.Expr, d: int) -> sp.Expr:

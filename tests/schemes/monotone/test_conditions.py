@@ -60,10 +60,12 @@ def test_a_path_goes_round_a_corner():
     )
 
 
-@pytest.mark.parametrize("limit", ["slope", "free"])
-def test_a_household_at_its_borrowing_limit(limit):
+@pytest.mark.parametrize(
+    ("limit", "slope"), [("slope", p1), ("free", p1), ("slope", sp.Max(p1, 1e-10))]
+)
+def test_a_household_at_its_borrowing_limit(limit, slope):
     # With no interest and an income of 1, wealth is gone when consumption has fallen to 1.
-    F = p1 - 2 * sp.sqrt(p1) - 0.1 * u1
+    F = p1 - 2 * sp.sqrt(slope) - 0.1 * u1
     boundary = fnl.Oblique(p1 - 1) if limit == "slope" else fnl.Free()
     solution = solve(fnl.Problem(F, boundary=boundary), fd.IntervalMesh(200, 4))
     times = np.array([0.0, 2, 8])
