@@ -78,7 +78,7 @@ class Member:
     def is_nonconvex(self) -> bool:
         """Whether it is A : M + B, with a B that samples show neither convex nor concave in p.
 
-        A guard such as Max(p₀, 10⁻¹⁰) under a root does not count, since solutions stay clear of it.
+        A guard such as Max(p₀, 10⁻¹⁰) under a root does not count: solutions stay clear of it.
         """
         if not (self.axes and self._is_semilinear) or self.expr.has(Optimum, Slot):
             return False

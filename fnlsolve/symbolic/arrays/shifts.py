@@ -6,11 +6,15 @@ a damped Newton method that refuses to step over a pole.
 """
 
 from collections.abc import Callable
+from functools import cache
 from typing import TypeAlias
 
 import numpy as np
+import sympy as sp
 
-from fnlsolve.symbolic.variables import packed_identity
+from fnlsolve.symbolic.arrays.native import evaluate_natively
+from fnlsolve.symbolic.spectral import eigenvalues
+from fnlsolve.symbolic.variables import pack, packed_identity, variables
 
 # At some points, given by their numbers, and for a shift s at each: F(M + sI) and its derivative by
 # s. The value is NaN where F is not defined or not elliptic.
@@ -52,6 +56,7 @@ def shifts_to_root(
     """
     size, points = np.abs(hessian).max(axis=0), np.arange(hessian.shape[1])
     shift = into_cone(hessian, side)
+    edges = side * (MARGIN * size - _least_eigenvalues(side * hessian))
     if known is not None:
         shift = side * np.fmin(side * shift, side * known)
     value, slope = operator(points, shift)
@@ -75,16 +80,22 @@ def shifts_to_root(
         points, shift, value, slope, damping, newton = (
             array[is_open] for array in (points, shift, value, slope, damping, newton)
         )
-        step = damping * newton
+        # A pole of even order, as in 1 / λ², would not show from beyond it. Most lie at the edge of
+        # the cone of definite matrices, so a step that would leave the cone stops just inside it.
+        step, to_edge = damping * newton, edges[points] - shift
+        is_cut = (side * to_edge < -MARGIN * size[points] / 2) & (side * step < side * to_edge)
+        damping, step = np.where(is_cut, to_edge / newton, damping), np.where(is_cut, to_edge, step)
         new_value, new_slope = operator(points, shift + step)
         # Across a pole the chord is flatter than the tangents at both its ends.
         is_smooth = (new_value - value) / step >= 0.99 * np.minimum(slope, new_slope)
         is_taken = is_smooth & (np.abs(new_value) < np.abs(value)) & (new_slope > 0)
+        is_taken &= ~is_cut | (new_value * value > 0)
         # A bounded F levels off, and then has no root further on.
         is_level = is_smooth & (damping > 1) & (np.abs(new_value - value) < LEVEL * np.abs(value))
         is_level |= np.abs(new_value - value) <= 1e-14 * np.abs(value)
+        is_level &= ~is_cut
         # Far from the root of an exponential, Newton's steps are too short.
-        is_slow = is_taken & (new_value / value > 0.2)
+        is_slow = is_taken & ~is_cut & (new_value / value > 0.2)
         damping = np.where(is_slow, 2 * damping, np.where(is_taken, 1, damping / 3))
         shift = np.where(is_taken, shift + step, shift)
         value, slope = np.where(is_taken, new_value, value), np.where(is_taken, new_slope, slope)
@@ -92,6 +103,18 @@ def shifts_to_root(
         outside = rootless[np.isnan(operator(rootless, np.zeros(len(rootless)))[0])]
         result[outside] = closest[outside] + side * MARGIN * size[outside]
     return result
+
+
+def _least_eigenvalues(hessian: np.ndarray) -> np.ndarray:
+    """The least eigenvalue at each point, from the stored entries of M, a row each."""
+    M = variables({1: 1, 3: 2, 6: 3}[len(hessian)]).M
+    values, count = dict(zip(pack(M), hessian, strict=True)), hessian.shape[1]
+    return evaluate_natively([_least_eigenvalue(M.rows)], values, count)[0, :count]
+
+
+@cache
+def _least_eigenvalue(d: int) -> sp.Expr:
+    return eigenvalues(variables(d).M)[0]
 
 
 def is_semidefinite(slopes: np.ndarray) -> np.ndarray:

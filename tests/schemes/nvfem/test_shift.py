@@ -16,6 +16,7 @@ CURVED = [
     QUOTIENT,
     sp.exp(LOW) + sp.exp(HIGH),
     -1 / LOW - 2 / HIGH,
+    M.trace() - 40 / LOW**2,
     -sp.log(LOW) - 2 * sp.log(HIGH),
 ]
 PLAIN = [
