@@ -3,10 +3,11 @@
 import contextlib
 import difflib
 import functools
-import importlib
+import importlib.metadata
 import inspect
 import math
 import os
+import re
 import warnings
 from collections.abc import Callable, Iterable
 from numbers import Integral, Real
@@ -14,6 +15,8 @@ from typing import ParamSpec, TypeVar
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
+# The year and the month of the oldest release of Firedrake that works.
+OLDEST_FIREDRAKE = 2026, 10
 
 
 class ProblemError(ValueError):
@@ -117,7 +120,15 @@ def brief(thing: object, width: int = 120) -> str:
 
 
 def require_firedrake() -> None:
-    """Import Firedrake, or raise an ImportError that says how to install it."""
+    """Import Firedrake, or raise an ImportError that says how to install the right version."""
+    with contextlib.suppress(importlib.metadata.PackageNotFoundError):
+        found = importlib.metadata.version("firedrake")
+        if tuple(map(int, re.findall(r"\d+", found)[:2])) < OLDEST_FIREDRAKE:
+            raise ImportError(
+                f"fnlsolve needs Firedrake {'.'.join(map(str, OLDEST_FIREDRAKE))} or later, and "
+                f"this is {found}. Upgrade it, or put scripts/run, from a checkout of fnlsolve, "
+                "before your command: it builds that version beside yours."
+            )
     try:
         importlib.import_module("firedrake")
     except ImportError as error:

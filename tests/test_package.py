@@ -13,8 +13,9 @@ import fnlsolve as fnl
 
 ROOT = Path(__file__).parents[1]
 FLOW = [
-    "moved", "errors", "records", "backend", "symbolic", "equations", "mesh", "schemes", "checks",
-    "io", "solvers", "adaptivity", "timestepping", "optimal_transport", "plots", "cli", "__main__",
+    "moved", "errors", "limits", "records", "backend", "symbolic", "equations", "mesh", "schemes",
+    "checks", "io", "solvers", "adaptivity", "timestepping", "optimal_transport", "plots", "cli",
+    "__main__",
 ]  # fmt: skip
 SOURCES = sorted((ROOT / "fnlsolve").rglob("*.py"))
 

@@ -19,6 +19,7 @@ from fnlsolve.equations.problem import Problem
 from fnlsolve.errors import ProblemError, require_size
 from fnlsolve.io.writing import PathLike
 from fnlsolve.mesh.refinement import require_locally_refinable
+from fnlsolve.mesh.spaces import require_degree
 from fnlsolve.records import Level
 from fnlsolve.schemes.interface import Jacobian
 from fnlsolve.solvers.finishing import issue_warnings, solution_of
@@ -82,6 +83,7 @@ def adapt(
     if max_dofs is None:
         raise ProblemError("adapt needs to know when to stop: give accuracy= or max_dofs=.")
     require_locally_refinable(mesh)
+    require_degree(settings.degree, problem.dimension)
     if (dofs := count_dofs(mesh, settings.degree)) > max_dofs:
         raise ProblemError(
             f"The first mesh already has {dofs:,} unknowns, more than "

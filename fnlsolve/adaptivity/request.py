@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from fnlsolve.errors import ProblemError, require_count
 from fnlsolve.mesh.points import as_points, values_at
+from fnlsolve.mesh.spaces import require_degree
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,6 +51,8 @@ def request_of(
         return None
     if isinstance(accuracy, bool) or not isinstance(accuracy, Real) or not 0 < accuracy < 1:
         raise ProblemError(f"accuracy must be a share between 0 and 1, not {accuracy!r}.")
+    if degree is not None:
+        require_degree(degree, mesh.geometric_dimension)
     points = None
     if at is not None:
         points, _ = as_points(at, mesh.geometric_dimension)

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import ParamSpec, TypeVar
+from typing import Generic, ParamSpec, TypeVar
 
 from pyadjoint import annotate_tape, stop_annotating
 
@@ -43,3 +43,30 @@ def not_taped(function: Callable[Arguments, Result]) -> Callable[Arguments, Resu
         return off_tape(function)(*args, **options)
 
     return with_warning
+
+
+class untaped_property(Generic[Result]):
+    """A property that is computed once, and that warns whenever it is read while a tape records.
+
+    It can be assigned to, as a ``functools.cached_property`` can.
+    """
+
+    def __init__(self, compute: Callable[..., Result]) -> None:
+        self._name, self.__doc__ = compute.__name__, compute.__doc__
+
+        @functools.wraps(compute)
+        def cached(owner: object) -> Result:
+            if self._name not in vars(owner):
+                vars(owner)[self._name] = compute(owner)
+            return vars(owner)[self._name]
+
+        self._read = not_taped(cached)
+
+    def __get__(self, owner: object, kind: type | None = None) -> Result:
+        if owner is None:
+            return self  # type: ignore[return-value]
+        # None is no number for a functional to depend on.
+        return None if vars(owner).get(self._name, 0) is None else self._read(owner)  # type: ignore[return-value]
+
+    def __set__(self, owner: object, value: Result) -> None:
+        vars(owner)[self._name] = value

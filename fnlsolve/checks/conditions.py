@@ -160,8 +160,9 @@ class _GradientCondition:
         self.has_fixed_direction = not any(slope.has(*p, u) for slope in slopes)
         rows = boundary.rows_of(part)
         self._values = boundary.values([B], rows)
-        table = evaluate_together(self._comm, [B, size_of(B, d), *slopes], self._values)
-        (self._value, self._size), by_p = np.split(table, [2])
+        exprs = [B, size_of(B, d), derivative(B, u), *slopes]
+        table = evaluate_together(self._comm, exprs, self._values)
+        (self._value, self._size, self._by_u), by_p = np.split(table, [3])
         self._directions = by_p.T
         self._weights, self._points = boundary.weights[rows], boundary.points[rows]
         self._normals, self._cells = boundary.normals[rows], boundary.cells[rows]
@@ -228,6 +229,9 @@ class _GradientCondition:
         flux = np.abs(np.einsum("ni,nij,nj->n", n, as_matrices(slopes), n) * self._value)
         volumes = rule.by_cell(rule.weights).sum(axis=1)[self._cells]
         across = np.abs(np.einsum("ij,ij->i", self._directions, n))
+        # In contact B has no gradient, and its gap acts as a slope across the spacing of the nodes.
+        heights = inspection.inspector.sides.heights[self._facets]
+        across = np.where(self._is_in_contact, np.abs(self._by_u) * heights, across)
         return flux * self._weights <= LAG * across * residual * volumes
 
     def _is_attainable(self) -> np.ndarray:
@@ -235,7 +239,12 @@ class _GradientCondition:
         p, change = variables(self._inspection.dimension).p, sp.Dummy(real=True)
         B = substitute(self._B, {s: s + change * n for s, n in zip(p, NORMAL, strict=False)})
         roots = together(self._comm, lambda: pointwise_roots(B, change, self._values, 1))
-        return np.isfinite(roots[: len(self._value)])
+        return np.isfinite(roots[: len(self._value)]) | self._is_in_contact
+
+    @property
+    def _is_in_contact(self) -> np.ndarray:
+        """Whether the active member of the condition has u, but not its gradient."""
+        return ~self._directions.any(axis=1) & (self._by_u != 0) & self._B.has(sp.Min, sp.Max)
 
     def _place_of(self, failing: np.ndarray, allowed_share: float) -> str | None:
         """A failing corner's place, if more than the allowed share of the part fails."""

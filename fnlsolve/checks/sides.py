@@ -6,10 +6,10 @@ side that needs data is a fault. Dirichlet data that are not needed earn a warni
 
 import numpy as np
 
-from fnlsolve.backend.parallel import extent, largest, worst_place
+from fnlsolve.backend.parallel import extent, largest, total, worst_place
 from fnlsolve.checks.inspection import Inspection
 from fnlsolve.equations.boundary import Condition, Dirichlet, Free
-from fnlsolve.mesh.sides import Sample, by_place
+from fnlsolve.mesh.sides import VANISHING, Sample, by_place
 from fnlsolve.symbolic.arrays.numeric import column_max_abs
 from fnlsolve.symbolic.variables import variables
 
@@ -95,6 +95,44 @@ def _uncertainty(inspection: Inspection, components: np.ndarray) -> np.ndarray:
     in_cells = inspection.rule.by_cell(components.T)[inspection.geometry.boundary.cells]
     change = np.ptp(in_cells, axis=1).max(axis=1, initial=0)
     return change + UNCERTAIN * largest(inspection.comm, column_max_abs(components))
+
+
+@np.errstate(all="ignore")
+def unbounded_at_free(inspection: Inspection) -> str | None:
+    """A warning that u grows without bound towards a Free side, or None.
+
+    If the diffusion falls as the square of the distance, and the drift as the distance, paths stay
+    near the side for ever. Without a term in u they gather its source all that time, unless the
+    equation holds along the side itself.
+    """
+    written, sides = inspection.written, inspection.inspector.sides
+    if not _has(inspection, Free) or inspection.may_be_held or written.by_past != 0:
+        return None
+    parameters, state = inspection.problem.parameters, _inside(inspection)
+    u = variables(inspection.dimension).u
+    flat = {symbol: value * (symbol == u) for symbol, value in state.items()}
+    diffusion, drift, reaction, residual, source = (
+        by_place(np.abs(values.reshape(values.shape[-2:])))
+        for values in (
+            sides.diffusion(parameters, state),
+            sides.drift(parameters, state),
+            sides.evaluate([written.by_u], parameters, state),
+            sides.evaluate([written.residual], parameters, state),
+            sides.evaluate([written.residual], parameters, flat),
+        )
+    )
+    is_endless = (diffusion.corners <= VANISHING**2 * diffusion.centre) & (drift.corners == 0)
+    is_endless &= reaction.corners <= VANISHING * reaction.centre
+    is_unmet = (source.corners > source.centre / 10) & (residual.corners > source.corners / 2)
+    free = inspection.inspector.facets_with(Free)
+    endless = free & is_endless.all(axis=0)
+    failing = endless & is_unmet.all(axis=0)
+    if 2 * total(inspection.comm, failing) <= total(inspection.comm, endless):
+        return None
+    return (
+        f"At the Free side at {_place(inspection, failing)} the terms in u vanish and the source "
+        "does not, so u is unbounded there. The problem may have none but such solutions."
+    )
 
 
 @np.errstate(all="ignore")

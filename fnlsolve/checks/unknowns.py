@@ -7,7 +7,7 @@ import sympy as sp
 
 from fnlsolve.backend.parallel import largest, total
 from fnlsolve.checks.inspection import Inspection
-from fnlsolve.equations.parameters import is_field
+from fnlsolve.equations.parameters import broken_assumption, is_field
 from fnlsolve.equations.problem import statement_of
 from fnlsolve.equations.structure.written import SIZES, size_of
 from fnlsolve.equations.unknowns import Functional
@@ -33,9 +33,11 @@ class _Quantity(NamedTuple):
 
 
 def unmet_condition(inspection: Inspection) -> str | None:
-    """The fault that the condition of an unknown constant does not hold, or None."""
+    """The fault that the condition of an unknown constant, or its assumption, does not hold."""
     parameters = inspection.problem.parameters
     for symbol, condition in statement_of(inspection.problem).unknowns.items():
+        if broken := broken_assumption(symbol, np.array(parameters[symbol])):
+            return f"the unknown {symbol} {broken}"
         # With a symbol for each functional of u, the condition is a function of numbers alone.
         stand_ins = {f: sp.Dummy(real=True) for f in outermost([condition], Functional)}
         quantities = {s: _measured(inspection, f) for f, s in stand_ins.items()}

@@ -42,6 +42,18 @@ def other_branch(inspection: Inspection) -> str | None:
     )
 
 
+def is_rounding_noise(inspection: Inspection) -> bool:
+    """Whether U varies only because data that cancel leave rounding errors, as 1 and f = 1 do."""
+    comm, written, spaces = inspection.comm, inspection.written, inspection.spaces
+    variation = extent(comm, inspection.candidate.u.dat.data_ro)
+    rounding = 1e-13 * inspection.rule.mean(np.nan_to_num(inspection.terms.size))
+    diffusion = largest(comm, np.abs(inspection.slopes)) / spaces.diameter**2
+    if not variation or not variation * diffusion < rounding or inspection.candidate.shift is None:
+        return False
+    drift = largest(comm, np.abs(inspection.evaluate(written.by_p))) / spaces.diameter
+    return variation * drift < rounding
+
+
 def incompatibility(inspection: Inspection) -> str | None:
     """A warning that a large constant had to be added to the right side, or None."""
     shift = inspection.candidate.shift

@@ -211,8 +211,18 @@ def best_controls(optimum: Optimum) -> Sequence[sp.Expr]:
 
 @lru_cache(maxsize=256)
 def _attained(optimum: Optimum) -> sp.Expr:
+    def within_rounding(node: sp.Basic) -> sp.Basic:
+        """At the end of an interval a root's base may be zero, and a kernel may round it below."""
+        is_root = node.is_Pow and node.exp.is_positive and node.exp.is_integer is False
+        if not (is_root and node.base.is_Add and node.base.has(*optimum.bound_symbols)):
+            return node
+        base = node.base
+        size = sp.Add(*(sp.Abs(term, evaluate=False) for term in base.args))
+        rounded = IfPositive(base, base, IfPositive(base + 1e-15 * size, 0, base))
+        return node if base.is_nonnegative else rounded**node.exp
+
     best = zip(optimum.bound_symbols, best_controls(optimum), strict=True)
-    return substitute(optimum.objective, dict(best))
+    return substitute(transform(optimum.objective, within_rounding), dict(best))
 
 
 @rule.register(Optimum)

@@ -8,6 +8,7 @@ from fnlsolve.symbolic.aliases import Operand
 from fnlsolve.symbolic.calculus import Differentiate, rule
 from fnlsolve.symbolic.interpreter import Interpreter
 from fnlsolve.symbolic.nodes import Tabulated
+from fnlsolve.symbolic.rewriting import require_shallow
 from fnlsolve.symbolic.variables import PDESymbol, variables
 
 _HOW_TO_WRITE_ONE = (
@@ -53,6 +54,7 @@ def with_point_masses(expr: object) -> object:
     Raises:
         ProblemError: A term has a DiracDelta but is not a point mass.
     """
+    require_shallow(expr)
     if not isinstance(expr, sp.Expr) or not expr.has(sp.DiracDelta):
         return expr
     return sp.Add(*map(_term, sp.Add.make_args(sp.expand_mul(expr))))

@@ -113,12 +113,16 @@ def require_assumptions(symbol: sp.Symbol, values: np.ndarray, role: str = "The 
     SymPy has already simplified F by the assumptions, so such a value would give another equation.
     The message begins with ``role``.
     """
+    if broken := broken_assumption(symbol, values):
+        raise ProblemError(f"{role} {symbol} {broken}. Make the symbol without that assumption.")
+
+
+def broken_assumption(symbol: sp.Symbol, values: np.ndarray) -> str | None:
+    """How a value breaks an assumption of its symbol, as a clause about that symbol, or None."""
     for name, holds in _ASSUMPTIONS.items():
         if getattr(symbol, f"is_{name}") and not np.all(kept := holds(values)):
-            raise ProblemError(
-                f"{role} {symbol} was made as a {name} symbol, but takes the value "
-                f"{values[~kept].flat[0]:g}. Make the symbol without that assumption."
-            )
+            return f"was made as a {name} symbol, but takes the value {values[~kept].flat[0]:g}"
+    return None
 
 
 def current_array(symbol: sp.Symbol, value: np.ndarray) -> np.ndarray:
@@ -129,10 +133,17 @@ def current_array(symbol: sp.Symbol, value: np.ndarray) -> np.ndarray:
         raise ProblemError(f"In the parameter {symbol}: {error}") from None
 
 
+def _with_numbers(value: Coefficient) -> Coefficient:
+    """The value, but in a UFL expression each Function in R becomes its number, as float needs."""
+    if operands := getattr(value, "ufl_operands", ()):
+        return type(value)(*map(_with_numbers, operands))
+    return float(value) if hasattr(value, "function_space") and not value.ufl_shape else value
+
+
 def current_number(symbol: sp.Symbol, value: Coefficient) -> float:
     """Return a constant parameter's present value. ProblemError unless it is real and finite."""
     try:
-        number = None if isinstance(value, str | bytes) else float(value)
+        number = None if isinstance(value, str | bytes) else float(_with_numbers(value))
     except (TypeError, ValueError):
         number = None
     if number is None:

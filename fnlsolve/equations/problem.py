@@ -17,6 +17,7 @@ from fnlsolve.equations.controls import Optimum, with_private_controls
 from fnlsolve.equations.masses import PointMass, with_point_masses
 from fnlsolve.equations.parameters import as_data, checked_value, is_field
 from fnlsolve.equations.places import Point, Region, check_place, place_of
+from fnlsolve.equations.slopes import Slopes, slope_values, slopes_of_fields
 from fnlsolve.equations.unknowns import ONLY_IN_CONDITIONS, DefaultStart, Functional, conditions_of
 from fnlsolve.errors import ProblemError, brief, known_options_only, require_choice, suggestion
 from fnlsolve.symbolic.aliases import (
@@ -32,9 +33,11 @@ from fnlsolve.symbolic.rewriting import (
     complete_squares,
     for_users,
     outermost,
+    require_shallow,
     scalar_expression,
     substitute,
 )
+from fnlsolve.symbolic.taped_numbers import watch_taped_numbers
 from fnlsolve.symbolic.variables import (
     TIME,
     TIME_DERIVATIVE,
@@ -68,6 +71,7 @@ class Statement:
         conditions: The condition on each part of the boundary, and on each region and point.
         constants: The symbols that are differentiated in x, or are in the exact solution. A
             parameter among them must be a number.
+        slopes: The parameters that stand for the slopes of fields.
         unknowns: For each unknown constant, the expression that must vanish. The constant's start
             is among the parameters.
     """
@@ -78,6 +82,7 @@ class Statement:
     manufactured: bool
     conditions: Mapping[Part, Condition]
     constants: frozenset[sp.Symbol]
+    slopes: Slopes
     unknowns: Mapping[sp.Symbol, sp.Expr]
 
 
@@ -135,6 +140,7 @@ class Problem:
         parameters: Parameters | None = None,
         unknowns: Mapping[sp.Symbol, Expression] | None = None,
     ) -> None:
+        watch_taped_numbers()
         if isinstance(F, sp.Eq):
             if rhs is not None:
                 raise ProblemError("F is an equation, so it has its right side. Leave out rhs.")
@@ -152,6 +158,7 @@ class Problem:
 
         # Convert each expression.
         for side in (F, rhs):
+            require_shallow(side)
             require_no_jump_differentiated(side, values)
         F = scalar_expression("F", with_point_masses(F))
         given_rhs = sp.S.Zero if rhs is None else scalar_expression("rhs", with_point_masses(rhs))
@@ -175,8 +182,11 @@ class Problem:
         _check_unknowns(unknown_conditions, parts, d, values)
         _check_positions(parts, d)
 
-        # A parameter that is differentiated in x must be a number, so that its slope is zero.
-        constants = {node.args[0] for node in outermost(parts, SlopeOf)}
+        # The slopes of fields become parameters. Any other slope is that of a number, and is zero.
+        slopes = slopes_of_fields([F, given_rhs], values)
+        values |= slope_values(slopes, values)
+        F, given_rhs = substitute(F, slopes), substitute(given_rhs, slopes)
+        constants = {node.parameter for node in outermost([F, given_rhs, *parts[2:]], SlopeOf)}
         if exact is not None:
             constants |= exact.free_symbols
         _require_numbers(constants, values)
@@ -202,6 +212,7 @@ class Problem:
                 manufactured=manufactured,
                 conditions=MappingProxyType(conditions),
                 constants=frozenset(constants),
+                slopes=slopes,
                 unknowns=MappingProxyType(unknown_conditions),
             ),
         )
@@ -229,15 +240,16 @@ class Problem:
             ProblemError: The problem has no such parameter, or the parameter cannot take the value.
         """
         by_name = {symbol.name: symbol for symbol in self.parameters}
-        changed = dict(self.parameters)
+        changed = {}
         for key, value in values.items():
-            symbol = key if key in changed else by_name.get(str(key))
+            symbol = key if key in self.parameters else by_name.get(str(key))
             if symbol is None:
                 raise ProblemError(
                     f"The problem has no parameter {key}; it has {', '.join(by_name) or 'none'}."
                     + suggestion(key, by_name)
                 )
             changed[symbol] = checked_value(symbol, value)
+        changed = {**self.parameters, **changed, **slope_values(self._statement.slopes, changed)}
         _require_numbers(self._statement.constants, changed)
         _require_numbers(self._statement.unknowns, changed, "an unknown")
         copy = object.__new__(Problem)
@@ -319,8 +331,8 @@ def _require_numbers(
         if role:
             raise ProblemError(f"{symbol} is {role}, so its start must be a number.")
         raise ProblemError(
-            f"{symbol} is in the exact solution or in a Derivative, so it must be a "
-            "number. Pass the derivative of data as a parameter of its own."
+            f"{symbol} is in the exact solution or in a Derivative, so it must be a number. A "
+            "Derivative in the equation can have a Function, if the Problem is made with that."
         )
 
 

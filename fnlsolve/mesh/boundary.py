@@ -3,18 +3,20 @@
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 import sympy as sp
+from scipy.sparse import csr_array
 
 from fnlsolve.backend.assembly import frozen
-from fnlsolve.backend.parallel import everywhere
+from fnlsolve.backend.parallel import Comm, everywhere, gathered, summed
 from fnlsolve.equations.boundary import Condition, Dirichlet
-from fnlsolve.equations.parameters import fingerprint, is_field
+from fnlsolve.equations.parameters import fingerprint
 from fnlsolve.equations.places import Point, Region
 from fnlsolve.equations.problem import ELSEWHERE, Part, Problem, statement_of
 from fnlsolve.equations.structure.written import written_form
-from fnlsolve.mesh.data.jumps import Jumps, spread_jumps
+from fnlsolve.mesh.data.jumps import Given, Jumps, is_measured, spread_jumps, spreading_matrix
 from fnlsolve.mesh.data.values import at_nodes, require_finite
 from fnlsolve.mesh.geometry import Geometry
 from fnlsolve.mesh.parts import Advice, BoundaryPart, locate
@@ -24,6 +26,37 @@ from fnlsolve.mesh.spaces import Spaces
 from fnlsolve.symbolic.aliases import Parameters
 from fnlsolve.symbolic.calculus import derivative
 from fnlsolve.symbolic.variables import variables
+
+
+class DirichletSlopes(NamedTuple):
+    """The linear map from a change in a parameter at the nodes to that in the Dirichlet values.
+
+    Attributes:
+        comm: The ranks.
+        diagonal: The slope at each node whose value is read there alone, and 0 at the others.
+        spread: This rank's nodes at which a jump was spread, or None if no rank has any.
+        rows: Their slopes by the parameter at the nodes of all ranks.
+    """
+
+    comm: Comm
+    diagonal: np.ndarray
+    spread: np.ndarray | None = None
+    rows: csr_array | None = None
+
+    def times(self, change: np.ndarray) -> np.ndarray:
+        """Apply the map."""
+        result = self.diagonal * change
+        if self.rows is not None:
+            result[self.spread] = self.rows @ gathered(self.comm, change)
+        return result
+
+    def transposed(self, weights: np.ndarray) -> np.ndarray:
+        """Apply its transpose."""
+        if self.rows is None:
+            return self.diagonal * weights
+        whole = summed(self.comm, self.rows.T @ weights[self.spread])
+        first = sum(self.comm.allgather(len(weights))[: self.comm.rank])
+        return self.diagonal * weights + whole[first : first + len(weights)]
 
 
 class Boundary:
@@ -117,18 +150,46 @@ class Boundary:
 
     def dirichlet_slopes(
         self, symbol: sp.Symbol, jumps: Jumps, parameters: Parameters
-    ) -> np.ndarray:
+    ) -> DirichletSlopes:
         """The derivative by a parameter of the Dirichlet values, with these jumps spread."""
+        spaces = self.spaces
         if not any(condition.expression.has(symbol) for _, condition in self._dirichlet):
-            return frozen(np.zeros(self.spaces.owned))
-        spread = len(jumps.places) > 0 and not is_field(parameters[symbol])
-        slopes, _ = self._dirichlet_values_anew(parameters, spread, by=symbol)
-        return slopes
+            return DirichletSlopes(spaces.comm, np.zeros(spaces.owned))
+        slopes, given = self._unspread(parameters, by=symbol)
+        if not len(jumps.places):
+            return DirichletSlopes(spaces.comm, slopes)
+        on_parts = [c for part, c in self._dirichlet if isinstance(part, BoundaryPart)]
+        are_measured = [is_measured(condition, parameters) for condition in on_parts]
+        nodes, rows = spreading_matrix(
+            self.geometry, spaces, given, parameters, jumps, are_measured
+        )
+        is_spread = np.flatnonzero(~np.isin(nodes, self._nodes_of_places))
+        slopes[nodes[is_spread]] = 0
+        return DirichletSlopes(spaces.comm, slopes, nodes[is_spread], rows[is_spread])
+
+    @property
+    def _nodes_of_places(self) -> np.ndarray:
+        return np.concatenate([np.zeros(0, int), *(place.nodes for place, _ in self.places)])
 
     def _dirichlet_values_anew(
-        self, parameters: Parameters, spread: bool, by: sp.Symbol | None = None
+        self, parameters: Parameters, spread: bool
     ) -> tuple[np.ndarray, Jumps]:
-        """Compute the Dirichlet values and their jumps, or their derivative ``by`` a parameter."""
+        """Compute the Dirichlet values and their jumps."""
+        unspread, given = self._unspread(parameters)
+        values, jumps = spread_jumps(
+            self.geometry, self.spaces, given if spread else [], parameters, unspread
+        )
+        values[self._nodes_of_places] = unspread[self._nodes_of_places]
+        return frozen(values), jumps
+
+    def _unspread(
+        self, parameters: Parameters, by: sp.Symbol | None = None
+    ) -> tuple[np.ndarray, list[Given]]:
+        """The Dirichlet data at the nodes, or their derivative ``by`` a parameter.
+
+        Returns:
+            The values of all the conditions together, and each part's own.
+        """
         spaces, values, given = self.spaces, np.zeros(self.spaces.owned), []
         for part, condition in self._dirichlet:
             if by is not None:
@@ -139,13 +200,7 @@ class Boundary:
             require_finite(subject, expr, values[nodes], spaces.nodes[nodes], spaces.comm)
             if isinstance(part, BoundaryPart):
                 given.append((part, condition, values.copy()))
-        unspread = values
-        values, jumps = spread_jumps(
-            self.geometry, spaces, given if spread else [], parameters, values
-        )
-        for place, _ in self.places:
-            values[place.nodes] = unspread[place.nodes]
-        return frozen(values), jumps
+        return values, given
 
 
 def _at(place: Point | Region, condition: Condition) -> Condition:

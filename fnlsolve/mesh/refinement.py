@@ -98,7 +98,11 @@ def _plex_corners(mesh: fd.MeshGeometry) -> np.ndarray:
 
 
 def _split(straight: fd.MeshGeometry, marked: np.ndarray) -> fd.MeshGeometry:
-    """Refine the marked cells of a straight mesh."""
+    """Refine the marked cells of a straight mesh, or all if it is periodic and very coarse."""
+    widest, _, period = straight.topology_dm.getPeriodicity()
+    # With three cells round a period, PETSc could not tell which of them cross the seam.
+    if widest is not None and np.any((3 * widest >= period) & (period > 0)):
+        return refined_outside_hierarchy(straight)
     marks = fd.Function(fd.FunctionSpace(straight, "DG", 0))
     marks.dat.data_wo[:] = marked
     with _keeping_widest_cell(straight.topology_dm):

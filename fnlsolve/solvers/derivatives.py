@@ -18,6 +18,7 @@ from fnlsolve.errors import ProblemError, suggestion
 from fnlsolve.schemes.interface import Jacobian, State
 from fnlsolve.solvers.nonlinear import NonlinearSolver, VerifiedSolution
 from fnlsolve.solvers.settings import Settings
+from fnlsolve.symbolic.rewriting import outermost
 
 
 def scalar_parameter(problem: Problem, key: sp.Symbol | str) -> sp.Symbol:
@@ -52,13 +53,14 @@ def require_smooth(problem: Problem, symbol: sp.Symbol) -> None:
     statement = statement_of(problem)
     parts = [statement.residual, *(c.expression for c in statement.conditions.values())]
     for condition in statement.unknowns.values():
-        parts += [functional.integrand for functional in condition.atoms(Functional)]
+        functionals = outermost([condition], Functional)
+        parts += [functional.integrand for functional in functionals]
         if is_field(problem.parameters[symbol]) and condition.has(symbol):
             raise ProblemError(
                 f"There is no derivative by {symbol}, a field in an unknown's condition."
             )
     for part in parts:
-        require_differentiable(part, symbol, problem.parameters)
+        require_differentiable(part, symbol, problem.parameters, statement.unknowns)
 
 
 class SteadyDerivatives:

@@ -7,10 +7,11 @@ import sympy as sp
 
 from fnlsolve.checks.between_nodes import missed_obstacle, smeared_mass
 from fnlsolve.checks.chords import unattainable_data
-from fnlsolve.checks.sides import unneeded_data
+from fnlsolve.checks.sides import unbounded_at_free, unneeded_data
 from fnlsolve.checks.transport import irregular_transport
 from fnlsolve.checks.warnings import (
     incompatibility,
+    is_rounding_noise,
     other_branch,
     overshoot,
     shock,
@@ -76,12 +77,15 @@ def issue_warnings(
         history: What earlier time steps showed, or ``MEASURED``. None for a steady solve.
     """
     inspection, settings = verified.inspection, settings.by(verified.record.method)
+    if not inspection.candidate.is_monotone and is_rounding_noise(inspection):
+        return
     for message in filter(None, [other_branch(inspection), incompatibility(inspection)]):
         warn(message)
     inaccuracy = (
         irregular_transport(inspection)
         or (history and history.shock)
         or shock(inspection)
+        or unbounded_at_free(inspection)
         or unneeded_data(inspection)
         or unattainable_data(inspection)
         or overshoot(inspection)

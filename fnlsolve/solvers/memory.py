@@ -4,6 +4,7 @@ import math
 import os
 import resource
 import socket
+from collections import Counter
 from contextlib import suppress
 from pathlib import Path
 
@@ -35,19 +36,40 @@ def needed_bytes(dofs: float, dimension: int, degree: int, preset: str) -> float
     return dofs * per_unknown
 
 
-def available_bytes() -> float:
-    """This machine's memory, or the limit of the process or its container if that is less."""
-    limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
-    limits.append(resource.getrlimit(resource.RLIMIT_AS)[0])
-    for container_limit in ("memory.max", "memory/memory.limit_in_bytes"):
-        with suppress(OSError, ValueError):
-            limits.append(int(Path("/sys/fs/cgroup", container_limit).read_text()))
-    return min(limit for limit in limits if limit > 0)
+def memory_limits(root: Path = Path("/")) -> dict[str, int]:
+    """The bytes that this process may use, by what sets each limit. Others may share a limit.
+
+    Those are the machine, the process itself, its control group, and each group above that.
+    """
+    limits = {
+        "machine": os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"),
+        f"process {os.getpid()}": resource.getrlimit(resource.RLIMIT_AS)[0],
+    }
+    groups = {"": "/", "memory": "/"}
+    with suppress(OSError, ValueError):
+        lines = (
+            line.split(":", 2) for line in (root / "proc/self/cgroup").read_text().splitlines()
+        )
+        groups |= {name: group for _, names, group in lines for name in names.split(",")}
+    for controller, file in ("", "memory.max"), ("memory", "memory.limit_in_bytes"):
+        group = Path(groups[controller].lstrip("/"))
+        for each in [group, *group.parents]:
+            with suppress(OSError, ValueError):
+                path = root / "sys/fs/cgroup" / controller / each / file
+                limits[str(path)] = int(path.read_text())
+    return {scope: limit for scope, limit in limits.items() if limit > 0}
 
 
 def available_to(comm: Comm) -> float:
-    """The sum of ``available_bytes`` over the machines on which these ranks run."""
-    return sum(dict(comm.allgather((socket.gethostname(), available_bytes()))).values())
+    """The bytes that these ranks may use together."""
+    host = socket.gethostname()
+    return shared_out(comm.allgather({f"{host} {s}": n for s, n in memory_limits().items()}))
+
+
+def shared_out(limits: list[dict[str, int]]) -> float:
+    """The sum of what each rank may use, if a limit is divided among the ranks that share it."""
+    sharing = Counter(scope for own in limits for scope in own)
+    return sum(min(limit / sharing[scope] for scope, limit in own.items()) for own in limits)
 
 
 def require_fit(dofs: float, dimension: int, degree: int, preset: str, comm: Comm) -> None:

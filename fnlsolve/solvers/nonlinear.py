@@ -4,7 +4,7 @@ import copy
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cache, cached_property, partial
 
 import firedrake as fd
 import numpy as np
@@ -176,7 +176,7 @@ class NonlinearSolver:
         self._require_unmoved()
         problem = frozen_problem(_with_unknowns_of(guess, problem))
         u, hessian = (guess.u, guess.hessian) if isinstance(guess, Solution) else (guess, None)
-        monotone = monotone or partial(self.solve_monotone, problem, guess, nearby)
+        monotone = monotone or cache(partial(self.solve_monotone, problem, guess, nearby))
         start = Start(u, hessian, nearby, context, tolerance, partial(_state_of, monotone))
         rejections = list[Rejection]()
 

@@ -13,7 +13,8 @@ from fnlsolve.solvers.derivatives import SteadyDerivatives
 from fnlsolve.solvers.finishing import issue_warnings, solution_of
 from fnlsolve.solvers.results.solution import Solution
 from fnlsolve.solvers.settings import InitialGuess, Settings
-from fnlsolve.solvers.taped import record_solve, with_taped_expressions
+from fnlsolve.solvers.taped import record_solve
+from fnlsolve.solvers.taped_inputs import with_taped_expressions
 from fnlsolve.symbolic.aliases import Changes
 
 
@@ -124,7 +125,7 @@ class Solver:
             preset=preset,
             smoothing=smoothing,
         )
-        self._problem = problem
+        self._problem, self._mesh = problem, mesh
         self._solver = ChoosingSolver(problem, mesh, settings, repeated=True)
         self._previous: State | None = None
 
@@ -149,7 +150,9 @@ class Solver:
         if initial_guess is None and self._previous is None:
             initial_guess = settings.initial_guess
         self._problem = self._problem.with_parameters(parameters or {})
-        problem = with_taped_expressions(self._problem) if annotate_tape() else self._problem
+        problem = self._problem
+        if annotate_tape():
+            problem = with_taped_expressions(problem, self._mesh)
         with stop_annotating():
             try:
                 verified = self._solver.solve(problem, initial_guess, self._previous)

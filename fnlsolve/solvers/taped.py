@@ -4,48 +4,27 @@ Newton's steps are not taped. The block differentiates the discrete equations at
 tangent or an adjoint takes one linear solve.
 """
 
-from typing import Any, NoReturn, TypeAlias
+from typing import NoReturn
 
 import firedrake as fd
 import numpy as np
 import sympy as sp
-import ufl
 from pyadjoint import AdjFloat, Block, OverloadedType, get_working_tape
 
 from fnlsolve.equations.parameters import is_field
 from fnlsolve.equations.problem import Problem, statement_of
 from fnlsolve.errors import ProblemError
-from fnlsolve.mesh.data.fields import snapshot
 from fnlsolve.schemes.interface import Adjoint, Jacobian, State
 from fnlsolve.solvers.derivatives import require_smooth
 from fnlsolve.solvers.nonlinear import NonlinearSolver, VerifiedSolution
 from fnlsolve.solvers.results.solution import ByName, Solution
+from fnlsolve.solvers.taped_inputs import Taped, as_derivative
+from fnlsolve.symbolic.taped_numbers import taped_numbers_in_formulas
 
-# pyadjoint's values and variables, which have no types of their own.
-Taped: TypeAlias = Any
-
-
-def with_taped_expressions(problem: Problem) -> Problem:
-    """The problem with a Function in place of each parameter that is a UFL expression.
-
-    Firedrake tapes the making of those Functions, which links them to the user's controls.
-
-    Raises:
-        ProblemError: A parameter is an expression in Constants alone, which cannot be taped.
-    """
-    changes = {}
-    for symbol, value in problem.parameters.items():
-        if isinstance(value, ufl.core.expr.Expr) and not isinstance(value, OverloadedType):
-            if is_field(value):
-                changes[symbol] = snapshot(symbol, value)
-            elif parts := ufl.algorithms.extract_coefficients(value):
-                changes[symbol] = fd.Function(parts[0].function_space()).assign(value)
-            elif ufl.algorithms.extract_type(value, fd.Constant):
-                raise ProblemError(
-                    f"The parameter {symbol} is an expression in Constants, which cannot be taped. "
-                    "Make each Constant a parameter."
-                )
-    return problem.with_parameters(changes)
+IN_A_FORMULA = (
+    "An AdjFloat has been used in a SymPy formula, where the tape cannot follow it. Write a symbol "
+    "in its place, and give the Problem parameters={symbol: number}."
+)
 
 
 def record_solve(
@@ -67,12 +46,20 @@ def record_solve(
         block.add_output(output.create_block_variable())
 
 
+def _has_floats(problem: Problem) -> bool:
+    """Whether a formula of the problem has a number that could have been a taped one."""
+    statement = statement_of(problem)
+    conditions = (condition.expression for condition in statement.conditions.values())
+    return sp.Tuple(statement.residual, *conditions, *statement.unknowns.values()).has(sp.Float)
+
+
 class SolveBlock(Block):
     """The pyadjoint block of one solve.
 
-    Its inputs are the taped parameters and then the mesh. Its outputs are U, the Hessian and the
-    unknown constants. In each pass pyadjoint calls a ``prepare_`` method once, which does the work,
-    and then a ``_component`` method for each output or input.
+    Its inputs are the taped parameters, then the mesh, and then the taped numbers that a formula
+    may have swallowed. It refuses a derivative by any but the first kind. Its outputs are U, the
+    Hessian and the unknown constants. In each pass pyadjoint calls a ``prepare_`` method once,
+    which does the work, and then a ``_component`` method for each output or input.
     """
 
     def __init__(
@@ -82,7 +69,8 @@ class SolveBlock(Block):
         self._solver, self._unknowns = solver, list(statement_of(problem).unknowns)
         inputs = {s: v for s, v in problem.parameters.items() if isinstance(v, OverloadedType)}
         self._symbols = [symbol for symbol in inputs if symbol not in self._unknowns]
-        for value in [*(inputs[symbol] for symbol in self._symbols), solver.spaces.mesh]:
+        self._lost = taped_numbers_in_formulas() if _has_floats(problem) else []
+        for value in [*(inputs[s] for s in self._symbols), solver.spaces.mesh, *self._lost]:
             self.add_dependency(value)
         self._keep(verified)
 
@@ -91,6 +79,8 @@ class SolveBlock(Block):
 
     def prepare_recompute_component(self, inputs: list[Taped], relevant: Taped) -> list[Taped]:
         """Solve with these inputs, starting from the last solution, and return all outputs."""
+        if inputs[len(self._symbols) + 1 :] != self._lost:
+            raise ProblemError(IN_A_FORMULA)
         problem = self._problem.with_parameters(dict(zip(self._symbols, inputs, strict=False)))
         self._keep(self._solver.solve(problem, None, self._solution.state, self._solution.context))
         values = [AdjFloat(self._problem.parameters[symbol]) for symbol in self._unknowns]
@@ -136,16 +126,12 @@ class SolveBlock(Block):
         """The functional's derivative by input number ``idx``, in the type that suits it."""
         value = inputs[idx]
         # Without markings pyadjoint asks for every input, the mesh too.
-        if idx == len(self._symbols) and not variable.is_control_dependent:
+        if idx >= len(self._symbols) and not variable.is_control_dependent:
             return None
         symbol = self._symbol(idx, inputs)
         space = value.function_space() if is_field(value) else None
         result = prepared.gradient(symbol, space)
-        if space is not None:
-            return result
-        if isinstance(value, fd.Function):
-            return fd.Cofunction(value.function_space().dual()).assign(result)
-        return np.array([result]) if isinstance(value, fd.Constant) else AdjFloat(result)
+        return as_derivative(value, result) if space is None else result
 
     def prepare_evaluate_hessian(self, *args: Taped) -> NoReturn:
         """Raise a ProblemError, as second derivatives of a solve are not available."""
@@ -166,6 +152,8 @@ class SolveBlock(Block):
         """The parameter that is this input, after checking that there is a derivative by it."""
         if number == len(self._symbols):
             raise ProblemError("A solve has no derivative by its mesh on the tape.")
+        if number > len(self._symbols):
+            raise ProblemError(IN_A_FORMULA)
         symbol, value = self._symbols[number], inputs[number]
         if is_field(value) and value.function_space().mesh() is not self._solver.spaces.mesh:
             raise ProblemError(

@@ -171,16 +171,26 @@ class Rate(sp.Function):
 
 
 class SlopeOf(sp.Function):
-    """SlopeOf(k) is a derivative in x of the parameter k, which is zero if k is a number.
+    """SlopeOf(k, axis) is a derivative in x of the parameter k, which is zero if k is a number.
 
-    The node marks the parameter, so that ``Problem`` can refuse a value of k that varies with x.
+    SlopeOf(k) is a factor of a higher derivative. ``Problem`` replaces both, once it knows k.
     """
 
     is_real = True
 
+    @property
+    def parameter(self) -> sp.Symbol:
+        """The parameter k."""
+        return self.args[0]
+
+    @property
+    def axis(self) -> int | None:
+        """The axis of a first derivative, or None."""
+        return int(self.args[1]) if len(self.args) > 1 else None
+
     def fdiff(self, argindex: int = 1) -> sp.Expr:
-        """Return the derivative by k, which is 0."""
-        return sp.S.Zero
+        """Return the mark of a higher derivative."""
+        return SlopeOf(self.parameter)
 
     def interpret(self, run: Interpreter) -> Operand:
         """Evaluate to 0, the slope of a number."""

@@ -1,5 +1,6 @@
 """Rewrite expressions without SymPy's automatic simplification of branches, which is slow."""
 
+import sys
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import cache
 from types import UnionType
@@ -9,6 +10,7 @@ from sympy.core.function import AppliedUndef
 from sympy.core.relational import Relational
 
 from fnlsolve.errors import ProblemError, brief
+from fnlsolve.limits import MOST_DEPTH, require_at_most
 from fnlsolve.symbolic.aliases import NO_DERIVATIVE, Expression
 from fnlsolve.symbolic.interpreter import require_supported
 from fnlsolve.symbolic.nodes import GridValue, IfPositive, SlopeOf, Slot, Tabulated
@@ -55,6 +57,7 @@ def scalar_expression(name: str, value: Expression) -> sp.Expr:
             f"{name} must be a SymPy expression in the symbols of fnlsolve.variables(d), or a "
             f"number, not the {kind} {brief(repr(value))}."
         )
+    require_shallow(expr)
     expr = transform(expr, lambda node: _expanded(name, node) if node.is_Derivative else node)
     expr = transform(expr, _with_slot)
     try:
@@ -62,6 +65,16 @@ def scalar_expression(name: str, value: Expression) -> sp.Expr:
     except ProblemError as error:
         raise ProblemError(f"In {name}: {error}") from None
     return expr
+
+
+def require_shallow(expr: object) -> None:
+    """Raise ProblemError if an expression is nested too deeply, and else leave room to walk it."""
+    level, depth = [expr] if isinstance(expr, sp.Basic) else [], 0
+    while level := list({id(arg): arg for node in level for arg in node.args}.values()):
+        depth += 1
+    require_at_most("nested operations in an expression", depth, MOST_DEPTH, "Pass data instead.")
+    # SymPy, UFL and this package all take several frames for each level.
+    sys.setrecursionlimit(max(sys.getrecursionlimit(), 20 * depth))
 
 
 def _with_slot(node: sp.Basic) -> sp.Basic:
@@ -89,7 +102,7 @@ def _expanded(name: str, node: sp.Derivative) -> sp.Expr:
             raise ProblemError(f"{name} has a third derivative of u, in {brief(node)}.")
         axis = list(x).index(symbol)
         slopes = {symbol: 1, u: p[axis], **dict(zip(p, M[:, axis], strict=True))}
-        slopes |= {k: SlopeOf(k) for k in expr.free_symbols if not isinstance(k, PDESymbol)}
+        slopes |= {k: SlopeOf(k, axis) for k in expr.free_symbols if not isinstance(k, PDESymbol)}
         expr = sp.Add(*[expr.diff(inner) * slope for inner, slope in slopes.items()])
     return expr
 

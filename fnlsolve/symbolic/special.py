@@ -64,6 +64,12 @@ def _by_scipy(kind: type, count: int) -> Callable[..., Numbers]:
     """SciPy's version of a SymPy function with ``count`` arguments."""
     import scipy.special  # Imported late: it would double the start-up time.
 
+    if kind is sp.factorial:
+        return lambda a: scipy.special.gamma(a + 1)
+    if kind is sp.Ci:
+        return lambda a: np.where(a < 0, np.nan, scipy.special.sici(a)[1])
+    if kind is sp.loggamma:
+        return scipy.special.loggamma
     if kind is sp.elliptic_k:
         return scipy.special.ellipk
     if kind is sp.elliptic_e:

@@ -9,6 +9,7 @@ import sympy as sp
 
 from fnlsolve.errors import ProblemError
 from fnlsolve.symbolic.aliases import Operand
+from fnlsolve.symbolic.taped_numbers import watch_taped_numbers
 
 
 class PDESymbol(sp.Symbol):
@@ -78,6 +79,8 @@ def variables(d: int) -> Variables:
     """
     if isinstance(d, bool) or not isinstance(d, Integral) or d not in (1, 2, 3):
         raise ProblemError(f"The dimension must be 1, 2 or 3, not {d!r}.")
+    # Formulas are about to be written.
+    watch_taped_numbers()
     return _variables(int(d))
 
 

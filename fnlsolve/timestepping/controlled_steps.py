@@ -10,13 +10,15 @@ Times that are called ``elapsed`` count from the beginning of the current interv
 
 import itertools
 import math
-from collections.abc import Iterator, Sequence
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
 from enum import Enum, auto
 from typing import NamedTuple
 
 import numpy as np
 
 from fnlsolve.backend.parallel import largest
+from fnlsolve.schemes.interface import State
 from fnlsolve.solvers.nonlinear import VerifiedSolution
 from fnlsolve.solvers.results.failure import ConvergenceError, NoContinuation, TooCostly
 from fnlsolve.timestepping.error_norm import ErrorNorm, EulerNorm
@@ -61,12 +63,13 @@ def to_tolerance(
     """
     begin, end = stepper.span
     norm = (EulerNorm if stepper.is_monotone else ErrorNorm)(stepper, tolerance)
-    latest = stepper.first
+    latest, upcoming = stepper.first, deque([*goals, end])
     for interval in intervals_of(stepper.span, times, stepper.timetable):
         integrator = _Integrator(stepper, norm, interval, latest)
         for stop in interval.stops:
-            next_goal = next((goal for goal in goals if (goal - stop) * (end - begin) >= 0), end)
-            yield from integrator.advance_to(stop, next_goal)
+            while (upcoming[0] - stop) * (end - begin) < 0:
+                upcoming.popleft()
+            yield from integrator.advance_to(stop, upcoming[0])
         latest = integrator.latest
 
 
@@ -99,12 +102,12 @@ class _Trial(NamedTuple):
     Attributes:
         whole: The step.
         to_take: What the run goes on from if it accepts: the step, or a first step's two halves.
-        local_errors: The estimated error at each node, for each order that could be used next.
+        orders: The orders that could be used next.
     """
 
     whole: _Step
     to_take: list[_Step]
-    local_errors: dict[int, np.ndarray]
+    orders: list[int]
 
 
 class _Integrator:
@@ -213,24 +216,37 @@ class _Integrator:
         if len(past) > 1:
             highest = 1 if self._stepper.is_monotone else min(MAX_ORDER, len(past) - 1)
             orders = [k for k in (order - 1, order, order + 1) if 1 <= k <= highest]
-            return _Trial(whole, [whole], {k: local_error(past, whole.level, k) for k in orders})
+            return _Trial(whole, [whole], orders)
         # Nothing precedes a first step, so it is compared with two half steps.
         first_half = solve(past, self.latest, (self._now + elapsed) / 2)
         second_half = solve([first_half.level], first_half.solution, elapsed)
-        error = second_half.solution.state.u - whole.solution.state.u
-        return _Trial(whole, [first_half, second_half], {1: error})
+        return _Trial(whole, [first_half, second_half], [1])
+
+    def _local_errors(self, trial: _Trial, of: Callable[[State], State]) -> dict[int, np.ndarray]:
+        """By order, the estimated error at each node in the state, or in a function ``of`` it."""
+        whole = TimeLevel(trial.whole.elapsed, of(trial.whole.solution.state))
+        if len(trial.to_take) > 1:
+            return {1: of(trial.to_take[-1].solution.state).u - whole.state.u}
+        past = [TimeLevel(level.elapsed, of(level.state)) for level in self._past]
+        return {order: local_error(past, whole, order) for order in trial.orders}
 
     def _scaled_errors(self, trial: _Trial, length: float, at_goal: float) -> dict[int, float]:
         """By order, the norm of the trial's local error. The tolerance allows 1."""
         elapsed, solution = trial.whole
-        return self._norm.scaled_errors(
-            trial.local_errors,
+        errors = self._norm.scaled_errors(
+            self._local_errors(trial, lambda state: state),
             solution,
             length=length,
             time=self._interval.begin + elapsed,
             earliness=abs(at_goal / elapsed),
             decay=self._decay([*self._past, *(step.level for step in trial.to_take)]),
         )
+        if (tangents := self._stepper.tangents) is None:
+            return errors
+        # As in CVODES, a derivative counts too. It may change fast where u does not.
+        local_errors = self._local_errors(trial, tangents.of.__getitem__)
+        of_tangent = self._norm.of_tangent(local_errors, tangents.of[solution.state].u, length)
+        return {order: max(error, of_tangent[order]) for order, error in errors.items()}
 
     def _decay(self, levels: list[TimeLevel]) -> float:
         """The q from 0 to 1 with |u_t| ∝ 1 / elapsed^q, in the last two steps.

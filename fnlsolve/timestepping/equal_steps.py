@@ -9,7 +9,7 @@ import numpy as np
 
 from fnlsolve.errors import AccuracyWarning, warn
 from fnlsolve.timestepping.formulas import TimeLevel
-from fnlsolve.timestepping.intervals import Interval, Reached, intervals_of
+from fnlsolve.timestepping.intervals import Interval, Reached, between, intervals_of, snapped
 from fnlsolve.timestepping.stepper import Stepper, dated
 
 # This many steps after a restart are backward Euler's, which damp rough data without oscillation.
@@ -26,19 +26,19 @@ def in_equal_steps(stepper: Stepper, times: Sequence[float], count: int) -> Iter
     own, from which the run does not go on.
     """
     begin, end = stepper.span
-    grid, rounding = np.linspace(begin, end, count + 1), 1e-12 * abs(end - begin)
+    grid, rounding = np.linspace(begin, end, count + 1).tolist(), 1e-12 * abs(end - begin)
     latest, first_missed = stepper.first, None
     for interval in intervals_of(stepper.span, times, stepper.timetable):
         past, now = [TimeLevel(0.0, latest.state)], interval.begin
+        stops = set(interval.stops)
         for number, time in enumerate(_step_ends(interval, grid, rounding)):
             if first_missed is None and stepper.timetable.chord_deviation(now, time) > MISSED:
                 first_missed = now, time
             order = 1 if number < EULER_STEPS or stepper.is_monotone else 2
             # A parabola through the level at the restart would be spoilt by rough data.
             known = past[-3:] if number > 2 else past[-2:]
-            between = [stop for stop in interval.stops if (stop - now) * (time - stop) > 0]
-            for stop in [*between, time]:
-                elapsed, is_kept = stop - interval.begin, stop in interval.stops
+            for stop in [*between(interval.stops, now, time), time]:
+                elapsed, is_kept = stop - interval.begin, stop in stops
                 solution = stepper.step(known, order, elapsed, interval, latest, True, is_kept)
                 yield Reached(stop, dated(solution, stop), is_step=stop == time)
             past = [*past[-2:], TimeLevel(time - interval.begin, solution.state)]
@@ -49,12 +49,8 @@ def in_equal_steps(stepper: Stepper, times: Sequence[float], count: int) -> Iter
         warn(AccuracyWarning(f"{text}, and that is lost. Take more steps, or leave out steps=."))
 
 
-def _step_ends(interval: Interval, grid: np.ndarray, rounding: float) -> list[float]:
+def _step_ends(interval: Interval, grid: list[float], rounding: float) -> list[float]:
     """The grid's times inside the interval, and its end. One next to a kept time moves onto it."""
-    low, high = sorted([interval.begin, interval.end])
-    inside = grid[(low + rounding < grid) & (grid < high - rounding)]
-    ends = [
-        next((stop for stop in interval.stops if abs(stop - time) <= rounding), float(time))
-        for time in inside
-    ]
-    return [*ends, interval.end]
+    inside = np.array(between(grid, interval.begin, interval.end))
+    is_clear = (abs(inside - interval.begin) > rounding) & (abs(inside - interval.end) > rounding)
+    return [*snapped(inside[is_clear], interval.stops, rounding), interval.end]

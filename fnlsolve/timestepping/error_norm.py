@@ -29,7 +29,7 @@ class ErrorNorm:
         self._stepper, self._tolerance = stepper, tolerance
         self._initial_u = stepper.first.state.u
         self._initial_size = largest(stepper.comm, np.abs(self._initial_u))
-        self._greatest_size = self._initial_size
+        self._greatest_size, self._greatest_tangent = self._initial_size, 0.0
         self._volumes = stepper.first.inspection.spaces.in_cells(stepper.volumes)
         # The allowance at kinks is kept for as long as steps share one inspection.
         self._inspection: Inspection | None = None
@@ -55,10 +55,10 @@ class ErrorNorm:
                 end of the step. It is at least 1.
             decay: The q from 0 to 1 with which |u_t| falls as 1 / elapsed^q.
         """
-        comm, (begin, end) = self._stepper.comm, self._stepper.span
+        comm = self._stepper.comm
         size = largest(comm, np.abs(solution.state.u))
         scale = self._scale(solution.state.u, size, time, earliness)
-        allowed = self._tolerance * scale * max(length / abs(end - begin), LEAST_SHARE) + 1e-300
+        allowed = self._share(length) * scale + 1e-300
         # The error is a high derivative of u in time, which decays at least as fast as u_t does.
         allowed *= min(earliness**decay, np.inf if self._stepper.is_linear else MAX_RELAXATION)
         if self._inspection is not solution.inspection:
@@ -77,6 +77,25 @@ class ErrorNorm:
         if min(scaled.values()) <= 1:
             self._greatest_size = max(self._greatest_size, size)
         return scaled
+
+    def of_tangent(
+        self, local_errors: dict[int, np.ndarray], tangent: np.ndarray, length: float
+    ) -> dict[int, float]:
+        """The same for a derivative of u, in the mean, since it jumps where a control switches."""
+        size = largest(self._stepper.comm, np.abs(tangent))
+        # Rejected steps count, or a derivative that sets out from zero would have no scale.
+        self._greatest_tangent = max(self._greatest_tangent, size)
+        allowed = self._share(length) * max(size, LEAST_SCALE * self._greatest_tangent) + 1e-300
+        return {k: self._mean(np.abs(error)) / allowed for k, error in local_errors.items()}
+
+    def _share(self, length: float) -> float:
+        """The local error that a step of this length may have, as a share of the size of u."""
+        begin, end = self._stepper.span
+        return self._tolerance * max(length / abs(end - begin), LEAST_SHARE)
+
+    def _mean(self, values: np.ndarray) -> float:
+        comm, weights = self._stepper.comm, self._stepper.volumes * ~self._stepper.fixed
+        return total(comm, weights * values) / (total(comm, weights) or 1.0)
 
     def _scale(self, u: np.ndarray, size: float, time: float, earliness: float) -> float:
         """The size to which the tolerance is relative. ``size`` is the largest |u|."""
@@ -117,12 +136,10 @@ class EulerNorm(ErrorNorm):
         decay: float,
     ) -> dict[int, float]:
         """See ``ErrorNorm.scaled_errors``."""
-        comm, spaces, u = self._stepper.comm, solution.inspection.spaces, solution.state.u
-        size = largest(comm, np.abs(u))
-        share = self._tolerance * loosening(spaces.dofs, spaces.dimension)
+        u = solution.state.u
+        size = largest(self._stepper.comm, np.abs(u))
         scale = min(self._scale(u, size, time, earliness), self._variation(u))
-        # The local error is the square of the relative change in a step.
-        allowed = min(share, 0.1) ** 2 * scale + 1e-300
+        allowed = self._share(length) * scale + 1e-300
         allowed *= min(earliness**decay, MAX_RELAXATION**2)
         error = math.sqrt(self._mean(local_errors[1] ** 2))
         if error and (limits := solution.discrete.limits):
@@ -143,9 +160,10 @@ class EulerNorm(ErrorNorm):
         is_constant = extent(comm, initial) <= 1e-10 * self._initial_size
         return np.inf if is_constant else extent(comm, np.append(initial, u))
 
-    def _mean(self, values: np.ndarray) -> float:
-        comm, weights = self._stepper.comm, self._stepper.volumes * ~self._stepper.fixed
-        return total(comm, weights * values) / (total(comm, weights) or 1.0)
+    def _share(self, length: float) -> float:
+        """The local error is the square of the relative change in a step."""
+        spaces = self._stepper.first.inspection.spaces
+        return min(self._tolerance * loosening(spaces.dofs, spaces.dimension), 0.1) ** 2
 
 
 def loosening(dofs: int, dimension: int) -> float:

@@ -1,5 +1,6 @@
 """``evolve``: check the input of a time-dependent problem, run it, and screen the result."""
 
+import itertools
 import math
 from collections.abc import Iterable
 from dataclasses import replace
@@ -16,6 +17,7 @@ from fnlsolve.equations.problem import Problem
 from fnlsolve.equations.time_steps import PAST, require_evolving
 from fnlsolve.errors import ProblemError, brief, require_count
 from fnlsolve.io.writing import PathLike
+from fnlsolve.limits import LEAST_ACCURACY, MOST_STEPS, MOST_TIMES, require_at_most
 from fnlsolve.mesh.data.fields import snapshot
 from fnlsolve.solvers.finishing import issue_warnings
 from fnlsolve.solvers.nonlinear import frozen_problem
@@ -92,6 +94,8 @@ def evolve(
         raise ProblemError("max_dofs limits the search for an accuracy. Give accuracy= too.")
     if request is not None and steps is not None:
         raise ProblemError("With accuracy the solver chooses the steps. Leave out steps=.")
+    if request is not None and request.accuracy < LEAST_ACCURACY:
+        raise ProblemError(f"accuracy must be at least {LEAST_ACCURACY:g}, not {accuracy:g}.")
     folder = prepare_output(output, mesh.comm)
     if request is not None:
         return to_accuracy(plan, mesh, request, settings, folder)
@@ -136,6 +140,7 @@ def _checked_plan(
         )
     if steps is not None:
         require_count("steps", steps)
+        require_at_most("steps", steps, MOST_STEPS, "Leave out steps=, and they will be chosen.")
     if not isinstance(tolerance, Real) or not LEAST_TOLERANCE <= tolerance < 1:
         raise ProblemError(
             f"tolerance must be at least {LEAST_TOLERANCE:g} and below 1, not {tolerance!r}."
@@ -163,24 +168,27 @@ def _initial_data(problem: Problem, initial: InitialGuess) -> Coefficient:
 
 def _kept_times(times: list[float], begin: float, end: float) -> list[float]:
     """The times in the order of the run. Those that differ only by rounding become one."""
-    rounding, kept = 1e-12 * abs(end - begin), set[float]()
-    for time in times:
+    rounding, kept = 1e-12 * abs(end - begin), list[float]()
+    for time in sorted(times, reverse=end < begin):
         inside = min(max(time, min(begin, end)), max(begin, end))
         if abs(inside - time) > rounding + 1e-15 * abs(time):
             raise ProblemError(f"The time {time:g} lies outside the span ({begin:g}, {end:g}).")
         equal = (
-            other for other in [begin, end, *kept] if abs(inside - other) <= 5e-16 * abs(other)
+            other for other in [begin, end, *kept[-1:]] if abs(inside - other) <= 5e-16 * abs(other)
         )
-        kept.add(next(equal, inside))
-    return sorted(kept, reverse=end < begin)
+        kept.append(next(equal, inside))
+    return list(dict.fromkeys(kept))
 
 
 def _numbers(name: str, given: Iterable[float]) -> list[float]:
     """The argument of this name as a list of finite floats."""
     try:
-        numbers = [math.nan] if isinstance(given, str) else [float(entry) for entry in given]
+        entries = itertools.islice(given, MOST_TIMES + 1)
+        numbers = [math.nan] if isinstance(given, str) else [float(entry) for entry in entries]
     except (TypeError, ValueError):
         numbers = [math.nan]
     if not np.isfinite(numbers).all():
         raise ProblemError(f"{name} must be a list of finite numbers, not {brief(repr(given))}.")
+    if len(numbers) > MOST_TIMES:
+        raise ProblemError(f"{name} can have at most {MOST_TIMES:,} entries.")
     return numbers

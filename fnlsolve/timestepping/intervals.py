@@ -3,10 +3,14 @@
 A multistep formula must not reach across a jump in the data, so each interval starts afresh.
 """
 
+import bisect
 import itertools
+import operator
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
+
+import numpy as np
 
 from fnlsolve.solvers.nonlinear import VerifiedSolution
 from fnlsolve.timestepping.timetable import Timetable
@@ -53,20 +57,30 @@ class Interval:
         return min(max(time, earliest), latest)
 
 
+def between(times: Sequence[float], begin: float, end: float) -> Sequence[float]:
+    """Those times that lie strictly between two. All are in the order of the run."""
+    order = operator.pos if end > begin else operator.neg
+    first = bisect.bisect_right(times, order(begin), key=order)
+    return times[first : bisect.bisect_left(times, order(end), key=order)]
+
+
+def snapped(times: np.ndarray, marks: Sequence[float], distance: float) -> list[float]:
+    """The times, each moved onto the nearest mark if that is within the distance."""
+    ordered = np.unique(marks)
+    nearest = ordered[np.searchsorted((ordered[1:] + ordered[:-1]) / 2, times)]
+    return np.where(np.abs(nearest - times) <= distance, nearest, times).tolist()
+
+
 def intervals_of(
     span: tuple[float, float], times: Sequence[float], timetable: Timetable
 ) -> list[Interval]:
     """Divide the span at the switches. The kept ``times`` and the result are in the run's order."""
-    sign = 1 if span[1] > span[0] else -1
-    margin, marks = timetable.margin, [*span, *times]
+    sign, margin = 1 if span[1] > span[0] else -1, timetable.margin
     # A switch within rounding of a kept time or of an end is moved onto that time.
-    switches = {
-        next((mark for mark in marks if abs(mark - switch) <= 2 * margin), float(switch))
-        for switch in timetable.switches
-    }
+    switches = set(snapped(timetable.switches, [*span, *times], 2 * margin))
     intervals = []
     for begin, end in itertools.pairwise(sorted({*span, *switches}, reverse=sign < 0)):
-        inside = [time for time in times if sign * begin < sign * time < sign * end]
+        inside = between(times, begin, end)
         earliest, latest = sorted([begin, end])
         if earliest in switches:
             earliest += 3 * margin

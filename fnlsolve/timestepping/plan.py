@@ -3,11 +3,12 @@
 import contextlib
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
-from functools import partial
+from functools import cached_property, partial
 from pathlib import Path
 from typing import NamedTuple
 
 import firedrake as fd
+import numpy as np
 import sympy as sp
 
 from fnlsolve.backend.progress import report, silenced
@@ -58,6 +59,11 @@ class Plan:
     glances: frozenset[float] = frozenset()
     _derivatives: dict[tuple[sp.Symbol, float], State] = field(default_factory=dict, init=False)
 
+    @cached_property
+    def marks(self) -> np.ndarray:
+        """The kept times and the ends of the span, in ascending order."""
+        return np.unique([*self.span, *self.times])
+
     def stepper(
         self, mesh: fd.MeshGeometry, settings: Settings, symbol: sp.Symbol | None = None
     ) -> Stepper:
@@ -82,12 +88,12 @@ class Plan:
         """
         symbol = scalar_parameter(self.problem, key)
         if (symbol, time) not in self._derivatives:
-            stepper = self.stepper(mesh, settings, symbol)
+            stepper, wanted = self.stepper(mesh, settings, symbol), {time, *self.times}
             assert stepper.tangents is not None
             # A run that failed fails again, after the times that it reached.
             with silenced(), contextlib.suppress(ConvergenceError):
                 for reached in self.integrate(stepper):
-                    if reached.time in (time, *self.times):
+                    if reached.time in wanted:
                         tangent = stepper.tangents.of[reached.solution.state]
                         self._derivatives[symbol, reached.time] = tangent
         return self._derivatives[symbol, time]
@@ -237,7 +243,8 @@ def save(solution: Solution, folder: Path | None, plan: Plan) -> None:
     time = solution.time
     if folder is None or time is None:
         return
-    gap = min(abs(other - time) for other in [*plan.span, *plan.times] if other != time)
+    place = np.searchsorted(plan.marks, time)
+    gap = min(abs(other - time) for other in plan.marks[max(place - 1, 0) :][:3] if other != time)
     rounded = f"{time:.12g}"
     name = rounded if abs(float(rounded) - time) < 1e-6 * gap else f"{time}"
     solution.save(folder / f"t_{name}.h5")

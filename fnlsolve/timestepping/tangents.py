@@ -56,7 +56,7 @@ class Tangents:
         """Add the derivative of a step's solution. ``past`` has the levels of its formula."""
         past_tangents = [TimeLevel(level.elapsed, self.of[level.state]) for level in past]
         _, earlier = backward_difference(past_tangents, elapsed)
-        # Isolated, so that the run takes exactly the steps that it takes without derivatives.
+        # Isolated, so that the corrector's kept Jacobian stays as it is.
         jacobian = self._solver.linearise(solution.discrete, is_isolated=True)
         changes = {self._symbol: 1.0, PAST: self._solver.spaces.function_of(earlier)}
         self.of[solution.state] = jacobian.tangent(changes)

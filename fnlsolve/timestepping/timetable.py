@@ -11,11 +11,13 @@ from typing import NamedTuple
 import numpy as np
 import sympy as sp
 
+from fnlsolve.limits import MOST_TIMES, require_at_most
 from fnlsolve.symbolic.aliases import Values
 from fnlsolve.symbolic.arrays.numeric import evaluate
+from fnlsolve.symbolic.calculus import derivative
 from fnlsolve.symbolic.nodes import Slot
 from fnlsolve.symbolic.rewriting import substitute
-from fnlsolve.symbolic.special import switch_of
+from fnlsolve.symbolic.special import STEPPED, switch_of
 from fnlsolve.symbolic.variables import TIME
 
 # Data in t alone are sampled at this many evenly spaced times.
@@ -113,15 +115,20 @@ class Timetable:
         return np.empty(0)
 
     def _widened(self, relation: sp.Eq | sp.Ne) -> sp.Basic:
-        """``Eq(a, b)`` as |a − b| ≤ ε, or ``Ne(a, b)`` as its opposite. Samples are added there."""
+        """``Eq(a, b)`` as |a − b| ≤ ε, or ``Ne(a, b)`` as its opposite. Samples are added there.
+
+        The ε follows the slope of a − b, so that a double root lasts about as long as a simple one.
+        """
         gap = relation.lhs - relation.rhs
-        zeros = self._changes(sp.Gt(gap, 0, evaluate=False))
-        self._sample_both_sides(zeros)
-        self._cluster_around(zeros)
-        duration = np.ptp(self._ends)
-        width = max(1e-10 * duration, 32 * self.margin)
-        slope = np.nanmedian(np.abs(np.diff(self._at(gap, self._even_times)) / duration))
-        epsilon = sp.Float(width * slope * SAMPLES)
+        slope = derivative(gap, TIME)
+        width = max(1e-10 * np.ptp(self._ends), 32 * self.margin)
+        sizes = sp.Add(*(sp.Abs(term, evaluate=False) for term in sp.Add.make_args(gap)))
+        epsilon = width * sp.Abs(slope, evaluate=False) + 2 * np.spacing(1.0) * sizes
+        # The gap changes its sign at a simple root, and its slope does at a double one.
+        for each in gap, slope:
+            zeros = self._changes(sp.Gt(each, 0, evaluate=False)) if each.has(TIME) else np.empty(0)
+            self._sample_both_sides(zeros)
+            self._cluster_around(zeros)
         compare = sp.Le if isinstance(relation, sp.Eq) else sp.Gt
         return compare(sp.Abs(gap, evaluate=False), epsilon, evaluate=False)
 
@@ -130,6 +137,8 @@ class Timetable:
         times = np.union1d(self._even_times, self._extra_times)
         values = np.nan_to_num(self._at(label, times))
         differs = np.flatnonzero(np.diff(values))
+        count = int(np.abs(np.diff(values)).sum()) if isinstance(label, STEPPED) else len(differs)
+        require_at_most("times at which the data switch", count, MOST_TIMES, "Average the data.")
         # Each bracket runs from ``low`` to the next sample.
         low, next_sample = times[differs], times[differs + 1]
         at_low, at_next_sample = values[differs], values[differs + 1]

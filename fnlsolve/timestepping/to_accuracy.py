@@ -126,9 +126,9 @@ class _EvolutionRunner:
 
     def as_asked(self, run: Run[Outcome]) -> Evolution:
         """The run's Evolution with only the times that the user asked for."""
-        whole, times = run.result.evolution, self._plan.times
+        whole, times = run.result.evolution, set(self._plan.times)
         solutions = [solution for solution in whole.solutions if solution.time in times]
-        return Evolution(times, solutions, whole.final, whole.steps)
+        return Evolution(self._plan.times, solutions, whole.final, whole.steps)
 
     def _snapped(self, time: float) -> float:
         """The counted time that is all but equal to this time, or else the time itself."""

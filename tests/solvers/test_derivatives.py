@@ -120,3 +120,21 @@ def test_what_has_no_derivative_says_so(tmp_path):
     solution.save(tmp_path / "saved.h5")
     with pytest.raises(fnl.ProblemError, match="loaded"):
         fnl.load(tmp_path / "saved.h5").derivative(a)
+
+
+@pytest.mark.parametrize("method", ["fnfem", "monotone"])
+def test_the_steps_follow_a_derivative_that_grows_while_u_rests(method):
+    problem = fnl.Problem(
+        u_t - M1[0] - 5 * u1 * (1 - u1), boundary=fnl.Neumann(0), parameters={a: 0}
+    )
+    final = fnl.evolve(problem, fd.UnitIntervalMesh(8), (0, 1), a, method=method).final
+    tolerance = 1e-3 if method == "fnfem" else 0.1
+    assert final.derivative(a).dat.data_ro == pytest.approx(np.exp(5), rel=tolerance)
+
+
+def test_a_derivative_that_sets_out_late():
+    problem = fnl.Problem(
+        u_t - M1[0], a * sp.Max(t - 0.5, 0) ** 3, boundary=fnl.Neumann(0), parameters={a: 0}
+    )
+    final = fnl.evolve(problem, fd.UnitIntervalMesh(4), (0, 1), 1).final
+    assert final.derivative(a).dat.data_ro == pytest.approx(1 / 64, rel=1e-3)

@@ -133,3 +133,109 @@ def test_what_is_not_taped_says_so(tape, tmp_path):
     solution.plot(tmp_path / "u.png")
     solution.save(tmp_path / "u.h5")
     assert len(tape.get_blocks()) == count
+
+
+def slope_of(J, control):
+    with adjoint.stop_annotating():
+        slope = adjoint.ReducedFunctional(J, adjoint.Control(control)).derivative()
+    return float(np.ravel(slope.dat.data_ro if hasattr(slope, "dat") else slope)[0])
+
+
+def test_the_order_of_calls_does_not_change_a_gradient(tmp_path):
+    number = adjoint.AdjFloat(1)
+    solution = fnl.solve(fnl.Problem(M.trace(), number, 0), fd.UnitSquareMesh(4, 4))
+    solution.write_csv(tmp_path / "u.csv", [[0.5, 0.5]])
+    solution.save(tmp_path / "u.h5")
+    J = fd.assemble((solution.gradient**2 + solution.u**2) * fd.dx)
+    assert slope_of(J, number) == pytest.approx(2 * float(J)) == pytest.approx(0.07321, rel=1e-3)
+    for name in "ellipticity", "controls":
+        with pytest.warns(UserWarning, match=f"{name} is not taped"):
+            getattr(solution, name)
+
+
+def test_a_compatibility_factor_says_that_it_is_not_taped():
+    problem = fnl.Problem((sp.eye(2) + M).det(), adjoint.AdjFloat(2), boundary=fnl.Neumann(0))
+    solution = fnl.solve(problem, fd.UnitSquareMesh(3, 3))
+    assert solution.compatibility_shift is None
+    with pytest.warns(UserWarning, match="compatibility_factor is not taped"):
+        assert solution.compatibility_factor == pytest.approx(0.5)
+
+
+@on_a_coarse_mesh
+@pytest.mark.parametrize("kind", ["real", "constant"])
+def test_expressions_in_a_number(kind):
+    mesh = fd.UnitSquareMesh(4, 4)
+    X, _ = fd.SpatialCoordinate(mesh)
+    number = (
+        fd.Function(fd.FunctionSpace(mesh, "R", 0), val=2.0) if kind == "real" else fd.Constant(2.0)
+    )
+    values = {m: number * (1 + X), c: fd.exp(number - 2) * number}
+    J = fd.assemble(fnl.solve(fnl.Problem(M.trace(), m + c, 0, parameters=values), mesh).u * fd.dx)
+    # By symmetry 1 + x acts as 3 / 2, so J is proportional to 3 a / 2 + a exp(a − 2).
+    assert slope_of(J, number) == pytest.approx(float(J) * 4.5 / 5)
+    with adjoint.stop_annotating():
+        reduced = adjoint.ReducedFunctional(J, adjoint.Control(number))
+        assert reduced.tlm(number._ad_mul(0.5)) == pytest.approx(float(J) * 4.5 / 5)
+        assert reduced(number._ad_mul(0.5)) == pytest.approx(float(J) * (1.5 + np.exp(-1)) / 5)
+
+
+@on_a_coarse_mesh
+def test_a_taped_number_inside_a_formula_is_refused():
+    number, other = adjoint.AdjFloat(2), adjoint.AdjFloat(3)
+    problem = fnl.Problem(M.trace(), 3 * (number * (1 + x[0])) + m, number, parameters={m: other})
+    J = fd.assemble(fnl.solve(problem, fd.UnitSquareMesh(4, 4)).u * fd.dx)
+    assert slope_of(J, other) == pytest.approx(-0.035, abs=2e-4)
+    with pytest.raises(fnl.ProblemError, match="used in a SymPy formula"):
+        slope_of(J, number)
+
+
+ROUGH_DATA = {
+    "Neumann": partial(fnl.Problem, M.trace() - u, 1, boundary=fnl.Neumann(m)),
+    "Dirichlet": partial(fnl.Problem, M.trace() - u, 1, m),
+    "an obstacle": partial(fnl.Problem, sp.Min(90 - M.trace(), u - m + 2), 0, 0),
+}
+
+
+def rough_data_pass_taylors_test(name, method, height):
+    mesh = fd.UnitSquareMesh(8, 8)
+    X, Y = fd.SpatialCoordinate(mesh)
+    with adjoint.stop_annotating():
+        control, direction = (
+            fd.Function(fd.FunctionSpace(mesh, "DG", 0)).interpolate(each)
+            for each in (
+                1 + Y / 9 + fd.conditional(X > 0.5, height, 0),
+                fd.sin(91 * X + 57 * Y**2) / 9,
+            )
+        )
+    solution = fnl.solve(ROUGH_DATA[name](parameters={m: control}), mesh, method=method)
+    assert_second_order(fd.assemble((solution.u - X) ** 2 * fd.dx), control, direction)
+    return solution
+
+
+@on_a_coarse_mesh
+@pytest.mark.parametrize("method", ["fnfem", "monotone"])
+@pytest.mark.parametrize("name", ROUGH_DATA)
+def test_data_that_jump_between_cells(name, method):
+    rough_data_pass_taylors_test(name, method, 0)
+
+
+@on_a_coarse_mesh
+@pytest.mark.parallel(2)
+def test_dirichlet_data_whose_jump_is_spread():
+    assert "spread" in repr(rough_data_pass_taylors_test("Dirichlet", "fnfem", 0.9))
+
+
+def test_a_function_inside_a_derivative():
+    mesh = fd.UnitIntervalMesh(8)
+    (X,), (_, (slope,), _, (z,)) = fd.SpatialCoordinate(mesh), fnl.variables(1)
+    control, direction = field(mesh, 1 + X, 1), field(mesh, fd.sin(3 * X))
+    problem = fnl.Problem(sp.Derivative(m * slope, z), 0, z, parameters={m: direction})
+    solution = fnl.solve(problem.with_parameters({m: control}), mesh)
+    with adjoint.stop_annotating():
+        assert solution.at(0.5) == pytest.approx(np.log(1.5) / np.log(2), abs=1e-5)
+        assert fnl.solve(problem.with_parameters({m: 2}), mesh).at(0.5) == pytest.approx(0.5)
+    assert_second_order(fd.assemble(solution.u * fd.dx), control, field(mesh, direction, 1))
+    with pytest.raises(fnl.ProblemError, match="continuous Function"):
+        problem.with_parameters({m: fd.Function(fd.FunctionSpace(mesh, "DG", 0))})
+    with pytest.raises(fnl.ProblemError, match="no second derivatives"):
+        fnl.Problem(sp.Derivative(m * fnl.variables(1).u, z, 2), 0, z, parameters={m: control})

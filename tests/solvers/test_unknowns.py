@@ -4,6 +4,7 @@ import firedrake as fd
 import numpy as np
 import pytest
 import sympy as sp
+from scipy.linalg import eigvalsh_tridiagonal
 
 import fnlsolve as fnl
 from problems import bratu_fold, monge_ampere_eigenvalue
@@ -180,3 +181,29 @@ def test_evolve_takes_no_unknowns():
     problem = fnl.Problem(fnl.time_variables()[1] - M1[0], a, 0, unknowns={a: fnl.integral(u1)})
     with pytest.raises(fnl.ProblemError, match="evolve cannot take the unknown a"):
         fnl.evolve(problem, fd.UnitIntervalMesh(8), (0, 1), 0)
+
+
+def test_an_unknown_keeps_the_sign_that_its_symbol_has():
+    q = sp.Symbol("q", positive=True)
+    problem = fnl.Problem(M1[0], q, 0, unknowns={q: fnl.value_at(u1, 0.5) - 1})
+    with pytest.raises(fnl.ConvergenceError, match="positive symbol, but takes the value -8"):
+        fnl.solve(problem, fd.UnitIntervalMesh(8))
+
+
+WELLS = 1e5 * ((x1[0] - 0.5) ** 2 - 0.09) ** 2 + 100 * x1[0]
+
+
+@pytest.mark.parametrize("condition", [fnl.value_at(u1, 0.2) - 1, fnl.integral(u1**2) - 1])
+@pytest.mark.parametrize("kind", ["insulated", "drift", "two wells"])
+def test_a_principal_eigenvalue_that_a_bump_does_not_lead_to(kind, condition):
+    grid = np.linspace(0, 1, 4001)[1:-1]
+    diagonal = 2 * 4000**2 + sp.lambdify(x1[0], WELLS)(grid)
+    (in_wells,) = eigvalsh_tridiagonal(diagonal, -(4000.0**2) + 0 * grid[1:], "i", (0, 0))
+    term, sides, wanted = {
+        "insulated": (0, {"boundary": fnl.Neumann(0)}, 0),
+        "drift": (40 * p1[0], {"dirichlet": 0}, 400 + np.pi**2),
+        "two wells": (-WELLS * u1, {"dirichlet": 0}, in_wells),
+    }[kind]
+    problem = fnl.Problem(M1[0] + term + lam * u1, 0, unknowns={lam: condition}, **sides)
+    found = fnl.solve(problem, fd.UnitIntervalMesh(128)).unknowns[lam]
+    assert found == pytest.approx(wanted, rel=1e-5, abs=1e-8)

@@ -17,6 +17,7 @@ from fnlsolve.backend.tape import not_taped
 from fnlsolve.equations.problem import Problem
 from fnlsolve.errors import ProblemError, require_count
 from fnlsolve.io.writing import PathLike
+from fnlsolve.limits import MOST_LEVELS, require_at_most
 from fnlsolve.mesh.measures.norms import errors_against
 from fnlsolve.mesh.refinement import refine_uniformly
 from fnlsolve.records import Level
@@ -65,6 +66,7 @@ def convergence(
         require_problem(problem, meshes)
         levels = 4 if levels is None else levels
         require_count("levels", levels)
+        require_at_most("levels", levels, MOST_LEVELS, "Each has twice the cells along each axis.")
         meshes = _refinements(meshes, levels)
     elif levels is not None:
         raise ProblemError("levels applies to one mesh that is refined, not to a list of meshes.")

@@ -36,6 +36,11 @@ def read_brightness(path: str | os.PathLike[str]) -> np.ndarray:
             on_white = 1 - (1 - brightness / 255) * (alpha / 255)
             # A white drawing on a transparent ground is all in its alpha.
             return alpha / 255 if on_white.min() > 0.99 and np.ptp(alpha) else on_white
+    except Image.DecompressionBombError:
+        raise ProblemError(
+            f"The image {path} has more than the {2 * (Image.MAX_IMAGE_PIXELS or 0):,} pixels "
+            "that can be read. Scale it down."
+        ) from None
     except (OSError, ValueError) as error:
         raise ProblemError(f"Cannot read the image {path}: {error}") from None
 

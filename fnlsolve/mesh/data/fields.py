@@ -22,6 +22,7 @@ from fnlsolve.equations.parameters import (
 )
 from fnlsolve.equations.unknowns import DefaultStart
 from fnlsolve.errors import ProblemError
+from fnlsolve.mesh.data.nodal import is_continuous, nodal_means
 from fnlsolve.mesh.data.spreading import unit_mass
 from fnlsolve.mesh.lookup import VALUE, function_lookup
 from fnlsolve.mesh.points import values_at
@@ -87,7 +88,7 @@ def function_on_nodes(
     if function.function_space().mesh() is not space.mesh():
         # Its mesh may have fewer ranks than the space.
         return together(space.comm, lambda: values_at(function, points, name, tolerance))
-    values = resampled(function, space)[nodes]
+    values = (nodal_means if is_continuous(space) else resampled)(function, space)[nodes]
     if where := worst_place(space.comm, ~np.isfinite(values), points):
         raise ProblemError(f"{name} is not finite at {where}.")
     return values

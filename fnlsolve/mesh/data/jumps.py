@@ -5,11 +5,12 @@ it, each nodal value is replaced by a weighted mean of the data. ``spreading`` c
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from scipy.sparse import csr_array, lil_array
 from scipy.spatial import KDTree
 
 from fnlsolve.backend.parallel import gathered
@@ -35,6 +36,8 @@ SAMPLES = 8
 
 # Gives the data at any points, which have a row each.
 Formula = Callable[[np.ndarray], np.ndarray]
+# A part of the boundary, its Dirichlet condition, and the nodal values of that.
+Given = tuple[BoundaryPart, Condition, np.ndarray]
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,6 +71,7 @@ class _Part:
     Attributes:
         points: The positions of the nodes, indexed by (facet, node, axis).
         values: The data there, indexed by (facet, node).
+        numbers: The number of each of those nodes, counted over all ranks.
         corners: The positions of the corners, indexed by (facet, corner, axis).
         normals: The outward normal of each facet.
         areas: The length or area of each facet.
@@ -76,6 +80,7 @@ class _Part:
 
     points: np.ndarray
     values: np.ndarray
+    numbers: np.ndarray
     corners: np.ndarray
     normals: np.ndarray
     areas: np.ndarray
@@ -88,10 +93,14 @@ class _Part:
 
 
 class _Samples(NamedTuple):
-    """Points on the boundary, with the data, a quadrature weight and the normal at each."""
+    """Points on the boundary, with the data, a quadrature weight and the normal at each.
+
+    ``numbers`` are those of the nodes at which measured data were read, and 0 for a formula.
+    """
 
     points: np.ndarray
     values: np.ndarray
+    numbers: np.ndarray
     weights: np.ndarray
     normals: np.ndarray
 
@@ -99,7 +108,7 @@ class _Samples(NamedTuple):
 def spread_jumps(
     geometry: Geometry,
     spaces: Spaces,
-    given: Sequence[tuple[BoundaryPart, Condition, np.ndarray]],
+    given: Sequence[Given],
     parameters: Parameters,
     values: np.ndarray,
 ) -> tuple[np.ndarray, Jumps]:
@@ -119,9 +128,7 @@ def spread_jumps(
     none = Jumps(np.empty((0, d)), np.empty(0))
     if d == 1:
         return values, none
-    parts = [_gathered(geometry, spaces, *entry, parameters) for entry in given]
-    parts = [part for part in parts if len(part.areas)]
-    if not parts:
+    if not (parts := _parts(geometry, spaces, given, parameters)):
         return values, none
     every = np.concatenate([part.values.ravel() for part in parts])
     least = HARMLESS * np.ptp(every) + 1e-12 * np.abs(every).max() + max(map(_rounding, parts))
@@ -136,14 +143,68 @@ def spread_jumps(
     width = float(np.ptp(spaces.box, axis=1).max())
     widths = [spread_width(np.linalg.norm(centres - at, axis=1), sizes, width) for at in places]
     jumps = Jumps(places, np.array(widths))
+    nodes, means, samples = _spreading(spaces, given, parts, jumps)
+    values = values.copy()
+    values[nodes] = means @ samples.values
+    return values, jumps
+
+
+def spreading_matrix(
+    geometry: Geometry,
+    spaces: Spaces,
+    given: Sequence[Given],
+    parameters: Parameters,
+    jumps: Jumps,
+    are_measured: Sequence[bool],
+) -> tuple[np.ndarray, csr_array]:
+    """The derivative of the spread values by a parameter's values at the nodes of all ranks.
+
+    The arguments are those of ``spread_jumps``, but ``given`` has the derivatives of the conditions
+    by that parameter. ``are_measured`` says for each whether the condition has measured data.
+
+    Returns:
+        This rank's nodes whose values were spread, and a matrix with a row for each.
+    """
+    parts = [_gathered(geometry, spaces, *entry, parameters) for entry in given]
+    pairs = zip(parts, are_measured, strict=True)
+    parts = [replace(part, formula=None) if is_data else part for part, is_data in pairs]
+    nodes, means, samples = _spreading(spaces, given, [p for p in parts if len(p.areas)], jumps)
+    places = np.arange(len(samples.values)), samples.numbers
+    return nodes, means @ csr_array((samples.values, places), (len(samples.values), spaces.dofs))
+
+
+def is_measured(condition: Condition, parameters: Parameters) -> bool:
+    """Whether a condition has measured data, which are known only at the nodes."""
+    expr = condition.expression
+    return expr.has(GridValue) or any(is_field(v) for s, v in parameters.items() if expr.has(s))
+
+
+def _parts(
+    geometry: Geometry,
+    spaces: Spaces,
+    given: Sequence[Given],
+    parameters: Parameters,
+) -> list[_Part]:
+    """The given parts that have facets on the boundary."""
+    parts = [_gathered(geometry, spaces, *entry, parameters) for entry in given]
+    return [part for part in parts if len(part.areas)]
+
+
+def _spreading(
+    spaces: Spaces,
+    given: Sequence[Given],
+    parts: list[_Part],
+    jumps: Jumps,
+) -> tuple[np.ndarray, csr_array, _Samples]:
+    """The nodes near the jumps, a matrix of means over samples of the data, and those samples."""
     nodes = np.unique(np.concatenate([part.nodes for part, _, _ in given]))
     # Dirichlet nodes on inner facets keep their values.
-    boundary_points = np.concatenate([part.points.reshape(-1, d) for part in parts])
+    boundary_points = np.concatenate([part.points.reshape(-1, spaces.dimension) for part in parts])
     to_boundary, _ = nearest(boundary_points, spaces.nodes[nodes])
     nodes = nodes[(jumps.reach(spaces.nodes[nodes]) < 1) & (to_boundary < 1e-12 * spaces.diameter)]
-    values = values.copy()
-    values[nodes] = _averages(spaces.nodes[nodes], parts, jumps)
-    return values, jumps
+    columns = zip(*(_samples(part, jumps) for part in parts), strict=True)
+    samples = _Samples(*map(np.concatenate, columns))
+    return nodes, _means(spaces.nodes[nodes], samples, jumps), samples
 
 
 def _gathered(
@@ -156,10 +217,11 @@ def _gathered(
 ) -> _Part:
     """Collect one part's facets and data from all ranks."""
     facets, chosen = geometry.boundary, part.facets(geometry)
-    table = spaces.with_halo(np.column_stack([spaces.nodes, nodal]))
+    own = sum(spaces.comm.allgather(spaces.owned)[: spaces.comm.rank]) + np.arange(spaces.owned)
+    table = spaces.with_halo(np.column_stack([spaces.nodes, nodal, own]))
     rows = table[geometry.boundary_nodes(spaces.scalar)[chosen]]
-    positions, data = rows[..., :-1], rows[..., -1]
-    mine = positions, data, facets.corners[chosen], facets.normals[chosen], facets.sizes[chosen]
+    of_nodes = rows[..., :-2], rows[..., -2], rows[..., -1].astype(int)
+    mine = *of_nodes, facets.corners[chosen], facets.normals[chosen], facets.sizes[chosen]
     expr, x = condition.expression, variables(spaces.dimension).x
     used = {symbol: value for symbol, value in parameters.items() if expr.has(symbol)}
 
@@ -167,9 +229,9 @@ def _gathered(
         numbers = {symbol: current_number(symbol, value) for symbol, value in used.items()}
         return evaluate([expr], numbers | dict(zip(x, points.T, strict=True)))[0]
 
-    is_data = any(map(is_field, used.values())) or expr.has(GridValue)
-    points, values, corners, normals, areas = (gathered(spaces.comm, a) for a in mine)
-    return _Part(points, values, corners, normals, areas, None if is_data else formula)
+    points, values, numbers, corners, normals, areas = (gathered(spaces.comm, a) for a in mine)
+    own_formula = None if is_measured(condition, parameters) else formula
+    return _Part(points, values, numbers, corners, normals, areas, own_formula)
 
 
 def _rounding(part: _Part) -> float:
@@ -234,21 +296,20 @@ def _between(parts: list[_Part], least: float, diameter: float) -> np.ndarray:
     return np.unique(points[one[adjacent & (np.abs(values[one] - values[other]) > least)]], axis=0)
 
 
-def _averages(nodes: np.ndarray, parts: list[_Part], jumps: Jumps) -> np.ndarray:
-    """Means of the data along the boundary, weighted by a hat function about each node."""
-    columns = zip(*(_samples(part, jumps) for part in parts), strict=True)
-    points, values, weights, normals = map(np.concatenate, columns)
-    tree, result = KDTree(points, balanced_tree=False), np.empty(len(nodes))
+def _means(nodes: np.ndarray, samples: _Samples, jumps: Jumps) -> csr_array:
+    """The matrix of the means along the boundary, weighted by a hat function about each node."""
+    points, _, _, weights, normals = samples
+    tree, result = KDTree(points, balanced_tree=False), lil_array((len(nodes), len(points)))
     _, nearest_jump = nearest(jumps.places, nodes)
     widths = jumps.widths[nearest_jump]
     for row, (node, width) in enumerate(zip(nodes, widths, strict=True)):
-        near = np.array(tree.query_ball_point(node, width))
+        near = np.sort(tree.query_ball_point(node, width))
         distances = np.linalg.norm(points[near] - node, axis=1)
         # The opposite wall of a thin domain is not along the boundary.
         along = normals[near] @ normals[near[distances.argmin()]] > -0.9
         hat = (1 - distances / width) * weights[near] * along
-        result[row] = hat @ values[near] / hat.sum()
-    return result
+        result.rows[row], result.data[row] = near.tolist(), (hat / hat.sum()).tolist()
+    return result.tocsr()
 
 
 def _samples(part: _Part, jumps: Jumps) -> _Samples:
@@ -265,4 +326,5 @@ def _samples(part: _Part, jumps: Jumps) -> _Samples:
     weights = np.repeat(part.areas[near] / count, count) * is_defined
     normals = np.repeat(part.normals[near], count, axis=0)
     values = np.where(is_defined, values.ravel(), 0)
-    return _Samples(points.reshape(-1, d), values, weights, normals)
+    numbers = np.zeros(len(values), int) if part.formula else part.numbers[near].ravel()
+    return _Samples(points.reshape(-1, d), values, numbers, weights, normals)

@@ -12,7 +12,8 @@ from fnlsolve.backend.parallel import largest, total
 from fnlsolve.equations.masses import PointMass
 from fnlsolve.equations.parameters import fingerprint, is_field
 from fnlsolve.mesh.data.fields import data_values, lookup_of
-from fnlsolve.mesh.spaces import Spaces, resampled
+from fnlsolve.mesh.data.nodal import is_continuous, nodal_means, transposed_nodal_means
+from fnlsolve.mesh.spaces import Spaces
 from fnlsolve.schemes.monotone.graph import Graph, node_volumes
 from fnlsolve.symbolic.aliases import Coefficient, Parameters
 from fnlsolve.symbolic.arrays.numeric import evaluate, evaluate_together, restrict
@@ -52,7 +53,8 @@ class NodalData:
         for symbol, value in parameters.items():
             if isinstance(symbol, Slot) or not (isinstance(value, fd.Function) and is_field(value)):
                 continue
-            if value.function_space().mesh() is self._spaces.mesh and not _is_continuous(value):
+            space = value.function_space()
+            if space.mesh() is self._spaces.mesh and not is_continuous(space):
                 if self._means.get(symbol, (None,))[0] is not value:
                     self._means[symbol] = value, self._spaces.function_of(self.at_nodes(value))
                 _, result[symbol] = self._means[symbol]
@@ -65,18 +67,11 @@ class NodalData:
 
     def at_nodes(self, field: fd.Function) -> np.ndarray:
         """A Function on this mesh at the nodes. Where it jumps, the mean over the cells."""
-        if _is_continuous(field):
-            return resampled(field, self._spaces.scalar)
-        return self._summed(fd.Function(self._broken).interpolate(field).dat.data_ro) / self._cells
+        return nodal_means(field, self._spaces.scalar)
 
     def transposed(self, nodal: np.ndarray, space: fd.FunctionSpace) -> fd.Cofunction:
         """Apply the transpose of ``at_nodes`` for the Functions of a space."""
-        in_cells = fd.Function(self._broken).interpolate(
-            self._spaces.function_of(nodal / self._cells)
-        )
-        dual = fd.Cofunction(self._broken.dual())
-        dual.dat.data_wo[:] = in_cells.dat.data_ro
-        return fd.assemble(fd.interpolate(fd.TestFunction(space), dual))
+        return transposed_nodal_means(nodal, self._spaces.scalar, space)
 
     def _evaluated(self, exprs: list[sp.Expr], parameters: Parameters) -> list[np.ndarray | float]:
         spaces = self._spaces
@@ -105,24 +100,3 @@ class NodalData:
             moved = there | dict(zip(variables(d).x, points, strict=True))
             samples.append(evaluate([expr], moved)[0][: len(bad)])
         row[bad] = np.ma.masked_invalid(samples).mean(axis=0).filled(np.nan)
-
-    @cached_property
-    def _broken(self) -> fd.FunctionSpace:
-        """The space that has each node once for each of its cells."""
-        scalar = self._spaces.scalar
-        return fd.FunctionSpace(self._spaces.mesh, fd.BrokenElement(scalar.ufl_element()))
-
-    @cached_property
-    def _cells(self) -> np.ndarray:
-        """The number of cells at each node."""
-        return self._summed(1.0)
-
-    def _summed(self, in_cells: np.ndarray | float) -> np.ndarray:
-        """At each node, the sum of the values that it has in the broken space."""
-        dual = fd.Cofunction(self._broken.dual())
-        dual.dat.data_wo[:] = in_cells
-        return fd.assemble(fd.interpolate(fd.TestFunction(self._spaces.scalar), dual)).dat.data_ro
-
-
-def _is_continuous(field: fd.Function) -> bool:
-    return field.ufl_element().sobolev_space <= fd.H1

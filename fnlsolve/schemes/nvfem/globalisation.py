@@ -34,7 +34,7 @@ from fnlsolve.schemes.nvfem.starts.obstacles import towards_obstacles
 from fnlsolve.schemes.nvfem.starts.pseudo_time import by_pseudo_time
 from fnlsolve.schemes.nvfem.starts.solvable import require_solvable
 from fnlsolve.schemes.nvfem.starts.start import Starts
-from fnlsolve.schemes.nvfem.starts.unknowns import with_unknowns
+from fnlsolve.schemes.nvfem.starts.unknowns import vanishes_inside, with_unknowns
 from fnlsolve.schemes.nvfem.state import MixedState
 from fnlsolve.schemes.nvfem.system import MixedSystem
 
@@ -85,7 +85,12 @@ class Globalisation:
             require_solvable(self._system, default)
         name = "Newton" if given is None else "the default start"
         runner = partial(self.from_cold_start, default)
-        yield self._strategy(name, runner, default, is_principal)
+        first = self._strategy(name, runner, default, is_principal)
+        yield (
+            replace(first, solve=partial(self._if_principal, first, start))
+            if is_principal
+            else first
+        )
 
         if (monotone := start.monotone()) is not None:
             state = self._starts().from_nodal_values(monotone)
@@ -173,6 +178,17 @@ class Globalisation:
     ) -> Strategy:
         first = discrete_solution(self._problem, self._system, start) if start else None
         return Strategy(name, lambda: self._attempt(runner(name)), first, is_principal)
+
+    def _if_principal(self, strategy: Strategy, start: Start) -> Attempt:
+        """The strategy's attempt, unless the monotone scheme must say which eigenfunction is first.
+
+        Only that one is positive. But another may fall below zero by too little to show.
+        """
+        attempt = strategy.solve()
+        if attempt.failure or not vanishes_inside(self._system, attempt.solution.state.u):
+            return attempt
+        objection = "U nearly vanishes inside the domain, so it may not be the principal one"
+        return attempt if start.monotone() is None else replace(attempt, objection=objection)
 
     def _attempt(self, result: StabilisedRun) -> Attempt:
         """Describe the end of a run in the interface's terms."""

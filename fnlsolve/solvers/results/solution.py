@@ -3,16 +3,16 @@
 import html
 from collections.abc import Callable, Mapping
 from dataclasses import replace
-from functools import cached_property
 from typing import TYPE_CHECKING, TypeVar
 
 import firedrake as fd
 import numpy as np
 import sympy as sp
 from numpy.typing import ArrayLike
+from pyadjoint import annotate_tape
 
 from fnlsolve.backend.parallel import Comm
-from fnlsolve.backend.tape import not_taped, off_tape
+from fnlsolve.backend.tape import not_taped, off_tape, untaped_property
 from fnlsolve.equations.parameters import is_field
 from fnlsolve.equations.problem import Problem, require_symbols, statement_of
 from fnlsolve.errors import ProblemError, known_options_only
@@ -51,10 +51,6 @@ class Solution:
         viscosity: The largest artificial viscosity in them, or 0. After ``evolve``, both are the
             largest so far.
         seconds: The wall time, with set-up and compilation.
-        compatibility_factor: Where u is fixed only up to a constant, the c with which U solves
-            a Monge–Ampère or σ₂ equation with right side c f. Otherwise None.
-        compatibility_shift: Where u is fixed only up to a constant, the c with which U solves
-            any other equation as F = f + c. Otherwise None.
         unknowns: The values of the Problem's unknown constants, by symbol or by name.
         time: After ``evolve``, the time that it belongs to. Otherwise None.
         levels: After ``adapt``, one entry a mesh, with ``dofs``, ``estimate`` and ``errors``.
@@ -92,6 +88,7 @@ class Solution:
         )
         self._errors, self._estimator, self._differentiate = errors, estimator, differentiate
         self._estimate: Estimate | None = None
+        self._gradients: dict[bool, fd.Function] = {}
 
     @property
     def mesh(self) -> fd.MeshGeometry:
@@ -113,8 +110,7 @@ class Solution:
         """The Krylov iterations of all those steps."""
         return sum(step.krylov_iterations for step in self.history)
 
-    @cached_property
-    @not_taped
+    @untaped_property
     def ellipticity(self) -> float:
         """The least eigenvalue of the means of F′(H), or of −F′(H) if F decreases with M.
 
@@ -123,8 +119,7 @@ class Solution:
         assert self.problem is not None  # A loaded solution has the saved value.
         return norms.ellipticity(self.problem, self.u, self.hessian)
 
-    @cached_property
-    @not_taped
+    @untaped_property
     def convexity(self) -> Convexity:
         """The finite element convexity test.
 
@@ -133,8 +128,7 @@ class Solution:
         """
         return norms.convexity(self.hessian)
 
-    @cached_property
-    @not_taped
+    @untaped_property
     def controls(self) -> Mapping[sp.Symbol | str, fd.Function]:
         """The optimal controls of ``sup`` and ``inf``, one value a cell, by symbol or by name."""
         assert self.problem is not None
@@ -148,10 +142,27 @@ class Solution:
             return fd.Function(fd.FunctionSpace(self.mesh, "DG", 0), name="contact")
         return self._contact
 
-    @cached_property
+    @property
     def gradient(self) -> fd.Function:
         """The gradient map: the L² projection of ∇U onto continuous vector fields."""
-        return recovered_gradient(self.u)
+        # One that was made while the tape was not recording would be a constant on it.
+        is_taped = annotate_tape()
+        if is_taped not in self._gradients:
+            self._gradients[is_taped] = recovered_gradient(self.u)
+        return self._gradients[is_taped]
+
+    @untaped_property
+    def compatibility_factor(self) -> float | None:
+        """The c with which U solves a Monge–Ampère or σ₂ equation with the right side c f.
+
+        It is None for other equations, and unless u is fixed only up to a constant.
+        """
+        return self._record.compatibility_factor
+
+    @untaped_property
+    def compatibility_shift(self) -> float | None:
+        """The c with which U solves any other equation as F = f + c, in that same case."""
+        return self._record.compatibility_shift
 
     @not_taped
     def errors(self, exact: Expression | None = None) -> Errors:
@@ -300,10 +311,10 @@ class Solution:
         if gap := self._record.unattained:
             lines.append(f"Dirichlet data not attained, by up to {gap:.2g}")
         lines += [f"{symbol} = {value:.8g}" for symbol, value in self.unknowns.items()]
-        if self.compatibility_factor is not None:
-            lines.append(f"mean zero; right side scaled by {self.compatibility_factor:.6g}")
-        if self.compatibility_shift is not None:
-            lines.append(f"mean zero; right side shifted by {self.compatibility_shift:.6g}")
+        if (factor := self._record.compatibility_factor) is not None:
+            lines.append(f"mean zero; right side scaled by {factor:.6g}")
+        if (shift := self._record.compatibility_shift) is not None:
+            lines.append(f"mean zero; right side shifted by {shift:.6g}")
         if self._errors is not None:
             lines.append(f"errors: {self._errors}")
         if self._estimate is not None:

@@ -12,6 +12,7 @@ import sympy as sp
 
 from fnlsolve.backend.parallel import largest, total
 from fnlsolve.backend.petsc import apply_transposed
+from fnlsolve.mesh.data.nodal import nodal_means, transposed_nodal_means
 from fnlsolve.mesh.spaces import resampled
 from fnlsolve.schemes.nvfem.linear.sensitivity import Sensitivity, Sources
 from fnlsolve.schemes.nvfem.state import MixedState
@@ -43,12 +44,12 @@ class MixedJacobian:
             slopes = linear.slopes(symbol)
             if isinstance(change, fd.Function):
                 inside = resampled(change, spaces.quadrature.space)
-                nodal = resampled(change, spaces.scalar)
+                nodal = nodal_means(change, spaces.scalar)
                 rows -= slopes.rows(system, linear.weights, inside, nodal)
-                dirichlet += slopes.dirichlet * nodal
+                dirichlet += slopes.dirichlet.times(nodal)
             else:
                 rows -= change * slopes.rows(system, linear.weights)
-                dirichlet += change * slopes.dirichlet
+                dirichlet += slopes.dirichlet.times(np.full(spaces.owned, change))
                 conditions -= change * _slopes_of_conditions(self._sensitivity, symbol)
         return self._sensitivity.forward(Sources(rows, dirichlet, conditions))
 
@@ -106,17 +107,17 @@ class MixedAdjoint:
         weighted, rule = linear.weights * by.rows, spaces.quadrature
         # The parameter is read at the quadrature points and at the nodes. Each gives one part.
         inside = -slopes.interior * resampled(spaces.function_of(weighted), rule.space)
-        nodal = slopes.dirichlet * by.dirichlet - slopes.contact * by.rows
+        nodal = slopes.dirichlet.transposed(by.dirichlet) - slopes.contact * by.rows
         if slopes.boundary is not None:
             nodal -= apply_transposed(slopes.boundary, weighted)
         if space is None:
             through_conditions = by.conditions @ _slopes_of_conditions(self._sensitivity, symbol)
             return rule.integrate(inside) + total(spaces.comm, nodal) - float(through_conditions)
-        density, at_nodes = fd.Function(rule.space), fd.Cofunction(spaces.scalar.dual())
-        density.dat.data_wo[:], at_nodes.dat.data_wo[:] = inside, nodal
+        density = fd.Function(rule.space)
+        density.dat.data_wo[:] = inside
         result = fd.assemble(density * fd.TestFunction(space) * rule.dx)
         if largest(spaces.comm, np.abs(nodal)) > 0:
-            result += fd.assemble(fd.interpolate(fd.TestFunction(space), at_nodes))
+            result += transposed_nodal_means(nodal, spaces.scalar, space)
         return result
 
     def weighted_residual(self, change: np.ndarray) -> np.ndarray:

@@ -7,6 +7,7 @@ import sympy as sp
 from firedrake.petsc import PETSc
 
 from fnlsolve.backend.petsc import apply
+from fnlsolve.mesh.boundary import DirichletSlopes
 from fnlsolve.mesh.data.values import at_quadrature_points
 from fnlsolve.schemes.nvfem.linear.contact import Contact
 from fnlsolve.schemes.nvfem.state import Evaluation, MixedState
@@ -25,13 +26,13 @@ class Slopes:
         interior: The derivative of G, at the quadrature points.
         boundary: The derivative of the boundary terms by the symbol's nodal values, or None.
         contact: The derivative of the rows that an obstacle holds, at the nodes.
-        dirichlet: The derivative of the Dirichlet values, at the nodes.
+        dirichlet: The derivative of the Dirichlet values.
     """
 
     interior: np.ndarray
     boundary: PETSc.Mat | None
     contact: np.ndarray
-    dirichlet: np.ndarray
+    dirichlet: DirichletSlopes
 
     def rows(
         self, system: MixedSystem, weights: np.ndarray, inside: Numbers = 1.0, nodal: Numbers = 1.0

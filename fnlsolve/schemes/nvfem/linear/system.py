@@ -147,7 +147,11 @@ class LinearSystem:
     def by_unknowns(self) -> list[ByConstant]:
         """How the weighted rows and the Dirichlet values change with each unknown constant."""
         slopes = map(self.slopes, self.system.equation.unknowns)
-        return [ByConstant(each.rows(self.system, self.weights), each.dirichlet) for each in slopes]
+        ones = np.ones(self.spaces.owned)
+        return [
+            ByConstant(each.rows(self.system, self.weights), each.dirichlet.times(ones))
+            for each in slopes
+        ]
 
     @cached_property
     def _border(self) -> _Border:

@@ -18,6 +18,7 @@ from fnlsolve.backend.parallel import everywhere, largest, summed
 from fnlsolve.equations.structure.written import WrittenForm
 from fnlsolve.errors import ProblemError
 from fnlsolve.mesh.data.fields import data_values
+from fnlsolve.mesh.spaces import nearest
 from fnlsolve.schemes.interface import combined
 from fnlsolve.schemes.nvfem.starts.start import Starts
 from fnlsolve.schemes.nvfem.state import MixedState
@@ -29,6 +30,9 @@ from fnlsolve.symbolic.variables import state_symbols
 MOST_STEPS = 40
 # That fit ends when a step would change each constant by no more than this share.
 SETTLED = 0.01
+# An eigenfunction nearly vanishes where it is below this share of its peak. That counts beyond the
+# second share of the domain's width from the boundary.
+NEARLY_ZERO, INSIDE = 1e-3, 0.1
 
 
 class StartWithUnknowns(NamedTuple):
@@ -66,6 +70,17 @@ def with_unknowns(starts: Starts, written: WrittenForm, keeps_constants: bool) -
     state = system.projected(plain, directions)
     state = _with_fitted_constants(system, state, [direction.u for direction in directions])
     return StartWithUnknowns(state, is_eigenproblem=False)
+
+
+def vanishes_inside(system: MixedSystem, u: np.ndarray) -> bool:
+    """Whether U is nearly zero, or has the other sign than at its peak, far from the boundary."""
+    comm, spaces = system.comm, system.spaces
+    above, below = largest(comm, u), largest(comm, -u)
+    places = spaces.nodes[u / (above if above > below else -below) < NEARLY_ZERO]
+    if len(centres := system.boundary.geometry.whole_boundary.centres):
+        distances, _ = nearest(centres, places)
+        places = places[distances > INSIDE * np.ptp(spaces.box, axis=1).min()]
+    return not everywhere(comm, not len(places))
 
 
 def _usual_start(starts: Starts, written: WrittenForm) -> MixedState:
