@@ -41,9 +41,11 @@ INACCURATE = 0.04
 FIRST_REFINEMENT = 0.05
 # At the order 1, the error is this multiple of the change that one refinement makes.
 ERROR_PER_CHANGE = 2.0
-# If that change is between these shares of the range, the order decides, and a second refinement
-# measures it.
-UNSETTLED = 0.012, 0.025
+# Above this share of the range, that change could mean a large error at a lower order. A second
+# refinement then measures the order.
+UNSETTLED = 0.012
+# An error that both schemes share is at most this multiple of the paper's scheme's own indicator.
+SHARED_PER_INDICATOR = 0.2
 # A refinement that moves U by more than this share of its range shows no convergence.
 DIVERGING = 0.5
 # An indicator from a second opinion, times this, is the error where the order is 1 or a little
@@ -174,17 +176,17 @@ def _cautious_indicators(
 
     No finer mesh will test them, and a gap between the two schemes may be the monotone one's error.
     So it counts only if U is rough by its ``own`` indicators, and less the bias. Where both smear a
-    kink alike there is no gap, and the smaller of their two indicators counts.
+    kink alike there is no gap, so the error that they may share is added.
     """
     comm, bias = spaces.comm, largest(spaces.comm, opinion.biases())
-    if largest(comm, own) <= LARGE_INDICATOR:
+    if (roughness := largest(comm, own)) <= LARGE_INDICATOR:
         return np.zeros(len(own))
     gaps = np.abs(candidate.u.dat.data_ro - opinion.u.dat.data_ro) - bias
     gaps, changes = (_in_cells(v, candidate, spaces) / scale for v in (gaps, opinion.changes()))
-    if not in_time:
-        # This is 3D, where the monotone error is mostly the larger, and ``own`` is too high.
-        gaps, own = gaps - largest(comm, changes), own / 2
-    return np.maximum(gaps, np.minimum(changes - bias / scale, own))
+    change = largest(comm, changes)
+    shared = np.clip(change - bias / scale, 0, SHARED_PER_INDICATOR * roughness)
+    # In 3D most of a gap is the monotone scheme's error.
+    return np.maximum(gaps - (0 if in_time else change), 0) + shared
 
 
 def _in_cells(errors: np.ndarray, candidate: Candidate, spaces: Spaces) -> np.ndarray:
@@ -203,12 +205,13 @@ def _measured(
     finer = finer_solutions(first, settings, marked, again)
     second = next(finer)
     change = _largest_error(first, second)
-    scale, (least, most) = max(change.extent, past.least_extent), UNSETTLED
+    scale = max(change.extent, past.least_extent)
+    error = _LargestError(ERROR_PER_CHANGE * change.size, change.where, scale)
     # If an indicator exceeds the whole range, one small change may be luck.
-    is_unsettled = (least * scale < change.size or greatest > 1) and change.size < most * scale
-    if is_unsettled and d < 3 and not first.is_monotone:
+    is_unsettled = UNSETTLED * scale < change.size or greatest > 1
+    if is_unsettled and error.size <= INACCURATE * scale and d < 3 and not first.is_monotone:
         return _largest_error(first, second, next(finer))._replace(extent=scale)
-    return _LargestError(ERROR_PER_CHANGE * change.size, change.where, scale)
+    return error
 
 
 def _as_indicated(inspection: Inspection, indicators: np.ndarray, scale: float) -> str | None:

@@ -92,6 +92,9 @@ def test_one_problem_of_each_family(suite, seed):
         ("hard", 30231, "warned"),
         ("hard", 30278, "warned"),
         ("hard", 30291, "right"),
+        ("hard", 30087, "right"),
+        ("hard", 30308, "warned"),
+        ("hard", 32150, "warned"),
     ],
     ids=[
         "a notch under a steep plane",
@@ -101,6 +104,9 @@ def test_one_problem_of_each_family(suite, seed):
         "excess diffusion on a shaken mesh",
         "an interface that both degrees misplace",
         "roots of eigenvalues, which no shift may balance",
+        "a pole at the edge of the cone",
+        "an error that the second refinement does not reach",
+        "an apex that both schemes round off",
     ],
 )
 def test_a_hard_draw(suite, seed, wanted):
