@@ -1,4 +1,4 @@
-"""Switch off each start, continuation and recovery in turn, and list what only it rescues.
+"""Switch off each start, recovery and renewal rule in turn, and list what only it rescues.
 
     scripts/run python scripts/ablation.py [--first 0] [--count 300] [--only NAME] [FILE...]
 
@@ -31,26 +31,34 @@ from hunting.draws import Draw
 
 import fnlsolve as fnl
 from fnlsolve.cli.catalogue import ProblemFile, catalogue
+from fnlsolve.mesh import boundary
+from fnlsolve.mesh.data.jumps import spread_jumps
 from fnlsolve.optimal_transport import potential
 from fnlsolve.schemes.nvfem import globalisation
 from fnlsolve.schemes.nvfem.globalisation import Globalisation
 from fnlsolve.schemes.nvfem.newton.endings import Ending, Reason
 from fnlsolve.schemes.nvfem.newton.stopping import Limits, StoppingRule
+from fnlsolve.schemes.nvfem.stabilisation import iteration
 from fnlsolve.schemes.nvfem.stabilisation.iteration import StabilisedRun
-from fnlsolve.schemes.nvfem.stabilisation.stabiliser import Stabilisation
+from fnlsolve.schemes.nvfem.stabilisation.stabiliser import Stabilisation, Stabiliser
+from fnlsolve.schemes.nvfem.stabilisation.viscosity import Viscosity
 from fnlsolve.schemes.nvfem.starts import start
 from fnlsolve.schemes.nvfem.starts.start import Starts
-from fnlsolve.solvers import nonlinear
+from fnlsolve.solvers import choice, nonlinear
 
 Case = Callable[[], object]
 
 
 class Mechanism(NamedTuple):
-    """An attribute that does the work, and a function that leaves it undone."""
+    """An attribute that does the work, and a function that leaves it undone.
+
+    ``has_effect`` tells from the attribute's result whether there was any work to do.
+    """
 
     owner: object
     attribute: str
     instead: Callable[..., Any]
+    has_effect: Callable[[Any], bool] = lambda result: result is not None
 
 
 def _stalled(owner: Any, *_: object) -> StabilisedRun:
@@ -59,6 +67,10 @@ def _stalled(owner: Any, *_: object) -> StabilisedRun:
     run = owner._newton().solve(owner._system, first, "none", limits=Limits(0, 0))
     run = replace(run, ending=Ending(Reason.STALLED), used_all_steps=False)
     return StabilisedRun(run, Stabilisation(), Stabilisation())
+
+
+def _unspread(geometry: Any, spaces: Any, given: object, parameters: Any, values: Any) -> Any:
+    return spread_jumps(geometry, spaces, [], parameters, values)
 
 
 MECHANISMS = {
@@ -73,6 +85,11 @@ MECHANISMS = {
     "the monotone solution": Mechanism(nonlinear, "_state_of", lambda _: None),
     "pseudo-time from a fit": Mechanism(Globalisation, "pseudo_time_from_fit", _stalled),
     "pseudo-time from the guess": Mechanism(Globalisation, "pseudo_time_from", _stalled),
+    "the search for a smooth root": Mechanism(choice, "_smooth_root", lambda *_: None),
+    "spread jumps": Mechanism(boundary, "spread_jumps", _unspread, lambda r: len(r[1].places) > 0),
+    "the trial step": Mechanism(iteration, "_is_in_doubt", lambda *_: False, bool),
+    "a viscosity that only grows": Mechanism(Viscosity, "at_least", lambda self, _: self),
+    "the held lag": Mechanism(Stabiliser, "_lag", lambda *_: None),
 }
 
 
@@ -92,7 +109,7 @@ def newton_steps(case: Case, without: str | None = None) -> tuple[float, set[str
     def noted(name: str, original: Callable[..., Any]) -> Callable[..., Any]:
         def call(*arguments: Any) -> Any:
             result = original(*arguments)
-            if result is not None:
+            if MECHANISMS[name].has_effect(result):
                 used.add(name)
             return result
 
@@ -101,7 +118,7 @@ def newton_steps(case: Case, without: str | None = None) -> tuple[float, set[str
     with ExitStack() as stack, warnings.catch_warnings():
         warnings.simplefilter("ignore")
         stack.enter_context(patch.object(StoppingRule, "judge", counted))
-        for name, (owner, attribute, instead) in MECHANISMS.items():
+        for name, (owner, attribute, instead, _) in MECHANISMS.items():
             new = instead if name == without else noted(name, getattr(owner, attribute))
             stack.enter_context(patch.object(owner, attribute, new))
         try:
