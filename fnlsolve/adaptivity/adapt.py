@@ -18,6 +18,7 @@ from fnlsolve.backend.tape import not_taped
 from fnlsolve.equations.problem import Problem
 from fnlsolve.errors import ProblemError, require_size
 from fnlsolve.io.writing import PathLike
+from fnlsolve.mesh.data_error import ProblemData
 from fnlsolve.mesh.refinement import require_locally_refinable
 from fnlsolve.mesh.spaces import require_degree
 from fnlsolve.records import Level
@@ -122,13 +123,14 @@ class _SteadyRunner:
     def __init__(self, problem: Problem, folder: Path | None) -> None:
         self._problem, self._folder = problem, folder
         self.levels: list[Level] = []
+        self.data = ProblemData(problem)
 
     def run(
         self,
         mesh: fd.MeshGeometry,
         settings: Settings,
         latest: Run[Solution] | None,
-        time_error: float | None,
+        time_error: float,
     ) -> Run[Solution]:
         problem = self._problem
         guess = latest.result if latest else settings.initial_guess

@@ -74,7 +74,7 @@ def chosen_loop(
     if not best.run.verified.inspection.candidate.is_rough:
         return paper
     try:
-        opinion = _opinion(best.run, new_runner(), monotone)
+        opinion = _opinion(best.run, new_runner(), monotone, request.accuracy)
         if opinion is None:
             return paper._replace(reason=choice.UNCONFIRMED)
         if refutation := opinion.refutation(best.run.kept[-1], allowed=2 * best.error):
@@ -84,7 +84,7 @@ def chosen_loop(
     return paper._replace(reason=choice.CONFIRMED)
 
 
-def _opinion(run: Run, runner: Runner, monotone: Settings) -> Opinion | None:
+def _opinion(run: Run, runner: Runner, monotone: Settings, time_error: float) -> Opinion | None:
     """The monotone solutions of the degrees 2 and 1, on the mesh of a run and at its end.
 
     There is none on a shock, which a scheme that is not conservative may misplace.
@@ -92,7 +92,9 @@ def _opinion(run: Run, runner: Runner, monotone: Settings) -> Opinion | None:
     mesh = run.verified.inspection.spaces.mesh
     with silenced(), warnings.catch_warnings():
         warnings.simplefilter("ignore", UserWarning)
-        ours, other = (runner.run(mesh, replace(monotone, degree=k), run, None) for k in (2, 1))
+        ours, other = (
+            runner.run(mesh, replace(monotone, degree=k), run, time_error) for k in (2, 1)
+        )
     if shock(ours.verified.inspection):
         return None
     return Opinion.of(ours.kept[-1], other.verified.inspection.candidate, runner.duration)

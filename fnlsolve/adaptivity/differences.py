@@ -30,10 +30,12 @@ class Convergence(NamedTuple):
     Attributes:
         ratio: The second change over the first, in the cell with the greatest error indicator.
         extrapolation: The slower of the series in that cell and the series in the whole domain.
+        overall_ratio: The largest second change anywhere, over the largest first one.
     """
 
     ratio: float
     extrapolation: Extrapolation
+    overall_ratio: float
 
 
 class Difference:
@@ -90,6 +92,11 @@ class Difference:
         """The place of the largest difference, in words for a message."""
         return worst_place(self.comm, self._largest_by_node(), self.spaces.nodes)
 
+    @property
+    def indicators(self) -> np.ndarray:
+        """The goal-oriented indicators for an accuracy at points, and otherwise the local ones."""
+        return self.goal_indicators if self.is_at_points else self.local_indicators
+
     @cached_property
     def local_indicators(self) -> np.ndarray:
         """For each cell, how much the difference varies within it: the error that arises there."""
@@ -123,8 +130,7 @@ class Difference:
         second = self._relative * self._is_counted
 
         # The worst cell is looked at alone, as smooth parts of u would hide a singular point.
-        indicators = self.goal_indicators if self.is_at_points else self.local_indicators
-        is_worst = indicators >= TIED * largest(comm, indicators)
+        is_worst = self.indicators >= TIED * largest(comm, self.indicators)
         # These two arrays are indexed by kept time, cell, and node within the cell.
         first_there = np.array([spaces.in_cells(change)[is_worst] for change in first])
         second_there = np.array([spaces.in_cells(change)[is_worst] for change in second])
@@ -135,7 +141,8 @@ class Difference:
             Extrapolation.of_arrays(comm, first_there, second_there, first_there + second_there),
             Extrapolation.of_arrays(comm, first, second, first + second),
         )
-        return Convergence(second_variation / (first_variation or np.inf), extrapolation)
+        overall = largest(comm, np.abs(second)) / (largest(comm, np.abs(first)) or np.inf)
+        return Convergence(second_variation / (first_variation or np.inf), extrapolation, overall)
 
     def _largest_by_node(self) -> np.ndarray:
         """At each node, the largest relative difference at any kept time."""
@@ -151,7 +158,8 @@ class Difference:
 
     def _scales_of(self, values: np.ndarray) -> np.ndarray:
         """For each kept time, the range of U, or the largest |U| at the points."""
-        overall = largest(self.comm, np.abs(values)) or 1.0
+        on_the_way = (np.abs(sample.u.dat.data_ro) for sample in self.high.samples)
+        overall = max(largest(self.comm, each) for each in [np.abs(values), *on_the_way]) or 1.0
         if self._point_rows is None:
             scales = np.array([extent(self.comm, u) for u in values])
         else:

@@ -10,11 +10,13 @@ import firedrake as fd
 import numpy as np
 
 from fnlsolve.adaptivity.differences import TIED, Difference
-from fnlsolve.adaptivity.marking import Marking, refined
+from fnlsolve.adaptivity.marking import Marking
 from fnlsolve.adaptivity.runs import Run
 from fnlsolve.backend.parallel import descending, largest, total
 from fnlsolve.checks.indicators import error_indicators, under_masses
 from fnlsolve.mesh.points import values_at
+from fnlsolve.mesh.refinement import refined
+from fnlsolve.mesh.spaces import Spaces
 from fnlsolve.solvers.estimation import FEW_CELLS, NEAR_A_JUMP
 from fnlsolve.solvers.extrapolation import Extrapolation, slowest
 
@@ -24,6 +26,8 @@ ROUGH_CELL = 0.05
 MOST_HALVED = {1: 1, 2: 1 / 2, 3: 1 / 8}
 # The rough cells are a singular point if they cover less than this share of the domain.
 LOCAL = 0.01
+# Halving cells and tolerances removes at least three quarters of the error of a smooth solution.
+ERROR_PER_CHANGE = 4 / 3
 
 
 def mark_rough_cells(run: Run) -> Marking:
@@ -67,30 +71,42 @@ def error_on_finer_cells(
     run: Run,
     base: Run,
     run_on: Callable[[fd.MeshGeometry], Run],
+    difference: Difference,
     points: np.ndarray | None,
-    scales: np.ndarray,
+    is_rough: bool,
 ) -> float:
-    """Estimate the relative error of a run by halving the rough cells twice and extrapolating.
+    """Estimate the relative error of a run from runs on finer cells.
+
+    If the solution ``is_rough`` its rough cells are halved twice, to extrapolate from. Otherwise it
+    is enough to halve the cells with the largest errors once.
 
     Args:
         run: The run whose error is wanted.
         base: The run on the same mesh from which to refine. A lower degree makes that cheaper.
         run_on: Makes a run with the degree of ``base`` on another mesh.
+        difference: That of two degrees on the mesh. The error is a share of its scales.
         points: Where the accuracy is wanted, or None for everywhere.
-        scales: For each kept time, the size of U of which the error is a share.
+        is_rough: Whether the runs ``may_hide_errors``.
     """
-    finer = run_on(_with_rough_cells_halved(base))
-    finest = run_on(_with_rough_cells_halved(finer))
+    if is_rough:
+        finer = run_on(_with_rough_cells_halved(base))
+        finest = run_on(_with_rough_cells_halved(finer))
+    else:
+        worst = _affordable(difference.spaces, difference.indicators, 0)
+        finer = finest = run_on(refined(difference.spaces.mesh, worst))
 
     inspection = finer.verified.inspection
     comm, jumps, nodes = inspection.comm, inspection.candidate.jumps, inspection.spaces.nodes
     radius = NEAR_A_JUMP * inspection.spaces.diameter
     places = nodes[jumps.are_beyond(nodes, radius)] if points is None else points
     own, first, second, third = (
-        np.array([values_at(u, places, "The solution") for u in each.kept]) / scales[:, None]
+        np.array([values_at(u, places, "The solution") for u in each.kept])
+        / difference.scales[:, None]
         for each in (run, base, finer, finest)
     )
 
+    if not is_rough:
+        return ERROR_PER_CHANGE * largest(comm, np.abs(second - own))
     changes = second - first, third - second, third - first
     last_change = np.abs(third - second)
     # The rate is the slower of that overall and that where the last change is greatest.
@@ -105,8 +121,12 @@ def error_on_finer_cells(
 def _with_rough_cells_halved(run: Run) -> fd.MeshGeometry:
     """The run's mesh with its rough cells refined, or the roughest of them if they are many."""
     inspection = run.verified.inspection
-    spaces, indicators = inspection.spaces, error_indicators(inspection)
+    is_rough = _affordable(inspection.spaces, error_indicators(inspection), ROUGH_CELL)
+    return refined(inspection.spaces.mesh, is_rough | under_masses(inspection))
+
+
+def _affordable(spaces: Spaces, indicators: np.ndarray, least_share: float) -> np.ndarray:
+    """Mark the cells with this share of the greatest indicator, or the worst of them if many."""
     ordered = descending(spaces.comm, indicators)
     affordable = ordered[: int(MOST_HALVED[spaces.dimension] * max(len(ordered), FEW_CELLS))]
-    threshold = max(ROUGH_CELL * ordered[0], TIED * affordable[-1])
-    return refined(spaces.mesh, (indicators >= threshold) | under_masses(inspection))
+    return indicators >= max(least_share * ordered[0], TIED * affordable[-1])

@@ -14,6 +14,7 @@ from typing import Generic, NamedTuple
 
 import firedrake as fd
 import numpy as np
+from petsctools import flatten_parameters
 
 from fnlsolve.adaptivity.degrees import Degrees
 from fnlsolve.adaptivity.grading import Grading, graded, plan_grading, singular_vertex
@@ -31,13 +32,13 @@ from fnlsolve.adaptivity.limits import (
     stagnation,
 )
 from fnlsolve.adaptivity.loop import Reason, Stop, held_warnings
-from fnlsolve.adaptivity.marking import Marking, mark_by_difference, refined
+from fnlsolve.adaptivity.marking import Marking, mark_by_difference
 from fnlsolve.adaptivity.request import Request
 from fnlsolve.adaptivity.runs import Result, Run, Runner
 from fnlsolve.backend.parallel import largest, total
 from fnlsolve.backend.progress import report, silenced
 from fnlsolve.errors import AccuracyWarning, ProblemError, warn
-from fnlsolve.mesh.refinement import is_refinable, refine_uniformly
+from fnlsolve.mesh.refinement import is_refinable, refine_uniformly, refined
 from fnlsolve.schemes.registry import MONOTONE
 from fnlsolve.solvers.estimation import has_few_cells
 from fnlsolve.solvers.results.failure import AgainstTime, ConvergenceError, TooCostly
@@ -51,8 +52,10 @@ ROUGH = 0.2
 SLOW = 0.7
 # A level aims to divide the error by at most this.
 GREATEST_GAIN = 30
-# Time steps may cause this share of the error that a level aims at.
-IN_TIME = 0.3
+# The time steps may cause this share of the error that a level aims at, and so may the data.
+OF_AIM = 0.25
+# In a run that confirms a result, the errors of the steps and of the data are so many times less.
+STRICTER = 4
 # To keep a refinement within the limits, marked cells are dropped if their indicator is below
 # each of these shares of the greatest in turn.
 CUT_OFFS = (0, 0.1, 0.4, 0.9)
@@ -101,8 +104,10 @@ class HpStrategy(Generic[Result]):
         self._grading: Grading | None = None
         # The limit that made the last refinement smaller than was wanted.
         self._limit: Stop | None = None
-        # The error in U that time steps may cause in the run of the middle degree.
-        self._time_error: float | None = None
+        # The error that the next level aims at.
+        self._aim = max(request.accuracy, 1 / GREATEST_GAIN**2)
+        # The factor by which the errors of the steps and of the data have proved too low.
+        self._distrust = 1.0
         # The run that the next one starts from, and the warnings of the last run that was tried.
         self._latest: Run[Result] | None = None
         self._warnings: list[warnings.WarningMessage] = []
@@ -114,7 +119,10 @@ class HpStrategy(Generic[Result]):
             ProblemError: The mesh already exceeds a limit.
             ConvergenceError: No solution was found, on this mesh or on a few finer ones.
         """
-        level = self._first_solvable_level(mesh, self._first_degrees(mesh))
+        degrees = self._first_degrees(mesh)
+        level = self._first_solvable_level(
+            self._for_the_data(mesh, degrees, self._allowed), degrees
+        )
         self._floor = error_floor(level.difference, self._request)
         self._target = max(self._target, self._floor.error / 3)
         return level
@@ -125,22 +133,22 @@ class HpStrategy(Generic[Result]):
         """Make a run with each of the three degrees, unless the previous level has it already."""
         mesh, degrees = discretisation
         known: dict[int, Run[Result]] = {}
-        if previous is not None:
-            self._shorten_time_steps(previous)
-            if mesh is previous.mesh and previous.run.is_steady:
-                known = previous.runs.by_degree
-        runs = {k: known.get(k) or self._run(mesh, k, degrees) for k in degrees.rising}
+        if previous is not None and mesh is previous.mesh and previous.run.is_steady:
+            known = previous.runs.by_degree
+        runs = {k: known.get(k) or self._run(mesh, k) for k in degrees.rising}
         return ThreeRuns(degrees, runs)
 
     def estimate(
         self, solved: ThreeRuns[Result], previous: HpLevel[Result] | None
     ) -> HpLevel[Result]:
-        """Estimate the error from the three degrees, and where needed confirm it on finer cells.
+        """Estimate the error from the three degrees and the data, and where needed confirm it.
 
         It is confirmed if it meets the target, if it has more than doubled since the previous
         level, or if that level had an error that its degrees shared.
         """
         level = extrapolate_in_degree(solved, self._request.points)
+        of_data = self._distrust * self._data_error(level.mesh, level.degrees)
+        level = replace(level, error=level.error + of_data, data_error=of_data)
         is_doubtful = previous is not None and (
             previous.has_hidden_error or level.error > 2 * previous.error
         )
@@ -149,6 +157,7 @@ class HpStrategy(Generic[Result]):
         self._report(level)
         self._runner.record(level.run, level.error)
         self._remember(level, previous)
+        self._aim = max(self._target, min(level.error / GREATEST_GAIN, self._aim / 2))
         return level
 
     def reason_to_stop(self, level: HpLevel[Result]) -> Stop | None:
@@ -180,7 +189,7 @@ class HpStrategy(Generic[Result]):
         """Raise the degrees, or refine as many of the marked cells as the limits allow."""
         self._limit = None
         if isinstance(marks, Degrees):
-            return Discretisation(level.mesh, marks)
+            return Discretisation(self._for_the_data(level.mesh, marks, self._allowed), marks)
 
         comm, (cells, indicators) = level.mesh.comm, marks.marking
         limit_of = partial(self._exceeded_limit, degrees=level.degrees)
@@ -197,7 +206,9 @@ class HpStrategy(Generic[Result]):
         self._grading = None
         if marks.grading is not None:
             finer, self._grading = graded(finer, marks.grading, limit_of)
-        return Discretisation(finer, level.degrees)
+        return Discretisation(
+            self._for_the_data(finer, level.degrees, self._allowed), level.degrees
+        )
 
     def finish(self, stop: Stop) -> Run[Result]:
         """After the loop, return the most accurate run, and warn if it falls short of the request.
@@ -217,6 +228,8 @@ class HpStrategy(Generic[Result]):
             reached, asked = max(best.error, self._floor.error), self._request.accuracy
             link = f", not {asked:g}:" if reached > asked else ", but"
             cause = explanation.rstrip(".")
+            if _tolerances_in(self._settings):
+                cause += ". The tolerances in solver_parameters may be too loose"
             warn(AccuracyWarning(f"The accuracy reached is about {reached:.1e}{link} {cause}."))
         return best.run
 
@@ -259,45 +272,62 @@ class HpStrategy(Generic[Result]):
             mesh, has_failed_before = finer, True
             self._latest = None
 
-    def _shorten_time_steps(self, previous: HpLevel[Result]) -> None:
-        """Set the error that time steps may cause on the level after this one."""
-        aim = max(self._target, previous.error / GREATEST_GAIN)
-        allowed = IN_TIME * aim * previous.difference.scales.min()
-        # Steps that are too long also look like an error in space, which no refinement cures.
-        self._time_error = min(allowed, self._time_error / 2) if self._time_error else allowed
+    @property
+    def _allowed(self) -> float:
+        """The error that the time steps may cause on this level, and likewise the data."""
+        return OF_AIM * self._aim / self._distrust
 
-    def _run(self, mesh: fd.MeshGeometry, degree: int, degrees: Degrees) -> Run[Result]:
-        """Make the run of one of the three degrees, with its log and its warnings held back."""
-        time_error = self._time_error
-        if time_error:
-            # A higher degree takes shorter steps too, so that differences show the error in time.
-            time_error = time_error * 3.0 ** (1 - degrees.rising.index(degree))
-        with silenced(), held_warnings() as self._warnings:
-            settings = replace(self._settings, degree=degree)
+    def _run(self, mesh: fd.MeshGeometry, degree: int, is_strict: bool = False) -> Run[Result]:
+        """Make one run, with its log and its warnings held back.
+
+        If it ``is_strict`` it has shorter time steps, and none of the user's tolerances for PETSc.
+        """
+        settings, time_error = replace(self._settings, degree=degree), self._allowed
+        if is_strict:
+            settings, time_error = _without_tolerances(settings), time_error / STRICTER
+        with silenced(), held_warnings() as held:
             self._latest = self._runner.run(mesh, settings, self._latest, time_error)
+        self._warnings = self._warnings if is_strict else held
         return self._latest
+
+    def _for_the_data(self, mesh: fd.MeshGeometry, degrees: Degrees, aim: float) -> fd.MeshGeometry:
+        """The mesh, refined within the limits until the error of the data is at most the aim."""
+        return self._runner.data.resolved(
+            mesh,
+            degrees.kept,
+            self._settings.method == MONOTONE,
+            aim,
+            lambda finer: self._exceeded_limit(finer, degrees) is None,
+        )
 
     # Estimating.
 
+    def _data_error(self, mesh: fd.MeshGeometry, degrees: Degrees) -> float:
+        return self._runner.data.error(mesh, degrees.kept, self._settings.method == MONOTONE).size
+
     def _confirmed(self, level: HpLevel[Result]) -> HpLevel[Result]:
-        """The level with its error measured on finer cells too, if its degrees may share one."""
-        difference, degrees = level.difference, level.degrees
-        if not is_refinable(level.mesh) or not may_hide_errors(difference, level.reduction < ROUGH):
+        """The level with its error measured by runs in which cells, steps and tolerances change."""
+        difference, degrees, latest = level.difference, level.degrees, self._latest
+        if not is_refinable(level.mesh):
             return replace(level, is_confirmed=True)
 
-        latest = self._latest
-        degree = degrees.low if degrees.keeps_lowest else degrees.middle
-        error = error_on_finer_cells(
-            level.run,
-            level.runs.by_degree[degree],
-            partial(self._run, degree=degree, degrees=degrees),
-            self._request.points,
-            difference.scales,
-        )
+        # A cheaper degree will do if its own error is no more than the one to be confirmed.
+        is_rough = may_hide_errors(difference, level.reduction < ROUGH)
+        needs_kept = degrees.keeps_lowest or (level.error < difference.size and not is_rough)
+        degree = degrees.kept if needs_kept else degrees.middle
+        aim = max(level.data_error / STRICTER, self._target / 100) / self._distrust
+
+        def run_on(mesh: fd.MeshGeometry) -> Run[Result]:
+            return self._run(self._for_the_data(mesh, degrees, aim), degree, is_strict=True)
+
+        base, points = level.runs.by_degree[degree], self._request.points
+        error = error_on_finer_cells(level.run, base, run_on, difference, points, is_rough)
         # The next level starts from this one, not from the runs on finer cells.
         self._latest = latest
         # Finer cells always add rounding errors.
         is_hidden = error > 2 * level.error and not may_be_rounding(difference, error)
+        if is_hidden and not is_rough and error > self._aim:
+            self._distrust *= min(2 * error / self._aim, GREATEST_GAIN)
         return replace(
             level, error=max(error, level.error), is_confirmed=True, has_hidden_error=is_hidden
         )
@@ -351,7 +381,9 @@ class HpStrategy(Generic[Result]):
             return Marking(indicators > 0, indicators)
         if not level.has_hidden_error:
             # The difference must fall by the same factor as the error.
-            return mark_by_difference(difference, self._target * (difference.size / level.error))
+            return mark_by_difference(
+                difference, self._target * (difference.size / (level.error or 1))
+            )
         by_difference = mark_by_difference(difference, self._target)
         rough = mark_rough_cells(difference.high)
         if difference.size > self._target:
@@ -369,3 +401,16 @@ class HpStrategy(Generic[Result]):
 
     def _exceeded_limit(self, mesh: fd.MeshGeometry, degrees: Degrees) -> Stop | None:
         return exceeded_limit(mesh, degrees, self._request, self._settings)
+
+
+def _tolerances_in(settings: Settings) -> list[str]:
+    """The names of the tolerances among the user's options for PETSc."""
+    given = flatten_parameters(dict(settings.solver_parameters or {}))
+    return [name for name in given if name.endswith("tol")]
+
+
+def _without_tolerances(settings: Settings) -> Settings:
+    """The settings, with the default in place of each of the user's tolerances for PETSc."""
+    given = flatten_parameters(dict(settings.solver_parameters or {}))
+    kept = {name: value for name, value in given.items() if name not in _tolerances_in(settings)}
+    return replace(settings, solver_parameters=kept or None)

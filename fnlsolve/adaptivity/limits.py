@@ -95,10 +95,8 @@ def stagnation(difference: Difference, errors: list[float], limit: Stop | None) 
     if min(earlier) < last and may_be_rounding(difference, last):
         return Stop(Reason.ROUNDING, "rounding errors grow as fast as the others fall")
     if len(errors) > PATIENCE and min(errors[-PATIENCE:]) > min(errors[:-PATIENCE]) / 2:
-        return limit or Stop(
-            Reason.STAGNATION,
-            f"the error has stopped falling near {difference.where}, as it does at a jump",
-        )
+        near = f" near {difference.where}, as it does at a jump" if difference.where else ""
+        return limit or Stop(Reason.STAGNATION, f"the error has stopped falling{near}")
     return None
 
 

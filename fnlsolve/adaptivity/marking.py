@@ -1,14 +1,12 @@
-"""Mark the cells that the hp strategy refines, and refine them."""
+"""Mark the cells that the hp strategy refines."""
 
 from typing import NamedTuple
 
-import firedrake as fd
 import numpy as np
 
 from fnlsolve.adaptivity.differences import TIED, Difference
-from fnlsolve.backend.parallel import descending, largest, total
+from fnlsolve.backend.parallel import descending, largest
 from fnlsolve.mesh.measures.gradient_recovery import SMALLEST_CELL
-from fnlsolve.mesh.refinement import refine_locally, refine_uniformly
 
 # A local indicator marks its cell only if it is at least this share of the target,
 OF_TARGET = 0.4
@@ -47,12 +45,3 @@ def mark_by_difference(difference: Difference, target: float) -> Marking:
 
     can_be_halved = spaces.cell_size.dat.data_ro > SMALLEST_CELL * np.abs(spaces.box).max()
     return Marking(cells & can_be_halved, indicators * can_be_halved)
-
-
-def refined(mesh: fd.MeshGeometry, cells: np.ndarray) -> fd.MeshGeometry:
-    """The mesh with the marked cells refined, or with all refined if they are not simplices."""
-    # Firedrake's uniform refinement flattens the tetrahedra of a box, with five times the error.
-    is_uniform = not total(mesh.comm, ~cells) and mesh.geometric_dimension < 3
-    if is_uniform or not mesh.ufl_cell().is_simplex:
-        return refine_uniformly(mesh)
-    return refine_locally(mesh, cells)

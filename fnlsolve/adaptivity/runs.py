@@ -6,6 +6,7 @@ from typing import Generic, NamedTuple, Protocol, TypeVar
 
 import firedrake as fd
 
+from fnlsolve.mesh.data_error import ProblemData
 from fnlsolve.schemes.interface import Jacobian
 from fnlsolve.solvers.nonlinear import VerifiedSolution
 from fnlsolve.solvers.settings import Settings
@@ -49,16 +50,18 @@ class Runner(Protocol[Result]):
 
     Attributes:
         duration: The length of an evolution's span, and 0 for a steady problem.
+        data: The problem's data.
     """
 
     duration: float
+    data: ProblemData
 
     def run(
         self,
         mesh: fd.MeshGeometry,
         settings: Settings,
         latest: Run[Result] | None,
-        time_error: float | None,
+        time_error: float,
     ) -> Run[Result]:
         """Solve or evolve.
 
@@ -66,7 +69,7 @@ class Runner(Protocol[Result]):
             mesh: The mesh.
             settings: The options, with the degree of this run.
             latest: The run before this one, to start from. None for the first.
-            time_error: The error in U that time steps may cause. None on the first level.
+            time_error: The error that time steps may cause, as a share like the accuracy.
 
         Raises:
             ConvergenceError: No solution was found.

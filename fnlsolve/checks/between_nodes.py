@@ -1,4 +1,4 @@
-"""Warn of obstacles and point masses that the mesh does not resolve.
+"""Warn of obstacles, boundary data and point masses that the mesh does not resolve.
 
 They leave no trace in U, so the error indicators cannot find them.
 """
@@ -8,9 +8,13 @@ import sympy as sp
 
 from fnlsolve.backend.parallel import extent, largest, smallest, worst_place
 from fnlsolve.checks.inspection import Inspection
+from fnlsolve.equations.boundary import Dirichlet
 from fnlsolve.equations.masses import PointMass
 from fnlsolve.mesh.data.fields import values_anywhere
+from fnlsolve.mesh.data.jumps import is_measured
+from fnlsolve.mesh.data.oscillation import Datum, nodal_rule
 from fnlsolve.mesh.lattice import Lattice
+from fnlsolve.mesh.parts import BoundaryPart
 from fnlsolve.symbolic.arrays.numeric import column_max_abs, evaluate_together
 from fnlsolve.symbolic.calculus import derivative
 from fnlsolve.symbolic.rewriting import outermost
@@ -18,7 +22,7 @@ from fnlsolve.symbolic.variables import variables
 
 # The user is told of an effect above this share of the range of U, or of a mass.
 NOTICEABLE = 0.08
-# The remedy for an obstacle that lies between the nodes.
+# The remedy for what lies between the nodes.
 ADVICE = "Refine the mesh there, or put a vertex at that place."
 
 
@@ -42,6 +46,27 @@ def missed_obstacle(inspection: Inspection) -> str | None:
         return None
     where = worst_place(comm, excess, points)
     return f"Between the nodes near {where}, U crosses the obstacle by {worst:.2g}. {ADVICE}"
+
+
+def missed_boundary_data(inspection: Inspection) -> str | None:
+    """A warning that the Dirichlet data have a narrow part that no node sees, or None."""
+    spaces, comm, d = inspection.spaces, inspection.comm, inspection.dimension
+    geometry, parameters = inspection.geometry, inspection.problem.parameters
+    # The effect of a mass on the boundary falls off with the distance as Poisson's kernel does.
+    noticeable = NOTICEABLE * extent(comm, inspection.candidate.u.dat.data_ro) + inspection.noise
+    noticeable *= np.pi * (spaces.diameter / 10) ** (d - 1)
+    for part, condition in inspection.conditions if d > 1 else ():
+        expr = condition.expression
+        is_formula = isinstance(condition, Dirichlet) and not is_measured(condition, parameters)
+        if not (is_formula and isinstance(part, BoundaryPart)) or expr.is_polynomial():
+            continue
+        corners = geometry.boundary.corners[part.facets(geometry)]
+        datum = Datum(expr, values_anywhere([expr], parameters, spaces.mesh), d)
+        _, _, missed, seen = datum.integrals(corners, nodal_rule(d - 1, spaces.degree))
+        is_missed = np.abs(missed) > np.maximum(noticeable, seen)
+        if where := worst_place(comm, is_missed, corners.mean(axis=1)):
+            return f"The Dirichlet data near {where} have a part that no node sees. {ADVICE}"
+    return None
 
 
 def smeared_mass(inspection: Inspection) -> str | None:

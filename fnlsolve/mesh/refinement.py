@@ -67,6 +67,15 @@ def refine_locally(mesh: fd.MeshGeometry, marked: np.ndarray) -> fd.MeshGeometry
     return _with_geometry_of(mesh, straight, _split(straight, marked))
 
 
+def refined(mesh: fd.MeshGeometry, cells: np.ndarray) -> fd.MeshGeometry:
+    """The mesh with the marked cells refined, or with all refined if they are not simplices."""
+    # Firedrake's uniform refinement flattens the tetrahedra of a box, with five times the error.
+    is_uniform = everywhere(mesh.comm, cells.all()) and mesh.geometric_dimension < 3
+    if is_uniform or not mesh.ufl_cell().is_simplex:
+        return refine_uniformly(mesh)
+    return refine_locally(mesh, cells)
+
+
 def refine_at_vertex(mesh: fd.MeshGeometry, is_vertex: np.ndarray, times: int) -> fd.MeshGeometry:
     """A new mesh that is graded towards one vertex, by halving the cells there again and again.
 

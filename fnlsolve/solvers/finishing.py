@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import sympy as sp
 
-from fnlsolve.checks.between_nodes import missed_obstacle, smeared_mass
+from fnlsolve.checks.between_nodes import missed_boundary_data, missed_obstacle, smeared_mass
 from fnlsolve.checks.chords import unattainable_data
 from fnlsolve.checks.sides import unbounded_at_free, unneeded_data
 from fnlsolve.checks.transport import irregular_transport
@@ -89,6 +89,7 @@ def issue_warnings(
         or unneeded_data(inspection)
         or unattainable_data(inspection)
         or overshoot(inspection)
+        or missed_boundary_data(inspection)
         or missed_obstacle(inspection)
         or smeared_mass(inspection)
         or screen(verified, settings, again, history)

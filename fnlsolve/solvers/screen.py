@@ -7,6 +7,7 @@ two finer meshes. A second opinion gives the indicators wherever there is one.
 from dataclasses import replace
 from typing import NamedTuple
 
+import firedrake as fd
 import numpy as np
 
 from fnlsolve.backend.parallel import Comm, extent, largest, worst_place
@@ -14,6 +15,7 @@ from fnlsolve.backend.progress import report
 from fnlsolve.checks.indicators import error_indicators
 from fnlsolve.checks.inspection import Inspection
 from fnlsolve.errors import ProblemError
+from fnlsolve.mesh.data_error import ProblemData
 from fnlsolve.mesh.points import values_at
 from fnlsolve.mesh.spaces import Spaces, bounding_box, node_positions
 from fnlsolve.schemes.interface import Candidate
@@ -118,6 +120,9 @@ def screen(
         indicators = _in_cells(opinion.changes() + opinion.biases(), first, spaces) / scale
         # Both degrees may misplace an interface alike.
         least = 0 if can_refine and inspection.written.has_interfaces else LARGE_CHANGE
+        if can_refine and not history:
+            again, is_misread = _with_data_resolved(first, again)
+            least = -1 if is_misread else least
     elif can_refine:
         indicators = _in_cells(opinion.distances(first.u), first, spaces) / scale
     else:
@@ -153,6 +158,28 @@ def screen(
         where = worst_place(comm, biases, spaces.nodes) if bias > error.size else error.where
         error = error._replace(size=error.size + bias, where=where)
     return _too_large(inspection, error)
+
+
+def _with_data_resolved(monotone: Candidate, again: Again) -> tuple[Again, bool]:
+    """Make the finer solve see data that the nodes misread, and say whether there are any.
+
+    An evenly refined mesh may misread a thin layer in just the same way.
+    """
+    data, degree = (
+        ProblemData(monotone.problem, only_formulas=True),
+        monotone.u.ufl_element().degree(),
+    )
+    if (size := data.error(monotone.u.function_space().mesh(), degree, True).size) <= LARGE_CHANGE:
+        return again, False
+
+    def resolved(
+        candidate: Candidate, mesh: fd.MeshGeometry, settings: Settings
+    ) -> VerifiedSolution:
+        return again(
+            candidate, data.resolved(mesh, degree, True, size / 3, lambda _: True), settings
+        )
+
+    return resolved, True
 
 
 def _is_affordable(candidate: Candidate, spaces: Spaces, in_time: bool) -> bool:

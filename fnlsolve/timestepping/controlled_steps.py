@@ -48,7 +48,11 @@ EXPLICIT_SAFETY = 0.9
 
 
 def to_tolerance(
-    stepper: Stepper, times: Sequence[float], tolerance: float, goals: Sequence[float]
+    stepper: Stepper,
+    times: Sequence[float],
+    tolerance: float,
+    goals: Sequence[float],
+    least_scale: float,
 ) -> Iterator[Reached]:
     """Yield the solution after each accepted step. The steps restart wherever the data switch.
 
@@ -57,12 +61,13 @@ def to_tolerance(
         times: The kept times, in the order of the run. A step ends exactly at each.
         tolerance: The error in time that is allowed, relative to the largest |u|.
         goals: Those of the times at which the tolerance must hold. It also holds at the end.
+        least_scale: The tolerance is relative to at least this share of the greatest |u| so far.
 
     Raises:
         ConvergenceError: The solution blows up, or shorter steps do not help Newton's method.
     """
     begin, end = stepper.span
-    norm = (EulerNorm if stepper.is_monotone else ErrorNorm)(stepper, tolerance)
+    norm = (EulerNorm if stepper.is_monotone else ErrorNorm)(stepper, tolerance, least_scale)
     latest, upcoming = stepper.first, deque([*goals, end])
     for interval in intervals_of(stepper.span, times, stepper.timetable):
         integrator = _Integrator(stepper, norm, interval, latest)

@@ -14,7 +14,7 @@ from fnlsolve.timestepping.stepper import Stepper
 LEAST_SHARE = 0.05
 # While u comes to rest, an early step may err more. If F is nonlinear, by at most this factor.
 MAX_RELAXATION = 10.0
-# Errors are measured against no less than this share of the greatest size of u so far.
+# By default errors are measured against no less than this share of the greatest size of u so far.
 LEAST_SCALE = 0.05
 # Where viscosity smears a kink, a step may also err by this share of the error in space.
 SHARE_OF_SPACE_ERROR = 0.25
@@ -25,8 +25,8 @@ NODES_AT_TOLERANCE = 3000
 class ErrorNorm:
     """Measures local errors against a tolerance. It remembers how large u has been in the run."""
 
-    def __init__(self, stepper: Stepper, tolerance: float) -> None:
-        self._stepper, self._tolerance = stepper, tolerance
+    def __init__(self, stepper: Stepper, tolerance: float, least_scale: float) -> None:
+        self._stepper, self._tolerance, self._least_scale = stepper, tolerance, least_scale
         self._initial_u = stepper.first.state.u
         self._initial_size = largest(stepper.comm, np.abs(self._initial_u))
         self._greatest_size, self._greatest_tangent = self._initial_size, 0.0
@@ -100,7 +100,7 @@ class ErrorNorm:
     def _scale(self, u: np.ndarray, size: float, time: float, earliness: float) -> float:
         """The size to which the tolerance is relative. ``size`` is the largest |u|."""
         begin, end = self._stepper.span
-        scale = max(size, LEAST_SCALE * self._greatest_size)
+        scale = max(size, self._least_scale * self._greatest_size)
         # A u that hardly changes is measured against the change that the whole span would bring.
         change_so_far = largest(self._stepper.comm, np.abs(u - self._initial_u))
         change = change_so_far * abs((end - begin) / (time - begin or 1e-300))

@@ -28,6 +28,7 @@ from fnlsolve.symbolic.aliases import Coefficient
 from fnlsolve.timestepping.budget import Budget
 from fnlsolve.timestepping.controlled_steps import to_tolerance
 from fnlsolve.timestepping.equal_steps import in_equal_steps
+from fnlsolve.timestepping.error_norm import LEAST_SCALE
 from fnlsolve.timestepping.intervals import Reached
 from fnlsolve.timestepping.monitor import Monitor
 from fnlsolve.timestepping.stepper import Stepper
@@ -48,6 +49,7 @@ class Plan:
         steps: The number of equal steps, or None if the steps follow the tolerance.
         tolerance: The error in time that is allowed, relative to the largest |u|.
         glances: Those of the times at which the tolerance need not hold.
+        least_scale: The tolerance is relative to at least this share of the greatest |u| so far.
     """
 
     problem: Problem
@@ -57,6 +59,7 @@ class Plan:
     steps: int | None
     tolerance: float
     glances: frozenset[float] = frozenset()
+    least_scale: float = LEAST_SCALE
     _derivatives: dict[tuple[sp.Symbol, float], State] = field(default_factory=dict, init=False)
 
     @cached_property
@@ -75,7 +78,7 @@ class Plan:
         yield Reached(self.span[0], stepper.first, is_step=False)
         if self.steps is None:
             goals = [time for time in self.times if time not in self.glances]
-            yield from to_tolerance(stepper, self.times, self.tolerance, goals)
+            yield from to_tolerance(stepper, self.times, self.tolerance, goals, self.least_scale)
         else:
             yield from in_equal_steps(stepper, self.times, self.steps)
 

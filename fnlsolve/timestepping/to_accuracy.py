@@ -13,9 +13,10 @@ import numpy as np
 
 from fnlsolve.adaptivity.choice import chosen_loop
 from fnlsolve.adaptivity.degrees import count_dofs
+from fnlsolve.adaptivity.differences import NEGLIGIBLE, Difference
 from fnlsolve.adaptivity.request import Request
 from fnlsolve.adaptivity.runs import Run, Sample
-from fnlsolve.backend.parallel import largest
+from fnlsolve.mesh.data_error import ProblemData
 from fnlsolve.schemes.registry import MONOTONE
 from fnlsolve.solvers.finishing import issue_warnings
 from fnlsolve.solvers.results.evolution import Evolution
@@ -31,8 +32,10 @@ SAMPLED = np.array([1 / 256, 1 / 64, 1 / 16, 1 / 4, 1 / 2, 1])
 SAME_TIME = 1e-4
 # The loosest tolerance of the time steps. It suits the first level, which shows where to refine.
 FIRST_TOLERANCE = 1e-3
-# A monotone scheme's error in time is about this many times less than its loosened tolerance.
-EULER_GAIN = 3.0
+# The steps are taken to cause at least this error for each unit of their tolerance.
+LEAST_ERROR_PER_TOLERANCE = 0.2
+# A monotone scheme of degree 1 has this times the allowed error as its loosened tolerance.
+EULER_TOLERANCE = 6.0
 
 
 def to_accuracy(
@@ -66,7 +69,8 @@ class _EvolutionRunner:
     def __init__(self, plan: Plan, request: Request, folder: Path | None) -> None:
         self._plan, self._request, self._folder = plan, request, folder
         begin, end = plan.span
-        self.duration = end - begin
+        self.duration, self.data = end - begin, ProblemData(plan.problem, plan.span, plan.initial)
+        self._error_per_tolerance = 1.0
         # The accuracy counts at the user's times and at the end.
         self._counted = list(dict.fromkeys([*plan.times, end]))
         sampled = (begin + SAMPLED * (end - begin)).tolist()
@@ -75,6 +79,7 @@ class _EvolutionRunner:
             plan,
             times=sorted({*self._counted, *self._sampled}, reverse=end < begin),
             glances=frozenset(self._sampled) - set(self._counted),
+            least_scale=NEGLIGIBLE,
         )
 
     def run(
@@ -82,25 +87,35 @@ class _EvolutionRunner:
         mesh: fd.MeshGeometry,
         settings: Settings,
         latest: Run[Outcome] | None,
-        time_error: float | None,
+        time_error: float,
     ) -> Run[Outcome]:
-        if latest is None or time_error is None:
-            # The first level's runs differ in their steps too, or the error in time would not show.
-            at_degree_two = min(FIRST_TOLERANCE, self._request.accuracy**0.5 / 10)
-            tolerance = at_degree_two * 4 / settings.degree**2
-        else:
-            tolerance = time_error / (largest(mesh.comm, np.abs(latest.verified.state.u)) or 1.0)
         if settings.method == MONOTONE:
-            # Steps of order 1 cannot be far more accurate than is needed.
-            wanted = max(EULER_GAIN * tolerance, 1.5 * self._request.accuracy / settings.degree)
+            # Steps of order 1 shrink with the degree, and cannot be far more accurate than needed.
             dofs = count_dofs(mesh, settings.degree)
-            tolerance = wanted / loosening(dofs, mesh.geometric_dimension)
+            wanted = EULER_TOLERANCE * time_error / settings.degree
+            return self._run(mesh, settings, wanted / loosening(dofs, mesh.geometric_dimension))
+        if latest is None:
+            self._error_per_tolerance = self._calibrated(mesh, settings)
+        return self._run(mesh, settings, time_error / self._error_per_tolerance)
+
+    def _calibrated(self, mesh: fd.MeshGeometry, settings: Settings) -> float:
+        """The error that the steps cause for each unit of their tolerance, from two runs.
+
+        It is large if u grows, or if the accuracy is a share of a range that is small beside |u|.
+        """
+        rough, fine = (
+            self._run(mesh, settings, tolerance, may_give_up=settings.is_automatic)
+            for tolerance in (FIRST_TOLERANCE, FIRST_TOLERANCE / 10)
+        )
+        change = Difference(rough, fine, self._request.points).size
+        return max(change / FIRST_TOLERANCE, LEAST_ERROR_PER_TOLERANCE)
+
+    def _run(
+        self, mesh: fd.MeshGeometry, settings: Settings, tolerance: float, may_give_up: bool = False
+    ) -> Run[Outcome]:
         tolerance = float(np.clip(tolerance, LEAST_TOLERANCE, FIRST_TOLERANCE))
         plan = replace(self._sampling_plan, tolerance=tolerance)
-        outcome = carried_out(
-            plan, mesh, settings, None, may_give_up=latest is None and settings.is_automatic
-        )
-
+        outcome = carried_out(plan, mesh, settings, None, may_give_up)
         u_at = {solution.time: solution.u for solution in outcome.evolution.solutions}
         shares = np.diff([0, *SAMPLED])
         return Run(

@@ -90,3 +90,30 @@ def test_two_ranks_choose_alike():
     assert solution.method == "monotone" and solution.at([0, 0]) == pytest.approx(0.864, abs=0.01)
     smooth = fnl.Problem(M.det() / M.trace(), exact=sp.exp(x.dot(x) / 2))
     assert fnl.solve(smooth, fd.UnitSquareMesh(8, 8)).errors().max < 1e-4
+
+
+def test_a_root_that_is_astray_at_the_ends_is_replaced_by_the_smooth_one():
+    _, (slope,), u, (z,) = fnl.variables(1)
+    regulator = fnl.Problem(u + slope**2, z**2, boundary=fnl.Free())
+    solution = fnl.solve(regulator, fd.IntervalMesh(50, -1, 1))
+    assert solution.errors((17**0.5 - 1) / 8 * z**2).max < 1e-9 and "smooth root" in solution.reason
+
+
+def test_data_that_the_nodes_misread():
+    _, (slope,), _, (z,) = fnl.variables(1)
+    mesh, ripples = fd.UnitIntervalMesh(50), 1 + 0.3 * sp.cos(200 * sp.pi * z)
+    with pytest.warns(fnl.AccuracyWarning):
+        solution = fnl.solve(fnl.Problem(abs(slope), ripples, 0), mesh)
+    assert solution.at(0.5) == pytest.approx(0.5, abs=0.03)
+    layer = sp.Piecewise((30, (z > 0.301) & (z < 0.325)), (1, True))
+    with pytest.warns(fnl.AccuracyWarning, match="error of U"):
+        fnl.solve(fnl.Problem(abs(slope), layer, {1: 0}, boundary=fnl.Free()), mesh)
+
+
+@on_a_coarse_mesh
+def test_an_unknown_speed():
+    arrival = {a: fnl.value_at(fnl.variables(2).u, [1, 0.5]) - 2}
+    problem = fnl.Problem(
+        a * SLOPE, 1, {fnl.Point(0.5, 0.5): 0}, boundary=fnl.Free(), unknowns=arrival
+    )
+    assert fnl.solve(problem, fd.UnitSquareMesh(4, 4)).unknowns[a] == pytest.approx(0.25)

@@ -20,13 +20,13 @@ from fnlsolve.equations.parameters import as_data, checked_value
 from fnlsolve.equations.problem import require_symbols
 from fnlsolve.errors import AccuracyWarning, warn
 from fnlsolve.mesh.data.fields import snapshot, values_anywhere
+from fnlsolve.mesh.data.oscillation import named_coordinates
 from fnlsolve.mesh.data.values import on_nodes
 from fnlsolve.mesh.lattice import Lattice
 from fnlsolve.mesh.lookup import WholeMesh
 from fnlsolve.mesh.spaces import Spaces, global_numbers, on_lattice, resampled
 from fnlsolve.symbolic.aliases import Coefficient, Parameters, Values
 from fnlsolve.symbolic.arrays.numeric import evaluate, evaluate_together
-from fnlsolve.symbolic.calculus import derivative
 from fnlsolve.symbolic.rewriting import outermost, scalar_expression, substitute
 from fnlsolve.symbolic.variables import variables
 
@@ -158,24 +158,16 @@ def _named_cells(expr: sp.Expr, at_origin: Values, spaces: Spaces) -> np.ndarray
 
     A spike there may be too narrow for the first sampling to find.
     """
-    x = variables(spaces.dimension).x
-    numbers = {symbol for symbol, value in at_origin.items() if not np.ndim(value)}
     _, corners = on_lattice(spaces.mesh, [spaces.mesh.coordinates], 1)
-    is_named = np.full(len(corners), expr.has(*x))
-    for axis, ends in zip(x, corners.T, strict=True):
-        lines = [
-            node
-            for node in expr.atoms(sp.Add) | expr.free_symbols
-            if node.free_symbols - numbers == {axis}
-            and node.is_polynomial(axis)
-            and derivative(node, axis) != 0
-            and not derivative(node, axis).has(axis)
-        ]
-        if lines:
-            with np.errstate(all="ignore"):
-                roots = evaluate([-line / derivative(line, axis) for line in lines], at_origin)
+    is_named = np.full(len(corners), expr.has(*variables(spaces.dimension).x))
+    for roots, ends in zip(
+        named_coordinates(expr, at_origin, spaces.dimension), corners.T, strict=True
+    ):
+        if len(roots):
             low, high = ends.min(axis=0), ends.max(axis=0)
-            is_named &= (np.abs(roots - (low + high) / 2) <= 0.7 * (high - low)).any(axis=0)
+            is_named &= (np.abs(roots[:, None] - (low + high) / 2) <= 0.7 * (high - low)).any(
+                axis=0
+            )
     return is_named
 
 

@@ -1,5 +1,7 @@
 """All that the monotone equations of one problem on one mesh share, whatever the parameters."""
 
+from functools import cached_property
+
 import numpy as np
 import sympy as sp
 
@@ -18,7 +20,7 @@ from fnlsolve.schemes.monotone.graph import Graph, graph_of
 from fnlsolve.schemes.monotone.members import members_of, tree_of
 from fnlsolve.symbolic.aliases import Parameters, Values
 from fnlsolve.symbolic.arrays.numeric import evaluate_together
-from fnlsolve.symbolic.rewriting import Hoister
+from fnlsolve.symbolic.rewriting import Hoister, substitute
 from fnlsolve.symbolic.variables import pack, packed_identity, state_symbols, variables
 
 
@@ -50,6 +52,20 @@ class Discretisation:
         self.constraints = (
             Constraints(equation.unknowns, self.spaces) if equation.unknowns else None
         )
+
+    @cached_property
+    def factors(self) -> list[int]:
+        """The numbers of the unknown constants that multiply all the highest derivatives.
+
+        One of them must not pass through zero, where the equation loses its type.
+        """
+        equation, (M, p, _, _) = self.equation, variables(self.dimension)
+        highest = p if equation.is_first_order else M
+        return [
+            number
+            for number, unknown in enumerate(equation.unknowns)
+            if not substitute(equation.operator, {unknown: 0}).has(*highest)
+        ]
 
     def orientation(self, values: Values, parameters: Parameters) -> int:
         """The sign that makes the operator grow with M, and fall with u."""

@@ -242,6 +242,10 @@ class Howard:
         share = progress.damping
         if self._has_steady_saddles(before):
             share = min(share, safe_share(size, scale))
+        for number in self._system.discretisation.factors:
+            assert start.constants is not None and correction.constants is not None
+            fall = -correction.constants[number] / start.constants[number]
+            share = min(share, 1 / (2 * fall)) if fall > 0 else share
         for halvings in range(HALVINGS):
             self._state = combined([1, share / 2**halvings], [start, correction])
             self._system, self._evaluation = self._system_at(self._state), before

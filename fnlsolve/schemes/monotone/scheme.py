@@ -10,6 +10,7 @@ import sympy as sp
 
 from fnlsolve.backend.parallel import gathered, largest, total, worst_place
 from fnlsolve.equations.boundary import Transport
+from fnlsolve.equations.places import Point
 from fnlsolve.equations.problem import Problem, statement_of, with_replaced
 from fnlsolve.equations.structure.equation import COMPATIBILITY, Equation, equation_for
 from fnlsolve.equations.unknowns import DefaultStart
@@ -111,8 +112,8 @@ class Monotone:
             from_known = [Strategy("policy iteration", solve, self._to_check(problem, state))]
         # Travel times have one solution, and the shortest paths are nearer to it than any guess.
         equation = self._equation
-        is_other = equation.unknowns or any(member.is_nonconvex for member in system.members)
-        is_second = starts.is_travel_time(system) and not (is_other or equation.is_linear)
+        is_nonconvex = any(member.is_nonconvex for member in system.members)
+        is_second = starts.is_travel_time(system) and not (is_nonconvex or equation.is_linear)
         yield from [] if is_second else from_known
 
         if self._discretisation.equation.is_time_step:
@@ -214,7 +215,13 @@ class Monotone:
     def remedies(self) -> list[str]:
         """What a user can try when policy iteration has failed."""
         own = ["the default solver_parameters"] if self._has_options else []
-        return [*own, "a better initial_guess", "another mesh", "method='fnfem'"]
+        has_points = any(isinstance(each.place, Point) for each, _ in self._boundary.places)
+        return [
+            *own,
+            "a better initial_guess",
+            "another mesh",
+            *["method='fnfem'"] * (not has_points),
+        ]
 
     def _to_check(self, problem: Problem, state: State) -> DiscreteSolution | None:
         """The iterate at which to check well-posedness. In time, only the first step has one."""

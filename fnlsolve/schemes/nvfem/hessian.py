@@ -13,7 +13,7 @@ import numpy as np
 from firedrake.petsc import PETSc
 
 from fnlsolve.backend.assembly import Assembly, UFLExpression
-from fnlsolve.backend.parallel import everywhere, total
+from fnlsolve.backend.parallel import everywhere, largest, smallest, total
 from fnlsolve.backend.petsc import (
     SAME_PATTERN,
     PetscOptions,
@@ -135,6 +135,11 @@ class FiniteElementHessian:
             self._last_product = _Product(u.copy(), np.stack(products, axis=1))
         return self._last_product.moments
 
+    def centred(self, u: np.ndarray) -> np.ndarray:
+        """U less its value nearest to zero. A large constant adds only rounding errors to C U."""
+        offset = np.clip(0, smallest(self.spaces.comm, u), largest(self.spaces.comm, u))
+        return u - offset if offset else u
+
     @cached_property
     def stiffness_diagonal(self) -> np.ndarray:
         """The diagonal of the Laplacian's stiffness matrix."""
@@ -189,7 +194,9 @@ class FiniteElementHessian:
         ``sweeps`` is as in ``solve_mass``. It is ignored on several ranks, because the incomplete
         factorisation is poor at their borders.
         """
-        return self.solve_mass(self.moments(u), sweeps if self.spaces.comm.size == 1 else None)
+        return self.solve_mass(
+            self.moments(self.centred(u)), sweeps if self.spaces.comm.size == 1 else None
+        )
 
     def transposed(self, hessian: np.ndarray) -> np.ndarray:
         """Apply C_hᵀ M_h⁻¹, the transpose of the map U ↦ H[U]."""

@@ -41,7 +41,11 @@ def into_cone(hessian: np.ndarray, side: float) -> np.ndarray:
 
 
 def shifts_to_root(
-    operator: Shifted, hessian: np.ndarray, side: int, known: np.ndarray | None = None
+    operator: Shifted,
+    hessian: np.ndarray,
+    side: int,
+    known: np.ndarray | None = None,
+    poles: tuple[float, float] = (-np.inf, np.inf),
 ) -> np.ndarray:
     """At each point, the s with F(M + sI) = 0.
 
@@ -53,12 +57,20 @@ def shifts_to_root(
         hessian: The stored entries of M, a row each.
         side: 1 for the branch of the positive definite matrices, and −1 for that of the negative.
         known: At each point a shift that is known to lie on that branch, or NaN.
+        poles: The eigenvalues just inside any poles that are known to bound the branch. If there
+            are two, the search starts with the spectrum centred between them.
     """
     size, points = np.abs(hessian).max(axis=0), np.arange(hessian.shape[1])
     shift = into_cone(hessian, side)
-    edges = side * (MARGIN * size - _least_eigenvalues(side * hessian))
     if known is not None:
         shift = side * np.fmin(side * shift, side * known)
+    (low, high), least, greatest = poles, *_eigenvalue_range(hessian)
+    if np.isfinite(high - low):
+        shift = (low + high - least - greatest) / 2
+    # A step that would take the spectrum past a pole first stops short of it. So does one that
+    # would leave the cone, at whose edge a pole such as that of 1 / λ² would not show from beyond.
+    edge = side * MARGIN * size - (least if side > 0 else greatest)
+    stops = [edge, *(stop for stop in (low - least, high - greatest) if np.isfinite(stop).any())]
     value, slope = operator(points, shift)
     # F may be valid only near M, or only on the other side.
     for other in (np.zeros(len(points)), into_cone(hessian, -side)):
@@ -80,11 +92,13 @@ def shifts_to_root(
         points, shift, value, slope, damping, newton = (
             array[is_open] for array in (points, shift, value, slope, damping, newton)
         )
-        # A pole of even order, as in 1 / λ², would not show from beyond it. Most lie at the edge of
-        # the cone of definite matrices, so a step that would leave the cone stops just inside it.
-        step, to_edge = damping * newton, edges[points] - shift
-        is_cut = (side * to_edge < -MARGIN * size[points] / 2) & (side * step < side * to_edge)
-        damping, step = np.where(is_cut, to_edge / newton, damping), np.where(is_cut, to_edge, step)
+        step, is_cut = damping * newton, np.zeros(len(points), dtype=bool)
+        for stop in stops:
+            way = stop[points] - shift
+            is_on_the_way = (way / step > 0) & (way / step < 1)
+            is_on_the_way &= np.abs(way) > MARGIN * size[points] / 2
+            step, is_cut = np.where(is_on_the_way, way, step), is_cut | is_on_the_way
+        damping = np.where(is_cut, step / newton, damping)
         new_value, new_slope = operator(points, shift + step)
         # Across a pole the chord is flatter than the tangents at both its ends.
         is_smooth = (new_value - value) / step >= 0.99 * np.minimum(slope, new_slope)
@@ -105,16 +119,17 @@ def shifts_to_root(
     return result
 
 
-def _least_eigenvalues(hessian: np.ndarray) -> np.ndarray:
-    """The least eigenvalue at each point, from the stored entries of M, a row each."""
+def _eigenvalue_range(hessian: np.ndarray) -> np.ndarray:
+    """The least and the greatest eigenvalue at each point, from the stored entries of M."""
     M = variables({1: 1, 3: 2, 6: 3}[len(hessian)]).M
     values, count = dict(zip(pack(M), hessian, strict=True)), hessian.shape[1]
-    return evaluate_natively([_least_eigenvalue(M.rows)], values, count)[0, :count]
+    return evaluate_natively(_extreme_eigenvalues(M.rows), values, count)[:, :count]
 
 
 @cache
-def _least_eigenvalue(d: int) -> sp.Expr:
-    return eigenvalues(variables(d).M)[0]
+def _extreme_eigenvalues(d: int) -> list[sp.Expr]:
+    values = eigenvalues(variables(d).M)
+    return [values[0], values[-1]]
 
 
 def is_semidefinite(slopes: np.ndarray) -> np.ndarray:

@@ -53,3 +53,10 @@ def test_a_derivative_through_the_shift():
     slope = solver.solve().derivative(a).dat.data_ro
     above, below = (solver.solve({a: 1 + step}).u.dat.data_ro for step in (1e-4, -1e-4))
     assert slope == pytest.approx((above - below) / 2e-4, abs=1e-5)
+
+
+@pytest.mark.parametrize("term", [sp.tan, lambda z: z / (1.3 - z**2), lambda z: 1 / (1.4 - z)])
+def test_a_branch_that_ends_at_a_pole_above(term):
+    saddle = 0.5 * x[0] ** 2 - 0.4 * x[1] ** 2 + sp.sin(x[0] + 2 * x[1]) / 40
+    solution = fnl.solve(fnl.Problem(term(LOW) + term(HIGH), exact=saddle), fd.UnitSquareMesh(8, 8))
+    assert solution.errors().max < 1e-5 and solution.reason is None

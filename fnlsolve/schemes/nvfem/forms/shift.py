@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 import sympy as sp
 
-from fnlsolve.backend.parallel import Comm, together, total
+from fnlsolve.backend.parallel import Comm, gathered, together, total
 from fnlsolve.equations.structure.equation import Equation
 from fnlsolve.mesh.measures.orientation import majority
 from fnlsolve.symbolic.aliases import Values
@@ -31,6 +31,8 @@ INPUTS = SHIFT, SCALE, OFFSET = sp.symbols("shift scale offset", cls=sp.Dummy, r
 ROOT = 1e-6
 # About so many points vote on whether F grows with M.
 VOTERS = 500
+# Poles are sought among so many multiples of the identity.
+RUNGS = 200
 
 
 def shifted(expr: sp.Expr, d: int) -> sp.Expr:
@@ -64,7 +66,8 @@ def roots_at(comm: Comm, equation: Equation, values: Values, last: Roots | None)
     """Find the shifts, from the values of the equation's symbols at the quadrature points.
 
     Unless the problem names a branch, it is the convex one if most traces of M are positive, and
-    otherwise the concave one. Where no shift solves the equation, F − f is taken as it is
+    otherwise the concave one. But it never lies beyond a pole of F(tI), as seen from the typical
+    eigenvalue of M. Where no shift solves the equation, F − f is taken as it is
     or, if it is not valid there, by its tangent at the edge of the branch.
 
     The search starts beside the ``last`` roots, which saves most of it near the solution.
@@ -81,8 +84,13 @@ def roots_at(comm: Comm, equation: Equation, values: Values, last: Roots | None)
         orientation = orientation or majority(comm, traces)
     oriented = partial(tangent, orientation or 1)
 
+    low, high = _poles_around(comm, equation, restrict(values, few), orientation or 1)
+    if np.isfinite(low) != np.isfinite(high) and not equation.branch:
+        side = 1 if np.isfinite(low) else -1
     known = last.on_branch(hessian) if last and last.branch == (side, orientation) else None
-    shifts = together(comm, lambda: shifts_to_root(oriented, hessian, int(side), known))
+    shifts = together(
+        comm, lambda: shifts_to_root(oriented, hessian, int(side), known, (low, high))
+    )
     value, traces = together(comm, lambda: oriented(everywhere, shifts))
     is_shifted = np.abs(value / traces) <= ROOT * (np.abs(hessian).max(axis=0) + np.abs(shifts))
     rootless = np.flatnonzero(~is_shifted & np.isfinite(value) & (traces > 0) & (traces < np.inf))
@@ -95,6 +103,33 @@ def roots_at(comm: Comm, equation: Equation, values: Values, last: Roots | None)
     scales = 1 / np.where(is_shifted, traces, typical)
     inputs = {SHIFT: shifts, SCALE: scales, OFFSET: (orientation or 1) * shifts}
     return Roots(inputs, hessian, is_shifted, (side, orientation))
+
+
+def _poles_around(
+    comm: Comm, equation: Equation, values: Values, orientation: float
+) -> tuple[float, float]:
+    """Around the median eigenvalue, the last t before a pole of F(tI) on each side, or ∓∞.
+
+    They are sought as far as the search for a shift may move an eigenvalue.
+    """
+    d, entries = equation.dimension, pack(variables(equation.dimension).M)
+    hessian = gathered(comm, np.column_stack([values[entry] for entry in entries]))
+    centre, reach = (
+        np.median(hessian @ packed_identity(d)) / d,
+        4 * np.median(np.abs(hessian).sum(axis=1)),
+    )
+    ladder = centre + reach * np.linspace(-1, 1, RUNGS) ** 3
+    # One point of each rank stands for them all.
+    at_one = restrict(values, np.zeros(RUNGS if len(values["weights"]) else 0, dtype=int))
+    count = len(at_one["weights"])
+    at_one |= dict.fromkeys(entries, np.zeros(count))
+    heights, _ = together(
+        comm, partial(_tangent, equation, at_one, orientation, np.arange(count), ladder[:count])
+    )
+    # A pole shows as a fall. Where F is only undefined, the search finds the edge by itself.
+    falls = np.diff(heights) < -1e-9 * np.abs(heights[1:])
+    before, after = (gathered(comm, t[: len(falls)][falls]) for t in (ladder[:-1], ladder[1:]))
+    return after[after <= centre].max(initial=-np.inf), before[before >= centre].min(initial=np.inf)
 
 
 def _tangent(

@@ -121,7 +121,7 @@ class LinearSystem:
         weighted = self.equation_weights * rows
         if self.contact is not None:
             weighted = contact_at(self.system, state, weighted).rows(weighted)
-        return self._both_rows(weighted, state.u, state.hessian)
+        return self._both_rows(weighted, self.hessian.centred(state.u), state.hessian)
 
     def load(self, right_side: np.ndarray, state: MixedState) -> np.ndarray:
         """The vector that ``action`` gives at the next iterate, from the equation's right side."""

@@ -167,7 +167,7 @@ def _error_left(size: float, previous: float) -> float:
 def _moved(system: MixedSystem, state: MixedState, u: np.ndarray) -> MixedState:
     """The state with this U, and with the old H corrected towards H[U]."""
     hessian = system.hessian
-    missing = hessian.moments(u) - hessian.times_mass(state.hessian)
+    missing = hessian.moments(hessian.centred(u)) - hessian.times_mass(state.hessian)
     # On several ranks one sweep is poor at their borders.
     sweeps = 1 if system.comm.size == 1 else None
     return MixedState(u, state.hessian + hessian.solve_mass(missing, sweeps))

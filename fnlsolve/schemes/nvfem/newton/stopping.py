@@ -174,7 +174,7 @@ class StoppingRule:
         residual = norm(comm, iterate.residual)
         size = largest(comm, np.abs(u))
         # The residual is measured against ‖C U‖, and against the rounding errors in that product.
-        scale = norm(comm, linear.rescaled(linear.hessian.moments(u)))
+        scale = norm(comm, linear.rescaled(linear.hessian.moments(linear.hessian.centred(u))))
         noise = 4 * EPSILON * norm(comm, linear.rescaled(u * linear.row_sizes))
         reference = max(scale, noise / PLATEAU)
         relative = residual / reference if reference else float(residual != 0)
