@@ -76,15 +76,13 @@ def _unspread(geometry: Any, spaces: Any, given: object, parameters: Any, values
 MECHANISMS = {
     "affine start": Mechanism(start, "affine_potential", lambda *_: None),
     "levelled start": Mechanism(start, "levelled", lambda system, state: state),
-    "bulging start": Mechanism(Starts, "bulging", lambda self, flat, signs: flat),
     "fitted start": Mechanism(Starts, "fitted", lambda self, _: self.plain()),
     "soft obstacles": Mechanism(
         globalisation, "towards_obstacles", lambda _, __, state: (state, ())
     ),
     "blurred densities": Mechanism(potential, "sharpened", lambda _, __, reached, ___: reached),
     "the monotone solution": Mechanism(nonlinear, "_state_of", lambda _: None),
-    "pseudo-time from a fit": Mechanism(Globalisation, "pseudo_time_from_fit", _stalled),
-    "pseudo-time from the guess": Mechanism(Globalisation, "pseudo_time_from", _stalled),
+    "pseudo-time": Mechanism(Globalisation, "in_pseudo_time", _stalled),
     "the search for a smooth root": Mechanism(choice, "_smooth_root", lambda *_: None),
     "spread jumps": Mechanism(boundary, "spread_jumps", _unspread, lambda r: len(r[1].places) > 0),
     "the trial step": Mechanism(iteration, "_is_in_doubt", lambda *_: False, bool),

@@ -159,6 +159,22 @@ def monotone() -> None:
     row("Smooth Monge–Ampère", f"{ours['dofs']:,}", *(f"{value:.2f}" for value in sizes))
 
 
+def choice() -> None:
+    headings = "auto, s", "fnfem, s", "monotone, s", "more than fnfem, in monotone solves"
+    table("What the default's choice costs", "problem", *headings)
+    for name, n in [
+        ("monge_ampere_unit_square", 64),
+        ("monge_ampere_c1", 64),
+        ("pucci_jump", 64),
+        ("eikonal", 64),
+        ("bellman_smears_suli", 64),
+        ("monge_ampere_cube", 8),
+    ]:
+        seconds = measure("choosing", name=name, n=n)
+        extra = (seconds["auto"] - seconds["fnfem"]) / seconds["monotone"]
+        row(name, *(f"{value:.2f}" for value in [*seconds.values(), extra]))
+
+
 def images() -> None:
     table(
         "One 256 × 256 image to another", "seconds", "over smooth Monge–Ampère", "distance", "POT"
@@ -233,7 +249,11 @@ def accuracy() -> None:
         ours = measure("to_accuracy", name="blowup", requests=requests, error=theirs["error"])
         compare("blowup", ours, "agd", theirs)
     put = measure("put_to_accuracy", accuracy=2e-5)
-    row("american_put", 2e-5, f"{put['seconds']:.1f}", f"{put['error']:.1e}", *[""] * 4)
+    plain = measure("cheapest_put", accuracy=2e-5)
+    compare("american_put", put | {"accuracy": 2e-5}, plain["grid"], plain)
+    layer = measure("layer_to_accuracy", accuracy=1e-4)
+    name = f"A layer, on {layer['dofs']:,} unknowns"
+    row(name, 1e-4, f"{layer['seconds']:.1f}", f"{layer['error']:.1e}", *[""] * 4)
 
 
 def again() -> None:
@@ -271,6 +291,7 @@ SECTIONS: dict[str, Callable[[], None]] = {
         options,
         derivatives,
         monotone,
+        choice,
         images,
         baseline,
         scaling,

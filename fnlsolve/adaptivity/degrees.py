@@ -62,6 +62,11 @@ class Degrees:
         """The degree of the solution that the user gets."""
         return self.low if self.keeps_lowest else self.high
 
+    @property
+    def compared(self) -> tuple[int, int]:
+        """The two degrees whose difference steers the refinement."""
+        return self.kept, self.middle
+
     def higher(self, dimension: int) -> "Degrees | None":
         """The degrees to which these can be raised, or None. Only the first three can be."""
         if self != Degrees.first(dimension):

@@ -22,6 +22,9 @@ from fnlsolve.solvers.extrapolation import Extrapolation, slowest
 TIED = 0.999
 # A range or a value of U below this share of the largest |U| counts as zero.
 NEGLIGIBLE = 1e-10
+# The error at a point is at least this share of the sum of the goal-oriented indicators. In time
+# they come from one long step in place of the run, and are far too large.
+UNCANCELLED, UNCANCELLED_IN_TIME = 0.5, 0.05
 
 
 class Convergence(NamedTuple):
@@ -83,7 +86,8 @@ class Difference:
         if self._point_rows is None:
             return largest(self.comm, np.abs(self._relative) * self._is_counted)
         # At single points, errors from different cells may cancel by luck.
-        uncancelled = total(self.comm, self.goal_indicators) / 2 / len(self._point_rows)
+        uncancelled = total(self.comm, self.goal_indicators) / len(self._point_rows)
+        uncancelled *= UNCANCELLED if self.high.is_steady else UNCANCELLED_IN_TIME
         at_points = summed(self.comm, self._relative @ self._point_rows.T)
         return max(np.abs(at_points).max(), uncancelled)
 

@@ -18,7 +18,7 @@ from fnlsolve.mesh.points import values_at
 from fnlsolve.mesh.refinement import refined
 from fnlsolve.mesh.spaces import Spaces
 from fnlsolve.solvers.estimation import FEW_CELLS, NEAR_A_JUMP
-from fnlsolve.solvers.extrapolation import Extrapolation, slowest
+from fnlsolve.solvers.extrapolation import SAFETY, Extrapolation, slowest
 
 # A cell is rough if it has at least this share of the greatest of the screen's error indicators.
 ROUGH_CELL = 0.05
@@ -26,8 +26,6 @@ ROUGH_CELL = 0.05
 MOST_HALVED = {1: 1, 2: 1 / 2, 3: 1 / 8}
 # The rough cells are a singular point if they cover less than this share of the domain.
 LOCAL = 0.01
-# Halving cells and tolerances removes at least three quarters of the error of a smooth solution.
-ERROR_PER_CHANGE = 4 / 3
 
 
 def mark_rough_cells(run: Run) -> Marking:
@@ -106,7 +104,7 @@ def error_on_finer_cells(
     )
 
     if not is_rough:
-        return ERROR_PER_CHANGE * largest(comm, np.abs(second - own))
+        return SAFETY * largest(comm, np.abs(second - own))
     changes = second - first, third - second, third - first
     last_change = np.abs(third - second)
     # The rate is the slower of that overall and that where the last change is greatest.

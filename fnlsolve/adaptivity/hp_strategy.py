@@ -32,7 +32,7 @@ from fnlsolve.adaptivity.limits import (
     stagnation,
 )
 from fnlsolve.adaptivity.loop import Reason, Stop, held_warnings
-from fnlsolve.adaptivity.marking import Marking, mark_by_difference
+from fnlsolve.adaptivity.marking import Marking, mark_by_difference, with_halvings
 from fnlsolve.adaptivity.request import Request
 from fnlsolve.adaptivity.runs import Result, Run, Runner
 from fnlsolve.backend.parallel import largest, total
@@ -50,8 +50,10 @@ PAYS = 0.1
 ROUGH = 0.2
 # A level of a monotone scheme is slow if it leaves more than this share of the error.
 SLOW = 0.7
-# A level aims to divide the error by at most this.
-GREATEST_GAIN = 30
+# The first level aims at no less an error than this.
+FIRST_AIM = 1e-3
+# A later one aims to divide the error by at most this.
+GREATEST_GAIN = 100
 # The time steps may cause this share of the error that a level aims at, and so may the data.
 OF_AIM = 0.25
 # In a run that confirms a result, the errors of the steps and of the data are so many times less.
@@ -105,7 +107,7 @@ class HpStrategy(Generic[Result]):
         # The limit that made the last refinement smaller than was wanted.
         self._limit: Stop | None = None
         # The error that the next level aims at.
-        self._aim = max(request.accuracy, 1 / GREATEST_GAIN**2)
+        self._aim = max(request.accuracy, FIRST_AIM)
         # The factor by which the errors of the steps and of the data have proved too low.
         self._distrust = 1.0
         # The run that the next one starts from, and the warnings of the last run that was tried.
@@ -120,9 +122,7 @@ class HpStrategy(Generic[Result]):
             ConvergenceError: No solution was found, on this mesh or on a few finer ones.
         """
         degrees = self._first_degrees(mesh)
-        level = self._first_solvable_level(
-            self._for_the_data(mesh, degrees, self._allowed), degrees
-        )
+        level = self._first_solvable_level(self._for_the_data(mesh, degrees), degrees)
         self._floor = error_floor(level.difference, self._request)
         self._target = max(self._target, self._floor.error / 3)
         return level
@@ -189,12 +189,12 @@ class HpStrategy(Generic[Result]):
         """Raise the degrees, or refine as many of the marked cells as the limits allow."""
         self._limit = None
         if isinstance(marks, Degrees):
-            return Discretisation(self._for_the_data(level.mesh, marks, self._allowed), marks)
+            return Discretisation(self._for_the_data(level.mesh, marks), marks)
 
         comm, (cells, indicators) = level.mesh.comm, marks.marking
         limit_of = partial(self._exceeded_limit, degrees=level.degrees)
         for cut_off in CUT_OFFS:
-            worst = cells & (indicators >= cut_off * largest(comm, indicators))
+            worst = cells * (indicators >= cut_off * largest(comm, indicators))
             finer = refined(level.mesh, worst if total(comm, worst) else cells)
             limit = limit_of(finer)
             if limit is None:
@@ -206,9 +206,7 @@ class HpStrategy(Generic[Result]):
         self._grading = None
         if marks.grading is not None:
             finer, self._grading = graded(finer, marks.grading, limit_of)
-        return Discretisation(
-            self._for_the_data(finer, level.degrees, self._allowed), level.degrees
-        )
+        return Discretisation(self._for_the_data(finer, level.degrees), level.degrees)
 
     def finish(self, stop: Stop) -> Run[Result]:
         """After the loop, return the most accurate run, and warn if it falls short of the request.
@@ -274,7 +272,7 @@ class HpStrategy(Generic[Result]):
 
     @property
     def _allowed(self) -> float:
-        """The error that the time steps may cause on this level, and likewise the data."""
+        """The error that the time steps may cause on this level."""
         return OF_AIM * self._aim / self._distrust
 
     def _run(self, mesh: fd.MeshGeometry, degree: int, is_strict: bool = False) -> Run[Result]:
@@ -290,20 +288,27 @@ class HpStrategy(Generic[Result]):
         self._warnings = self._warnings if is_strict else held
         return self._latest
 
-    def _for_the_data(self, mesh: fd.MeshGeometry, degrees: Degrees, aim: float) -> fd.MeshGeometry:
-        """The mesh, refined within the limits until the error of the data is at most the aim."""
+    def _for_the_data(
+        self, mesh: fd.MeshGeometry, degrees: Degrees, aim: float | None = None
+    ) -> fd.MeshGeometry:
+        """The mesh, refined within the limits until the error of the data is at most the aim.
+
+        That takes no solve, so by default it aims at the final target at once.
+        """
         return self._runner.data.resolved(
             mesh,
-            degrees.kept,
+            degrees.compared,
             self._settings.method == MONOTONE,
-            aim,
+            aim or OF_AIM * self._target / self._distrust,
             lambda finer: self._exceeded_limit(finer, degrees) is None,
         )
 
     # Estimating.
 
     def _data_error(self, mesh: fd.MeshGeometry, degrees: Degrees) -> float:
-        return self._runner.data.error(mesh, degrees.kept, self._settings.method == MONOTONE).size
+        return self._runner.data.error(
+            mesh, degrees.compared, self._settings.method == MONOTONE
+        ).size
 
     def _confirmed(self, level: HpLevel[Result]) -> HpLevel[Result]:
         """The level with its error measured by runs in which cells, steps and tolerances change."""
@@ -366,7 +371,9 @@ class HpStrategy(Generic[Result]):
         if self._request.degree:
             return None
         higher = level.degrees.higher(level.mesh.geometric_dimension)
-        pays = level.reduction < PAYS and not level.has_hidden_error
+        # At the edge of a contact set u is not smooth, however fast the degrees seem to gain.
+        has_contact = level.run.verified.discrete.contact is not None
+        pays = level.reduction < PAYS and not (level.has_hidden_error or has_contact)
         if higher is None or not pays or self._exceeded_limit(level.mesh, higher):
             return None
         return higher
@@ -381,9 +388,11 @@ class HpStrategy(Generic[Result]):
             return Marking(indicators > 0, indicators)
         if not level.has_hidden_error:
             # The difference must fall by the same factor as the error.
-            return mark_by_difference(
-                difference, self._target * (difference.size / (level.error or 1))
-            )
+            target = self._target * (difference.size / (level.error or 1))
+            marking = mark_by_difference(difference, target)
+            # In 1D more cells cost next to nothing, but each level of an evolution costs much.
+            is_cheap = level.mesh.geometric_dimension == 1 and not level.run.is_steady
+            return with_halvings(marking, difference, target) if is_cheap and target else marking
         by_difference = mark_by_difference(difference, self._target)
         rough = mark_rough_cells(difference.high)
         if difference.size > self._target:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fnlsolve.adaptivity.differences import TIED, Difference
-from fnlsolve.backend.parallel import descending, largest
+from fnlsolve.backend.parallel import descending, largest, total
 from fnlsolve.mesh.measures.gradient_recovery import SMALLEST_CELL
 
 # A local indicator marks its cell only if it is at least this share of the target,
@@ -16,10 +16,12 @@ OF_GREATEST = 0.02
 POLLUTED = 2.0
 # Goal-oriented indicators mark the cells that hold this share of their sum, after Dörfler.
 BULK = 0.75
+# A cell is halved at most so many times between two levels.
+MOST_HALVINGS = 4
 
 
 class Marking(NamedTuple):
-    """For each cell, whether it is to be refined, and the error indicator that decided that."""
+    """For each cell, whether or how often to halve it, and the error indicator that decided."""
 
     cells: np.ndarray
     indicators: np.ndarray
@@ -45,3 +47,13 @@ def mark_by_difference(difference: Difference, target: float) -> Marking:
 
     can_be_halved = spaces.cell_size.dat.data_ro > SMALLEST_CELL * np.abs(spaces.box).max()
     return Marking(cells & can_be_halved, indicators * can_be_halved)
+
+
+def with_halvings(marking: Marking, difference: Difference, target: float) -> Marking:
+    """Mark each cell as many times as it must be halved, at the order 2, to meet the target."""
+    comm, indicators = difference.comm, marking.indicators
+    allowed = OF_TARGET * target
+    if difference.is_at_points:
+        allowed /= total(comm, indicators > OF_GREATEST * largest(comm, indicators))
+    halvings = np.ceil(np.log2(np.maximum(indicators / allowed, 1)) / 2)
+    return marking._replace(cells=np.clip(halvings, marking.cells, MOST_HALVINGS).astype(int))

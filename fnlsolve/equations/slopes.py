@@ -56,8 +56,9 @@ def slope_values(slopes: Slopes, given: Parameters) -> dict[sp.Symbol, Coefficie
             values[symbol] = field.dx(node.axis)
         else:
             raise ProblemError(
-                f"{node.parameter} is in a Derivative, so it must be a number or a continuous "
-                "Function. Interpolate it into a CG space, or pass its derivative as a parameter."
+                f"{node.parameter} is in the equation inside a Derivative, so it must be a number "
+                "or a continuous Function. Interpolate it into a CG space, or pass its "
+                "derivative as a parameter."
             )
     return values
 

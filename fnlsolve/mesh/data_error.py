@@ -3,7 +3,7 @@
 It needs no solve. So the mesh is refined until the data are resolved before any solve is spent.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import firedrake as fd
@@ -69,8 +69,14 @@ class ProblemData:
         self._problem = with_replaced(problem, {}, fields | ({TIME: span[1]} if span else {}))
         self._begin, self._only_formulas = {TIME: span[0]} if span else {}, only_formulas
 
-    def error(self, mesh: fd.MeshGeometry, degree: int, is_nodal: bool) -> DataError:
-        """The error on a mesh, for a scheme that reads the equation by a Gauss rule or at nodes."""
+    def error(self, mesh: fd.MeshGeometry, degrees: Sequence[int], is_nodal: bool) -> DataError:
+        """The error on a mesh, for a scheme that reads the equation by a Gauss rule or at nodes.
+
+        It is the largest of any of the degrees, since one rule may be right by luck.
+        """
+        return max((self._error(mesh, k, is_nodal) for k in degrees), key=lambda error: error.size)
+
+    def _error(self, mesh: fd.MeshGeometry, degree: int, is_nodal: bool) -> DataError:
         comm, geometry = mesh.comm, Geometry(mesh)
         size, by_cell = 0.0, np.zeros(mesh.cell_set.size)
         for cells, (sizes, whole, missed, _) in self._integrals(geometry, degree, is_nodal):
@@ -87,7 +93,7 @@ class ProblemData:
     def resolved(
         self,
         mesh: fd.MeshGeometry,
-        degree: int,
+        degrees: Sequence[int],
         is_nodal: bool,
         aim: float,
         is_allowed: Callable[[fd.MeshGeometry], bool],
@@ -95,7 +101,7 @@ class ProblemData:
         """The mesh, refined until the error is at most the aim, or until it has grown too much."""
         comm, most_cells = mesh.comm, 2 * total(mesh.comm, mesh.cell_set.size) + EXTRA_CELLS
         smallest_cell = SMALLEST_CELL * np.abs(bounding_box(mesh)).max()
-        while (error := self.error(mesh, degree, is_nodal)).size > aim and is_refinable(mesh):
+        while (error := self.error(mesh, degrees, is_nodal)).size > aim and is_refinable(mesh):
             corners = Geometry(mesh).corners[: mesh.cell_set.size]
             marked = error.by_cell >= WORST * largest(comm, error.by_cell)
             marked &= np.ptp(corners, axis=1).max(axis=1) > smallest_cell

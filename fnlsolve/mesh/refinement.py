@@ -58,7 +58,7 @@ def refine_locally(mesh: fd.MeshGeometry, marked: np.ndarray) -> fd.MeshGeometry
 
     Args:
         mesh: A mesh of simplices.
-        marked: For each of this rank's own cells, whether to refine it.
+        marked: For each of this rank's own cells, whether to refine it, or how many times.
 
     Raises:
         ProblemError: The mesh fails ``is_refinable``.
@@ -68,9 +68,12 @@ def refine_locally(mesh: fd.MeshGeometry, marked: np.ndarray) -> fd.MeshGeometry
 
 
 def refined(mesh: fd.MeshGeometry, cells: np.ndarray) -> fd.MeshGeometry:
-    """The mesh with the marked cells refined, or with all refined if they are not simplices."""
+    """The mesh with the marked cells refined, or with all refined if they are not simplices.
+
+    ``cells`` is as ``marked`` in ``refine_locally``.
+    """
     # Firedrake's uniform refinement flattens the tetrahedra of a box, with five times the error.
-    is_uniform = everywhere(mesh.comm, cells.all()) and mesh.geometric_dimension < 3
+    is_uniform = everywhere(mesh.comm, (cells == 1).all()) and mesh.geometric_dimension < 3
     if is_uniform or not mesh.ufl_cell().is_simplex:
         return refine_uniformly(mesh)
     return refine_locally(mesh, cells)
@@ -110,10 +113,10 @@ def _split(straight: fd.MeshGeometry, marked: np.ndarray) -> fd.MeshGeometry:
     """Refine the marked cells of a straight mesh, or all if it is periodic and very coarse."""
     widest, _, period = straight.topology_dm.getPeriodicity()
     # With three cells round a period, PETSc could not tell which of them cross the seam.
-    if widest is not None and np.any((3 * widest >= period) & (period > 0)):
+    if np.any((3 * widest >= period) & (period > 0)):
         return refined_outside_hierarchy(straight)
     marks = fd.Function(fd.FunctionSpace(straight, "DG", 0))
-    marks.dat.data_wo[:] = marked
+    marks.dat.data_wo[:] = marked > 0 if np.any(period > 0) else marked
     with _keeping_widest_cell(straight.topology_dm):
         return straight.refine_marked_elements(marks)
 

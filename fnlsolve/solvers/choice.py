@@ -163,7 +163,7 @@ def _misread(monotone: VerifiedSolution) -> float:
         monotone.inspection.spaces,
         ProblemData(monotone.discrete.problem, only_formulas=True),
     )
-    return data.error(spaces.mesh, spaces.degree, is_nodal=True).size
+    return data.error(spaces.mesh, [spaces.degree], is_nodal=True).size
 
 
 def _if_trusted(monotone: VerifiedSolution | None) -> VerifiedSolution | None:

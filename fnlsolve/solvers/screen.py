@@ -43,9 +43,9 @@ INACCURATE = 0.04
 FIRST_REFINEMENT = 0.05
 # At the order 1, the error is this multiple of the change that one refinement makes.
 ERROR_PER_CHANGE = 2.0
-# Above this share of the range, that change could mean a large error at a lower order. A second
-# refinement then measures the order.
-UNSETTLED = 0.012
+# If that change is between these shares of the range, the order decides, and a second refinement
+# measures it.
+UNSETTLED = 0.012, 0.025
 # An error that both schemes share is at most this multiple of the paper's scheme's own indicator.
 SHARED_PER_INDICATOR = 0.2
 # A refinement that moves U by more than this share of its range shows no convergence.
@@ -169,14 +169,16 @@ def _with_data_resolved(monotone: Candidate, again: Again) -> tuple[Again, bool]
         ProblemData(monotone.problem, only_formulas=True),
         monotone.u.ufl_element().degree(),
     )
-    if (size := data.error(monotone.u.function_space().mesh(), degree, True).size) <= LARGE_CHANGE:
+    if (
+        size := data.error(monotone.u.function_space().mesh(), [degree], True).size
+    ) <= LARGE_CHANGE:
         return again, False
 
     def resolved(
         candidate: Candidate, mesh: fd.MeshGeometry, settings: Settings
     ) -> VerifiedSolution:
         return again(
-            candidate, data.resolved(mesh, degree, True, size / 3, lambda _: True), settings
+            candidate, data.resolved(mesh, [degree], True, size / 3, lambda _: True), settings
         )
 
     return resolved, True
@@ -188,7 +190,7 @@ def _is_affordable(candidate: Candidate, spaces: Spaces, in_time: bool) -> bool:
     if candidate.is_monotone:
         return finer <= (AFFORDABLE / 4 if in_time else AFFORDABLE)
     # The paper's scheme refines only some cells, but in time and in 3D it is far more costly.
-    return not in_time and (spaces.dimension < 3 or finer <= AFFORDABLE / 4)
+    return spaces.dimension == 1 if in_time else spaces.dimension < 3 or finer <= AFFORDABLE / 4
 
 
 def _cautious_indicators(
@@ -229,14 +231,18 @@ def _measured(
     greatest, d = largest(first.u.comm, indicators), first.problem.dimension
     # A monotone scheme's error builds up along the characteristics, so all its cells are refined.
     marked = None if first.is_monotone else indicators >= FIRST_REFINEMENT * greatest
+    is_carried = first.is_rough and past is _STEADY and first.viscosity > 0
     finer = finer_solutions(first, settings, marked, again)
     second = next(finer)
     change = _largest_error(first, second)
     scale = max(change.extent, past.least_extent)
     error = _LargestError(ERROR_PER_CHANGE * change.size, change.where, scale)
     # If an indicator exceeds the whole range, one small change may be luck.
-    is_unsettled = UNSETTLED * scale < change.size or greatest > 1
-    if is_unsettled and error.size <= INACCURATE * scale and d < 3 and not first.is_monotone:
+    least, most = UNSETTLED
+    is_unsettled = (least * scale < change.size or greatest > 1) and change.size < most * scale
+    # Viscosity carries errors along the characteristics, where a local refinement leaves them.
+    is_settled = first.is_monotone or (is_carried and error.size > INACCURATE * scale)
+    if is_unsettled and not is_settled and d < 3:
         return _largest_error(first, second, next(finer))._replace(extent=scale)
     return error
 

@@ -3,6 +3,7 @@
 python -m benchmarking.measurements NAME '{"argument": value}' prints the result as JSON.
 """
 
+import importlib
 import itertools
 import json
 import logging
@@ -358,6 +359,44 @@ def put_to_accuracy(accuracy: float) -> Figures:
     work(options.mesh_for("put", 10), accuracy=0.01)  # Compile.
     result, figures = timed(partial(work, accuracy=accuracy), partial(options.mesh_for, "put", 10))
     return figures | {"error": abs(float(result.final.at(100)) / options.PRICES["put"] - 1)}
+
+
+def cheapest_put(accuracy: float) -> Figures:
+    """The quickest run with no ``accuracy`` whose price is so close, as is that of a finer one."""
+
+    def price(steps: Figures, mesh: fd.MeshGeometry) -> float:
+        run = fnl.evolve(american_put.problem, mesh, (1, 0), american_put.initial, **steps)
+        return float(run.final.at(100))
+
+    runs = []
+    choices: list[Figures] = [{"steps": 400}, {"steps": 800}, {"steps": 1600}, {"tolerance": 1e-5}]
+    for n, steps in itertools.product((100, 200, 400), choices):
+        found, figures = timed(partial(price, steps), partial(options.mesh_for, "put", n))
+        finer = price(steps, options.mesh_for("put", n + n // 5))
+        errors = [abs(each / options.PRICES["put"] - 1) for each in (found, finer)]
+        if max(errors) <= accuracy:
+            runs.append(figures | {"error": errors[0], "grid": f"{n} cells, {steps}"})
+    return min(runs, key=lambda run: run["seconds"])
+
+
+def layer_to_accuracy(accuracy: float) -> Figures:
+    M, _, _, x = fnl.variables(2)
+    exact = sp.tanh(25 * ((x[0] + x[1]) / sp.sqrt(2) - 0.7))
+    work = partial(fnl.adapt, fnl.Problem(fnl.pucci_plus(M, 1, 2), exact=exact), accuracy=accuracy)
+    solution, figures = timed(work, partial(fd.UnitSquareMesh, 2, 2))
+    return figures | {"dofs": solution.dofs, "error": solution.errors().max / 2}
+
+
+def choosing(name: str, n: int) -> Figures:
+    """Seconds for a catalogue problem by the default, and by each scheme alone."""
+    module, seconds = importlib.import_module(f"problems.{name}"), {}
+    for method in "auto", "fnfem", "monotone":
+        work = partial(fnl.solve, module.problem, method=method)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", fnl.AccuracyWarning)
+            work(module.mesh(n))
+            seconds[method] = timed(work, partial(module.mesh, n))[1]["seconds"]
+    return seconds
 
 
 def _by_method(name: str, n: int, method: str) -> Figures:

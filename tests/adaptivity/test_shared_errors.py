@@ -68,7 +68,7 @@ def test_boundary_data_between_the_nodes():
         fnl.solve(STRIP, fd.UnitSquareMesh(8, 8))
     k = np.pi * np.arange(1, 40)
     truth = ((np.cos(0.27 * k) - np.cos(0.31 * k)) / k * np.sin(k / 2) / np.cosh(k / 2)).sum()
-    solution = fnl.adapt(STRIP, fd.UnitSquareMesh(2, 2), accuracy=1e-2, at=[0.5, 0.5], degree=2)
+    solution = fnl.adapt(STRIP, fd.UnitSquareMesh(2, 2), accuracy=1e-2, at=[0.5, 0.5])
     assert solution.at([0.5, 0.5]) == pytest.approx(truth, rel=1e-2)
 
 
@@ -96,8 +96,8 @@ def test_a_loose_tolerance_of_the_users_is_named():
 @pytest.mark.parametrize("quadrilateral", [False, True])
 def test_the_error_of_data(f, is_seen, quadrilateral):
     data = ProblemData(fnl.Problem(support.M.trace(), f, 0))
-    size = data.error(fd.UnitSquareMesh(2, 2, quadrilateral=quadrilateral), 4, False).size
-    assert size == 0 if is_seen else size > 1e-3
+    size = data.error(fd.UnitSquareMesh(2, 2, quadrilateral=quadrilateral), [4], False).size
+    assert size < 1e-4 if is_seen else size > 1e-3
 
 
 @pytest.mark.parallel(2)

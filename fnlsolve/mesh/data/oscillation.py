@@ -121,7 +121,8 @@ class Datum:
                 is_cut = self._is_cut(pieces, INSET)
                 in_pieces[is_cut] = self._at(_inset(pieces[is_cut], INSET)).mean(axis=1)
                 if not depth and not self._is_measured:
-                    in_pieces[hides & ~is_cut] = np.nan  # A spike without an end is a singularity.
+                    # A spike without an end is a singularity, which the solutions show.
+                    in_pieces[hides & ~self._is_cut(pieces, inset)] = np.nan
                 hides[:] = False
             refined += share * np.bincount(owners[~hides], in_pieces[~hides], count)
             pieces, owners = pieces[hides], owners[hides]

@@ -3,11 +3,8 @@
 1. Newton's method from the user's guess, or from the solution of a nearby problem.
 2. Newton's method from the default start.
 3. Newton's method from the monotone scheme's solution.
-
-Where that scheme gives none, as for optimal transport, two more take its place:
-
-4. Pseudo-transient continuation from a fitted polynomial.
-5. The same from the user's guess, or from the harmonic function.
+4. Where that scheme gives none, as for optimal transport, pseudo-transient continuation from the
+   user's guess or from the harmonic function.
 
 The solver stops at the first root that passes its checks. A strategy that cannot help is left out.
 """
@@ -29,7 +26,6 @@ from fnlsolve.schemes.nvfem.linear.contact import contact_cells
 from fnlsolve.schemes.nvfem.newton.solver import Newton
 from fnlsolve.schemes.nvfem.stabilisation.iteration import StabilisedRun, solve_stabilised
 from fnlsolve.schemes.nvfem.stabilisation.stabiliser import Stabilisation, Stabiliser
-from fnlsolve.schemes.nvfem.starts.fitted import suits_a_fit
 from fnlsolve.schemes.nvfem.starts.obstacles import towards_obstacles
 from fnlsolve.schemes.nvfem.starts.pseudo_time import by_pseudo_time
 from fnlsolve.schemes.nvfem.starts.solvable import require_solvable
@@ -97,8 +93,12 @@ class Globalisation:
             runner = partial(self.from_warm_start, state, None, 0.0)
             yield self._strategy("the monotone solution", runner, None, is_principal)
             return
-        for name, recovery in self._recoveries(default, given).items():
-            yield self._strategy(name, recovery, None, is_principal)
+        system = self._system
+        has_unknowns = system.equation.has_own_unknowns
+        # Newton's method needs no better start if the equation is linear or concave.
+        if has_unknowns or system.is_map or not (system.is_linear or system.is_concave):
+            runner = partial(self.in_pseudo_time, default if has_unknowns else given)
+            yield self._strategy("pseudo-time", runner, None, is_principal)
 
     def from_cold_start(self, start: MixedState, stage: str) -> StabilisedRun:
         """Newton's method from a start that shows neither the kinks nor the contact set."""
@@ -118,27 +118,12 @@ class Globalisation:
         limits = newton.limits._replace(tolerance=max(newton.limits.tolerance, tolerance))
         return solve_stabilised(newton, self._stabiliser, self._system, start, stage, first, limits)
 
-    def pseudo_time_from_fit(self, stage: str) -> StabilisedRun:
-        """Pseudo-transient continuation from a polynomial that nearly solves the problem."""
-        return self._pseudo_time(self._starts().fitted(self._written), stage)
+    def in_pseudo_time(self, start: MixedState | None, stage: str) -> StabilisedRun:
+        """Approach a root in pseudo-time, and finish with Newton's method.
 
-    def pseudo_time_from(self, start: MixedState | None, stage: str) -> StabilisedRun:
-        """Pseudo-transient continuation from the start, or else from the harmonic function."""
-        return self._pseudo_time(start or self._starts().harmonic(), stage)
-
-    def _recoveries(self, default: MixedState, given: MixedState | None) -> dict[str, Runner]:
-        """The strategies to try if there is no monotone solution, by name and in order."""
-        system, recoveries = self._system, dict[str, Runner]()
-        if system.equation.has_own_unknowns:
-            return {"pseudo-time": partial(self.pseudo_time_from, default)}
-        if suits_a_fit(system):
-            recoveries["a fitted start"] = self.pseudo_time_from_fit
-        if suits_a_fit(system) or system.is_map:
-            recoveries["pseudo-time"] = partial(self.pseudo_time_from, given)
-        return recoveries
-
-    def _pseudo_time(self, start: MixedState, stage: str) -> StabilisedRun:
-        """Approach a root in pseudo-time, and finish with Newton's method."""
+        The default start is the harmonic function.
+        """
+        start = start or self._starts().harmonic()
         approach = by_pseudo_time(self._newton(), self._stabiliser, self._system, start)
         if not approach.converged:
             return StabilisedRun(approach, Stabilisation(), Stabilisation())

@@ -84,12 +84,6 @@ class _Error(NamedTuple):
     size: Numbers = 1.0
 
 
-def suits_a_fit(system: MixedSystem) -> bool:
-    """Whether a fit can help. Where it cannot, the Poisson start is already inside F's cone."""
-    is_plain_map = system.is_map and system.boundary.is_linear
-    return not (system.is_linear or system.is_concave or is_plain_map)
-
-
 def fitted_polynomials(system: MixedSystem, written: WrittenForm) -> list[np.ndarray]:
     """The nodal values of the best polynomial of each degree, from the highest degree down."""
     spaces, parameters, rule = system.spaces, system.data.parameters, system.spaces.quadrature

@@ -14,13 +14,13 @@ from dataclasses import dataclass, replace
 import firedrake as fd
 import numpy as np
 
-from fnlsolve.backend.parallel import extent, largest, norm, total
+from fnlsolve.backend.parallel import largest, norm, total
 from fnlsolve.equations.boundary import Free
 from fnlsolve.equations.structure.written import WrittenForm
 from fnlsolve.errors import ProblemError
 from fnlsolve.mesh.data.values import Guess, on_nodes
 from fnlsolve.mesh.spaces import resampled
-from fnlsolve.schemes.interface import State, combined
+from fnlsolve.schemes.interface import State
 from fnlsolve.schemes.nvfem.newton.solver import Newton
 from fnlsolve.schemes.nvfem.stabilisation.inflow import side_weights
 from fnlsolve.schemes.nvfem.starts.affine import affine_potential
@@ -35,15 +35,11 @@ from fnlsolve.symbolic.variables import packed_identity
 
 # A start whose residual is below this share of its Hessian is nearly the solution.
 SLIGHT = 0.03
-# The size of a bulge is chosen among these multiples of the best size so far.
-BULGE_FACTORS = 4.0 ** np.arange(-12, 13)
-# That choice is made at most this many times.
-BULGE_SCANS = 4
 
 
 @dataclass(frozen=True, eq=False)
 class Starts:
-    """The first iterates for one system. All but ``fitted`` have its Dirichlet values.
+    """The first iterates for one system. They have its Dirichlet values.
 
     Attributes:
         system: The equations.
@@ -86,28 +82,8 @@ class Starts:
         source = self.system.equation.dimension * isotropic_hessian(self.system, state)
         return self._solve_poisson(state, source)
 
-    def bulging(self, flat: MixedState, signs: np.ndarray) -> MixedState:
-        """The flat state plus the multiple of w, with Δw = signs, that leaves the least mean |G|.
-
-        Where F′ is tiny at the flat state, the t of the Poisson start is huge, and only its sign
-        can be trusted.
-        """
-        bulge = self._solve_poisson(flat, signs / self.system.spaces.diameter**2)
-        best = extent(self.system.comm, flat.u) or 1.0
-        # The flat state may be mere rounding errors. So go on while the largest size is the best.
-        for _ in range(BULGE_SCANS):
-            sizes = best * BULGE_FACTORS
-            residuals = [self._mean_residual(combined([1 - s, s], [flat, bulge])) for s in sizes]
-            best = sizes[np.argmin(residuals)]
-            if best < sizes[-1]:
-                break
-        return combined([1 - best, best], [flat, bulge])
-
     def fitted(self, written: WrittenForm) -> MixedState:
-        """The fitted polynomial of the highest degree at which F is defined everywhere.
-
-        It has only roughly the Dirichlet values, which pseudo-time then approaches.
-        """
+        """The fitted polynomial of the highest degree at which F is defined everywhere."""
         system = self.system
         for values in fitted_polynomials(system, written):
             state = with_compatibility_factor(system, self._with_hessian(values))
@@ -202,27 +178,22 @@ class Starts:
         return with_compatibility_factor(system, self._levelled(potential))
 
     def _poisson_start(self) -> MixedState:
-        """The solution of Δu = d t, or a bulge where t cannot be trusted."""
+        """The solution of Δu = d t, or the harmonic function if there is no good t."""
         system, equation = self.system, self.system.equation
         flat = self._lifting()
-        if equation.has_lower_order or not system.boundary.has_dirichlet:
+        if is_harmonic := equation.has_lower_order or not system.boundary.has_dirichlet:
             # Then t depends on the state, for which the harmonic function stands in.
             harmonic = self._solve_poisson(flat, 0.0)
             flat = with_compatibility_factor(system, harmonic, has_given_flux=True)
-            if equation.is_linear:
-                return flat
-        if equation.is_first_order:
-            # There is no t, but with viscosity F = ∓ν Δu, which gives the sign of Δu.
-            at = system.evaluate(flat)
-            return self.bulging(flat, -system.orientation(at) * np.nan_to_num(np.sign(at.values)))
+        if equation.is_first_order or (equation.is_linear and is_harmonic):
+            return flat
 
         t = isotropic_hessian(system, flat)
         curved = self._solve_poisson(flat, equation.dimension * t)
         if equation.floating or not equation.has_lower_order or self._is_policy_iteration:
             return curved
-        if self._mean_residual(curved) < self._mean_residual(flat):
-            return curved
-        return min(curved, self.bulging(flat, np.sign(t)), key=self._mean_residual)
+        # Where F′ vanishes with the gradient, as for the p-Laplacian, t is far too large.
+        return min(curved, flat, key=self._mean_residual)
 
     def _with_slopes_on_free_sides(self) -> "Starts":
         """The starts of the system in which each Free side has the slope that lets nothing in.
