@@ -30,7 +30,7 @@ from fnlsolve.cli.catalogue import catalogue
 from fnlsolve.mesh.spaces import on_lattice
 from fnlsolve.symbolic.arrays.numeric import evaluate
 
-# A name, the solve that takes the accuracy and max_dofs, the accuracy, and what gives the true error.
+# A name, the solve that takes the accuracy and max_dofs, the accuracy, and a measure of the error.
 Case = tuple[str, Callable[..., fnl.Solution], float, Callable[[fnl.Solution], float]]
 
 

@@ -80,7 +80,9 @@ def in_time(r: Draw, method: str) -> float:
         )
         F, initial = F + (a - value) * sp.cos(5 * t) / 10, (a - value) * (1 + r.x[0])
     moving = (
-        sp.Min(*(u_t * each.has(*r.M) - each for each in F.args)) if F.func is sp.Max else u_t - F
+        sp.Min(*(u_t * int(each.has(*r.M)) - each for each in F.args))
+        if F.func is sp.Max
+        else u_t - F
     )
     problem = fnl.Problem(moving, parameters={**r.parameters, a: value}, **conditions)
 

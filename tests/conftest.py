@@ -36,6 +36,18 @@ def pytest_xdist_setupnodes():
     _forget_mpi()
 
 
+def pytest_collection_modifyitems(items):
+    """Spread the tests on several ranks, which are the slowest, evenly over the first half.
+
+    Left at the end, they would all fall to one worker.
+    """
+    slow = [item for item in items if item.get_closest_marker("parallel")]
+    items[:] = [item for item in items if not item.get_closest_marker("parallel")]
+    stride = len(items) // (2 * len(slow) + 1) + 1
+    for number, item in enumerate(slow):
+        items.insert(number * stride, item)
+
+
 def pytest_itemcollected(item):
     """Make each test that is marked ``parallel(n)`` fail unless it runs on n ranks.
 

@@ -47,6 +47,8 @@ def may_hide_errors(difference: Difference, converges_fast: bool) -> bool:
     inspection, record = verified.inspection, verified.record
     if total(comm, under_masses(inspection)) or (record.viscosity and not converges_fast):
         return True
+    if not (difference.high.is_steady or inspection.candidate.is_rough or record.smoothing):
+        return False  # An evolution's runs are costly, and one is enough without stabilisation.
 
     rough = mark_rough_cells(difference.high)
     # A rate may be good by luck. The screen's indicators are then far above the difference.

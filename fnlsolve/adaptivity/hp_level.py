@@ -43,6 +43,7 @@ class HpLevel(Generic[Result]):
         difference: The difference of that run and the middle one. It steers the refinement.
         ratio: The second change between degrees over the first, in the worst cell.
         data_error: The part of the error that was put down to the data.
+        is_spatial: Whether the error would matter even with short time steps.
         is_confirmed: Whether the error has been measured on finer cells too.
         has_hidden_error: Whether most of the error showed only on finer cells.
     """
@@ -52,6 +53,7 @@ class HpLevel(Generic[Result]):
     difference: Difference
     ratio: float
     data_error: float = 0.0
+    is_spatial: bool = True
     is_confirmed: bool = False
     has_hidden_error: bool = False
 

@@ -148,7 +148,15 @@ class HpStrategy(Generic[Result]):
         """
         level = extrapolate_in_degree(solved, self._request.points)
         of_data = self._distrust * self._data_error(level.mesh, level.degrees)
-        level = replace(level, error=level.error + of_data, data_error=of_data)
+        # Steps that were chosen for an error above the target are no part of the result yet.
+        of_steps = 0.0 if level.run.is_steady or self._aim <= self._target else self._aim
+        is_spatial = level.error + of_data > self._target / 2
+        level = replace(
+            level,
+            error=max(level.error + of_data, of_steps),
+            data_error=of_data,
+            is_spatial=is_spatial,
+        )
         is_doubtful = previous is not None and (
             previous.has_hidden_error or level.error > 2 * previous.error
         )
@@ -167,7 +175,12 @@ class HpStrategy(Generic[Result]):
         return Stop(Reason.ACCURATE)
 
     def mark(self, level: HpLevel[Result]) -> Degrees | CellRefinement | Stop:
-        """Choose higher degrees if they pay, and otherwise the cells to refine."""
+        """Choose higher degrees if they pay, and otherwise the cells to refine.
+
+        If only the time steps were too long, the level is repeated with its own degrees.
+        """
+        if not (level.is_spatial or level.is_confirmed):
+            return level.degrees
         if higher := self._higher_degrees(level):
             return higher
         if not is_refinable(level.mesh):

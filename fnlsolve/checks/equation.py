@@ -3,7 +3,7 @@
 import numpy as np
 import sympy as sp
 
-from fnlsolve.backend.parallel import largest, total, worst_place
+from fnlsolve.backend.parallel import extent, largest, total, worst_place
 from fnlsolve.checks.inspection import SIZE_OF_M, TOUCHING, Inspection, Terms
 from fnlsolve.equations.boundary import Dirichlet
 from fnlsolve.errors import brief
@@ -28,6 +28,8 @@ UNBALANCED_SHARE = 0.05
 ERRATIC = 0.1
 # An evolution may pass through values whose squares underflow. Below this they count as zero.
 UNDERFLOW = 1e-130
+# A residual does not count if it would move U by less than this share of its range.
+HARMLESS = 1e-10
 
 
 def not_finite(inspection: Inspection) -> str | None:
@@ -96,7 +98,11 @@ def unbalanced(inspection: Inspection) -> str | None:
     residual = np.where(defined, terms.residual, 0)
     size = hats(np.where(defined, terms.size, 0))
     mean = np.abs(_off_obstacles(inspection, hats(residual)))
-    negligible = UNDERFLOW if inspection.written.by_past != 0 else 0.0
+    # In the tail of a Gaussian, say, all the terms are too small to have any effect on U.
+    harmless = HARMLESS * extent(inspection.comm, inspection.candidate.u.dat.data_ro)
+    diffusion = hats(np.nan_to_num(column_max_abs(terms.slopes.T), posinf=0))
+    negligible = harmless * diffusion / inspection.spaces.diameter**2
+    negligible += UNDERFLOW if inspection.written.by_past != 0 else 0.0
     imbalance = np.where(mean <= negligible, 0, mean / size)
     if total(inspection.comm, ~defined):
         imbalance[hats((~defined).astype(float)) > 0] = np.nan

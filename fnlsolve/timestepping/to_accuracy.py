@@ -33,7 +33,7 @@ SAME_TIME = 1e-4
 # The loosest tolerance of the time steps. It suits the first level, which shows where to refine.
 FIRST_TOLERANCE = 1e-3
 # The steps are taken to cause at least this error for each unit of their tolerance.
-LEAST_ERROR_PER_TOLERANCE = 0.2
+LEAST_ERROR_PER_TOLERANCE = 0.5
 # A monotone scheme of degree 1 has this times the allowed error as its loosened tolerance.
 EULER_TOLERANCE = 6.0
 

@@ -1,8 +1,10 @@
 from math import inf, nan
 
 import ablation
+import accuracy as accuracy_sweep
 import drift_problems
 import pytest
+import random_derivatives
 from random_problems import SUITES, Outcome, judge, stated_error, trial
 
 import fnlsolve as fnl
@@ -137,3 +139,14 @@ def test_the_ablation_tells_what_a_mechanism_rescues():
     assert used == {"soft obstacles"}
     assert ablation.newton_steps(case, "soft obstacles")[0] != steps
     assert ablation.newton_steps(case, "the monotone solution")[0] == steps
+
+
+@pytest.mark.parametrize(("seed", "wanted"), [(6, "refused"), (7, "agrees"), (11, "agrees")])
+def test_a_random_derivative(seed, wanted):
+    verdict, description = random_derivatives.trial(seed)
+    assert verdict == wanted, description
+
+
+def test_an_accuracy_that_long_steps_would_miss():
+    _, solve, accuracy, error_of = next(accuracy_sweep.with_unseen_data(26, 1))
+    assert error_of(solve(accuracy=accuracy)) < accuracy

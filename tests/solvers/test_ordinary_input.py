@@ -101,3 +101,10 @@ def test_a_root_that_vanishes_at_the_end_of_a_controls_interval():
     assert solution.method == "fnfem" and solution.at(0.5) == pytest.approx(
         curve.y[0, -1], abs=1e-6
     )
+
+
+def test_a_source_whose_tails_all_but_vanish():
+    problem = fnl.Problem(-M, sp.exp(-((80 * x - 40) ** 2)), 0)
+    solution = fnl.solve(problem, fd.UnitIntervalMesh(64), degree=4)
+    wanted = np.pi**0.5 / 80 / 8
+    assert solution.reason is None and solution.at(0.25) == pytest.approx(wanted, rel=1e-5)
