@@ -97,6 +97,9 @@ def error_on_finer_cells(
 
     inspection = finer.verified.inspection
     comm, jumps, nodes = inspection.comm, inspection.candidate.jumps, inspection.spaces.nodes
+    if inspection.dimension == 1:
+        # There the error of a high degree can peak far from every node of the halved cells.
+        nodes = np.concatenate([nodes, inspection.rule.points])
     radius = NEAR_A_JUMP * inspection.spaces.diameter
     places = nodes[jumps.are_beyond(nodes, radius)] if points is None else points
     own, first, second, third = (

@@ -3,8 +3,7 @@
 1. Solve by FNFEM. If that fails, it starts again from the monotone solution.
 2. If it found a root at once, and the root is not rough, return that.
 3. Otherwise take the monotone solution as a second opinion.
-4. If F has poles or branches, or the root is far from that solution in places, start Newton's
-   method again from there. If it finds a smooth root, return that.
+4. If F has poles or branches, and Newton's method leads from there to a smooth root, return that.
 5. Return the paper's solution unless the opinion refutes it, or there is none. In those cases
    return the monotone one.
 """
@@ -112,16 +111,14 @@ class ChoosingSolver:
         if (second := _if_trusted(second)) is None:
             return paper.because(UNCONFIRMED)
 
-        # 4. There may be a smooth root beside the rough one.
-        opinion = opinion_of(second.inspection.candidate, self.settings, solve_again)
-        rough = paper.inspection.candidate
-        is_astray = not len(rough.jumps.places) and opinion.is_far_in_places(rough.u)
-        if (rough.shifts is not None or is_astray) and not monotone.was_needed:
+        # 4. An F that needs the shift can have a rough root beside the smooth one.
+        if paper.inspection.candidate.shifts is not None and not monotone.was_needed:
             paper = _smooth_root(first, paper.discrete.problem, second.state) or paper
             if not paper.inspection.candidate.is_rough:
                 return paper.because(RESTARTED)
 
         # 5. The choice.
+        opinion = opinion_of(second.inspection.candidate, self.settings, solve_again)
         u = paper.inspection.candidate.u
         if opinion.refutation(u) and (refutation := opinion.refutation(u, _misread(second))):
             return replace(second, opinion=opinion).because(REFUTED.format(refutation))

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import firedrake as fd
 import numpy as np
 
-from fnlsolve.backend.parallel import extent, largest, total
+from fnlsolve.backend.parallel import extent, total
 from fnlsolve.mesh.spaces import resampled
 from fnlsolve.schemes.interface import Candidate
 
@@ -71,12 +71,6 @@ class Opinion(NamedTuple):
         if self.bias is None:
             return np.zeros(len(self.u.dat.data_ro))
         return np.abs(resampled(self.bias, self.u.function_space()))
-
-    def is_far_in_places(self, u: fd.Function) -> bool:
-        """Whether a solution in the same space is somewhere further off than this is anywhere."""
-        own = largest(u.comm, REFUTING * self.changes() + self.biases())
-        ours = self.u.dat.data_ro
-        return largest(u.comm, np.abs(u.dat.data_ro - ours)) > max(own, SAME * extent(u.comm, ours))
 
     def refutation(self, u: fd.Function, allowed: float = 0.0) -> str | None:
         """Why a solution on the same mesh must be wrong, or None if it may be right.

@@ -92,11 +92,11 @@ def test_two_ranks_choose_alike():
     assert fnl.solve(smooth, fd.UnitSquareMesh(8, 8)).errors().max < 1e-4
 
 
-def test_a_root_that_is_astray_at_the_ends_is_replaced_by_the_smooth_one():
+def test_a_regulator_with_free_ends_gets_its_smooth_root():
     _, (slope,), u, (z,) = fnl.variables(1)
     regulator = fnl.Problem(u + slope**2, z**2, boundary=fnl.Free())
     solution = fnl.solve(regulator, fd.IntervalMesh(50, -1, 1))
-    assert solution.errors((17**0.5 - 1) / 8 * z**2).max < 1e-9 and "smooth root" in solution.reason
+    assert solution.errors((17**0.5 - 1) / 8 * z**2).max < 1e-9
 
 
 def test_data_that_the_nodes_misread():
