@@ -190,7 +190,7 @@ class Boundary:
         Returns:
             The values of all the conditions together, and each part's own.
         """
-        spaces, values, given = self.spaces, np.zeros(self.spaces.owned), []
+        spaces, values, given = self.spaces, np.zeros(self.spaces.owned), list[Given]()
         for part, condition in self._dirichlet:
             if by is not None:
                 condition = Dirichlet(derivative(condition.expression, by))

@@ -131,8 +131,9 @@ class LinearSolver:
                 return solution, spent
         reason = self._kept.getConvergedReason() if self._kept else 0
         self.release()
-        cause = "a result that is not finite" if reason > 0 else KSP_REASONS.get(reason, reason)
-        raise Unsolved(f"a linear solve failed, with {cause}")
+        if reason > 0:
+            raise Unsolved("a linear solve gave a result that is not finite")
+        raise Unsolved(f"a linear solve failed, with {KSP_REASONS.get(reason, reason)}")
 
     def solve_transposed(self, rows: scipy.sparse.csr_array, right: np.ndarray) -> np.ndarray:
         """The same as ``solve``, for the transposed matrix."""
