@@ -114,18 +114,14 @@ def _poles_around(
     """
     d, entries = equation.dimension, pack(variables(equation.dimension).M)
     hessian = gathered(comm, np.column_stack([values[entry] for entry in entries]))
-    centre, reach = (
-        np.median(hessian @ packed_identity(d)) / d,
-        4 * np.median(np.abs(hessian).sum(axis=1)),
-    )
+    centre = np.median(hessian @ packed_identity(d)) / d
+    reach = 4 * np.median(np.abs(hessian).sum(axis=1))
     ladder = centre + reach * np.linspace(-1, 1, RUNGS) ** 3
-    # One point of each rank stands for them all.
-    at_one = restrict(values, np.zeros(RUNGS if len(values["weights"]) else 0, dtype=int))
-    count = len(at_one["weights"])
-    at_one |= dict.fromkeys(entries, np.zeros(count))
-    heights, _ = together(
-        comm, partial(_tangent, equation, at_one, orientation, np.arange(count), ladder[:count])
-    )
+    # The data at one point of each rank stand for them all.
+    count = RUNGS if np.size(values["weights"]) else 0
+    at_one = restrict(values, np.zeros(count, dtype=int)) | dict.fromkeys(entries, np.zeros(count))
+    on_ladder = partial(_tangent, equation, at_one, orientation, np.arange(count), ladder[:count])
+    heights, _ = together(comm, on_ladder)
     # A pole shows as a fall. Where F is only undefined, the search finds the edge by itself.
     falls = np.diff(heights) < -1e-9 * np.abs(heights[1:])
     before, after = (gathered(comm, t[: len(falls)][falls]) for t in (ladder[:-1], ladder[1:]))
