@@ -118,7 +118,7 @@ def _to_accuracy(
 class _SteadyRunner:
     """The ``Runner`` of a steady problem. It keeps the table of levels."""
 
-    duration = 0.0
+    duration = least_error = 0.0
 
     def __init__(self, problem: Problem, folder: Path | None) -> None:
         self._problem, self._folder = problem, folder

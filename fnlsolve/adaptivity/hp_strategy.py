@@ -123,7 +123,7 @@ class HpStrategy(Generic[Result]):
         """
         degrees = self._first_degrees(mesh)
         level = self._first_solvable_level(self._for_the_data(mesh, degrees), degrees)
-        self._floor = error_floor(level.difference, self._request)
+        self._floor = error_floor(level.difference, self._request, self._runner.least_error)
         self._target = max(self._target, self._floor.error / 3)
         return level
 
@@ -148,7 +148,7 @@ class HpStrategy(Generic[Result]):
         """
         level = extrapolate_in_degree(solved, self._request.points)
         of_data = self._distrust * self._data_error(level.mesh, level.degrees)
-        # Steps that were chosen for an error above the target are no part of the result yet.
+        # While the aim is above the target the steps are too long, and the error is at least that.
         of_steps = 0.0 if level.run.is_steady or self._aim <= self._target else self._aim
         is_spatial = level.error + of_data > self._target / 2
         level = replace(
@@ -272,7 +272,11 @@ class HpStrategy(Generic[Result]):
                     raise
                 finer = refine_uniformly(mesh)
                 # If one refinement did not help, the high degrees may be the cause.
-                if has_failed_before and not self._request.degree and degrees.low > 1:
+                if (
+                    has_failed_before
+                    and not self._request.degree
+                    and self._settings.method != MONOTONE
+                ):
                     degrees = Degrees.around(2)
                 if (
                     not has_few_cells(mesh)
@@ -329,7 +333,7 @@ class HpStrategy(Generic[Result]):
         if not is_refinable(level.mesh):
             return replace(level, is_confirmed=True)
 
-        # A cheaper degree will do if its own error is no more than the one to be confirmed.
+        # The middle degree is cheaper, but cannot confirm an error that is less than its own.
         is_rough = may_hide_errors(difference, level.reduction < ROUGH)
         needs_kept = degrees.keeps_lowest or (level.error < difference.size and not is_rough)
         degree = degrees.kept if needs_kept else degrees.middle

@@ -61,15 +61,19 @@ def exceeded_limit(
     return None
 
 
-def error_floor(difference: Difference, request: Request) -> Floor:
-    """The error that no refinement removes, if that is above the request, and otherwise zero."""
+def error_floor(difference: Difference, request: Request, of_steps: float) -> Floor:
+    """The error that no refinement removes, if that is above the request, and otherwise zero.
+
+    ``of_steps`` is the least error that time steps cause.
+    """
     inspection = difference.high.verified.inspection
     polygon = Floor(
         _error_of_polygon(inspection) / difference.scales[-1],
         "the boundary is a polygon. If it stands for a curve, start from a finer or a curved mesh",
     )
     rounding = Floor(3 * _rounding_error(difference), "rounding errors are about that large")
-    floor = max(polygon, rounding, key=lambda each: each.error)
+    steps = Floor(of_steps, "the time steps cause that error even at their least tolerance")
+    floor = max(polygon, rounding, steps, key=lambda each: each.error)
     if floor.error > request.accuracy:
         return floor
     if len(inspection.candidate.jumps.places) and request.points is None:

@@ -51,10 +51,12 @@ class Runner(Protocol[Result]):
     Attributes:
         duration: The length of an evolution's span, and 0 for a steady problem.
         data: The problem's data.
+        least_error: The least error that time steps cause, once the first run has shown it.
     """
 
     duration: float
     data: ProblemData
+    least_error: float
 
     def run(
         self,

@@ -5,8 +5,9 @@ part of something. It counts as continuous there only if that can be shown from 
 answer does not depend on where the domain lies, or on how small the jump is.
 """
 
-from collections.abc import Collection, Iterator, Set
+from collections.abc import Collection, Iterable, Iterator, Set
 from functools import cache
+from typing import NamedTuple
 
 import sympy as sp
 from sympy.core.relational import Relational
@@ -29,11 +30,27 @@ SMALL = 80
 _WHOLE = sp.Dummy("n", integer=True)
 
 
-def require_no_jump_differentiated(expr: object, parameters: Parameters) -> None:
-    """Raise ProblemError if a Derivative in the user's expression is taken across a jump."""
+class Differentiated(NamedTuple):
+    """An expression inside a Derivative, and the variables of that Derivative."""
+
+    inner: sp.Expr
+    variables: frozenset[sp.Symbol]
+
+
+def differentiated_switches(expr: object) -> list[Differentiated]:
+    """What each Derivative in the user's expression is taken of, if that may jump."""
+    found = []
     for node in expr.atoms(sp.Derivative) if isinstance(expr, sp.Basic | sp.MatrixBase) else ():
         inner = scalar_expression("A Derivative", node.expr)
-        if (switch := _jump_in(inner, {*node.variables}, parameters)) is not None:
+        if switches_in(inner, {*node.variables, *states_in(inner)}):
+            found.append(Differentiated(inner, frozenset(node.variables)))
+    return found
+
+
+def require_no_jump_in(differentiated: Iterable[Differentiated], parameters: Parameters) -> None:
+    """Raise ProblemError if, with these parameters, a Derivative is taken across a jump."""
+    for inner, variables in differentiated:
+        if (switch := _jump_in(inner, variables, parameters)) is not None:
             raise ProblemError(
                 f"{brief(inner)} jumps where {brief(switch)} changes, so its Derivative has a "
                 "mass there, which the scheme cannot hold. Smooth the jump over a few cells, "
@@ -72,7 +89,7 @@ def _jump_in(expr: sp.Expr, moving: Set[sp.Symbol], parameters: Parameters) -> s
     numbers = {
         symbol: sp.nsimplify(current_number(symbol, value), rational=True)
         for symbol, value in parameters.items()
-        if symbol != TIME and not is_field(value)
+        if symbol != TIME and expr.has(symbol) and not is_field(value)
     }
     for switch in switches_in(expr, {*moving, *states_in(expr)}):
         if _may_jump(expr, _gap(switch), numbers):

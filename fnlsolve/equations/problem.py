@@ -12,7 +12,11 @@ from sympy.core.function import UndefinedFunction
 from sympy.printing.latex import latex_escape
 
 from fnlsolve.equations.boundary import NORMAL, Condition, Dirichlet, Free, Neumann, Transport
-from fnlsolve.equations.continuity import require_no_jump_differentiated
+from fnlsolve.equations.continuity import (
+    Differentiated,
+    differentiated_switches,
+    require_no_jump_in,
+)
 from fnlsolve.equations.controls import Optimum, with_private_controls
 from fnlsolve.equations.masses import PointMass, with_point_masses
 from fnlsolve.equations.parameters import as_data, checked_value, is_field
@@ -72,6 +76,7 @@ class Statement:
         constants: The symbols that are differentiated in x, or are in the exact solution. A
             parameter among them must be a number.
         slopes: The parameters that stand for the slopes of fields.
+        differentiated: What stands inside a Derivative and may jump, for some parameters.
         unknowns: For each unknown constant, the expression that must vanish. The constant's start
             is among the parameters.
     """
@@ -83,6 +88,7 @@ class Statement:
     conditions: Mapping[Part, Condition]
     constants: frozenset[sp.Symbol]
     slopes: Slopes
+    differentiated: tuple[Differentiated, ...]
     unknowns: Mapping[sp.Symbol, sp.Expr]
 
 
@@ -159,7 +165,10 @@ class Problem:
         # Convert each expression.
         for side in (F, rhs):
             require_shallow(side)
-            require_no_jump_differentiated(side, values)
+        differentiated = (*differentiated_switches(F), *differentiated_switches(rhs))
+        require_no_jump_in(
+            differentiated, {s: v for s, v in values.items() if s not in unknown_conditions}
+        )
         F = scalar_expression("F", with_point_masses(F))
         given_rhs = sp.S.Zero if rhs is None else scalar_expression("rhs", with_point_masses(rhs))
         exact = None if exact is None else scalar_expression("exact", exact)
@@ -213,6 +222,7 @@ class Problem:
                 conditions=MappingProxyType(conditions),
                 constants=frozenset(constants),
                 slopes=slopes,
+                differentiated=differentiated,
                 unknowns=MappingProxyType(unknown_conditions),
             ),
         )
@@ -249,6 +259,12 @@ class Problem:
                     + suggestion(key, by_name)
                 )
             changed[symbol] = checked_value(symbol, value)
+        affected = [
+            each
+            for each in self._statement.differentiated
+            if each.inner.has(*changed.keys() - {TIME})
+        ]
+        require_no_jump_in(affected, {**self.parameters, **changed})
         changed = {**self.parameters, **changed, **slope_values(self._statement.slopes, changed)}
         _require_numbers(self._statement.constants, changed)
         _require_numbers(self._statement.unknowns, changed, "an unknown")

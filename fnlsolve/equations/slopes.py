@@ -66,5 +66,7 @@ def slope_values(slopes: Slopes, given: Parameters) -> dict[sp.Symbol, Coefficie
 def _is_continuous(field: Coefficient) -> bool:
     if hasattr(field, "function_space") and is_field(field):
         return bool(field.ufl_element().sobolev_space.name in ("H1", "H2"))
+    if not getattr(field, "ufl_operands", True) and is_field(field):
+        return type(field).__name__ == "SpatialCoordinate"  # A cell's size, say, jumps.
     is_smooth = hasattr(field, "ufl_operands") and type(field).__name__ not in _JUMPING
     return is_smooth and all(map(_is_continuous, field.ufl_operands))

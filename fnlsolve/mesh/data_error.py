@@ -79,9 +79,12 @@ class ProblemData:
     def _error(self, mesh: fd.MeshGeometry, degree: int, is_nodal: bool) -> DataError:
         comm, geometry = mesh.comm, Geometry(mesh)
         size, by_cell = 0.0, np.zeros(mesh.cell_set.size)
-        for cells, (sizes, whole, missed, _) in self._integrals(geometry, degree, is_nodal):
+        for cells, (sizes, whole, missed, seen) in self._integrals(geometry, degree, is_nodal):
+            # Within a cell, a slope's mean distance from its mean is a quarter of its range.
             mean = total(comm, whole) / (total(comm, sizes) or 1.0)
-            variation = total(comm, np.abs(whole - mean * sizes) + np.abs(missed))
+            variation = total(
+                comm, np.maximum(np.abs(whole - mean * sizes), seen / 4) + np.abs(missed)
+            )
             shares = missed / (variation + 1e-13 * total(comm, np.abs(whole)) or 1.0)
             # Misses of both signs cancel, but not everywhere at once.
             size += max(abs(total(comm, shares)), norm(comm, shares))
@@ -142,28 +145,29 @@ class ProblemData:
                     yield facets.cells[chosen], of(expr, facets.corners[chosen], rule)
 
     def _data_in(self, expr: sp.Expr) -> list[sp.Expr]:
-        """The largest parts that vary with x alone, and its switches in x, that are no polynomials.
+        """The largest subexpressions that are free of u, and an indicator for each switch in x.
 
-        A part that varies in time too is read at the last time.
+        Polynomials are left out, since every rule integrates them well.
         """
-        problem = self._problem
-        x, expr = variables(problem.dimension).x, substitute(expr, dict.fromkeys(_masses(expr), 0))
+        problem, x = self._problem, variables(self._problem.dimension).x
+        expr = substitute(expr, dict.fromkeys(_masses(expr), 0))
         known = {*x, *problem.parameters} - set(statement_of(problem).unknowns)
-        symbols, parts = expr.atoms(sp.Symbol), list[sp.Expr]()
-        for active in symbols - known, symbols - known | {TIME}:
-            hoist = Hoister(active)
-            rest = hoist(expr)
-            parts += hoist.symbols
-        hoisted = {symbol: part for part, symbol in hoist.symbols.items()}
+        unknown = expr.atoms(sp.Symbol) - known
+        # A factor in t may vanish at the last time, so the parts that are free of t count too.
+        at_the_end, at_all_times = Hoister(unknown), Hoister(unknown | {TIME})
+        at_the_end(expr)
+        rest, parts = at_all_times(expr), [*at_the_end.symbols, *at_all_times.symbols]
+        hoisted = {symbol: part for part, symbol in at_all_times.symbols.items()}
         for switch in switches_in(rest, set(hoisted)):
             if switch.is_Relational and switch.free_symbols <= hoisted.keys():
                 parts.append(sp.Piecewise((1, substitute(switch, hoisted)), (0, True)))
-        fields = [symbol for symbol, value in problem.parameters.items() if is_field(value)]
-        return [
-            part
-            for part in dict.fromkeys(parts)
-            if (not self._only_formulas if part.has(*fields) else not part.is_polynomial(*x))
-        ]
+        return [part for part in dict.fromkeys(parts) if self._may_be_misread(part)]
+
+    def _may_be_misread(self, part: sp.Expr) -> bool:
+        parameters = self._problem.parameters
+        if any(is_field(parameters.get(symbol)) for symbol in part.free_symbols):
+            return not self._only_formulas
+        return not part.is_polynomial(*variables(self._problem.dimension).x)
 
     def _widths_of_masses(self, geometry: Geometry) -> Iterator[np.ndarray]:
         """For each initial point mass, the squared relative size of the cells around it."""

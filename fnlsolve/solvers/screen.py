@@ -69,16 +69,18 @@ class History(NamedTuple):
         least_extent: Errors are measured against U's range, or against this if it is larger.
         shock: The warning of a shock that was seen on the way, or None.
         duration: The time since the evolution began.
+        is_measured: Whether the error has been measured already. That turns the screen off.
     """
 
     scores: np.ndarray
     least_extent: float
     shock: str | None = None
     duration: float = 0.0
+    is_measured: bool = False
 
 
-# The history to give for a solution whose error has been measured. It turns the screen off.
-MEASURED = History(np.zeros(1), 0.0)
+# The history to give for a solution whose error has been measured.
+MEASURED = History(np.zeros(1), 0.0, is_measured=True)
 _STEADY = History(np.zeros(1), 0.0)
 
 
@@ -103,11 +105,11 @@ def screen(
     inspection, opinion, past = verified.inspection, verified.opinion, history or _STEADY
     comm, spaces, first = inspection.comm, inspection.spaces, inspection.candidate
     scale = max(extent(comm, first.u.dat.data_ro), past.least_extent) + 1e3 * inspection.noise
-    if history is MEASURED or not scale:
+    if past.is_measured or not scale:
         return None
 
     # 1. The indicators: for each cell, the share of the range by which U may be wrong there.
-    least = LARGE_INDICATOR
+    threshold, must_check = LARGE_INDICATOR, False
     if first.is_monotone:
         opinion = opinion or opinion_of(first, settings, again, past.duration)
         # It takes jumps in the data as they are, but its error does not fall beside them either.
@@ -118,11 +120,11 @@ def screen(
         indicators = history.scores if history else error_indicators(inspection)
     elif first.is_monotone:
         indicators = _in_cells(opinion.changes() + opinion.biases(), first, spaces) / scale
-        # Both degrees may misplace an interface alike.
-        least = 0 if can_refine and inspection.written.has_interfaces else LARGE_CHANGE
+        threshold = LARGE_CHANGE
         if can_refine and not history:
-            again, is_misread = _with_data_resolved(first, again)
-            least = -1 if is_misread else least
+            again, must_check = _with_data_resolved(first, again)
+        # Both degrees may misplace an interface alike.
+        must_check |= can_refine and inspection.written.has_interfaces
     elif can_refine:
         indicators = _in_cells(opinion.distances(first.u), first, spaces) / scale
     else:
@@ -130,14 +132,16 @@ def screen(
         indicators = _cautious_indicators(
             opinion, first, spaces, own, scale, in_time=history is not None
         )
-    if (greatest := largest(comm, indicators)) <= least:
+
+    # 2. Stop if they are small.
+    if (greatest := largest(comm, indicators)) <= threshold and not must_check:
         return None
 
-    # 2. Where a finer mesh would be costly, the indicators of a second opinion must do.
+    # 3. Where a finer mesh would be costly, the indicators of a second opinion must do.
     if not can_refine and np.isfinite(greatest):
         return _as_indicated(inspection, indicators, scale)
 
-    # 3. Measure the error on finer meshes.
+    # 4 and 5. Measure the error on finer meshes.
     report(comm, "Checking the accuracy on a finer mesh.")
     try:
         error = _measured(first, settings, again, indicators, past)
@@ -150,7 +154,7 @@ def screen(
     if verified.failure and error.size > ERROR_PER_CHANGE * DIVERGING * scale:
         raise verified.failure
 
-    # 4. Add the bias, which a finer mesh does not show.
+    # 6. Add the bias, which a finer mesh does not show, and judge.
     if first.bias is not None:
         is_counted = _is_counted(first, spaces.nodes, spaces.diameter)
         biases = ERROR_PER_INDICATOR * np.abs(first.bias(past.duration)) * is_counted
@@ -231,7 +235,7 @@ def _measured(
     greatest, d = largest(first.u.comm, indicators), first.problem.dimension
     # A monotone scheme's error builds up along the characteristics, so all its cells are refined.
     marked = None if first.is_monotone else indicators >= FIRST_REFINEMENT * greatest
-    is_carried = first.is_rough and past is _STEADY and first.viscosity > 0
+    is_carried = first.is_rough and not past.duration and first.viscosity > 0
     finer = finer_solutions(first, settings, marked, again)
     second = next(finer)
     change = _largest_error(first, second)

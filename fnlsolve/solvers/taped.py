@@ -23,7 +23,8 @@ from fnlsolve.symbolic.taped_numbers import taped_numbers_in_formulas
 
 IN_A_FORMULA = (
     "An AdjFloat has been used in a SymPy formula, where the tape cannot follow it. Write a symbol "
-    "in its place, and give the Problem parameters={symbol: number}."
+    "in its place, and give the Problem parameters={symbol: number}. If that formula belongs to "
+    "another problem, give this one a fresh AdjFloat."
 )
 
 
@@ -69,7 +70,8 @@ class SolveBlock(Block):
         self._solver, self._unknowns = solver, list(statement_of(problem).unknowns)
         inputs = {s: v for s, v in problem.parameters.items() if isinstance(v, OverloadedType)}
         self._symbols = [symbol for symbol in inputs if symbol not in self._unknowns]
-        self._lost = taped_numbers_in_formulas() if _has_floats(problem) else []
+        # A factor of zero leaves no Float behind.
+        self._lost = [n for n in taped_numbers_in_formulas() if not n or _has_floats(problem)]
         for value in [*(inputs[s] for s in self._symbols), solver.spaces.mesh, *self._lost]:
             self.add_dependency(value)
         self._keep(verified)

@@ -70,7 +70,7 @@ class _EvolutionRunner:
         self._plan, self._request, self._folder = plan, request, folder
         begin, end = plan.span
         self.duration, self.data = end - begin, ProblemData(plan.problem, plan.span, plan.initial)
-        self._error_per_tolerance = 1.0
+        self._error_per_tolerance, self.least_error = 1.0, 0.0
         # The accuracy counts at the user's times and at the end.
         self._counted = list(dict.fromkeys([*plan.times, end]))
         sampled = (begin + SAMPLED * (end - begin)).tolist()
@@ -96,6 +96,7 @@ class _EvolutionRunner:
             return self._run(mesh, settings, wanted / loosening(dofs, mesh.geometric_dimension))
         if latest is None:
             self._error_per_tolerance = self._calibrated(mesh, settings)
+            self.least_error = LEAST_TOLERANCE * self._error_per_tolerance
         return self._run(mesh, settings, time_error / self._error_per_tolerance)
 
     def _calibrated(self, mesh: fd.MeshGeometry, settings: Settings) -> float:

@@ -56,3 +56,10 @@ def test_a_moving_jump_is_refused(expr):
 )
 def test_a_kink_is_accepted(expr):
     assert require_differentiable(expr, a, VALUES, [lam]) is None
+
+
+def test_a_derivative_is_checked_again_when_a_parameter_changes():
+    flux = sp.Piecewise((a, x < 0.5), (1, True)) * p[0]
+    problem = fnl.Problem(sp.Derivative(flux, x), 1, 0, parameters={a: 1})
+    with pytest.raises(fnl.ProblemError, match="its Derivative has a mass"):
+        problem.with_parameters({a: 2})

@@ -121,13 +121,16 @@ class Datum:
                 is_cut = self._is_cut(pieces, INSET)
                 in_pieces[is_cut] = self._at(_inset(pieces[is_cut], INSET)).mean(axis=1)
                 if not depth and not self._is_measured:
-                    # A spike without an end is a singularity, which the solutions show.
+                    # A value that still stands out is a singularity. Its whole cell is left out,
+                    # since the solutions show the error there.
                     in_pieces[hides & ~self._is_cut(pieces, inset)] = np.nan
                 hides[:] = False
             refined += share * np.bincount(owners[~hides], in_pieces[~hides], count)
             pieces, owners = pieces[hides], owners[hides]
         whole, missed = (np.where(np.isfinite(v), sizes * v, 0) for v in (refined, refined - means))
-        return Integrals(sizes, whole, missed, sizes * np.ptp(seen, axis=1))
+        return Integrals(
+            sizes, whole, missed, np.nan_to_num(sizes * np.ptp(seen, axis=1), posinf=0)
+        )
 
     def _may_hide(self, simplices: np.ndarray, values: np.ndarray, inset: float) -> np.ndarray:
         """Whether each simplex has a jump, or a named place that its values give no hint of."""

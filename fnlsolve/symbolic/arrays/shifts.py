@@ -37,7 +37,7 @@ def into_cone(hessian: np.ndarray, side: float) -> np.ndarray:
     size = np.abs(hessian).max(axis=0)
     # By Gershgorin's theorem, no eigenvalue of side · M is below this.
     least = (side * hessian[is_diagonal]).min(axis=0) - np.abs(hessian[~is_diagonal]).sum(axis=0)
-    return side * np.where(least > MARGIN * size, 0, 0.05 * np.where(size > 0, size, 20) - least)
+    return side * np.where(least > MARGIN * size, 0, np.where(size > 0, 0.05 * size, 1) - least)
 
 
 def shifts_to_root(
@@ -49,8 +49,8 @@ def shifts_to_root(
 ) -> np.ndarray:
     """At each point, the s with F(M + sI) = 0.
 
-    Where there is none, it is an s at which F is valid, or else 0. If F is not valid at M itself,
-    it is the s that came closest to a root, at the edge of the branch.
+    Without a root, it is the search's start if F is valid at M itself. Otherwise it is the s that
+    came closest, at the edge of the branch, or 0 if F is valid at no start.
 
     Args:
         operator: Evaluates F, which must grow with M.
@@ -92,12 +92,8 @@ def shifts_to_root(
         points, shift, value, slope, damping, newton = (
             array[is_open] for array in (points, shift, value, slope, damping, newton)
         )
-        step, is_cut = damping * newton, np.zeros(len(points), dtype=bool)
-        for stop in stops:
-            way = stop[points] - shift
-            is_on_the_way = (way / step > 0) & (way / step < 1)
-            is_on_the_way &= np.abs(way) > MARGIN * size[points] / 2
-            step, is_cut = np.where(is_on_the_way, way, step), is_cut | is_on_the_way
+        step = _cut_short(damping * newton, [stop[points] - shift for stop in stops], size[points])
+        is_cut = step != damping * newton
         damping = np.where(is_cut, step / newton, damping)
         new_value, new_slope = operator(points, shift + step)
         # Across a pole the chord is flatter than the tangents at both its ends.
@@ -117,6 +113,14 @@ def shifts_to_root(
         outside = rootless[np.isnan(operator(rootless, np.zeros(len(rootless)))[0])]
         result[outside] = closest[outside] + side * MARGIN * size[outside]
     return result
+
+
+def _cut_short(step: np.ndarray, to_stops: list[np.ndarray], size: np.ndarray) -> np.ndarray:
+    """Each step, ended at the first stop on its way. A stop that it starts from does not count."""
+    for way in to_stops:
+        is_on_the_way = (way / step > 0) & (way / step < 1) & (np.abs(way) > MARGIN * size / 2)
+        step = np.where(is_on_the_way, way, step)
+    return step
 
 
 def _eigenvalue_range(hessian: np.ndarray) -> np.ndarray:

@@ -6,7 +6,8 @@ every M, has no pole and no other branch, and grows linearly. Its derivative by 
     ∂G/∂z = (∂F/∂z) / tr F′,      at M − tI.
 
 NumPy finds s = −t at each quadrature point. The kernel then evaluates (F − f) / tr F′ − s at
-M + sI, with s and tr F′ as data, which gives G and all its derivatives.
+M + sI, with s and tr F′ as data, which gives G and all its derivatives. If F falls with M, it
+changes all their signs.
 """
 
 from functools import partial

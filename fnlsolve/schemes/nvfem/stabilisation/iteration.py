@@ -75,7 +75,7 @@ def solve_stabilised(
         limits: The tolerance, and the most steps in all. By default, those of the options.
 
     Returns:
-        The last run, with the steps of all. Its ``ending`` says whether it found a root.
+        The last run, with the steps of all but the trial. Its ``ending`` says if it found a root.
     """
     used, limits = first or stabiliser.at_start(system, start), limits or newton.limits
     steps, renewals, has_root, residuals = tuple[Step, ...](), 0, False, list[float]()
