@@ -172,7 +172,7 @@ def test_studies_files_and_plots(folder):
     assert len((folder / "values.csv").read_text().splitlines()) == 4
 
 
-@pytest.mark.parallel(3)
+@pytest.mark.parallel(2)
 def test_transport_movement_and_evolution(folder):
     bump = 1 + 5 * sp.exp(-20 * ((x[0] - 0.3) ** 2 + (x[1] - 0.5) ** 2))
 
