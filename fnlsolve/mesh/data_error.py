@@ -14,6 +14,7 @@ from fnlsolve.backend.parallel import largest, norm, together, total
 from fnlsolve.equations.boundary import Dirichlet
 from fnlsolve.equations.masses import PointMass, with_point_masses
 from fnlsolve.equations.parameters import as_data, is_field
+from fnlsolve.equations.places import Region
 from fnlsolve.equations.problem import Problem, statement_of, with_replaced
 from fnlsolve.mesh.boundary import Boundary
 from fnlsolve.mesh.data.fields import values_anywhere
@@ -33,6 +34,8 @@ from fnlsolve.symbolic.variables import TIME, variables
 WORST = 0.25
 # For the sake of the data a mesh may grow to twice its cells, and by so many more.
 EXTRA_CELLS = 200
+# The functions that narrow spikes are usually made of.
+SPIKES = sp.exp, sp.sech, sp.tanh, sp.Pow
 
 
 class DataError(NamedTuple):
@@ -130,6 +133,9 @@ class ProblemData:
         inside = nodal_rule(d, degree) if is_nodal else gauss_rule(d, 2 * degree + 2 - (d == 3))
         for expr in self._data_in(statement.residual):
             yield cells, of(expr, simplices, inside)
+        for region in (place for place in statement.conditions if isinstance(place, Region)):
+            indicator = sp.Piecewise((1, region.condition), (0, True))
+            yield cells, of(indicator, simplices, gauss_rule(d, 2 * degree))
         # Initial data are smoothed even beside a jump that lies along a facet.
         for expr in self._data_in(substitute(self._initial, self._begin)):
             yield cells, of(expr, simplices, nodal_rule(d, degree), -INSET)
@@ -145,11 +151,11 @@ class ProblemData:
                     yield facets.cells[chosen], of(expr, facets.corners[chosen], rule)
 
     def _data_in(self, expr: sp.Expr) -> list[sp.Expr]:
-        """The largest subexpressions that are free of u, and an indicator for each switch in x.
+        """The terms of the largest parts that are free of u, and an indicator of each switch in x.
 
         Polynomials are left out, since every rule integrates them well.
         """
-        problem, x = self._problem, variables(self._problem.dimension).x
+        problem, (_, _, u, x) = self._problem, variables(self._problem.dimension)
         expr = substitute(expr, dict.fromkeys(_masses(expr), 0))
         known = {*x, *problem.parameters} - set(statement_of(problem).unknowns)
         unknown = expr.atoms(sp.Symbol) - known
@@ -161,7 +167,13 @@ class ProblemData:
         for switch in switches_in(rest, set(hoisted)):
             if switch.is_Relational and switch.free_symbols <= hoisted.keys():
                 parts.append(sp.Piecewise((1, substitute(switch, hoisted)), (0, True)))
-        return [part for part in dict.fromkeys(parts) if self._may_be_misread(part)]
+        # A spike may share its function with u, and is then read at some value of u.
+        for node in sorted(expr.atoms(*SPIKES), key=sp.default_sort_key):
+            if node.has(*x) and node.free_symbols & unknown == {u}:
+                parts.append(substitute(node, {u: sp.S.Half}))
+        varying = [*x, *(s for s, value in problem.parameters.items() if is_field(value))]
+        terms = (term for part in parts for term in _terms(part, varying))
+        return [term for term in dict.fromkeys(terms) if self._may_be_misread(term)]
 
     def _may_be_misread(self, part: sp.Expr) -> bool:
         parameters = self._problem.parameters
@@ -182,6 +194,19 @@ class ProblemData:
             (place,) = evaluate(mass.position, data_at(np.zeros((1, geometry.dimension)))).T
             is_near = (np.abs(place - (low + high) / 2) <= 1.5 * (high - low)).all(axis=1)
             yield is_near * ((high - low) / box).max(axis=1) ** 2
+
+
+def _terms(expr: sp.Expr, varying: list[sp.Symbol]) -> Iterator[sp.Expr]:
+    """Yield the terms of an expression, without constant factors, and those of its factors.
+
+    A small term may decide the answer, so a large one beside it must not hide it.
+    """
+    for term in sp.Add.make_args(expr):
+        factors = [factor for factor in sp.Mul.make_args(term) if factor.has(*varying)]
+        if len(factors) > 1 or not any(factor.is_Add for factor in factors):
+            yield sp.Mul(*factors)
+        for factor in (factor for factor in factors if factor.is_Add):
+            yield from _terms(factor, varying)
 
 
 def _masses(expr: sp.Expr) -> list[PointMass]:

@@ -105,3 +105,23 @@ def test_two_ranks_resolve_the_data():
     problem = fnl.Problem(-M, sp.Heaviside(x - 0.502), 0)
     solution = fnl.adapt(problem, fd.UnitIntervalMesh(2), accuracy=1e-4, degree=2)
     assert solution.at(0.25) == pytest.approx(0.498**2 / 8, abs=1e-5)
+
+
+def test_a_region_whose_edge_is_beside_a_vertex():
+    problem = fnl.Problem(M, 0, {"on_boundary": 0, (x >= 0.247) & (x <= 0.503): 1})
+    solution = fnl.adapt(problem, fd.UnitIntervalMesh(4), accuracy=1e-3)
+    assert error_of(solution, np.interp(POINTS, [0, 0.247, 0.503, 1], [0, 1, 1, 0])) < 1e-3
+
+
+def test_a_small_term_that_decides_the_answer():
+    box = sp.Piecewise((1, abs(x - 0.8137) < 5e-4), (0, True))
+    problem = fnl.Problem(u - M / 2500, box + 1000 * sp.exp(-((x / 0.05) ** 2)), 0)
+    solution = fnl.adapt(problem, fd.UnitIntervalMesh(4), accuracy=1e-3, at=[0.8])
+    assert solution.at(0.8) == pytest.approx(np.sinh(0.025) * np.exp(-50 * 0.0137), rel=1e-3)
+
+
+def test_a_spike_that_shares_its_function_with_u():
+    square, mesh = ((x - 0.3137) / 5e-4) ** 2, fd.UnitIntervalMesh(4)
+    solution = fnl.adapt(fnl.Problem(-M - 1000 * sp.exp(-square - u), 1, 0), mesh, accuracy=1e-3)
+    # In the limit of a point source, the value v there solves v = G (½ + 0.886 exp(−v)).
+    assert solution.at(0.3137) == pytest.approx(0.2554, abs=5e-4)
