@@ -168,7 +168,6 @@ def choice() -> None:
         ("pucci_jump", 64),
         ("eikonal", 64),
         ("bellman_smears_suli", 64),
-        ("monge_ampere_cube", 8),
     ]:
         seconds = measure("choosing", name=name, n=n)
         extra = (seconds["auto"] - seconds["fnfem"]) / seconds["monotone"]
