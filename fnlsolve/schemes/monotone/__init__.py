@@ -28,6 +28,7 @@ The others serve those:
     starts.py, traps.py         first iterates, and the nodes from which no path leads out
     continuation.py             vanishing viscosity, for members neither convex nor concave
     linearised.py, linear.py    corrections and derivatives, and PETSc's solvers for them
+    feedback.py                 how the policies follow U, for derivatives
     bias.py                     the error that excess diffusion causes
     kernels.py, c/              the loops over nodes
 

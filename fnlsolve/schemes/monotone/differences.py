@@ -40,6 +40,11 @@ class QuadraticFit:
         spread = summed(self._comm, self._matrix.T @ rows.T.ravel())
         return spread[self._graph.own] - (self._row_sums * rows).sum(axis=0)
 
+    def as_matrices(self) -> list[scipy.sparse.csr_array]:
+        """For each coefficient, this rank's rows of the matrix that gives it from U."""
+        rows = self._matrix.tocsr()
+        return [_less_centres(rows[k :: self._count], self._graph) for k in range(self._count)]
+
     @cached_property
     def units(self) -> np.ndarray:
         """By (coefficient, node), what an error of 1 in U does to the fit."""
@@ -69,6 +74,9 @@ class QuadraticFit:
 class Differences:
     """The slopes and the fitted quadratics of one U. Each is computed when it is first read.
 
+    The *estimates* at a node are the coefficients of its fit, and then its slopes forwards and
+    backwards along each axis. ``offsets``, by (estimate, node), are added to them.
+
     Attributes:
         u: U at this rank's nodes.
         values: U at all nodes of the graph, and then the values of this rank's ghosts.
@@ -76,15 +84,22 @@ class Differences:
     """
 
     def __init__(
-        self, u: np.ndarray, values: np.ndarray, stencils: Stencils, fit: QuadraticFit
+        self,
+        u: np.ndarray,
+        values: np.ndarray,
+        stencils: Stencils,
+        fit: QuadraticFit,
+        offsets: np.ndarray | None = None,
     ) -> None:
+        self._offsets = offsets
         self.u, self.values, self.stencils, self._fit = u, values, stencils, fit
         self.size = float(np.abs(values[: stencils.graph.size]).max())
 
     @cached_property
     def fitted(self) -> np.ndarray:
         """By (coefficient, node): p and the stored entries of M."""
-        return self._fit.without_noise(self.values)
+        fitted = self._fit.without_noise(self.values)
+        return fitted if self._offsets is None else fitted + self._offsets[: len(fitted)]
 
     @cached_property
     def inside(self) -> np.ndarray:
@@ -96,7 +111,40 @@ class Differences:
                 -backward.apply(self.values, self.u),
             )
         slopes *= np.abs(slopes) > ROUNDING * self.size * self._fit.units[: len(slopes), None]
+        if self._offsets is not None:
+            slopes += self._offsets[-2 * len(slopes) :].reshape(slopes.shape)
         return slopes
+
+    def following(self, policy: np.ndarray) -> np.ndarray:
+        """A copy of a policy of order 2, moved by the offsets of the estimates nearest to it."""
+        d = self.stencils.dimension
+        if self._offsets is None or len(policy) == d:
+            return policy.copy()
+        moves = self._offsets[: len(policy)].copy()
+        sided = self._offsets[len(policy) :].reshape(self.inside.shape)
+        slopes = np.concatenate([self.fitted[:d, None], self.inside], axis=1)
+        nearest = np.abs(slopes - policy[:d, None]).argmin(axis=1, keepdims=True)
+        moves[:d] = np.take_along_axis(np.hstack([moves[:d, None], sided]), nearest, 1)[:, 0]
+        return policy + moves
+
+    def as_matrices(self, response: np.ndarray) -> list[scipy.sparse.csr_array]:
+        """For each estimate, this rank's rows of its derivative by U.
+
+        ``response`` is that of the ``Ghosts``.
+        """
+        graph, matrices = self.stencils.graph, self._fit.as_matrices()
+        for sides in self.stencils.along_axes:
+            for sign, (targets, weights, _) in zip((1, -1), sides, strict=True):
+                is_ghost = targets >= graph.size
+                rows = np.broadcast_to(np.arange(len(self.u)), targets.shape)
+                places = rows.ravel(), np.where(is_ghost, graph.own, targets).ravel()
+                shape = len(self.u), graph.size
+                to_nodes = scipy.sparse.csr_array(((weights * ~is_ghost).ravel(), places), shape)
+                at_ghosts = np.append(response, 0).take(targets - graph.size, mode="clip")
+                lost = (weights * is_ghost * at_ghosts).ravel()
+                to_ghosts = scipy.sparse.csr_array((lost, places), shape)
+                matrices.append(sign * (_less_centres(to_nodes, graph) - to_ghosts))
+        return matrices
 
     @cached_property
     def one_sided(self) -> np.ndarray:
@@ -126,3 +174,9 @@ class Differences:
             if order
             else np.empty((0, len(self.u)))
         )
+
+
+def _less_centres(weights: scipy.sparse.csr_array, graph: Graph) -> scipy.sparse.csr_array:
+    """The matrix of Σⱼ wᵢⱼ (Uⱼ − Uᵢ), from that of the weights."""
+    places = np.arange(len(graph.own)), graph.own
+    return weights - scipy.sparse.csr_array((weights.sum(axis=1), places), weights.shape)

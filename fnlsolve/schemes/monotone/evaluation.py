@@ -48,6 +48,11 @@ class Evaluation:
         """At each node the value for the member that is active there, if one is."""
         return np.select([self.source == n for n in range(len(by_member))], by_member, otherwise)
 
+    @property
+    def is_saddle(self) -> np.ndarray:
+        """Whether each node's active member is a saddle there."""
+        return self.of_active([chosen.is_saddle for chosen in self.chosen]) > 0
+
     @cached_property
     def courant_numbers(self) -> np.ndarray:
         """Σ w over −∂G/∂u. An explicit step is monotone where that is at most 1."""

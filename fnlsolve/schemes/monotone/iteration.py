@@ -173,15 +173,14 @@ class Howard:
     def _drop_stale_viscosity(self) -> None:
         """Give up a viscosity that has grown at earlier iterates, if U calls for far less."""
         held = self._evaluation
-        is_saddle = held.of_active([chosen.is_saddle for chosen in held.chosen]) > 0
-        if not total(self._comm, is_saddle):
+        if not total(self._comm, held.is_saddle):
             return
         fresh = self._evaluated(
             Restraint(members=self._progress.restraint.members, inertia=held.inertia)
         )
         with_held, with_fresh = (each.of_active(each.diagonals) for each in (held, fresh))
         is_stale = (with_held > STALE_VISCOSITY * with_fresh) & (held.source == fresh.source)
-        if total(self._comm, is_stale & is_saddle) > self._spaces.dofs / self._across:
+        if total(self._comm, is_stale & held.is_saddle) > self._spaces.dofs / self._across:
             self._progress.drop_caution()
             self._evaluation = self._evaluated(self._progress.restraint)
 
@@ -226,9 +225,8 @@ class Howard:
 
     def _has_steady_saddles(self, evaluation: Evaluation) -> bool:
         """Whether a steady problem has saddles, where a correction may lead U astray."""
-        is_saddle = evaluation.of_active([chosen.is_saddle for chosen in evaluation.chosen])
         return (
-            bool(total(self._comm, is_saddle))
+            bool(total(self._comm, evaluation.is_saddle))
             and not self._system.discretisation.equation.is_time_step
         )
 

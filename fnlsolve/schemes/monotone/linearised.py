@@ -8,7 +8,7 @@ unknown constants λ with conditions Φ(U, λ) = 0, the matrix gets a border:
 
 Newton's method, the tangent and the adjoint all solve with it. The weights come from a linear
 programme and have no formula, so derivatives by parameters are central differences. In those each
-node keeps its active member, whose policy may change.
+node keeps its active member and, unless it is a saddle, its policy.
 """
 
 from collections.abc import Mapping, Sequence
@@ -24,6 +24,7 @@ from fnlsolve.errors import ProblemError
 from fnlsolve.schemes.constraints import Linearised
 from fnlsolve.schemes.interface import State
 from fnlsolve.schemes.monotone.evaluation import Evaluation
+from fnlsolve.schemes.monotone.feedback import feedback_matrix, has_feedback
 from fnlsolve.schemes.monotone.linear import LinearSolver, Unsolved
 from fnlsolve.schemes.monotone.policy import Restraint
 from fnlsolve.schemes.monotone.system import System
@@ -49,6 +50,8 @@ class Linearisation:
         solver: Solves the linear systems.
         is_dominant: Whether to leave out terms in u that would spoil diagonal dominance.
         has_fixed_viscosity: Whether most of the viscosity was added, and does not depend on U.
+        is_exact: Whether to include how the policies follow U. Derivatives need that.
+            Policy iteration does without it, and so keeps a matrix that is monotone.
     """
 
     def __init__(
@@ -59,6 +62,7 @@ class Linearisation:
         solver: LinearSolver,
         is_dominant: bool = False,
         has_fixed_viscosity: bool = False,
+        is_exact: bool = False,
     ) -> None:
         self._system, self._state = system, state
         self._evaluation, self._solver = evaluation, solver
@@ -75,6 +79,9 @@ class Linearisation:
         if added.any():
             own = system.discretisation.graph.own
             rows.data[rows.indices == np.repeat(own, np.diff(rows.indptr))] += added
+        if is_exact and not is_fixed and has_feedback(system, evaluation):
+            viscous = evaluation.matrix(2) - evaluation.matrix(0)
+            rows = rows - viscous + feedback_matrix(system, state.u, evaluation)
         self._rows = rows
 
     def solve(self, updates: np.ndarray, conditions: np.ndarray) -> tuple[State, int]:
@@ -193,7 +200,7 @@ class Linearisation:
             .evaluate(
                 self._state.u,
                 former,
-                Restraint(choices=True, saddles=True, inertia=former.inertia),
+                Restraint(choices=True, senses=True, inertia=former.inertia),
                 former.is_explicit,
             )
             .update

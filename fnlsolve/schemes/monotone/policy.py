@@ -98,6 +98,7 @@ class Restraint(NamedTuple):
         saddles: Whether saddles stay saddles, and their viscosity may only grow.
         weights: Whether those also keep their weights and viscosity. G is still read afresh, so
             the equation is consistent, and is continuous in U even where G′ jumps.
+        senses: Whether the saddles stay the same nodes, and all others keep their policies.
         members: The members whose policies are held at all nodes.
         inertia: A rate that is added to every diagonal entry, as if U followed a time step of its
             inverse. It slows the iteration, and does not change the root.
@@ -108,6 +109,7 @@ class Restraint(NamedTuple):
     choices: bool = False
     saddles: bool = False
     weights: bool = False
+    senses: bool = False
     members: frozenset[Member] = frozenset()
     inertia: float = 0.0
     viscosity: float = 0.0
@@ -142,7 +144,7 @@ class Search:
         walls: Walls,
         side: int,
     ) -> None:
-        self._member, self._values, self._differences = member, values, differences
+        self._member, self._values, self.differences = member, values, differences
         self._is_open, self._walls, self._side = is_open, walls, side
         self._all = np.arange(len(is_open))
 
@@ -158,7 +160,7 @@ class Search:
 
     def _add_viscosity(self, rows: Rows, viscosity: np.ndarray | None) -> None:
         if viscosity is not None:
-            forward, backward = np.moveaxis(self._differences.inside, 1, 0)
+            forward, backward = np.moveaxis(self.differences.inside, 1, 0)
             rows.residual += np.einsum("an,an->n", viscosity, forward - backward) / 2
 
     def _rows_of(self, tangent: Tangent, former: Rows | None) -> Rows:
@@ -170,9 +172,9 @@ class Search:
             is_new = (tangent.slope != former.slope).any(axis=0) | np.isnan(former.value)
         nodes = np.flatnonzero(is_new & self._is_open & np.isfinite(tangent.value))
         if len(nodes) and self._member.order:
-            found = self._differences.stencils.weights(nodes, tangent.slope[:, nodes])
+            found = self.differences.stencils.weights(nodes, tangent.slope[:, nodes])
             rows.targets[:, nodes], rows.weights[:, nodes], rows.unmet[nodes] = found
-        rows.residual = self._residual(tangent, rows.differences, self._differences.u)
+        rows.residual = self._residual(tangent, rows.differences, self.differences.u)
         return rows
 
     def best(self, present: Rows | None, former: Chosen | None, restraint: Restraint) -> Chosen:
@@ -191,7 +193,9 @@ class Search:
         sense = _sense(self._member, central, [*around, *([present] if present else [])])
         if self._member.is_always_saddle:
             sense[:] = NEITHER
-        if former and restraint.saddles:
+        if former and restraint.senses:
+            sense[:] = np.where(former.is_saddle, NEITHER, FLAT)
+        elif former and restraint.saddles:
             sense[former.is_saddle] = NEITHER
 
         # 3. Give the saddles their artificial viscosity.
@@ -220,7 +224,7 @@ class Search:
 
         Each that is not valid is moved towards one that is.
         """
-        estimate = self._differences.central(self._member.order)
+        estimate = self.differences.central(self._member.order)
         central = self._suggested(estimate.copy())
         sided = {sides: self._one_sided(estimate, sides) for sides in self._sides()}
         for tangent in sided.values():
@@ -248,7 +252,7 @@ class Search:
 
     def _one_sided(self, estimate: np.ndarray, sides: tuple[int, ...]) -> Tangent:
         policy, axes = estimate.copy(), self._member.axes
-        policy[axes] = self._differences.one_sided[axes, sides]
+        policy[axes] = self.differences.one_sided[axes, sides]
         return self._suggested(policy)
 
     def _suggested(self, policy: np.ndarray) -> Tangent:
@@ -266,7 +270,7 @@ class Search:
             agrees = has_choice & np.isfinite(tangent.value)
             for number, (axis, side) in enumerate(zip(axes, sides, strict=True)):
                 towards = tangent.slope[axis] <= 0 if side else tangent.slope[axis] >= 0
-                towards &= self._differences.stencils.is_inside[axis, side]
+                towards &= self.differences.stencils.is_inside[axis, side]
                 is_upwind[number, side] |= towards
                 agrees &= towards
             is_settled |= agrees
@@ -279,13 +283,13 @@ class Search:
             return
         if len(nodes := np.flatnonzero(has_choice & ~is_settled)):
             policy = central.policy.take(nodes, 1)
-            policy[axes] = _mixed(self._differences.inside[..., nodes][axes], is_upwind[..., nodes])
+            policy[axes] = _mixed(self.differences.inside[..., nodes][axes], is_upwind[..., nodes])
             tangent = tangent_at(self._member, restrict(self._values, nodes), policy)
             yield _Offer(nodes, np.arange(len(nodes)), tangent)
         # The way on may be along a diagonal alone, as beside a slow wall that is not on an axis.
         nodes = np.flatnonzero(has_choice & ~is_settled & (sense != FLAT))
         if self._member.order == 1 and len(nodes):
-            policy = self._differences.steepest(nodes, sense[nodes])
+            policy = self.differences.steepest(nodes, sense[nodes])
             tangent = tangent_at(self._member, restrict(self._values, nodes), policy)
             yield _Offer(nodes, np.arange(len(nodes)), tangent)
         if len(self._walls.nodes):
@@ -294,7 +298,7 @@ class Search:
 
     def _offer(self, rows: Rows, offer: _Offer, sense: np.ndarray, may_change: np.ndarray) -> None:
         """Find the weights and R of each offer, and take it if sense × (R − present R) > 0."""
-        differences, member, is_made = self._differences, self._member, may_change[offer.nodes]
+        differences, member, is_made = self.differences, self._member, may_change[offer.nodes]
         new = offer.tangent
         loop_of("offer.c", member.dimension, member.order)(
             *differences.stencils.arrays,
@@ -308,7 +312,7 @@ class Search:
 
     def _residual(self, tangent: Tangent, weights: Weights, centres: np.ndarray) -> np.ndarray:
         rest = tangent.value - np.einsum("kn,kn->n", tangent.slope, tangent.policy)
-        return weights.apply(self._differences.values, centres) + rest
+        return weights.apply(self.differences.values, centres) + rest
 
     def _without_weights(self, tangent: Tangent) -> Rows:
         shape = self._member.order * len(tangent.slope), len(self._all)
@@ -321,7 +325,7 @@ class Search:
         """Along each axis, the most by which a one-sided drift differs from the central one."""
         if not sided or not where.any():
             return None
-        d = self._differences.stencils.dimension
+        d = self.differences.stencils.dimension
         nodes, viscosity = np.flatnonzero(where), np.zeros((d, len(where)))
         drift = central.slope[:d].take(nodes, 1)
         # A tangent that is not valid has the value NaN, which makes its change NaN too.

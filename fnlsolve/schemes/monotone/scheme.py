@@ -164,7 +164,7 @@ class Monotone:
         return self._spaces.hessian_function(fitted[self._spaces.dimension :].T)
 
     def linearise(self, solution: DiscreteSolution, is_isolated: bool = False) -> Linearisation:
-        """The equations with the solution's policies held fixed."""
+        """The Jacobian, with the solution's choices between members held fixed."""
         state, former = (
             self._completed(solution.problem, solution.state),
             _evaluation(solution.context),
@@ -175,7 +175,7 @@ class Monotone:
         is_explicit = bool(former and former.is_explicit) and is_isolated
         restraint = Restraint(inertia=1e-3 * former.inertia if former else 0.0)
         evaluation = system.evaluate(state.u, former, restraint, is_explicit)
-        return Linearisation(system, state, evaluation, self._new_solver())
+        return Linearisation(system, state, evaluation, self._new_solver(), is_exact=True)
 
     def accept(self, problem: Problem, u: np.ndarray, with_context: bool) -> DiscreteSolution:
         """The nodal values as a solution."""

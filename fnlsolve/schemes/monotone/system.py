@@ -123,6 +123,7 @@ class System:
         restraint: Restraint = Restraint(),  # noqa: B008
         is_explicit: bool = False,
         policies: Mapping[Member, np.ndarray] | None = None,
+        offsets: np.ndarray | None = None,
     ) -> Evaluation:
         """Choose the best row at each node.
 
@@ -132,10 +133,12 @@ class System:
             restraint: What must stay as it was in that one.
             is_explicit: Whether to take the differences of the earlier solution of a time step.
             policies: If given, the members take these policies, and no others are tried.
+            offsets: What to add to the estimates of the derivatives; see ``Differences``.
         """
         whole = gathered(self.comm, self.past if is_explicit else u)
         return together(
-            self.comm, lambda: self._evaluate(u, whole, former, restraint, is_explicit, policies)
+            self.comm,
+            lambda: self._evaluate(u, whole, former, restraint, is_explicit, policies, offsets),
         )
 
     @cached_property
@@ -173,6 +176,7 @@ class System:
         restraint: Restraint,
         is_explicit: bool,
         policies: Mapping[Member, np.ndarray] | None,
+        offsets: np.ndarray | None,
     ) -> Evaluation:
         # 1. Give the ghosts their values.
         discretisation, conditions = self.discretisation, self.conditions
@@ -183,7 +187,7 @@ class System:
         ghosts = conditions.ghosts({**values, self._u: centres}, gradient)
         at_ghosts = centres[conditions.ghost_nodes] + ghosts.slopes
         extended = np.concatenate([whole, at_ghosts])
-        differences = Differences(centres, extended, ghosts.stencils, discretisation.fit)
+        differences = Differences(centres, extended, ghosts.stencils, discretisation.fit, offsets)
 
         # 2. Find each member's best policies.
         # An explicit step has the earlier U, whose level set of G is not that of the new one.
@@ -234,7 +238,9 @@ class System:
             return search.held(before)
         if before and not is_explicit:
             best = search.best(
-                search.at_policy(before.rows.policy.copy(), known), before, restraint
+                search.at_policy(search.differences.following(before.rows.policy), known),
+                before,
+                restraint,
             )
         else:
             best = search.best(None, None, restraint)

@@ -118,6 +118,18 @@ def test_derivatives_agree_with_finite_differences(name):
     assert derivative == pytest.approx(difference, abs=5e-3 * np.abs(difference).max())
 
 
+@pytest.mark.parametrize(
+    "F", [M.trace() / 3 + sp.sin(2 * p[0]) + a * X, M.trace() / 20 - p.dot(p) / 2 + a * X - u]
+)
+def test_a_derivative_follows_the_policies(F):
+    def at(value):
+        return unwarned(solve, fnl.Problem(F, 0, 0, parameters={a: value}), unit(6))
+
+    difference = (at(2.001).u.dat.data_ro - at(1.999).u.dat.data_ro) / 2e-3
+    miss = np.abs(at(2).derivative(a).dat.data_ro - difference).mean()
+    assert miss < 1e-3 * np.abs(difference).mean()
+
+
 @pytest.mark.parametrize(("family", "degree"), [("CG", 1), ("DG", 0), ("R", 0)])
 def test_the_tape(family, degree):
     mesh = unit(5)
