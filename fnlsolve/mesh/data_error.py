@@ -34,6 +34,8 @@ from fnlsolve.symbolic.variables import TIME, variables
 WORST = 0.25
 # For the sake of the data a mesh may grow to twice its cells, and by so many more.
 EXTRA_CELLS = 200
+# A miss below this share of an integral is rounding.
+ROUNDING = 1e-13
 # The functions that narrow spikes are usually made of.
 SPIKES = sp.exp, sp.sech, sp.tanh, sp.Pow
 
@@ -83,12 +85,14 @@ class ProblemData:
         comm, geometry = mesh.comm, Geometry(mesh)
         size, by_cell = 0.0, np.zeros(mesh.cell_set.size)
         for cells, (sizes, whole, missed, seen) in self._integrals(geometry, degree, is_nodal):
+            # A datum that is constant here must not be measured by its rounding errors.
+            missed = missed * (np.abs(missed) > ROUNDING * np.abs(whole))
             # Within a cell, a slope's mean distance from its mean is a quarter of its range.
             mean = total(comm, whole) / (total(comm, sizes) or 1.0)
             variation = total(
                 comm, np.maximum(np.abs(whole - mean * sizes), seen / 4) + np.abs(missed)
             )
-            shares = missed / (variation + 1e-13 * total(comm, np.abs(whole)) or 1.0)
+            shares = missed / (variation + ROUNDING * total(comm, np.abs(whole)) or 1.0)
             # Misses of both signs cancel, but not everywhere at once.
             size += max(abs(total(comm, shares)), norm(comm, shares))
             by_cell += np.bincount(cells, np.abs(shares), len(by_cell))
