@@ -41,6 +41,7 @@ _HOMES = {
     "Solution": "solvers.results.solution",
     "Solver": "solvers.solver",
     "solve": "solvers.solver",
+    "forms": "solvers.forms",
     "adapt": "adaptivity.adapt",
     "convergence": "adaptivity.studies.convergence",
     "compare": "adaptivity.studies.compare",
@@ -54,9 +55,9 @@ _HOMES = {
 __all__ = [
     "AccuracyWarning", "ConvergenceError", "Free", "Grid", "Neumann", "Oblique", "Point",
     "Problem", "ProblemError", "Solution", "Solver", "Transport", "adapt", "compare",
-    "convergence", "eigenvalues", "evolve", "inf", "integral", "jacobian", "load", "move_mesh",
-    "plots", "pucci_minus", "pucci_plus", "read_mesh", "solve", "sup", "time_variables", "to_ufl",
-    "transport", "value_at", "variables",
+    "convergence", "eigenvalues", "evolve", "forms", "inf", "integral", "jacobian", "load",
+    "move_mesh", "plots", "pucci_minus", "pucci_plus", "read_mesh", "solve", "sup",
+    "time_variables", "to_ufl", "transport", "value_at", "variables",
 ]  # fmt: skip
 
 if TYPE_CHECKING:
@@ -74,6 +75,7 @@ if TYPE_CHECKING:
     from fnlsolve.io.meshes import read_mesh
     from fnlsolve.optimal_transport.movement import move_mesh
     from fnlsolve.optimal_transport.optimal import transport
+    from fnlsolve.solvers.forms import forms
     from fnlsolve.solvers.results.failure import ConvergenceError
     from fnlsolve.solvers.results.solution import Solution, load
     from fnlsolve.solvers.solver import Solver, solve

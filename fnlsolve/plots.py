@@ -9,6 +9,7 @@ import firedrake as fd
 from matplotlib.figure import Figure
 from numpy.typing import ArrayLike
 
+from fnlsolve.adaptivity.studies.by_degree import StudiesByDegree
 from fnlsolve.adaptivity.studies.comparison import Comparison
 from fnlsolve.adaptivity.studies.study import Study, study_of
 from fnlsolve.backend.tape import off_tape
@@ -222,7 +223,7 @@ def gradient_map(
 
 @off_tape
 def convergence(
-    source: Study | Solution, path: PathLike | None = None, *, ax: Target = None
+    source: Study | StudiesByDegree | Solution, path: PathLike | None = None, *, ax: Target = None
 ) -> Figure | None:
     """Draw the errors of a study or of an adaptive solve against the unknowns N, with slopes.
 
@@ -250,7 +251,7 @@ def convergence(
 def histories(
     source: Comparison | Solution, path: PathLike | None = None, *, ax: Target = None
 ) -> Figure | None:
-    """Draw the residual at each Newton step, of a solution or of both in a comparison.
+    """Draw the residual at each Newton step, of a solution or of each in a comparison.
 
     Args:
         source: A solution, or the result of ``fnlsolve.compare``.

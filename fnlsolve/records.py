@@ -2,6 +2,9 @@
 
 from dataclasses import dataclass, field, replace
 
+# The stage of the only Step of a solution that holds the initial data of an evolution.
+INITIAL_DATA = "initial data"
+
 
 @dataclass(frozen=True)
 class Step:
@@ -92,6 +95,8 @@ class Level:
         seconds: The time of the solve.
         errors: The errors, or None if there is nothing to measure against.
         estimate: The adaptive loop's error estimate, or None if none was made.
+        h: The size of a cell of mean volume: 1 / n for n × n squares, cut or not. None if unknown.
+        remarks: How it was stabilised or that another scheme solved it, in a few words, or None.
     """
 
     dofs: int
@@ -101,6 +106,8 @@ class Level:
     seconds: float
     errors: Errors | None = None
     estimate: float | None = None
+    h: float | None = None
+    remarks: str | None = None
 
 
 @dataclass(frozen=True)

@@ -14,6 +14,7 @@ from fnlsolve.adaptivity.loop import adaptive_loop
 from fnlsolve.adaptivity.request import Request, request_of
 from fnlsolve.adaptivity.runs import Run, Sample
 from fnlsolve.adaptivity.studies.study import level_of, prepare_output, study_of, write_tables
+from fnlsolve.backend.progress_bar import with_progress
 from fnlsolve.backend.tape import not_taped
 from fnlsolve.equations.problem import Problem
 from fnlsolve.errors import ProblemError, require_size
@@ -31,6 +32,7 @@ from fnlsolve.solvers.settings import Option, Settings, require_problem
 
 
 @not_taped
+@with_progress
 def adapt(
     problem: Problem,
     mesh: fd.MeshGeometry,

@@ -14,6 +14,7 @@ import scipy.sparse
 from firedrake.petsc import PETSc
 
 from fnlsolve.backend.parallel import Comm, everywhere
+from fnlsolve.errors import ProblemError, suggestion, warn
 
 PetscOptions: TypeAlias = dict[str, Any]
 SAME_PATTERN = PETSc.Mat.Structure.SAME_NONZERO_PATTERN
@@ -24,6 +25,8 @@ LONG_VECTOR = 400_000
 _ZERO_PIVOT = 1e-300
 # The attribute of a matrix that holds its compressed sparse rows, if NumPy owns them.
 _CSR = "arrays"
+# PETSc's code for an exception in one of its callbacks.
+_PYTHON_ERROR = -1
 _prefixes = itertools.count()
 
 
@@ -43,22 +46,54 @@ def new_prefix() -> str:
 
 
 @contextmanager
-def inserted(prefix: str, options: PetscOptions) -> Iterator[PETSc.Options]:
-    """Put options into PETSc's global database, under a prefix, for the length of the block."""
+def inserted(prefix: str, options: PetscOptions, read: set[str] | None = None) -> Iterator[None]:
+    """Put options into PETSc's global database, under a prefix, for the length of the block.
+
+    The names of those that PETSc reads meanwhile are added to the set ``read``.
+    """
     database = PETSc.Options(prefix)
     try:
         for key, value in options.items():
             database[key] = value
-        yield database
+        yield
     finally:
+        if read is not None:
+            read |= read_among(prefix, options)
         for key in options:
             del database[key]
+
+
+def read_among(prefix: str, names: Iterable[str]) -> set[str]:
+    """Those of the names whose options, in the global database, PETSc has read."""
+    database = PETSc.Options(prefix)
+    return {name for name in names if database.used(name)}
+
+
+@contextmanager
+def blaming_options(are_given: bool = True) -> Iterator[None]:
+    """If the user gave options, turn an error of PETSc's own into a ProblemError about them."""
+    try:
+        yield
+    except PETSc.Error as error:
+        if not are_given or error.ierr == _PYTHON_ERROR:
+            raise
+        cause = str(error).splitlines()[-1].partition("] ")[2]
+        raise ProblemError(f"PETSc refuses solver_parameters: {cause}") from None
+
+
+def warn_of_unread(comm: Comm, given: Iterable[str], read: set[str], known: list[str]) -> None:
+    """Warn of each given option that no rank has read, and suggest a known one if it is near."""
+    read = set().union(*comm.allgather(read))
+    for name in (name for name in given if name not in read):
+        hint = "" if name in known else suggestion(name, known)
+        warn(f"PETSc does not read the option {name!r} here, so it is unused.{hint}")
 
 
 def configured_ksp(
     matrix: PETSc.Mat,
     options: PetscOptions,
     prepare: Callable[[PETSc.KSP], None] | None = None,
+    read: set[str] | None = None,
 ) -> PETSc.KSP:
     """A linear solver that is fully set up, so that its options need not stay in the database.
 
@@ -66,11 +101,12 @@ def configured_ksp(
         matrix: The operator, from which the preconditioner is also built.
         options: PETSc's options, without a prefix.
         prepare: Called with the solver after its options are read, and before it is set up.
+        read: The names of the options that PETSc reads are added to it.
     """
     ksp = PETSc.KSP().create(matrix.comm)
     ksp.setOptionsPrefix(new_prefix())
     ksp.setOperators(matrix)
-    with inserted(ksp.getOptionsPrefix(), options):
+    with inserted(ksp.getOptionsPrefix(), options, read):
         ksp.setFromOptions()
         if prepare:
             prepare(ksp)
@@ -157,7 +193,7 @@ def free_basis(ksp: PETSc.KSP, restart: int) -> None:
         return_free_memory(rows)
 
 
-def return_free_memory(unknowns: int) -> None:
+def return_free_memory(unknowns: float) -> None:
     """Give freed memory back to the operating system, if this rank has many unknowns.
 
     glibc keeps what PETSc has freed, and cannot make NumPy's large arrays out of it.

@@ -1,4 +1,4 @@
-"""The library's log, which the command line shows as live progress."""
+"""The library's log, from which progress is shown."""
 
 import logging
 from collections.abc import Iterator

@@ -10,7 +10,7 @@ from fnlsolve.errors import ProblemError
 COMMANDS = {
     "solve": "solve on one mesh",
     "converge": "measure errors and orders under uniform refinement",
-    "compare": "solve by both methods, and compare them step by step",
+    "compare": "solve by several methods, and compare their steps, errors and costs",
     "adapt": "solve with adaptive refinement",
     "evolve": "solve a time-dependent problem",
 }
@@ -47,6 +47,12 @@ def parse(argv: list[str] | None) -> argparse.Namespace:
     for command in parsers.values():
         _add_common(command)
     _add_converge(parsers["converge"])
+    parsers["compare"].add_argument(
+        "--methods",
+        type=lambda text: text.split(","),
+        metavar="A,B",
+        help="any of fnfem, newton-nvfem and monotone (default: the first two)",
+    )
     _add_adapt(parsers["adapt"])
     _add_evolve(parsers["evolve"])
     for name in ("solve", "adapt", "evolve"):

@@ -3,6 +3,7 @@
 import argparse
 import math
 from collections.abc import Callable, Sequence
+from functools import partial
 from pathlib import Path
 from typing import TypeVar
 
@@ -10,7 +11,7 @@ import firedrake as fd
 import numpy as np
 
 import fnlsolve as fnl
-from fnlsolve.adaptivity.studies.study import study_of, write_tables
+from fnlsolve.adaptivity.studies.study import Study, study_of, write_tables
 from fnlsolve.backend.parallel import on_first_rank, together, total
 from fnlsolve.cli.arguments import Default
 from fnlsolve.cli.catalogue import ProblemFile
@@ -179,16 +180,18 @@ class Job:
             sizes = [self.size * 2**level for level in range(levels)]
             meshes, levels = (self.file.mesh(size) for size in sizes), None
         study = self._call(fnl.convergence, meshes, levels=levels, output=self.folder)
+        assert isinstance(study, Study)
         self._print(study)
         self.written.append("convergence.csv, .json, .tex")
         if any(level.errors and level.errors.l2 for level in study.levels):
             study.plot(self._picture_path("_convergence"))
 
     def _compare(self) -> None:
-        comparison = self._call(fnl.compare, self.mesh)
+        comparison = self._call(fnl.compare, self.mesh, methods=self.arguments.methods)
         self._print(comparison)
         write_tables(comparison.write, self.folder, "comparison")
-        self.written.append("comparison.csv, .json, .tex")
+        write_tables(partial(comparison.write, table="totals"), self.folder, "totals")
+        self.written.append("comparison and totals.csv, .json, .tex")
         comparison.plot(self._picture_path("_comparison"))
 
     def _present(self, solution: fnl.Solution) -> None:

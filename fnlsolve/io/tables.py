@@ -22,11 +22,14 @@ class Column(NamedTuple):
         key: Its key in each row, and its name in CSV and JSON.
         heading: Its heading in text, HTML and LaTeX.
         format: The format specification of its values there, such as ".2e".
+        is_last_in_data: Whether it follows all others in CSV and JSON. Programs that read those by
+            position rely on the places of the older columns.
     """
 
     key: str
     heading: str
     format: str
+    is_last_in_data: bool = False
 
 
 @dataclass(frozen=True)
@@ -59,7 +62,7 @@ class Table:
     def csv(self) -> str:
         """Return the table as CSV, with every digit and without the note."""
         file = io.StringIO()
-        writer = csv.DictWriter(file, [c.key for c in self._filled_columns()], lineterminator="\n")
+        writer = csv.DictWriter(file, self._data_keys(), lineterminator="\n")
         writer.writeheader()
         writer.writerows(self._records())
         return file.getvalue()
@@ -85,9 +88,10 @@ class Table:
         return [c for c in self.columns if any(row.get(c.key) is not None for row in self.rows)]
 
     def _records(self) -> list[dict[str, Cell]]:
-        return [
-            {c.key: _finite(row.get(c.key)) for c in self._filled_columns()} for row in self.rows
-        ]
+        return [{key: _finite(row.get(key)) for key in self._data_keys()} for row in self.rows]
+
+    def _data_keys(self) -> list[str]:
+        return [c.key for c in sorted(self._filled_columns(), key=lambda c: c.is_last_in_data)]
 
     def _cells(self) -> list[list[str]]:
         """The headings and then each row, as formatted text."""
@@ -111,4 +115,6 @@ def _latex(cell: str) -> str:
     if number := re.fullmatch(r"([\d.]+)e([+-]\d+)", cell):
         mantissa, exponent = number.groups()
         return rf"${mantissa} \times 10^{{{int(exponent)}}}$"
+    if cell == "h":
+        return "$h$"
     return cell.replace("L²", "$L^2$").replace("H¹", "$H^1$")

@@ -13,6 +13,7 @@ import sympy as sp
 
 from fnlsolve.backend.parallel import gathered, on_first_rank
 from fnlsolve.backend.progress import report
+from fnlsolve.backend.progress_bar import with_progress
 from fnlsolve.backend.tape import not_taped
 from fnlsolve.equations.boundary import Neumann
 from fnlsolve.equations.grids.bodies import crossings, grid_points
@@ -53,6 +54,7 @@ RETREAT = 0.8
 
 
 @not_taped
+@with_progress
 def move_mesh(
     mesh: fd.MeshGeometry,
     monitor: Coefficient,

@@ -8,13 +8,14 @@ import firedrake as fd
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fnlsolve.backend.tape import not_taped
+from fnlsolve.backend.progress_bar import with_progress
+from fnlsolve.backend.tape import not_taped, untaped_property
 from fnlsolve.errors import AccuracyWarning, ProblemError, warn
 from fnlsolve.io.writing import PathLike
 from fnlsolve.mesh.lookup import WholeMesh
 from fnlsolve.mesh.points import as_points
 from fnlsolve.mesh.soundness import require_sound
-from fnlsolve.mesh.spaces import require_mesh
+from fnlsolve.mesh.spaces import node_positions, require_mesh
 from fnlsolve.optimal_transport.densities import SampledDensity
 from fnlsolve.optimal_transport.regions import RegionLike, of_mesh, region_of
 from fnlsolve.optimal_transport.routes import FlooredPotential, OptimalMap, Routes
@@ -55,6 +56,16 @@ class TransportMap:
             ConvergenceError: That solve failed.
         """
         return self._map.solution or self._floored.solution
+
+    @untaped_property
+    def potential(self) -> fd.Function:
+        """The convex Function on the source's mesh whose gradient is the map. Its mean is zero."""
+        mesh = self._domain.geometry.mesh
+        potential = fd.Function(fd.FunctionSpace(mesh, "CG", self._routes.settings.degree))
+        potential.rename("potential")
+        potential.dat.data_wo[:] = self._map.potential(node_positions(potential.function_space()))
+        potential -= fd.assemble(potential * fd.dx) / fd.assemble(1 * fd.dx(mesh))
+        return potential
 
     @property
     def floor(self) -> float:
@@ -121,6 +132,7 @@ class TransportMap:
 
 
 @not_taped
+@with_progress
 def transport(
     mesh: fd.MeshGeometry,
     source: Coefficient = 1,

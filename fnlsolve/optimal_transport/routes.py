@@ -8,7 +8,7 @@ import math
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -48,6 +48,7 @@ class OptimalMap(NamedTuple):
     Attributes:
         forward: The map from the source to the target.
         backward: The map from the target to the source.
+        potential: The convex function whose gradient is ``forward``.
         distance: The 2-Wasserstein distance.
         misplaced: How far the mapped mass lies from the other density, over that one's spread.
         solution: The potential of the Monge–Ampère equation, or None if the grids gave the map.
@@ -55,6 +56,7 @@ class OptimalMap(NamedTuple):
 
     forward: Mapping
     backward: Mapping
+    potential: Mapping
     distance: float
     misplaced: float
     solution: Solution | None
@@ -118,13 +120,18 @@ class Routes:
         else:
             distance = self._distance_by_duality(solution)
         misplaced = _misplaced(images, masses, end.measure, comm.allgather)
+        u = partial(extended_values, solution)
         if not self.is_inverse:
-            return OptimalMap(gradient.forward, gradient.backward, distance, misplaced, solution)
+            return OptimalMap(gradient.forward, gradient.backward, u, distance, misplaced, solution)
 
         def forward(points: np.ndarray) -> np.ndarray:
             return self.target.support.clamped(gradient.backward(points))
 
-        return OptimalMap(forward, gradient.forward, distance, misplaced, solution)
+        def conjugate(points: np.ndarray) -> np.ndarray:
+            images = forward(points)
+            return np.einsum("ij,ij->i", points, images) - u(images)
+
+        return OptimalMap(forward, gradient.forward, conjugate, distance, misplaced, solution)
 
     def with_floor(self) -> FlooredPotential:
         """Solve the equation for densities that are made regular by the least floor that will do.
@@ -153,7 +160,12 @@ class Routes:
         images = forward(f.middle + f.offsets.reshape(-1, u.ndim))
         misplaced = _misplaced(images, f.masses.ravel(), self.target.measure, lambda mine: [mine])
         backward = _gradient_map(v, g, f, self.source)
-        return OptimalMap(forward, backward, distance_of(u, f, g), misplaced, None)
+        read = grid_lookup(Grid(convex_u, f.box))
+
+        def potential(points: np.ndarray) -> np.ndarray:
+            return read(points.T)(-1) + points @ g.middle
+
+        return OptimalMap(forward, backward, potential, distance_of(u, f, g), misplaced, None)
 
     def between_histograms(self) -> float | None:
         """The distance between two histograms whose bins are large enough to matter, else None."""

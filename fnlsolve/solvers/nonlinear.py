@@ -11,6 +11,7 @@ import numpy as np
 
 from fnlsolve.backend.interrupts import interruptible
 from fnlsolve.backend.parallel import everywhere
+from fnlsolve.backend.phases import Phase, begin
 from fnlsolve.backend.progress import report
 from fnlsolve.checks.branch import may_have_negative_rhs, negative_rhs
 from fnlsolve.checks.inspection import Inspection, Inspector
@@ -24,7 +25,7 @@ from fnlsolve.mesh.data.fields import snapshot
 from fnlsolve.mesh.geometry import Geometry
 from fnlsolve.mesh.soundness import require_sound
 from fnlsolve.mesh.spaces import Spaces
-from fnlsolve.records import Record, Step
+from fnlsolve.records import INITIAL_DATA, Record, Step
 from fnlsolve.schemes.interface import (
     Attempt,
     Context,
@@ -180,13 +181,17 @@ class NonlinearSolver:
         start = Start(u, hessian, nearby, context, tolerance, partial(_state_of, monotone))
         rejections = list[Rejection]()
 
+        begin(Phase.START)
         for strategy in self.scheme.strategies(problem, start):
+            begin(Phase.CHECKS)
             if rejections:
                 message = f"Stalled: {rejections[-1].fault}. Recovering with {strategy.name}."
                 report(self.spaces.comm, message)
             elif strategy.start is not None and not is_well_posed:
                 self._refuse_unsolvable(strategy.start)
+            begin(Phase.EQUATIONS)
             attempt = strategy.solve()
+            begin(Phase.CHECKS)
             verdict = self._verify(attempt, strategy)
             if isinstance(verdict, Inspection):
                 return self._result(strategy, attempt, verdict, rejections, began)
@@ -195,6 +200,7 @@ class NonlinearSolver:
                 break
             if strategy.start is not None:
                 self._refuse_ill_posed(strategy.start)
+            begin(Phase.START)
         raise failure_of(rejections, self.inspect, self.scheme.remedies())
 
     @interruptible()
@@ -227,7 +233,7 @@ class NonlinearSolver:
     def accept(self, problem: Problem, u: np.ndarray) -> VerifiedSolution:
         """Nodal values taken as they are, with no check: the initial data of an evolution."""
         solution = self.scheme.accept(frozen_problem(problem), u, with_context=True)
-        inspection, history = self.inspect(solution), (Step(0, 0.0, 0, "initial data"),)
+        inspection, history = self.inspect(solution), (Step(0, 0.0, 0, INITIAL_DATA),)
         record = Record(self.settings.method, history, (), 0.0, 0.0, None, None)
         return VerifiedSolution(solution, inspection, record, inspection.candidate.hessian)
 

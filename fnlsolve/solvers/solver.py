@@ -4,6 +4,7 @@ import firedrake as fd
 from pyadjoint import annotate_tape, stop_annotating
 
 from fnlsolve.backend.petsc import PetscOptions
+from fnlsolve.backend.progress_bar import with_progress
 from fnlsolve.backend.tape import off_tape
 from fnlsolve.equations.problem import Problem, with_replaced
 from fnlsolve.errors import known_options_only
@@ -19,6 +20,7 @@ from fnlsolve.symbolic.aliases import Changes
 
 
 @known_options_only
+@with_progress
 def solve(
     problem: Problem,
     mesh: fd.MeshGeometry,
@@ -130,6 +132,7 @@ class Solver:
         self._previous: State | None = None
 
     @known_options_only
+    @with_progress
     def solve(
         self, parameters: Changes | None = None, *, initial_guess: InitialGuess = None
     ) -> Solution:

@@ -14,7 +14,8 @@ from fnlsolve.symbolic.aliases import NO_DERIVATIVE, Expression
 from fnlsolve.symbolic.nodes import GridValue, IfPositive, SlopeOf
 from fnlsolve.symbolic.rewriting import complete_squares, for_users, scalar_expression
 from fnlsolve.symbolic.special import dividend_and_modulus
-from fnlsolve.symbolic.variables import multiplicities, pack, unpack
+from fnlsolve.symbolic.spectral_derivatives import with_formula
+from fnlsolve.symbolic.variables import multiplicities, pack, unpack, variables
 
 # Returns the derivative of a subexpression, by the symbol that ``derivative`` was given.
 Differentiate = Callable[[sp.Expr], sp.Expr]
@@ -32,7 +33,7 @@ def jacobian(F: Expression, M: sp.MatrixBase) -> sp.Matrix:
 
     Returns:
         The derivative, in the shape of the second argument. At a kink it is one of the generalised
-        derivatives.
+        derivatives. If F is a function of the eigenvalues, the matrix prints as a sum over them.
 
     Raises:
         ProblemError: F is not a supported scalar expression, or M is not a symbol, a column of
@@ -52,8 +53,11 @@ def jacobian(F: Expression, M: sp.MatrixBase) -> sp.Matrix:
         return sp.Matrix([for_users(derivative(F, entry)) for entry in M])
     if not M.is_symmetric():
         raise ProblemError("jacobian(F, M) needs a symmetric M, as fnlsolve.variables(d) gives.")
-    F = complete_squares(F, pack(M))
-    return sp.Matrix(unpack([for_users(entry) for entry in packed_jacobian(F, M)]))
+    entries = packed_jacobian(complete_squares(F, pack(M)), M)
+    matrix = sp.Matrix(unpack([for_users(entry) for entry in entries]))
+    if M.rows not in (2, 3) or variables(M.rows).M != M:
+        return matrix
+    return with_formula(matrix, F, lambda expr, symbol: for_users(derivative(expr, symbol)))
 
 
 def packed_jacobian(F: sp.Expr, M: sp.MatrixBase) -> list[sp.Expr]:

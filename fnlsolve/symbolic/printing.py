@@ -36,13 +36,18 @@ class OfHessian(sp.Expr):
         return rf"{_LATEX[str(name)]}\left({arguments}\right)"
 
 
+def named_eigenvalues(d: int) -> list[sp.Expr]:
+    """Return what stands for each eigenvalue of M in two or three dimensions, ascending."""
+    names = ["λ_min", "λ_max"] if d == 2 else ["λ_min", "λ_mid", "λ_max"]
+    return [OfHessian(sp.Symbol(name)) for name in names]
+
+
 def as_written(expr: sp.Expr, d: int) -> sp.Expr:
     """Return the expression for display, with eigenvalues and Pucci operators shown by name."""
     M = variables(d).M
     if d == 1:
         return for_users(expr)
-    names = ["λ_min", "λ_max"] if d == 2 else ["λ_min", "λ_mid", "λ_max"]
-    named = [OfHessian(sp.Symbol(name)) for name in names]
+    named = named_eigenvalues(d)
     gap = eigenvalues(M)[-1] - eigenvalues(M)[0]
     absolute = [sp.Abs(value, evaluate=False) for value in named]
 

@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 
 from fnlsolve.adaptivity.request import request_of
 from fnlsolve.adaptivity.studies.study import prepare_output
+from fnlsolve.backend.progress_bar import with_progress
 from fnlsolve.backend.tape import not_taped
 from fnlsolve.equations.problem import Problem
 from fnlsolve.equations.time_steps import PAST, require_evolving
@@ -36,6 +37,7 @@ CHECKING_TOLERANCE = 2e-3
 
 
 @not_taped
+@with_progress
 def evolve(
     problem: Problem,
     mesh: fd.MeshGeometry,

@@ -50,3 +50,22 @@ def test_bad_arguments():
         fnl.pucci_plus(fnl.variables(2).M, 3, 1)
     with pytest.raises(fnl.ProblemError, match="symmetric"):
         fnl.eigenvalues(sp.Matrix([[1, 2], [3, 4]]))
+
+
+@pytest.mark.parametrize("d", [2, 3])
+def test_the_derivative_prints_by_eigenvalues(d):
+    M = fnl.variables(d).M
+    least, *_, greatest = fnl.eigenvalues(M)
+    formulas = {
+        fnl.pucci_plus(M, 1, 3): "Σᵢ Piecewise((3, λᵢ > 0), (1, True)) vᵢ⊗vᵢ",
+        fnl.pucci_minus(M, 1, 3): "Σᵢ Piecewise((1, λᵢ > 0), (3, True)) vᵢ⊗vᵢ",
+        sum(map(sp.atan, fnl.eigenvalues(M))): "Σᵢ 1/(λᵢ**2 + 1) vᵢ⊗vᵢ",
+        least + 3 * greatest: "v_min⊗v_min + 3 v_max⊗v_max",
+    }
+    for F, formula in formulas.items():
+        derivative = fnl.jacobian(F, M)
+        assert str(derivative) == repr(derivative) == formula
+        assert r"\otimes" in fnl.Problem(F, 1, 0)._repr_latex_()
+    assert isinstance(derivative, sp.Matrix) and "⊗" not in str(2 * derivative)
+    derivative[0, 0] = 1
+    assert "⊗" not in str(derivative)

@@ -14,8 +14,9 @@ import firedrake as fd
 from fnlsolve.backend.parallel import Comm, on_first_rank, total
 from fnlsolve.io.tables import Column, Table
 from fnlsolve.io.writing import PathLike, as_path, require_writable
+from fnlsolve.mesh.spaces import Quadrature
 from fnlsolve.records import Level
-from fnlsolve.solvers.results.solution import Solution, known_errors
+from fnlsolve.solvers.results.solution import Solution, known_errors, remarks_on
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -30,6 +31,7 @@ COSTS = [
     Column("krylov_iterations", "Krylov", "d"),
     Column("seconds", "seconds", ".2f"),
 ]
+REMARKS = Column("remarks", "remarks", "s", is_last_in_data=True)
 
 
 @dataclass(frozen=True, repr=False)
@@ -38,7 +40,7 @@ class Study:
 
     Attributes:
         levels: One entry a mesh, with ``dofs``, ``cells``, ``errors``, ``newton_iterations``,
-            ``krylov_iterations`` and ``seconds``.
+            ``krylov_iterations``, ``seconds``, ``h`` and ``remarks``.
         reference: What the errors are measured against: "exact solution" or "finest level".
         solutions: The Solution on each mesh.
     """
@@ -52,7 +54,7 @@ class Study:
     def orders(self) -> dict[str, list[float]]:
         """For "l2", "h1", "hessian" and "max", the order in h from each level to the next.
 
-        h is taken as cells^(−1/d).
+        h is the size of a cell of mean volume, so it falls as cells^(−1/d).
         """
         measured = [level for level in self.levels if level.errors]
         pairs = list(zip(measured, measured[1:], strict=False))
@@ -100,7 +102,8 @@ class Study:
         )
 
     def _table(self) -> Table:
-        columns = [Column("dofs", "unknowns", ","), Column("estimate", "estimate", ".2e")]
+        columns = [Column("h", "h", ".4g", is_last_in_data=True), Column("dofs", "unknowns", ",")]
+        columns += [Column("estimate", "estimate", ".2e")]
         for norm, heading in NORMS.items():
             columns += [Column(norm, heading, ".2e"), Column(f"{norm}_order", "order", ".2f")]
         rows = [
@@ -110,7 +113,12 @@ class Study:
             for row, order in zip(rows[1:], orders, strict=False):
                 row[f"{norm}_order"] = order
         note = f"Errors are measured against the {self.reference}." if self.reference else ""
-        return Table([*columns, *COSTS], rows, note)
+        return Table([*columns, *COSTS, REMARKS], rows, note)
+
+
+def table_of(study: Study) -> Table:
+    """The table that a study prints and writes."""
+    return study._table()
 
 
 def study_of(
@@ -131,11 +139,19 @@ def study_of(
     return Study(tuple(levels), measured, tuple(solutions), mesh)
 
 
-def level_of(solution: Solution, estimate: float | None = None) -> Level:
-    """A solution's row in a table: its size, its costs, any known errors and this estimate."""
+def level_of(solution: Solution, estimate: float | None = None, expected: str = "fnfem") -> Level:
+    """A solution's row in a table: its size, its costs, any known errors and this estimate.
+
+    If its method is not the ``expected`` one, the remarks say so.
+    """
+    mesh, d = solution.mesh, solution.mesh.geometric_dimension
+    cells = int(total(mesh.comm, mesh.cell_set.size))
+    boxes = cells / math.factorial(d) if mesh.ufl_cell().is_simplex else cells
     return Level(
         dofs=solution.dofs,
-        cells=int(total(solution.mesh.comm, solution.mesh.cell_set.size)),
+        cells=cells,
+        h=(total(mesh.comm, Quadrature(mesh, 2).weights) / boxes) ** (1 / d),
+        remarks=remarks_on(solution, expected),
         newton_iterations=solution.newton_iterations,
         krylov_iterations=solution.krylov_iterations,
         seconds=solution.seconds,

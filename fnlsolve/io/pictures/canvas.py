@@ -7,6 +7,7 @@ from matplotlib.figure import Figure
 
 from fnlsolve.backend.parallel import Comm, on_first_rank, together
 from fnlsolve.errors import ProblemError
+from fnlsolve.io.pictures.notebook import NotebookFigure
 from fnlsolve.io.writing import PathLike, as_path, replacing
 
 # A flat or a 3D Matplotlib axis. Matplotlib ships no types for the second kind.
@@ -17,6 +18,8 @@ Target: TypeAlias = Axes | Sequence[Axes] | None
 ENDINGS = (".png", ".pdf", ".svg")
 AXIS_LABELS = ("$x$", "$y$", "$z$")
 PANEL_INCHES = 4.6, 3.8
+# A picture is drawn to scale unless one side is more than this many times as long as the other.
+LONGEST_TO_SCALE = 3.0
 
 
 def render(
@@ -47,7 +50,7 @@ def render(
         draw(*axes)
         return axes[0].figure
 
-    return _saved(comm, path, drawn)
+    return _saved(comm, path, drawn, is_ours=ax is None)
 
 
 def render_figure(
@@ -66,25 +69,29 @@ def render_figure(
     """
 
     def drawn() -> Figure:
-        draw(figure := Figure(figsize=inches, layout="constrained"))
+        draw(figure := NotebookFigure(figsize=inches, layout="constrained"))
         return figure
 
-    return _saved(comm, path, drawn)
+    return _saved(comm, path, drawn, is_ours=True)
 
 
-def _saved(comm: Comm, path: PathLike | None, drawn: Callable[[], Figure]) -> Figure | None:
+def _saved(
+    comm: Comm, path: PathLike | None, drawn: Callable[[], Figure], is_ours: bool
+) -> Figure | None:
     target = None if path is None else as_path(path, ENDINGS)
     figure = together(comm, lambda: None if comm.rank else drawn())
     if target is not None:
         with replacing(target, comm) as temporary:
             on_first_rank(comm, lambda: figure.savefig(temporary, dpi=150) if figure else None)
+    elif is_ours and isinstance(figure, NotebookFigure):
+        figure.show_after_cell()
     return figure
 
 
 def _new_axes(projections: Sequence[str | None]) -> list[Axes]:
     # A bare Figure leaves pyplot's state and back end alone.
     width, height = PANEL_INCHES
-    figure = Figure(figsize=(width * len(projections), height), layout="constrained")
+    figure = NotebookFigure(figsize=(width * len(projections), height), layout="constrained")
     return [
         figure.add_subplot(1, len(projections), number, projection=projection)
         for number, projection in enumerate(projections, start=1)
@@ -103,5 +110,7 @@ def _checked_axes(ax: Axes | Sequence[Axes], projections: Sequence[str | None]) 
 
 
 def label_plane(ax: Axes, axes: Sequence[int] = (0, 1)) -> None:
-    """Label a plot with the names of these two coordinates, and give both the same scale."""
-    ax.set(xlabel=AXIS_LABELS[axes[0]], ylabel=AXIS_LABELS[axes[1]], aspect="equal")
+    """Label what has been drawn with these two coordinates. Unless it is thin, keep it to scale."""
+    short, long = sorted(ax.dataLim.size)
+    aspect = "auto" if long > LONGEST_TO_SCALE * (1 + 1e-9) * short else "equal"
+    ax.set(xlabel=AXIS_LABELS[axes[0]], ylabel=AXIS_LABELS[axes[1]], aspect=aspect)

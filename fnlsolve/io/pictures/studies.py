@@ -1,5 +1,6 @@
 """Pictures of convergence: under refinement, and from Newton step to Newton step."""
 
+import itertools
 from collections.abc import Mapping, Sequence
 
 import firedrake as fd
@@ -47,6 +48,7 @@ def convergence(
         raise ProblemError("There are no errors to draw: this needs adapt, or two or more levels.")
 
     def draw(axis: Axes) -> None:
+        marked: list[tuple[float, float]] = []
         for marker, (label, curve) in zip("osD^x", curves.items(), strict=True):
             if not curve:
                 continue
@@ -56,16 +58,63 @@ def convergence(
                 slope = np.polyfit(np.log(cells[finer]), np.log(values[finer]), 1)[0]
                 label += f", order {-mesh.geometric_dimension * slope:.2f}"
             axis.loglog(dofs, values, marker=marker, markersize=4, label=label)
-        against = " against the finest level" if reference == "finest level" else ""
-        axis.set(xlabel="unknowns", ylabel=f"error{against}")
-        axis.tick_params(axis="x", which="minor", labelsize="x-small")
-        low, high = axis.get_xlim()
-        if high > 3 * low:  # Matplotlib would crowd in a label at every minor tick.
-            axis.xaxis.set_minor_formatter(_at_two_and_five if high < 30 * low else NullFormatter())
-        axis.grid(alpha=0.3)
-        axis.legend(fontsize="small")
+            marked += [(level.dofs, value) for level, value in curve if level.remarks]
+        _finish(axis, "unknowns", "error", reference, marked)
 
     return render(mesh.comm, path, ax, draw)
+
+
+def by_degree(
+    levels: Mapping[int, Sequence[Level]],
+    norm: str,
+    reference: str | None,
+    comm: Comm,
+    path: PathLike | None,
+    ax: Target,
+) -> Figure | None:
+    """Draw the error in one norm against h, with a curve for each degree and its last order.
+
+    Raises:
+        ProblemError: No level has an error.
+    """
+    curves = {
+        degree: [(lv.h or 0.0, getattr(lv.errors, norm), bool(lv.remarks)) for lv in own if lv.errors]
+        for degree, own in levels.items()
+    }
+    curves = {degree: [point for point in curve if point[1]] for degree, curve in curves.items()}
+    if not any(curves.values()):
+        raise ProblemError("There are no errors to draw: this needs two or more levels.")
+
+    def draw(axis: Axes) -> None:
+        for marker, (degree, curve) in zip(itertools.cycle("osD^v"), curves.items()):
+            sizes, errors, _ = np.array(curve, float).reshape(-1, 3).T
+            label = f"degree {degree}"
+            if len(set(sizes[-2:])) > 1:
+                label += f", order {np.polyfit(np.log(sizes[-2:]), np.log(errors[-2:]), 1)[0]:.2f}"
+            axis.loglog(sizes, errors, marker=marker, markersize=4, label=label)
+        marked = [
+            (h, error) for curve in curves.values() for h, error, is_marked in curve if is_marked
+        ]
+        _finish(axis, "$h$", f"{LABELS[norm]} error", reference, marked)
+
+    return render(comm, path, ax, draw)
+
+
+def _finish(
+    axis: Axes, along: str, name: str, reference: str | None, marked: Sequence[tuple[float, float]]
+) -> None:
+    """Label a picture of errors, and ring the ``marked`` points, whose levels have remarks."""
+    if marked:
+        ring = {"markersize": 9, "fillstyle": "none", "label": "stabilised, or by another scheme"}
+        axis.loglog(*np.transpose(marked), "ko", **ring)
+    against = " against the finest level" if reference == "finest level" else ""
+    axis.set(xlabel=along, ylabel=name + against)
+    axis.tick_params(axis="x", which="minor", labelsize="x-small")
+    low, high = axis.get_xlim()
+    if high > 3 * low:  # Matplotlib would crowd in a label at every minor tick.
+        axis.xaxis.set_minor_formatter(_at_two_and_five if high < 30 * low else NullFormatter())
+    axis.grid(alpha=0.3)
+    axis.legend(fontsize="small")
 
 
 def _at_two_and_five(value: float, position: int) -> str:
@@ -84,7 +133,7 @@ def histories(
     """Draw each method's residual by Newton step, and any distances between their iterates."""
 
     def draw(axis: Axes) -> None:
-        for style, (method, history) in zip(("o-", "x--"), steps.items(), strict=False):
+        for style, (method, history) in zip(("o-", "x--", "s-."), steps.items(), strict=False):
             residuals = [step.residual or np.nan for step in history]
             axis.semilogy(residuals, style, fillstyle="none", label=method)
         if any(distances):

@@ -9,7 +9,7 @@ import firedrake as fd
 import numpy as np
 import sympy as sp
 
-from fnlsolve.backend.parallel import largest, smallest
+from fnlsolve.backend.parallel import Comm, largest, smallest
 from fnlsolve.equations.controls import Control, Optimum
 from fnlsolve.equations.problem import Problem, state_of, statement_of
 from fnlsolve.equations.structure.written import written_form
@@ -19,7 +19,7 @@ from fnlsolve.mesh.measures.hats import HatMeans
 from fnlsolve.mesh.points import values_at
 from fnlsolve.mesh.spaces import Quadrature, node_positions, sample, vector_space
 from fnlsolve.records import Convexity, Errors
-from fnlsolve.symbolic.aliases import Parameters
+from fnlsolve.symbolic.aliases import Parameters, Values
 from fnlsolve.symbolic.arrays.numeric import evaluate_together
 from fnlsolve.symbolic.calculus import derivative
 from fnlsolve.symbolic.rewriting import outermost, substitute
@@ -160,29 +160,43 @@ def convexity(hessian: fd.Function) -> Convexity:
 def best_controls(
     problem: Problem, u: fd.Function, hessian: fd.Function
 ) -> dict[sp.Symbol, fd.Function]:
-    """The optimal controls at the cell centres.
-
-    Where several optima share a symbol, each cell has the control of the one that F follows most.
-    """
+    """The optimal controls at the cell centres."""
     residual = statement_of(problem).residual
-    optima = [o for o in outermost([residual], Optimum) if o.has(*state_symbols(problem.dimension))]
-    if not optima:
+    if not _optima(problem):
         return {}
+    cells = fd.FunctionSpace(u.function_space().mesh(), "DG", 0)
+    values = solution_values(
+        [residual], problem.parameters, u, hessian, cells, node_positions(cells)
+    )
+    controls = {}
+    for symbol, row in controls_from(problem, values, u.comm).items():
+        controls[symbol] = fd.Function(cells, name=symbol.name)
+        controls[symbol].dat.data_wo[:] = row
+    return controls
+
+
+def controls_from(problem: Problem, values: Values, comm: Comm) -> dict[sp.Symbol, np.ndarray]:
+    """The optimal controls at some points, from the values of all the equation's symbols there.
+
+    Where several optima share a symbol, each point has the control of the one that F follows most.
+    """
+    residual, optima = statement_of(problem).residual, _optima(problem)
     # An optimum's influence is the derivative of F by it, for which it needs a symbol.
     names = {optimum: sp.Dummy(real=True) for optimum in optima}
     outer = substitute(residual, names)
     back = {name: optimum for optimum, name in names.items()}
     nodes = [Control(o, sp.Integer(index)) for o in optima for index in range(len(o.limits))]
     influences = [substitute(derivative(outer, names[node.args[0]]), back) for node in nodes]
-    cells = fd.FunctionSpace(u.function_space().mesh(), "DG", 0)
-    values = solution_values(
-        [residual], problem.parameters, u, hessian, cells, node_positions(cells)
-    )
-    best, weights = np.split(evaluate_together(u.comm, [*nodes, *influences], values), 2)
+    best, weights = np.split(evaluate_together(comm, [*nodes, *influences], values), 2)
     controls = {}
     for symbol in dict.fromkeys(node.symbol for node in nodes):
         rows = [row for row, node in enumerate(nodes) if node.symbol == symbol]
         active = np.abs(np.nan_to_num(weights[rows])).argmax(axis=0)
-        controls[symbol] = fd.Function(cells, name=symbol.name)
-        controls[symbol].dat.data_wo[:] = np.take_along_axis(best[rows], active[None], axis=0)[0]
+        controls[symbol] = np.take_along_axis(best[rows], active[None], axis=0)[0]
     return controls
+
+
+def _optima(problem: Problem) -> list[Optimum]:
+    """Each sup and inf that depends on the solution."""
+    state = state_symbols(problem.dimension)
+    return [o for o in outermost([statement_of(problem).residual], Optimum) if o.has(*state)]

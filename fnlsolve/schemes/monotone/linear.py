@@ -18,12 +18,15 @@ from fnlsolve.backend.parallel import Comm, everywhere, gathered
 from fnlsolve.backend.petsc import (
     KSP_REASONS,
     PetscOptions,
+    blaming_options,
     configured_ksp,
     ilu_options,
     lu_options,
     minimum_degree_options,
     through_vectors,
+    warn_of_unread,
 )
+from fnlsolve.backend.phases import Phase, during
 from fnlsolve.errors import ProblemError, require_choice
 
 # Each solve is this accurate, so that the number of ranks cannot change which policy wins.
@@ -87,7 +90,10 @@ class LinearSolver:
                 del self._chosen["ksp_pc_side"]  # Not every method takes either side.
         self._kept: PETSc.KSP | None = None
         self._tries_incomplete = True
+        # The user's options, until it is known which of them PETSc reads.
+        self._unjudged = list(options)
 
+    @during(Phase.LINEAR)
     def solve(
         self, rows: scipy.sparse.csr_array, right: np.ndarray, is_bordered: bool = False
     ) -> tuple[np.ndarray, int]:
@@ -117,13 +123,15 @@ class LinearSolver:
                 return solution, spent
         for options in self._fresh_options(rows.shape[1], is_bordered):
             self.release()
+            read = set[str]()
             try:
-                self._kept = configured_ksp(matrix, options)
-            except PETSc.Error as error:
-                if self._chosen is None:
-                    continue
-                cause = str(error).splitlines()[-1].partition("] ")[2]
-                raise ProblemError(f"PETSc refuses solver_parameters: {cause}") from None
+                with blaming_options(self._chosen is not None):
+                    self._kept = configured_ksp(matrix, options, read=read)
+            except PETSc.Error:
+                continue
+            if self._unjudged:
+                warn_of_unread(self._comm, self._unjudged, read, [*KRYLOV, "pc_type"])
+                self._unjudged = []
             solution, more = _run(self._kept, right)
             spent += more
             if solution is not None:

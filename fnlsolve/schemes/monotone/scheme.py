@@ -9,6 +9,7 @@ import numpy as np
 import sympy as sp
 
 from fnlsolve.backend.parallel import gathered, largest, total, worst_place
+from fnlsolve.backend.phases import Phase, during
 from fnlsolve.equations.boundary import Transport
 from fnlsolve.equations.places import Point
 from fnlsolve.equations.problem import Problem, statement_of, with_replaced
@@ -242,7 +243,8 @@ class Monotone:
         if (coarse := self._with_half_the_degree(problem, system)) is not None:
             return self._attempt(problem, self._completed(problem, coarse))
         if not self._equation.has_own_unknowns:
-            u, evaluation = starts.first_iterate(system)
+            with during(Phase.START):
+                u, evaluation = starts.first_iterate(system)
             state = self._completed(problem, State(u))
             return self._attempt(problem, state, former=evaluation, is_evaluated=bool(evaluation))
         state, is_eigenproblem = starts.with_unknowns(system, self._constants(problem))

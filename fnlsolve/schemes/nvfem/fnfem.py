@@ -13,7 +13,9 @@ from firedrake.matrix import ImplicitMatrix
 from firedrake.petsc import PETSc
 
 from fnlsolve.backend.parallel import everywhere, total
-from fnlsolve.backend.petsc import KSP_REASONS, SNES_REASONS
+from fnlsolve.backend.petsc import KSP_REASONS, SNES_REASONS, read_among
+from fnlsolve.backend.phases import Phase, begin, during
+from fnlsolve.errors import ProblemError
 from fnlsolve.schemes.nvfem.forms.residual import Forms
 from fnlsolve.schemes.nvfem.hessian import mixed_space, split
 from fnlsolve.schemes.nvfem.jacobian import jacobian_of
@@ -26,6 +28,8 @@ from fnlsolve.schemes.nvfem.state import Evaluation, MixedState
 from fnlsolve.schemes.nvfem.system import MixedSystem
 
 SNESReason = PETSc.SNES.ConvergedReason
+# PETSc's nonlinear solvers that call the callbacks in the order that they need.
+WITH_LINE_SEARCH = "newtonls", "nrichardson", "qn", "ncg", "ngmres", "anderson"
 
 
 class FNFEM:
@@ -82,6 +86,12 @@ class FNFEM:
         progress = rule.judge(examine(system, system.evaluate(start), self.linearise))
         if progress.ending:
             return progress
+        if snes.getType() not in WITH_LINE_SEARCH:
+            raise ProblemError(
+                f"snes_type {snes.getType()!r} is not supported, since each step needs a line "
+                "search. Use 'newtonls', or give fnlsolve.forms to your own "
+                "NonlinearVariationalSolver."
+            )
         snes.setTolerances(max_it=rule.limits.steps_left + 1)
         line_search = snes.getLineSearch()
         line_search.setType("basic" if full_steps else self._line_search)
@@ -92,7 +102,7 @@ class FNFEM:
         self._runs.append(_Run(rule, progress, self.linearise, self._linear, snes.ksp))
         del progress  # The first iterate is large, and the run soon replaces it.
         try:
-            with suppress(fd.ConvergenceError):
+            with suppress(fd.ConvergenceError), during(Phase.EQUATIONS):
                 self._solver.solve()
         finally:
             progress = self._runs.pop().progress
@@ -117,6 +127,7 @@ class _Run:
 
     def keep_defined(self, z: PETSc.Vec, step: PETSc.Vec) -> bool:
         """Halve even a full step until F is defined at its end. Return whether it changed."""
+        begin(Phase.EQUATIONS)
         self._linear.free_basis(self._ksp)
         for halvings in range(HALVINGS):
             self._move_trial_to(z - step)
@@ -139,6 +150,7 @@ class _Run:
 
     def load_jacobian(self) -> None:
         """Prepare the forms for Firedrake to assemble the Jacobian at the accepted iterate."""
+        begin(Phase.EQUATIONS)
         self._system.forms.load(self.progress.iterate.linear.for_preconditioner)
         self._system.forms.added.load(self._system.data)
 
@@ -148,10 +160,13 @@ class _Run:
             self.progress.iterate.linear.scaled(matrix)
         else:
             matrix.assemble()  # Tells the preconditioner that it has changed.
+        begin(Phase.LINEAR)
 
     def test(self, snes: PETSc.SNES, iteration: int) -> int:
         """Accept PETSc's iterate and judge it. If the run goes on, set up the next solve."""
         if iteration:
+            options = self._linear.options
+            options.read |= read_among(self._linear.prefix, options.given)
             self._move_trial_to(snes.getSolution())
             iterate = examine(
                 self._system,
@@ -170,7 +185,8 @@ class _Run:
         if progress.ending:
             is_root = progress.ending.converged
             return SNESReason.CONVERGED_FNORM_RELATIVE if is_root else SNESReason.DIVERGED_MAX_IT
-        self._linear.prepare(snes.ksp, progress.iterate.linear, progress.krylov_tolerances)
+        with during(Phase.LINEAR):
+            self._linear.prepare(snes.ksp, progress.iterate.linear, progress.krylov_tolerances)
         return SNESReason.ITERATING
 
     def _move_trial_to(self, z: PETSc.Vec) -> None:

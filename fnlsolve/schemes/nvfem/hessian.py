@@ -188,6 +188,10 @@ class FiniteElementHessian:
             result += self._by_entry(self._mass_solver.pc.apply, residual)
         return result
 
+    def view(self, viewer: PETSc.Viewer) -> None:
+        """Describe the preconditioner of the mass matrix."""
+        self._mass_solver.pc.view(viewer)
+
     def of(self, u: np.ndarray, sweeps: int | None = None) -> np.ndarray:
         """The finite element Hessian H[U] of these nodal values.
 

@@ -15,6 +15,7 @@ from firedrake.petsc import PETSc
 
 from fnlsolve.backend.parallel import norm, total
 from fnlsolve.backend.petsc import KSP_REASONS, inserted, through_vectors
+from fnlsolve.backend.phases import Phase, during
 from fnlsolve.errors import ProblemError
 from fnlsolve.schemes.nvfem.forms.residual import Forms
 from fnlsolve.schemes.nvfem.linear.fieldsplit import LinearSolver
@@ -28,6 +29,12 @@ from fnlsolve.schemes.nvfem.system import MixedSystem
 
 # Armijo's rule: a step of length t must remove this share, times t, of the residual.
 SUFFICIENT_DECREASE = 1e-4
+# The options of PETSc's SNES that this loop obeys too.
+OBEYED = {
+    f"snes_{name}"
+    for name in "type rtol atol stol max_it monitor view converged_reason linesearch_type "
+    "linesearch_damping linesearch_max_it".split()
+}
 
 
 class _Trial(NamedTuple):
@@ -57,6 +64,7 @@ class NewtonNVFEM:
                 "newton-nvfem has its own Newton loop, with snes_linesearch_type 'bt' or 'basic'. "
                 "For PETSc's other nonlinear solvers use method='fnfem'."
             )
+        linear.options.read -= {key for key in options if key.startswith("snes_")} - OBEYED
         self._ksp = PETSc.KSP().create(linear.operator.comm)
         self._ksp.setOptionsPrefix(linear.prefix)
         self._linear_options = {
@@ -79,6 +87,15 @@ class NewtonNVFEM:
 
         With ``full_steps`` there is no line search.
         """
+        progress = self._iterate(rule, start, full_steps)
+        if "snes_converged_reason" in self._options:
+            line = f"Newton–NVFEM ended after {len(progress.steps) - 1} steps: {progress.ending}"
+            PETSc.Sys.Print(line, comm=self._ksp.comm)
+        if "snes_view" in self._options and len(progress.steps) > 1:
+            self._view(rule)
+        return progress
+
+    def _iterate(self, rule: StoppingRule, start: MixedState, full_steps: bool) -> Progress:
         system, ksp = rule.system, self._ksp
         backtracks = not full_steps and self._options["snes_linesearch_type"] == "bt"
         progress = rule.judge(examine(system, system.evaluate(start), self.linearise))
@@ -104,14 +121,15 @@ class NewtonNVFEM:
         linear, state = progress.iterate.linear, progress.iterate.state
         load = linear.load(self._equations.right_side(progress.iterate.evaluation), state)
 
-        self._linear.prepare(self._ksp, linear, progress.krylov_tolerances)
         matrix = linear.assembled() if self._linear.options.assembled else self._linear.operator
         matrix.assemble()
         self._ksp.setOperators(matrix)
         # The latest iterate is the first guess, so the KSP need only find the correction.
         guess = state.vector
-        with inserted(self._linear.prefix, self._linear_options):
-            return guess + through_vectors(matrix, self._ksp.solve, load - linear.action(guess))
+        right, read = load - linear.action(guess), self._linear.options.read
+        with during(Phase.LINEAR), inserted(self._linear.prefix, self._linear_options, read):
+            self._linear.prepare(self._ksp, linear, progress.krylov_tolerances)
+            return guess + through_vectors(matrix, self._ksp.solve, right)
 
     def _line_search(
         self, proposal: np.ndarray, system: MixedSystem, progress: Progress, backtracks: bool
@@ -144,6 +162,17 @@ class NewtonNVFEM:
             if norm(system.comm, iterate.linear.residual(rows, trial.state)) <= to_beat:
                 return _Trial(trial, rows)
         return None
+
+    def _view(self, rule: StoppingRule) -> None:
+        """Print the whole solver, as PETSc's ``snes_view`` does."""
+        viewer = PETSc.Viewer.STDOUT(self._ksp.comm)
+        viewer.printfASCII("Nonlinear solver: Newton-NVFEM\n")
+        viewer.pushASCIITab()
+        viewer.printfASCII(f"maximum iterations={rule.limits.steps_left}\n")
+        viewer.printfASCII(f"tolerances: relative={rule.limits.tolerance:g}\n")
+        viewer.printfASCII(f"line search: {self._options['snes_linesearch_type']}\n")
+        self._ksp.view(viewer)
+        viewer.popASCIITab()
 
     def _monitor(self, progress: Progress) -> None:
         """Print the latest residual, if the user asked for PETSc's monitor."""

@@ -1,15 +1,33 @@
 """``Evolution``: the result of ``evolve``, with its pictures and files."""
 
+import math
 from dataclasses import dataclass
+from functools import cached_property
+from numbers import Real
 from typing import TYPE_CHECKING
 
-from fnlsolve.backend.tape import off_tape
+import firedrake as fd
+import numpy as np
+import sympy as sp
+from numpy.typing import ArrayLike
+from scipy.interpolate import CubicSpline
+
+from fnlsolve.backend.parallel import extent, largest
+from fnlsolve.backend.tape import not_taped, off_tape
+from fnlsolve.equations.time_steps import BDF_SHIFT, PAST
+from fnlsolve.errors import AccuracyWarning, ProblemError, brief, warn
 from fnlsolve.io import export
 from fnlsolve.io.writing import PathLike
-from fnlsolve.solvers.results.solution import Solution, contact_of, fields_of
+from fnlsolve.mesh.points import as_points, values_at
+from fnlsolve.records import INITIAL_DATA
+from fnlsolve.solvers.results.sampling import interpolated, neighbours
+from fnlsolve.solvers.results.solution import Solution, at_one_point, contact_of, fields_of
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+# Interpolation warns if U is further than this share of its range from linear in time.
+FAR_FROM_LINEAR = 0.03
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -27,6 +45,40 @@ class Evolution:
     solutions: list[Solution]
     final: Solution
     steps: int
+
+    @not_taped
+    def at(self, points: ArrayLike, time: float, of: sp.Symbol | str = "u") -> float | np.ndarray:
+        """Return U, or another result, at some points and at any time within the kept ones.
+
+        Between kept times it is interpolated. If they are too far apart for that, there is an
+        ``AccuracyWarning``.
+
+        Args:
+            points: One point, or a sequence of them.
+            time: The time.
+            of: What ``Solution.at`` takes, or ``"u_t"``.
+
+        Returns:
+            The values, in the shape that ``Solution.at`` gives.
+
+        Raises:
+            ProblemError: The time is not within the kept ones, or ``Solution.at`` refuses.
+        """
+        if not isinstance(time, Real) or not math.isfinite(time):
+            raise ProblemError(f"time must be one finite number, not {brief(repr(time))}.")
+        array, single = as_points(points, self.final.mesh.geometric_dimension)
+        times = sorted(self._by_time)
+
+        def read(number: int) -> np.ndarray:
+            if str(of) == "u_t":
+                return values_at(self._rate(times[number]), array, "The solution")
+            return np.asarray(self._by_time[times[number]].at(array, of))
+
+        values = interpolated(times, float(time), read)
+        if len(neighbours(times, float(time))) > 1:
+            after = int(np.searchsorted(times, time))
+            self._warn_if_far_apart(times[after - 1], times[after])
+        return at_one_point(values) if single else values
 
     @off_tape
     def plot(self, path: PathLike | None = None) -> "Figure | None":
@@ -52,8 +104,47 @@ class Evolution:
         frames = sorted(self._frames(), key=lambda solution: solution.time or 0.0)
         export.write_vtk(((s.time, fields_of(s)) for s in frames), path, self.final.mesh.comm)
 
+    @cached_property
+    def _by_time(self) -> dict[float, Solution]:
+        return {float(each.time or 0): each for each in [*self.solutions, self.final]}
+
+    def _rate(self, time: float) -> fd.Function:
+        """u_t at a kept time, as its own step had it. At the start it comes from the next times."""
+        solution, rate = self._by_time[time], fd.Function(self.final.u.function_space())
+        assert solution.problem is not None
+        if not _is_initial(solution):
+            step = solution.problem.parameters
+            rate.dat.data_wo[:] = step[BDF_SHIFT] * (
+                solution.u.dat.data_ro - step[PAST].dat.data_ro
+            )
+            return rate
+        near = sorted(sorted(self._by_time, key=lambda other: abs(other - time))[:4])
+        values = [self._by_time[each].u.dat.data_ro for each in near]
+        rate.dat.data_wo[:] = CubicSpline(near, values)(time, 1)
+        return rate
+
+    def _warn_if_far_apart(self, one: float, other: float) -> None:
+        """Warn if u_t at these neighbouring times shows that U is far from linear between them."""
+        comm = self.final.mesh.comm
+        first, second = (self._by_time[time].u.dat.data_ro for time in (one, other))
+        bends = [self._rate(t).dat.data_ro * (other - one) - (second - first) for t in (one, other)]
+        # A parabola with such a slope at one end lies a quarter of that from its chord.
+        bend = min(largest(comm, np.abs(each)) for each in bends) / 4
+        if bend > FAR_FROM_LINEAR * extent(comm, np.append(first, second)) > 0:
+            warn(
+                AccuracyWarning(
+                    f"The kept times {one:g} and {other:g} are too far apart to interpolate "
+                    "between them. Give evolve more times=."
+                )
+            )
+
     def _frames(self) -> list[Solution]:
         return self.solutions or [self.final]
 
     def __repr__(self) -> str:
         return f"{self.steps} time steps, {len(self.times)} times kept. The last:\n{self.final}"
+
+
+def _is_initial(solution: Solution) -> bool:
+    """Whether it holds the initial data, which no step has led to."""
+    return solution.history[0].stage == INITIAL_DATA

@@ -12,16 +12,18 @@ from numpy.typing import ArrayLike
 from pyadjoint import annotate_tape
 
 from fnlsolve.backend.parallel import Comm
+from fnlsolve.backend.progress_bar import with_progress
 from fnlsolve.backend.tape import not_taped, off_tape, untaped_property
 from fnlsolve.equations.parameters import is_field
 from fnlsolve.equations.problem import Problem, require_symbols, statement_of
-from fnlsolve.errors import ProblemError, known_options_only
+from fnlsolve.errors import ProblemError, known_options_only, require_choice
 from fnlsolve.io import checkpoint, export
 from fnlsolve.io.writing import PathLike
 from fnlsolve.mesh.measures import norms
 from fnlsolve.mesh.measures.gradient_recovery import recovered_gradient
 from fnlsolve.mesh.points import as_points, values_at
 from fnlsolve.records import Convexity, Errors, Estimate, Record
+from fnlsolve.solvers.results.sampling import controls_at
 from fnlsolve.symbolic.aliases import Expression, Parameters
 from fnlsolve.symbolic.rewriting import scalar_expression
 from fnlsolve.symbolic.variables import variables
@@ -32,6 +34,8 @@ if TYPE_CHECKING:
     from fnlsolve.io.pictures.canvas import Target
 
 Value = TypeVar("Value")
+# The Functions that can be read at points, in the order of their ranks as tensors.
+FIELDS = "u", "gradient", "hessian"
 
 
 class Solution:
@@ -185,6 +189,7 @@ class Solution:
         return errors
 
     @not_taped
+    @with_progress
     def estimate_error(self, at: ArrayLike | None = None) -> Estimate:
         """Return ``l2``, ``h1`` and ``max`` of u − U, estimated without an exact solution.
 
@@ -212,6 +217,7 @@ class Solution:
         return self._estimator(points)
 
     @not_taped
+    @with_progress
     def derivative(self, symbol: sp.Symbol | str) -> fd.Function:
         """Return ∂U/∂θ for a parameter θ that is a number, by its symbol or its name.
 
@@ -235,17 +241,41 @@ class Solution:
         return result
 
     @not_taped
-    def at(self, points: ArrayLike) -> float | np.ndarray:
-        """Return U at one point as a float, or at n points as an array.
+    def at(self, points: ArrayLike, of: sp.Symbol | str = "u") -> float | np.ndarray:
+        """Return U, or another result, at one point or at n points.
 
         A point slightly outside the mesh, as on a curved boundary, is extrapolated.
 
+        Args:
+            points: One point, or a sequence of them.
+            of: ``"u"``, ``"gradient"``, ``"hessian"``, or a control's symbol or name.
+
+        Returns:
+            For one point a float, a vector or a matrix. For n points, an array of n of those.
+
         Raises:
-            ProblemError: A point has the wrong dimension, or is far outside the mesh.
+            ProblemError: A point has the wrong dimension or is far outside the mesh, or ``of`` is
+                none of those.
+
+        >>> solution.at([[0.5, 0.5], [0.25, 0]], of="hessian").shape
+        (2, 2, 2)
         """
         array, single = as_points(points, self.mesh.geometric_dimension)
-        values = values_at(self.u, array, "The solution")
-        return float(values[0]) if single else np.array(values)
+        return at_one_point(self._values_at(array, of)) if single else self._values_at(array, of)
+
+    def _values_at(self, points: np.ndarray, of: sp.Symbol | str) -> np.ndarray:
+        if isinstance(of, str) and of in FIELDS:
+            shape = [points.shape[1]] * FIELDS.index(of)
+            return np.array(values_at(getattr(self, of), points, "The solution")).reshape(
+                -1, *shape
+            )
+        require_choice("of", str(of), [*FIELDS, *map(str, self.controls)])
+        if str(of) not in map(str, self.controls):
+            return self._values_at(points, str(of))
+        if self.problem is None:
+            return np.array(values_at(self.controls[of], points, "The solution"))
+        state = (self._values_at(points, field) for field in FIELDS)
+        return ByName(controls_at(self.problem, self.mesh, points, *state))[of]
 
     @off_tape
     def plot(self, path: PathLike | None = None, *, ax: "Target" = None) -> "Figure | None":
@@ -359,6 +389,24 @@ def load(path: PathLike, *, comm: Comm = fd.COMM_WORLD) -> Solution:
     solution.ellipticity, solution.controls = saved.ellipticity, ByName(saved.controls)
     solution._estimate = saved.estimate
     return solution
+
+
+def at_one_point(values: np.ndarray) -> float | np.ndarray:
+    """The only row of an array, as a float if it is a number."""
+    return float(values[0]) if values.ndim == 1 else values[0]
+
+
+def remarks_on(solution: Solution, expected: str) -> str | None:
+    """In a few words, how its equations differ from the ``expected`` method's plain ones."""
+    record = solution._record
+    applies = {
+        f"by {record.method}": record.method != expected,
+        "smoothed": record.smoothing,
+        "viscosity": record.viscosity,
+        "damped": record.is_damped,
+        "jumps spread": record.has_spread_jumps,
+    }
+    return ", ".join(remark for remark, holds in applies.items() if holds) or None
 
 
 def give_reason(solution: Solution, reason: str | None) -> None:

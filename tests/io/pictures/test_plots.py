@@ -53,3 +53,11 @@ def test_what_is_drawn_on_a_given_axis_is_the_data():
 def test_an_unknown_ending(tmp_path):
     with pytest.raises(fnl.ProblemError, match=".png, .pdf, .svg"):
         fnl.solve(SMOOTH, square(2)).plot(tmp_path / "u.doc")
+
+
+def test_a_long_thin_domain_fills_its_picture():
+    M, _, _, x = fnl.variables(2)
+    mesh = fd.RectangleMesh(20, 2, 9, 1.5, originX=-1, originY=0.5)
+    figure = fnl.plots.contours(fnl.solve(fnl.Problem(M.trace(), exact=x.dot(x)), mesh))
+    figure.draw_without_rendering()
+    assert figure.axes[0].get_position().height > 0.6

@@ -10,9 +10,10 @@ from firedrake.petsc import PETSc
 
 from fnlsolve.backend.parallel import everywhere
 from fnlsolve.backend.petsc import free_basis, new_prefix, return_free_memory, scale_rows
+from fnlsolve.errors import warn
 from fnlsolve.mesh.boundary import Boundary
 from fnlsolve.mesh.spaces import Spaces
-from fnlsolve.schemes.nvfem.hessian import mixed_space
+from fnlsolve.schemes.nvfem.hessian import FiniteElementHessian, mixed_space
 from fnlsolve.schemes.nvfem.linear.options import Options
 from fnlsolve.schemes.nvfem.linear.schur import SchurInverse, Strength
 from fnlsolve.schemes.nvfem.linear.system import LinearSystem
@@ -46,11 +47,13 @@ class LinearSolver:
         prefix: The prefix of the KSP's options.
         operator: The Jacobian of the current step, as a PETSc matrix that is never assembled.
         blocks: The Python context of that matrix.
+        hessian: The finite element Hessian of the systems, once there has been one.
     """
 
     def __init__(self, boundary: Boundary, options: Options) -> None:
         self.spaces, self.options = boundary.spaces, options
         self.schur = SchurInverse(boundary, options.schur)
+        options.read_of_schur = self.schur.read
         self.prefix = new_prefix()
         _by_prefix[self.prefix] = self
         owner = weakref.proxy(self)
@@ -60,6 +63,7 @@ class LinearSolver:
         )
         self._system: Callable[[], LinearSystem | None] = lambda: None
         self._checkpoint = np.inf
+        self.hessian: FiniteElementHessian | None = None
 
     @property
     def system(self) -> LinearSystem:
@@ -83,7 +87,13 @@ class LinearSolver:
     def prepare(self, ksp: PETSc.KSP, system: LinearSystem, tolerances: Tolerances) -> None:
         """Make the KSP solve this system. The user's own Krylov tolerances take precedence."""
         self._system, given = weakref.ref(system), self.options.given
+        self.hessian = system.hessian
         if ksp.getType() == "preonly" and not system.is_assembled_exactly:
+            if "ksp_type" in given:
+                warn(
+                    "The assembled matrix lacks the smoothing or the unknown constants, so "
+                    "ksp_type 'preonly' cannot solve a step. Your preconditioner runs in 'fgmres'."
+                )
             ksp.setType("fgmres")
         ksp.setTolerances(
             float(given.get("ksp_rtol", tolerances.relative)),
@@ -204,6 +214,12 @@ class MassPC:
         moments = x.array_r.reshape(-1, owner.spaces.entries) / system.row_scaling[:, None]
         y.array[:] = system.hessian.solve_mass(moments, sweeps).ravel()
 
+    def view(self, pc: PETSc.PC, viewer: PETSc.Viewer) -> None:
+        """Describe it, for ``snes_view`` and ``ksp_view``."""
+        viewer.printfASCII("For each entry of H, this preconditioner of the scalar mass matrix:\n")
+        if hessian := _owner(pc).hessian:
+            hessian.view(viewer)
+
 
 class SchurPC:
     """Inverts the Schur complement approximately; see SchurInverse."""
@@ -212,3 +228,7 @@ class SchurPC:
         """Set y to an approximation of S⁻¹ x."""
         owner = _owner(pc)
         y.array[:] = owner.schur.apply(owner.system, x.array_r)
+
+    def view(self, pc: PETSc.PC, viewer: PETSc.Viewer) -> None:
+        """Describe it, for ``snes_view`` and ``ksp_view``."""
+        _owner(pc).schur.view(viewer)

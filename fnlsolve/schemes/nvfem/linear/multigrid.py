@@ -37,18 +37,22 @@ class Multigrid:
     Args:
         boundary: Gives the spaces and the Dirichlet nodes.
         options: The user's PETSc options, which take precedence.
+
+    Attributes:
+        read: The names of the options that PETSc has read.
     """
 
     def __init__(self, boundary: Boundary, options: PetscOptions) -> None:
         self._spaces, self._fixed, self._options = boundary.spaces, boundary.fixed, dict(options)
+        self.read = set[str]()
 
     def for_matrix(self, matrix: PETSc.Mat, smoother: PetscOptions) -> PETSc.KSP:
         """A Krylov solver for the matrix, preconditioned by one cycle with this smoother."""
         if self._options.get("pc_type", "mg") != "mg":
-            return configured_ksp(matrix, KRYLOV | self._options)
+            return configured_ksp(matrix, KRYLOV | self._options, read=self.read)
         if self._spaces.degree == 1 or not self._prolongation.getSize()[1]:
             linear = self._on_linear_level(matrix.getSize()[0], smoother)
-            return configured_ksp(matrix, KRYLOV | linear | self._options)
+            return configured_ksp(matrix, KRYLOV | linear | self._options, read=self.read)
         coarse = self._on_linear_level(self._prolongation.getSize()[1], smoother)
         options = {"pc_type": "mg", "pc_mg_levels": 2, "pc_mg_galerkin": "both"}
         options |= prefixed("mg_levels_", smoother)
@@ -57,6 +61,7 @@ class Multigrid:
             matrix,
             KRYLOV | options | self._options,
             lambda ksp: ksp.pc.setMGInterpolation(1, self._prolongation),
+            self.read,
         )
 
     def _on_linear_level(self, unknowns: int, smoother: PetscOptions) -> PetscOptions:

@@ -6,7 +6,15 @@ from collections.abc import Mapping
 from firedrake.petsc import PETSc
 from petsctools import flatten_parameters
 
-from fnlsolve.backend.petsc import PetscOptions, inserted, lu_options, new_prefix
+from fnlsolve.backend.parallel import Comm
+from fnlsolve.backend.petsc import (
+    PetscOptions,
+    blaming_options,
+    inserted,
+    lu_options,
+    new_prefix,
+    warn_of_unread,
+)
 from fnlsolve.errors import ProblemError, require_choice, warn
 
 NEWTON = {
@@ -62,7 +70,15 @@ _COMMON = [
     *FIELDSPLIT,
     *DIRECT,
     *"ksp_rtol ksp_atol ksp_monitor snes_monitor snes_view snes_converged_reason".split(),
+    "schur_pc_type",
 ]
+# Options that Firedrake or this package reads, or that PETSc reads only after the last step.
+_ALWAYS_READ = {
+    *"mat_type snes_view snes_converged_reason".split(),
+    *"pc_fieldsplit_0_fields pc_fieldsplit_1_fields".split(),
+}
+# A preconditioner that the user chose is never strengthened, so it gets PETSc's usual patience.
+PATIENT = {"ksp_max_it": 10_000}
 
 
 class Options:
@@ -78,6 +94,7 @@ class Options:
         schur: The options for the multigrid on the Schur complement, without their prefix.
         hessian_first: Whether split 0 of the fieldsplit is H, and not U.
         assembled: Whether the Jacobian is assembled as a sparse matrix.
+        read, read_of_schur: The names in ``petsc`` and in ``schur`` that have been read so far.
 
     Raises:
         ProblemError: The preset or an option is unknown, or PETSc refuses an option's value.
@@ -108,30 +125,54 @@ class Options:
                 if key not in user:
                     del merged[key]
         self.assembled = merged["mat_type"] != "matfree"
+        if merged["mat_type"] not in ("matfree", "aij"):
+            warn(f"mat_type {merged['mat_type']!r} is not supported, so the matrix is 'aij'.")
         if self.assembled:
             merged["mat_type"] = "aij"
+        self.read, self.read_of_schur = set(_ALWAYS_READ), set[str]()
+        self._unjudged = list(user)
         if user:
             self._require_known()
 
+    def name_unread(self, comm: Comm, has_solved: bool) -> None:
+        """Warn, once, of the user's options that nothing has read.
+
+        Until a linear system ``has_solved``, an option of an inner solver may still be read, and
+        only a misspelt one is named.
+        """
+        due = [
+            key
+            for key in self._unjudged
+            if has_solved or key.startswith(_READ_AT_ONCE) or _misspelt(key, 0.94)
+        ]
+        self._unjudged = [key for key in self._unjudged if key not in due]
+        # Newton's steps apply only the preconditioner of the Schur complement's solver.
+        of_schur = {f"schur_{key}" for key in self.read_of_schur if not key.startswith("ksp_")}
+        if due:
+            warn_of_unread(comm, due, self.read | of_schur, _COMMON)
+
     def _require_known(self) -> None:
         """Let a scratch SNES read the options, to learn which ones PETSc knows."""
-        snes, prefix = PETSc.SNES().create(PETSc.COMM_SELF), new_prefix()
-        snes.setOptionsPrefix(prefix)
-        with inserted(prefix, self.petsc) as database:
-            try:
-                snes.setFromOptions()
-            except PETSc.Error as error:
-                reason = str(error).splitlines()[-1].partition("] ")[2]
-                raise ProblemError(f"PETSc refuses solver_parameters: {reason}") from None
-            unread = [key for key in self.given if key in self.petsc and not database.used(key)]
-        for key in unread:
+        snes, ksp, prefix = PETSc.SNES(), PETSc.KSP(), new_prefix()
+        for solver, options, read in (snes, self.petsc, self.read), (ksp, self.schur, None):
+            solver.create(PETSc.COMM_SELF).setOptionsPrefix(prefix)
+            with blaming_options(), inserted(prefix, options, read):
+                solver.setFromOptions()
+        if self.given.get("snes_stol"):
+            self.read.discard("snes_stol")  # The stopping rule tests only the residual.
+        for key in (key for key in self.given if key not in self.read):
             if key in _COMMON or "view" in key or key.startswith(_READ_LATER):
                 continue
-            near = difflib.get_close_matches(key, _COMMON, n=1, cutoff=0.88)
+            near = _misspelt(key, 0.88)
             if near or not key.startswith(_READ_AT_ONCE):
-                hint = f" Did you mean {near[0]!r}?" if near else ""
+                hint = f" Did you mean {near!r}?" if near else ""
                 raise ProblemError(f"solver_parameters has the unknown option {key!r}.{hint}")
-            warn(f"PETSc does not read the option {key!r} here.")
+
+
+def _misspelt(key: str, likeness: float) -> str | None:
+    """The common option of which this seems a misspelling, if there is one."""
+    near = [] if key in _COMMON else difflib.get_close_matches(key, _COMMON, 1, likeness)
+    return near[0] if near else None
 
 
 def _linear_defaults(preset: str, user: PetscOptions) -> PetscOptions:
@@ -143,6 +184,8 @@ def _linear_defaults(preset: str, user: PetscOptions) -> PetscOptions:
         defaults = dict({"fieldsplit": FIELDSPLIT, "lu": DIRECT}.get(chosen, other))
     if chosen != "fieldsplit":
         return defaults
+    if any(key.startswith(("schur_", "fieldsplit_")) for key in user):
+        defaults |= PATIENT
     for split in ("fieldsplit_0_pc", "fieldsplit_1_pc"):
         if user.get(f"{split}_type", "python") != "python":
             del defaults[f"{split}_python_type"]

@@ -17,6 +17,7 @@ from fnlsolve.backend.petsc import (
     lu_options,
     through_vectors,
 )
+from fnlsolve.backend.progress import report
 from fnlsolve.mesh.boundary import Boundary
 from fnlsolve.schemes.nvfem.linear.multigrid import (
     KRYLOV,
@@ -40,6 +41,11 @@ class Strength(IntEnum):
     FACTORED_JACOBIAN = 2
 
 
+DESCRIPTIONS = {
+    Strength.MULTIGRID: "One application of this, on a sparse approximate Schur complement",
+    Strength.FACTORED_APPROXIMATION: "LU on a sparse approximate Schur complement",
+    Strength.FACTORED_JACOBIAN: "LU on the whole mixed Jacobian",
+}
 # The most unknowns, by dimension, for which each factorisation is affordable.
 LU_LIMITS = {
     Strength.FACTORED_APPROXIMATION: {1: np.inf, 2: 1_000_000, 3: 130_000},
@@ -69,7 +75,7 @@ class SchurInverse:
 
     Args:
         boundary: Gives the spaces and the Dirichlet nodes.
-        options: The user's PETSc options for the multigrid.
+        options: The user's PETSc options for the multigrid. With any, it is never strengthened.
         is_kept: Whether each system will serve many time steps. Then a factorisation pays sooner,
             and the inverse is renewed for every new system.
     """
@@ -79,7 +85,8 @@ class SchurInverse:
         is_factorised = is_kept and self._spaces.dofs <= FACTORED_IF_KEPT[self._spaces.dimension]
         is_factorised |= self._spaces.favour_factorising and not options
         self.strength = Strength.FACTORED_APPROXIMATION if is_factorised else Strength.MULTIGRID
-        self._is_kept = is_kept
+        self._is_kept, self._is_chosen = is_kept, bool(options)
+        self.read = self._multigrid.read
         self._smoothers = smoothers(self._spaces)
         self._ksp: PETSc.KSP | None = None
         self._last_system: Callable[[], LinearSystem | None] = lambda: None
@@ -103,6 +110,8 @@ class SchurInverse:
         An inverse that is out of date is only rebuilt. Otherwise the smoother gets more fill if it
         can, and failing that the next Strength is taken if it is affordable.
         """
+        if self._is_fresh and self._is_chosen:
+            return False
         # The last smoother, SOR, is for stability alone.
         has_more_fill = len(self._smoothers) > 2 and self.strength == Strength.MULTIGRID
         if self._is_fresh and has_more_fill:
@@ -114,6 +123,10 @@ class SchurInverse:
             if self._spaces.dofs > LU_LIMITS[stronger][self._spaces.dimension]:
                 return False
             self.strength = stronger
+            report(
+                self._spaces.comm,
+                f"The preconditioner is slow. {DESCRIPTIONS[stronger]} takes over.",
+            )
         self._discard()
         return True
 
@@ -165,6 +178,12 @@ class SchurInverse:
                 return self._renewed(system)
         return self._renewed(system) if self._ksp is None else self._ksp
 
+    def view(self, viewer: PETSc.Viewer) -> None:
+        """Describe the inverse as it now is, with PETSc's own preconditioner."""
+        viewer.printfASCII(f"{DESCRIPTIONS[self.strength]}:\n")
+        if self._ksp is not None:
+            self._ksp.pc.view(viewer)
+
     def _is_outdated(self, system: LinearSystem) -> bool:
         """Whether too many of the system's rows differ from those that gave the solver values."""
         if system.contact is not None or system.signature.shape != self._values_from.shape:
@@ -192,7 +211,8 @@ class SchurInverse:
                 ksp.setUp()
             else:
                 ksp = self._built(system)
-        while self.strength == Strength.MULTIGRID and len(self._smoothers) > 1 and amplifies(ksp):
+        may_change = self.strength == Strength.MULTIGRID and not self._is_chosen
+        while may_change and len(self._smoothers) > 1 and amplifies(ksp):
             self._smoothers.pop(0)
             ksp = self._built(system)
         self._values_from, self._is_fresh = coefficients, True

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from fnlsolve.backend.petsc import blaming_options
 from fnlsolve.records import Step
 from fnlsolve.schemes.interface import Observer
 from fnlsolve.schemes.nvfem.fnfem import FNFEM
@@ -12,6 +13,7 @@ from fnlsolve.schemes.nvfem.forms.residual import Forms
 from fnlsolve.schemes.nvfem.linear.directions import directions_of
 from fnlsolve.schemes.nvfem.linear.fieldsplit import LinearSolver
 from fnlsolve.schemes.nvfem.linear.options import Options
+from fnlsolve.schemes.nvfem.linear.schur import SchurInverse
 from fnlsolve.schemes.nvfem.linear.system import LinearSystem
 from fnlsolve.schemes.nvfem.newton.endings import Ending
 from fnlsolve.schemes.nvfem.newton.stopping import Limits, Progress, StoppingRule
@@ -78,7 +80,7 @@ class Newton:
         limits: The tolerance and the most steps that the options give.
         has_users_step_limit: Whether the user chose that number of steps.
         linearise: The method's linearisation.
-        schur: The approximate inverse of the Schur complement, which the starts use too.
+        schur: An approximate inverse of the Schur complement, for starts and derivatives.
     """
 
     def __init__(
@@ -88,8 +90,11 @@ class Newton:
         self.limits = Limits(float(options.petsc["snes_rtol"]), int(options.petsc["snes_max_it"]))
         self.has_users_step_limit = "snes_max_it" in options.given
         linear = LinearSolver(forms.boundary, options)
-        self._method = METHODS[method](forms, linear)
-        self.linearise, self.schur = self._method.linearise, linear.schur
+        with blaming_options(bool(options.given)):
+            self._method = METHODS[method](forms, linear)
+        self.linearise = self._method.linearise
+        # The user's preconditioner is for Newton's steps. It may be far too weak for a start.
+        self.schur = SchurInverse(forms.boundary, {}) if options.schur else linear.schur
 
     def solve(
         self,
@@ -114,10 +119,11 @@ class Newton:
             The run. A failure to converge is in its ``ending``, and raises nothing.
         """
         limits = limits or self.limits
-        with np.errstate(all="ignore"):
+        with np.errstate(all="ignore"), blaming_options(bool(self._options.given)):
             directed = replace(system.bordered(), directions=self.directions(system, start))
             rule = StoppingRule(directed, self._options, stage, limits, self._observer, interrupts)
             progress = self._method.run(rule, directed.state_of(start.vector, start), full_steps)
+        self._options.name_unread(system.comm, has_solved=len(progress.steps) > 1)
         assert progress.ending is not None
         return Run(
             system,

@@ -1,6 +1,7 @@
 import copy
 
 import pytest
+from firedrake.petsc import PETSc
 
 import fnlsolve as fnl
 from tests.support import METHODS, SMOOTH, distance, square
@@ -18,6 +19,7 @@ CHOICES = {
 
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("name", CHOICES)
+@pytest.mark.filterwarnings("error::UserWarning")
 def test_options_are_merged_over_the_preset(name, method):
     mesh, options = square(8), copy.deepcopy(CHOICES[name])
     solution = fnl.solve(SMOOTH, mesh, method=method, solver_parameters=options)
@@ -60,3 +62,47 @@ def test_bad_options(options, cause):
 def test_a_preconditioner_can_be_named_as_in_the_first_release():
     options = {"fieldsplit_0_pc_python_type": "fnlsolve.solvers.fieldsplit.MassPC"}
     assert fnl.solve(SMOOTH, square(4), solver_parameters=options).errors().l2 < 0.03
+
+
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("name", ["none", "jacobi"])
+def test_a_weak_preconditioner_is_kept(name, method):
+    coarse, fine = (
+        fnl.solve(SMOOTH, square(n), method=method, solver_parameters={"schur_pc_type": name})
+        for n in (8, 16)
+    )
+    assert fine.krylov_iterations > 1.8 * coarse.krylov_iterations > 100 and not fine.recoveries
+
+
+@pytest.mark.parametrize(
+    ("method", "options", "name"),
+    [
+        ("fnfem", {"schur_pc_typ": "none"}, "schur_pc_typ"),
+        ("fnfem", {"schur_mg_levels_pc_sor_its": 2}, "schur_mg_levels_pc_sor_its"),
+        ("fnfem", {"pc_type": "lu", "fieldsplit_1_ksp_type": "cg"}, "fieldsplit_1_ksp_type"),
+        ("newton-nvfem", {"fieldsplit_1_ksp_typ": "cg"}, "fieldsplit_1_ksp_typ"),
+        ("newton-nvfem", {"snes_ksp_ew": None}, "snes_ksp_ew"),
+        ("monotone", {"pc_typ": "lu"}, "pc_typ"),
+    ],
+)
+def test_an_option_that_nothing_read_is_named(method, options, name):
+    with pytest.warns(UserWarning, match=f"'{name}' here, so it is unused") as caught:
+        fnl.solve(SMOOTH, square(8), method=method, solver_parameters=options)
+    assert len(caught) == 1
+
+
+@pytest.mark.parametrize(
+    "options", [{"snes_type": "newtontr"}, {"schur_pc_type": "x"}, {"fieldsplit_1_pc_type": "x"}]
+)
+def test_what_cannot_be_obeyed_is_refused(options):
+    with pytest.raises(fnl.ProblemError, match="newtontr|PC type x"):
+        fnl.solve(SMOOTH, square(4), solver_parameters=options)
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_the_view_shows_the_whole_solver(method, capfd):
+    options = {"snes_view": None, "schur_pc_type": "gamg"}
+    fnl.solve(SMOOTH, square(4), method=method, solver_parameters=options)
+    PETSc.Viewer.STDOUT().flush()
+    view = capfd.readouterr().out
+    assert all(f"type: {kind}" in view for kind in ("fgmres", "fieldsplit", "icc", "gamg"))
