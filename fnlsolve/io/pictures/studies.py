@@ -78,7 +78,11 @@ def by_degree(
         ProblemError: No level has an error.
     """
     curves = {
-        degree: [(lv.h or 0.0, getattr(lv.errors, norm), bool(lv.remarks)) for lv in own if lv.errors]
+        degree: [
+            (level.h or 0.0, getattr(level.errors, norm), bool(level.remarks))
+            for level in own
+            if level.errors
+        ]
         for degree, own in levels.items()
     }
     curves = {degree: [point for point in curve if point[1]] for degree, curve in curves.items()}
