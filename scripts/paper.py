@@ -19,6 +19,7 @@ import firedrake
 from matplotlib.figure import Figure
 
 import fnlsolve as fnl
+from fnlsolve.adaptivity.studies.study import Study
 from problems import (
     cubic,
     monge_ampere_corners,
@@ -45,7 +46,7 @@ def study(folder: Path, name: str, problem: fnl.Problem, meshes: Any, **options:
     result = fnl.convergence(
         problem, meshes, output=folder / name, **{"method": "fnfem", **options}
     )
-    assert isinstance(result, fnl.Study)  # There is one degree.
+    assert isinstance(result, Study)  # There is one degree.
     say(f"\n{name}\n{result}")
     result.plot(folder / name / "convergence.png")
     result.solutions[-1].plot(folder / name / "solution.png")
