@@ -33,6 +33,7 @@ _WITHOUT_FIREDRAKE = {
     "Oblique": "equations.boundary",
     "Transport": "equations.boundary",
     "Problem": "equations.problem",
+    "System": "equations.system",
 }
 _HOMES = {
     **_WITHOUT_FIREDRAKE,
@@ -49,14 +50,14 @@ _HOMES = {
     "transport": "optimal_transport.optimal",
     "move_mesh": "optimal_transport.movement",
     "read_mesh": "io.meshes",
-    "load": "solvers.results.solution",
+    "load": "solvers.results.loading",
     "plots": "plots",
 }
 __all__ = [
     "AccuracyWarning", "ConvergenceError", "Free", "Grid", "Neumann", "Oblique", "Point",
-    "Problem", "ProblemError", "Solution", "Solver", "Transport", "adapt", "compare",
-    "convergence", "eigenvalues", "evolve", "forms", "inf", "integral", "jacobian", "load",
-    "move_mesh", "plots", "pucci_minus", "pucci_plus", "read_mesh", "solve", "sup",
+    "Problem", "ProblemError", "Solution", "Solver", "System", "Transport", "adapt",
+    "compare", "convergence", "eigenvalues", "evolve", "forms", "inf", "integral", "jacobian",
+    "load", "move_mesh", "plots", "pucci_minus", "pucci_plus", "read_mesh", "solve", "sup",
     "time_variables", "to_ufl", "transport", "value_at", "variables",
 ]  # fmt: skip
 
@@ -70,6 +71,7 @@ if TYPE_CHECKING:
     from fnlsolve.equations.grids.grid import Grid
     from fnlsolve.equations.places import Point
     from fnlsolve.equations.problem import Problem
+    from fnlsolve.equations.system import System
     from fnlsolve.equations.unknowns import integral, value_at
     from fnlsolve.errors import AccuracyWarning, ProblemError
     from fnlsolve.io.meshes import read_mesh
@@ -77,7 +79,8 @@ if TYPE_CHECKING:
     from fnlsolve.optimal_transport.optimal import transport
     from fnlsolve.solvers.forms import forms
     from fnlsolve.solvers.results.failure import ConvergenceError
-    from fnlsolve.solvers.results.solution import Solution, load
+    from fnlsolve.solvers.results.loading import load
+    from fnlsolve.solvers.results.solution import Solution
     from fnlsolve.solvers.solver import Solver, solve
     from fnlsolve.symbolic.calculus import jacobian
     from fnlsolve.symbolic.spectral import eigenvalues, pucci_minus, pucci_plus

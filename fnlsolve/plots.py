@@ -5,6 +5,8 @@ both, and returns the Figure. In 3D they show a slice. Under MPI every rank must
 0 draws, and the others get None.
 """
 
+from collections.abc import Mapping, Sequence
+
 import firedrake as fd
 from matplotlib.figure import Figure
 from numpy.typing import ArrayLike
@@ -20,8 +22,8 @@ from fnlsolve.io.writing import PathLike
 from fnlsolve.solvers.results.solution import Solution, contact_of, exact_solution
 
 __all__ = [
-    "contours", "convergence", "convexity", "error", "gradient_map", "histories", "mesh",
-    "overview", "section", "surface",
+    "contours", "convergence", "convexity", "distribution", "error", "gradient_map", "histories",
+    "mesh", "overview", "section", "surface",
 ]  # fmt: skip
 
 
@@ -78,6 +80,7 @@ def contours(
     ax: Target = None,
     normal: int = 2,
     at: float | None = None,
+    paths: Sequence[ArrayLike] = (),
 ) -> Figure | None:
     """Draw the level sets of U; in 3D, on the slice x[normal] = at, by default the middle one.
 
@@ -87,6 +90,7 @@ def contours(
         ax: A Matplotlib axis to draw on. By default a new figure is made.
         normal: In 3D, the number of the axis across the slice: 0, 1 or 2.
         at: In 3D, the slice's coordinate on that axis.
+        paths: Results of ``Solution.path``, to draw over the level sets.
 
     Returns:
         The Figure, or None on ranks other than 0.
@@ -97,7 +101,39 @@ def contours(
 
     >>> figure = fnl.plots.contours(solution, "contours.svg")
     """
-    return solutions.contours(solution.u, path, ax, contact_of(solution), normal, at)
+    return solutions.contours(solution.u, path, ax, contact_of(solution), normal, at, paths)
+
+
+@off_tape
+def distribution(
+    density: fd.Function | Mapping[object, fd.Function],
+    path: PathLike | None = None,
+    *,
+    ax: Target = None,
+) -> Figure | None:
+    """Draw a density, or those of a System. In 1D the spike of an atom at either end is cut off.
+
+    Args:
+        density: A result of ``Solution.distribution``, or one time of ``Evolution.distribution``.
+        path: A .png, .pdf or .svg file to write, if any.
+        ax: A Matplotlib axis to draw on; in 2D and 3D, one for each density. By default a new
+            figure is made.
+
+    Returns:
+        The Figure, or None on ranks other than 0.
+
+    Raises:
+        ProblemError: It is no density, the file cannot be written, or ``ax`` does not suit.
+
+    >>> reverting = fnl.Problem(M.trace() - p[0] - u, x[0], boundary=fnl.Neumann(0))
+    >>> figure = fnl.plots.distribution(fnl.solve(reverting, mesh).distribution(), "density.png")
+    """
+    named = (
+        {str(k): v for k, v in density.items()} if isinstance(density, Mapping) else {"": density}
+    )
+    if not named or not all(isinstance(each, fd.Function) for each in named.values()):
+        raise ProblemError("plots.distribution draws the result of Solution.distribution().")
+    return solutions.several(named, "density", path, ax, has_atoms=True)
 
 
 @off_tape

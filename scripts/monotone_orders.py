@@ -27,6 +27,7 @@ TOLERANCE = 1e-7
 
 def error_of(file: ProblemFile, n: int) -> float:
     """The L² error on the problem's own mesh with n cells along a side."""
+    assert isinstance(file.problem, fnl.Problem)
     if file.span is None:
         return fnl.solve(file.problem, file.mesh(n), method="monotone").errors().l2
     run = fnl.evolve(file.problem, file.mesh(n), file.span, file.initial, method="monotone")
@@ -39,7 +40,7 @@ def main() -> int:
     show, failed = firedrake.PETSc.Sys.Print, []
     for name in sys.argv[1:] or catalogue():
         file = ProblemFile(catalogue()[name])
-        if file.problem.exact is None:
+        if isinstance(file.problem, fnl.System) or file.problem.exact is None:
             continue
         try:
             errors = [error_of(file, COARSEST[file.problem.dimension] * 2**k) for k in range(4)]

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, TypeAlias, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy.sparse import csr_array, vstack
 
 from fnlsolve.errors import place
 
@@ -114,3 +115,8 @@ def on_first_rank(comm: Comm, action: Callable[[], Result]) -> Result:
 def descending(comm: Comm, values: np.ndarray) -> np.ndarray:
     """The values of all ranks, sorted from the greatest down."""
     return np.sort(gathered(comm, values))[::-1]
+
+
+def gathered_rows(comm: Comm, rows: csr_array) -> csr_array:
+    """The rows of a sparse matrix from all ranks, in the order of the ranks."""
+    return rows if comm.size == 1 else vstack(comm.allgather(rows), format="csr")

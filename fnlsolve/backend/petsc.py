@@ -7,7 +7,7 @@ import ctypes
 import itertools
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import scipy.sparse
@@ -130,6 +130,38 @@ def through_vectors(
     source.destroy()
     target.destroy()
     return result
+
+
+def as_petsc(comm: Comm, rows: scipy.sparse.csr_array) -> PETSc.Mat:
+    """The square PETSc matrix of which this rank has these rows."""
+    rows.sort_indices()
+    starts, columns = (a.astype(PETSc.IntType, copy=False) for a in (rows.indptr, rows.indices))
+    return PETSc.Mat().createAIJ(
+        (rows.shape, rows.shape), csr=(starts, columns, rows.data), comm=comm
+    )
+
+
+def as_scipy(matrix: PETSc.Mat) -> scipy.sparse.csr_array:
+    """A copy of this rank's rows of a matrix."""
+    starts, columns, entries = matrix.getValuesCSR()
+    shape = len(starts) - 1, matrix.getSize()[1]
+    return scipy.sparse.csr_array((entries, columns, starts), shape)
+
+
+class _Shell(NamedTuple):
+    """The context of a PETSc Python matrix that applies a function."""
+
+    action: Callable[[np.ndarray], np.ndarray]
+
+    def mult(self, matrix: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        y.array[:] = self.action(x.array_r)
+
+
+def shell_matrix(
+    action: Callable[[np.ndarray], np.ndarray], sizes: tuple[int, int], comm: Comm
+) -> PETSc.Mat:
+    """A square matrix that applies a function. ``sizes`` counts this rank's rows, and all."""
+    return PETSc.Mat().createPython((sizes, sizes), _Shell(action), comm=comm)
 
 
 def apply_transposed(matrix: PETSc.Mat, values: np.ndarray) -> np.ndarray:

@@ -60,7 +60,7 @@ class ProblemFile:
 
     Attributes:
         path: The file.
-        problem: Its ``problem``, or else the only Problem that it defines.
+        problem: Its ``problem``, or else the only System or Problem that it defines.
         span: Its ``span`` for ``evolve``, or None.
         initial: Its ``initial`` for ``evolve``, or None.
         times: Its ``times`` for ``evolve``, or None.
@@ -74,10 +74,13 @@ class ProblemFile:
         sys.path.append(str(path.resolve().parent))
         with self._reporting_errors():
             self._names = names = runpy.run_path(str(path), run_name="fnlsolve_problem")
-        problems = [value for value in names.values() if isinstance(value, fnlsolve.Problem)]
+        # The Problems of a file that has a System are its parts.
+        has_system = any(isinstance(value, fnlsolve.System) for value in names.values())
+        kind = fnlsolve.System if has_system else fnlsolve.Problem
+        problems = [value for value in names.values() if isinstance(value, kind)]
         problem = names.get("problem", problems[0] if len(problems) == 1 else None)
-        if not isinstance(problem, fnlsolve.Problem):
-            raise ProblemError(f"{path} must define problem = fnlsolve.Problem(...).")
+        if not isinstance(problem, fnlsolve.Problem | fnlsolve.System):
+            raise ProblemError(f"{path} must define problem = fnlsolve.Problem(...), or a System.")
         self.problem = problem
         self.span, self.initial, self.times = map(names.get, ("span", "initial", "times"))
 
@@ -111,7 +114,7 @@ class ProblemFile:
         """Whether the file defines a function ``picture(solution, path)``."""
         return inspect.isfunction(self._names.get("picture"))
 
-    def draw_own_picture(self, solution: "fnlsolve.Solution", path: Path) -> None:
+    def draw_own_picture(self, solution: object, path: Path) -> None:
         """Call the file's ``picture`` function, which it must have."""
         with self._reporting_errors():
             self._names["picture"](solution, path)

@@ -2,6 +2,7 @@
 
 import argparse
 import math
+import re
 from collections.abc import Callable, Sequence
 from functools import partial
 from pathlib import Path
@@ -19,9 +20,11 @@ from fnlsolve.cli.progress import showing_progress
 from fnlsolve.io.export import require_vtk
 from fnlsolve.io.writing import as_path, require_writable
 from fnlsolve.mesh.points import as_points, values_at
-from fnlsolve.mesh.spaces import require_degree
+from fnlsolve.mesh.spaces import require_degree, require_mesh
 from fnlsolve.solvers.memory import require_fit
-from fnlsolve.solvers.settings import Option, require_problem
+from fnlsolve.solvers.results.solution import known_errors
+from fnlsolve.solvers.results.systems import Solutions, SystemEvolution
+from fnlsolve.solvers.settings import Option
 
 Result = TypeVar("Result")
 
@@ -145,7 +148,10 @@ class Job:
         self._print(f"{result.steps} time steps")
         self.written.append(f"t_TIME.h5 for {len(result.times)} times")
         result.plot(self._picture_path("_times"))
-        if arguments.gif:
+        if arguments.gif and isinstance(result, SystemEvolution):
+            for symbol in result.final:
+                result[symbol].plot(self._output_path(f"{_suffix(symbol)}.gif"))
+        elif arguments.gif:
             result.plot(self._output_path(".gif"))
         if arguments.vtk:
             result.write_vtk(self._output_path("_times.pvd"))
@@ -194,26 +200,33 @@ class Job:
         self.written.append("comparison and totals.csv, .json, .tex")
         comparison.plot(self._picture_path("_comparison"))
 
-    def _present(self, solution: fnl.Solution) -> None:
-        """Save, print and draw the final solution, and export it as the flags ask."""
-        if self.problem.exact is not None:
-            solution.errors()  # The solution keeps them, to be saved and printed.
+    def _present(self, result: fnl.Solution | Solutions) -> None:
+        """Save, print and draw the final result, and export it as the flags ask."""
+        solutions = (
+            {"": result}
+            if isinstance(result, fnl.Solution)
+            else {_suffix(symbol): each for symbol, each in result.items()}
+        )
+        for solution in solutions.values():
+            known_errors(solution)  # The solution keeps them, to be saved and printed.
         saved = self._output_path(".h5")
-        solution.save(saved)
+        result.save(saved)
         if self.arguments.estimate:
             # After the first save, so that a failure on the finer meshes loses nothing.
-            solution.estimate_error()
-            solution.save(saved)
-        self._print(solution)
-        convex = "yes" if solution.convexity.convex else "no"
-        self._print(f"  least eigenvalue of F′ {solution.ellipticity:.3g}; convex: {convex}")
-        solution.plot(self._picture_path())
+            for solution in solutions.values():
+                solution.estimate_error()
+            result.save(saved)
+        for suffix, solution in solutions.items():
+            self._print(f"{suffix[1:]}: {solution}" if suffix else solution)
+            convex = "yes" if solution.convexity.convex else "no"
+            self._print(f"  least eigenvalue of F′ {solution.ellipticity:.3g}; convex: {convex}")
+        result.plot(self._picture_path())
         if self.file.has_own_picture:
-            self.file.draw_own_picture(solution, self._picture_path("_result"))
+            self.file.draw_own_picture(result, self._picture_path("_result"))
         if self.arguments.vtk:
-            solution.write_vtk(self._output_path(".pvd"))
-        if self.arguments.at:
-            solution.write_csv(self._output_path("_values.csv"), self.arguments.at)
+            result.write_vtk(self._output_path(".pvd"))
+        for suffix, solution in solutions.items() if self.arguments.at else ():
+            solution.write_csv(self._output_path(f"{suffix}_values.csv"), self.arguments.at)
 
     def _call(self, work: Callable[..., Result], meshes: object, **extra: Option) -> Result:
         """Call a function of the library on the problem, with the options and live progress."""
@@ -235,7 +248,7 @@ class Job:
     def _require_memory(self, mesh: fd.MeshGeometry, finer_by: float) -> None:
         """Refuse a job that would not fit if it began on a mesh ``finer_by`` times finer."""
         arguments, d = self.arguments, self.problem.dimension
-        require_problem(self.problem, mesh)
+        require_mesh(mesh, d)
         require_degree(arguments.degree, d)
         if arguments.ignore_memory:
             return
@@ -244,6 +257,7 @@ class Job:
         cubes /= math.factorial(d) if mesh.ufl_cell().is_simplex else 1
         refinements = min(self.levels - 1, MOST_REFINEMENTS)
         dofs = cubes * (arguments.degree * finer_by * 2**refinements) ** d
+        dofs *= len(self.problem) if isinstance(self.problem, fnl.System) else 1
         dofs = max(dofs, getattr(arguments, "max_dofs", 0))
         if getattr(arguments, "estimate", False):
             dofs *= 2**d
@@ -261,3 +275,8 @@ class Job:
     def _print(self, thing: object) -> None:
         if self.comm.rank == 0:
             print(thing, flush=True)
+
+
+def _suffix(symbol: object) -> str:
+    """What the names of one unknown's files end in."""
+    return "_" + re.sub(r"[^\w.-]", "_", str(symbol))

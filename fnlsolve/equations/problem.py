@@ -1,6 +1,6 @@
 """A boundary value problem, checked as far as it can be without a mesh."""
 
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from numbers import Integral
@@ -22,7 +22,7 @@ from fnlsolve.equations.masses import PointMass, with_point_masses
 from fnlsolve.equations.parameters import as_data, checked_value, is_field
 from fnlsolve.equations.places import Point, Region, check_place, place_of
 from fnlsolve.equations.slopes import Slopes, slope_values, slopes_of_fields
-from fnlsolve.equations.unknowns import ONLY_IN_CONDITIONS, DefaultStart, Functional, conditions_of
+from fnlsolve.equations.unknowns import MISPLACED, DefaultStart, Functional, conditions_of
 from fnlsolve.errors import ProblemError, brief, known_options_only, require_choice, suggestion
 from fnlsolve.symbolic.aliases import (
     Changes,
@@ -31,7 +31,7 @@ from fnlsolve.symbolic.aliases import (
     Parameters,
 )
 from fnlsolve.symbolic.calculus import derivative, jacobian
-from fnlsolve.symbolic.nodes import GridValue, SlopeOf, Slot
+from fnlsolve.symbolic.nodes import GridValue, IntegralOver, SlopeOf, Slot
 from fnlsolve.symbolic.printing import as_written
 from fnlsolve.symbolic.rewriting import (
     complete_squares,
@@ -79,6 +79,8 @@ class Statement:
         differentiated: What stands inside a Derivative and may jump, for some parameters.
         unknowns: For each unknown constant, the expression that must vanish. The constant's start
             is among the parameters.
+        unbound: The symbols that have no value. Only a System can give them a meaning.
+        is_nonlocal: Whether the equation or a boundary condition has a value_at or an Integral.
     """
 
     F: sp.Expr
@@ -90,6 +92,8 @@ class Statement:
     slopes: Slopes
     differentiated: tuple[Differentiated, ...]
     unknowns: Mapping[sp.Symbol, sp.Expr]
+    unbound: frozenset[sp.Symbol]
+    is_nonlocal: bool
 
 
 class Problem:
@@ -97,7 +101,8 @@ class Problem:
 
     Args:
         F: A scalar SymPy expression in the symbols of ``variables(d)`` and in parameters,
-            or a ``sympy.Eq`` of two.
+            or a ``sympy.Eq`` of two. It may read u elsewhere by ``value_at``, and name the other
+            unknowns of a ``System``.
         rhs: The right side, which may hold the same symbols or be data. Derived from ``exact`` if
             that is given, and otherwise 0.
         dirichlet: The boundary values, as an expression or as data, or a dict of them. Its keys are
@@ -118,8 +123,9 @@ class Problem:
         parameters: A read-only mapping from each parameter's symbol to its value.
 
     Raises:
-        ProblemError: An argument is of the wrong kind, an expression has an unsupported part or a
-            symbol without a value, F has no derivative of u, or a part has two conditions.
+        ProblemError: An argument is of the wrong kind, an expression has an unsupported part, F has
+            no derivative of u, or a part has two conditions. A symbol without a value is refused
+            when the problem is solved, since it may be an unknown of a System.
 
     >>> fnl.Problem(M.det(), rhs=1 + x[0] ** 2, dirichlet=0)
     Problem in 2D: M00*M11 - M01**2 = x0**2 + 1
@@ -169,6 +175,7 @@ class Problem:
         require_no_jump_in(
             differentiated, {s: v for s, v in values.items() if s not in unknown_conditions}
         )
+        written = [side for side in (F, rhs) if isinstance(side, sp.Basic)]
         F = scalar_expression("F", with_point_masses(F))
         given_rhs = sp.S.Zero if rhs is None else scalar_expression("rhs", with_point_masses(rhs))
         exact = None if exact is None else scalar_expression("exact", exact)
@@ -178,13 +185,18 @@ class Problem:
         # Check that each expression has only the symbols that it may have.
         d = _dimension(F - given_rhs)
         x = variables(d).x
+        known = [*state_symbols(d), *x, TIME, TIME_DERIVATIVE, *values]
+        unbound = _unbound([F, given_rhs, *(c.expression for c in conditions.values())], known)
+        _require_no_rates_of_others(written, known)
         for name, expr in (("F", F), ("rhs", given_rhs)):
-            require_symbols(name, expr, [*state_symbols(d), *x, TIME, TIME_DERIVATIVE, *values])
+            require_symbols(name, expr, [*known, *unbound])
         if exact is not None:
             require_symbols("exact", exact, [*x, TIME, *values])
+            if outermost([exact], (Functional, IntegralOver)):
+                raise ProblemError("exact cannot have a value_at, an integral or an Integral.")
             conditions.setdefault(ELSEWHERE, Dirichlet(exact))
         for part, condition in conditions.items():
-            _check_condition(condition, d, values)
+            _check_condition(condition, d, [*values, *unbound])
             if isinstance(part, Point | Region):
                 check_place(part, d)
         parts = [F, given_rhs, sp.S(exact or 0), *(c.expression for c in conditions.values())]
@@ -199,7 +211,7 @@ class Problem:
         if exact is not None:
             constants |= exact.free_symbols
         _require_numbers(constants, values)
-        F, given_rhs = _without_slopes(F), _without_slopes(given_rhs)
+        F, given_rhs = _without_slopes(F, unbound), _without_slopes(given_rhs, unbound)
 
         manufactured = rhs is None and exact is not None
         if manufactured and F.has(*unknown_conditions):
@@ -220,10 +232,12 @@ class Problem:
                 rhs=given_rhs,
                 manufactured=manufactured,
                 conditions=MappingProxyType(conditions),
-                constants=frozenset(constants),
+                constants=frozenset(constants - unbound),
                 slopes=slopes,
                 differentiated=differentiated,
                 unknowns=MappingProxyType(unknown_conditions),
+                unbound=unbound,
+                is_nonlocal=bool(outermost(parts, (Functional, IntegralOver))),
             ),
         )
 
@@ -333,8 +347,72 @@ def with_replaced(
     return copy
 
 
-def _without_slopes(expr: sp.Expr) -> sp.Expr:
-    return substitute(expr, dict.fromkeys(outermost([expr], SlopeOf), 0))
+def rewritten(
+    problem: Problem, F: sp.Expr, rhs: sp.Expr, conditions: Sequence[sp.Expr], fields: Parameters
+) -> Problem:
+    """Return a copy in which fields stand for the other unknowns and for u at other points.
+
+    Args:
+        problem: A problem of a System, or one with a value_at or an Integral.
+        F: Its left side, written in the fields.
+        rhs: Its right side, likewise.
+        conditions: The expression of each of its conditions, likewise.
+        fields: The Function of each field.
+    """
+    statement, slopes = problem._statement, slopes_of_fields([F, rhs], fields)
+    F, rhs = substitute(F, slopes), substitute(rhs, slopes)
+    pairs = zip(statement.conditions.items(), conditions, strict=True)
+    local = {part: old if new == old.expression else type(old)(new) for (part, old), new in pairs}
+    copy = with_replaced(problem, {}, {**fields, **slope_values(slopes, fields)})
+    vars(copy).pop("rhs", None)
+    vars(copy).update(
+        F=F,
+        _statement=replace(
+            statement,
+            F=F,
+            residual=F - rhs,
+            rhs=rhs,
+            conditions=MappingProxyType(local),
+            slopes={**statement.slopes, **slopes},
+            unbound=frozenset(),
+            is_nonlocal=False,
+        ),
+    )
+    return copy
+
+
+def require_bound(problem: Problem, others: Collection[sp.Symbol] = ()) -> None:
+    """Raise ProblemError if the problem has a symbol that is no parameter, nor among the others."""
+    statement = problem._statement
+    named = [("F", statement.F), ("rhs", statement.rhs)]
+    named += [
+        (f"The {type(each).__name__} condition", each.expression)
+        for each in statement.conditions.values()
+    ]
+    for name, expr in named if statement.unbound else ():
+        require_symbols(name, sp.Tuple(*statement.unbound & expr.free_symbols), others)
+
+
+def _unbound(exprs: Iterable[sp.Basic], known: Iterable[sp.Symbol]) -> frozenset[sp.Symbol]:
+    """The plain symbols that are not known. One with a known name is a mistake, and is left out."""
+    names, symbols = set(map(str, known)), sp.Tuple(*exprs).free_symbols
+    plain = (s for s in symbols if not isinstance(s, PDESymbol | TimeSymbol | Slot))
+    return frozenset(symbol for symbol in plain if str(symbol) not in names)
+
+
+def _require_no_rates_of_others(written: Iterable[sp.Basic], known: list[sp.Symbol]) -> None:
+    """Refuse a Derivative in t of a symbol without a value. SymPy would take it to be 0."""
+    for node in (node for side in written for node in side.atoms(sp.Derivative)):
+        if TIME in node.variables and (others := sorted(map(str, _unbound([node.expr], known)))):
+            raise ProblemError(
+                f"F has an unknown symbol {others[0]}, in {brief(node)}. In a System, an equation "
+                "can have the time derivative of its own u alone."
+            )
+
+
+def _without_slopes(expr: sp.Expr, unbound: Collection[sp.Symbol]) -> sp.Expr:
+    of_numbers = (node for node in outermost([expr], SlopeOf) if node.parameter not in unbound)
+    return substitute(expr, dict.fromkeys(of_numbers, 0))
 
 
 def _require_numbers(
@@ -367,8 +445,8 @@ def _check_unknowns(
 ) -> None:
     """Check the unknown constants' conditions. ``parts`` are the problem's other expressions."""
     _, p, u, x = variables(d)
-    if outermost(parts, Functional):
-        raise ProblemError(ONLY_IN_CONDITIONS)
+    if any(not functional.coordinates for functional in outermost(parts, Functional)):
+        raise ProblemError(MISPLACED)
     _require_numbers(unknown_conditions, values, "an unknown")
     for symbol, condition in unknown_conditions.items():
         name = f"The condition of {symbol}"
@@ -376,11 +454,13 @@ def _check_unknowns(
         for part in sorted(outside.free_symbols, key=str):
             if isinstance(part, PDESymbol) or is_field(values.get(part)):
                 raise ProblemError(f"{name} can have {part} only inside value_at or integral.")
-        require_symbols(name, condition, values)
         for functional in condition.atoms(Functional):
+            if not all(each.is_number for each in functional.coordinates):
+                raise ProblemError(f"{name} needs a point whose coordinates are finite numbers.")
             require_symbols(name, functional.integrand, [*p, u, *x, *values])
             if functional.point and len(functional.point) != d:
                 raise ProblemError(f"{name} needs a point with {d} coordinates.")
+        require_symbols(name, condition, values)
         if not any(expr.has(symbol) for expr in [*parts, *unknown_conditions.values()]):
             raise ProblemError(f"Nothing fixes the unknown {symbol}: it is nowhere in the problem.")
 
@@ -507,14 +587,14 @@ def _part(key: object) -> Part:
     )
 
 
-def _check_condition(condition: Condition, d: int, values: Parameters) -> None:
+def _check_condition(condition: Condition, d: int, others: Collection[sp.Symbol]) -> None:
     """Check that a boundary condition has the symbols that its kind needs, and no others."""
     _, p, u, x = variables(d)
     kind = type(condition)
     name = f"The {kind.__name__} condition"
     by_kind = {Dirichlet: [*x], Free: [], Neumann: [u, *x, *NORMAL], Transport: [*p]}
     allowed = by_kind.get(kind, [*p, u, *x])
-    require_symbols(name, condition.expression, [*allowed, TIME, *values])
+    require_symbols(name, condition.expression, [*allowed, TIME, *others])
     if p[0] in allowed and not condition.expression.has(*p):
         raise ProblemError(f"{name} must depend on p. For boundary values use dirichlet=.")
 

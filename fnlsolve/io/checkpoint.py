@@ -5,10 +5,13 @@ A file is a Firedrake CheckpointFile with the mesh and the Functions "u", "hessi
 with everything else as UTF-8 JSON. After the HDF5 data come SEAL and their SHA-256 digest,
 because HDF5 itself reads damaged numbers without complaint.
 
+For a System, the JSON has an entry "system" that describes each unknown under its name. The names
+of the Functions then begin with "unknown_<number>_".
+
 Format 1 lacks the contact, the smoothing and the estimate, which then take their defaults.
 Formats 1 and 2 do not record viscosity, damping, spread jumps or unknowns, which then read as none.
 Formats 1 to 3 come from the paper's scheme alone, so they record no unattained Dirichlet data, and
-no reason for the method.
+no reason for the method. They hold no System.
 """
 
 import hashlib
@@ -16,7 +19,7 @@ import json
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, TypeVar
 
 import firedrake as fd
 import h5py
@@ -32,6 +35,7 @@ from fnlsolve.mesh.parts import boundary_names, name_boundaries
 from fnlsolve.records import Errors, Estimate, Level, Record, Step
 
 Json: TypeAlias = dict[str, Any]
+Part = TypeVar("Part")
 FORMAT_VERSION = 4
 # The HDF5 group that holds what Firedrake does not save.
 GROUP = "fnlsolve"
@@ -65,36 +69,28 @@ class Saved:
     estimate: Estimate | None
 
 
-def write(saved: Saved, path: PathLike) -> None:
-    """Save a solution. A file that is already at the path is replaced only by a complete one."""
-    mesh, controls = saved.u.function_space().mesh(), saved.controls
-    description = {
-        "record": asdict(saved.record),
-        "mesh": mesh.name,
-        "boundary_names": boundary_names(mesh),
-        "controls": [str(symbol) for symbol in controls],
-        "has_contact": saved.contact is not None,
-        "ellipticity": saved.ellipticity,
-        "errors": asdict(saved.errors) if saved.errors else None,
-        "estimate": asdict(saved.estimate) if saved.estimate else None,
-    }
+def write(saved: Saved | Mapping[str, Saved], path: PathLike) -> None:
+    """Save a solution, or a System's by name. An earlier file is replaced only by a whole one."""
+    parts = {"": saved} if isinstance(saved, Saved) else _by_prefix(list(saved.values()))
+    mesh = next(iter(parts.values())).u.function_space().mesh()
+    description: Json = {"mesh": mesh.name, "boundary_names": boundary_names(mesh)}
+    if isinstance(saved, Saved):
+        description |= _described(saved)
+    else:
+        description["system"] = {name: _described(each) for name, each in saved.items()}
     with replacing(as_path(path), mesh.comm) as temporary:
         try:
             with fd.CheckpointFile(str(temporary), "w", comm=mesh.comm) as file:
                 file.save_mesh(mesh)
-                file.save_function(saved.u, name="u")
-                file.save_function(saved.hessian, name="hessian")
-                if saved.contact is not None:
-                    file.save_function(saved.contact, name="contact")
-                for number, control in enumerate(controls.values()):
-                    file.save_function(control, name=f"control_{number}")
+                for prefix, each in parts.items():
+                    _write_functions(file, each, prefix)
         except PETSc.Error as error:
             raise OSError("HDF5 failed; the disk may be full") from error
         on_first_rank(mesh.comm, lambda: _describe_and_seal(temporary, description))
 
 
-def read(path: PathLike, comm: Comm) -> Saved:
-    """Load a solution, with its mesh distributed over the ranks of ``comm``.
+def read(path: PathLike, comm: Comm) -> Saved | dict[str, Saved]:
+    """Load what ``write`` saved, with its mesh distributed over the ranks of ``comm``.
 
     Raises:
         ProblemError: The file is unreadable, damaged, not a solution, or of a newer format.
@@ -103,24 +99,59 @@ def read(path: PathLike, comm: Comm) -> Saved:
     text = on_first_rank(comm, lambda: _verified_description(source))
     try:
         description = json.loads(text)
+        system = description.get("system")
+        parts = _by_prefix(list(system.values())) if system else {"": description}
         with SafeCheckpointFile(str(source), "r", comm=comm) as file:
             mesh = file.load_mesh(description["mesh"])
-            u, hessian = (file.load_function(mesh, name) for name in ("u", "hessian"))
-            contact = (
-                file.load_function(mesh, "contact") if description.get("has_contact") else None
-            )
-            controls = {
-                sp.Symbol(name): file.load_function(mesh, f"control_{number}")
-                for number, name in enumerate(description["controls"])
-            }
+            saved = [_read_one(file, mesh, each, prefix) for prefix, each in parts.items()]
         name_boundaries(mesh, description["boundary_names"])
-        record, errors = _record(description["record"]), _errors(description["errors"])
-        estimate = Estimate(**description["estimate"]) if description.get("estimate") else None
-        return Saved(
-            u, hessian, controls, contact, record, description["ellipticity"], errors, estimate
-        )
+        return dict(zip(system, saved, strict=True)) if system else saved[0]
     except Exception as error:
         raise ProblemError(f"{source} is damaged, or is not a fnlsolve solution: {error}") from None
+
+
+def _by_prefix(parts: list[Part]) -> dict[str, Part]:
+    return {f"unknown_{number}_": part for number, part in enumerate(parts)}
+
+
+def _described(saved: Saved) -> Json:
+    return {
+        "record": asdict(saved.record),
+        "controls": [str(symbol) for symbol in saved.controls],
+        "has_contact": saved.contact is not None,
+        "ellipticity": saved.ellipticity,
+        "errors": asdict(saved.errors) if saved.errors else None,
+        "estimate": asdict(saved.estimate) if saved.estimate else None,
+    }
+
+
+def _write_functions(file: fd.CheckpointFile, saved: Saved, prefix: str) -> None:
+    functions = {"u": saved.u, "hessian": saved.hessian, "contact": saved.contact}
+    functions |= {f"control_{k}": control for k, control in enumerate(saved.controls.values())}
+    for name, function in functions.items():
+        if function is not None:
+            file.save_function(function, name=prefix + name)
+
+
+def _read_one(
+    file: fd.CheckpointFile, mesh: fd.MeshGeometry, description: Json, prefix: str
+) -> Saved:
+    def function(name: str) -> fd.Function:
+        loaded = file.load_function(mesh, prefix + name)
+        loaded.rename(name)
+        return loaded
+
+    names = enumerate(description["controls"])
+    return Saved(
+        function("u"),
+        function("hessian"),
+        {sp.Symbol(name): function(f"control_{number}") for number, name in names},
+        function("contact") if description.get("has_contact") else None,
+        _record(description["record"]),
+        description["ellipticity"],
+        _errors(description["errors"]),
+        Estimate(**description["estimate"]) if description.get("estimate") else None,
+    )
 
 
 def _record(fields: Json) -> Record:

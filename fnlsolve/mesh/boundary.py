@@ -50,6 +50,14 @@ class DirichletSlopes(NamedTuple):
             result[self.spread] = self.rows @ gathered(self.comm, change)
         return result
 
+    def matrix(self, spaces: Spaces) -> csr_array:
+        """This rank's rows of its matrix."""
+        if self.rows is None or self.spread is None:
+            return spaces.diagonal(self.diagonal)
+        count = len(self.spread)
+        placing = csr_array((np.ones(count), (self.spread, range(count))), (spaces.owned, count))
+        return spaces.diagonal(self.diagonal) + placing @ self.rows
+
     def transposed(self, weights: np.ndarray) -> np.ndarray:
         """Apply its transpose."""
         if self.rows is None:
@@ -149,14 +157,14 @@ class Boundary:
         return self._dirichlet_values
 
     def dirichlet_slopes(
-        self, symbol: sp.Symbol, jumps: Jumps, parameters: Parameters
+        self, symbol: sp.Symbol, jumps: Jumps | None, parameters: Parameters
     ) -> DirichletSlopes:
         """The derivative by a parameter of the Dirichlet values, with these jumps spread."""
         spaces = self.spaces
         if not any(condition.expression.has(symbol) for _, condition in self._dirichlet):
             return DirichletSlopes(spaces.comm, np.zeros(spaces.owned))
         slopes, given = self._unspread(parameters, by=symbol)
-        if not len(jumps.places):
+        if jumps is None or not len(jumps.places):
             return DirichletSlopes(spaces.comm, slopes)
         on_parts = [c for part, c in self._dirichlet if isinstance(part, BoundaryPart)]
         are_measured = [is_measured(condition, parameters) for condition in on_parts]

@@ -11,6 +11,7 @@ from functools import cached_property
 import firedrake as fd
 import numpy as np
 from finat.quadrature import make_quadrature
+from scipy.sparse import csr_array
 from scipy.spatial import KDTree
 
 from fnlsolve.backend.assembly import UFLExpression, frozen, interpolation
@@ -270,6 +271,17 @@ class Spaces:
     def favour_factorising(self) -> bool:
         """Whether a whole factorisation on this space is cheaper than an incomplete one."""
         return self.degree >= DENSE_DEGREE and self.dofs <= DENSE_UNTIL[self.dimension]
+
+    @cached_property
+    def own(self) -> slice:
+        """Where this rank's nodes lie among those of all ranks."""
+        return slice(*self.scalar.dof_dset.layout_vec.getOwnershipRange())
+
+    def diagonal(self, values: np.ndarray | float = 1.0) -> csr_array:
+        """This rank's rows of the diagonal matrix that has these values at its nodes."""
+        rows = np.arange(self.owned + 1)
+        entries = values + np.zeros(self.owned), self.own.start + rows[:-1], rows
+        return csr_array(entries, (self.owned, self.dofs))
 
     @cached_property
     def nodes(self) -> np.ndarray:

@@ -15,6 +15,7 @@ from typing import NamedTuple, Protocol, TypeAlias, TypeVar
 import firedrake as fd
 import numpy as np
 import sympy as sp
+from scipy.sparse import csr_array
 
 from fnlsolve.backend.assembly import frozen
 from fnlsolve.backend.petsc import PetscOptions
@@ -26,6 +27,12 @@ from fnlsolve.records import Step
 
 # ``Scheme.correct`` finds U to within this share of its size, or better.
 CORRECTION_TOLERANCE = 1e-6
+
+# In a Chain, what takes no time, such as a switch, gets this multiple of the greatest other rate.
+AT_ONCE = 1e6
+# A ``Block`` adds this share to the diagonal of each row that an obstacle holds. Obstacles that
+# read each other in a circle would otherwise make the coupled Jacobian singular.
+OBSTACLE_DISCOUNT = 1e-9
 
 # Whatever a scheme held fixed while it solved, such as an artificial viscosity. Other code only
 # hands it back to the same scheme.
@@ -117,6 +124,30 @@ class StepLimits(NamedTuple):
     longest: float = np.inf
 
 
+class Chain(NamedTuple):
+    """The Markov chain that a monotone scheme's optimal policies define, on the nodes of all ranks.
+
+    Its states are the nodes. For several unknowns they are one copy of the nodes for each, in turn.
+
+    Attributes:
+        rates: The rate from each state to each other.
+        scales: For each state, the factor that turns the derivatives of its update into rates.
+        leaks: The rate at which each state is absorbed. It is infinite at a final stop.
+        is_stopped: Whether Dirichlet data or an obstacle hold each state.
+        drifts: By (state, axis), the optimal drift.
+        nodes: By (node, axis), the positions.
+        spacing: By (node, axis), the distance to the next node.
+    """
+
+    rates: csr_array
+    scales: np.ndarray
+    leaks: np.ndarray
+    is_stopped: np.ndarray
+    drifts: np.ndarray
+    nodes: np.ndarray
+    spacing: np.ndarray
+
+
 @dataclass(frozen=True, eq=False)
 class DiscreteSolution:
     """A root of a scheme's equations, or an iterate. It holds no matrices, so it is cheap to keep.
@@ -130,6 +161,7 @@ class DiscreteSolution:
         contact: A Function with one value a cell: 1 where an argument of a Min or Max that has no M
             is active, and 0 elsewhere. It is None if F has no such argument.
         limits: After a time step of a monotone scheme, what it shows about the next.
+        chain: For a root of a monotone scheme, makes its Markov chain.
     """
 
     problem: Problem
@@ -139,6 +171,7 @@ class DiscreteSolution:
     next_context: Context = None
     contact: fd.Function | None = None
     limits: StepLimits | None = None
+    chain: Callable[[], Chain] | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -268,6 +301,38 @@ class Jacobian(Protocol):
         """
 
 
+class Block(Protocol):
+    """One of several coupled equations, evaluated and linearised at one U.
+
+    Its rows are scaled to grow with U at their own node. A matrix has this rank's rows, and the
+    columns of all ranks.
+
+    Attributes:
+        residual: The value of each row. Those of Dirichlet nodes are included.
+        has_switched: Whether a node has made or lost contact, or changed its member of a Max or
+            Min, since the block before.
+        has_exact_matrix: Whether ``matrix`` is exactly the matrix of ``times``.
+        damping: The share of the next correction that it is safe to take.
+    """
+
+    residual: np.ndarray
+    has_switched: bool
+    has_exact_matrix: bool
+    damping: float
+
+    def times(self, change: np.ndarray) -> np.ndarray:
+        """The derivative of the rows by U, applied to a change."""
+
+    def matrix(self) -> csr_array:
+        """That derivative, or a sparse approximation of it from which to build a preconditioner."""
+
+    def by_field(self, symbol: sp.Symbol) -> csr_array:
+        """The derivative of the rows by the nodal values of a parameter in the space of U."""
+
+    def attempt(self, with_contact: bool) -> Attempt:
+        """This U as a root. The contact set is found only if it is wanted ``with_contact``."""
+
+
 class Scheme(Protocol):
     """A discretisation of one equation on one mesh.
 
@@ -316,6 +381,24 @@ class Scheme(Protocol):
         """The Jacobian at a solution.
 
         If it ``is_isolated``, using it changes nothing in later solves, not even their rounding.
+        """
+
+    def block(
+        self,
+        problem: Problem,
+        u: np.ndarray,
+        context: Context,
+        former: Block | None,
+        keeps_jacobian: bool,
+    ) -> Block:
+        """The equations at some nodal values, for a solver of several equations at once.
+
+        Args:
+            problem: The equation, with the present values of the fields that couple it.
+            u: The values of U at the nodes.
+            context: What to hold fixed, from a nearby solution.
+            former: This scheme's block at the iterate before, if there was one.
+            keeps_jacobian: Whether the derivative by U of that block may serve for this one.
         """
 
     def accept(self, problem: Problem, u: np.ndarray, with_context: bool) -> DiscreteSolution:

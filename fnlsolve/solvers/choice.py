@@ -24,6 +24,7 @@ from fnlsolve.schemes.interface import State
 from fnlsolve.schemes.registry import MONOTONE
 from fnlsolve.solvers.estimation import opinion_of, solve_again
 from fnlsolve.solvers.nonlinear import NonlinearSolver, VerifiedSolution
+from fnlsolve.solvers.opinion import Opinion
 from fnlsolve.solvers.results.failure import ConvergenceError
 from fnlsolve.solvers.settings import InitialGuess, Settings
 
@@ -96,7 +97,7 @@ class ChoosingSolver:
         try:
             paper = first.solve(problem, guess, nearby, monotone=monotone)
         except ConvergenceError as failure:
-            if (answer := _if_trusted(monotone())) is None:
+            if (answer := if_trusted(monotone())) is None:
                 raise
             return replace(answer, failure=failure).because(NOT_FOUND)
 
@@ -108,7 +109,7 @@ class ChoosingSolver:
         report(first.spaces.comm, "Asking the monotone scheme for a second opinion.")
         second = monotone() if monotone.was_needed else None
         second = second or first.solve_monotone(paper.discrete.problem, None, paper.state)
-        if (second := _if_trusted(second)) is None:
+        if (second := if_trusted(second)) is None:
             return paper.because(UNCONFIRMED)
 
         # 4. An F that needs the shift can have a rough root beside the smooth one.
@@ -123,7 +124,15 @@ class ChoosingSolver:
         if opinion.refutation(u) and (refutation := opinion.refutation(u, _misread(second))):
             return replace(second, opinion=opinion).because(REFUTED.format(refutation))
         reason = UNCONFIRMED if opinion.other is None else CONFIRMED
-        return replace(paper, opinion=opinion).because(reason)
+        return with_opinion(paper, opinion, second).because(reason)
+
+
+def with_opinion(
+    solution: VerifiedSolution, opinion: Opinion, monotone: VerifiedSolution
+) -> VerifiedSolution:
+    """A solution with its second opinion, and with the chain of the monotone solution in that."""
+    discrete = replace(solution.discrete, chain=monotone.discrete.chain)
+    return replace(solution, opinion=opinion, discrete=discrete)
 
 
 class _OnDemand:
@@ -163,6 +172,6 @@ def _misread(monotone: VerifiedSolution) -> float:
     return data.error(spaces.mesh, [spaces.degree], is_nodal=True).size
 
 
-def _if_trusted(monotone: VerifiedSolution | None) -> VerifiedSolution | None:
+def if_trusted(monotone: VerifiedSolution | None) -> VerifiedSolution | None:
     """The solution, unless it has a shock: the scheme is not conservative, and may misplace it."""
     return None if monotone is None or shock(monotone.inspection) else monotone

@@ -2,12 +2,13 @@
 
 import copy
 import time
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
 from functools import cache, cached_property, partial
 
 import firedrake as fd
 import numpy as np
+import sympy as sp
 
 from fnlsolve.backend.interrupts import interruptible
 from fnlsolve.backend.parallel import everywhere
@@ -57,6 +58,9 @@ class VerifiedSolution:
             positive only ``discrete`` is the latest step's, and the rest is the verified step's.
         opinion: The monotone solutions that it was compared with, if it was.
         failure: If it stands in for a solve that failed, the error of that one.
+        impulses: The best value of each impulse's controls, at the nodes.
+        parts: In an evolution of coupled equations, the solution of each. The state then has
+            their nodal values in turn, and the rest is the roughest part's.
     """
 
     discrete: DiscreteSolution
@@ -66,6 +70,13 @@ class VerifiedSolution:
     unverified: int = 0
     opinion: Opinion | None = None
     failure: ConvergenceError | None = None
+    impulses: Mapping[sp.Symbol, np.ndarray] = field(default_factory=dict)
+    parts: tuple["VerifiedSolution", ...] = ()
+
+    @property
+    def each(self) -> tuple["VerifiedSolution", ...]:
+        """The solution of each unknown: the parts, or else itself."""
+        return self.parts or (self,)
 
     @property
     def state(self) -> State:
@@ -202,6 +213,23 @@ class NonlinearSolver:
                 self._refuse_ill_posed(strategy.start)
             begin(Phase.START)
         raise failure_of(rejections, self.inspect, self.scheme.remedies())
+
+    def verify(self, attempt: Attempt) -> VerifiedSolution:
+        """Check a root that the solver of coupled equations has found.
+
+        Raises:
+            ConvergenceError: It is no solution.
+        """
+        began, solution = time.perf_counter(), attempt.solution
+        attempt = replace(
+            attempt, solution=replace(solution, problem=frozen_problem(solution.problem))
+        )
+        strategy = Strategy("the coupled solve", lambda: attempt)
+        verdict = self._verify(attempt, strategy)
+        if isinstance(verdict, Inspection):
+            return self._result(strategy, attempt, verdict, [], began)
+        rejection = Rejection(strategy.name, attempt, verdict)
+        raise failure_of([rejection], self.inspect, self.scheme.remedies())
 
     @interruptible()
     @np.errstate(all="ignore")

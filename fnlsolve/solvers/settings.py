@@ -7,7 +7,8 @@ from typing import Any, TypeAlias
 import firedrake as fd
 import numpy as np
 
-from fnlsolve.equations.problem import Problem
+from fnlsolve.equations.coupling import is_coupled
+from fnlsolve.equations.problem import Problem, require_bound
 from fnlsolve.errors import (
     ProblemError,
     require_choice,
@@ -73,14 +74,21 @@ class Settings(SchemeOptions):
         return cls(**options)
 
 
-def require_problem(problem: Problem, mesh: fd.MeshGeometry) -> None:
-    """Check that the user gave a Problem, and a supported mesh of the same dimension.
+def require_problem(problem: object, mesh: fd.MeshGeometry) -> None:
+    """Check that the user gave one local Problem, and a supported mesh of the same dimension.
 
     Raises:
         ProblemError: One of them is something else.
     """
+    if is_coupled(problem):
+        raise ProblemError(
+            "accuracy=, adapt, convergence, compare and forms do not support a System, or a "
+            "Problem with value_at or an Integral in it. Use solve, Solver or evolve, and then "
+            "estimate_error()."
+        )
     if not isinstance(problem, Problem):
         raise ProblemError(
             f"The first argument must be a fnlsolve.Problem, not a {type(problem).__name__}."
         )
+    require_bound(problem)
     require_mesh(mesh, problem.dimension)

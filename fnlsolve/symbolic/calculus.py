@@ -11,7 +11,7 @@ import sympy as sp
 
 from fnlsolve.errors import ProblemError
 from fnlsolve.symbolic.aliases import NO_DERIVATIVE, Expression
-from fnlsolve.symbolic.nodes import GridValue, IfPositive, SlopeOf
+from fnlsolve.symbolic.nodes import GridValue, IfPositive, IntegralOver, SlopeOf
 from fnlsolve.symbolic.rewriting import complete_squares, for_users, scalar_expression
 from fnlsolve.symbolic.special import dividend_and_modulus
 from fnlsolve.symbolic.spectral_derivatives import with_formula
@@ -167,6 +167,13 @@ def _interpolant(node: GridValue, d: Differentiate) -> sp.Expr:
     return sp.Add(
         *[GridValue(data, sp.Integer(i), *position) * d(at) for i, at in enumerate(position)]
     )
+
+
+@rule.register(IntegralOver)
+def _under_the_integral(node: IntegralOver, d: Differentiate) -> sp.Expr:
+    if any(d(end) != 0 for _, *ends in node.limits for end in ends):
+        raise ProblemError("An Integral cannot be differentiated by a symbol in its limits.")
+    return sp.S.Zero if d(node.body) == 0 else IntegralOver(d(node.body), *node.limits)
 
 
 @rule.register(sp.sinc)

@@ -80,7 +80,7 @@ def require_supported(expr: sp.Basic) -> None:
         seen.add(node)
         container = isinstance(node, (sp.Tuple, *SPECIAL)) or hasattr(node, "interpret")
         if container or type(node) in NODE_RULES or type(node) in VALUE_RULES:
-            pending.extend(node.args)
+            pending.extend(getattr(node, "finite_args", node.args))
         else:
             _real_constant(node)
 

@@ -9,6 +9,7 @@ import numpy as np
 import sympy as sp
 from sympy.printing.printer import Printer
 
+from fnlsolve.errors import ProblemError
 from fnlsolve.symbolic.aliases import NO_DERIVATIVE, Numbers, Operand, Operations
 from fnlsolve.symbolic.interpreter import Interpreter
 from fnlsolve.symbolic.numpy_operations import NUMPY
@@ -195,3 +196,46 @@ class SlopeOf(sp.Function):
     def interpret(self, run: Interpreter) -> Operand:
         """Evaluate to 0, the slope of a number."""
         return run.ops.number(0.0)
+
+
+class IntegralOver(Tabulated):
+    """IntegralOver(body, (variable, low, high), ...) is a definite integral, as over jumps.
+
+    Unlike ``sympy.Integral``, it leaves its body as it is, and is never evaluated symbolically.
+    """
+
+    @property
+    def body(self) -> sp.Expr:
+        """The integrand."""
+        return self.args[0]
+
+    @property
+    def limits(self) -> tuple[sp.Tuple, ...]:
+        """The (variable, low, high) of each variable."""
+        return self.args[1:]
+
+    @property
+    def bound_symbols(self) -> list[sp.Symbol]:
+        """The variables of integration."""
+        return [variable for variable, _, _ in self.limits]
+
+    @property
+    def free_symbols(self) -> set[sp.Symbol]:
+        """The symbols that the integral depends on, which exclude its variables."""
+        return set().union(*[arg.free_symbols for arg in self.args]) - set(self.bound_symbols)
+
+    @property
+    def finite_args(self) -> list[sp.Expr]:
+        """The body, and those limits that are not infinite."""
+        ends = (end for _, *ends in self.limits for end in ends)
+        return [self.body, *(end for end in ends if end not in (sp.oo, -sp.oo))]
+
+    def interpret(self, run: Interpreter) -> Operand:
+        """Raise ProblemError, since an integral cannot be evaluated point by point."""
+        raise ProblemError("An Integral can stand only in F, in rhs or in a boundary condition.")
+
+    def _sympystr(self, printer: Printer) -> str:
+        return f"Integral({', '.join(map(printer._print, self.args))})"
+
+    def _latex(self, printer: Printer) -> str:
+        return printer._print(sp.Integral(*self.args))

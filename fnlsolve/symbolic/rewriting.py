@@ -13,9 +13,9 @@ from fnlsolve.errors import ProblemError, brief
 from fnlsolve.limits import MOST_DEPTH, require_at_most
 from fnlsolve.symbolic.aliases import NO_DERIVATIVE, Expression
 from fnlsolve.symbolic.interpreter import require_supported
-from fnlsolve.symbolic.nodes import GridValue, IfPositive, SlopeOf, Slot, Tabulated
+from fnlsolve.symbolic.nodes import GridValue, IfPositive, IntegralOver, SlopeOf, Slot, Tabulated
 from fnlsolve.symbolic.special import SPECIAL
-from fnlsolve.symbolic.variables import TIME, TIME_DERIVATIVE, PDESymbol, variables
+from fnlsolve.symbolic.variables import TIME, TIME_DERIVATIVE, PDESymbol, TimeSymbol, variables
 
 # The kinds of node that SymPy tries to simplify, slowly, whenever one is built.
 _LEFT_UNEVALUATED = (sp.Max, sp.Min, sp.Abs, sp.sign, sp.Piecewise, Relational)
@@ -29,8 +29,8 @@ def scalar_expression(name: str, value: Expression) -> sp.Expr:
         value: The user's expression, number or 1 × 1 matrix.
 
     Returns:
-        The expression, with each Derivative carried out and each call of an undefined function
-        replaced by a GridValue.
+        The expression, with each Derivative carried out, each call of an undefined function
+        replaced by a GridValue, and each Integral that is no constant by an IntegralOver.
 
     Raises:
         ProblemError: The value is not a scalar, or has a part that cannot be evaluated.
@@ -59,7 +59,7 @@ def scalar_expression(name: str, value: Expression) -> sp.Expr:
         )
     require_shallow(expr)
     expr = transform(expr, lambda node: _expanded(name, node) if node.is_Derivative else node)
-    expr = transform(expr, _with_slot)
+    expr = transform(expr, lambda node: _with_own_integral(name, _with_slot(node)))
     try:
         require_supported(expr)
     except ProblemError as error:
@@ -83,6 +83,20 @@ def _with_slot(node: sp.Basic) -> sp.Basic:
         return node
     position = [e for arg in node.args for e in (arg if isinstance(arg, sp.MatrixBase) else [arg])]
     return GridValue(Slot(node.name), sp.Integer(NO_DERIVATIVE), *position)
+
+
+def _with_own_integral(name: str, node: sp.Basic) -> sp.Basic:
+    if not isinstance(node, sp.Integral) or (node.is_number and not node.has(Tabulated)):
+        return node
+    if any(len(limit) != 3 for limit in node.limits) or len(node.limits) > 3:
+        raise ProblemError(f"An Integral in {name} needs 1 to 3 limits, each (z, low, high).")
+    for variable in node.variables:
+        if not variable.is_Symbol or isinstance(variable, PDESymbol | TimeSymbol):
+            raise ProblemError(
+                f"An Integral over {variable} is not supported, in {name}. Integrate over a symbol "
+                "z of its own, and read u there with value_at(u, [z])."
+            )
+    return IntegralOver(*node.args)
 
 
 def _expanded(name: str, node: sp.Derivative) -> sp.Expr:
@@ -109,6 +123,8 @@ def _expanded(name: str, node: sp.Derivative) -> sp.Expr:
 
 def _by_time(name: str, node: sp.Derivative, expr: sp.Expr) -> sp.Expr:
     """The total derivative of expr in time. ``name`` and ``node`` serve the error message."""
+    if expr.atoms(PDESymbol) - expr.free_symbols:
+        raise ProblemError(f"{name} has a derivative of value_at in time, in {brief(node)}.")
     result = expr.diff(TIME)
     for symbol in expr.free_symbols:
         _, _, u, x = variables(getattr(symbol, "dimension", 1))

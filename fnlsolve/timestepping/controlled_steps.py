@@ -21,7 +21,7 @@ from fnlsolve.backend.parallel import largest
 from fnlsolve.schemes.interface import State
 from fnlsolve.solvers.nonlinear import VerifiedSolution
 from fnlsolve.solvers.results.failure import ConvergenceError, NoContinuation, TooCostly
-from fnlsolve.timestepping.error_norm import ErrorNorm, EulerNorm
+from fnlsolve.timestepping.error_norm import RunNorm
 from fnlsolve.timestepping.formulas import TimeLevel, local_error
 from fnlsolve.timestepping.intervals import Interval, Reached, intervals_of
 from fnlsolve.timestepping.stepper import Stepper, dated
@@ -67,7 +67,7 @@ def to_tolerance(
         ConvergenceError: The solution blows up, or shorter steps do not help Newton's method.
     """
     begin, end = stepper.span
-    norm = (EulerNorm if stepper.is_monotone else ErrorNorm)(stepper, tolerance, least_scale)
+    norm = RunNorm(stepper, tolerance, least_scale)
     latest, upcoming = stepper.first, deque([*goals, end])
     for interval in intervals_of(stepper.span, times, stepper.timetable):
         integrator = _Integrator(stepper, norm, interval, latest)
@@ -123,7 +123,7 @@ class _Integrator:
     """
 
     def __init__(
-        self, stepper: Stepper, norm: ErrorNorm, interval: Interval, latest: VerifiedSolution
+        self, stepper: Stepper, norm: RunNorm, interval: Interval, latest: VerifiedSolution
     ) -> None:
         self._stepper, self._norm, self._interval = stepper, norm, interval
         self.latest = latest

@@ -8,6 +8,8 @@ import numpy as np
 from fnlsolve.backend.parallel import extent, largest, total
 from fnlsolve.checks.inspection import Inspection
 from fnlsolve.solvers.nonlinear import VerifiedSolution
+from fnlsolve.timestepping.coupled_stepper import CoupledStepper
+from fnlsolve.timestepping.scalar_stepper import ScalarStepper
 from fnlsolve.timestepping.stepper import Stepper
 
 # A step may use the same share of the tolerance as it has of the span, but at least this share.
@@ -20,12 +22,20 @@ LEAST_SCALE = 0.05
 SHARE_OF_SPACE_ERROR = 0.25
 # A monotone scheme meets the tolerance in time on a mesh with this many nodes across.
 NODES_AT_TOLERANCE = 3000
+# An unknown that all but vanishes is measured against this share of the largest in its System.
+SHARE_OF_OTHERS = 1e-6
 
 
 class ErrorNorm:
-    """Measures local errors against a tolerance. It remembers how large u has been in the run."""
+    """Measures local errors against a tolerance. It remembers how large u has been in the run.
 
-    def __init__(self, stepper: Stepper, tolerance: float, least_scale: float) -> None:
+    Attributes:
+        least_size: The tolerance is relative to at least this size.
+    """
+
+    least_size = 0.0
+
+    def __init__(self, stepper: ScalarStepper, tolerance: float, least_scale: float) -> None:
         self._stepper, self._tolerance, self._least_scale = stepper, tolerance, least_scale
         self._initial_u = stepper.first.state.u
         self._initial_size = largest(stepper.comm, np.abs(self._initial_u))
@@ -109,7 +119,7 @@ class ErrorNorm:
         if size > 100 * self._initial_size:
             foreseen = LEAST_SCALE * min(size * earliness, self._driven_size)
             scale = max(scale, foreseen, self._tolerance * self._driven_size)
-        return scale
+        return max(scale, self.least_size)
 
     @cached_property
     def _driven_size(self) -> float:
@@ -164,6 +174,29 @@ class EulerNorm(ErrorNorm):
         """The local error is the square of the relative change in a step."""
         spaces = self._stepper.first.inspection.spaces
         return min(self._tolerance * loosening(spaces.dofs, spaces.dimension), 0.1) ** 2
+
+
+class RunNorm:
+    """The greatest of the norms of a run's unknowns, each of which is measured by its own size."""
+
+    def __init__(self, stepper: Stepper, tolerance: float, least_scale: float) -> None:
+        assert isinstance(stepper, ScalarStepper | CoupledStepper)
+        members = [stepper] if isinstance(stepper, ScalarStepper) else stepper.members
+        kind = EulerNorm if stepper.is_monotone else ErrorNorm
+        self._comm, self._norms = stepper.comm, [kind(m, tolerance, least_scale) for m in members]
+        self.of_tangent = self._norms[0].of_tangent
+
+    def scaled_errors(
+        self, local_errors: dict[int, np.ndarray], solution: VerifiedSolution, **step: float
+    ) -> dict[int, float]:
+        """See ``ErrorNorm.scaled_errors``."""
+        count, by_unknown = len(self._norms), []
+        for number, (norm, part) in enumerate(zip(self._norms, solution.each, strict=True)):
+            if count > 1:
+                norm.least_size = SHARE_OF_OTHERS * largest(self._comm, np.abs(solution.state.u))
+            own = {k: error.reshape(count, -1)[number] for k, error in local_errors.items()}
+            by_unknown.append(norm.scaled_errors(own, part, **step))
+        return {order: max(each[order] for each in by_unknown) for order in by_unknown[0]}
 
 
 def loosening(dofs: int, dimension: int) -> float:

@@ -4,6 +4,7 @@ An error estimate cannot see a switch or a brief pulse that falls between two st
 are located by bisection, and the smooth data are sampled far more finely than the steps would.
 """
 
+import copy
 from collections.abc import Iterator, Sequence
 from functools import cache
 from typing import NamedTuple
@@ -70,14 +71,21 @@ class Timetable:
         for node in _leaves_first(exprs):
             if self._is_in_time_alone(node):
                 switches.append(self._switches_of(node))
-        times = np.sort(np.concatenate(switches))
-        self.switches = times[np.diff(times, prepend=-np.inf) > 4 * self.margin]
+        self.switches = _distinct(switches, self.margin)
 
         known = {TIME, *constants, *fields}
         factors = dict.fromkeys(
             factor for expr in exprs for factor in _factors(substitute(expr, self.instants), known)
         )
         self._signals = [self._signal(factor, fields) for factor in factors if factor != TIME]
+
+    @staticmethod
+    def merged(timetables: "Sequence[Timetable]") -> "Timetable":
+        """The switches and the samples of several problems over one span."""
+        whole = copy.copy(timetables[0])
+        whole.switches = _distinct([each.switches for each in timetables], whole.margin)
+        whole._signals = [signal for each in timetables for signal in each._signals]
+        return whole
 
     def chord_deviation(self, start: float, end: float) -> float:
         """How far the data leave a straight line between these times, as a share of their range."""
@@ -188,6 +196,12 @@ class Timetable:
         finite = values[np.isfinite(values)]
         size = np.ptp(finite) + 1e-9 * np.abs(finite).max() if len(finite) else 0.0
         return _Signal(times, np.where(np.isfinite(values), values, np.nan) / (size or 1.0))
+
+
+def _distinct(switches: Sequence[np.ndarray], margin: float) -> np.ndarray:
+    """All the times in ascending order. Those that differ only by rounding become one."""
+    times = np.sort(np.concatenate(switches))
+    return times[np.diff(times, prepend=-np.inf) > 4 * margin]
 
 
 def _leaves_first(exprs: Sequence[sp.Expr]) -> list[sp.Basic]:

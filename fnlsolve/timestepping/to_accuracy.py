@@ -16,6 +16,7 @@ from fnlsolve.adaptivity.degrees import count_dofs
 from fnlsolve.adaptivity.differences import NEGLIGIBLE, Difference
 from fnlsolve.adaptivity.request import Request
 from fnlsolve.adaptivity.runs import Run, Sample
+from fnlsolve.equations.problem import Problem
 from fnlsolve.mesh.data_error import ProblemData
 from fnlsolve.schemes.registry import MONOTONE
 from fnlsolve.solvers.finishing import issue_warnings
@@ -24,7 +25,9 @@ from fnlsolve.solvers.results.solution import give_reason
 from fnlsolve.solvers.screen import MEASURED
 from fnlsolve.solvers.settings import Settings
 from fnlsolve.timestepping.error_norm import loosening
-from fnlsolve.timestepping.plan import LEAST_TOLERANCE, Outcome, Plan, carried_out, save
+from fnlsolve.timestepping.plan import LEAST_TOLERANCE, Plan
+from fnlsolve.timestepping.runs import Outcome, carried_out, save
+from fnlsolve.timestepping.scalar_stepper import ScalarStepper
 
 # The errors that arise on the way are sampled at these shares of the time span.
 SAMPLED = np.array([1 / 256, 1 / 64, 1 / 16, 1 / 4, 1 / 2, 1])
@@ -69,6 +72,7 @@ class _EvolutionRunner:
     def __init__(self, plan: Plan, request: Request, folder: Path | None) -> None:
         self._plan, self._request, self._folder = plan, request, folder
         begin, end = plan.span
+        assert isinstance(plan.problem, Problem)
         self.duration, self.data = end - begin, ProblemData(plan.problem, plan.span, plan.initial)
         self._error_per_tolerance, self.least_error = 1.0, 0.0
         # The accuracy counts at the user's times and at the end.
@@ -116,7 +120,8 @@ class _EvolutionRunner:
     ) -> Run[Outcome]:
         tolerance = float(np.clip(tolerance, LEAST_TOLERANCE, FIRST_TOLERANCE))
         plan = replace(self._sampling_plan, tolerance=tolerance)
-        outcome = carried_out(plan, mesh, settings, None, may_give_up)
+        (outcome,) = carried_out(plan, mesh, settings, None, may_give_up)
+        assert isinstance(outcome.stepper, ScalarStepper)
         u_at = {solution.time: solution.u for solution in outcome.evolution.solutions}
         shares = np.diff([0, *SAMPLED])
         return Run(
@@ -136,9 +141,9 @@ class _EvolutionRunner:
         """Save the run's solutions at the user's times and at the end, if there is a folder."""
         evolution, (_, end) = self.as_asked(run), self._plan.span
         for solution in evolution.solutions:
-            save(solution, self._folder, self._plan)
+            save([solution], self._folder, self._plan)
         if end not in self._plan.times:
-            save(evolution.final, self._folder, self._plan)
+            save([evolution.final], self._folder, self._plan)
 
     def as_asked(self, run: Run[Outcome]) -> Evolution:
         """The run's Evolution with only the times that the user asked for."""

@@ -1,6 +1,6 @@
 """Pictures of solutions at several times."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import firedrake as fd
@@ -49,10 +49,7 @@ def draw(frames: Sequence[Frame], path: PathLike | None) -> Figure | None:
     is_animation = path is not None and as_path(path, (*ENDINGS, ".gif")).suffix.lower() == ".gif"
     if d > 1 and not is_animation:
         frames = [frames[row] for row in _spread(len(frames), MOST_PANELS)]
-    snapshots = [
-        Snapshot(time or 0.0, samples_of(u), contact_samples(contact))
-        for time, u, contact in frames
-    ]
+    snapshots = _snapshots(frames)
     if path is not None and is_animation:
         _animate(snapshots, path, comm)
         return None
@@ -69,6 +66,32 @@ def draw(frames: Sequence[Frame], path: PathLike | None) -> Figure | None:
             _draw_snapshot(figure.add_subplot(rows, columns, number), snapshot, limits)
 
     return render_figure(comm, path, (PANEL_INCHES[0] * columns, PANEL_INCHES[1] * rows), panels)
+
+
+def draw_several(frames: Mapping[str, Sequence[Frame]], path: PathLike | None) -> Figure | None:
+    """Draw the frames of several unknowns: a panel of curves for each, or a row of contours."""
+    first = next(iter(frames.values()))
+    is_line = first[0].u.function_space().mesh().geometric_dimension == 1
+    shown = _spread(len(first), MOST_CURVES if is_line else 3)
+    snapshots = {name: _snapshots([own[row] for row in shown]) for name, own in frames.items()}
+    rows, columns = (1, len(frames)) if is_line else (len(frames), len(shown))
+
+    def panels(figure: Figure) -> None:
+        axes = figure.subplots(rows, columns, squeeze=False).reshape(len(frames), -1)
+        for (name, own), own_axes in zip(snapshots.items(), axes, strict=True):
+            if is_line:
+                _draw_curves(own, own_axes[0])
+            for ax, snapshot in () if is_line else zip(own_axes, own, strict=True):
+                _draw_snapshot(ax, snapshot, _limits(own))
+            for ax in own_axes:
+                ax.set_title(", ".join(filter(None, [name, ax.get_title()])))
+
+    inches = PANEL_INCHES[0] * columns, PANEL_INCHES[1] * rows
+    return render_figure(first[0].u.comm, path, inches, panels)
+
+
+def _snapshots(frames: Sequence[Frame]) -> list[Snapshot]:
+    return [Snapshot(t or 0.0, samples_of(u), contact_samples(contact)) for t, u, contact in frames]
 
 
 def _spread(count: int, most: int) -> np.ndarray:

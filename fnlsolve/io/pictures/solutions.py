@@ -1,6 +1,7 @@
 """Pictures of one solution: its surface, contours, sections, error and convexity."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from itertools import zip_longest
 
 import firedrake as fd
 import numpy as np
@@ -22,23 +23,28 @@ from fnlsolve.symbolic.arrays.numeric import evaluate_together
 
 
 def overview(
-    u: fd.Function, path: PathLike | None, ax: Target, contact: fd.Function | None
+    u: fd.Function,
+    path: PathLike | None,
+    ax: Target,
+    contact: fd.Function | None,
+    paths: Sequence[ArrayLike] = (),
 ) -> Figure | None:
     """Draw U with any free boundary: a curve, a surface beside contours, or three 3D slices."""
     mesh = _mesh(u)
     if mesh.geometric_dimension == 1:
-        return contours(u, path, ax, contact)
+        return contours(u, path, ax, contact, paths=paths)
     if mesh.geometric_dimension == 3:
         slices = [(samples_of(u, normal), "$U$") for normal in range(3)]
-        return _panels(
-            u, path, ax, slices, [contact_samples(contact, normal) for normal in range(3)]
-        )
+        contacts = [contact_samples(contact, normal) for normal in range(3)]
+        return _panels(u, path, ax, slices, contacts, paths=paths)
     samples, contact_shares = samples_of(u), contact_samples(contact)
+    curves = _as_curves(paths, 2)
 
     def draw(left: Axes, right: Axes) -> None:
         _draw_surface(left, samples, "$U$")
         draw_contours(right, samples, "$U$")
         draw_free_boundary(right, contact_shares)
+        _draw_paths(right, samples, curves)
 
     return render(mesh.comm, path, ax, draw, ("3d", None))
 
@@ -58,17 +64,59 @@ def contours(
     contact: fd.Function | None,
     normal: int = 2,
     at: float | None = None,
+    paths: Sequence[ArrayLike] = (),
 ) -> Figure | None:
-    """Draw the contours of U with any free boundary. In 3D they are on the slice x[normal] = at.
+    """Draw the contours of U, any free boundary and paths. In 3D, on the slice x[normal] = at.
 
     Raises:
         ProblemError: ``normal`` is not the number of an axis, or the slice misses the mesh.
     """
     if normal not in (0, 1, 2):
         raise ProblemError(f"normal is the number of an axis, 0, 1 or 2, not {normal!r}.")
-    return _panels(
-        u, path, ax, [(samples_of(u, normal, at), "$U$")], [contact_samples(contact, normal, at)]
-    )
+    panel, contacts = (samples_of(u, normal, at), "$U$"), [contact_samples(contact, normal, at)]
+    return _panels(u, path, ax, [panel], contacts, paths=paths)
+
+
+def several(
+    functions: Mapping[str, fd.Function],
+    name: str,
+    path: PathLike | None,
+    ax: Target,
+    contacts: Sequence[fd.Function | None] = (),
+    has_atoms: bool = False,
+) -> Figure | None:
+    """Draw labelled Functions: as curves on one axis in 1D, and otherwise in a panel for each.
+
+    If they are densities that may have atoms, a spike at either end of a curve is cut off.
+    """
+    first, shares = next(iter(functions.values())), [*map(contact_samples, contacts)]
+    sampled = {label: samples_of(function) for label, function in functions.items()}
+    if _mesh(first).geometric_dimension > 1:
+        panels = [(samples, label or name) for label, samples in sampled.items()]
+        return _panels(first, path, ax, panels, shares)
+
+    def draw(axis: Axes) -> None:
+        for (label, samples), share in zip_longest(sampled.items(), shares):
+            along = samples.points[:, 0]
+            (line,) = axis.plot(along, samples.values, label=label)
+            if share is not None:
+                is_held = np.interp(along, share.points[:, 0], share.values) >= 0.5
+                held = np.where(is_held, samples.values, np.nan)
+                axis.plot(along, held, color=line.get_color(), linewidth=6, alpha=0.25)
+        axis.set(xlabel=AXIS_LABELS[0], ylabel=name)
+        if has_atoms:
+            _cut_off_atoms(axis, list(sampled.values()))
+        if any(sampled):
+            axis.legend()
+
+    return render(first.comm, path, ax, draw)
+
+
+def _cut_off_atoms(ax: Axes, curves: list[Samples]) -> None:
+    along, heights = curves[0].points[:, 0], np.max([curve.values for curve in curves], axis=0)
+    is_inner = np.abs(along - (along[0] + along[-1]) / 2) < 0.498 * np.ptp(along)
+    if 0 < 3 * (top := heights[is_inner].max(initial=0)) < heights.max():
+        ax.set_ylim(-0.05 * top, 2 * top)
 
 
 def error(
@@ -140,16 +188,35 @@ def _panels(
     panels: list[tuple[Samples, str]],
     contacts: Sequence[Samples | None] = (),
     signed: bool = False,
+    paths: Sequence[ArrayLike] = (),
 ) -> Figure | None:
     """Draw a row of contour plots, from the samples and the name of each."""
+    curves = _as_curves(paths, _mesh(u).geometric_dimension)
 
     def draw(*axes: Axes) -> None:
         for axis, (samples, name) in zip(axes, panels, strict=True):
             draw_contours(axis, samples, name, signed)
+            _draw_paths(axis, samples, curves)
         for axis, contact in zip(axes, contacts, strict=False):
             draw_free_boundary(axis, contact)
 
     return render(_mesh(u).comm, path, ax, draw, [None] * len(panels))
+
+
+def _as_curves(paths: Sequence[ArrayLike], d: int) -> list[np.ndarray]:
+    """The user's paths as arrays. One path need not stand in a list."""
+    if isinstance(paths, np.ndarray) and paths.ndim == 2:
+        return [as_points(paths, d)[0]]
+    return [as_points(each, d)[0] for each in paths]
+
+
+def _draw_paths(ax: Axes, samples: Samples, curves: list[np.ndarray]) -> None:
+    """Draw paths with a dot at each start: along the curve in 1D, and in 3D onto the slice."""
+    for points in curves:
+        drawn = list(points[:, samples.axes].T)
+        if len(samples.axes) == 1:
+            drawn = [drawn[0], np.interp(drawn[0], samples.points[:, 0], samples.values)]
+        ax.plot(*drawn, color="orangered", linewidth=1.8, marker="o", markevery=[0], markersize=4)
 
 
 def contact_samples(

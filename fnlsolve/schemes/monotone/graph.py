@@ -112,8 +112,7 @@ def graph_of(spaces: Spaces) -> Graph:
         *(size, *numbers.shape, numbers.astype(np.int32), positions, len(one), one, other),
         *(first, target, offset, spacing),
     )
-    start = spaces.scalar.dof_dset.layout_vec.getOwnershipRange()[0]
-    own = np.arange(start, start + spaces.owned, dtype=np.int32)
+    own = np.arange(spaces.own.start, spaces.own.stop, dtype=np.int32)
     return _with_diagonals(Graph(first, target, offset, spacing, np.ptp(spaces.box, axis=1), own))
 
 
@@ -138,8 +137,7 @@ def node_volumes(spaces: Spaces) -> np.ndarray:
     by_cell = np.outer(rule.by_cell(rule.weights).sum(axis=1), shares / shares.sum())
     numbers = global_numbers(spaces.scalar)[: len(by_cell)]
     volumes = np.bincount(*(gathered(spaces.comm, a.ravel()) for a in (numbers, by_cell)))
-    start = spaces.scalar.dof_dset.layout_vec.getOwnershipRange()[0]
-    return volumes[start : start + spaces.owned]
+    return volumes[spaces.own]
 
 
 def _links_in_cell(spaces: Spaces) -> tuple[np.ndarray, np.ndarray]:

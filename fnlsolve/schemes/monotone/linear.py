@@ -18,6 +18,8 @@ from fnlsolve.backend.parallel import Comm, everywhere, gathered
 from fnlsolve.backend.petsc import (
     KSP_REASONS,
     PetscOptions,
+    as_petsc,
+    as_scipy,
     blaming_options,
     configured_ksp,
     ilu_options,
@@ -145,9 +147,7 @@ class LinearSolver:
 
     def solve_transposed(self, rows: scipy.sparse.csr_array, right: np.ndarray) -> np.ndarray:
         """The same as ``solve``, for the transposed matrix."""
-        transposed = as_petsc(self._comm, rows).transpose()
-        starts, columns, entries = transposed.getValuesCSR()
-        rows = scipy.sparse.csr_array((entries, columns, starts), shape=rows.shape)
+        rows = as_scipy(as_petsc(self._comm, rows).transpose())
         return self.solve(rows, right, is_bordered=True)[0]
 
     def release(self) -> None:
@@ -187,15 +187,6 @@ class LinearSolver:
         solution, spent = _run(ksp, right[order])
         ksp.destroy()
         return None if solution is None else solution[place], spent
-
-
-def as_petsc(comm: Comm, rows: scipy.sparse.csr_array) -> PETSc.Mat:
-    """The square PETSc matrix of which this rank has these rows."""
-    rows.sort_indices()
-    starts, columns = (a.astype(PETSc.IntType, copy=False) for a in (rows.indptr, rows.indices))
-    return PETSc.Mat().createAIJ(
-        (rows.shape, rows.shape), csr=(starts, columns, rows.data), comm=comm
-    )
 
 
 def _run(ksp: PETSc.KSP, right: np.ndarray) -> tuple[np.ndarray | None, int]:

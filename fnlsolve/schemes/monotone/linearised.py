@@ -52,6 +52,10 @@ class Linearisation:
         has_fixed_viscosity: Whether most of the viscosity was added, and does not depend on U.
         is_exact: Whether to include how the policies follow U. Derivatives need that.
             Policy iteration does without it, and so keeps a matrix that is monotone.
+
+    Attributes:
+        rows: This rank's rows of J.
+        is_trapped: Whether no path leads from each node to any data.
     """
 
     def __init__(
@@ -82,7 +86,7 @@ class Linearisation:
         if is_exact and not is_fixed and has_feedback(system, evaluation):
             viscous = evaluation.matrix(2) - evaluation.matrix(0)
             rows = rows - viscous + feedback_matrix(system, state.u, evaluation)
-        self._rows = rows
+        self.rows = rows
 
     def solve(self, updates: np.ndarray, conditions: np.ndarray) -> tuple[State, int]:
         """The change that undoes these updates and conditions, and the Krylov iterations it took.
@@ -157,14 +161,18 @@ class Linearisation:
     ) -> fd.Cofunction:
         """The derivative of the weighted sum of the updates by a field of this space."""
         nodal = self._system.discretisation.nodal
-        sizes = np.abs(nodal.at_nodes(self._system.parameters[symbol]))
+        return nodal.transposed(weights * self.slope_at_nodes(symbol), space)
+
+    def slope_at_nodes(self, symbol: sp.Symbol) -> np.ndarray:
+        """The derivative of each node's update by the value of a field there."""
+        sizes = np.abs(self._system.discretisation.nodal.at_nodes(self._system.parameters[symbol]))
         sizes += 1e-6 * largest(self.comm, sizes) or 1.0
         # A node's row reads the field at that node alone, so one difference gives all slopes.
-        return nodal.transposed(weights * self._along(symbol, sizes) / sizes, space)
+        return self._along(symbol, sizes) / sizes
 
     def times(self, change: np.ndarray) -> np.ndarray:
         """J times a change in U."""
-        return self._rows @ gathered(self.comm, change)
+        return self.rows @ gathered(self.comm, change)
 
     @property
     def unmet_conditions(self) -> np.ndarray:
@@ -216,9 +224,9 @@ class Linearisation:
     def _bordered(self) -> scipy.sparse.csr_array:
         """This rank's rows of the whole matrix. The last rank has those of the conditions."""
         if self.conditions is None:
-            return self._rows
+            return self.rows
         columns = -np.transpose([self.slope(symbol) for symbol in self._unknowns])
-        rows = scipy.sparse.hstack([self._rows, columns], format="csr")
+        rows = scipy.sparse.hstack([self.rows, columns], format="csr")
         border = np.hstack(
             [gathered(self.comm, self.conditions.by_u.T).T, self.conditions.by_symbols]
         )

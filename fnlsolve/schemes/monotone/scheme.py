@@ -24,23 +24,28 @@ from fnlsolve.mesh.measures.orientation import majority
 from fnlsolve.mesh.spaces import Spaces, resampled
 from fnlsolve.schemes.interface import (
     Attempt,
+    Block,
     Candidate,
+    Context,
     DiscreteSolution,
     Observer,
     SchemeOptions,
     Start,
     State,
+    StepLimits,
     Strategy,
 )
 from fnlsolve.schemes.monotone import starts
 from fnlsolve.schemes.monotone.bias import bias_of
+from fnlsolve.schemes.monotone.block import MonotoneBlock
+from fnlsolve.schemes.monotone.chain import chain_of
 from fnlsolve.schemes.monotone.discretisation import Discretisation
 from fnlsolve.schemes.monotone.evaluation import DIRICHLET, OBSTACLE, Evaluation
-from fnlsolve.schemes.monotone.iteration import Howard
+from fnlsolve.schemes.monotone.iteration import Howard, Run
 from fnlsolve.schemes.monotone.linear import LinearSolver
 from fnlsolve.schemes.monotone.linearised import Linearisation
 from fnlsolve.schemes.monotone.policy import Restraint
-from fnlsolve.schemes.monotone.steps import Steps
+from fnlsolve.schemes.monotone.steps import Steps, implicit_limits
 from fnlsolve.schemes.monotone.system import System
 from fnlsolve.symbolic.variables import packed_identity
 
@@ -178,6 +183,26 @@ class Monotone:
         evaluation = system.evaluate(state.u, former, restraint, is_explicit)
         return Linearisation(system, state, evaluation, self._new_solver(), is_exact=True)
 
+    def block(
+        self,
+        problem: Problem,
+        u: np.ndarray,
+        context: Context,
+        former: Block | None,
+        keeps_jacobian: bool,
+    ) -> MonotoneBlock:
+        """The rows of the best policies at U."""
+        state, system = self._completed(problem, State(u)), self.system(problem)
+
+        def as_attempt(run: Run, with_contact: bool) -> Attempt:
+            limits = (
+                implicit_limits(system, run.evaluation) if self._equation.is_time_step else None
+            )
+            return self._as_attempt(problem, system, run, with_contact, limits)
+
+        before = former if isinstance(former, MonotoneBlock) else None
+        return MonotoneBlock(system, state, before, _evaluation(context), self._solver, as_attempt)
+
     def accept(self, problem: Problem, u: np.ndarray, with_context: bool) -> DiscreteSolution:
         """The nodal values as a solution."""
         state = self._completed(problem, State(u))
@@ -293,7 +318,7 @@ class Monotone:
 
         The other arguments are those of ``Howard`` and of ``Steps.take``.
         """
-        system, comm = self.system(problem, state), self._spaces.comm
+        system = self.system(problem, state)
         if self._discretisation.equation.is_time_step:
             run = self._steps.take(system, state, former, holds_all)
         else:
@@ -315,12 +340,24 @@ class Monotone:
                 "value there. If a speed is zero, make it small or cut the place out of the mesh. "
                 "Otherwise check the sign of the right side, or give more data or a term in u."
             )
-        solution = self._as_solution(problem, run.state)
+        limits = self._steps.limits if self._equation.is_time_step else None
+        return self._as_attempt(problem, system, run, with_contact, limits)
+
+    def _as_attempt(
+        self,
+        problem: Problem,
+        system: System,
+        run: Run,
+        with_contact: bool,
+        limits: StepLimits | None,
+    ) -> Attempt:
+        """The end of a run, with an objection if F is not valid at it on many nodes."""
+        solution, comm = self._as_solution(problem, run.state), self._spaces.comm
         solution = replace(solution, context=run.evaluation, next_context=run.evaluation)
         if run.failure:
             return Attempt(solution, run.steps, run.failure, is_final=run.is_cut_off)
-        if self._discretisation.equation.is_time_step:
-            solution = replace(solution, limits=self._steps.limits)
+        chain = partial(chain_of, system, run.state.u, run.evaluation)
+        solution = replace(solution, limits=limits, chain=chain)
         if with_contact:
             solution = replace(solution, contact=self._contact(system, run.evaluation))
         is_stale = run.evaluation.of_active([c.is_stale for c in run.evaluation.chosen]) > 0

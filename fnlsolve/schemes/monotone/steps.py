@@ -82,13 +82,7 @@ class Steps:
         """Renew the limits from a step that has succeeded, and return it."""
         if run.failure:
             return run
-        evaluation, errors = run.evaluation, []
-        for member, (rows, *_) in zip(system.members, evaluation.chosen, strict=True):
-            # Central differences are more accurate, so they show the error of the monotone ones.
-            step = evaluation.differences.central(member.order) - rows.policy
-            estimate = rows.value + np.einsum("kn,kn->n", rows.slope, step)
-            errors.append(np.abs((rows.residual - estimate) / rows.by_u))
-        space_error = np.nan_to_num(evaluation.of_active(errors), posinf=0)
+        evaluation, space_error = run.evaluation, _space_error(system, run.evaluation)
         courant = max(largest(system.comm, evaluation.courant_numbers), 1e-30)
         explicit = length / courant if system.is_linear_in_u else 0.0
         if evaluation.is_explicit:
@@ -99,6 +93,22 @@ class Steps:
                 explicit, LEAST_COST * len(run.steps) / 2, IMPLICIT_SHARE * space_error
             )
         return run
+
+
+def implicit_limits(system: System, evaluation: Evaluation) -> StepLimits:
+    """What a step shows about the next, in a run that takes no explicit steps."""
+    return StepLimits(0.0, LEAST_COST, IMPLICIT_SHARE * _space_error(system, evaluation))
+
+
+def _space_error(system: System, evaluation: Evaluation) -> np.ndarray:
+    """At each node, the error that the differences in space cause in one step."""
+    errors = []
+    for member, (rows, *_) in zip(system.members, evaluation.chosen, strict=True):
+        # Central differences are more accurate, so they show the error of the monotone ones.
+        step = evaluation.differences.central(member.order) - rows.policy
+        estimate = rows.value + np.einsum("kn,kn->n", rows.slope, step)
+        errors.append(np.abs((rows.residual - estimate) / rows.by_u))
+    return np.nan_to_num(evaluation.of_active(errors), posinf=0)
 
 
 def _longest_held_step(system: System, earlier: Evaluation, held: frozenset[Member]) -> float:

@@ -23,6 +23,7 @@ from fnlsolve.mesh.measures.obstacles import touching_nodes
 from fnlsolve.mesh.spaces import Spaces, vector_space
 from fnlsolve.schemes.constraints import Constraints
 from fnlsolve.schemes.interface import (
+    Block,
     Candidate,
     Context,
     DiscreteSolution,
@@ -32,6 +33,7 @@ from fnlsolve.schemes.interface import (
     State,
     Strategy,
 )
+from fnlsolve.schemes.nvfem.block import MixedBlock
 from fnlsolve.schemes.nvfem.forms.boundary_terms import BoundaryTerms
 from fnlsolve.schemes.nvfem.forms.pointwise import PointwiseOperator
 from fnlsolve.schemes.nvfem.forms.residual import Forms
@@ -168,6 +170,20 @@ class NVFEM:
         linear = newton.jacobian_at(self._stabilised(solution.problem, solution.context), state)
         schur = self._isolated_schur if is_isolated else newton.schur
         return MixedJacobian(Sensitivity(linear, state, schur))
+
+    def block(
+        self,
+        problem: Problem,
+        u: np.ndarray,
+        context: Context,
+        former: Block | None,
+        keeps_jacobian: bool,
+    ) -> MixedBlock:
+        """The weighted rows at U and H[U], with the context's stabilisation held fixed."""
+        before = former if isinstance(former, MixedBlock) else None
+        linearise = None if before and keeps_jacobian else self._newton().linearise
+        system, state = self._stabilised(problem, context), self._mixed(State(u))
+        return MixedBlock(problem, system, state, context, before, linearise)
 
     def accept(self, problem: Problem, u: np.ndarray, with_context: bool) -> DiscreteSolution:
         """Complete nodal values with their finite element Hessian, without solving anything.

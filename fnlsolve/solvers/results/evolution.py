@@ -1,10 +1,11 @@
 """``Evolution``: the result of ``evolve``, with its pictures and files."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from numbers import Real
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, TypeAlias
 
 import firedrake as fd
 import numpy as np
@@ -13,6 +14,7 @@ from numpy.typing import ArrayLike
 from scipy.interpolate import CubicSpline
 
 from fnlsolve.backend.parallel import extent, largest
+from fnlsolve.backend.progress_bar import with_progress
 from fnlsolve.backend.tape import not_taped, off_tape
 from fnlsolve.equations.time_steps import BDF_SHIFT, PAST
 from fnlsolve.errors import AccuracyWarning, ProblemError, brief, warn
@@ -28,6 +30,8 @@ if TYPE_CHECKING:
 
 # Interpolation warns if U is further than this share of its range from linear in time.
 FAR_FROM_LINEAR = 0.03
+# From the user's initial density, makes that of each unknown at each kept time.
+Densities: TypeAlias = Callable[[object], list[list[fd.Function]]]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -45,6 +49,7 @@ class Evolution:
     solutions: list[Solution]
     final: Solution
     steps: int
+    _densities: Densities | None = None
 
     @not_taped
     def at(self, points: ArrayLike, time: float, of: sp.Symbol | str = "u") -> float | np.ndarray:
@@ -79,6 +84,24 @@ class Evolution:
             after = int(np.searchsorted(times, time))
             self._warn_if_far_apart(times[after - 1], times[after])
         return at_one_point(values) if single else values
+
+    @not_taped
+    @with_progress
+    def distribution(self, initial: object) -> list[fd.Function]:
+        """Return the density of the optimally controlled process at each of the kept ``times``.
+
+        The process runs the opposite way in time: from the end of the span to its start. It is
+        found by repeating the run with the monotone scheme. The density is never negative, and
+        keeps the mass of ``initial``. If some is absorbed, a warning says how much.
+
+        Args:
+            initial: The density at the end of the span: a ``Point``, or what ``evolve`` takes as
+                initial data.
+
+        Raises:
+            ProblemError: The density is negative, or the monotone scheme refuses the problem.
+        """
+        return [density for (density,) in require_whole(self._densities)(initial)]
 
     @off_tape
     def plot(self, path: PathLike | None = None) -> "Figure | None":
@@ -143,6 +166,15 @@ class Evolution:
 
     def __repr__(self) -> str:
         return f"{self.steps} time steps, {len(self.times)} times kept. The last:\n{self.final}"
+
+
+def require_whole(densities: Densities | None) -> Densities:
+    """Return the argument. It is None, and that is an error, for a part of an evolution."""
+    if densities is None:
+        raise ProblemError(
+            "A distribution needs the whole evolution: every unknown, and the end of the span."
+        )
+    return densities
 
 
 def _is_initial(solution: Solution) -> bool:

@@ -5,6 +5,7 @@ import firedrake as fd
 from fnlsolve.errors import ProblemError
 from fnlsolve.records import Step
 from fnlsolve.solvers.results.evolution import Evolution
+from fnlsolve.solvers.results.systems import SystemEvolution
 
 
 class ConvergenceError(fd.ConvergenceError):
@@ -24,7 +25,7 @@ class ConvergenceError(fd.ConvergenceError):
     """
 
     time: float | None = None
-    evolution: Evolution | None = None
+    evolution: Evolution | SystemEvolution | None = None
 
     def __init__(
         self, message: str, history: tuple[Step, ...] = (), last_iterate: fd.Function | None = None

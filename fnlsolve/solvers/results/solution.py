@@ -1,7 +1,7 @@
-"""``Solution``: the result of a solve, with its measures, pictures and files. Also ``load``."""
+"""``Solution``: the result of a solve, with its measures, pictures and files."""
 
 import html
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, TypeVar
 
@@ -11,18 +11,18 @@ import sympy as sp
 from numpy.typing import ArrayLike
 from pyadjoint import annotate_tape
 
-from fnlsolve.backend.parallel import Comm
 from fnlsolve.backend.progress_bar import with_progress
 from fnlsolve.backend.tape import not_taped, off_tape, untaped_property
 from fnlsolve.equations.parameters import is_field
 from fnlsolve.equations.problem import Problem, require_symbols, statement_of
-from fnlsolve.errors import ProblemError, known_options_only, require_choice
+from fnlsolve.errors import ProblemError, require_choice
 from fnlsolve.io import checkpoint, export
 from fnlsolve.io.writing import PathLike
 from fnlsolve.mesh.measures import norms
 from fnlsolve.mesh.measures.gradient_recovery import recovered_gradient
 from fnlsolve.mesh.points import as_points, values_at
 from fnlsolve.records import Convexity, Errors, Estimate, Record
+from fnlsolve.solvers.processes.process import Process
 from fnlsolve.solvers.results.sampling import controls_at
 from fnlsolve.symbolic.aliases import Expression, Parameters
 from fnlsolve.symbolic.rewriting import scalar_expression
@@ -44,7 +44,8 @@ class Solution:
     Attributes:
         u: The Firedrake Function U.
         hessian: The scheme's approximation H of D²u, a d × d Function.
-        problem: The Problem, with the parameter values of this solve. None if it was loaded.
+        problem: The Problem, with the parameter values of this solve. None if it was loaded. If
+            it was coupled, the other unknowns and the other points are among its parameters.
         method: The method that found it.
         reason: Why ``method="auto"`` chose that one, or None if it had no cause to try another.
         history: One entry a Newton iterate, with ``iteration``, ``residual``,
@@ -77,6 +78,8 @@ class Solution:
         contact: fd.Function | None = None,
         estimator: Callable[[np.ndarray | None], Estimate] | None = None,
         differentiate: Callable[[sp.Symbol | str], np.ndarray] | None = None,
+        process: Process | None = None,
+        impulses: Mapping[sp.Symbol, fd.Function] | None = None,
     ) -> None:
         self.u, self.hessian, self.problem, self._record = u, hessian, problem, record
         self.method, self.history, self.levels = record.method, record.history, record.levels
@@ -91,6 +94,7 @@ class Solution:
             {symbols.get(name, sp.Symbol(name)): value for name, value in record.unknowns.items()}
         )
         self._errors, self._estimator, self._differentiate = errors, estimator, differentiate
+        self._process, self._impulses = process, ByName(impulses or {})
         self._estimate: Estimate | None = None
         self._gradients: dict[bool, fd.Function] = {}
 
@@ -136,7 +140,7 @@ class Solution:
     def controls(self) -> Mapping[sp.Symbol | str, fd.Function]:
         """The optimal controls of ``sup`` and ``inf``, one value a cell, by symbol or by name."""
         assert self.problem is not None
-        return ByName(norms.best_controls(self.problem, self.u, self.hessian))
+        return ByName(norms.best_controls(self.problem, self.u, self.hessian) | self._impulses)
 
     @property
     @not_taped
@@ -272,18 +276,66 @@ class Solution:
         require_choice("of", str(of), [*FIELDS, *map(str, self.controls)])
         if str(of) not in map(str, self.controls):
             return self._values_at(points, str(of))
-        if self.problem is None:
+        if self.problem is None or str(of) in map(str, self._impulses):
             return np.array(values_at(self.controls[of], points, "The solution"))
         state = (self._values_at(points, field) for field in FIELDS)
         return ByName(controls_at(self.problem, self.mesh, points, *state))[of]
 
+    @not_taped
+    @with_progress
+    def distribution(self) -> fd.Function:
+        """Return the stationary density of the optimally controlled process.
+
+        The process has the generator ∂F/∂M : D² + ∂F/∂p · ∇, with any jumps, impulses and switches.
+        A discount does not end it. The density is piecewise linear and never negative, and its
+        integral is 1. For one unknown of a System, that is the share of the time spent in it.
+
+        Raises:
+            ProblemError: All mass is absorbed, the density is not unique, or the solution is loaded
+                or is part of an evolution.
+
+        >>> reverting = fnl.Problem(M.trace() - p[0] - u, x[0], boundary=fnl.Neumann(0))
+        >>> density = fnl.solve(reverting, mesh).distribution()
+        >>> round(firedrake.assemble(density * firedrake.dx), 9)
+        1.0
+        """
+        process = process_of(self)
+        return process.densities()[process.number]
+
+    @not_taped
+    @with_progress
+    def path(self, start: ArrayLike) -> np.ndarray:
+        """Return the points along the optimal drift ∂F/∂p from a start, in the shape (n, d).
+
+        The path ends at Dirichlet data or an obstacle, or where the drift comes to rest.
+
+        Raises:
+            ProblemError: The start is not one point in the mesh, or the solution is loaded or is
+                part of an evolution.
+
+        >>> travel = fnl.Problem(p.dot(p), 1, {fnl.Point(0, 0): 0}, boundary=fnl.Free())
+        >>> fnl.solve(travel, mesh).path([1, 0.5])[-1].round(9) + 0
+        array([0., 0.])
+        """
+        points, _ = as_points(start, self.mesh.geometric_dimension)
+        if len(points) != 1:
+            raise ProblemError(f"A path has one start, not {len(points)}.")
+        return process_of(self).path(points[0])
+
     @off_tape
-    def plot(self, path: PathLike | None = None, *, ax: "Target" = None) -> "Figure | None":
+    def plot(
+        self,
+        path: PathLike | None = None,
+        *,
+        ax: "Target" = None,
+        paths: Sequence[ArrayLike] = (),
+    ) -> "Figure | None":
         """Draw U to a PNG, PDF or SVG file, or on a Matplotlib axis; see ``fnlsolve.plots``.
 
         Args:
             path: The file to write, or None to write none.
             ax: An axis on which to draw contours. By default a new figure shows an overview.
+            paths: Results of ``Solution.path``, to draw over the contours.
 
         Returns:
             The figure on rank 0, and None on the other ranks.
@@ -291,16 +343,12 @@ class Solution:
         from fnlsolve.io.pictures import solutions  # Matplotlib takes long to import.
 
         picture = solutions.overview if ax is None else solutions.contours
-        return picture(self.u, path, ax, self._contact)
+        return picture(self.u, path, ax, self._contact, paths=paths)
 
     @off_tape
     def save(self, path: PathLike) -> None:
         """Write a file that ``fnlsolve.load`` reads. A failed save leaves an earlier file whole."""
-        measured = self.ellipticity, known_errors(self), self._estimate
-        saved = checkpoint.Saved(
-            self.u, self.hessian, self.controls, self._contact, self._record, *measured
-        )
-        checkpoint.write(saved, path)
+        checkpoint.write(as_saved(self), path)
 
     @off_tape
     def write_vtk(self, path: PathLike) -> None:
@@ -363,32 +411,36 @@ class ByName(dict[sp.Symbol | str, Value]):
         return {str(symbol): value for symbol, value in self.items()}[str(key)]
 
 
-@known_options_only
-@off_tape
-def load(path: PathLike, *, comm: Comm = fd.COMM_WORLD) -> Solution:
-    """Read what ``Solution.save`` wrote, on any number of ranks. No code from the file is run.
+def as_saved(solution: Solution) -> checkpoint.Saved:
+    """All that a file holds of a solution."""
+    measured = solution.ellipticity, known_errors(solution), solution._estimate
+    functions = solution.u, solution.hessian, solution.controls, solution._contact
+    return checkpoint.Saved(*functions, solution._record, *measured)
 
-    The file holds no Problem, but the result can start a new solve.
 
-    Args:
-        path: The file.
-        comm: The MPI communicator over which the mesh is distributed.
-
-    Raises:
-        ProblemError: The file is missing, damaged, or not a saved solution.
-
-    >>> fnl.solve(problem, mesh).save("solution.h5")
-    >>> loaded = fnl.load("solution.h5")
-    >>> fnl.solve(problem, loaded.mesh, initial_guess=loaded).newton_iterations <= 1
-    True
-    """
-    saved = checkpoint.read(path, comm)
+def from_saved(saved: checkpoint.Saved) -> Solution:
+    """The solution that a file held."""
     solution = Solution(
         saved.u, saved.hessian, saved.record, None, saved.errors, contact=saved.contact
     )
     solution.ellipticity, solution.controls = saved.ellipticity, ByName(saved.controls)
     solution._estimate = saved.estimate
     return solution
+
+
+def process_of(solution: Solution) -> Process:
+    """The process that a solution stands for. ProblemError unless it has one."""
+    if solution.problem is None:
+        raise ProblemError(
+            "A loaded solution has no Problem, and so no distribution or path. Solve again with it "
+            "as initial_guess."
+        )
+    if solution._process is None:
+        raise ProblemError(
+            "A path and a stationary distribution are supported for steady problems only. In time, "
+            "use Evolution.distribution(initial)."
+        )
+    return solution._process
 
 
 def at_one_point(values: np.ndarray) -> float | np.ndarray:

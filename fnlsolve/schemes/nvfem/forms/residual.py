@@ -92,6 +92,17 @@ class Forms:
         given = Input(self.spaces.quadrature.space)
         return Assembly(given.function * fd.TestFunction(self.spaces.scalar) * self.dx, given.hold)
 
+    @cached_property
+    def first_order(self) -> Assembly[np.ndarray]:
+        """Assembles (c θ + b · ∇θ, Ψ), from the columns c and b at the quadrature points."""
+        V, given = (
+            self.spaces.scalar,
+            Input(vector_space(self.spaces.quadrature.space, 1 + self.spaces.dimension)),
+        )
+        field = fd.TrialFunction(V)
+        terms = fd.dot(given.function, fd.as_vector([field, *fd.grad(field)]))
+        return Assembly(terms * fd.TestFunction(V) * self.dx, given.hold)
+
     def load(self, evaluation: Evaluation) -> None:
         """Make every coefficient that of this evaluation."""
         self.table.hold(evaluation.table.array)

@@ -9,10 +9,14 @@ from dataclasses import dataclass
 import firedrake as fd
 import numpy as np
 
+from fnlsolve.backend.parallel import largest
 from fnlsolve.schemes.nvfem.state import Evaluation, MixedState
 from fnlsolve.schemes.nvfem.system import MixedSystem
 from fnlsolve.symbolic.arrays.numeric import evaluate_together
 from fnlsolve.symbolic.variables import variables
+
+# A change of contact that moves U by less than this share of its size is ignored.
+FLICKER = 1e-10
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,6 +56,17 @@ def contact_at(system: MixedSystem, state: MixedState, weighted: np.ndarray) -> 
     give = system.softness**2 * hessian.stiffness_diagonal / hessian.mass_diagonal
     kept = np.where(winners >= 0, give / (1 + give), 1)
     return Contact(kept, (1 - kept) * hessian.stiffness_diagonal, gap, winners)
+
+
+def has_moved(
+    system: MixedSystem, old: Contact, new: Contact, residual: np.ndarray, u: np.ndarray
+) -> bool:
+    """Whether nodes have made or lost contact, to some effect on U.
+
+    Where U rests on the obstacle without pressing on it, contact flickers to no effect.
+    """
+    moves = np.abs(residual) * (new.kept != old.kept) / system.hessian.stiffness_diagonal
+    return largest(system.comm, moves) > FLICKER * largest(system.comm, np.abs(u))
 
 
 def contact_cells(

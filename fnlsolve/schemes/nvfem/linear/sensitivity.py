@@ -18,7 +18,7 @@ import numpy as np
 from firedrake.petsc import PETSc
 
 from fnlsolve.backend.parallel import summed, total
-from fnlsolve.backend.petsc import through_vectors
+from fnlsolve.backend.petsc import shell_matrix, through_vectors
 from fnlsolve.errors import ProblemError
 from fnlsolve.schemes.nvfem.linear.directions import directions_of
 from fnlsolve.schemes.nvfem.linear.schur import SchurInverse, TransposedInverse
@@ -128,9 +128,11 @@ class Sensitivity:
             raise ProblemError("The derivative is not finite: the problem is singular in it.")
         if not size:
             return np.zeros(len(right))
-        shell = _Shell(lambda z: inverse(operator(z * self._free) * self._free))
-        sizes = len(right), self.linear.spaces.dofs
-        matrix = PETSc.Mat().createPython((sizes, sizes), shell, comm=self._comm)
+        matrix = shell_matrix(
+            lambda z: inverse(operator(z * self._free) * self._free),
+            (len(right), self.linear.spaces.dofs),
+            self._comm,
+        )
         ksp = PETSc.KSP().create(self._comm)
         ksp.setOperators(matrix)
         ksp.setType("gmres")
@@ -147,12 +149,3 @@ class Sensitivity:
             "The derivative's linear system could not be solved. The solution may lie at a fold: "
             "make the parameter an unknown, and prescribe a value of u."
         )
-
-
-class _Shell(NamedTuple):
-    """The context of a PETSc Python matrix that applies a function."""
-
-    action: Operator
-
-    def mult(self, matrix: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        y.array[:] = self.action(x.array_r)

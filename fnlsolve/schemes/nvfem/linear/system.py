@@ -240,6 +240,10 @@ class LinearSystem:
         Then M_h cancels against M_h⁻¹, which leaves a combination of the rows of C_h. It is
         exact for constant F′, and the finer the mesh the better it is for continuous F′.
         """
+        return self._with_fixed_nodes_eliminated(self.unconstrained_approximation())
+
+    def unconstrained_approximation(self) -> PETSc.Mat:
+        """The ``schur_approximation`` before the Dirichlet rows and columns are eliminated."""
         matrix = self.hessian.contracted(self.schur_coefficients)
         if self._blocks.by_u is not None:
             lower = self._blocks.by_u.copy()
@@ -250,7 +254,7 @@ class LinearSystem:
             matrix.axpy(self.system.shift, self.hessian.mass)
         if self.contact is not None:
             add_to_diagonal(matrix, self.contact.stiffness)
-        return self._with_fixed_nodes_eliminated(matrix)
+        return matrix
 
     def assembled(self) -> PETSc.Mat:
         """Assemble the scaled Jacobian as one sparse matrix, as far as one can hold it."""

@@ -17,7 +17,7 @@ from fnlsolve.backend.parallel import everywhere, largest
 from fnlsolve.mesh.boundary import Boundary
 from fnlsolve.mesh.measures.norms import eigenvalue_range
 from fnlsolve.schemes.interface import CORRECTION_TOLERANCE
-from fnlsolve.schemes.nvfem.linear.contact import Contact, contact_at
+from fnlsolve.schemes.nvfem.linear.contact import contact_at, has_moved
 from fnlsolve.schemes.nvfem.linear.schur import SchurInverse
 from fnlsolve.schemes.nvfem.linear.system import LinearSystem
 from fnlsolve.schemes.nvfem.newton.iterate import Linearise
@@ -29,8 +29,6 @@ from fnlsolve.schemes.nvfem.system import MixedSystem
 SHARE = 1e-2
 # If a correction is more than this share of the one before, the Jacobian is made anew, once.
 SLOW = 0.25
-# A change of contact that moves U by less than this share of its size is ignored.
-FLICKER = 1e-10
 # No earlier contraction is trusted to be faster than this.
 LEAST_RATE = 1e-3
 # The iteration gives up after this many corrections.
@@ -97,7 +95,7 @@ class SimplifiedNewton:
             if linear.contact is not None:
                 contact = contact_at(system, state, residual)
                 residual = contact.rows(residual)
-                if _effect_of_change(system, linear.contact, contact, residual) > FLICKER * scale:
+                if has_moved(system, linear.contact, contact, residual, first):
                     linear = linear.with_contact(contact)
                     previous, trust_rate = 0.0, False
 
@@ -146,17 +144,6 @@ class SimplifiedNewton:
         sampled = evaluation.coefficients[:: system.spaces.quadrature.points_per_cell]
         low, high = eigenvalue_range(self._orientation * sampled)
         return everywhere(system.comm, np.all(low >= -1e-9 * high))
-
-
-def _effect_of_change(
-    system: MixedSystem, old: Contact, new: Contact, residual: np.ndarray
-) -> float:
-    """About how far U moves at the nodes that make or lose contact.
-
-    Where U rests on the obstacle without pressing on it, contact flickers to no effect.
-    """
-    forces = np.abs(residual) * (new.kept != old.kept)
-    return largest(system.comm, forces / system.hessian.stiffness_diagonal)
 
 
 def _error_left(size: float, previous: float) -> float:

@@ -1,0 +1,251 @@
+"""Solve coupled equations by one scheme, and check each of them.
+
+1. **Start.** Solve each equation in turn, with the other unknowns and the other points held fixed.
+   That is a *sweep* of the nonlinear Gauss–Seidel method. It also chooses each stabilisation.
+2. **Solve** all the equations at once by Newton's method.
+3. **Check.** Each equation passes the checks of a scalar problem. For the paper's scheme they are
+   part of another sweep. If that changes the stabilisation, and so U, go back to step 2.
+
+If Newton's method fails, another sweep gives it a new start.
+"""
+
+import time
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+import scipy.sparse
+
+from fnlsolve.backend.interrupts import interruptible
+from fnlsolve.backend.parallel import everywhere, gathered, gathered_rows
+from fnlsolve.equations.problem import Problem, statement_of
+from fnlsolve.equations.time_steps import BDF_SHIFT
+from fnlsolve.errors import ProblemError
+from fnlsolve.records import Step
+from fnlsolve.schemes.interface import Chain, Context, DiscreteSolution, State
+from fnlsolve.solvers.coupled.fields import Fields
+from fnlsolve.solvers.coupled.linear import Jacobian, LinearSolver
+from fnlsolve.solvers.coupled.newton import Newton, Root, relative_size
+from fnlsolve.solvers.nonlinear import NonlinearSolver, VerifiedSolution
+from fnlsolve.solvers.processes.chains import joined
+from fnlsolve.solvers.results.failure import ConvergenceError
+from fnlsolve.solvers.settings import Settings
+
+# Without a guess, the unknowns are first held at each of these values, until one will do.
+LEVELS = 0.0, 1.0, -1.0
+# Newton's method is run at most so many times.
+ROUNDS = 4
+# A sweep confirms a root if it moves no unknown by more than this share of its range.
+CONFIRMING = 1e-6
+
+
+def scalar_settings(settings: Settings) -> Settings:
+    """The settings of each equation by itself. The user's PETSc options are for all at once."""
+    return replace(settings.first_choice(), solver_parameters=None, preset="fieldsplit")
+
+
+class CoupledSolver:
+    """Coupled equations on one mesh, by one scheme.
+
+    Args:
+        fields: The fields that couple them.
+        solvers: The solver of each equation.
+        settings: The user's options.
+
+    Raises:
+        ProblemError: The equations or the options are not supported.
+    """
+
+    def __init__(
+        self, fields: Fields, solvers: Sequence[NonlinearSolver], settings: Settings
+    ) -> None:
+        if any(solver.boundary.floating for solver in solvers):
+            raise ProblemError(
+                "A coupled equation with no Dirichlet data and no term in its own u is not "
+                "supported. Give it one of them."
+            )
+        self._is_monotone = solvers[0].scheme.is_monotone
+        pairs = zip(fields.problems, fields.exprs, strict=True)
+        if self._is_monotone and any(
+            slope.parameter in exprs
+            for problem, exprs in pairs
+            for slope in statement_of(problem).slopes
+        ):
+            raise ProblemError(
+                "The monotone scheme does not take the gradient of another unknown, with which no "
+                "maximum principle holds. Use method='fnfem'."
+            )
+        self.fields, self._solvers, self._comm = fields, solvers, fields.spaces.comm
+        self._linear = LinearSolver(
+            fields.spaces, len(solvers), settings.preset, settings.solver_parameters
+        )
+        self._newton = Newton(fields, [solver.scheme for solver in solvers], self._linear)
+
+    def release(self) -> None:
+        """Free the matrices and PETSc's solvers."""
+        self._linear.release()
+        for solver in self._solvers:
+            solver.release()
+
+    @interruptible()
+    @np.errstate(all="ignore")
+    def solve(
+        self,
+        problems: Sequence[Problem],
+        us: Sequence[np.ndarray | None],
+        contexts: Sequence[Context] | None = None,
+        recover: bool = True,
+    ) -> list[VerifiedSolution]:
+        """The algorithm in the module's docstring.
+
+        Args:
+            problems: The problems of ``fields``, with the values of their parameters.
+            us: For each unknown its start, or None.
+            contexts: Those of nearby solutions. With them, the first sweep is left out.
+            recover: Whether to try again if Newton's method fails.
+
+        Raises:
+            ProblemError: The data are wrong, or the equations are not well posed.
+            ConvergenceError: No solution was found.
+        """
+        began, steps = time.perf_counter(), tuple[Step, ...]()
+        if contexts is None:
+            swept = self._first_sweep(problems, us)
+            us, contexts = [each.state.u for each in swept], [_held(each) for each in swept]
+        recover &= "snes_max_it" not in self._linear.newton
+        start = [u for u in us if u is not None]
+        for rounds_left in reversed(range(ROUNDS)):
+            root = self._newton.solve(problems, start, contexts)
+            steps += root.steps
+            if root.failure and not (rounds_left and recover):
+                break
+            if not root.failure and (self._is_monotone or not rounds_left):
+                return self._finished(self._verified(root), root, problems, steps, began)
+            swept = self._sweep(problems, start if root.failure else root.us, contexts)
+            start, contexts = [each.state.u for each in swept], [_held(each) for each in swept]
+            changes = [new - old for new, old in zip(start, root.us, strict=True)]
+            allowed = max(CONFIRMING, 10 * self._newton.tolerance)
+            if not root.failure and relative_size(self._comm, changes, start) <= allowed:
+                return self._finished(swept, root, problems, steps, began)
+        self._require_fixed_constant(problems, root)
+        raise ConvergenceError(
+            f"Newton's method did not solve the coupled equations: {root.failure}. They may have "
+            "no solution. Try an initial_guess, another method, or a finer mesh.",
+            steps,
+            self.fields.spaces.function_of(root.us[0]),
+        )
+
+    @interruptible()
+    @np.errstate(all="ignore")
+    def correct(
+        self,
+        problems: Sequence[Problem],
+        us: Sequence[np.ndarray],
+        contexts: Sequence[Context],
+        renew: bool,
+        trust_rate: bool,
+    ) -> list[DiscreteSolution] | None:
+        """Unverified roots next to a very good start, or None; see ``Newton.correct``."""
+        if (root := self._newton.correct(problems, us, contexts, renew, trust_rate)) is None:
+            return None
+        attempts = [block.attempt(False) for block in root.blocks]
+        if any(attempt.objection for attempt in attempts):
+            return None
+        chain = partial(self._chain_at, problems, root) if self._is_monotone else None
+        pairs = zip(attempts, root.us, strict=True)
+        return [replace(attempt.solution, state=State(u), chain=chain) for attempt, u in pairs]
+
+    def _chain_at(self, problems: Sequence[Problem], root: Root) -> Chain:
+        """The monotone scheme's Markov chain on the nodes of all the unknowns, at a root."""
+        self.fields.update(root.us, [problem.parameters for problem in problems])
+        jacobian = Jacobian(root.blocks, self.fields)
+        chains, jumps, outside = [], [], []
+        for number, block in enumerate(root.blocks):
+            chain = block.attempt(False).solution.chain
+            assert chain is not None
+            chains.append(chain())
+            jumps.append(-gathered_rows(self._comm, jacobian.coupling(number, with_wide=True)))
+            outside.append(-gathered(self._comm, jacobian.outside(number)))
+        return joined(chains, scipy.sparse.vstack(jumps, format="csr"), np.concatenate(outside))
+
+    def _first_sweep(
+        self, problems: Sequence[Problem], guesses: Sequence[np.ndarray | None]
+    ) -> list[VerifiedSolution]:
+        """A sweep from the guesses, and from a constant for each unknown that has none."""
+        errors: list[Exception] = []
+        for level in LEVELS if any(guess is None for guess in guesses) else LEVELS[:1]:
+            us = [np.full(self.fields.spaces.owned, level) if g is None else g for g in guesses]
+            try:
+                return self._sweep(problems, us, None, [guess is not None for guess in guesses])
+            except (ConvergenceError, ProblemError) as error:
+                errors.append(error)
+        first = errors[0]
+        first.args = (
+            f"{first} This was the start, with the other unknowns and the other points held "
+            "fixed. If their values matter, give an initial_guess.",
+        )
+        raise first
+
+    def _sweep(
+        self,
+        problems: Sequence[Problem],
+        us: Sequence[np.ndarray],
+        contexts: Sequence[Context] | None,
+        are_starts: Sequence[bool] | None = None,
+    ) -> list[VerifiedSolution]:
+        """Solve each equation in turn, with the latest values of the others."""
+        us, swept = list(us), []
+        for number, (solver, problem) in enumerate(zip(self._solvers, problems, strict=True)):
+            self.fields.update(us, [each.parameters for each in problems], only=number)
+            nearby = State(us[number]) if are_starts is None or are_starts[number] else None
+            context = contexts[number] if contexts else None
+            swept.append(
+                solver.solve(problem, None, nearby, context, is_well_posed=contexts is not None)
+            )
+            us[number] = swept[-1].state.u
+        return swept
+
+    def _verified(self, root: Root) -> list[VerifiedSolution]:
+        """The root as it is, once each equation has passed its checks."""
+        pairs = zip(self._solvers, root.blocks, strict=True)
+        return [solver.verify(block.attempt(True)) for solver, block in pairs]
+
+    def _finished(
+        self,
+        solutions: list[VerifiedSolution],
+        root: Root,
+        problems: Sequence[Problem],
+        steps: tuple[Step, ...],
+        began: float,
+    ) -> list[VerifiedSolution]:
+        """The solutions with the coupled steps in their records, and with what only all have."""
+        self._require_fixed_constant(problems, root)
+        chain = partial(self._chain_at, problems, root) if self._is_monotone else None
+        seconds, finished = time.perf_counter() - began, []
+        for number, each in enumerate(solutions):
+            record = replace(each.record, history=steps, seconds=seconds)
+            discrete, impulses = replace(each.discrete, chain=chain), self.fields.controls(number)
+            finished.append(replace(each, record=record, discrete=discrete, impulses=impulses))
+        return finished
+
+    def _require_fixed_constant(self, problems: Sequence[Problem], root: Root) -> None:
+        """Refuse equations that stay the same when one constant is added to every unknown."""
+        if not root.blocks or BDF_SHIFT in problems[0].parameters:
+            return
+        self.fields.update(root.us, [problem.parameters for problem in problems])
+        ones = np.ones(len(root.us[0]))
+        alone = np.concatenate([block.times(ones) for block in root.blocks])
+        together = Jacobian(root.blocks, self.fields).times(np.tile(ones, len(root.us)))
+        rounding = 1e-15 * np.concatenate(
+            [np.abs(block.matrix()) @ gathered(self._comm, ones) for block in root.blocks]
+        )
+        if everywhere(self._comm, np.all(np.abs(together) <= 1e-6 * np.abs(alone) + rounding)):
+            raise ProblemError(
+                "The problem is not well posed: nothing fixes a constant that is added to every "
+                "unknown. Add a discount, or Dirichlet data."
+            )
+
+
+def _held(solution: VerifiedSolution) -> Context:
+    return solution.discrete.context
