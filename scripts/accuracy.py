@@ -36,6 +36,7 @@ Case = tuple[str, Callable[..., fnl.Solution], float, Callable[[fnl.Solution], f
 
 def from_catalogue(first: int, count: int, in_time: bool = False) -> Iterator[Case]:
     modules = [importlib.import_module(f"problems.{name}") for name in catalogue()]
+    modules = [m for m in modules if isinstance(m.problem, fnl.Problem)]
     known = [m for m in modules if m.problem.exact is not None and hasattr(m, "span") == in_time]
     for seed in range(first, first + count):
         module = known[seed % len(known)]

@@ -174,6 +174,21 @@ def choice() -> None:
         row(name, *(f"{value:.2f}" for value in [*seconds.values(), extra]))
 
 
+def coupled() -> None:
+    table("Systems, jumps and distributions", "measure", "seconds", "against, s", "ratio")
+    for title, name, size in [
+        *((f"A put in {count} regimes over one", "puts", count) for count in (2, 10)),
+        *(
+            (f"A Bellman equation in 2D, {count} regimes over one", "planes", count)
+            for count in (2, 10)
+        ),
+        ("A put with jumps over one without", "jumps", 0),
+        ("A distribution over its monotone solve", "distribution", 128),
+    ]:
+        ours, theirs = measure("coupled_over", name=name, size=size)["seconds"]
+        row(title, *(f"{value:.3g}" for value in (ours, theirs, ours / theirs)))
+
+
 def images() -> None:
     table(
         "One 256 × 256 image to another", "seconds", "over smooth Monge–Ampère", "distance", "POT"
@@ -291,6 +306,7 @@ SECTIONS: dict[str, Callable[[], None]] = {
         derivatives,
         monotone,
         choice,
+        coupled,
         images,
         baseline,
         scaling,

@@ -346,3 +346,31 @@ def test_an_accuracy():
 @pytest.mark.parallel(2)
 def test_a_default_solve_reaches_gamg():
     assert_default_solve_by_gamg(split(large_cube()))
+
+
+@pytest.mark.parallel(2)
+def test_a_system_with_jumps_its_distribution_and_a_path():
+    a, b, z = sp.symbols("a b z")
+    t, u_t = fnl.time_variables()
+    jumps = sp.Integral(fnl.value_at(u, [x[0] + z, x[1]]) - u, (z, -0.5, 0.5))
+    first = M.trace() / 10 + (0.3 - x[0]) * p[0] + (0.6 - x[1]) * p[1] + jumps + b - 2 * u
+    second = M.trace() + 2 * fnl.value_at(a, [x[1], x[0]]) - 3 * u
+
+    def system(rate):
+        walls = {"boundary": fnl.Neumann(0)}
+        problems = fnl.Problem(rate + first, x[0], **walls), fnl.Problem(rate + second, 1, **walls)
+        return fnl.System(dict(zip((a, b), problems, strict=True)))
+
+    def results(comm):
+        mesh = unit_square(comm, 4)
+        solutions = fnl.solve(system(0), mesh)
+        masses = [fd.assemble(each * fd.dx) for each in solutions.distribution().values()]
+        final = fnl.evolve(system(u_t), mesh, (1, 0), x[0], steps=4).final
+        return [
+            *solutions[b].at(POINTS),
+            *masses,
+            *solutions[a].path([1, 1])[-1],
+            *final[a].at(POINTS),
+        ]
+
+    assert results(WORLD) == pytest.approx(results(ALONE), rel=1e-4)

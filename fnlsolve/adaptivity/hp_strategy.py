@@ -38,6 +38,7 @@ from fnlsolve.adaptivity.runs import Result, Run, Runner
 from fnlsolve.backend.parallel import largest, total
 from fnlsolve.backend.progress import report, silenced
 from fnlsolve.errors import AccuracyWarning, ProblemError, warn
+from fnlsolve.mesh.data_error import EXTRA_CELLS
 from fnlsolve.mesh.refinement import is_refinable, refine_uniformly, refined
 from fnlsolve.schemes.registry import MONOTONE
 from fnlsolve.solvers.estimation import has_few_cells
@@ -310,14 +311,20 @@ class HpStrategy(Generic[Result]):
     ) -> fd.MeshGeometry:
         """The mesh, refined within the limits until the error of the data is at most the aim.
 
-        That takes no solve, so by default it aims at the final target at once.
+        That takes no solve, so by default it aims at the final target at once. The mesh of a
+        confirming run has its own aim, and may pass the limits by a few cells to reach it.
         """
+
+        def is_allowed(finer: fd.MeshGeometry) -> bool:
+            added = total(mesh.comm, finer.cell_set.size - mesh.cell_set.size)
+            return bool(aim and added <= EXTRA_CELLS) or not self._exceeded_limit(finer, degrees)
+
         return self._runner.data.resolved(
             mesh,
             degrees.compared,
             self._settings.method == MONOTONE,
             aim or OF_AIM * self._target / self._distrust,
-            lambda finer: self._exceeded_limit(finer, degrees) is None,
+            is_allowed,
         )
 
     # Estimating.
@@ -366,7 +373,7 @@ class HpStrategy(Generic[Result]):
 
     def _remember(self, level: HpLevel[Result], previous: HpLevel[Result] | None) -> None:
         """Keep the level if it is the best so far, and add its error to the list of errors."""
-        self.best_is_last = previous is None or self._is_preferred(level)
+        self.best_is_last = previous is None or self._is_preferred(level, previous)
         if self.best_is_last:
             self.best = level
         if previous is not None and level.has_hidden_error != previous.has_hidden_error:
@@ -374,12 +381,14 @@ class HpStrategy(Generic[Result]):
             self._errors = [np.inf]
         self._errors.append(level.error)
 
-    def _is_preferred(self, level: HpLevel[Result]) -> bool:
+    def _is_preferred(self, level: HpLevel[Result], previous: HpLevel[Result]) -> bool:
         """Whether a new level should replace the best one so far."""
         best = self.best
         # Rough solutions scatter, and the finer of two similar levels is the safer.
         is_safer = not best.is_confirmed and not may_be_rounding(level.difference, level.error)
-        return level.error < 2 * best.error or level.has_hidden_error or is_safer
+        # The best level has a newly found error too. One that goes on growing is rounding.
+        is_revealing = level.has_hidden_error and not previous.has_hidden_error
+        return level.error < 2 * best.error or is_revealing or is_safer
 
     # Marking.
 

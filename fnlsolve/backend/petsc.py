@@ -5,13 +5,14 @@ An array that stands for a vector holds this rank's entries.
 
 import ctypes
 import itertools
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import scipy.sparse
 from firedrake.petsc import PETSc
+from petsctools import flatten_parameters
 
 from fnlsolve.backend.parallel import Comm, everywhere
 from fnlsolve.errors import ProblemError, suggestion, warn
@@ -77,7 +78,11 @@ def blaming_options(are_given: bool = True) -> Iterator[None]:
     except PETSc.Error as error:
         if not are_given or error.ierr == _PYTHON_ERROR:
             raise
-        cause = str(error).splitlines()[-1].partition("] ")[2]
+        lines = [line.partition("] ")[2] for line in str(error).splitlines()]
+        # The reason follows a trace, in which each line names a function and its file.
+        reasons = [line for line in lines if line and "() at " not in line]
+        calls = [line.partition(" at ")[0] for line in lines if "() at " in line]
+        cause = " ".join(reasons) or f"error {error.ierr} in {', '.join(calls[-2:])}"
         raise ProblemError(f"PETSc refuses solver_parameters: {cause}") from None
 
 
@@ -321,3 +326,23 @@ def minimum_degree_options(comm: Comm, dimension: int) -> PetscOptions:
     if options == lu_options() or not PETSc.Sys.hasExternalPackage("suitesparse"):
         return lu_options()
     return options | {"pc_factor_mat_ordering_type": "amd"}
+
+
+def only_prints(option: str) -> bool:
+    """Whether an option only makes PETSc print something, and so changes no result."""
+    return option.endswith(("_view", "_converged_reason")) or "_monitor" in option
+
+
+def flattened(given: PetscOptions | None) -> PetscOptions:
+    """The user's ``solver_parameters`` with no nesting, no leading dashes and no idle viewers.
+
+    Raises:
+        ProblemError: They are no dict.
+    """
+    if given is not None and not isinstance(given, Mapping):
+        raise ProblemError(
+            "solver_parameters must be a dict of PETSc options. For LU, pass preset='direct'."
+        )
+    options = {str(k).lstrip("-"): v for k, v in flatten_parameters(dict(given or {})).items()}
+    # PETSc would take False for the name of a file to print to.
+    return {k: v for k, v in options.items() if not (v is False and only_prints(k))}

@@ -56,7 +56,11 @@ class Bar(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
         """Show a message, and the share of the work that it says is done."""
         fields, bar = vars(record), self._bar
-        fraction = fields.get("level_progress", fields.get("levels_done", 0) / self._levels)
+        done = fields.get("levels_done", 0)
+        # If the number of levels is not known, one more is taken to follow.
+        fraction = fields.get(
+            "level_progress", done / max(self._levels, done + (self._levels == 1))
+        )
         if "time_progress" in fields:
             fraction = fields["time_progress"]
         elif "newton_progress" in fields:
@@ -110,7 +114,8 @@ def with_progress(function: Callable[Arguments, Result]) -> Callable[Arguments, 
         is_watched = kernel_shell() is not None or getattr(sys.stderr, "isatty", bool)()
         if not is_watched or MPI.COMM_WORLD.rank or logger.isEnabledFor(logging.INFO):
             return function(*args, **options)
-        with logging_to(Bar(by_levels=function.__name__ == "adapt", delay=DELAY)):
+        by_levels = function.__name__ in ("adapt", "convergence")
+        with logging_to(Bar(by_levels, delay=DELAY)):
             return function(*args, **options)
 
     return shown

@@ -93,7 +93,9 @@ class Job:
             "smoothing": arguments.smoothing,
             "reformulate": not arguments.literal,
         }
-        if arguments.method and arguments.command != "compare":
+        if arguments.method and arguments.command == "compare":
+            raise fnl.ProblemError("compare takes no --method. List those to compare in --methods.")
+        if arguments.method:
             options["method"] = arguments.method
         if self.has_accuracy:
             options |= {"accuracy": arguments.accuracy, "at": arguments.at or None}

@@ -395,7 +395,7 @@ def require_bound(problem: Problem, others: Collection[sp.Symbol] = ()) -> None:
 
 def _unbound(exprs: Iterable[sp.Basic], known: Iterable[sp.Symbol]) -> frozenset[sp.Symbol]:
     """The plain symbols that are not known. One with a known name is a mistake, and is left out."""
-    names, symbols = set(map(str, known)), sp.Tuple(*exprs).free_symbols
+    names, symbols = set(map(str, known)), sp.Tuple(*exprs).free_symbols - set(NORMAL)
     plain = (s for s in symbols if not isinstance(s, PDESymbol | TimeSymbol | Slot))
     return frozenset(symbol for symbol in plain if str(symbol) not in names)
 

@@ -132,8 +132,10 @@ def as_points(points: ArrayLike, d: int) -> tuple[np.ndarray, bool]:
     single = array.ndim == (0 if d == 1 else 1)
     if d == 1 and array.ndim <= 1:
         array = array.reshape(-1, 1)
-    if not 1 <= array.ndim <= 2 or array.shape[-1] != d or not np.isfinite(array).all():
+    if not 1 <= array.ndim <= 2 or array.shape[-1] != d:
         raise ProblemError(f"Each point needs {d} finite coordinates; got shape {array.shape}.")
+    if not np.isfinite(array).all():
+        raise ProblemError(f"Each point needs {d} finite coordinates, but one is NaN or infinite.")
     return array.reshape(-1, d), single
 
 

@@ -59,7 +59,7 @@ def forms(problem: Problem, mesh: fd.MeshGeometry, *, degree: int = 2) -> MixedF
     """Return the paper's mixed system as UFL forms, to solve or to couple as you like.
 
     F is taken as written, with no reformulation, stabilisation or checks. A parameter that is a
-    Constant or a Function stands in the forms as itself, so the forms follow its later values.
+    Constant or a Function is not copied, so the forms follow its later values.
 
     Args:
         problem: A steady problem.
@@ -124,7 +124,8 @@ def _gradient_conditions(
 ) -> list[fd.Form]:
     """For each condition B(∇U, U, x) = 0, the term −⟨w B, Ψ⟩ with w ∂B/∂p · n = n · F′n.
 
-    It takes the place of the flux that H holds. ``across`` is n · F′n.
+    The definition of H has a boundary term with ∂U/∂n. Where B is linear, adding this term to the
+    first equation replaces that slope by the one that the condition gives. ``across`` is n · F′n.
     """
     d, terms = boundary.spaces.dimension, []
     for part, condition in boundary.on_gradient:

@@ -46,10 +46,10 @@ def in_closed_form(expr: sp.Expr) -> sp.Expr:
 
 
 def ufl_parameters(problem: Problem, boundary: Boundary) -> dict[sp.Basic, UFLExpression]:
-    """The UFL value of each parameter that has one. A number becomes a Constant.
+    """The parameters in UFL. A number becomes a Constant, and a Grid is left out.
 
     Raises:
-        ProblemError: An integral needs one that has none, or u is fixed only up to a constant.
+        ProblemError: The forms need a Grid, or u is fixed only up to a constant.
     """
     if boundary.floating:
         _refuse("a problem that fixes u only up to a constant, whose right side needs a correction")
@@ -71,7 +71,7 @@ def dirichlet_conditions(
     space: fd.FunctionSpace,
     to_ufl: Callable[[sp.Expr], UFLExpression],
 ) -> list[fd.DirichletBC]:
-    """A DirichletBC for each part. Data stay in UFL only if they have a Constant or a Function."""
+    """A DirichletBC for each part. Its data follow any Constant or Function that they have."""
     nodal, _ = boundary.dirichlet_values(frozen_problem(problem).parameters, spread=False)
     live = [s for s, value in problem.parameters.items() if isinstance(value, ufl.core.expr.Expr)]
     conditions = []

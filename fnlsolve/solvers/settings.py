@@ -7,6 +7,7 @@ from typing import Any, TypeAlias
 import firedrake as fd
 import numpy as np
 
+from fnlsolve.backend.petsc import flattened, only_prints
 from fnlsolve.equations.coupling import is_coupled
 from fnlsolve.equations.problem import Problem, require_bound
 from fnlsolve.errors import (
@@ -19,7 +20,7 @@ from fnlsolve.errors import (
 from fnlsolve.mesh.data.values import Guess
 from fnlsolve.mesh.spaces import require_mesh
 from fnlsolve.schemes.interface import SchemeOptions
-from fnlsolve.schemes.registry import AUTO, PAPERS_METHODS, SCHEMES
+from fnlsolve.schemes.registry import AUTO, MONOTONE, PAPERS_METHODS, SCHEMES
 from fnlsolve.solvers.results.solution import Solution
 
 InitialGuess: TypeAlias = Guess | Solution | None
@@ -53,11 +54,15 @@ class Settings(SchemeOptions):
     def is_automatic(self) -> bool:
         """Whether the solver chooses the scheme. An option of the paper's scheme chooses that."""
         is_plain = self.reformulate and not self.penalty and self.smoothing == "auto"
-        return self.method == AUTO and bool(is_plain) and not self.solver_parameters
+        only_watches = all(map(only_prints, flattened(self.solver_parameters)))
+        return self.method == AUTO and bool(is_plain) and only_watches
 
     def by(self, method: str) -> "Settings":
         """The same settings, but with this method."""
-        return replace(self, method=method)
+        # With "auto", PETSc's options are meant for the paper's scheme.
+        is_foreign = self.method == AUTO and method == MONOTONE
+        options = None if is_foreign else self.solver_parameters
+        return replace(self, method=method, solver_parameters=options)
 
     def first_choice(self) -> "Settings":
         """The same settings, but with FNFEM in place of "auto", which tries that first."""

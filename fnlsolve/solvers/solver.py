@@ -57,7 +57,7 @@ def solve(
             suits rough solutions and degenerate equations. ``"auto"`` is FNFEM, but if that fails
             or U is rough it also solves by the monotone scheme, and returns the better. It keeps
             to FNFEM if you set ``reformulate``, ``penalty``, ``smoothing`` or
-            ``solver_parameters``.
+            ``solver_parameters`` that do more than print.
         reformulate: Solve an F that has poles, branches or fast growth, such as a determinant, in
             a form that is elliptic for every Hessian. False solves F as written.
         penalty: The η of the gradient-jump term η Σ h (tr F′ / d) ∫ [∂U/∂n][∂Ψ/∂n].

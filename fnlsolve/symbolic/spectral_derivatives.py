@@ -47,6 +47,12 @@ class ShortMatrix(sp.MutableDenseMatrix):
     def _latex(self, printer: Printer) -> str:
         return self._formula.latex if self._is_unchanged else printer._print(sp.Matrix(self))
 
+    def _pretty(self, printer: Printer) -> object:
+        return printer._print(self._formula.text if self._is_unchanged else sp.Matrix(self))
+
+    def _sympyrepr(self, printer: Printer) -> str:
+        return printer._print(sp.Matrix(self))
+
     @property
     def _is_unchanged(self) -> bool:
         return self._entries is not None and self._entries == self.as_immutable()
@@ -73,7 +79,7 @@ def with_formula(
     plain = plain.subs(M.trace(), sum(values)).subs(M.det(), sp.Mul(*values))
     slopes = [sp.piecewise_fold(slope_of(plain, value)) for value in values]
 
-    # Mostly each slope is one function of its own eigenvalue.
+    # If every slope is the same function of its own eigenvalue, F′ prints as one sum.
     generic = sp.Symbol("λᵢ")
     alike = {slope.xreplace({v: generic}) for slope, v in zip(slopes, values, strict=True)}
     terms = [

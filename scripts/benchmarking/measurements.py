@@ -21,7 +21,7 @@ import numpy as np
 import sympy as sp
 
 import fnlsolve as fnl
-from benchmarking import by_hand, monotone, options
+from benchmarking import by_hand, coupled, monotone, options
 from problems import (
     american_put,
     bellman,
@@ -424,6 +424,18 @@ def monotone_over(name: str, n: int) -> Figures:
             monotone.saving_by_hand if name == "saving" else monotone.fast_marching, lambda: n
         )
     return _by_method(name, n, "monotone") | {"against": theirs["seconds"]}
+
+
+def coupled_over(name: str, size: int) -> Figures:
+    """Seconds for one of ``coupled.PAIRS``, each after a run that compiles its kernels."""
+    tasks = coupled.PAIRS[name](size)
+    for task in tasks:
+        task()
+    return {
+        "seconds": [
+            timed(lambda run: run(), partial(lambda t: t, task))[1]["seconds"] for task in tasks
+        ]
+    }
 
 
 def monotone_growth(name: str, sizes: list[int]) -> Figures:

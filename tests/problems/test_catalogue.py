@@ -62,10 +62,11 @@ def test_no_problem_is_left_out():
         "viscous_eikonal",
     }  # With the rough ones.
     checked_below |= {"bratu_fold", "monge_ampere_eigenvalue"}  # With the unknowns.
+    checked_below |= {"two_incomes", "entry_and_exit", "seismic_ray"}  # With systems and paths.
     in_time = {
         name for name in catalogue() if hasattr(importlib.import_module(f"problems.{name}"), "span")
     }
-    assert set(catalogue()) == set(L2_ERRORS) | checked_below | in_time and len(in_time) == 8
+    assert set(catalogue()) == set(L2_ERRORS) | checked_below | in_time and len(in_time) == 11
 
 
 @pytest.mark.filterwarnings("ignore:The error of U")

@@ -70,3 +70,15 @@ def test_the_gradient_of_the_potential_is_the_map(route):
     points = [[0.21, 0.3], [0.85, 0.72]]
     found = fd.PointEvaluator(mesh, points).evaluate(slopes)
     assert found == pytest.approx(result.at(points), abs=1e-3 if route == "equation" else 0.02)
+
+
+def test_two_kept_times_and_a_switch_between_them():
+    decay = fnl.Problem(u_t - M1, exact=sp.exp(-t) * sp.sin(z))
+    run = fnl.evolve(decay, fd.IntervalMesh(8, 3), (0, 3), times=[0, 3])
+    for time, of in (1.5, "u"), (0, "u_t"):
+        with pytest.warns(fnl.AccuracyWarning, match="too far apart"):
+            run.at(1, time, of)
+    heated = fnl.Problem(u_t - M1, sp.sign(0.55 - t), boundary=fnl.Neumann(0))
+    run = fnl.evolve(heated, fd.UnitIntervalMesh(2), (0, 1), 50 * z**2, times=[0.5, 0.6, 0.7])
+    with pytest.warns(fnl.AccuracyWarning, match="too far apart"):
+        run.at(0.5, 0.56, "u_t")

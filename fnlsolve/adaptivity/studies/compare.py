@@ -75,8 +75,9 @@ def compare(
     for method, own in settings.items():
         verified[method], costs[method] = _measured(problem, mesh, own, iterates[method].append)
         solutions[method] = solution_of(verified[method], own)
-    # The paper's two methods have the same causes for a warning.
-    for method in {method == MONOTONE: method for method in chosen}.values():
+    # The paper's two methods would give the same warnings, so only one of them is asked.
+    of_paper = [method for method in chosen if method != MONOTONE]
+    for method in (method for method in chosen if method not in of_paper[:-1]):
         issue_warnings(verified[method], settings[method])
 
     def distance(first: np.ndarray, second: np.ndarray) -> float:
@@ -119,10 +120,10 @@ def _checked_methods(methods: Iterable[str] | None) -> list[str]:
     return listed
 
 
-def _settings_for(method: str, options: dict[str, Option], has_company: bool) -> Settings:
-    """The user's options. In company, the monotone method leaves those of the paper's to them."""
+def _settings_for(method: str, options: dict[str, Option], has_others: bool) -> Settings:
+    """The user's options. Beside other methods, the monotone one ignores those of the paper's."""
     settings = Settings.of({**options, "method": method})
-    if method != MONOTONE or not has_company:
+    if method != MONOTONE or not has_others:
         return settings
     return replace(settings, reformulate=True, penalty=0, smoothing="auto", solver_parameters=None)
 
@@ -140,7 +141,11 @@ def _measured(
     return_free_memory(math.inf)
     with measured() as stopwatch:
         solver = NonlinearSolver(problem, mesh, settings, observer)
-        verified = solver.solve(problem, settings.initial_guess)
+        try:
+            verified = solver.solve(problem, settings.initial_guess)
+        except ConvergenceError as error:
+            error.args = (f"By {settings.method}: {error}",)
+            raise
     # The ranks wait for each other, so the first one's times stand for all.
     seconds = mesh.comm.bcast({phase.value: stopwatch.seconds[phase] for phase in Phase})
     return verified, Cost(seconds, total(mesh.comm, stopwatch.memory) / 1e6 or None)

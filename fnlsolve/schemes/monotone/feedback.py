@@ -1,4 +1,4 @@
-"""How the rows change with U through their policies and their viscosity.
+"""The part of the Jacobian that policy iteration leaves out: policies and viscosity follow U.
 
 A policy that is exactly optimal may be held fixed in a derivative, by the envelope theorem. The
 upwind policy of a first-order member is treated so. Any other is read off the node's estimates of

@@ -6,12 +6,9 @@ steps. Otherwise a factorisation is made, and kept as a preconditioner for as lo
 large meshes, algebraic multigrid takes its place.
 """
 
-from collections.abc import Mapping
-
 import numpy as np
 import scipy.sparse
 from firedrake.petsc import PETSc
-from petsctools import flatten_parameters
 from scipy.sparse.csgraph import connected_components
 
 from fnlsolve.backend.parallel import Comm, everywhere, gathered
@@ -22,6 +19,7 @@ from fnlsolve.backend.petsc import (
     as_scipy,
     blaming_options,
     configured_ksp,
+    flattened,
     ilu_options,
     lu_options,
     minimum_degree_options,
@@ -69,11 +67,7 @@ class LinearSolver:
 
     def __init__(self, comm: Comm, dimension: int, preset: str, given: PetscOptions | None) -> None:
         require_choice("preset", preset, ("fieldsplit", "direct"))
-        if given is not None and not isinstance(given, Mapping):
-            raise ProblemError(
-                "solver_parameters must be a dict of PETSc options. For LU, pass preset='direct'."
-            )
-        options = flatten_parameters(dict(given or {}))
+        options = flattened(given)
         self.newton = {
             key: options.pop(key) for key in ("snes_rtol", "snes_max_it") if key in options
         }
@@ -93,7 +87,7 @@ class LinearSolver:
         self._kept: PETSc.KSP | None = None
         self._tries_incomplete = True
         # The user's options, until it is known which of them PETSc reads.
-        self._unjudged = list(options)
+        self._unchecked = list(options)
 
     @during(Phase.LINEAR)
     def solve(
@@ -131,9 +125,9 @@ class LinearSolver:
                     self._kept = configured_ksp(matrix, options, read=read)
             except PETSc.Error:
                 continue
-            if self._unjudged:
-                warn_of_unread(self._comm, self._unjudged, read, [*KRYLOV, "pc_type"])
-                self._unjudged = []
+            if self._unchecked:
+                warn_of_unread(self._comm, self._unchecked, read, [*KRYLOV, "pc_type"])
+                self._unchecked = []
             solution, more = _run(self._kept, right)
             spent += more
             if solution is not None:

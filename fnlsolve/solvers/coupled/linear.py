@@ -8,12 +8,11 @@ the integrals. By default that is a multiplicative fieldsplit, with one split fo
 1D, or if the fieldsplit is slow, it is LU on the whole sparse part.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 import scipy.sparse
 from firedrake.petsc import PETSc
-from petsctools import flatten_parameters
 
 from fnlsolve.backend.parallel import Comm, everywhere, gathered, gathered_rows
 from fnlsolve.backend.petsc import (
@@ -21,6 +20,7 @@ from fnlsolve.backend.petsc import (
     as_petsc,
     blaming_options,
     configured_ksp,
+    flattened,
     minimum_degree_options,
     prefixed,
     shell_matrix,
@@ -111,12 +111,10 @@ class LinearSolver:
 
     def __init__(self, spaces: Spaces, count: int, preset: str, given: PetscOptions | None) -> None:
         require_choice("preset", preset, ("fieldsplit", "direct"))
-        if given is not None and not isinstance(given, Mapping):
-            raise ProblemError("solver_parameters must be a dict of PETSc options.")
         self._spaces, self._count, self._given = (
             spaces,
             count,
-            flatten_parameters(dict(given or {})),
+            flattened(given),
         )
         self.newton = {
             key: self._given.pop(key) for key in ("snes_rtol", "snes_max_it") if key in self._given

@@ -30,6 +30,8 @@ if TYPE_CHECKING:
 
 # Interpolation warns if U is further than this share of its range from linear in time.
 FAR_FROM_LINEAR = 0.03
+# That of u_t warns if u_t at a kept time is further than this share from the chord's slope.
+UNSTEADY = 0.25
 # From the user's initial density, makes that of each unknown at each kept time.
 Densities: TypeAlias = Callable[[object], list[list[fd.Function]]]
 
@@ -80,9 +82,11 @@ class Evolution:
             return np.asarray(self._by_time[times[number]].at(array, of))
 
         values = interpolated(times, float(time), read)
-        if len(neighbours(times, float(time))) > 1:
-            after = int(np.searchsorted(times, time))
-            self._warn_if_far_apart(times[after - 1], times[after])
+        first, *others = neighbours(times, float(time))
+        is_rate = str(of) == "u_t"
+        if others or (is_rate and _is_initial(self._by_time[times[first]])):
+            after = int(np.clip(np.searchsorted(times, time), 1, len(times) - 1))
+            self._warn_if_far_apart(times[after - 1], times[after], is_rate)
         return at_one_point(values) if single else values
 
     @not_taped
@@ -132,7 +136,7 @@ class Evolution:
         return {float(each.time or 0): each for each in [*self.solutions, self.final]}
 
     def _rate(self, time: float) -> fd.Function:
-        """u_t at a kept time, as its own step had it. At the start it comes from the next times."""
+        """u_t at a kept time, from the step that ended there. At the start, from a spline in t."""
         solution, rate = self._by_time[time], fd.Function(self.final.u.function_space())
         assert solution.problem is not None
         if not _is_initial(solution):
@@ -146,14 +150,24 @@ class Evolution:
         rate.dat.data_wo[:] = CubicSpline(near, values)(time, 1)
         return rate
 
-    def _warn_if_far_apart(self, one: float, other: float) -> None:
-        """Warn if u_t at these neighbouring times shows that U is far from linear between them."""
-        comm = self.final.mesh.comm
-        first, second = (self._by_time[time].u.dat.data_ro for time in (one, other))
-        bends = [self._rate(t).dat.data_ro * (other - one) - (second - first) for t in (one, other)]
-        # A parabola with such a slope at one end lies a quarter of that from its chord.
-        bend = min(largest(comm, np.abs(each)) for each in bends) / 4
-        if bend > FAR_FROM_LINEAR * extent(comm, np.append(first, second)) > 0:
+    def _warn_if_far_apart(self, one: float, other: float, is_rate: bool) -> None:
+        """Warn if U is far from linear between two neighbouring times, or for a rate if u_t jumps.
+
+        The measure is how far u_t at either time is from the slope of the chord between them.
+        """
+        comm, ends = self.final.mesh.comm, [self._by_time[time] for time in (one, other)]
+        first, second = (each.u.dat.data_ro for each in ends)
+        # At the start u_t is itself only a difference, so it shows nothing.
+        times = [t for t, each in zip((one, other), ends, strict=True) if not _is_initial(each)]
+        changes = (self._rate(time).dat.data_ro * (other - one) for time in times)
+        misses = [largest(comm, np.abs(change - (second - first))) for change in changes]
+        scale = extent(comm, np.append(first, second))
+        if is_rate:
+            is_far = max(misses) > UNSTEADY * largest(comm, np.abs(second - first)) + 1e-6 * scale
+        else:
+            # A parabola with such a slope at one end lies a quarter of the miss from its chord.
+            is_far = min(misses) / 4 > FAR_FROM_LINEAR * scale
+        if is_far and scale:
             warn(
                 AccuracyWarning(
                     f"The kept times {one:g} and {other:g} are too far apart to interpolate "

@@ -31,7 +31,7 @@ def controls_at(
 
 
 def neighbours(times: Sequence[float], time: float) -> list[int]:
-    """The positions of the ascending times from which to interpolate: one, or up to two a side.
+    """The indices of the ascending times to interpolate from: an equal one, or up to two a side.
 
     Raises:
         ProblemError: The time does not lie among them.
@@ -52,7 +52,7 @@ def neighbours(times: Sequence[float], time: float) -> list[int]:
 def interpolated(
     times: Sequence[float], time: float, read: Callable[[int], np.ndarray]
 ) -> np.ndarray:
-    """Values at a time, from those that ``read`` gives for the position of a kept time.
+    """Values at a time, from those that ``read`` gives for the index of a kept time.
 
     The interpolant is Fritsch and Butland's cubic, which stays between the neighbouring values.
     """

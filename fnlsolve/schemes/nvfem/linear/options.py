@@ -1,15 +1,14 @@
 """Solver presets, and the user's PETSc options merged over them."""
 
 import difflib
-from collections.abc import Mapping
 
 from firedrake.petsc import PETSc
-from petsctools import flatten_parameters
 
 from fnlsolve.backend.parallel import Comm
 from fnlsolve.backend.petsc import (
     PetscOptions,
     blaming_options,
+    flattened,
     inserted,
     lu_options,
     new_prefix,
@@ -24,7 +23,8 @@ NEWTON = {
     "snes_linesearch_order": 1,
     "snes_linesearch_max_it": 8,
     "snes_max_it": 50,
-    # Relative to the size of the Hessian; see StoppingRule.
+    # The residual is measured against the size of the Hessian. Unless the user sets this,
+    # StoppingRule adapts it to the discretisation error.
     "snes_rtol": 1e-10,
     "snes_atol": 0.0,
     "snes_stol": 0.0,
@@ -54,7 +54,7 @@ FIELDSPLIT = {
 DIRECT = {"mat_type": "aij", "ksp_type": "preonly", **lu_options()}
 
 PRESETS = {"fieldsplit": FIELDSPLIT, "direct": DIRECT}
-# Options that were copied from the preset of an earlier release name these classes by an old home.
+# Options that a user copied from an earlier release name these classes by their former modules.
 _MOVED = {
     f"fnlsolve.{home}.fieldsplit.{name}": f"fnlsolve.schemes.nvfem.linear.fieldsplit.{name}"
     for home in ("solvers", "linear")
@@ -77,7 +77,7 @@ _ALWAYS_READ = {
     *"mat_type snes_view snes_converged_reason".split(),
     *"pc_fieldsplit_0_fields pc_fieldsplit_1_fields".split(),
 }
-# A preconditioner that the user chose is never strengthened, so it gets PETSc's usual patience.
+# A preconditioner that the user chose is never strengthened, so it gets PETSc's default limit.
 PATIENT = {"ksp_max_it": 10_000}
 
 
@@ -102,13 +102,9 @@ class Options:
 
     def __init__(self, preset: str, given: PetscOptions | None) -> None:
         require_choice("preset", preset, PRESETS)
-        if given is not None and not isinstance(given, Mapping):
-            raise ProblemError(
-                "solver_parameters must be a dict of PETSc options. For LU, pass preset='direct'."
-            )
         self.given = user = {
             key: _MOVED.get(value, value) if isinstance(value, str) else value
-            for key, value in flatten_parameters(dict(given or {})).items()
+            for key, value in flattened(given).items()
         }
         self.schur = {
             key.removeprefix("schur_"): value
@@ -130,22 +126,22 @@ class Options:
         if self.assembled:
             merged["mat_type"] = "aij"
         self.read, self.read_of_schur = set(_ALWAYS_READ), set[str]()
-        self._unjudged = list(user)
+        self._unchecked = list(user)
         if user:
             self._require_known()
 
     def name_unread(self, comm: Comm, has_solved: bool) -> None:
         """Warn, once, of the user's options that nothing has read.
 
-        Until a linear system ``has_solved``, an option of an inner solver may still be read, and
-        only a misspelt one is named.
+        ``has_solved`` says whether a linear system has been solved. Before that, an inner solver
+        may still read its options, so only the misspelt ones among them are named.
         """
         due = [
             key
-            for key in self._unjudged
+            for key in self._unchecked
             if has_solved or key.startswith(_READ_AT_ONCE) or _misspelt(key, 0.94)
         ]
-        self._unjudged = [key for key in self._unjudged if key not in due]
+        self._unchecked = [key for key in self._unchecked if key not in due]
         # Newton's steps apply only the preconditioner of the Schur complement's solver.
         of_schur = {f"schur_{key}" for key in self.read_of_schur if not key.startswith("ksp_")}
         if due:
@@ -160,8 +156,15 @@ class Options:
                 solver.setFromOptions()
         if self.given.get("snes_stol"):
             self.read.discard("snes_stol")  # The stopping rule tests only the residual.
+        if not self.assembled:
+            self.read.discard("snes_lag_jacobian")  # The Jacobian is always the latest iterate's.
         for key in (key for key in self.given if key not in self.read):
-            if key in _COMMON or "view" in key or key.startswith(_READ_LATER):
+            if (
+                key in _COMMON
+                or "view" in key
+                or key.startswith("snes_lag")
+                or key.startswith(_READ_LATER)
+            ):
                 continue
             near = _misspelt(key, 0.88)
             if near or not key.startswith(_READ_AT_ONCE):
