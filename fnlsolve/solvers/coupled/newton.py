@@ -42,12 +42,14 @@ class Root(NamedTuple):
         blocks: Each equation there. The fields have their values for these unknowns.
         steps: One entry an iterate. Its residual is the correction, as a share of the range.
         failure: Why it is no root, as a clause for a message, or None.
+        is_creeping: Whether the run was cut off because a free boundary kept moving.
     """
 
     us: list[np.ndarray]
     blocks: list[Block]
     steps: tuple[Step, ...] = ()
     failure: str | None = None
+    is_creeping: bool = False
 
 
 class Newton:
@@ -72,9 +74,16 @@ class Newton:
         self._rate = 1.0
 
     def solve(
-        self, problems: Sequence[Problem], us: Sequence[np.ndarray], contexts: Sequence[Context]
+        self,
+        problems: Sequence[Problem],
+        us: Sequence[np.ndarray],
+        contexts: Sequence[Context],
+        most_switches: float = np.inf,
     ) -> Root:
-        """Iterate from these unknowns until the equations hold, or clearly will not."""
+        """Iterate from these unknowns until the equations hold, or clearly will not.
+
+        The run is also cut off once contact or a choice has switched in ``most_switches`` steps.
+        """
         us, steps, self._latest = list(us), list[Step](), None
         blocks = self._evaluated(problems, us, contexts, None)
         if blocks is None:
@@ -98,6 +107,8 @@ class Newton:
             has_switched = any(block.has_switched for block in blocks)
             idle = 0 if size < 0.9 * least or has_switched else idle + 1
             least, previous = min(least, size), np.inf if has_switched else size
+            if (most_switches := most_switches - has_switched) <= 0:
+                return Root(us, blocks, tuple(steps), "a free boundary kept moving", True)
             if idle > PATIENCE or iteration == self._limit:
                 break
 

@@ -6,7 +6,8 @@
 3. **Check.** Each equation passes the checks of a scalar problem. For the paper's scheme they are
    part of another sweep. If that changes the stabilisation, and so U, go back to step 2.
 
-If Newton's method fails, another sweep gives it a new start.
+If Newton's method fails, another sweep gives it a new start. So it does if a free boundary creeps:
+Newton's method moves one by a node in each step, but a scalar solve has quicker ways to find it.
 """
 
 import time
@@ -36,6 +37,8 @@ from fnlsolve.solvers.settings import Settings
 LEVELS = 0.0, 1.0, -1.0
 # Newton's method is run at most so many times.
 ROUNDS = 4
+# After so many steps that move a free boundary, a sweep is made. That is done at most so many times.
+CREEPING_STEPS, MOST_SHORTCUTS = 12, 8
 # A sweep confirms a root if it moves no unknown by more than this share of its range.
 CONFIRMING = 1e-6
 
@@ -110,24 +113,29 @@ class CoupledSolver:
             ConvergenceError: No solution was found.
         """
         began, steps = time.perf_counter(), tuple[Step, ...]()
-        if contexts is None:
-            swept = self._first_sweep(problems, us)
-            us, contexts = [each.state.u for each in swept], [_held(each) for each in swept]
         recover &= "snes_max_it" not in self._linear.newton
-        start = [u for u in us if u is not None]
+        start, root = [u for u in us if u is not None], None
+        if contexts is None:
+            # A guess may choose among the roots of a nonlinear equation, so it must not be dropped.
+            may_restart = not start or all(s.scheme.is_piecewise_linear for s in self._solvers)
+            start, contexts = _as_start(self._first_sweep(problems, us))
+            if recover and may_restart:
+                root, start, contexts = self._with_shortcuts(problems, start, contexts)
         for rounds_left in reversed(range(ROUNDS)):
-            root = self._newton.solve(problems, start, contexts)
+            root = root or self._newton.solve(problems, start, contexts)
             steps += root.steps
             if root.failure and not (rounds_left and recover):
                 break
             if not root.failure and (self._is_monotone or not rounds_left):
                 return self._finished(self._verified(root), root, problems, steps, began)
             swept = self._sweep(problems, start if root.failure else root.us, contexts)
-            start, contexts = [each.state.u for each in swept], [_held(each) for each in swept]
+            start, contexts = _as_start(swept)
             changes = [new - old for new, old in zip(start, root.us, strict=True)]
             allowed = max(CONFIRMING, 10 * self._newton.tolerance)
             if not root.failure and relative_size(self._comm, changes, start) <= allowed:
                 return self._finished(swept, root, problems, steps, began)
+            root = None
+        assert root is not None
         self._require_fixed_constant(problems, root)
         raise ConvergenceError(
             f"Newton's method did not solve the coupled equations: {root.failure}. They may have "
@@ -168,6 +176,27 @@ class CoupledSolver:
             jumps.append(-gathered_rows(self._comm, jacobian.coupling(number, with_wide=True)))
             outside.append(-gathered(self._comm, jacobian.outside(number)))
         return joined(chains, scipy.sparse.vstack(jumps, format="csr"), np.concatenate(outside))
+
+    def _with_shortcuts(
+        self, problems: Sequence[Problem], start: list[np.ndarray], contexts: list[Context]
+    ) -> tuple[Root, list[np.ndarray], list[Context]]:
+        """Newton's method, with a sweep from the default starts whenever a free boundary creeps.
+
+        Returns:
+            Where it ended, with the steps of all its runs. Then the last run's start and contexts.
+        """
+        steps, shortcuts_left = tuple[Step, ...](), MOST_SHORTCUTS
+        while True:
+            limit = CREEPING_STEPS if shortcuts_left else np.inf
+            root = self._newton.solve(problems, start, contexts, limit)
+            steps += root.steps
+            if not root.is_creeping:
+                return root._replace(steps=steps), start, contexts
+            try:
+                swept = self._sweep(problems, root.us, None, [False] * len(start))
+                (start, contexts), shortcuts_left = _as_start(swept), shortcuts_left - 1
+            except (ConvergenceError, ProblemError):
+                start, shortcuts_left = root.us, 0
 
     def _first_sweep(
         self, problems: Sequence[Problem], guesses: Sequence[np.ndarray | None]
@@ -247,5 +276,5 @@ class CoupledSolver:
             )
 
 
-def _held(solution: VerifiedSolution) -> Context:
-    return solution.discrete.context
+def _as_start(swept: Sequence[VerifiedSolution]) -> tuple[list[np.ndarray], list[Context]]:
+    return [each.state.u for each in swept], [each.discrete.context for each in swept]

@@ -248,7 +248,8 @@ class Solution:
     def at(self, points: ArrayLike, of: sp.Symbol | str = "u") -> float | np.ndarray:
         """Return U, or another result, at one point or at n points.
 
-        A point slightly outside the mesh, as on a curved boundary, is extrapolated.
+        A point slightly outside the mesh, as on a curved boundary, is extrapolated. A loaded
+        solution has one value of a control for each cell, and so has an impulse.
 
         Args:
             points: One point, or a sequence of them.

@@ -34,6 +34,7 @@ def test_two_incomes(method):
 @by_both_schemes
 def test_entry_and_exit(method):
     idle, active = fnl.solve(entry_and_exit.problem, entry_and_exit.mesh(), method=method).values()
+    assert idle.newton_iterations < 45  # One node a step would take 110.
     assert [idle.at(1), active.at(1)] == pytest.approx([4.69804, 5.08179], rel=1e-4)
     assert fd.assemble(idle.contact * fd.dx) == pytest.approx(4 - 1.6392, abs=0.01)
     assert fd.assemble(active.contact * fd.dx) == pytest.approx(0.6806, abs=0.01)
