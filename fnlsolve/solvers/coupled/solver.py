@@ -37,7 +37,7 @@ from fnlsolve.solvers.settings import Settings
 LEVELS = 0.0, 1.0, -1.0
 # Newton's method is run at most so many times.
 ROUNDS = 4
-# After so many steps that move a free boundary, a sweep is made. That is done at most so many times.
+# A sweep is made after so many steps that move a free boundary, and at most so many times.
 CREEPING_STEPS, MOST_SHORTCUTS = 12, 8
 # A sweep confirms a root if it moves no unknown by more than this share of its range.
 CONFIRMING = 1e-6
