@@ -63,10 +63,10 @@ class Equations(NamedTuple):
         if isinstance(given, Problem):
             require_bound(given)
         problems = given if isinstance(given, System) else {ALONE: given}
-        for name in (name for each in problems.values() for name in statement_of(each).unknowns):
+        if names := [name for each in problems.values() for name in statement_of(each).unknowns]:
             raise ProblemError(
-                f"The unknown constant {name} is not supported in a System, or beside value_at or "
-                "an Integral in F. Make it a parameter, and find it with scipy.optimize."
+                f"The unknown constant {names[0]} is not supported in a System, or beside value_at "
+                "or an Integral in F. Make it a parameter, and find it with scipy.optimize."
             )
         return cls(tuple(problems), tuple(problems.values()))
 

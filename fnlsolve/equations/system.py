@@ -56,8 +56,8 @@ class System(Mapping[sp.Symbol, Problem]):
                 _require_first_derivatives(problem)
             except ProblemError as error:
                 raise ProblemError(f"In the problem of {symbol}: {error}") from None
-            for other in (other for other in self if other in problem.parameters):
-                raise ProblemError(f"{other} is an unknown, so it cannot be a parameter too.")
+            if both := [other for other in self if other in problem.parameters]:
+                raise ProblemError(f"{both[0]} is an unknown, so it cannot be a parameter too.")
         dimensions = sorted({problem.dimension for problem in self.values()})
         if len(dimensions) > 1:
             raise ProblemError(f"The System mixes problems of dimensions {dimensions}.")
@@ -74,8 +74,9 @@ class System(Mapping[sp.Symbol, Problem]):
         """
         names = {symbol: set(map(str, problem.parameters)) for symbol, problem in self.items()}
         known = sorted(set().union(*names.values()))
-        for key in (key for key in values if str(key) not in known):
-            raise ProblemError(f"The System has no parameter {key}.{suggestion(key, known)}")
+        if foreign := [key for key in values if str(key) not in known]:
+            hint = suggestion(foreign[0], known)
+            raise ProblemError(f"The System has no parameter {foreign[0]}.{hint}")
         return System(
             {
                 symbol: problem.with_parameters(

@@ -1,4 +1,7 @@
-"""The monotone equations as one block of coupled equations. Its rows are minus the updates."""
+"""The monotone equations as one block of coupled equations.
+
+A row is minus the *update* of ``system.py``: the change in U at its node that would satisfy it.
+"""
 
 from collections.abc import Callable
 from functools import cached_property, lru_cache
@@ -54,7 +57,7 @@ class MonotoneBlock:
             self._progress, move = former._progress, (state.u - former._state.u) / former.damping
             self._progress.add(move, largest(comm, np.abs(former.residual)), extent(comm, state.u))
         before = former._evaluation if former else policies
-        # The coupled iteration would end before a player who is held back had a turn.
+        # In a game both players may change policy in every step, so that a root is one for both.
         restraint = self._progress.restraint._replace(player=None)
         self._evaluation: Evaluation = system.evaluate(state.u, before, restraint)
         self.residual: np.ndarray = -self._evaluation.update

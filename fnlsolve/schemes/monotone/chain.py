@@ -62,13 +62,13 @@ def _clock(system: System, member: Member, rows: Rows, u: np.ndarray) -> np.ndar
     """How fast time passes while a member is active: the factor of u_t, or 1 if it is steady.
 
     It is 0 for a member that takes no time, such as the bound on the gradient in singular control.
-    A steady one is known by its lack of a discount, where another member has one.
+    A steady one has no diffusion, and lacks the discount or the unknown constant that another has.
     """
     discretisation = system.discretisation
     symbol = variables(discretisation.dimension).u
     if not discretisation.equation.is_time_step:
-        is_discounted = any(other.expr.has(symbol) for other in system.members)
-        return float(member.expr.has(symbol) or not is_discounted)
+        timed = [m for m in system.members if m.expr.has(symbol, *discretisation.equation.unknowns)]
+        return float(member.order == 2 or member in timed or not timed)
     values = {**system.values, symbol: u, **dict(zip(member.arguments, rows.policy, strict=True))}
     past = [datum for datum, part in discretisation.data.items() if part == PAST]
     by_past = sum(evaluate([derivative(member.expr, datum)], values)[0] for datum in past)

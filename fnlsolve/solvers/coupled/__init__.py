@@ -9,7 +9,8 @@ and know nothing of T.
     terms.py         T and its derivative, for a value at a point, an integral or an impulse
     convolution.py   the same for an integral over shifts, by the FFT
     probes.py        U at given points, and its extension beyond the mesh
-    rules.py         quadrature rules that suit an integrand
+    integrands.py    the choice of one quadrature rule for all the nodes
+    rules.py         composite Gauss rules that suit a weight
     linear.py        the coupled Jacobian, and PETSc's fieldsplit for it
     newton.py        Newton's method, which for the monotone scheme is Howard's
     solver.py        the start, the stabilisation and the checks around it

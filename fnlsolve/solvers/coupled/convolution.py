@@ -23,17 +23,21 @@ from fnlsolve.equations.coupling import Read
 from fnlsolve.equations.parameters import is_field
 from fnlsolve.errors import ProblemError
 from fnlsolve.solvers.coupled.probes import Extension, Kept, Probe
-from fnlsolve.solvers.coupled.terms import MOST_PAIRS, PairwiseTerm, Slope
+from fnlsolve.solvers.coupled.terms import (
+    FINE_PANELS,
+    MOST_PAIRS,
+    PairwiseTerm,
+    Slope,
+    refuse_dense_matrix,
+)
 from fnlsolve.symbolic.aliases import Parameters
 from fnlsolve.symbolic.arrays.numeric import evaluate
-from fnlsolve.symbolic.variables import TIME, variables
+from fnlsolve.symbolic.variables import variables
 
 # By dimension, how many intervals of the grid go into the mean distance between nodes.
 FINER = {1: 4, 2: 1, 3: 1}
 # The most points of the grid. If it needs more, the integral is taken pair by pair.
 MOST_POINTS = 2_000_000
-# By the number of variables, the panels along each. The rule is used only once, so it can be fine.
-PANELS = {1: 512, 2: 64, 3: 12}
 # Transforms add rounding errors of the size of the largest value on the grid. They are not used if
 # the Dirichlet formulas make that so many times as large as U.
 MOST_GROWTH = 1e5
@@ -52,17 +56,13 @@ class _Grid(NamedTuple):
         return self.to_nodes @ scipy.fft.irfftn(spectrum, self.shape).ravel()
 
 
-def shifts_of(term: PairwiseTerm, parameters: Parameters) -> list[sp.Expr] | None:
-    """The s(z) of an integral over shifts, or None if the term is of another kind."""
+def shifts_of(term: PairwiseTerm, numbers: set[sp.Symbol]) -> list[sp.Expr] | None:
+    """The s(z) of an integral over shifts, or else None. ``numbers`` are the same at all nodes."""
     if not term.variables or len(term.reads) != 1 or not term.reads[0].point:
         return None
     (read,), (kernel,), x = term.reads, term.by_reads, variables(term.spaces.dimension).x
     shifts = [sp.expand_mul(to - at) for to, at in zip(read.point, x, strict=True)]
-    allowed = {
-        *term.variables,
-        TIME,
-        *(s for s, value in parameters.items() if not is_field(value)),
-    }
+    allowed = {*term.variables, *numbers}
     is_linear = kernel != 0 and (term.body / kernel).is_Symbol
     return shifts if is_linear and sp.Tuple(kernel, *shifts).free_symbols <= allowed else None
 
@@ -116,16 +116,13 @@ class Convolution:
 
     def _slope_by_pairs(self) -> Slope:
         if len(self._pairwise.variables) > 1 and self._spaces.dofs**2 > MOST_PAIRS:
-            raise ProblemError(
-                "A distribution with an Integral over several variables is supported only on up to "
-                f"{int(MOST_PAIRS**0.5):,} nodes, as its matrix is dense."
-            )
+            refuse_dense_matrix()
         self._pairwise.evaluate(*self._arguments)
         return self._pairwise.slopes()[0]
 
     def _new_grid(self, parameters: Parameters) -> _Grid | None:
         term, spaces, d = self._pairwise, self._spaces, self._spaces.dimension
-        points, weights = term.rule(parameters, PANELS[len(term.variables)])
+        points, weights = term.rule(parameters, FINE_PANELS[len(term.variables)])
         values = {symbol: value for symbol, value in parameters.items() if not is_field(value)}
         values |= dict(zip(term.variables, points, strict=True))
         kernel, *by_axis = evaluate([*term.by_reads, *self._shifts], values)

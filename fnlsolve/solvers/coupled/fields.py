@@ -10,6 +10,7 @@ import sympy as sp
 from fnlsolve.backend.parallel import gathered
 from fnlsolve.equations.controls import Optimum
 from fnlsolve.equations.coupling import Equations, Read
+from fnlsolve.equations.parameters import is_field
 from fnlsolve.equations.problem import Problem
 from fnlsolve.mesh.boundary import Boundary
 from fnlsolve.mesh.geometry import Geometry
@@ -17,10 +18,11 @@ from fnlsolve.mesh.reading import Reader
 from fnlsolve.mesh.spaces import Spaces
 from fnlsolve.solvers.coupled.convolution import Convolution, shifts_of
 from fnlsolve.solvers.coupled.probes import Extension
-from fnlsolve.solvers.coupled.terms import OtherUnknown, PairwiseTerm, Slope, Term
+from fnlsolve.solvers.coupled.terms import ConstantIntegral, OtherUnknown, PairwiseTerm, Slope, Term
 from fnlsolve.solvers.nonlinear import frozen_problem
 from fnlsolve.symbolic.aliases import Parameters
 from fnlsolve.symbolic.nodes import IntegralOver
+from fnlsolve.symbolic.variables import TIME
 
 
 class Fields:
@@ -32,6 +34,7 @@ class Fields:
         is_monotone: Whether u must be read with weights that are not negative.
 
     Attributes:
+        symbols: Those of the unknowns, or None if there is just one Problem.
         problems: The equations as ordinary problems, whose parameters include the Functions.
         exprs: For each equation, the term that each of its fields stands for.
 
@@ -41,6 +44,7 @@ class Fields:
 
     def __init__(self, equations: Equations, spaces: Spaces, is_monotone: bool) -> None:
         self.spaces, self.problems, self.exprs = spaces, list[Problem](), []
+        self.symbols = equations.symbols if equations.is_system else None
         self._functions: list[dict[sp.Symbol, fd.Function]] = []
         for number in range(len(equations.problems)):
             problem, exprs = equations.localised(number, lambda _: fd.Function(spaces.scalar))
@@ -60,9 +64,13 @@ class Fields:
             if isinstance(expr, Read) and not expr.point:
                 return OtherUnknown(spaces, expr.unknown)
             term = PairwiseTerm(expr, owner, extensions())
-            if isinstance(expr, IntegralOver) and (
-                shifts := shifts_of(term, self.problems[owner].parameters)
-            ):
+            if not isinstance(expr, IntegralOver):
+                return term
+            parameters = self.problems[owner].parameters
+            numbers = {TIME, *(s for s, value in parameters.items() if not is_field(value))}
+            if not term.reads and term.body.free_symbols <= {*numbers, *term.variables}:
+                return ConstantIntegral(term, owner)
+            if shifts := shifts_of(term, numbers):
                 return Convolution(term, shifts, owner, extensions()[term.reads[0].unknown])
             return term
 

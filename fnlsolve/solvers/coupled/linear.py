@@ -5,9 +5,11 @@ A vector has this rank's entries of the first unknown, then those of the second,
 
 A Krylov method applies it exactly. The preconditioner is built from its sparse part, which lacks
 the integrals. By default that is a multiplicative fieldsplit, with one split for each unknown. In
-1D, or if the fieldsplit is slow, it is LU on the whole sparse part.
+1D, or if the fieldsplit is slow, it is LU on the whole sparse part. On large meshes algebraic
+multigrid takes the place of each LU.
 """
 
+import weakref
 from collections.abc import Sequence
 
 import numpy as np
@@ -126,7 +128,8 @@ class LinearSolver:
                     "and the options of one linear solver, with a split for each unknown."
                 )
         asks_for_splits = any("fieldsplit" in f"{key}{value}" for key, value in self._given.items())
-        is_whole = preset == "direct" or spaces.dimension == 1 or count == 1
+        self._is_direct = preset == "direct"
+        is_whole = self._is_direct or spaces.dimension == 1 or count == 1
         self._is_split = asks_for_splits or not (is_whole or "pc_type" in self._given)
         self._is_chosen = any(not key.startswith("ksp_") for key in self._given)
         self._unchecked, self._ksp = list(self._given), PETSc.KSP()
@@ -144,7 +147,7 @@ class LinearSolver:
     def renew(self, jacobian: Jacobian) -> None:
         """Build the preconditioner for this Jacobian."""
         self.release()
-        matrix, read = jacobian.sparse_part(), set[str]()
+        matrix, read, self._built_from = jacobian.sparse_part(), set[str](), weakref.ref(jacobian)
         with blaming_options(bool(self._given)):
             self._ksp = configured_ksp(matrix, self._options(), self._give_splits, read)
         if self._unchecked:
@@ -177,7 +180,7 @@ class LinearSolver:
     ) -> tuple[np.ndarray | None, int]:
         ksp, comm = self._ksp, self._spaces.comm
         _, matrix = ksp.getOperators()
-        if not jacobian.is_sparse or ksp.getIterationNumber() or ksp.getConvergedReason():
+        if not jacobian.is_sparse or jacobian is not self._built_from():
             ksp.setOperators(shell_matrix(jacobian.times, matrix.getSizes()[0], comm), matrix)
         ksp.setTolerances(max_it=int(self._given.get("ksp_max_it", most)))
         solution = through_vectors(matrix, ksp.solve, right)
@@ -187,7 +190,7 @@ class LinearSolver:
     def _options(self) -> PetscOptions:
         spaces = self._spaces
         inner = minimum_degree_options(spaces.comm, spaces.dimension)
-        if spaces.dofs > FACTORISE_UNTIL[spaces.dimension]:
+        if spaces.dofs > FACTORISE_UNTIL[spaces.dimension] and not self._is_direct:
             inner = MULTIGRID
         if not self._is_split:
             is_ours = self._given.get("pc_type", inner["pc_type"]) == inner["pc_type"]

@@ -31,6 +31,8 @@ BACKTRACKS, HALVINGS = 5, 30
 MOST_CORRECTIONS = 30
 # Those are too slow if each is more than this share of the one before.
 SLOW = 0.5
+# They end when the error that is left is below this share of the distance from the start.
+SHARE_OF_CHANGE = 0.02
 STAGE = "coupled Newton"
 
 
@@ -65,6 +67,10 @@ class Newton:
         self._fields, self._schemes, self._linear = fields, schemes, linear
         self._spaces, self._comm = fields.spaces, fields.spaces.comm
         self.tolerance = float(linear.newton.get("snes_rtol", TOLERANCE))
+        # Corrections have stopped shrinking if each is above this share of the one before.
+        self._stagnating = 0.9 if "snes_rtol" in linear.newton else 0.5
+        # What the last evaluation found wrong with the data, which include the fields.
+        self._fault: ProblemError | None = None
         # A free boundary may move by only one node in a step.
         across = self._spaces.dofs ** (1 / self._spaces.dimension)
         self._limit = int(linear.newton.get("snes_max_it", 200 + 4 * across))
@@ -87,7 +93,8 @@ class Newton:
         us, steps, self._latest = list(us), list[Step](), None
         blocks = self._evaluated(problems, us, contexts, None)
         if blocks is None:
-            return Root(us, [], failure="the equations are not finite at the start")
+            cause = f": {str(self._fault).rstrip('.')}" if self._fault else ""
+            return Root(us, [], failure=f"the equations are not finite at the start{cause}")
         least, previous, idle, krylov = np.inf, np.inf, 0, 0
         for iteration in range(self._limit + 1):
             # 1. Solve for the correction.
@@ -102,7 +109,8 @@ class Newton:
             report(self._comm, f"Coupled step {iteration}: {size:.2e}", newton_progress=done)
 
             # 2. Judge it. While obstacles and choices switch, it need not shrink.
-            if size <= self.tolerance or previous / 2 < size < NOISE:
+            is_noise = previous * self._stagnating < size < NOISE
+            if size <= self.tolerance or is_noise:
                 return Root(us, blocks, tuple(steps))
             has_switched = any(block.has_switched for block in blocks)
             idle = 0 if size < 0.9 * least or has_switched else idle + 1
@@ -131,6 +139,7 @@ class Newton:
         The arguments mean what those of ``Scheme.correct`` do. The result is None if the
         corrections do not shrink fast. Its blocks are those before the last correction.
         """
+        # ``previous`` is the size of the correction before, or 0 if there was none to compare with.
         us, first, previous = list(us), us, 0.0
         renew = renew or self._latest is None
         for _ in range(MOST_CORRECTIONS):
@@ -152,7 +161,8 @@ class Newton:
             change = relative_size(
                 self._comm, [u - start for u, start in zip(us, first, strict=True)], us
             )
-            if size * min(2 * rate, 1) <= np.clip(0.02 * change, 1e-13, CORRECTION_TOLERANCE):
+            error_left = size * min(2 * rate, 1)
+            if error_left <= np.clip(SHARE_OF_CHANGE * change, 1e-13, CORRECTION_TOLERANCE):
                 return Root(us, blocks)
             renew = bool(previous) and self._rate > SLOW
             if renew and is_fresh:
@@ -173,7 +183,7 @@ class Newton:
         self._fields.update(us, [problem.parameters for problem in problems])
         if not everywhere(self._comm, self._fields.are_finite()):
             return None
-        blocks = []
+        blocks, self._fault = [], None
         for number, (scheme, problem) in enumerate(zip(self._schemes, problems, strict=True)):
             # The slope of a field is a UFL expression, which must be evaluated first.
             problem = frozen_problem(problem) if statement_of(problem).slopes else problem
@@ -182,8 +192,9 @@ class Newton:
                 blocks.append(
                     scheme.block(problem, us[number], contexts[number], before, keeps_jacobian)
                 )
-            except ProblemError:
-                return None  # The data include the fields, so they may be undefined at an iterate.
+            except ProblemError as fault:
+                self._fault = fault
+                return None
         is_finite = all(np.all(np.abs(block.residual) < 1e150) for block in blocks)
         return blocks if everywhere(self._comm, is_finite) else None
 

@@ -1,6 +1,6 @@
 """Quadrature rules for an integrand that is known only up to the values of u in it.
 
-The size of the integrand with u held constant is a *weight*, such as the density of the jumps. The
+A *weight* stands in for the size of the integrand, as the density of the jumps does. The
 rule is composite Gauss, on panels that cover the weight's support and resolve the weight.
 """
 
@@ -22,12 +22,14 @@ SCANNED = {1: 20_000, 2: 1_000, 3: 120}
 REACH = 1e9
 # This share of the weight's mass may be left out at each end.
 TAIL = 1e-11
-# A panel is halved while that changes its mass by more than this share of the whole.
-TOLERANCE = 1e-9
 # No panel is halved more often than this.
 MOST_HALVINGS = 40
 # An integral does not converge if the last of those halvings still changes it by this share.
 DIVERGENT = 1e-4
+
+
+class Unbounded(ProblemError):
+    """The weight does not decay on an infinite interval."""
 
 
 class Rule(NamedTuple):
@@ -44,8 +46,12 @@ def product(rules: Sequence[Rule]) -> Rule:
     return Rule([axis.ravel() for axis in points], np.prod(weights, axis=0).ravel())
 
 
-def rule_for(weight: Weight, limits: Sequence[tuple[float, float]], panels: int) -> Rule:
+def rule_for(
+    weight: Weight, limits: Sequence[tuple[float, float]], panels: int, tolerance: float
+) -> Rule:
     """A rule over a box, with at least so many panels along each axis.
+
+    A panel is halved while that changes its mass by more than ``tolerance`` times the whole.
 
     Raises:
         ProblemError: The integral of the weight does not converge.
@@ -64,7 +70,7 @@ def rule_for(weight: Weight, limits: Sequence[tuple[float, float]], panels: int)
             return sizes.reshape(shape).sum(axis=(0, 2))
 
         first = _first_panels(marginal, edges[axis], panels, np.isinf(sorted(limits[axis])))
-        rules[axis] = _gauss(*_halved(marginal, first))
+        rules[axis] = _gauss(*_halved(marginal, first, tolerance))
     points, weights = product(rules)
     return Rule(points, sign * weights)
 
@@ -90,7 +96,7 @@ def _first_panels(
     shares = masses / masses[-1]
     far = np.interp([edges[0] / 10, edges[-1] / 10], edges, shares)
     if (is_open & ([far[0], 1 - far[1]] > np.array(DIVERGENT))).any():
-        raise ProblemError("An Integral does not converge at infinity.")
+        raise Unbounded("An Integral does not converge at infinity.")
     first = max(np.searchsorted(shares, TAIL) - 2, 0)
     last = np.searchsorted(shares, 1 - TAIL) + 2
     edges, shares = edges[first:last], shares[first:last]
@@ -101,7 +107,7 @@ def _first_panels(
 
 
 def _halved(
-    weight: Callable[[np.ndarray], np.ndarray], edges: np.ndarray
+    weight: Callable[[np.ndarray], np.ndarray], edges: np.ndarray, tolerance: float
 ) -> tuple[np.ndarray, np.ndarray]:
     """The lower and the upper ends of the panels, once those that need it have been halved."""
 
@@ -114,7 +120,7 @@ def _halved(
     for _ in range(MOST_HALVINGS):
         middles = (lows + highs) / 2
         changes = np.abs(masses(lows, middles) + masses(middles, highs) - masses(lows, highs))
-        is_fine = changes <= TOLERANCE * whole
+        is_fine = changes <= tolerance * whole
         done.append(np.array([lows, highs])[:, is_fine])
         lows, middles, highs = (each[~is_fine] for each in (lows, middles, highs))
         lows, highs = np.append(lows, middles), np.append(middles, highs)

@@ -4,19 +4,23 @@
    That is a *sweep* of the nonlinear Gauss–Seidel method. It also chooses each stabilisation.
 2. **Solve** all the equations at once by Newton's method.
 3. **Check.** Each equation passes the checks of a scalar problem. For the paper's scheme they are
-   part of another sweep. If that changes the stabilisation, and so U, go back to step 2.
+   part of another sweep. If that changes the stabilisation, and so U, go back to step 2. After
+   ``ROUNDS`` rounds the stabilisation is left as it is, and the root is checked with it.
 
 If Newton's method fails, another sweep gives it a new start. So it does if a free boundary creeps:
 Newton's method moves one by a node in each step, but a scalar solve has quicker ways to find it.
 """
 
 import time
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse
+import sympy as sp
 
 from fnlsolve.backend.interrupts import interruptible
 from fnlsolve.backend.parallel import everywhere, gathered, gathered_rows
@@ -43,9 +47,27 @@ CREEPING_STEPS, MOST_SHORTCUTS = 12, 8
 CONFIRMING = 1e-6
 
 
+class _Start(NamedTuple):
+    """For each unknown, its nodal values and what its scheme holds fixed."""
+
+    us: list[np.ndarray]
+    contexts: list[Context]
+
+
 def scalar_settings(settings: Settings) -> Settings:
     """The settings of each equation by itself. The user's PETSc options are for all at once."""
     return replace(settings.first_choice(), solver_parameters=None, preset="fieldsplit")
+
+
+@contextmanager
+def naming(symbols: Sequence[sp.Symbol] | None, number: int) -> Iterator[None]:
+    """Make an error in the block name the equation with this number, if there is a System."""
+    try:
+        yield
+    except (ConvergenceError, ProblemError) as error:
+        if symbols:
+            error.args = (f"In the problem of {symbols[number]}: {error}",)
+        raise
 
 
 class CoupledSolver:
@@ -112,35 +134,31 @@ class CoupledSolver:
             ProblemError: The data are wrong, or the equations are not well posed.
             ConvergenceError: No solution was found.
         """
-        began, steps = time.perf_counter(), tuple[Step, ...]()
+        began = time.perf_counter()
         recover &= "snes_max_it" not in self._linear.newton
-        start, root = [u for u in us if u is not None], None
+        known = [u for u in us if u is not None]
         if contexts is None:
             # A guess may choose among the roots of a nonlinear equation, so it must not be dropped.
-            may_restart = not start or all(s.scheme.is_piecewise_linear for s in self._solvers)
-            start, contexts = _as_start(self._first_sweep(problems, us))
-            if recover and may_restart:
-                root, start, contexts = self._with_shortcuts(problems, start, contexts)
-        for rounds_left in reversed(range(ROUNDS)):
-            root = root or self._newton.solve(problems, start, contexts)
-            steps += root.steps
-            if root.failure and not (rounds_left and recover):
+            may_restart = not known or all(s.scheme.is_piecewise_linear for s in self._solvers)
+            start = _as_start(self._first_sweep(problems, us))
+        else:
+            start, may_restart = _Start(known, list(contexts)), False
+        root, start = self._root(problems, start, MOST_SHORTCUTS * (recover and may_restart))
+
+        for _ in range(ROUNDS - 1):
+            if (root.failure and not recover) or (self._is_monotone and not root.failure):
                 break
-            if not root.failure and (self._is_monotone or not rounds_left):
-                return self._finished(self._verified(root), root, problems, steps, began)
-            swept = self._sweep(problems, start if root.failure else root.us, contexts)
-            start, contexts = _as_start(swept)
-            changes = [new - old for new, old in zip(start, root.us, strict=True)]
-            allowed = max(CONFIRMING, 10 * self._newton.tolerance)
-            if not root.failure and relative_size(self._comm, changes, start) <= allowed:
-                return self._finished(swept, root, problems, steps, began)
-            root = None
-        assert root is not None
+            swept = self._sweep(problems, start.us if root.failure else root.us, start.contexts)
+            if not root.failure and self._confirms(swept, root):
+                return self._finished(swept, root, problems, began)
+            root, start = self._root(problems, _as_start(swept), steps=root.steps)
+        if not root.failure:
+            return self._finished(self._verified(root), root, problems, began)
         self._require_fixed_constant(problems, root)
         raise ConvergenceError(
             f"Newton's method did not solve the coupled equations: {root.failure}. They may have "
             "no solution. Try an initial_guess, another method, or a finer mesh.",
-            steps,
+            root.steps,
             self.fields.spaces.function_of(root.us[0]),
         )
 
@@ -177,26 +195,33 @@ class CoupledSolver:
             outside.append(-gathered(self._comm, jacobian.outside(number)))
         return joined(chains, scipy.sparse.vstack(jumps, format="csr"), np.concatenate(outside))
 
-    def _with_shortcuts(
-        self, problems: Sequence[Problem], start: list[np.ndarray], contexts: list[Context]
-    ) -> tuple[Root, list[np.ndarray], list[Context]]:
-        """Newton's method, with a sweep from the default starts whenever a free boundary creeps.
+    def _root(
+        self,
+        problems: Sequence[Problem],
+        start: _Start,
+        shortcuts: int = 0,
+        steps: tuple[Step, ...] = (),
+    ) -> tuple[Root, _Start]:
+        """Run Newton's method. Its steps follow the given ones. Return its end and its last start.
 
-        Returns:
-            Where it ended, with the steps of all its runs. Then the last run's start and contexts.
+        Up to ``shortcuts`` times, a creeping free boundary gets a sweep from the default starts.
         """
-        steps, shortcuts_left = tuple[Step, ...](), MOST_SHORTCUTS
         while True:
-            limit = CREEPING_STEPS if shortcuts_left else np.inf
-            root = self._newton.solve(problems, start, contexts, limit)
+            root = self._newton.solve(problems, *start, CREEPING_STEPS if shortcuts else np.inf)
             steps += root.steps
             if not root.is_creeping:
-                return root._replace(steps=steps), start, contexts
+                return root._replace(steps=steps), start
             try:
-                swept = self._sweep(problems, root.us, None, [False] * len(start))
-                (start, contexts), shortcuts_left = _as_start(swept), shortcuts_left - 1
+                swept = self._sweep(problems, root.us, None, [False] * len(root.us))
+                start, shortcuts = _as_start(swept), shortcuts - 1
             except (ConvergenceError, ProblemError):
-                start, shortcuts_left = root.us, 0
+                start, shortcuts = start._replace(us=root.us), 0
+
+    def _confirms(self, swept: Sequence[VerifiedSolution], root: Root) -> bool:
+        """Whether a sweep from a root has left it where it was."""
+        changes = [each.state.u - u for each, u in zip(swept, root.us, strict=True)]
+        allowed = max(CONFIRMING, 10 * self._newton.tolerance)
+        return relative_size(self._comm, changes, root.us) <= allowed
 
     def _first_sweep(
         self, problems: Sequence[Problem], guesses: Sequence[np.ndarray | None]
@@ -210,10 +235,11 @@ class CoupledSolver:
             except (ConvergenceError, ProblemError) as error:
                 errors.append(error)
         first = errors[0]
-        first.args = (
-            f"{first} This was the start, with the other unknowns and the other points held "
-            "fixed. If their values matter, give an initial_guess.",
-        )
+        if any(guess is None for guess in guesses):
+            first.args = (
+                f"{first} This was the start, with the other unknowns and the other points held "
+                "at 0. If their values matter, give an initial_guess.",
+            )
         raise first
 
     def _sweep(
@@ -229,23 +255,26 @@ class CoupledSolver:
             self.fields.update(us, [each.parameters for each in problems], only=number)
             nearby = State(us[number]) if are_starts is None or are_starts[number] else None
             context = contexts[number] if contexts else None
-            swept.append(
-                solver.solve(problem, None, nearby, context, is_well_posed=contexts is not None)
-            )
+            with naming(self.fields.symbols, number):
+                swept.append(
+                    solver.solve(problem, None, nearby, context, is_well_posed=bool(contexts))
+                )
             us[number] = swept[-1].state.u
         return swept
 
     def _verified(self, root: Root) -> list[VerifiedSolution]:
         """The root as it is, once each equation has passed its checks."""
-        pairs = zip(self._solvers, root.blocks, strict=True)
-        return [solver.verify(block.attempt(True)) for solver, block in pairs]
+        verified = []
+        for number, (solver, block) in enumerate(zip(self._solvers, root.blocks, strict=True)):
+            with naming(self.fields.symbols, number):
+                verified.append(solver.verify(block.attempt(True)))
+        return verified
 
     def _finished(
         self,
         solutions: list[VerifiedSolution],
         root: Root,
         problems: Sequence[Problem],
-        steps: tuple[Step, ...],
         began: float,
     ) -> list[VerifiedSolution]:
         """The solutions with the coupled steps in their records, and with what only all have."""
@@ -253,7 +282,7 @@ class CoupledSolver:
         chain = partial(self._chain_at, problems, root) if self._is_monotone else None
         seconds, finished = time.perf_counter() - began, []
         for number, each in enumerate(solutions):
-            record = replace(each.record, history=steps, seconds=seconds)
+            record = replace(each.record, history=root.steps, seconds=seconds)
             discrete, impulses = replace(each.discrete, chain=chain), self.fields.controls(number)
             finished.append(replace(each, record=record, discrete=discrete, impulses=impulses))
         return finished
@@ -276,5 +305,5 @@ class CoupledSolver:
             )
 
 
-def _as_start(swept: Sequence[VerifiedSolution]) -> tuple[list[np.ndarray], list[Context]]:
-    return [each.state.u for each in swept], [each.discrete.context for each in swept]
+def _as_start(swept: Sequence[VerifiedSolution]) -> _Start:
+    return _Start([each.state.u for each in swept], [each.discrete.context for each in swept])

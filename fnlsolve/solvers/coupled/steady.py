@@ -20,7 +20,7 @@ from fnlsolve.schemes.interface import Candidate, Context
 from fnlsolve.schemes.registry import MONOTONE
 from fnlsolve.solvers import choice
 from fnlsolve.solvers.coupled.fields import Fields
-from fnlsolve.solvers.coupled.solver import CoupledSolver, scalar_settings
+from fnlsolve.solvers.coupled.solver import CoupledSolver, naming, scalar_settings
 from fnlsolve.solvers.estimation import Again, opinion_of
 from fnlsolve.solvers.finishing import issue_warnings, solution_of
 from fnlsolve.solvers.nonlinear import NonlinearSolver, VerifiedSolution, frozen_problem
@@ -42,8 +42,9 @@ def one_for_each(name: str, given: object, equations: Equations) -> list[Initial
     if not isinstance(given, Mapping):
         return [given] * len(equations.symbols)
     names, by_name = list(map(str, equations.symbols)), {str(k): v for k, v in given.items()}
-    for key in (key for key in by_name if key not in names):
-        raise ProblemError(f"{name} has {key}, which is no unknown.{suggestion(key, names)}")
+    if foreign := [key for key in by_name if key not in names]:
+        hint = suggestion(foreign[0], names)
+        raise ProblemError(f"{name} has {foreign[0]}, which is no unknown.{hint}")
     return [by_name.get(each) for each in names]
 
 
@@ -94,10 +95,12 @@ class _ByOneScheme:
     def __init__(self, equations: Equations, mesh: fd.MeshGeometry, settings: Settings) -> None:
         scalar = scalar_settings(settings)
         fields = Fields(equations, Spaces(mesh, int(settings.degree)), scalar.method == MONOTONE)
-        solvers = [
-            NonlinearSolver(problem, mesh, scalar, repeated=True, is_sound=number > 0)
-            for number, problem in enumerate(fields.problems)
-        ]
+        solvers = []
+        for number, problem in enumerate(fields.problems):
+            with naming(fields.symbols, number):
+                solvers.append(
+                    NonlinearSolver(problem, mesh, scalar, None, True, is_sound=number > 0)
+                )
         self.solver = CoupledSolver(fields, solvers, settings)
 
     def solve(

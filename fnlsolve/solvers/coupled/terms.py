@@ -1,26 +1,28 @@
 """The values of a coupling term at the nodes, and its derivatives by the unknowns.
 
-A term has a *body*, which is an expression in some reads of the unknowns, and it may have variables
-of its own. The body is evaluated for every pair of a node and a value of the variables. An integral
-then takes a weighted sum at each node, and an impulse the best value.
+A *read* is the value of an unknown at a point. A term has a *body*, which is an expression in some
+reads, and it may have variables of its own. The body is evaluated for every pair of a node and a
+value of the variables. An integral then takes a weighted sum at each node, and an impulse the best
+value.
 """
 
 from collections.abc import Callable, Sequence
 from functools import cached_property
-from typing import NamedTuple, Protocol
+from typing import NamedTuple, NoReturn, Protocol
 
 import numpy as np
 import scipy.sparse
 import sympy as sp
 
-from fnlsolve.backend.parallel import gathered, together
+from fnlsolve.backend.parallel import together
 from fnlsolve.equations.controls import Optimum
 from fnlsolve.equations.coupling import Read
 from fnlsolve.errors import AccuracyWarning, ProblemError, warn
 from fnlsolve.mesh.data.fields import data_values
 from fnlsolve.mesh.spaces import Spaces
+from fnlsolve.solvers.coupled.integrands import Integrand
 from fnlsolve.solvers.coupled.probes import Extension, Kept, Probe
-from fnlsolve.solvers.coupled.rules import Rule, product, rule_for
+from fnlsolve.solvers.coupled.rules import Rule, product
 from fnlsolve.symbolic.aliases import Numbers, Parameters, Values
 from fnlsolve.symbolic.arrays.numeric import evaluate, restrict
 from fnlsolve.symbolic.calculus import derivative
@@ -33,8 +35,10 @@ MOST_PAIRS = 3_000_000
 PANELS = 4, 128
 # The fewest values of each control of an impulse, and the number that is always tried if it can be.
 CANDIDATES = 9, 257
-# An integrand that depends on x is sampled at about so many nodes, to choose its rule.
-SAMPLED_NODES = 24
+# An integral that needs more pairs than this even for a rough rule is refused.
+TOO_MANY_PAIRS = 10 * MOST_PAIRS
+# By the number of variables, the panels along each for a rule that is used only once.
+FINE_PANELS = {1: 512, 2: 64, 3: 12}
 
 
 class Slope(NamedTuple):
@@ -61,7 +65,7 @@ class Term(Protocol):
     def evaluate(
         self, wholes: Sequence[np.ndarray], parameters: Sequence[Parameters]
     ) -> np.ndarray:
-        """The values at this rank's nodes, from each unknown at all nodes and its parameters."""
+        """The values at this rank's nodes, from each unknown's values at all nodes."""
 
     def slopes(self) -> list[Slope]:
         """The derivatives, at the unknowns for which it was last evaluated."""
@@ -83,6 +87,36 @@ class OtherUnknown(NamedTuple):
         """See ``Term.slopes``."""
         rows = self.spaces.diagonal()
         return [Slope(self.unknown, rows.__matmul__, lambda: rows, lambda: np.zeros(rows.shape[0]))]
+
+
+class ConstantIntegral:
+    """The ``Term`` of an integral that is the same at every node, such as the rate of all jumps.
+
+    Args:
+        pairwise: The same integral, which gives the rule.
+        owner: The number of the equation that has it.
+    """
+
+    def __init__(self, pairwise: "PairwiseTerm", owner: int) -> None:
+        self._pairwise, self._owner, self._kept = pairwise, owner, Kept[float]([pairwise.body])
+
+    def evaluate(
+        self, wholes: Sequence[np.ndarray], parameters: Sequence[Parameters]
+    ) -> np.ndarray:
+        """See ``Term.evaluate``."""
+        term, own = self._pairwise, parameters[self._owner]
+
+        def value() -> float:
+            points, weights = term.rule(own, FINE_PANELS[len(term.variables)])
+            values = {**own, **dict(zip(term.variables, points, strict=True))}
+            numbers = {symbol: values[symbol] for symbol in term.body.free_symbols}
+            return float(np.sum(evaluate([term.body], numbers)[0] * weights))
+
+        return np.full(term.spaces.owned, self._kept(own, value))
+
+    def slopes(self) -> list[Slope]:
+        """See ``Term.slopes``."""
+        return []
 
 
 class _Source(NamedTuple):
@@ -164,30 +198,21 @@ class PairwiseTerm:
             shape = len(factors), probe.matrix.shape[0]
             sums = scipy.sparse.csr_array((factors.ravel(), chosen, starts), shape)
             slopes.append(_chained(unknown, sums, probe.matrix, self._is_integral))
+        if self._is_integral and len(self.variables) > 1 and self.spaces.dofs**2 > MOST_PAIRS:
+            return [slope._replace(matrix=refuse_dense_matrix) for slope in slopes]
         return slopes
 
     def controls(self) -> dict[sp.Symbol, np.ndarray]:
         """For an impulse, the best value of each control at this rank's nodes."""
         return {symbol: self._at_best(expr) for symbol, expr in self._controls.items()}
 
-    def rule(self, parameters: Parameters, panels: int) -> Rule:
-        """For an integral, a rule with at least so many panels. It is the same on all ranks."""
-        comm, data = self.spaces.comm, self._data(parameters)
-        varying = {s: v for s, v in data.items() if np.ndim(v) and self.body.has(s)}
-        stride = 1 + self.spaces.dofs * len(self._limits) ** 2 // SAMPLED_NODES
-        sampled = {symbol: gathered(comm, values)[::stride] for symbol, values in varying.items()}
-        count = len(next(iter(sampled.values()), [0]))
-        # The reads get different values, or a difference of two would vanish.
-        fixed = {s: v for s, v in data.items() if not np.ndim(v)}
-        fixed |= {name: 1.3 + 0.4 * number for number, name in enumerate(self._names)}
-
-        def weight(points: Sequence[np.ndarray]) -> np.ndarray:
-            values = fixed | dict(zip(self.variables, points, strict=True))
-            nodes = ({s: v[node] for s, v in sampled.items()} for node in range(count))
-            sizes = (np.abs(evaluate([self.body], values | node)[0]) for node in nodes)
-            return sum(np.nan_to_num(each, posinf=0) for each in sizes) + 0 * points[0]
-
-        return rule_for(weight, self._ends, panels)
+    def rule(self, parameters: Parameters, panels: int, most_points: float = np.inf) -> Rule:
+        """For an integral, its ``Integrand.rule``."""
+        limits = dict(zip(self.variables, self._ends, strict=True))
+        integrand = Integrand(
+            self.body, self._names, limits, self._data(parameters), self.spaces.comm
+        )
+        return integrand.rule(panels, most_points)
 
     @cached_property
     def across(self) -> float:
@@ -231,7 +256,15 @@ class PairwiseTerm:
             return Rule([], np.ones(1))
         affordable = (MOST_PAIRS / self.spaces.dofs) ** (1 / len(self._limits))
         if self._is_integral:
-            return self.rule(parameters, int(np.clip(min(self.across, affordable) / 4, *PANELS)))
+            panels = int(np.clip(min(self.across, affordable) / 4, *PANELS))
+            rule = self.rule(parameters, panels, MOST_PAIRS / self.spaces.dofs)
+            if len(rule.weights) * self.spaces.dofs > TOO_MANY_PAIRS:
+                raise ProblemError(
+                    f"An Integral needs {len(rule.weights):,} points at each of "
+                    f"{self.spaces.dofs:,} nodes, which is too many. Use a coarser mesh, or write "
+                    "it as k(z) value_at(u, x + z) with no x in k."
+                )
+            return rule
         fewest, usual = CANDIDATES
         count = int(max(min(max(self.across, usual), affordable), fewest)) | 1
         if count < min(self.across / 2, usual / 8):
@@ -251,6 +284,14 @@ class PairwiseTerm:
     def _at_best(self, expr: sp.Expr) -> np.ndarray:
         values = restrict(self._values, self._best)
         return np.broadcast_to(evaluate([expr], values)[0], len(self._best))
+
+
+def refuse_dense_matrix() -> NoReturn:
+    """Stand in for the matrix of an integral over several variables, on many nodes."""
+    raise ProblemError(
+        "A distribution with an Integral over several variables is supported only on up to "
+        f"{int(MOST_PAIRS**0.5):,} nodes, as its matrix is dense."
+    )
 
 
 def _on_fixed_limits(term: sp.Expr) -> tuple[sp.Expr, list[sp.Tuple], dict[sp.Symbol, sp.Expr]]:

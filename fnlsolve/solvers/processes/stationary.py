@@ -45,7 +45,7 @@ def _closed_class(generator: Generator, chain: Chain, nodes: np.ndarray) -> np.n
             f"obstacle or a Robin condition, as at {where}. Neumann(0) reflects it."
         )
     first = closed[classes[closed] == classes[closed[0]]]
-    # A steady state between nodes may hold several of them still.
+    # If the drift vanishes between nodes, several neighbours are never left. They count as one.
     is_near = (
         np.abs(nodes[closed] - nodes[first[0]])
         <= 2.01 * chain.spacing[first[0] % len(chain.spacing)]
@@ -69,6 +69,7 @@ def _null_vector(generator: Generator, states: np.ndarray, nodes: np.ndarray) ->
     shifts = SHIFT * rates.sum(axis=1)
     ksp = Generator(rates, np.zeros(len(states))).solver(shifts, nodes.shape[1])
     # Wells that the chain all but never leaves keep the shares that a start gives them.
+    # So the second start rises along a skew line, and differs in every well.
     heights = nodes[states] @ np.sqrt([2, 3, 5])[: nodes.shape[1]] + states / len(nodes)
     laws = [np.ones(len(states)), 1e-6 + np.argsort(np.argsort(heights)) ** 2.0]
     for law in laws:

@@ -66,7 +66,7 @@ class Solutions(Mapping[sp.Symbol | str, Solution]):
 
     @off_tape
     def write_vtk(self, path: PathLike) -> None:
-        """Write a ParaView .pvd file. Each name of ``Solution.write_vtk`` follows the unknown's."""
+        """Write a ParaView .pvd file. Its fields are named like low_u and low_hessian."""
         export.write_vtk([(None, _fields_of(self))], path, self.mesh.comm)
 
     def __getitem__(self, symbol: sp.Symbol | str) -> Solution:
@@ -82,8 +82,8 @@ class Solutions(Mapping[sp.Symbol | str, Solution]):
         return "\n".join(f"{symbol}: {solution}" for symbol, solution in self.items())
 
 
-class SystemEvolution:
-    """The result of ``evolve`` for a System. ``result[symbol]`` is one unknown's ``Evolution``.
+class SystemEvolution(Mapping[sp.Symbol | str, Evolution]):
+    """The result of ``evolve`` for a System. It maps each symbol to that unknown's ``Evolution``.
 
     Attributes:
         times: The times that were asked for, in the order in which they were reached.
@@ -145,6 +145,12 @@ class SystemEvolution:
 
     def __getitem__(self, symbol: sp.Symbol | str) -> Evolution:
         return self._evolutions[symbol]
+
+    def __iter__(self) -> Iterator[sp.Symbol | str]:
+        return iter(self._evolutions)
+
+    def __len__(self) -> int:
+        return len(self._evolutions)
 
     def __repr__(self) -> str:
         return f"{self.steps} time steps, {len(self.times)} times kept. The last:\n{self.final}"

@@ -4,7 +4,7 @@ import pytest
 import sympy as sp
 
 import fnlsolve as fnl
-from fnlsolve.solvers.coupled import convolution
+from fnlsolve.solvers.coupled import convolution, terms
 from problems import exchange_rate, jump_put
 from tests.support import M, u, x
 
@@ -111,3 +111,27 @@ REFUSED = {
 def test_what_is_refused(message):
     with pytest.raises(fnl.ProblemError, match=message):
         fnl.solve(fnl.Problem(REFUSED[message], 1, 0), fd.UnitIntervalMesh(8))
+
+
+def _value_of(term, n=20):
+    """An integral for u = x, which the equation is made to keep."""
+    problem = fnl.Problem(M1 + 1e-4 * term, 0, y)
+    return 8e4 * (fnl.solve(problem, fd.UnitIntervalMesh(n)).at(0.5) - 0.5)
+
+
+def test_an_integrand_that_vanishes_for_moderate_u():
+    beyond = sp.Max(fnl.value_at(u1, [z]) - 5, 0) * normal(z - 5, 2)
+    assert _value_of(sp.Integral(beyond, (z, -sp.oo, sp.oo))) == pytest.approx(0.79788, rel=1e-3)
+
+
+def test_a_narrow_kernel_in_the_difference():
+    term = sp.Integral(fnl.value_at(u1, [z]) * normal(z - y, 0.004), (z, -sp.oo, sp.oo))
+    assert _value_of(term, 100) == pytest.approx(0.5, rel=1e-3)
+
+
+def test_an_integral_with_too_many_points_is_refused(monkeypatch):
+    monkeypatch.setattr(terms, "TOO_MANY_PAIRS", 100_000)
+    term = fnl.value_at(u, [x[0] * z, x[1] * w]) * normal(z, 1) * normal(w, 1)
+    F = M.trace() + sp.Integral(term, *((each, -sp.oo, sp.oo) for each in (z, w)))
+    with pytest.raises(fnl.ProblemError, match="which is too many"):
+        fnl.solve(fnl.Problem(F, 1, 0), fd.UnitSquareMesh(8, 8))
