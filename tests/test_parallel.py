@@ -164,7 +164,7 @@ def test_studies_files_and_plots(folder):
         assert loaded.at(POINTS) == pytest.approx(solution.at(POINTS), abs=1e-14)
         assert fnl.solve(problem, loaded.mesh, initial_guess=loaded).newton_iterations <= 1
 
-    for name in sorted(set(fnl.plots.__all__) - {"error"}):
+    for name in sorted(set(fnl.plots.__all__) - {"error", "distribution"}):
         figure = getattr(fnl.plots, name)(solution, folder / f"{name}.png")
         assert (figure is None) == (WORLD.rank > 0) and (folder / f"{name}.png").exists()
     solution.write_csv(folder / "values.csv", POINTS)

@@ -6,6 +6,7 @@ The tests named ``test_every_..._is_pinned`` fail if something public is missing
 import argparse
 import inspect
 import pickle
+from collections.abc import Mapping
 from operator import attrgetter
 from pathlib import Path
 
@@ -44,16 +45,18 @@ SIGNATURES = {
     "Point": "*coordinates",
     "Problem": "F, rhs=None, dirichlet=None, *, boundary=None, exact=None, branch=None, "
     "parameters=None, unknowns=None",
+    "System": "problems",
+    "forms": "problem, mesh, *, degree=2",
     "to_ufl": "expr, mapping",
     "ConvergenceError": "message, history=(), last_iterate=None",
     "solve": f"problem, mesh, *, {OPTIONS}",
     "Solver": f"problem, mesh, *, {OPTIONS}",
     "Solution": "u, hessian, record, problem, errors=None, *, contact=None, estimator=None, "
-    "differentiate=None",
+    "differentiate=None, process=None, impulses=None",
     "adapt": "problem, mesh, *, max_dofs=None, tolerance=0, accuracy=None, at=None, output=None, "
     "**options",
     "convergence": "problem, meshes, *, levels=None, output=None, **options",
-    "compare": "problem, mesh, **options",
+    "compare": "problem, mesh, *, methods=None, **options",
     "evolve": "problem, mesh, span, initial=None, *, times=None, steps=None, tolerance=1e-4, "
     "accuracy=None, at=None, max_dofs=None, output=None, **options",
     "transport": "mesh, source=1, target=1, *, onto=None, **options",
@@ -62,7 +65,8 @@ SIGNATURES = {
     "load": "path, *, comm=fd.COMM_WORLD",
     "plots.overview": f"solution, {PICTURE}",
     "plots.surface": f"solution, {PICTURE}",
-    "plots.contours": f"solution, {PICTURE}, normal=2, at=None",
+    "plots.contours": f"solution, {PICTURE}, normal=2, at=None, paths=()",
+    "plots.distribution": f"density, {PICTURE}",
     "plots.error": f"solution, {PICTURE}",
     "plots.convexity": f"solution, {PICTURE}",
     "plots.section": f"solution, {PICTURE}, start=None, end=None, label=None",
@@ -87,6 +91,10 @@ ATTRIBUTES = {
     "Free": "expression data",
     "Point": "coordinates",
     "Grid": "values bounds",
+    "System": "dimension",
+    "Solutions": "mesh method time",
+    "SystemEvolution": "times solutions final steps",
+    "MixedForms": "residual jacobian bcs unknown",
     "Solver": "",
     "Solution": "u hessian gradient mesh dofs problem method seconds time newton_iterations "
     "krylov_iterations history recoveries reason "
@@ -97,10 +105,10 @@ ATTRIBUTES = {
     "Estimate": "l2 h1 max at",
     "Convexity": "convex concave least_eigenvalue least_h11 least_determinant",
     "Study": "levels orders reference solutions",
-    "Level": "dofs cells estimate errors newton_iterations krylov_iterations seconds",
-    "Comparison": "solutions distances distance",
+    "Level": "dofs cells estimate errors newton_iterations krylov_iterations seconds h remarks",
+    "Comparison": "solutions distances distance costs roots_differ",
     "Evolution": "times solutions final steps",
-    "TransportMap": "distance solution is_inverse floor",
+    "TransportMap": "distance solution is_inverse floor potential",
     "ConvergenceError": "history last_iterate time evolution",
     "ProblemError": "",
     "AccuracyWarning": "",
@@ -114,15 +122,27 @@ METHODS_OF = {
         "errors": "exact=None",
         "estimate_error": "at=None",
         "derivative": "symbol",
-        "at": "points",
-        "plot": PICTURE,
+        "at": "points, of='u'",
+        "distribution": "",
+        "path": "start",
+        "plot": f"{PICTURE}, paths=()",
         "save": "path",
         "write_vtk": "path",
         "write_csv": "path, points",
     },
     "Study": {"write": "path", "plot": PICTURE},
-    "Comparison": {"write": "path", "plot": PICTURE},
-    "Evolution": {"plot": "path=None", "write_vtk": "path"},
+    "Comparison": {"write": "path, table='steps'", "plot": PICTURE},
+    **{
+        kind: {
+            "plot": "path=None",
+            "write_vtk": "path",
+            "at": "points, time, of='u'",
+            "distribution": "initial",
+        }
+        for kind in ("Evolution", "SystemEvolution")
+    },
+    "System": {"with_parameters": "values"},
+    "Solutions": {"distribution": "", "plot": PICTURE, "save": "path", "write_vtk": "path"},
     "TransportMap": {"at": "points", "plot": "path=None"},
 }
 
@@ -153,6 +173,8 @@ def objects():
     """One object of each kind in ATTRIBUTES."""
     study = fnl.convergence(SMOOTH, square(4), levels=2)
     solution = study.solutions[0]
+    system = fnl.System({sp.Symbol("a"): heat_equation()})
+    run = fnl.evolve(system, square(3), (0, 0.1), 0, steps=2)
     return {
         "Variables": fnl.variables(2),
         "Problem": SMOOTH,
@@ -162,6 +184,10 @@ def objects():
         "Free": fnl.Free(),
         "Point": fnl.Point(0, 1),
         "Grid": fnl.Grid([1, 2], [(0, 1)]),
+        "System": system,
+        "Solutions": run.final,
+        "SystemEvolution": run,
+        "MixedForms": fnl.forms(SMOOTH, square(2)),
         "Solver": fnl.Solver(SMOOTH, square(2)),
         "Solution": solution,
         "Step": solution.history[0],
@@ -203,7 +229,7 @@ def test_members(objects, kind):
 @pytest.mark.parametrize("kind", ATTRIBUTES)
 def test_every_member_is_pinned(objects, kind):
     thing = objects[kind]
-    built_in = [base for base in (tuple, Exception) if isinstance(thing, base)]
+    built_in = [base for base in (tuple, Exception, Mapping) if isinstance(thing, base)]
     inherited = {name for base in built_in for name in dir(base)}
     public = {name for name in dir(thing) if not name.startswith("_")} - inherited
     assert not public - {*ATTRIBUTES[kind].split(), *METHODS_OF.get(kind, {})}
@@ -319,7 +345,7 @@ FLAGS = {
     "solve": COMMON | RESULTS,
     "adapt": COMMON | RESULTS | LIMITS,
     "converge": COMMON | {"levels": ("--levels 2", 2, 4)},
-    "compare": COMMON,
+    "compare": COMMON | {"methods": ("--methods fnfem,monotone", ["fnfem", "monotone"], None)},
     "evolve": COMMON | RESULTS | TIME,
     "transport": ANY_SOLVE | IMAGES,
 }

@@ -59,7 +59,7 @@ def ill_posed(inspection: Inspection) -> str | None:
     with np.errstate(all="ignore"):
         return (
             diffusing_at_free(inspection)
-            or free_constant(inspection)
+            or free_constant(inspection, is_start=True)
             or tangential_condition(inspection)
             or (None if inspection.candidate.is_monotone else concave_data(inspection))
         )

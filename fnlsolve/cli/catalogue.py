@@ -70,6 +70,8 @@ class ProblemFile:
     """
 
     def __init__(self, path: Path) -> None:
+        from fnlsolve.equations.problem import require_bound  # SymPy takes long to import.
+
         self.path = path
         sys.path.append(str(path.resolve().parent))
         with self._reporting_errors():
@@ -81,6 +83,9 @@ class ProblemFile:
         problem = names.get("problem", problems[0] if len(problems) == 1 else None)
         if not isinstance(problem, fnlsolve.Problem | fnlsolve.System):
             raise ProblemError(f"{path} must define problem = fnlsolve.Problem(...), or a System.")
+        if isinstance(problem, fnlsolve.Problem):
+            with self._reporting_errors():
+                require_bound(problem)
         self.problem = problem
         self.span, self.initial, self.times = map(names.get, ("span", "initial", "times"))
 

@@ -17,6 +17,7 @@ from fnlsolve.backend.parallel import on_first_rank, together, total
 from fnlsolve.cli.arguments import Default
 from fnlsolve.cli.catalogue import ProblemFile
 from fnlsolve.cli.progress import showing_progress
+from fnlsolve.errors import warn
 from fnlsolve.io.export import require_vtk
 from fnlsolve.io.writing import as_path, require_writable
 from fnlsolve.mesh.points import as_points, values_at
@@ -94,8 +95,8 @@ class Job:
             "reformulate": not arguments.literal,
         }
         if arguments.method and arguments.command == "compare":
-            raise fnl.ProblemError("compare takes no --method. List those to compare in --methods.")
-        if arguments.method:
+            warn("compare ignores --method. List those to compare in --methods.")
+        elif arguments.method:
             options["method"] = arguments.method
         if self.has_accuracy:
             options |= {"accuracy": arguments.accuracy, "at": arguments.at or None}

@@ -42,6 +42,25 @@ class Read(Tabulated):
         return self.args[1:]
 
 
+# What messages call the field of each kind of term.
+_NAMES = {Read: "value_at", IntegralOver: "Integral", Optimum: "impulse"}
+
+
+class Localised(NamedTuple):
+    """One equation as an ordinary Problem.
+
+    Attributes:
+        problem: That Problem. Its parameters include the fields.
+        terms: The term that each field stands for.
+        samples: For each point that a control of the scalar problem moves, the fields that hold u
+            there for evenly spaced values of the control.
+    """
+
+    problem: Problem
+    terms: dict[sp.Symbol, sp.Expr]
+    samples: list[list[sp.Symbol]]
+
+
 class Equations(NamedTuple):
     """A System, or one Problem that reads u at other points, as a list.
 
@@ -75,10 +94,8 @@ class Equations(NamedTuple):
         """Whether the user gets a mapping of solutions."""
         return self.symbols != (ALONE,)
 
-    def localised(
-        self, number: int, field_of: Callable[[sp.Expr], Coefficient]
-    ) -> tuple[Problem, dict[sp.Symbol, sp.Expr]]:
-        """One equation as an ordinary Problem, and the term that each of its fields stands for.
+    def localised(self, number: int, field_of: Callable[[sp.Expr], Coefficient]) -> Localised:
+        """One equation, with a field in place of each term.
 
         Args:
             number: The number of the equation.
@@ -92,13 +109,14 @@ class Equations(NamedTuple):
         rhs = self._with_exact(statement.rhs, d) if statement.manufactured else statement.rhs
         parts = [problem.F, rhs, *(each.expression for each in statement.conditions.values())]
         _require_numbers_in_values(parts, problem.parameters)
-        local = []
-        for part in parts:
-            expr, own_terms = _localised(part, self.symbols, number, d)
+        local, samples = [], []
+        for place, part in enumerate(parts):
+            expr, own_terms, own_samples = _localised(part, self.symbols, number, d, place > 1)
+            samples += own_samples
             local.append(expr)
             terms |= own_terms
         fields = {symbol: field_of(term) for symbol, term in terms.items()}
-        return rewritten(problem, local[0], local[1], local[2:], fields), terms
+        return Localised(rewritten(problem, local[0], local[1], local[2:], fields), terms, samples)
 
     def _with_exact(self, rhs: sp.Expr, d: int) -> sp.Expr:
         """A right side that came from ``exact``, with the other unknowns' exact solutions in it."""
@@ -117,6 +135,18 @@ class Equations(NamedTuple):
         return substitute(rhs, replacements)
 
 
+def data_of(term: sp.Expr) -> sp.Expr:
+    """A term with each read, integral and optimum made opaque, for a look at its data in time."""
+    unknown, function = sp.Dummy(), sp.Function("term")
+
+    def rule(node: sp.Basic) -> sp.Basic:
+        if not isinstance(node, Read | IntegralOver | Optimum):
+            return node
+        return function(unknown, *sp.flatten(node.args))
+
+    return transform(term, rule)
+
+
 def is_coupled(given: object) -> bool:
     """Whether it is a System, or a Problem that has ``value_at`` or an Integral in its equation."""
     return isinstance(given, System) or (
@@ -126,9 +156,10 @@ def is_coupled(given: object) -> bool:
 
 @lru_cache(maxsize=256)
 def _localised(
-    expr: sp.Expr, symbols: tuple[sp.Symbol, ...], own: int, d: int
-) -> tuple[sp.Expr, dict[sp.Symbol, sp.Expr]]:
-    """The expression with a field in place of each term, and the term of each field."""
+    expr: sp.Expr, symbols: tuple[sp.Symbol, ...], own: int, d: int, is_condition: bool
+) -> tuple[sp.Expr, dict[sp.Symbol, sp.Expr], list[list[sp.Symbol]]]:
+    """The expression with a field in place of each term, and its part of ``Localised``."""
+    samples: list[list[sp.Expr]] = []
     M, p, u, _ = variables(d)
     as_own = {symbols[own]: u} | {SlopeOf(symbols[own], axis): p[axis] for axis in range(d)}
     numbers = {symbol: sp.Integer(k) for k, symbol in enumerate(symbols)} | {u: sp.Integer(own)}
@@ -140,7 +171,7 @@ def _localised(
         if isinstance(node, IntegralOver):
             return _without_local_factors(node, [*numbers, *derivatives])
         if isinstance(node, Optimum) and _moved_by(node.objective, node.bound_symbols):
-            return _split_optimum(node, derivatives)
+            return _split_optimum(node, derivatives, samples)
         return node
 
     expr, terms = transform(substitute(expr, as_own), rule), {}
@@ -149,18 +180,22 @@ def _localised(
     def field(node: sp.Basic) -> sp.Symbol:
         term = substitute(node, at_x)
         _require_supported(term, derivatives)
-        symbol = _field_of(term, str(node) if node.is_Symbol else "nonlocal")
+        symbol = _field_of(term, str(node) if node.is_Symbol else _NAMES[type(node)], is_condition)
         terms[symbol] = term
         return symbol
 
     found = _terms_in(expr)
     expr = substitute(expr, {node: field(node) for node in found})
-    return substitute(expr, {other: field(other) for other in symbols if expr.has(other)}), terms
+    expr = substitute(expr, {other: field(other) for other in symbols if expr.has(other)})
+    return expr, terms, [[*map(field, each)] for each in samples if set(each) <= set(found)]
 
 
 @cache
-def _field_of(term: sp.Expr, name: str) -> sp.Symbol:
-    """The symbol of a term. It is always the same, so that equal problems share their kernels."""
+def _field_of(term: sp.Expr, name: str, is_condition: bool) -> sp.Symbol:
+    """The symbol of a term. It is always the same, so that equal problems share their kernels.
+
+    A term in a condition has another symbol than in F, since it means another kind of switch.
+    """
     return sp.Dummy(name, real=True)
 
 
@@ -222,11 +257,14 @@ def _without_local_factors(node: IntegralOver, local: list[sp.Basic]) -> sp.Expr
     return total
 
 
-def _split_optimum(node: Optimum, derivatives: list[sp.Basic]) -> sp.Expr:
+def _split_optimum(
+    node: Optimum, derivatives: list[sp.Basic], samples: list[list[sp.Expr]]
+) -> sp.Expr:
     """An optimum whose controls move a point, in a form that can be evaluated.
 
     If they do nothing else, as those of an impulse, the optimum is a term. Otherwise the scalar
     scheme must choose them, and gets what they move as a piecewise linear function of the control.
+    The terms at the knots of each such function are appended to ``samples``.
     """
     controls = set(node.bound_symbols)
     parts = sp.Add.make_args(node.objective)
@@ -234,11 +272,13 @@ def _split_optimum(node: Optimum, derivatives: list[sp.Basic]) -> sp.Expr:
     rest = sp.Add(*(part for part in parts if not part.free_symbols & controls))
     if not chosen.has(*derivatives, IntegralOver, Optimum):
         return rest + Optimum(node.args[0], chosen, *node.limits)
-    moved = {each: _interpolated(each, node) for each in _moved_by(chosen, node.bound_symbols)}
+    moved = {
+        each: _interpolated(each, node, samples) for each in _moved_by(chosen, node.bound_symbols)
+    }
     return Optimum(node.args[0], substitute(node.objective, moved), *node.limits)
 
 
-def _interpolated(term: sp.Expr, optimum: Optimum) -> sp.Expr:
+def _interpolated(term: sp.Expr, optimum: Optimum, samples: list[list[sp.Expr]]) -> sp.Expr:
     """A term that one control moves, as a sum of hat functions of that control."""
     moving = [limit for limit in optimum.limits if limit[0] in term.free_symbols]
     if len(moving) > 1:
@@ -249,13 +289,9 @@ def _interpolated(term: sp.Expr, optimum: Optimum) -> sp.Expr:
     (control, low, high), last = moving[0], CONTROL_VALUES - 1
     place = last * (control - low) / (high - low)
     hat = partial(sp.Max, 0, evaluate=False)
-    return sp.Add(
-        *(
-            hat(1 - sp.Abs(place - k, evaluate=False))
-            * substitute(term, {control: low + (high - low) * sp.Rational(k, last)})
-            for k in range(CONTROL_VALUES)
-        )
-    )
+    values = (low + (high - low) * sp.Rational(k, last) for k in range(CONTROL_VALUES))
+    samples.append(knots := [substitute(term, {control: value}) for value in values])
+    return sp.Add(*(hat(1 - sp.Abs(place - k, evaluate=False)) * t for k, t in enumerate(knots)))
 
 
 def _require_supported(term: sp.Expr, derivatives: list[sp.Basic]) -> None:

@@ -59,6 +59,10 @@ class Reader:
             points[some], facets[some] = self._on_boundary(points[some])
         return Projection(points, facets)
 
+    def near_facets(self, points: np.ndarray) -> np.ndarray:
+        """For points beyond the bounding box, about the nearest facet. It is quick to find."""
+        return self._facet_tree.query(np.clip(points, *self.mesh.box.T))[1]
+
     def matrix(self, points: np.ndarray) -> scipy.sparse.csr_array:
         """The matrix that gives U at points in the mesh."""
         blocks = [scipy.sparse.csr_array((0, self.spaces.dofs))]

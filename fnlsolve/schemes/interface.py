@@ -28,8 +28,6 @@ from fnlsolve.records import Step
 # ``Scheme.correct`` finds U to within this share of its size, or better.
 CORRECTION_TOLERANCE = 1e-6
 
-# In a Chain, what takes no time, such as a switch, gets this multiple of the greatest other rate.
-AT_ONCE = 1e6
 # A ``Block`` adds this share to the diagonal of each row that an obstacle holds. Obstacles that
 # read each other in a circle would otherwise make the coupled Jacobian singular.
 OBSTACLE_DISCOUNT = 1e-9
@@ -132,11 +130,12 @@ class Chain(NamedTuple):
     Attributes:
         rates: The rate from each state to each other.
         scales: For each state, the factor that turns the derivatives of its update into rates.
-        leaks: The rate at which each state is absorbed. It is infinite at a final stop.
+        leaks: The rate at which each state is absorbed.
         is_stopped: Whether Dirichlet data or an obstacle hold each state.
         drifts: By (state, axis), the optimal drift.
         nodes: By (node, axis), the positions.
         spacing: By (node, axis), the distance to the next node.
+        at_once: The rate that stands for what takes no time, such as a stop or a switch.
     """
 
     rates: csr_array
@@ -146,6 +145,7 @@ class Chain(NamedTuple):
     drifts: np.ndarray
     nodes: np.ndarray
     spacing: np.ndarray
+    at_once: float
 
 
 @dataclass(frozen=True, eq=False)

@@ -73,7 +73,7 @@ def forms(problem: Problem, mesh: fd.MeshGeometry, *, degree: int = 2) -> MixedF
         ProblemError: The input is wrong, or has a part that UFL cannot state.
 
     >>> system = fnl.forms(problem, mesh)
-    >>> firedrake.solve(system.residual == 0, system.unknown, system.bcs, J=system.jacobian)
+    >>> _ = firedrake.solve(system.residual == 0, system.unknown, system.bcs, J=system.jacobian)
     >>> U, H = system.unknown.subfunctions
     >>> bool(firedrake.errornorm(U, solution.u) < 1e-5)
     True

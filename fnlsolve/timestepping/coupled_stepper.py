@@ -10,7 +10,7 @@ from dataclasses import replace
 import firedrake as fd
 import numpy as np
 
-from fnlsolve.equations.coupling import Equations
+from fnlsolve.equations.coupling import Equations, data_of
 from fnlsolve.equations.problem import Problem
 from fnlsolve.mesh.data.initial import initial_values
 from fnlsolve.mesh.spaces import Spaces
@@ -61,7 +61,15 @@ class CoupledStepper(Stepper):
         ]
         self._update_fields(us, span[0])
         self.members = [
-            ScalarStepper(problem, mesh, scalar, span, spaces.function_of(u), None, terms.values())
+            ScalarStepper(
+                problem,
+                mesh,
+                scalar,
+                span,
+                spaces.function_of(u),
+                None,
+                map(data_of, terms.values()),
+            )
             for problem, u, terms in zip(fields.problems, us, fields.exprs, strict=True)
         ]
         solvers = [member.solver for member in self.members]

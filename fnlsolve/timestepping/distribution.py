@@ -65,6 +65,8 @@ def densities_of(
     masses = np.concatenate([masses_of(*each, spaces, volumes) for each in given])
     if not (whole := masses.sum()) > 0:
         raise ProblemError("The initial density has no mass.")
+    if plan.times == [end]:
+        warn(f"Only t = {end:g} is kept, where the density is the initial one. Give evolve times=.")
     by_time, wanted = {end: masses}, set(plan.times)
     for time, duration, generator in reversed(_intervals(plan, stepper)):
         if wanted <= by_time.keys():
@@ -90,7 +92,8 @@ def _intervals(plan: Plan, stepper: Stepper) -> list[_Interval]:
     intervals, entered, pieces = list[_Interval](), begin, list[tuple[float, Generator]]()
     for time, length, generator in _steps(finer, stepper):
         pieces.append((length, generator))
-        if time in stops:
+        # What happens on a date must not be spread over a longer interval.
+        if time in stops or _is_switch(stepper, time):
             intervals.append(_Interval(entered, abs(time - entered), Generator.mean(pieces)))
             entered, pieces = time, []
     return intervals
@@ -108,5 +111,8 @@ def _steps(plan: Plan, stepper: Stepper) -> Iterator[tuple[float, float, Generat
         mean = Generator.mean([(1, earlier or generator), (1, generator)])
         yield time, abs(time - before), mean
         # Beyond a switch of the data, the generator before says nothing.
-        has_switched = np.isclose(stepper.timetable.switches, time, 0, 8 * stepper.timetable.margin)
-        before, earlier = time, None if has_switched.any() else generator
+        before, earlier = time, None if _is_switch(stepper, time) else generator
+
+
+def _is_switch(stepper: Stepper, time: float) -> bool:
+    return bool(np.isclose(stepper.timetable.switches, time, 0, 8 * stepper.timetable.margin).any())

@@ -49,7 +49,7 @@ class ScalarStepper(Stepper):
         span: The first and the last time of the run.
         initial: u at the first time.
         symbol: A parameter by which to differentiate each step, if any.
-        terms: If the equation is coupled, the terms that its fields stand for.
+        terms: If the equation is coupled, the data in the terms that its fields stand for.
 
     Attributes:
         solver: The solver of each step.

@@ -41,7 +41,7 @@ def test_a_problem_shows_its_equation_and_its_derivative():
 @pytest.mark.parametrize(
     ("arguments", "cause"),
     [
-        ({"F": M.det() + k}, "unknown symbol k"),
+        ({"F": M.det(), "exact": k}, "unknown symbol k"),
         ({"F": M.det() + sp.Symbol("u")}, "name of a known one"),
         ({"F": "M.det()"}, "string"),
         ({"F": M}, "scalar, not a 2 × 2 matrix"),

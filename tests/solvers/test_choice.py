@@ -117,3 +117,10 @@ def test_an_unknown_speed():
         a * SLOPE, 1, {fnl.Point(0.5, 0.5): 0}, boundary=fnl.Free(), unknowns=arrival
     )
     assert fnl.solve(problem, fd.UnitSquareMesh(4, 4)).unknowns[a] == pytest.approx(0.25)
+
+
+def test_options_that_only_print_leave_the_choice_to_the_default():
+    options = {"snes_converged_reason": None, "snes_view": False}
+    assert (
+        fnl.solve(SOURCE, fd.UnitSquareMesh(8, 8), solver_parameters=options).method == "monotone"
+    )

@@ -8,7 +8,7 @@ import scipy.sparse
 from fnlsolve.backend.parallel import gathered, gathered_rows, largest
 from fnlsolve.equations.time_steps import BDF_SHIFT, PAST
 from fnlsolve.errors import ProblemError
-from fnlsolve.schemes.interface import AT_ONCE, Chain
+from fnlsolve.schemes.interface import Chain
 from fnlsolve.schemes.monotone.evaluation import Evaluation
 from fnlsolve.schemes.monotone.members import Member
 from fnlsolve.schemes.monotone.policy import Rows
@@ -16,6 +16,9 @@ from fnlsolve.schemes.monotone.system import System
 from fnlsolve.symbolic.arrays.numeric import evaluate
 from fnlsolve.symbolic.calculus import derivative
 from fnlsolve.symbolic.variables import variables
+
+# What takes no time gets this multiple of the greatest other rate, or of 1 / Δt.
+AT_ONCE = 1e6
 
 
 @np.errstate(all="ignore")
@@ -34,7 +37,8 @@ def chain_of(system: System, u: np.ndarray, evaluation: Evaluation) -> Chain:
     totals = np.abs(diagonals) + evaluation.of_active([np.abs(rows.by_u) for rows in chosen])
     pairs = zip(system.members, chosen, strict=True)
     clocks = evaluation.of_active([_clock(system, member, rows, u) for member, rows in pairs], 1.0)
-    at_once = AT_ONCE * max(largest(comm, (totals / clocks)[clocks > 0]), 1e-100)
+    shift = abs(system.parameters.get(BDF_SHIFT, 0.0))
+    at_once = AT_ONCE * (max(largest(comm, (totals / clocks)[clocks > 0]), shift) or 1.0)
     scales = np.where(clocks > 0, totals / clocks, at_once)
 
     # Each row of the matrix is that of the weights, divided by its total.
@@ -44,17 +48,21 @@ def chain_of(system: System, u: np.ndarray, evaluation: Evaluation) -> Chain:
     shares.eliminate_zeros()
     # A condition such as Robin's adds to the diagonal, and passes nothing on.
     lost = (diagonals - evaluation.inertia) / totals - shares.sum(axis=1)
-    leaks = np.where(is_stopped, np.inf, scales * np.where(lost > 1e-12, lost, 0))
+    leaks = np.where(is_stopped, at_once, scales * np.where(lost > 1e-12, lost, 0))
     slopes = [np.vstack([rows.slope, np.zeros((d, len(u)))]) for rows in chosen]
     drifts = np.transpose([evaluation.of_active([each[k] for each in slopes]) for k in range(d)])
+    nodes = spaces.nodes.copy()
+    for place, _ in discretisation.boundary.places:
+        nodes[place.nodes] += 0 if place.offset is None else place.offset
     return Chain(
         gathered_rows(comm, scipy.sparse.diags_array(scales).tocsr() @ shares),
         scales=gathered(comm, scales),
         leaks=gathered(comm, leaks),
         is_stopped=gathered(comm, is_stopped),
         drifts=gathered(comm, drifts),
-        nodes=gathered(comm, spaces.nodes),
+        nodes=gathered(comm, nodes),
         spacing=discretisation.graph.spacing,
+        at_once=at_once,
     )
 
 

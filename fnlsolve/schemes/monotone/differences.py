@@ -9,10 +9,13 @@ from fnlsolve.backend.parallel import Comm, summed
 from fnlsolve.schemes.monotone.graph import Graph
 from fnlsolve.schemes.monotone.kernels import loop_of
 from fnlsolve.schemes.monotone.weights import Stencils
+from fnlsolve.symbolic.variables import packed_identity
 
 # A difference below this share of the largest |U| is rounding. It counts as zero, so that it
 # cannot choose a direction.
 ROUNDING = 1e-13
+# A policy is the estimate if their Hessians differ by less than this share, apart from a shift.
+SAME_HESSIAN = 1e-3
 
 
 class QuadraticFit:
@@ -125,6 +128,11 @@ class Differences:
         slopes = np.concatenate([self.fitted[:d, None], self.inside], axis=1)
         nearest = np.abs(slopes - policy[:d, None]).argmin(axis=1, keepdims=True)
         moves[:d] = np.take_along_axis(np.hstack([moves[:d, None], sided]), nearest, 1)[:, 0]
+        # A Hessian that was kept from an earlier U beat the estimate, and does not follow it.
+        identity = np.array(packed_identity(d))[:, None]
+        gap, fitted = policy[d:] - self.fitted[d:], np.abs(self.fitted[d:]).max(axis=0)
+        gap -= identity * (identity * gap).sum(axis=0) / d
+        moves[d:] *= np.abs(gap).max(axis=0) <= SAME_HESSIAN * fitted
         return policy + moves
 
     def as_matrices(self, response: np.ndarray) -> list[scipy.sparse.csr_array]:

@@ -19,6 +19,7 @@ import scipy.fft
 import scipy.sparse
 import sympy as sp
 
+from fnlsolve.backend.parallel import smallest
 from fnlsolve.equations.coupling import Read
 from fnlsolve.equations.parameters import is_field
 from fnlsolve.errors import ProblemError
@@ -36,6 +37,8 @@ from fnlsolve.symbolic.variables import variables
 
 # By dimension, how many intervals of the grid go into the mean distance between nodes.
 FINER = {1: 4, 2: 1, 3: 1}
+# By dimension, no more intervals than this need go into the width of the kernel.
+ACROSS_KERNEL = {1: 1000, 2: 16, 3: 4}
 # The most points of the grid. If it needs more, the integral is taken pair by pair.
 MOST_POINTS = 2_000_000
 # Transforms add rounding errors of the size of the largest value on the grid. They are not used if
@@ -90,7 +93,7 @@ class Convolution:
     ) -> np.ndarray:
         """See ``Term.evaluate``."""
         own, unknown = parameters[self._owner], self._read.unknown
-        self._grid = grid = self._kept(own, lambda: self._new_grid(own))
+        self._grid = grid = self._kept(own, lambda: self._new_grid(parameters))
         self._arguments = wholes, parameters
         # The grid's margin may lie where a Dirichlet formula is undefined, and no shift leads.
         with suppress(ProblemError):
@@ -120,9 +123,10 @@ class Convolution:
         self._pairwise.evaluate(*self._arguments)
         return self._pairwise.slopes()[0]
 
-    def _new_grid(self, parameters: Parameters) -> _Grid | None:
+    def _new_grid(self, of_all: Sequence[Parameters]) -> _Grid | None:
         term, spaces, d = self._pairwise, self._spaces, self._spaces.dimension
-        points, weights = term.rule(parameters, FINE_PANELS[len(term.variables)])
+        parameters = of_all[self._owner]
+        points, weights = term.rule(of_all, FINE_PANELS[len(term.variables)])
         values = {symbol: value for symbol, value in parameters.items() if not is_field(value)}
         values |= dict(zip(term.variables, points, strict=True))
         kernel, *by_axis = evaluate([*term.by_reads, *self._shifts], values)
@@ -131,8 +135,7 @@ class Convolution:
             return None
 
         # The stencils of the interpolation reach two intervals further.
-        (low, high), mesh = spaces.box.T, self._extension.reader.mesh
-        spacing = (mesh.volume / spaces.dofs) ** (1 / d) / FINER[d]
+        (low, high), spacing = spaces.box.T, self._spacing(shifts, weights)
         origin, least = low - 2 * spacing, shifts.min(axis=0) - 2 * spacing
         lengths = (high - low + np.ptp(shifts, axis=0)) / spacing + 10
         if lengths.prod() > MOST_POINTS:
@@ -144,6 +147,14 @@ class Convolution:
         probe = self._extension.probe(grid)
         to_nodes = _interpolation((spaces.nodes - origin) / spacing, shape, order)
         return _Grid(probe, shape, scipy.fft.rfftn(spread.reshape(shape)).conj(), to_nodes)
+
+    def _spacing(self, shifts: np.ndarray, weights: np.ndarray) -> float:
+        """That of the grid. On a graded mesh it follows the smallest cells, or else the kernel."""
+        spaces, d = self._spaces, self._spaces.dimension
+        mean = (self._extension.reader.mesh.volume / spaces.dofs) ** (1 / d) / FINER[d]
+        sizes = np.abs(weights) / (np.abs(weights).sum() or 1.0)
+        width = np.linalg.norm(sizes @ np.abs(shifts - sizes @ shifts))
+        return min(mean, max(smallest(spaces.comm, spaces.node_spacing), width / ACROSS_KERNEL[d]))
 
 
 def _interpolation(

@@ -7,11 +7,12 @@ import firedrake as fd
 import numpy as np
 import sympy as sp
 
-from fnlsolve.backend.parallel import gathered
+from fnlsolve.backend.parallel import extent, gathered, largest
 from fnlsolve.equations.controls import Optimum
 from fnlsolve.equations.coupling import Equations, Read
 from fnlsolve.equations.parameters import is_field
 from fnlsolve.equations.problem import Problem
+from fnlsolve.errors import AccuracyWarning, warn
 from fnlsolve.mesh.boundary import Boundary
 from fnlsolve.mesh.geometry import Geometry
 from fnlsolve.mesh.reading import Reader
@@ -23,6 +24,9 @@ from fnlsolve.solvers.nonlinear import frozen_problem
 from fnlsolve.symbolic.aliases import Parameters
 from fnlsolve.symbolic.nodes import IntegralOver
 from fnlsolve.symbolic.variables import TIME
+
+# A warning is given if interpolating u between the values of a control errs by this share of it.
+UNDERSAMPLED = 0.01
 
 
 class Fields:
@@ -45,9 +49,13 @@ class Fields:
     def __init__(self, equations: Equations, spaces: Spaces, is_monotone: bool) -> None:
         self.spaces, self.problems, self.exprs = spaces, list[Problem](), []
         self.symbols = equations.symbols if equations.is_system else None
+        self._samples: list[list[fd.Function]] = []
         self._functions: list[dict[sp.Symbol, fd.Function]] = []
         for number in range(len(equations.problems)):
-            problem, exprs = equations.localised(number, lambda _: fd.Function(spaces.scalar))
+            problem, exprs, samples = equations.localised(
+                number, lambda _: fd.Function(spaces.scalar)
+            )
+            self._samples += [[problem.parameters[symbol] for symbol in each] for each in samples]
             self._functions.append({symbol: problem.parameters[symbol] for symbol in exprs})
             self.problems.append(problem)
             self.exprs.append(exprs)
@@ -99,6 +107,20 @@ class Fields:
         """Whether all the fields are finite at this rank's nodes."""
         functions = (function for own in self._functions for function in own.values())
         return all(np.isfinite(function.dat.data_ro).all() for function in functions)
+
+    def warn_if_undersampled(self) -> None:
+        """Warn if u is far from linear between the values of a control at which it is read."""
+        comm = self.spaces.comm
+        for functions in self._samples:
+            values = np.array([function.dat.data_ro for function in functions])
+            bend = largest(comm, np.abs(np.diff(values, 2, axis=0))) / 8
+            if bend > UNDERSAMPLED * extent(comm, values) + 1e-9 * largest(comm, np.abs(values)):
+                warn(
+                    AccuracyWarning(
+                        f"A control that moves a point is read at {len(functions)} values, which "
+                        "are too far apart for this u. Give it a narrower interval."
+                    )
+                )
 
     def slopes(self, number: int) -> Iterator[tuple[sp.Symbol, Slope]]:
         """Yield each derivative of one equation's fields, as they were last updated."""

@@ -1,6 +1,6 @@
 """Choose the quadrature rule of an integral term. It is the same at every node, on all ranks."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import sympy as sp
@@ -18,6 +18,8 @@ TOLERANCES = 1e-9, 1e-7, 1e-5
 SAMPLED_NODES = 24, 400
 # A rule is tested at so many other nodes, and fails if it misses this share of the weight at one.
 TESTED_NODES, FAILING = 7, 1e-4
+# A value above this is about to overflow.
+HUGE = 1e200
 
 
 class Integrand:
@@ -29,6 +31,8 @@ class Integrand:
         limits: The two ends of each variable.
         data: The values of its other symbols: numbers, or arrays over this rank's nodes.
         comm: The ranks.
+        outside: If the reads may grow beyond the mesh, the symbols that their points depend on, and
+            a function from the values of those to the value of each read there.
     """
 
     def __init__(
@@ -38,11 +42,13 @@ class Integrand:
         limits: dict[sp.Symbol, tuple[float, float]],
         data: Values,
         comm: Comm,
+        outside: tuple[set[sp.Symbol], Callable[[Values], Values]] | None,
     ) -> None:
         self._variables, self._ends = list(limits), list(limits.values())
-        self._varying = {
-            s: gathered(comm, v) for s, v in data.items() if np.ndim(v) and body.has(s)
-        }
+        placing, self._outside = outside or (set(), None)
+        self._body, used = body, body.free_symbols | placing
+        self._has_varying_body = any(np.ndim(data.get(symbol)) for symbol in body.free_symbols)
+        self._varying = {s: gathered(comm, v) for s, v in data.items() if np.ndim(v) and s in used}
         # The reads get different values, or a difference of two would vanish.
         self._fixed = {s: v for s, v in data.items() if not np.ndim(v)}
         self._fixed |= {name: 1.3 + 0.4 * number for number, name in enumerate(reads)}
@@ -58,7 +64,7 @@ class Integrand:
             ProblemError: The integral does not converge.
         """
         try:
-            return self._fitted(self._weight, panels, most_points)
+            rule = self._fitted(self._weight, panels, most_points)
         except Unbounded:
             # The decay may be in a factor that has a read, as in exp(u(z) − z²).
             rule = self._fitted(self._whole, panels, most_points)
@@ -66,19 +72,31 @@ class Integrand:
                 raise ProblemError(
                     "An Integral to infinity needs a factor that decays, whatever u is."
                 ) from None
-            return rule
+        self._require_no_overflow(rule)
+        return rule
+
+    def _require_no_overflow(self, rule: Rule) -> None:
+        """Refuse an integral that only seems to converge, because a Dirichlet formula overflows."""
+        for node in self._nodes(2) if self._outside else ():
+            sizes, largest_read = self._beyond(self._values(node, rule.points))
+            masses = np.abs(sizes * rule.weights)
+            if masses[largest_read > HUGE].sum() > 10 * FAILING * masses.sum():
+                raise ProblemError(
+                    "An Integral does not converge at infinity, where u is its Dirichlet formula."
+                )
 
     def _fitted(self, weight: sp.Expr, panels: int, most_points: float) -> Rule:
         counts = (
             SAMPLED_NODES if len(self._ends) == 1 else [SAMPLED_NODES[0] // len(self._ends) ** 2]
         )
-        for count in counts:
+        # If only the reads depend on x, the extreme nodes show how far the rule must reach.
+        for count in counts if self._has_varying_body else [2]:
             for tolerance in TOLERANCES:
                 sampled = self._at(weight, self._nodes(count))
                 rule = rule_for(sampled, self._ends, panels, tolerance)
                 if len(rule.weights) <= most_points:
                     break
-            if (miss := self._miss(rule, weight, panels)) <= FAILING:
+            if not self._has_varying_body or (miss := self._miss(rule, weight, panels)) <= FAILING:
                 return rule
         warn(
             AccuracyWarning(
@@ -92,7 +110,7 @@ class Integrand:
         """The most that the rule misses of the weight at other nodes, against their own rules."""
         nodes = np.random.default_rng(0).permutation(self._nodes(997))[:TESTED_NODES]
         found, wanted = np.zeros((2, len(nodes)))
-        for number, node in enumerate(nodes if self._varying else []):
+        for number, node in enumerate(nodes):
             here = self._at(weight, np.array([node]))
             own = rule_for(here, self._ends, panels, TOLERANCES[-1] / 10)
             found[number], wanted[number] = (here(r.points) @ r.weights for r in (rule, own))
@@ -109,11 +127,22 @@ class Integrand:
         """The sum of a weight over some nodes."""
 
         def summed(points: Sequence[np.ndarray]) -> np.ndarray:
-            values = self._fixed | dict(zip(self._variables, points, strict=True))
             total = np.zeros(len(points[0]))
             for node in nodes:
-                here = {symbol: own[node] for symbol, own in self._varying.items()}
-                total += np.nan_to_num(evaluate([weight], values | here)[0], posinf=0)
+                values = self._values(node, points)
+                total += np.nan_to_num(evaluate([weight], values)[0], posinf=0)
+                total += self._beyond(values)[0] if self._outside else 0
             return total
 
         return summed
+
+    def _values(self, node: int, points: Sequence[np.ndarray]) -> Values:
+        here = {symbol: own[node] for symbol, own in self._varying.items()}
+        return self._fixed | here | dict(zip(self._variables, points, strict=True))
+
+    def _beyond(self, values: Values) -> tuple[np.ndarray, np.ndarray]:
+        """The size of the body with the reads that it has beyond the mesh, and the largest read."""
+        assert self._outside is not None
+        reads = self._outside(values)
+        sizes = np.nan_to_num(np.abs(evaluate([self._body], {**values, **reads})[0]), posinf=0)
+        return sizes, np.abs(list(reads.values())).max(axis=0)

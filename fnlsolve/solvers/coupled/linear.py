@@ -10,10 +10,11 @@ multigrid takes the place of each LU.
 """
 
 import weakref
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 
 import numpy as np
 import scipy.sparse
+import sympy as sp
 from firedrake.petsc import PETSc
 
 from fnlsolve.backend.parallel import Comm, everywhere, gathered, gathered_rows
@@ -44,12 +45,21 @@ MULTIGRID = {"pc_type": "gamg", "mg_levels_ksp_type": "richardson", "mg_levels_p
 
 
 class Jacobian:
-    """The coupled equations, linearised where the fields were last updated."""
+    """The coupled equations, linearised where the fields were last updated.
 
-    def __init__(self, blocks: Sequence[Block], fields: Fields) -> None:
+    With ``only``, the couplings through all other fields are left out.
+    """
+
+    def __init__(
+        self, blocks: Sequence[Block], fields: Fields, only: Container[sp.Symbol] | None = None
+    ) -> None:
         self._blocks, self._spaces = blocks, fields.spaces
         self.couplings = [
-            [(block.by_field(symbol), slope) for symbol, slope in fields.slopes(number)]
+            [
+                (block.by_field(symbol), slope)
+                for symbol, slope in fields.slopes(number)
+                if only is None or symbol in only
+            ]
             for number, block in enumerate(blocks)
         ]
 

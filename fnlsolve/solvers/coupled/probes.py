@@ -43,6 +43,28 @@ class Extension:
         # The last entry serves the points inside, whose facet is −1.
         self._formula_of_facet = np.append(gathered(boundary.spaces.comm, numbers), -1)
 
+    @property
+    def may_grow(self) -> bool:
+        """Whether a formula depends on x."""
+        return sp.Tuple(*self.formulas).has(*variables(self.reader.spaces.dimension).x)
+
+    def outside(self, points: np.ndarray, parameters: Parameters) -> np.ndarray:
+        """The formulas at the points beyond the mesh's bounding box, and 0 at the others."""
+        (low, high), values = self.reader.mesh.box.T, np.zeros(len(points))
+        if not self.may_grow:
+            return values
+        points = np.where(self.reader.mesh.periodic, np.clip(points, low, high), points)
+        beyond = np.flatnonzero(
+            ((points < low) | (points > high)).any(axis=1) & np.isfinite(points).all(axis=1)
+        )
+        is_one = np.ptp(self._formula_of_facet[:-1]) == 0
+        facets = np.zeros(len(beyond), int) if is_one else self.reader.near_facets(points[beyond])
+        numbers = self._formula_of_facet[facets]
+        for number, formula in enumerate(self.formulas):
+            own = beyond[numbers == number]
+            values[own] = _formula_at(formula, points[own].T, parameters)[: len(own)]
+        return values
+
     def probe(self, points: np.ndarray) -> "Probe":
         """Prepare to read the unknown at these points, again and again.
 
@@ -93,16 +115,20 @@ class Probe:
 
     def _formulas(self, parameters: Parameters) -> np.ndarray:
         values = np.zeros(self.matrix.shape[0])
-        numbers = {symbol: value for symbol, value in parameters.items() if not is_field(value)}
         for formula, rows, coordinates in self._given:
-            position = dict(zip(variables(len(coordinates)).x, coordinates, strict=True))
-            (values[rows],) = evaluate([formula], numbers | position)
-            for point in coordinates.T[~np.isfinite(values[rows])]:
+            values[rows] = _formula_at(formula, coordinates, parameters)
+            if len(bad := coordinates.T[~np.isfinite(values[rows])]):
                 raise ProblemError(
-                    f"value_at reads u outside the mesh, at {place(point)}, where the Dirichlet "
+                    f"value_at reads u outside the mesh, at {place(bad[0])}, where the Dirichlet "
                     f"data {brief(formula)} are not finite."
                 )
         return values
+
+
+def _formula_at(formula: sp.Expr, coordinates: np.ndarray, parameters: Parameters) -> np.ndarray:
+    numbers = {symbol: value for symbol, value in parameters.items() if not is_field(value)}
+    position = dict(zip(variables(len(coordinates)).x, coordinates, strict=True))
+    return evaluate([formula], numbers | position)[0]
 
 
 class Kept(Generic[Result]):

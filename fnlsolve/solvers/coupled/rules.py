@@ -130,7 +130,7 @@ def _halved(
         raise ProblemError(
             f"An Integral does not converge near {middles[0]:.3g}, term by term. Jumps of infinite "
             "activity are not supported: leave out the small ones, and add their variance to the "
-            "diffusion."
+            "diffusion. A narrow kernel in z − x must be written as k(z) value_at(u, x + z)."
         )
     all_lows, all_highs = np.hstack([*done, [lows, highs]])
     return all_lows, all_highs

@@ -186,14 +186,21 @@ class CoupledSolver:
         """The monotone scheme's Markov chain on the nodes of all the unknowns, at a root."""
         self.fields.update(root.us, [problem.parameters for problem in problems])
         jacobian = Jacobian(root.blocks, self.fields)
-        chains, jumps, outside = [], [], []
+        conditions = (c for solver in self._solvers for _, c in solver.boundary.on_gradient)
+        on_sides = sp.Tuple(*(condition.expression for condition in conditions)).free_symbols
+        through_sides = Jacobian(root.blocks, self.fields, only=on_sides)
+        chains, jumps, outside, passed_on = [], [], [], []
         for number, block in enumerate(root.blocks):
             chain = block.attempt(False).solution.chain
             assert chain is not None
             chains.append(chain())
             jumps.append(-gathered_rows(self._comm, jacobian.coupling(number, with_wide=True)))
             outside.append(-gathered(self._comm, jacobian.outside(number)))
-        return joined(chains, scipy.sparse.vstack(jumps, format="csr"), np.concatenate(outside))
+            passed_on.append(
+                -gathered(self._comm, through_sides.coupling(number, True).sum(axis=1))
+            )
+        couplings = scipy.sparse.vstack(jumps, format="csr")
+        return joined(chains, couplings, np.concatenate(outside), np.concatenate(passed_on))
 
     def _root(
         self,
@@ -279,6 +286,7 @@ class CoupledSolver:
     ) -> list[VerifiedSolution]:
         """The solutions with the coupled steps in their records, and with what only all have."""
         self._require_fixed_constant(problems, root)
+        self.fields.warn_if_undersampled()
         chain = partial(self._chain_at, problems, root) if self._is_monotone else None
         seconds, finished = time.perf_counter() - began, []
         for number, each in enumerate(solutions):
@@ -298,7 +306,7 @@ class CoupledSolver:
         rounding = 1e-15 * np.concatenate(
             [np.abs(block.matrix()) @ gathered(self._comm, ones) for block in root.blocks]
         )
-        if everywhere(self._comm, np.all(np.abs(together) <= 1e-6 * np.abs(alone) + rounding)):
+        if everywhere(self._comm, np.all(np.abs(together) <= 1e-11 * np.abs(alone) + rounding)):
             raise ProblemError(
                 "The problem is not well posed: nothing fixes a constant that is added to every "
                 "unknown. Add a discount, or Dirichlet data."

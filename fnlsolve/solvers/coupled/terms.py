@@ -14,7 +14,7 @@ import numpy as np
 import scipy.sparse
 import sympy as sp
 
-from fnlsolve.backend.parallel import together
+from fnlsolve.backend.parallel import largest, together
 from fnlsolve.equations.controls import Optimum
 from fnlsolve.equations.coupling import Read
 from fnlsolve.errors import AccuracyWarning, ProblemError, warn
@@ -107,7 +107,7 @@ class ConstantIntegral:
         term, own = self._pairwise, parameters[self._owner]
 
         def value() -> float:
-            points, weights = term.rule(own, FINE_PANELS[len(term.variables)])
+            points, weights = term.rule(parameters, FINE_PANELS[len(term.variables)])
             values = {**own, **dict(zip(term.variables, points, strict=True))}
             numbers = {symbol: values[symbol] for symbol in term.body.free_symbols}
             return float(np.sum(evaluate([term.body], numbers)[0] * weights))
@@ -167,7 +167,7 @@ class PairwiseTerm:
         """See ``Term.evaluate``."""
         own = parameters[self._owner]
         data = self._data(own)
-        self._pairs = pairs = self._kept_pairs(own, lambda: self._new_pairs(own))
+        self._pairs = pairs = self._kept_pairs(own, lambda: self._new_pairs(parameters))
         count = len(pairs.rule.weights)
         self._values = values = (
             self._kept_spread(own, lambda: _repeated(data, count)) | pairs.variables
@@ -206,13 +206,34 @@ class PairwiseTerm:
         """For an impulse, the best value of each control at this rank's nodes."""
         return {symbol: self._at_best(expr) for symbol, expr in self._controls.items()}
 
-    def rule(self, parameters: Parameters, panels: int, most_points: float = np.inf) -> Rule:
-        """For an integral, its ``Integrand.rule``."""
-        limits = dict(zip(self.variables, self._ends, strict=True))
-        integrand = Integrand(
-            self.body, self._names, limits, self._data(parameters), self.spaces.comm
-        )
-        return integrand.rule(panels, most_points)
+    def rule(
+        self, parameters: Sequence[Parameters], panels: int, most_points: float = np.inf
+    ) -> Rule:
+        """For an integral, its ``Integrand.rule``. ``parameters`` has those of every equation."""
+
+        def outside(values: Values) -> Values:
+            size, reads = len(values[self.variables[0]]), {}
+            for name, read in zip(self._names, self.reads, strict=True):
+                reads[name] = np.zeros(size)
+                if read.point:
+                    points = np.broadcast_to(
+                        evaluate(read.point, values).T, (size, len(read.point))
+                    )
+                    reads[name] = self._extensions[read.unknown].outside(
+                        points, parameters[read.unknown]
+                    )
+            return reads
+
+        may_grow = any(self._extensions[read.unknown].may_grow for read in self.reads)
+        growth = sp.Tuple(*self.reads).free_symbols, outside
+        return Integrand(
+            self.body,
+            self._names,
+            dict(zip(self.variables, self._ends, strict=True)),
+            self._data(parameters[self._owner]),
+            self.spaces.comm,
+            growth if may_grow and np.isinf(self._ends).any() else None,
+        ).rule(panels, most_points)
 
     @cached_property
     def across(self) -> float:
@@ -226,8 +247,8 @@ class PairwiseTerm:
             parameters, lambda: data_values(self._parts, parameters, spaces.scalar, spaces.nodes)
         )
 
-    def _new_pairs(self, parameters: Parameters) -> _Pairs:
-        data, owned = self._data(parameters), self.spaces.owned
+    def _new_pairs(self, parameters: Sequence[Parameters]) -> _Pairs:
+        data, owned = self._data(parameters[self._owner]), self.spaces.owned
         rule = self._new_rule(parameters)
         count, at_points = len(rule.weights), dict(zip(self.variables, rule.points, strict=True))
         variables = {symbol: np.tile(values, owned) for symbol, values in at_points.items()}
@@ -250,7 +271,7 @@ class PairwiseTerm:
         sources = together(self.spaces.comm, lambda: list(map(source, self.reads)))
         return _Pairs(rule, variables, sources)
 
-    def _new_rule(self, parameters: Parameters) -> Rule:
+    def _new_rule(self, parameters: Sequence[Parameters]) -> Rule:
         """The values of the variables: as fine as the mesh, if that many pairs can be afforded."""
         if not self._limits:
             return Rule([], np.ones(1))
@@ -266,14 +287,28 @@ class PairwiseTerm:
                 )
             return rule
         fewest, usual = CANDIDATES
-        count = int(max(min(max(self.across, usual), affordable), fewest)) | 1
-        if count < min(self.across / 2, usual / 8):
+        widths = self._widths_covered(self._data(parameters[self._owner]))
+        count = int(max(min(max(widths * self.across, usual), affordable), fewest)) | 1
+        if count < widths * min(self.across / 2, usual / 8):
             warn(
                 AccuracyWarning(
-                    f"On so many nodes, each control of an impulse takes only {count} values."
+                    f"Each control of an impulse takes only {count} values, which is few for this "
+                    "mesh. Give it a narrower interval."
                 )
             )
         return product([Rule([np.linspace(*each, count)], np.ones(count)) for each in self._ends])
+
+    def _widths_covered(self, data: Values) -> float:
+        """How many widths of the mesh an impulse's controls can move a point, or 1 if fewer."""
+        spaces, widths = self.spaces, 1.0
+        low, high = (
+            dict(zip(self.variables, ends, strict=True)) for ends in zip(*self._ends, strict=True)
+        )
+        for read in (read for read in self.reads if read.point):
+            moves = evaluate(read.point, {**data, **high}) - evaluate(read.point, {**data, **low})
+            shares = np.abs(moves) / np.ptp(spaces.box, axis=1)[:, None]
+            widths = max(widths, largest(spaces.comm, np.nan_to_num(shares, posinf=0)))
+        return widths
 
     def _table(self, expr: sp.Expr) -> np.ndarray:
         """An expression at all pairs, as (node, value of the variables)."""

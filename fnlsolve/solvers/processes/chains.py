@@ -9,14 +9,17 @@ from firedrake.petsc import PETSc
 
 from fnlsolve.backend.petsc import as_petsc, configured_ksp, minimum_degree_options
 from fnlsolve.errors import ProblemError
-from fnlsolve.schemes.interface import AT_ONCE, Chain
+from fnlsolve.schemes.interface import Chain
 
 # A rate below this share of its node's total is rounding.
 ROUNDING = 1e-10
 
 
 def joined(
-    chains: Sequence[Chain], couplings: scipy.sparse.csr_array, outside: np.ndarray
+    chains: Sequence[Chain],
+    couplings: scipy.sparse.csr_array,
+    outside: np.ndarray,
+    passed_on: np.ndarray,
 ) -> Chain:
     """The chain on one copy of the nodes for each unknown, in turn.
 
@@ -24,6 +27,8 @@ def joined(
         chains: The chain of each unknown by itself.
         couplings: The derivatives of all their updates by all the unknowns, through the fields.
         outside: Their derivatives by the Dirichlet formulas beyond the mesh, which absorb.
+        passed_on: The part of each row of ``couplings`` that comes from a condition such as
+            ∂u/∂n = other − u. By itself the chain takes that for a Robin condition, which absorbs.
 
     Raises:
         ProblemError: An equation falls when another unknown, or u at another point, rises.
@@ -41,19 +46,20 @@ def joined(
     )
     own = scipy.sparse.block_diag([chain.rates for chain in chains], format="csr")
     moves_on = is_stopped & (couplings.sum(axis=1) > 1e-6)
-    scales = np.where(is_stopped, 0, scales)
-    scales[moves_on] = AT_ONCE * (scales.max() or 1.0)
+    at_once = max(chain.at_once for chain in chains)
+    scales = np.where(is_stopped, at_once * moves_on, scales)
     rates = scipy.sparse.csr_array(own + scipy.sparse.diags_array(scales) @ couplings)
     drifts = np.concatenate([chain.drifts for chain in chains])
-    leaks = np.where(is_stopped & ~moves_on, np.inf, np.where(moves_on, 0, leaks))
+    left = leaks - scales * passed_on
+    leaks = np.where(is_stopped, at_once * ~moves_on, np.where(left > 1e-5 * leaks, left, 0))
     leaks += scales * np.maximum(outside, 0)
-    return chains[0]._replace(
-        rates=rates, scales=scales, leaks=leaks, is_stopped=is_stopped, drifts=drifts
+    return Chain(
+        rates, scales, leaks, is_stopped, drifts, chains[0].nodes, chains[0].spacing, at_once
     )
 
 
 class Generator(NamedTuple):
-    """The rates of a chain, and those at which it is absorbed. All are finite.
+    """The rates of a chain, and those at which it is absorbed.
 
     Attributes:
         rates: From each state to each other.
@@ -71,9 +77,7 @@ class Generator(NamedTuple):
         rates.data[rates.data < ROUNDING * np.repeat(totals, np.diff(rates.indptr))] = 0
         rates.eliminate_zeros()
         leaks = np.where(chain.leaks > ROUNDING * totals, chain.leaks, 0)
-        return cls(
-            rates, np.minimum(leaks, AT_ONCE * (totals[~chain.is_stopped].max(initial=0) or 1))
-        )
+        return cls(rates, leaks)
 
     @classmethod
     def mean(cls, weighted: Sequence[tuple[float, "Generator"]]) -> "Generator":

@@ -86,5 +86,6 @@ def _null_vector(generator: Generator, states: np.ndarray, nodes: np.ndarray) ->
 def _refuse_as_not_unique(one: np.ndarray, other: np.ndarray) -> None:
     raise ProblemError(
         f"The stationary distribution is not unique: mass near {place(one)} and mass near "
-        f"{place(other)} never mix. Evolution.distribution follows it from a start that you give."
+        f"{place(other)} never mix, or so rarely that rounding hides it. Evolution.distribution "
+        "follows it from a start that you give."
     )

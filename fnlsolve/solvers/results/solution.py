@@ -14,6 +14,7 @@ from pyadjoint import annotate_tape
 from fnlsolve.backend.progress_bar import with_progress
 from fnlsolve.backend.tape import not_taped, off_tape, untaped_property
 from fnlsolve.equations.parameters import is_field
+from fnlsolve.equations.places import Point
 from fnlsolve.equations.problem import Problem, require_symbols, statement_of
 from fnlsolve.errors import ProblemError, require_choice
 from fnlsolve.io import checkpoint, export
@@ -297,7 +298,7 @@ class Solution:
 
         >>> reverting = fnl.Problem(M.trace() - p[0] - u, x[0], boundary=fnl.Neumann(0))
         >>> density = fnl.solve(reverting, mesh).distribution()
-        >>> round(firedrake.assemble(density * firedrake.dx), 9)
+        >>> round(float(firedrake.assemble(density * firedrake.dx)), 9)
         1.0
         """
         process = process_of(self)
@@ -305,8 +306,8 @@ class Solution:
 
     @not_taped
     @with_progress
-    def path(self, start: ArrayLike) -> np.ndarray:
-        """Return the points along the optimal drift ∂F/∂p from a start, in the shape (n, d).
+    def path(self, start: ArrayLike | Point) -> np.ndarray:
+        """Return the points along the optimal drift from a start, in the shape (n, d).
 
         The path ends at Dirichlet data or an obstacle, or where the drift comes to rest.
 
@@ -318,7 +319,8 @@ class Solution:
         >>> fnl.solve(travel, mesh).path([1, 0.5])[-1].round(9) + 0
         array([0., 0.])
         """
-        points, _ = as_points(start, self.mesh.geometric_dimension)
+        given = start.coordinates if isinstance(start, Point) else start
+        points, _ = as_points(given, self.mesh.geometric_dimension)
         if len(points) != 1:
             raise ProblemError(f"A path has one start, not {len(points)}.")
         return process_of(self).path(points[0])

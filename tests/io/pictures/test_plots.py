@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 import fnlsolve as fnl
 from tests.support import SMOOTH, on_a_coarse_mesh, square
 
-OF_A_SOLUTION = [name for name in fnl.plots.__all__ if name != "convergence"]
+OF_A_SOLUTION = [name for name in fnl.plots.__all__ if name not in ("convergence", "distribution")]
 MESHES = {
     "intervals": lambda: fd.UnitIntervalMesh(4),
     "triangles": lambda: square(4),

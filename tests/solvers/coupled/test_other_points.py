@@ -135,3 +135,47 @@ def test_an_integral_with_too_many_points_is_refused(monkeypatch):
     F = M.trace() + sp.Integral(term, *((each, -sp.oo, sp.oo) for each in (z, w)))
     with pytest.raises(fnl.ProblemError, match="which is too many"):
         fnl.solve(fnl.Problem(F, 1, 0), fd.UnitSquareMesh(8, 8))
+
+
+def test_the_tail_of_an_integral_follows_the_dirichlet_formula():
+    def problem(decay):
+        jumps = sp.Integral(fnl.value_at(u1, [y + z]) * sp.exp(-decay * z), (z, 0, sp.oo))
+        return fnl.Problem(M1 + jumps - 11 * u1, 0, sp.exp(y))
+
+    assert fnl.solve(problem(1.1), fd.UnitIntervalMesh(10)).errors(sp.exp(y)).max < 1e-4
+    with pytest.raises(fnl.ProblemError, match="does not converge at infinity|not finite"):
+        fnl.solve(problem(0.9), fd.UnitIntervalMesh(10))
+
+
+def test_shifts_on_a_strongly_graded_mesh():
+    mesh, exact = fd.UnitIntervalMesh(100), sp.exp(-20 * y)
+    mesh.coordinates.dat.data[:] = 100 * mesh.coordinates.dat.data_ro**4
+    F = M1 / 400 - 3 * u1 + 2 * sp.Integral(fnl.value_at(u1, [y + z]), (z, 0, 0.1)) / 0.1
+    solution = fnl.solve(fnl.Problem(F, (-1 - np.exp(-2)) * exact, exact), mesh)
+    assert solution.errors(exact).max < 1e-4
+
+
+def test_controls_with_wide_intervals():
+    running, mesh = M1 / 8 - 0.1 * u1 + y**2, fd.IntervalMesh(30, -3, 3)
+
+    def cost(F):
+        return fnl.solve(fnl.Problem(F, boundary=fnl.Neumann(0)), mesh).at(0)
+
+    moved = fnl.value_at(u1, [z]) + 1 + abs(z - y)
+    narrow, wide = (cost(sp.Min(running, fnl.inf(moved, (z, -k, k)) - u1)) for k in (3, 200))
+    assert wide == pytest.approx(narrow, rel=5e-3)
+    with pytest.warns(fnl.AccuracyWarning, match="narrower interval"):
+        cost(running + fnl.inf(z * p1 + z**2 + fnl.value_at(u1, [y + z]) - u1, (z, -20, 20)))
+
+
+@pytest.mark.parametrize(
+    "term",
+    [
+        fnl.value_at(u1, [y + t / 4]),
+        sp.Integral(fnl.value_at(u1, [y + z * t]), (z, 0, 1 + t)),
+        fnl.sup(fnl.value_at(u1, [z]) - 9 * sp.exp(-t) * z, (z, 0, 1)),
+    ],
+)
+def test_a_term_that_depends_on_time(term):
+    run = fnl.evolve(fnl.Problem(u_t - M1 - term, exact=y + t), fd.UnitIntervalMesh(4), (0, 1))
+    assert run.final.errors().max < 1e-5

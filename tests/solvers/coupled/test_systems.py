@@ -192,3 +192,11 @@ def test_the_tape_is_refused():
     finally:
         pause_annotation()
         get_working_tape().clear_tape()
+
+
+def test_very_fast_switching_averages_the_equations():
+    def regime(rate, other, f):
+        return fnl.Problem(M1 + rate * (other - u1) - u1, f, boundary=fnl.Neumann(0))
+
+    system = fnl.System({a: regime(1e6, b, -4), b: regime(3e6, a, 0)})
+    assert fnl.solve(system, _line())[a].at(0.5) == pytest.approx(3, rel=1e-4)

@@ -61,6 +61,8 @@ def test_a_bound_on_the_gradient_reflects_at_once():
     F = sp.Min(M1 / 2 - 0.1 * u1 + y**2, 1 - p1, 1 + p1)
     problem = fnl.Problem(F, boundary=fnl.Neumann(1))
     density = fnl.solve(problem, fd.IntervalMesh(100, -3, 3), method="monotone").distribution()
+    default = fnl.solve(fnl.Problem(F, **WALLS), fd.IntervalMesh(100, -3, 3))
+    assert default.at(0) == pytest.approx(fnl.solve(problem, default.mesh).at(0), rel=0.01)
     # Between the bounds the density is even.
     assert density.dat.data_ro.max() == pytest.approx(1 / (12 * moment(density, 2)) ** 0.5, 0.03)
 
@@ -137,3 +139,22 @@ def test_a_path_comes_to_rest_at_a_steady_state():
     path = fnl.solve(growth.problem, growth.mesh()).path(15)
     assert path.shape[1] == 1 and (np.diff(path[:, 0]) < 0).all()
     assert path[-1, 0] == pytest.approx(growth.steady, abs=0.09)
+
+
+def test_exercise_on_a_date_absorbs_at_once():
+    payoff = sp.Piecewise((y, sp.Eq(t, 0.5)), (-100, True))
+    problem = fnl.Problem(sp.Max(u_t + M1 / 2, payoff - u1), **WALLS)
+    run = fnl.evolve(problem, fd.IntervalMesh(50, -4, 4), (1, 0), 0, times=[1])
+    with pytest.warns(UserWarning, match="absorbed"):
+        (density,) = run.distribution(fnl.Point(0))
+    assert moment(density, 0) == pytest.approx(0.5, abs=0.03)
+
+
+def test_a_switch_at_a_side_keeps_the_mass():
+    def regime(rate, other):
+        return fnl.Problem(M1 - u1, y, boundary=fnl.Neumann(rate * (other - u1)))
+
+    solutions = fnl.solve(fnl.System({a: regime(1, b), b: regime(3, a)}), fd.UnitIntervalMesh(10))
+    assert [moment(each, 0) for each in solutions.distribution().values()] == pytest.approx(
+        [0.75, 0.25]
+    )
