@@ -329,8 +329,11 @@ class Block(Protocol):
     def by_field(self, symbol: sp.Symbol) -> csr_array:
         """The derivative of the rows by the nodal values of a parameter in the space of U."""
 
-    def attempt(self, with_contact: bool) -> Attempt:
-        """This U as a root. The contact set is found only if it is wanted ``with_contact``."""
+    def attempt(self, is_whole: bool) -> Attempt:
+        """This U as a root. If it ``is_whole``, it has a contact set and its own next context."""
+
+    def is_settled(self) -> bool:
+        """Whether this U calls for about the context with which it was evaluated."""
 
 
 class Scheme(Protocol):

@@ -11,7 +11,7 @@ import numpy as np
 import sympy as sp
 
 from fnlsolve.backend.interrupts import interruptible
-from fnlsolve.backend.parallel import everywhere
+from fnlsolve.backend.parallel import everywhere, largest
 from fnlsolve.backend.phases import Phase, begin
 from fnlsolve.backend.progress import report
 from fnlsolve.checks.branch import may_have_negative_rhs, negative_rhs
@@ -19,6 +19,7 @@ from fnlsolve.checks.inspection import Inspection, Inspector
 from fnlsolve.checks.unknowns import not_principal
 from fnlsolve.checks.verdict import first_fault, ill_posed
 from fnlsolve.equations.problem import Problem, statement_of
+from fnlsolve.equations.structure.written import written_form
 from fnlsolve.equations.time_steps import require_steady
 from fnlsolve.errors import ProblemError
 from fnlsolve.mesh.boundary import Boundary
@@ -99,6 +100,8 @@ class NonlinearSolver:
         repeated: Whether more solves will follow. If not, the scheme's matrices are freed to make
             room for the checks.
         is_sound: Whether an earlier solver has checked this mesh.
+        beside: The solver of another equation on the same mesh, with the same degree. The two then
+            share their spaces.
 
     Raises:
         ProblemError: The problem, the mesh or the options are wrong, or do not suit each other.
@@ -113,17 +116,19 @@ class NonlinearSolver:
         observer: Observer | None = None,
         repeated: bool = False,
         is_sound: bool = False,
+        beside: "NonlinearSolver | None" = None,
     ) -> None:
         began = time.perf_counter()
         require_problem(problem, mesh)
         require_steady(problem)
         settings = settings.first_choice()
         self.settings, self._problem, self._repeated = settings, problem, repeated
-        self.spaces, geometry = Spaces(mesh, int(settings.degree)), Geometry(mesh)
+        self.spaces: Spaces = beside.spaces if beside else Spaces(mesh, int(settings.degree))
+        geometry: Geometry = beside.boundary.geometry if beside else Geometry(mesh)
         self._coordinates = mesh.coordinates.dat.data_ro.copy()
-        if not is_sound:
+        if not (is_sound or beside):
             require_sound(geometry)
-        self.boundary = Boundary(problem, self.spaces, geometry)
+        self.boundary: Boundary = Boundary(problem, self.spaces, geometry)
         self.scheme = SCHEMES[settings.method](problem, self.boundary, settings, observer)
         self.inspector = Inspector(self.boundary)
         self._set_up_seconds = time.perf_counter() - began
@@ -213,6 +218,22 @@ class NonlinearSolver:
                 self._refuse_ill_posed(strategy.start)
             begin(Phase.START)
         raise failure_of(rejections, self.inspect, self.scheme.remedies())
+
+    def quick_start(self, problem: Problem) -> DiscreteSolution:
+        """The default start with its context, or 0 if that fits the data and F is linear in M.
+
+        Raises:
+            ProblemError: The data are wrong, or the problem is not well posed.
+        """
+        problem = frozen_problem(problem)
+        u, _ = self.boundary.dirichlet_values(problem.parameters, spread=False)
+        if written_form(problem).is_fully_nonlinear or largest(self.spaces.comm, np.abs(u)):
+            default = next(self.scheme.strategies(problem, Start())).start
+            assert default is not None
+            u = default.state.u
+        start = self.scheme.accept(problem, u, with_context=True)
+        self._refuse_unsolvable(start)
+        return start
 
     def verify(self, attempt: Attempt) -> VerifiedSolution:
         """Check a root that the solver of coupled equations has found.

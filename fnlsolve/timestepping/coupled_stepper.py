@@ -17,7 +17,7 @@ from fnlsolve.mesh.spaces import Spaces
 from fnlsolve.schemes.interface import Context, State
 from fnlsolve.schemes.registry import MONOTONE
 from fnlsolve.solvers.coupled.fields import Fields
-from fnlsolve.solvers.coupled.solver import CoupledSolver, scalar_settings
+from fnlsolve.solvers.coupled.solver import CoupledSolver, naming, scalar_settings
 from fnlsolve.solvers.nonlinear import VerifiedSolution
 from fnlsolve.solvers.settings import Settings
 from fnlsolve.symbolic.aliases import Coefficient
@@ -60,18 +60,14 @@ class CoupledStepper(Stepper):
             for initial, problem in zip(initials, equations.problems, strict=True)
         ]
         self._update_fields(us, span[0])
-        self.members = [
-            ScalarStepper(
-                problem,
-                mesh,
-                scalar,
-                span,
-                spaces.function_of(u),
-                None,
-                map(data_of, terms.values()),
-            )
-            for problem, u, terms in zip(fields.problems, us, fields.exprs, strict=True)
-        ]
+        self.members = list[ScalarStepper]()
+        for number, (problem, u) in enumerate(zip(fields.problems, us, strict=True)):
+            terms = map(data_of, fields.exprs[number].values())
+            first, initial = self.members[0].solver if number else None, spaces.function_of(u)
+            with naming(fields.symbols, number):
+                self.members.append(
+                    ScalarStepper(problem, mesh, scalar, span, initial, terms=terms, beside=first)
+                )
         solvers = [member.solver for member in self.members]
         super().__init__(solvers, settings, span)
         self._solver = CoupledSolver(fields, solvers, settings)
@@ -121,7 +117,8 @@ class CoupledStepper(Stepper):
         recover: bool,
         tolerance: float,
     ) -> VerifiedSolution:
-        parts = self._solver.solve(problems, self._split(start.u), _contexts(latest), recover)
+        us = self._split(start.u)
+        parts = self._solver.solve(problems, us, _contexts(latest), recover, tolerance)
         return _joined([after(*pair) for pair in zip(parts, latest.parts, strict=True)])
 
     def _split(self, values: np.ndarray) -> list[np.ndarray]:

@@ -50,6 +50,7 @@ class ScalarStepper(Stepper):
         initial: u at the first time.
         symbol: A parameter by which to differentiate each step, if any.
         terms: If the equation is coupled, the data in the terms that its fields stand for.
+        beside: The solver of another such equation, whose spaces it shares.
 
     Attributes:
         solver: The solver of each step.
@@ -68,17 +69,20 @@ class ScalarStepper(Stepper):
         initial: Coefficient,
         symbol: sp.Symbol | None = None,
         terms: Iterable[sp.Expr] = (),
+        beside: NonlinearSolver | None = None,
     ) -> None:
         self._given = problem
         # The BDF shift of one Euler step over the whole span.
         self._span_shift = 1 / (span[1] - span[0])
         step = implicit_step(problem).with_parameters({TIME: span[0], BDF_SHIFT: self._span_shift})
-        self.solver = NonlinearSolver(step, mesh, settings, repeated=True)
+        self.solver = NonlinearSolver(step, mesh, settings, repeated=True, beside=beside)
         self._is_sample = _sample_of_points(self.solver.spaces)
         self.timetable = self._make_timetable(span, terms)
         self._step_problem = implicit_step(problem, self.timetable.instants)
         if self.timetable.instants:
-            self.solver = NonlinearSolver(self._step_problem, mesh, settings, repeated=True)
+            self.solver = NonlinearSolver(
+                self._step_problem, mesh, settings, repeated=True, beside=beside
+            )
         solver = self.solver
         super().__init__([solver], settings, span)
         self.fixed = solver.boundary.fixed

@@ -82,9 +82,13 @@ class MonotoneBlock:
         of_data = boundary.dirichlet_slopes(symbol, None, self._system.parameters).diagonal
         return spaces.diagonal(-np.where(source == DIRICHLET, of_data, slopes))
 
-    def attempt(self, with_contact: bool) -> Attempt:
+    def is_settled(self) -> bool:
+        """True, since the policies follow U."""
+        return True
+
+    def attempt(self, is_whole: bool) -> Attempt:
         """This U as a root."""
-        return self._as_attempt(Run(self._state, self._evaluation, ()), with_contact)
+        return self._as_attempt(Run(self._state, self._evaluation, ()), is_whole)
 
     @cached_property
     def _linear(self) -> Linearisation:

@@ -1,19 +1,24 @@
 """The mixed system as one block of coupled equations, with H eliminated."""
 
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 import sympy as sp
 from scipy.sparse import csr_array
 
+from fnlsolve.backend.parallel import everywhere
 from fnlsolve.backend.petsc import as_scipy
 from fnlsolve.equations.problem import Problem, statement_of
-from fnlsolve.mesh.measures.obstacles import touching_nodes
-from fnlsolve.schemes.interface import OBSTACLE_DISCOUNT, Attempt, Context, DiscreteSolution
+from fnlsolve.records import Step
+from fnlsolve.schemes.interface import OBSTACLE_DISCOUNT, Attempt, DiscreteSolution
 from fnlsolve.schemes.nvfem.linear.contact import contact_at, contact_cells, has_moved
 from fnlsolve.schemes.nvfem.linear.slopes import slopes_by
 from fnlsolve.schemes.nvfem.linear.system import LinearSystem
+from fnlsolve.schemes.nvfem.newton.endings import Ending, Reason
 from fnlsolve.schemes.nvfem.newton.iterate import Linearise
+from fnlsolve.schemes.nvfem.newton.solver import Run
+from fnlsolve.schemes.nvfem.stabilisation.stabiliser import Stabilisation, Stabiliser
 from fnlsolve.schemes.nvfem.state import MixedState
 from fnlsolve.schemes.nvfem.system import MixedSystem
 
@@ -23,9 +28,10 @@ class MixedBlock:
 
     Args:
         problem: The equation.
-        system: Its mixed system, with the stabilisation of the context.
+        plain: Its mixed system, with no stabilisation.
         state: U with its Hessian.
-        context: That stabilisation.
+        used: The stabilisation to hold fixed.
+        stabiliser: Chooses the next.
         former: The block at the iterate before, if there was one.
         linearise: Makes the Jacobian. If it is None, that of ``former`` is kept.
     """
@@ -36,13 +42,19 @@ class MixedBlock:
     def __init__(
         self,
         problem: Problem,
-        system: MixedSystem,
+        plain: MixedSystem,
         state: MixedState,
-        context: Context,
+        used: Stabilisation,
+        stabiliser: Stabiliser,
         former: "MixedBlock | None",
         linearise: Linearise | None,
     ) -> None:
-        self._problem, self._system, self._context = problem, system, context
+        self._problem, self._plain, self._used, self._stabiliser = problem, plain, used, stabiliser
+        self._system = system = used.applied(plain)
+        # By field, the factors of the last matrix that was assembled for it, and that matrix.
+        self._assembled: dict[sp.Symbol, tuple[np.ndarray, csr_array]] = (
+            former._assembled if former else {}
+        )
         kept = former._linear if former and not linearise else None
         self._evaluation = system.evaluate(state, kept.for_preconditioner.lag if kept else None)
         rows = system.rows(self._evaluation)
@@ -85,17 +97,37 @@ class MixedBlock:
         for node, slope in statement_of(self._problem).slopes.items():
             if node.parameter == symbol and node.axis is not None:
                 factors[:, 1 + node.axis] = slopes_by(slope, system, evaluation, None).interior
-        rows = as_scipy(system.forms.first_order.own_matrix(factors))
+        known = self._assembled.get(symbol)
+        if known is None or not everywhere(spaces.comm, np.array_equal(known[0], factors)):
+            known = factors, as_scipy(system.forms.first_order.own_matrix(factors))
+        self._assembled[symbol], rows = known, known[1].copy()
         if slopes.boundary is not None:
             rows += as_scipy(slopes.boundary)
         rows.data *= np.repeat(linear.weights, np.diff(rows.indptr))
         return rows + spaces.diagonal(slopes.contact) - slopes.dirichlet.matrix(spaces)
 
-    def attempt(self, with_contact: bool) -> Attempt:
+    def attempt(self, is_whole: bool) -> Attempt:
         """This U as a root, with the stabilisation that was held fixed."""
         problem, system, state = self._problem, self._system, self._evaluation.state
-        solution = DiscreteSolution(problem, state, system.data.jumps, self._context, self._context)
-        if with_contact:
-            touching = touching_nodes(problem, system.spaces, state.u)
-            solution = replace(solution, contact=contact_cells(system, self._evaluation, touching))
+        solution = DiscreteSolution(problem, state, system.data.jumps, self._used, self._used)
+        if is_whole:
+            contact = contact_cells(system, self._evaluation, self._touching)
+            solution = replace(solution, contact=contact, next_context=self._wanted)
         return Attempt(solution, ())
+
+    def is_settled(self) -> bool:
+        """Whether this U calls for about the stabilisation that was held fixed."""
+        return not self._stabiliser.differ(self._used, self._wanted)
+
+    @property
+    def _touching(self) -> np.ndarray | None:
+        contact = self._linear.contact
+        return None if contact is None else contact.chosen >= 0
+
+    @cached_property
+    def _wanted(self) -> Stabilisation:
+        steps, ending = (Step(0, 0.0, 0, ""),), Ending(Reason.TOLERANCE)
+        root = Run(self._system, self._evaluation, self._touching, steps, ending, False)
+        return self._stabiliser.renewed(
+            self._plain, self._used, root, only_grows=False, is_slow=False, may_weaken=True
+        )

@@ -7,6 +7,7 @@ As matrices, M_h H = C_h U, with one scalar mass matrix M_h for all the entries.
 from collections.abc import Callable
 from functools import cached_property
 from typing import NamedTuple
+from weakref import WeakValueDictionary
 
 import firedrake as fd
 import numpy as np
@@ -90,6 +91,10 @@ class _Product(NamedTuple):
     moments: np.ndarray
 
 
+# By the identity of its Spaces, which it keeps alive.
+_shared: "WeakValueDictionary[int, FiniteElementHessian]" = WeakValueDictionary()
+
+
 class FiniteElementHessian:
     """The constant matrices M_h and C_h, and the map U ↦ H = M_h⁻¹ C_h U.
 
@@ -126,6 +131,13 @@ class FiniteElementHessian:
         self.node_volumes = apply(self.mass, np.ones(spaces.owned))
         self.volume = total(spaces.comm, self.node_volumes)
         self._mass_solver = configured_ksp(self.mass, _mass_options(spaces))
+
+    @classmethod
+    def on(cls, spaces: Spaces) -> "FiniteElementHessian":
+        """That of these spaces. The equations of a system share it, while one of them is alive."""
+        if (hessian := _shared.get(id(spaces))) is None:
+            hessian = _shared[id(spaces)] = cls(spaces)
+        return hessian
 
     def moments(self, u: np.ndarray) -> np.ndarray:
         """The product C U, which holds the moments of H against the basis functions."""

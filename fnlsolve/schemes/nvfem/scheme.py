@@ -85,7 +85,7 @@ class NVFEM:
         self._equation = equation_for(problem, bool(options.reformulate), boundary.floating)
         _require_suitable(options, self._equation)
         _require_no_points(boundary)
-        self._hessian = FiniteElementHessian(self._spaces)
+        self._hessian = FiniteElementHessian.on(self._spaces)
         operator = PointwiseOperator(self._equation, self._spaces)
         self._forms = Forms(operator, conditions, float(options.penalty))
         unknowns = self._equation.unknowns
@@ -182,8 +182,10 @@ class NVFEM:
         """The weighted rows at U and H[U], with the context's stabilisation held fixed."""
         before = former if isinstance(former, MixedBlock) else None
         linearise = None if before and keeps_jacobian else self._newton().linearise
-        system, state = self._stabilised(problem, context), self._mixed(State(u))
-        return MixedBlock(problem, system, state, context, before, linearise)
+        used, state = _stabilisation(context) or Stabilisation(), self._mixed(State(u))
+        return MixedBlock(
+            problem, self.system(problem), state, used, self._stabiliser, before, linearise
+        )
 
     def accept(self, problem: Problem, u: np.ndarray, with_context: bool) -> DiscreteSolution:
         """Complete nodal values with their finite element Hessian, without solving anything.

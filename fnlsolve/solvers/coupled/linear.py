@@ -37,6 +37,8 @@ from fnlsolve.schemes.interface import Block
 from fnlsolve.solvers.coupled.fields import Fields
 
 KRYLOV = {"ksp_type": "fgmres", "ksp_rtol": 1e-7, "ksp_atol": 1e-300, "ksp_gmres_restart": 100}
+# The tolerance of a rough solve.
+ROUGH = 1e-2
 # The default fieldsplit gives way to LU after so many iterations. A kept one is renewed sooner.
 PATIENCE, KEPT_PATIENCE = 300, 30
 # By dimension, beyond so many nodes a split gets algebraic multigrid in place of LU.
@@ -170,8 +172,11 @@ class LinearSolver:
         return through_vectors(self._ksp.getOperators()[1], self._ksp.pc.apply, right)
 
     @during(Phase.LINEAR)
-    def solve(self, jacobian: Jacobian, right: np.ndarray) -> tuple[np.ndarray | None, int]:
+    def solve(
+        self, jacobian: Jacobian, right: np.ndarray, is_rough: bool = False
+    ) -> tuple[np.ndarray | None, int]:
         """The solution, or None if the solver fails, and the number of Krylov iterations."""
+        self._rtol = float(self._given.get("ksp_rtol", ROUGH if is_rough else KRYLOV["ksp_rtol"]))
         # In 1D a factorisation costs less than a few iterations do.
         if self.is_ready and self._spaces.dimension > 1 and not self._given:
             solution, spent = self._run(jacobian, right, KEPT_PATIENCE)
@@ -182,7 +187,7 @@ class LinearSolver:
         if solution is None and self._is_split and not self._is_chosen:
             self._is_split = False
             self.release()
-            return self.solve(jacobian, right)
+            return self.solve(jacobian, right, is_rough)
         return solution, spent
 
     def _run(
@@ -192,7 +197,7 @@ class LinearSolver:
         _, matrix = ksp.getOperators()
         if not jacobian.is_sparse or jacobian is not self._built_from():
             ksp.setOperators(shell_matrix(jacobian.times, matrix.getSizes()[0], comm), matrix)
-        ksp.setTolerances(max_it=int(self._given.get("ksp_max_it", most)))
+        ksp.setTolerances(rtol=self._rtol, max_it=int(self._given.get("ksp_max_it", most)))
         solution = through_vectors(matrix, ksp.solve, right)
         is_solved = ksp.getConvergedReason() > 0 and everywhere(comm, np.isfinite(solution).all())
         return solution if is_solved else None, ksp.getIterationNumber()

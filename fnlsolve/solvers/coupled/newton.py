@@ -20,9 +20,11 @@ from fnlsolve.solvers.coupled.linear import Jacobian, LinearSolver
 from fnlsolve.solvers.nonlinear import frozen_problem
 
 # The iteration ends when the error that is left is below this share of each unknown's range.
-TOLERANCE = 1e-9
+TOLERANCE = 1e-8
 # A correction below this share is rounding, once the corrections have stopped shrinking.
 NOISE = 1e-6
+# An iterate is far from the root if the last correction was above this share.
+FAR = 1e-2
 # The iteration gives up after so many steps in which no correction was the least so far.
 PATIENCE = 25
 # A step is halved at most so many times to lower the residual, and so many to keep F defined.
@@ -84,11 +86,20 @@ class Newton:
         problems: Sequence[Problem],
         us: Sequence[np.ndarray],
         contexts: Sequence[Context],
+        *,
+        most_steps: int | None = None,
         most_switches: float = np.inf,
+        tolerance: float = 0.0,
     ) -> Root:
         """Iterate from these unknowns until the equations hold, or clearly will not.
 
-        The run is also cut off once contact or a choice has switched in ``most_switches`` steps.
+        Args:
+            problems: The problems of the fields, with the values of their parameters.
+            us: The first iterate.
+            contexts: What each scheme holds fixed.
+            most_steps: The most steps, if that is not the usual number.
+            most_switches: The most steps in which contact or a choice may switch.
+            tolerance: A looser tolerance than the usual one.
         """
         us, steps, self._latest = list(us), list[Step](), None
         blocks = self._evaluated(problems, us, contexts, None)
@@ -96,10 +107,12 @@ class Newton:
             cause = f": {str(self._fault).rstrip('.')}" if self._fault else ""
             return Root(us, [], failure=f"the equations are not finite at the start{cause}")
         least, previous, idle, krylov = np.inf, np.inf, 0, 0
-        for iteration in range(self._limit + 1):
-            # 1. Solve for the correction.
-            residual = np.concatenate([block.residual for block in blocks])
-            correction, spent = self._linear.solve(Jacobian(blocks, self._fields), residual)
+        limit, tolerance = most_steps or self._limit, max(tolerance, self.tolerance)
+        for iteration in range(limit + 1):
+            # 1. Solve for the correction. Far from the root of smooth equations, roughly will do.
+            residual, jacobian = _residual(blocks), Jacobian(blocks, self._fields)
+            is_rough = self._backtracks and previous > FAR and self._spaces.dimension > 1
+            correction, spent = self._linear.solve(jacobian, residual, is_rough)
             if correction is None:
                 return Root(us, blocks, tuple(steps), "a linear solve failed")
             parts = np.split(correction, len(us))
@@ -110,20 +123,26 @@ class Newton:
 
             # 2. Judge it. While obstacles and choices switch, it need not shrink.
             is_noise = previous * self._stagnating < size < NOISE
-            if size <= self.tolerance or is_noise:
+            if (size <= tolerance or is_noise) and not (is_rough and spent):
                 return Root(us, blocks, tuple(steps))
             has_switched = any(block.has_switched for block in blocks)
             idle = 0 if size < 0.9 * least or has_switched else idle + 1
             least, previous = min(least, size), np.inf if has_switched else size
             if (most_switches := most_switches - has_switched) <= 0:
                 return Root(us, blocks, tuple(steps), "a free boundary kept moving", True)
-            if idle > PATIENCE or iteration == self._limit:
+            if idle > PATIENCE or iteration == limit:
                 break
 
             # 3. Move.
             if (moved := self._moved(problems, us, contexts, blocks, parts)) is None:
                 return Root(us, blocks, tuple(steps), "F is not finite however short the step")
             us, blocks = moved
+
+            # 4. If the preconditioner shows that the next correction is tiny, spare its solve.
+            if size < FAR and not (is_rough or any(block.has_switched for block in blocks)):
+                before, after = (self._estimate(r, us) for r in (residual, _residual(blocks)))
+                if (left := size * after / (before or 1.0)) <= tolerance / 10:
+                    return Root(us, blocks, (*steps, Step(iteration + 1, left, krylov, STAGE)))
         return Root(us, blocks, tuple(steps), f"it had not settled after {iteration} steps")
 
     def correct(
@@ -151,8 +170,7 @@ class Newton:
                 previous, self._rate = 0.0, 1.0
             if is_fresh := renew or has_switched:
                 self._linear.renew(Jacobian(blocks, self._fields))
-            residual = np.concatenate([block.residual for block in blocks])
-            parts = np.split(self._linear.approximately(residual), len(us))
+            parts = np.split(self._linear.approximately(_residual(blocks)), len(us))
             us = [u - part for u, part in zip(us, parts, strict=True)]
             if not np.isfinite(size := relative_size(self._comm, parts, us)):
                 break
@@ -170,6 +188,12 @@ class Newton:
             previous = size
         self._latest = None
         return None
+
+    def _estimate(self, residual: np.ndarray, us: Sequence[np.ndarray]) -> float:
+        """The relative size of the correction that the preconditioner makes of a residual."""
+        return relative_size(
+            self._comm, np.split(self._linear.approximately(residual), len(us)), us
+        )
 
     def _evaluated(
         self,
@@ -209,7 +233,7 @@ class Newton:
         """The unknowns and the equations after a step, which is halved as the scheme needs."""
 
         def merit(at: list[Block]) -> float:
-            return norm(self._comm, np.concatenate([block.residual for block in at]))
+            return norm(self._comm, _residual(at))
 
         share = min(block.damping for block in blocks)
         for halvings in range(HALVINGS):
@@ -220,6 +244,10 @@ class Newton:
             if not self._backtracks or halvings >= BACKTRACKS or merit(there) < merit(blocks):
                 return trial, there
         return None
+
+
+def _residual(blocks: Sequence[Block]) -> np.ndarray:
+    return np.concatenate([block.residual for block in blocks])
 
 
 def relative_size(comm: Comm, changes: Sequence[np.ndarray], us: Sequence[np.ndarray]) -> float:

@@ -3,10 +3,11 @@
 1. **Start.** Solve each equation in turn, with the other unknowns and the other points held fixed.
    That is a *sweep* of the nonlinear Gauss–Seidel method. It also chooses each stabilisation.
 2. **Solve** all the equations at once by Newton's method.
-3. **Check.** Each equation passes the checks of a scalar problem. For the paper's scheme they are
-   part of another sweep. If that changes the stabilisation, and so U, go back to step 2. After
-   ``ROUNDS`` rounds the stabilisation is left as it is, and the root is checked with it.
+3. **Check** each equation as a scalar problem is checked. If the root calls for another
+   stabilisation, make a sweep, and if that moves U go back to step 2. After ``ROUNDS`` rounds the
+   stabilisation is left as it is.
 
+Equations that may be smooth first try steps 2 and 3 from their default starts, which saves a sweep.
 If Newton's method fails, another sweep gives it a new start. So it does if a free boundary creeps:
 Newton's method moves one by a node in each step, but a scalar solve has quicker ways to find it.
 """
@@ -25,6 +26,7 @@ import sympy as sp
 from fnlsolve.backend.interrupts import interruptible
 from fnlsolve.backend.parallel import everywhere, gathered, gathered_rows
 from fnlsolve.equations.problem import Problem, statement_of
+from fnlsolve.equations.structure.written import written_form
 from fnlsolve.equations.time_steps import BDF_SHIFT
 from fnlsolve.errors import ProblemError
 from fnlsolve.records import Step
@@ -43,6 +45,8 @@ LEVELS = 0.0, 1.0, -1.0
 ROUNDS = 4
 # A sweep is made after so many steps that move a free boundary, and at most so many times.
 CREEPING_STEPS, MOST_SHORTCUTS = 12, 8
+# From the default starts, Newton's method gets so many steps.
+QUICK_STEPS = 10
 # A sweep confirms a root if it moves no unknown by more than this share of its range.
 CONFIRMING = 1e-6
 
@@ -121,6 +125,7 @@ class CoupledSolver:
         us: Sequence[np.ndarray | None],
         contexts: Sequence[Context] | None = None,
         recover: bool = True,
+        tolerance: float = 0.0,
     ) -> list[VerifiedSolution]:
         """The algorithm in the module's docstring.
 
@@ -129,6 +134,7 @@ class CoupledSolver:
             us: For each unknown its start, or None.
             contexts: Those of nearby solutions. With them, the first sweep is left out.
             recover: Whether to try again if Newton's method fails.
+            tolerance: From a nearby solution, the correction need fall only to this.
 
         Raises:
             ProblemError: The data are wrong, or the equations are not well posed.
@@ -137,17 +143,22 @@ class CoupledSolver:
         began = time.perf_counter()
         recover &= "snes_max_it" not in self._linear.newton
         known = [u for u in us if u is not None]
+        if not known and recover and (smooth := self._if_smooth(problems, began)):
+            return smooth
         if contexts is None:
             # A guess may choose among the roots of a nonlinear equation, so it must not be dropped.
             may_restart = not known or all(s.scheme.is_piecewise_linear for s in self._solvers)
             start = _as_start(self._first_sweep(problems, us))
         else:
             start, may_restart = _Start(known, list(contexts)), False
-        root, start = self._root(problems, start, MOST_SHORTCUTS * (recover and may_restart))
+        shortcuts = MOST_SHORTCUTS * (recover and may_restart)
+        root, start = self._root(problems, start, shortcuts, tolerance=tolerance)
 
         for _ in range(ROUNDS - 1):
-            if (root.failure and not recover) or (self._is_monotone and not root.failure):
+            if root.failure and not recover:
                 break
+            if not root.failure and (verified := self._if_settled(root)):
+                return self._finished(verified, root, problems, began)
             swept = self._sweep(problems, start.us if root.failure else root.us, start.contexts)
             if not root.failure and self._confirms(swept, root):
                 return self._finished(swept, root, problems, began)
@@ -202,19 +213,55 @@ class CoupledSolver:
         couplings = scipy.sparse.vstack(jumps, format="csr")
         return joined(chains, couplings, np.concatenate(outside), np.concatenate(passed_on))
 
+    def _if_smooth(
+        self, problems: Sequence[Problem], began: float
+    ) -> list[VerifiedSolution] | None:
+        """The root from the default starts, if a few steps find it and nothing is rough."""
+        forms = map(written_form, problems)
+        if self._is_monotone or any(each.obstacles or each.is_first_order for each in forms):
+            return None
+        us, contexts = [np.zeros(self.fields.spaces.owned)] * len(problems), []
+        try:
+            for number, (solver, problem) in enumerate(zip(self._solvers, problems, strict=True)):
+                self.fields.update(us, [each.parameters for each in problems], only=number)
+                start = solver.quick_start(problem)
+                us[number], contexts = start.state.u, [*contexts, start.next_context]
+        except (ConvergenceError, ProblemError):
+            return None
+        root = self._newton.solve(problems, us, contexts, most_steps=QUICK_STEPS)
+        if not root.failure and not all(block.is_settled() for block in root.blocks):
+            contexts = [block.attempt(True).solution.next_context for block in root.blocks]
+            second = self._newton.solve(problems, root.us, contexts, most_steps=QUICK_STEPS)
+            root = second._replace(steps=root.steps + second.steps)
+        verified = None if root.failure else self._if_settled(root)
+        if verified is None or any(each.inspection.candidate.is_rough for each in verified):
+            return None
+        return self._finished(verified, root, problems, began)
+
+    def _if_settled(self, root: Root) -> list[VerifiedSolution] | None:
+        """The root as it is, unless it calls for another stabilisation or fails a check."""
+        if not all(block.is_settled() for block in root.blocks):
+            return None
+        try:
+            return self._verified(root)
+        except ConvergenceError:
+            return None
+
     def _root(
         self,
         problems: Sequence[Problem],
         start: _Start,
         shortcuts: int = 0,
         steps: tuple[Step, ...] = (),
+        tolerance: float = 0.0,
     ) -> tuple[Root, _Start]:
         """Run Newton's method. Its steps follow the given ones. Return its end and its last start.
 
         Up to ``shortcuts`` times, a creeping free boundary gets a sweep from the default starts.
         """
         while True:
-            root = self._newton.solve(problems, *start, CREEPING_STEPS if shortcuts else np.inf)
+            limit = CREEPING_STEPS if shortcuts else np.inf
+            root = self._newton.solve(problems, *start, most_switches=limit, tolerance=tolerance)
             steps += root.steps
             if not root.is_creeping:
                 return root._replace(steps=steps), start

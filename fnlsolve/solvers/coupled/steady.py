@@ -95,12 +95,11 @@ class _ByOneScheme:
     def __init__(self, equations: Equations, mesh: fd.MeshGeometry, settings: Settings) -> None:
         scalar = scalar_settings(settings)
         fields = Fields(equations, Spaces(mesh, int(settings.degree)), scalar.method == MONOTONE)
-        solvers = []
+        solvers = list[NonlinearSolver]()
         for number, problem in enumerate(fields.problems):
             with naming(fields.symbols, number):
-                solvers.append(
-                    NonlinearSolver(problem, mesh, scalar, None, True, is_sound=number > 0)
-                )
+                first = solvers[0] if solvers else None
+                solvers.append(NonlinearSolver(problem, mesh, scalar, repeated=True, beside=first))
         self.solver = CoupledSolver(fields, solvers, settings)
 
     def solve(
