@@ -45,9 +45,9 @@ class Integrand:
         outside: tuple[set[sp.Symbol], Callable[[Values], Values]] | None,
     ) -> None:
         self._variables, self._ends = list(limits), list(limits.values())
-        placing, self._outside = outside or (set(), None)
+        placing, self._outside = outside[0] if outside else set(), outside[1] if outside else None
         self._body, used = body, body.free_symbols | placing
-        self._has_varying_body = any(np.ndim(data.get(symbol)) for symbol in body.free_symbols)
+        self._has_varying_body = any(np.ndim(data.get(symbol, 0)) for symbol in body.free_symbols)
         self._varying = {s: gathered(comm, v) for s, v in data.items() if np.ndim(v) and s in used}
         # The reads get different values, or a difference of two would vanish.
         self._fixed = {s: v for s, v in data.items() if not np.ndim(v)}

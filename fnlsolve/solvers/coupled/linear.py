@@ -36,9 +36,7 @@ from fnlsolve.mesh.spaces import Spaces
 from fnlsolve.schemes.interface import Block
 from fnlsolve.solvers.coupled.fields import Fields
 
-KRYLOV = {"ksp_type": "fgmres", "ksp_rtol": 1e-7, "ksp_atol": 1e-300, "ksp_gmres_restart": 100}
-# The tolerance of a rough solve.
-ROUGH = 1e-2
+KRYLOV = {"ksp_type": "fgmres", "ksp_atol": 1e-300, "ksp_gmres_restart": 100}
 # The default fieldsplit gives way to LU after so many iterations. A kept one is renewed sooner.
 PATIENCE, KEPT_PATIENCE = 300, 30
 # By dimension, beyond so many nodes a split gets algebraic multigrid in place of LU.
@@ -80,6 +78,12 @@ class Jacobian:
             for by_field, slope in row:
                 product += by_field @ gathered(comm, slope.times(wholes[slope.unknown]))
         return np.concatenate(products)
+
+    def of_constant(self) -> tuple[np.ndarray, np.ndarray]:
+        """The size of each row's change if 1 is added to its own unknown, and if to them all."""
+        ones = np.ones(self._spaces.owned)
+        alone = np.concatenate([block.times(ones) for block in self._blocks])
+        return np.abs(alone), np.abs(self.times(np.tile(ones, len(self._blocks))))
 
     def coupling(self, number: int, with_wide: bool) -> scipy.sparse.csr_array:
         """This rank's rows of one equation's coupling blocks, side by side."""
@@ -163,7 +167,9 @@ class LinearSolver:
         with blaming_options(bool(self._given)):
             self._ksp = configured_ksp(matrix, self._options(), self._give_splits, read)
         if self._unchecked:
-            warn_of_unread(self._spaces.comm, self._unchecked, read, [*KRYLOV, "pc_type"])
+            warn_of_unread(
+                self._spaces.comm, self._unchecked, read, [*KRYLOV, "ksp_rtol", "pc_type"]
+            )
             self._unchecked = []
 
     @during(Phase.LINEAR)
@@ -173,10 +179,13 @@ class LinearSolver:
 
     @during(Phase.LINEAR)
     def solve(
-        self, jacobian: Jacobian, right: np.ndarray, is_rough: bool = False
+        self, jacobian: Jacobian, right: np.ndarray, rtol: float
     ) -> tuple[np.ndarray | None, int]:
-        """The solution, or None if the solver fails, and the number of Krylov iterations."""
-        self._rtol = float(self._given.get("ksp_rtol", ROUGH if is_rough else KRYLOV["ksp_rtol"]))
+        """The solution, or None if the solver fails, and the number of Krylov iterations.
+
+        The relative tolerance is ``rtol``, unless the user gave one.
+        """
+        self._rtol = float(self._given.get("ksp_rtol", rtol))
         # In 1D a factorisation costs less than a few iterations do.
         if self.is_ready and self._spaces.dimension > 1 and not self._given:
             solution, spent = self._run(jacobian, right, KEPT_PATIENCE)
@@ -187,7 +196,7 @@ class LinearSolver:
         if solution is None and self._is_split and not self._is_chosen:
             self._is_split = False
             self.release()
-            return self.solve(jacobian, right, is_rough)
+            return self.solve(jacobian, right, rtol)
         return solution, spent
 
     def _run(

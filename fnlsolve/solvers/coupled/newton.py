@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fnlsolve.backend.parallel import Comm, everywhere, extent, largest, norm
+from fnlsolve.backend.parallel import Comm, everywhere, extent, largest, norm, total
 from fnlsolve.backend.progress import report
 from fnlsolve.equations.problem import Problem, statement_of
 from fnlsolve.errors import ProblemError
@@ -23,6 +23,10 @@ from fnlsolve.solvers.nonlinear import frozen_problem
 TOLERANCE = 1e-8
 # A correction below this share is rounding, once the corrections have stopped shrinking.
 NOISE = 1e-6
+# The least and the greatest relative tolerance of a linear solve.
+STRICT, ROUGH = 1e-7, 1e-2
+# Equations are stiff if a constant in one unknown has so many times the effect of one in them all.
+STIFF = 100
 # An iterate is far from the root if the last correction was above this share.
 FAR = 1e-2
 # The iteration gives up after so many steps in which no correction was the least so far.
@@ -111,19 +115,22 @@ class Newton:
         for iteration in range(limit + 1):
             # 1. Solve for the correction. Far from the root of smooth equations, roughly will do.
             residual, jacobian = _residual(blocks), Jacobian(blocks, self._fields)
-            is_rough = self._backtracks and previous > FAR and self._spaces.dimension > 1
-            correction, spent = self._linear.solve(jacobian, residual, is_rough)
+            if not iteration:
+                is_stiff = self._is_stiff(jacobian)
+            may_be_rough = self._backtracks and not is_stiff
+            rtol = float(np.clip(previous**2 / 1000, STRICT, ROUGH)) if may_be_rough else STRICT
+            correction, spent = self._linear.solve(jacobian, residual, rtol)
             if correction is None:
                 return Root(us, blocks, tuple(steps), "a linear solve failed")
             parts = np.split(correction, len(us))
-            size = relative_size(self._comm, parts, us)
+            size = relative_size(self._comm, parts, [u - c for u, c in zip(us, parts, strict=True)])
             steps.append(Step(iteration, size, krylov, STAGE))
             krylov, done = spent, np.log(max(size, 1e-16)) / np.log(self.tolerance)
             report(self._comm, f"Coupled step {iteration}: {size:.2e}", newton_progress=done)
 
             # 2. Judge it. While obstacles and choices switch, it need not shrink.
             is_noise = previous * self._stagnating < size < NOISE
-            if (size <= tolerance or is_noise) and not (is_rough and spent):
+            if size <= tolerance or is_noise:
                 return Root(us, blocks, tuple(steps))
             has_switched = any(block.has_switched for block in blocks)
             idle = 0 if size < 0.9 * least or has_switched else idle + 1
@@ -139,9 +146,9 @@ class Newton:
             us, blocks = moved
 
             # 4. If the preconditioner shows that the next correction is tiny, spare its solve.
-            if size < FAR and not (is_rough or any(block.has_switched for block in blocks)):
+            if size < FAR and not is_stiff and not any(block.has_switched for block in blocks):
                 before, after = (self._estimate(r, us) for r in (residual, _residual(blocks)))
-                if (left := size * after / (before or 1.0)) <= tolerance / 10:
+                if (left := size * after / (before or 1.0)) <= tolerance:
                     return Root(us, blocks, (*steps, Step(iteration + 1, left, krylov, STAGE)))
         return Root(us, blocks, tuple(steps), f"it had not settled after {iteration} steps")
 
@@ -188,6 +195,11 @@ class Newton:
             previous = size
         self._latest = None
         return None
+
+    def _is_stiff(self, jacobian: Jacobian) -> bool:
+        """Whether switches are so fast that a rough solve would leave the unknowns' common part."""
+        alone, together = (total(self._comm, each) for each in jacobian.of_constant())
+        return alone > STIFF * together
 
     def _estimate(self, residual: np.ndarray, us: Sequence[np.ndarray]) -> float:
         """The relative size of the correction that the preconditioner makes of a residual."""

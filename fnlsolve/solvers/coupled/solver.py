@@ -24,7 +24,7 @@ import scipy.sparse
 import sympy as sp
 
 from fnlsolve.backend.interrupts import interruptible
-from fnlsolve.backend.parallel import everywhere, gathered, gathered_rows
+from fnlsolve.backend.parallel import everywhere, gathered, gathered_rows, largest
 from fnlsolve.equations.problem import Problem, statement_of
 from fnlsolve.equations.structure.written import written_form
 from fnlsolve.equations.time_steps import BDF_SHIFT
@@ -220,7 +220,7 @@ class CoupledSolver:
         forms = map(written_form, problems)
         if self._is_monotone or any(each.obstacles or each.is_first_order for each in forms):
             return None
-        us, contexts = [np.zeros(self.fields.spaces.owned)] * len(problems), []
+        us, contexts = [np.zeros(self.fields.spaces.owned)] * len(problems), list[Context]()
         try:
             for number, (solver, problem) in enumerate(zip(self._solvers, problems, strict=True)):
                 self.fields.update(us, [each.parameters for each in problems], only=number)
@@ -347,13 +347,11 @@ class CoupledSolver:
         if not root.blocks or BDF_SHIFT in problems[0].parameters:
             return
         self.fields.update(root.us, [problem.parameters for problem in problems])
-        ones = np.ones(len(root.us[0]))
-        alone = np.concatenate([block.times(ones) for block in root.blocks])
-        together = Jacobian(root.blocks, self.fields).times(np.tile(ones, len(root.us)))
-        rounding = 1e-15 * np.concatenate(
-            [np.abs(block.matrix()) @ gathered(self._comm, ones) for block in root.blocks]
-        )
-        if everywhere(self._comm, np.all(np.abs(together) <= 1e-11 * np.abs(alone) + rounding)):
+        alone, together = Jacobian(root.blocks, self.fields).of_constant()
+        if largest(self._comm, together) > 1e-3 * largest(self._comm, alone):
+            return
+        rounding = 1e-15 * np.concatenate([abs(b.matrix()).sum(axis=1) for b in root.blocks])
+        if everywhere(self._comm, np.all(together <= 1e-11 * alone + rounding)):
             raise ProblemError(
                 "The problem is not well posed: nothing fixes a constant that is added to every "
                 "unknown. Add a discount, or Dirichlet data."

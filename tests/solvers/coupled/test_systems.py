@@ -200,3 +200,12 @@ def test_very_fast_switching_averages_the_equations():
 
     system = fnl.System({a: regime(1e6, b, -4), b: regime(3e6, a, 0)})
     assert fnl.solve(system, _line())[a].at(0.5) == pytest.approx(3, rel=1e-4)
+
+
+def test_fast_switching_in_a_nonlinear_system_on_a_plane():
+    def regime(rate, other, f):
+        F = M.trace() + rate * (other - u) - u - u**3
+        return fnl.Problem(F, f, boundary=fnl.Neumann(0))
+
+    system = fnl.System({a: regime(1e5, b, -4), b: regime(1e5, a, 0)})
+    assert fnl.solve(system, perturbed(6))[a].at([0.5, 0.5]) == pytest.approx(1, rel=1e-4)
