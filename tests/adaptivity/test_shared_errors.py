@@ -1,9 +1,12 @@
 """Errors that the solutions of all degrees share on one mesh. The truths are closed forms."""
 
+import warnings
+
 import firedrake as fd
 import numpy as np
 import pytest
 import sympy as sp
+from accuracy import with_unseen_data
 
 import fnlsolve as fnl
 from fnlsolve.mesh.data_error import ProblemData
@@ -125,3 +128,10 @@ def test_a_spike_that_shares_its_function_with_u():
     solution = fnl.adapt(fnl.Problem(-M - 1000 * sp.exp(-square - u), 1, 0), mesh, accuracy=1e-3)
     # In the limit of a point source, the value v there solves v = G (½ + 0.886 exp(−v)).
     assert solution.at(0.3137) == pytest.approx(0.2554, abs=5e-4)
+
+
+def test_rounding_in_tiny_cells_does_not_replace_a_confirmed_result():
+    ((_, solve, accuracy, error_of),) = with_unseen_data(5109, 1)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", fnl.AccuracyWarning)
+        assert error_of(solve(accuracy=accuracy, max_dofs=7000)) < accuracy
