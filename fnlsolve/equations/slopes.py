@@ -64,6 +64,8 @@ def slope_values(slopes: Slopes, given: Parameters) -> dict[sp.Symbol, Coefficie
 
 
 def _is_continuous(field: Coefficient) -> bool:
+    if type(field).__name__ in ("MultiIndex", "Label"):
+        return True  # These parts of a UFL expression, such as the 0 in x[0], have no values.
     if hasattr(field, "function_space") and is_field(field):
         return bool(field.ufl_element().sobolev_space.name in ("H1", "H2"))
     if not getattr(field, "ufl_operands", True) and is_field(field):

@@ -108,3 +108,11 @@ def test_a_source_whose_tails_all_but_vanish():
     solution = fnl.solve(problem, fd.UnitIntervalMesh(64), degree=4)
     wanted = np.pi**0.5 / 80 / 8
     assert solution.reason is None and solution.at(0.25) == pytest.approx(wanted, rel=1e-5)
+
+
+def test_an_expression_in_x_inside_a_derivative():
+    (_,), (slope,), _, (y,) = fnl.variables(1)
+    k, mesh = sp.Symbol("k"), fd.UnitIntervalMesh(16)
+    field = 1 + fd.SpatialCoordinate(mesh)[0]
+    problem = fnl.Problem(sp.Derivative(k * slope, y), 0, {1: 0, 2: 1}, parameters={k: field})
+    assert fnl.solve(problem, mesh).errors(sp.log(1 + y) / sp.log(2)).max < 1e-5
