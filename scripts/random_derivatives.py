@@ -12,6 +12,7 @@ import sys
 import warnings
 from collections import Counter
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 os.environ["FIREDRAKE_DISABLE_OPTIONS_LEFT"] = "1"  # PETSc takes our flags for its own.
@@ -86,9 +87,14 @@ def in_time(r: Draw, method: str) -> float:
     )
     problem = fnl.Problem(moving, parameters={**r.parameters, a: value}, **conditions)
 
+    default = fnl.evolve(problem, mesh, (0, 0.5), initial).final
+
     def run(v: float) -> fnl.Solution:
-        varied, tolerance = problem.with_parameters({a: v}), 1e-4 if v == value else 1e-7
-        return fnl.evolve(varied, mesh, (0, 0.5), initial, tolerance=tolerance).final
+        evolve = partial(fnl.evolve, problem.with_parameters({a: v}), mesh, (0, 0.5), initial)
+        if default.method == "monotone":
+            # Its steps of order 1 cannot be made exact, so all three runs take the same ones.
+            return evolve(steps=40, method="monotone").final
+        return default if v == value else evolve(tolerance=1e-7).final
 
     return _against_differences(run, value)
 
