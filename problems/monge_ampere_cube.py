@@ -1,6 +1,7 @@
 """det D²u = 1 on a cube, singular along the edges.
 
-On [0, 1]³, with u = 0 on the boundary. Extrapolated finite differences give −0.246 at the centre.
+On [0, 1]³, with u = 0 on the boundary. The method of Oliker and Prussner, on graded grids, gives
+−0.245 at the centre.
 """
 
 import firedrake

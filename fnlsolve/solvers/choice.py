@@ -121,8 +121,11 @@ class ChoosingSolver:
         # 5. The choice.
         opinion = opinion_of(second.inspection.candidate, self.settings, solve_again)
         u = paper.inspection.candidate.u
-        if opinion.refutation(u) and (refutation := opinion.refutation(u, _misread(second))):
-            return replace(second, opinion=opinion).because(REFUTED.format(refutation))
+        if opinion.refutation(u):
+            # Only now is it worth measuring the errors that the change with the degree may hide.
+            opinion = opinion.with_bias_of(second.inspection.candidate)
+            if refutation := opinion.refutation(u, _misread(second)):
+                return replace(second, opinion=opinion).because(REFUTED.format(refutation))
         reason = UNCONFIRMED if opinion.other is None else CONFIRMED
         return with_opinion(paper, opinion, second).because(reason)
 

@@ -15,7 +15,8 @@ from fnlsolve.backend.parallel import extent, total
 from fnlsolve.mesh.spaces import resampled
 from fnlsolve.schemes.interface import Candidate
 
-# The monotone solution's error is at most about this multiple of its change with the degree.
+# The monotone solution's error is at most about this multiple of its bias plus its change with the
+# degree. Either may be low: on a finer mesh the bias can grow, and cancel the change.
 REFUTING = 3.0
 # Solutions that differ by less than this share of their range agree to a time step's tolerance.
 SAME = 1e-4
@@ -32,7 +33,7 @@ class Opinion(NamedTuple):
     Attributes:
         u: The solution.
         other: That of the ``other_degree`` on the same mesh, or None if none was found.
-        bias: The ``Candidate.bias`` of that one, which is an error that the two may share.
+        bias: The ``Candidate.bias`` of one of them, which is an error that the two may share.
     """
 
     u: fd.Function
@@ -42,9 +43,13 @@ class Opinion(NamedTuple):
     @classmethod
     def of(cls, u: fd.Function, other: Candidate, duration: float = 0.0) -> "Opinion":
         """The opinion from two solutions. In an evolution, ``duration`` has passed."""
-        bias = fd.Function(other.u.function_space())
-        bias.dat.data_wo[:] = other.bias(duration) if other.bias else 0
-        return cls(u, other.u, bias)
+        return cls(u, other.u).with_bias_of(other, duration)
+
+    def with_bias_of(self, monotone: Candidate, duration: float = 0.0) -> "Opinion":
+        """The same opinion, with the bias of one of its two solutions."""
+        bias = fd.Function(monotone.u.function_space())
+        bias.dat.data_wo[:] = monotone.bias(duration) if monotone.bias else 0
+        return self._replace(bias=bias)
 
     def changes(self) -> np.ndarray:
         """At each node of the solution, how far the other is from it."""
@@ -92,6 +97,6 @@ class Opinion(NamedTuple):
             total(u.comm, np.abs(values)) / total(u.comm, len(values))
             for values in (theirs - ours, other - ours, bias)
         )
-        if gap <= max(REFUTING * change + shared, max(SAME, allowed) * extent(u.comm, ours)):
+        if gap <= max(REFUTING * (change + shared), max(SAME, allowed) * extent(u.comm, ours)):
             return None
         return f"it was off by {gap:.2g} on average, and this one errs by about {change:.2g}"

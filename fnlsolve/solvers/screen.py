@@ -129,9 +129,7 @@ def screen(
         indicators = _in_cells(opinion.distances(first.u), first, spaces) / scale
     else:
         own = history.scores if history else error_indicators(inspection)
-        indicators = _cautious_indicators(
-            opinion, first, spaces, own, scale, in_time=history is not None
-        )
+        indicators = _cautious_indicators(opinion, first, spaces, own, scale)
 
     # 2. Stop if they are small.
     if (greatest := largest(comm, indicators)) <= threshold and not must_check:
@@ -198,12 +196,7 @@ def _is_affordable(candidate: Candidate, spaces: Spaces, in_time: bool) -> bool:
 
 
 def _cautious_indicators(
-    opinion: Opinion,
-    candidate: Candidate,
-    spaces: Spaces,
-    own: np.ndarray,
-    scale: float,
-    in_time: bool,
+    opinion: Opinion, candidate: Candidate, spaces: Spaces, own: np.ndarray, scale: float
 ) -> np.ndarray:
     """The indicators on which a solution by the paper's scheme and a second opinion agree.
 
@@ -216,10 +209,8 @@ def _cautious_indicators(
         return np.zeros(len(own))
     gaps = np.abs(candidate.u.dat.data_ro - opinion.u.dat.data_ro) - bias
     gaps, changes = (_in_cells(v, candidate, spaces) / scale for v in (gaps, opinion.changes()))
-    change = largest(comm, changes)
-    shared = np.clip(change - bias / scale, 0, SHARED_PER_INDICATOR * roughness)
-    # In 3D most of a gap is the monotone scheme's error.
-    return np.maximum(gaps - (0 if in_time else change), 0) + shared
+    shared = np.clip(largest(comm, changes) - bias / scale, 0, SHARED_PER_INDICATOR * roughness)
+    return np.maximum(gaps, 0) + shared
 
 
 def _in_cells(errors: np.ndarray, candidate: Candidate, spaces: Spaces) -> np.ndarray:

@@ -109,7 +109,9 @@ def side_by_side(runs: list[tuple[str, int]]) -> Figures:
     for row, (name, n) in enumerate(runs):
         domain = runs[row + 1][0] if name == "poisson" else name
         work: Callable[[Any], Any] = (
-            by_hand.poisson if name == "poisson" else partial(fnl.solve, PROBLEMS[name])
+            by_hand.poisson
+            if name == "poisson"
+            else partial(fnl.solve, PROBLEMS[name], method="fnfem")
         )
         compile_for(work, domain)
         seconds.append(timed(work, partial(mesh_for, domain, n))[1]["seconds"])

@@ -26,7 +26,7 @@ def ours(name: str, mesh: fd.MeshGeometry, steps: int) -> float:
     problem, payoff = (
         (american_put.problem, american_put.initial) if name == "put" else (TWO_SHARES, BASKET)
     )
-    final = fnl.evolve(problem, mesh, (1, 0), payoff, steps=steps).final
+    final = fnl.evolve(problem, mesh, (1, 0), payoff, steps=steps, method="fnfem").final
     return float(np.ravel(final.at([100] * problem.dimension))[0])
 
 

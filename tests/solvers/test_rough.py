@@ -64,8 +64,18 @@ def test_the_cube(pucci, method):
         else monge_ampere_cube.problem
     )
     solution = fnl.solve(problem, monge_ampere_cube.mesh(8), method=method)
-    assert solution.at([0.5] * 3) == pytest.approx(0.0575 if pucci else -0.246, rel=0.03)
+    assert solution.at([0.5] * 3) == pytest.approx(0.0575 if pucci else -0.245, rel=0.03)
     assert solution.newton_iterations <= 10 and not solution.recoveries
+
+
+def test_the_cube_warns_of_its_faces_and_keeps_the_better_scheme():
+    # The true values are by the method of Oliker and Prussner, on a graded grid of 33³ points. The
+    # monotone scheme has −0.232 at the centre, and hardly improves with its degree.
+    with pytest.warns(fnl.AccuracyWarning, match="probably about"):
+        solution = fnl.solve(monge_ampere_cube.problem, monge_ampere_cube.mesh(12))
+    assert solution.method == "fnfem"
+    assert solution.at([0.5] * 3) == pytest.approx(-0.245, abs=2e-3)
+    assert abs(solution.at([1 / 16, 0.5, 0.5]) + 0.112) > 0.04 * 0.245
 
 
 @pytest.mark.parametrize("options", [{}, {"method": "newton-nvfem"}, {"preset": "direct"}], ids=str)
