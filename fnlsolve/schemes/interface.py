@@ -320,8 +320,8 @@ class Block(Protocol):
     has_exact_matrix: bool
     damping: float
 
-    def times(self, change: np.ndarray) -> np.ndarray:
-        """The derivative of the rows by U, applied to a change."""
+    def times(self, change: np.ndarray, rtol: float = 0.0) -> np.ndarray:
+        """The derivative of the rows by U times a change, to the relative error ``rtol``."""
 
     def matrix(self) -> csr_array:
         """That derivative, or a sparse approximation of it from which to build a preconditioner."""

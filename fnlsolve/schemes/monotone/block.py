@@ -64,8 +64,8 @@ class MonotoneBlock:
         self.damping: float = self._progress.damping
         self.has_switched = bool(before and total(comm, self._evaluation.source != before.source))
 
-    def times(self, change: np.ndarray) -> np.ndarray:
-        """The matrix of the policies times a change in U."""
+    def times(self, change: np.ndarray, rtol: float = 0.0) -> np.ndarray:
+        """The matrix of the policies times a change in U, exactly."""
         return self._rows @ gathered(self._system.comm, change)
 
     def matrix(self) -> csr_array:

@@ -75,9 +75,11 @@ class MixedBlock:
         self._linear: LinearSystem = linear
         self.residual = np.where(linear.fixed, state.u - system.data.dirichlet, weighted)
 
-    def times(self, change: np.ndarray) -> np.ndarray:
-        """The Schur complement times a change in U."""
-        return self._linear.reduced(change) + (self._linear.fixed + self._discounts) * change
+    def times(self, change: np.ndarray, rtol: float = 0.0) -> np.ndarray:
+        """The Schur complement times a change in U. The solve with M_h stops at ``rtol``."""
+        with self._system.hessian.within(rtol):
+            product = self._linear.reduced(change)
+        return product + (self._linear.fixed + self._discounts) * change
 
     def matrix(self) -> csr_array:
         """The sparse approximation of the Schur complement."""
@@ -104,7 +106,8 @@ class MixedBlock:
         if slopes.boundary is not None:
             rows += as_scipy(slopes.boundary)
         rows.data *= np.repeat(linear.weights, np.diff(rows.indptr))
-        return rows + spaces.diagonal(slopes.contact) - slopes.dirichlet.matrix(spaces)
+        held = spaces.diagonal(slopes.contact) - slopes.dirichlet.matrix(spaces)
+        return rows + held if held.count_nonzero() else rows
 
     def attempt(self, is_whole: bool) -> Attempt:
         """This U as a root, with the stabilisation that was held fixed."""

@@ -4,7 +4,8 @@ H[U] has entries in the space of U, and (H, Φ) = −∫ ∇U ⊗ ∇Φ + ∫_�
 As matrices, M_h H = C_h U, with one scalar mass matrix M_h for all the entries.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import cached_property
 from typing import NamedTuple
 from weakref import WeakValueDictionary
@@ -199,6 +200,16 @@ class FiniteElementHessian:
             residual = moments - self._times_mass(result)
             result += self._by_entry(self._mass_solver.pc.apply, residual)
         return result
+
+    @contextmanager
+    def within(self, rtol: float) -> Iterator[None]:
+        """In the block, let an iterative solve with M_h stop at this relative residual."""
+        usual = self._mass_solver.rtol
+        self._mass_solver.rtol = max(rtol, usual)
+        try:
+            yield
+        finally:
+            self._mass_solver.rtol = usual
 
     def view(self, viewer: PETSc.Viewer) -> None:
         """Describe the preconditioner of the mass matrix."""

@@ -3,14 +3,15 @@
 A vector has this rank's entries of the first unknown, then those of the second, and so on. Block
 (i, j) of the Jacobian is Σ ∂Rᵢ/∂θ ∂θ/∂Uⱼ over the fields θ of equation i, plus ∂Rᵢ/∂Uᵢ if i = j.
 
-A Krylov method applies it exactly. The preconditioner is built from its sparse part, which lacks
-the integrals. By default that is a multiplicative fieldsplit, with one split for each unknown. In
-1D, or if the fieldsplit is slow, it is LU on the whole sparse part. On large meshes algebraic
-multigrid takes the place of each LU.
+A Krylov method applies the whole of it. The preconditioner is built from its sparse part, which
+lacks the integrals. By default that is a multiplicative fieldsplit, with one split for each
+unknown. In 1D, or if the fieldsplit is slow, it is LU on the whole sparse part. On large meshes
+algebraic multigrid takes the place of each LU.
 """
 
 import weakref
 from collections.abc import Container, Sequence
+from functools import partial
 
 import numpy as np
 import scipy.sparse
@@ -69,11 +70,13 @@ class Jacobian:
         has_wide = any(slope.is_wide for row in self.couplings for _, slope in row)
         return not has_wide and all(block.has_exact_matrix for block in self._blocks)
 
-    def times(self, change: np.ndarray) -> np.ndarray:
-        """Its product with a vector."""
+    def times(self, change: np.ndarray, rtol: float = 0.0) -> np.ndarray:
+        """Its product with a vector. Each equation's own part may err by the share ``rtol``."""
         comm, parts = self._spaces.comm, np.split(change, len(self._blocks))
         wholes = [gathered(comm, part) for part in parts]
-        products = [block.times(part) for block, part in zip(self._blocks, parts, strict=True)]
+        products = [
+            block.times(part, rtol) for block, part in zip(self._blocks, parts, strict=True)
+        ]
         for product, row in zip(products, self.couplings, strict=True):
             for by_field, slope in row:
                 product += by_field @ gathered(comm, slope.times(wholes[slope.unknown]))
@@ -88,10 +91,11 @@ class Jacobian:
     def coupling(self, number: int, with_wide: bool) -> scipy.sparse.csr_array:
         """This rank's rows of one equation's coupling blocks, side by side."""
         spaces = self._spaces
-        row = [scipy.sparse.csr_array((spaces.owned, spaces.dofs)) for _ in self._blocks]
+        row = [scipy.sparse.csr_array((spaces.owned, spaces.dofs))] * len(self._blocks)
         for by_field, slope in self.couplings[number]:
             if with_wide or not slope.is_wide:
-                row[slope.unknown] += by_field @ gathered_rows(spaces.comm, slope.matrix())
+                term = by_field @ gathered_rows(spaces.comm, slope.matrix())
+                row[slope.unknown] = row[slope.unknown] + term
         return scipy.sparse.hstack(row, format="csr")
 
     def outside(self, number: int) -> np.ndarray:
@@ -205,7 +209,8 @@ class LinearSolver:
         ksp, comm = self._ksp, self._spaces.comm
         _, matrix = ksp.getOperators()
         if not jacobian.is_sparse or jacobian is not self._built_from():
-            ksp.setOperators(shell_matrix(jacobian.times, matrix.getSizes()[0], comm), matrix)
+            times = partial(jacobian.times, rtol=self._rtol / 10)
+            ksp.setOperators(shell_matrix(times, matrix.getSizes()[0], comm), matrix)
         ksp.setTolerances(rtol=self._rtol, max_it=int(self._given.get("ksp_max_it", most)))
         solution = through_vectors(matrix, ksp.solve, right)
         is_solved = ksp.getConvergedReason() > 0 and everywhere(comm, np.isfinite(solution).all())
