@@ -89,7 +89,9 @@ def ratios() -> None:
         *(("det = 1 on the cube over smooth", "cube", "monge_ampere_3d", n) for n in (8, 12, 20)),
         ("bellman_smears_suli over smooth", "smears_suli", "monge_ampere", 64),
     ]:
-        floor, ours = measure("side_by_side", runs=[(base, n), (name, n)])["seconds"]
+        # Without a second opinion, the screen would solve the cube again on a finer mesh.
+        method = "auto" if name == "cube" else "fnfem"
+        floor, ours = measure("side_by_side", runs=[(base, n), (name, n)], method=method)["seconds"]
         unknowns = (2 * n + 1) ** (3 if name in ("cube", "monge_ampere_3d") else 2)
         row(title, f"{unknowns:,}", f"{ours:.2f}", f"{floor:.2f}", f"{ours / floor:.1f}")
 

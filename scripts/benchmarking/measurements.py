@@ -3,6 +3,7 @@
 python -m benchmarking.measurements NAME '{"argument": value}' prints the result as JSON.
 """
 
+import gc
 import importlib
 import itertools
 import json
@@ -10,6 +11,7 @@ import logging
 import resource
 import sys
 import time
+import timeit
 import warnings
 from collections.abc import Callable
 from contextlib import suppress
@@ -103,7 +105,7 @@ def hand_written(name: str, n: int, solver: str) -> Figures:
     return figures | {"error": by_hand.l2_error(equation, u)}
 
 
-def side_by_side(runs: list[tuple[str, int]]) -> Figures:
+def side_by_side(runs: list[tuple[str, int]], method: str = "fnfem") -> Figures:
     """Seconds for each problem at its size, in one process. "poisson" takes the next one's mesh."""
     seconds = []
     for row, (name, n) in enumerate(runs):
@@ -111,7 +113,7 @@ def side_by_side(runs: list[tuple[str, int]]) -> Figures:
         work: Callable[[Any], Any] = (
             by_hand.poisson
             if name == "poisson"
-            else partial(fnl.solve, PROBLEMS[name], method="fnfem")
+            else partial(fnl.solve, PROBLEMS[name], method=method)
         )
         compile_for(work, domain)
         seconds.append(timed(work, partial(mesh_for, domain, n))[1]["seconds"])
@@ -429,15 +431,13 @@ def monotone_over(name: str, n: int) -> Figures:
 
 
 def coupled_over(name: str, size: int) -> Figures:
-    """Seconds for one of ``coupled.PAIRS``, each after a run that compiles its kernels."""
+    """Seconds for one of ``coupled.PAIRS``. They take turns, as the machine's speed drifts."""
     tasks = coupled.PAIRS[name](size)
-    for task in tasks:
-        task()
-    return {
-        "seconds": [
-            timed(lambda run: run(), partial(lambda t: t, task))[1]["seconds"] for task in tasks
-        ]
-    }
+    # The first turn also compiles the kernels.
+    turns = [
+        [timeit.timeit(task, gc.enable, number=1) for task in tasks] for _ in range(1 + REPEATS)
+    ]
+    return {"seconds": np.min(turns, axis=0).tolist()}
 
 
 def monotone_growth(name: str, sizes: list[int]) -> Figures:

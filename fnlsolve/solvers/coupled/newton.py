@@ -196,6 +196,13 @@ class Newton:
         self._latest = None
         return None
 
+    def moved_by(
+        self, problems: Sequence[Problem], root: Root, contexts: Sequence[Context]
+    ) -> float:
+        """About how far these other contexts would move the latest root, relative to its range."""
+        blocks = self._evaluated(problems, root.us, contexts, root.blocks, keeps_jacobian=True)
+        return np.inf if blocks is None else self._estimate(_residual(blocks), root.us)
+
     def _is_stiff(self, jacobian: Jacobian) -> bool:
         """Whether switches are so fast that a rough solve would leave the unknowns' common part."""
         alone, together = (total(self._comm, each) for each in jacobian.of_constant())

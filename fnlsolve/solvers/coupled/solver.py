@@ -157,7 +157,7 @@ class CoupledSolver:
         for _ in range(ROUNDS - 1):
             if root.failure and not recover:
                 break
-            if not root.failure and (verified := self._if_settled(root)):
+            if not root.failure and (verified := self._if_settled(problems, root)):
                 return self._finished(verified, root, problems, began)
             swept = self._sweep(problems, start.us if root.failure else root.us, start.contexts)
             if not root.failure and self._confirms(swept, root):
@@ -230,18 +230,22 @@ class CoupledSolver:
             return None
         root = self._newton.solve(problems, us, contexts, most_steps=QUICK_STEPS)
         if not root.failure and not all(block.is_settled() for block in root.blocks):
-            contexts = [block.attempt(True).solution.next_context for block in root.blocks]
-            second = self._newton.solve(problems, root.us, contexts, most_steps=QUICK_STEPS)
+            second = self._newton.solve(problems, root.us, _wanted(root), most_steps=QUICK_STEPS)
             root = second._replace(steps=root.steps + second.steps)
-        verified = None if root.failure else self._if_settled(root)
+        verified = None if root.failure else self._if_settled(problems, root)
         if verified is None or any(each.inspection.candidate.is_rough for each in verified):
             return None
         return self._finished(verified, root, problems, began)
 
-    def _if_settled(self, root: Root) -> list[VerifiedSolution] | None:
-        """The root as it is, unless it calls for another stabilisation or fails a check."""
+    def _if_settled(self, problems: Sequence[Problem], root: Root) -> list[VerifiedSolution] | None:
+        """The root as it is, unless it calls for another stabilisation or fails a check.
+
+        A time step leaves a change that would hardly move U to the next step.
+        """
         if not all(block.is_settled() for block in root.blocks):
-            return None
+            is_step = BDF_SHIFT in problems[0].parameters
+            if not (is_step and self._newton.moved_by(problems, root, _wanted(root)) <= CONFIRMING):
+                return None
         try:
             return self._verified(root)
         except ConvergenceError:
@@ -356,6 +360,11 @@ class CoupledSolver:
                 "The problem is not well posed: nothing fixes a constant that is added to every "
                 "unknown. Add a discount, or Dirichlet data."
             )
+
+
+def _wanted(root: Root) -> list[Context]:
+    """For each equation, the stabilisation that this root calls for."""
+    return [block.attempt(True).solution.next_context for block in root.blocks]
 
 
 def _as_start(swept: Sequence[VerifiedSolution]) -> _Start:
