@@ -204,7 +204,7 @@ class Newton:
         return np.inf if blocks is None else self._estimate(_residual(blocks), root.us)
 
     def _is_stiff(self, jacobian: Jacobian) -> bool:
-        """Whether switches are so fast that a rough solve would leave the unknowns' common part."""
+        """Whether the coupling is so strong that an inexact solve would miss a common error."""
         alone, together = (total(self._comm, each) for each in jacobian.of_constant())
         return alone > STIFF * together
 

@@ -41,7 +41,7 @@ from fnlsolve.solvers.settings import Settings
 
 # Without a guess, the unknowns are first held at each of these values, until one will do.
 LEVELS = 0.0, 1.0, -1.0
-# Newton's method is run at most so many times.
+# Steps 2 and 3 are made in at most so many rounds.
 ROUNDS = 4
 # A sweep is made after so many steps that move a free boundary, and at most so many times.
 CREEPING_STEPS, MOST_SHORTCUTS = 12, 8
@@ -240,7 +240,7 @@ class CoupledSolver:
     def _if_settled(self, problems: Sequence[Problem], root: Root) -> list[VerifiedSolution] | None:
         """The root as it is, unless it calls for another stabilisation or fails a check.
 
-        A time step leaves a change that would hardly move U to the next step.
+        In a time step, a change of stabilisation that would hardly affect U is postponed.
         """
         if not all(block.is_settled() for block in root.blocks):
             is_step = BDF_SHIFT in problems[0].parameters
@@ -295,7 +295,7 @@ class CoupledSolver:
         first = errors[0]
         if any(guess is None for guess in guesses):
             first.args = (
-                f"{first} This was the start, with the other unknowns and the other points held "
+                f"{first} This was the start, with all that was not yet solved for held "
                 "at 0. If their values matter, give an initial_guess.",
             )
         raise first
