@@ -60,6 +60,8 @@ class VerifiedSolution:
         opinion: The monotone solutions that it was compared with, if it was.
         failure: If it stands in for a solve that failed, the error of that one.
         impulses: The best value of each impulse's controls, at the nodes.
+        coupled_gain: If it solves one of some steady coupled equations, the gain of them all; see
+            ``fnlsolve.checks.resonance``.
         parts: In an evolution of coupled equations, the solution of each. The state then has
             their nodal values in turn, and the rest is the roughest part's.
     """
@@ -72,6 +74,7 @@ class VerifiedSolution:
     opinion: Opinion | None = None
     failure: ConvergenceError | None = None
     impulses: Mapping[sp.Symbol, np.ndarray] = field(default_factory=dict)
+    coupled_gain: float = 0.0
     parts: tuple["VerifiedSolution", ...] = ()
 
     @property
@@ -292,7 +295,7 @@ class NonlinearSolver:
 
     def inspect_values(self, problem: Problem, u: np.ndarray) -> Inspection:
         """The values that the checks would read off the function with these nodal values."""
-        return self.inspect(self.scheme.accept(problem, u, with_context=False))
+        return self.inspect(self.scheme.accept(frozen_problem(problem), u, with_context=False))
 
     def _verify(self, attempt: Attempt, strategy: Strategy) -> Inspection | str:
         """The inspection of the attempt's root if it is a solution, and otherwise why it is not."""

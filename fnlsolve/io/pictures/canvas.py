@@ -109,6 +109,11 @@ def _checked_axes(ax: Axes | Sequence[Axes], projections: Sequence[str | None]) 
     return axes
 
 
+def literal(name: str) -> str:
+    """A user's name as a label that Matplotlib does not read as mathematics."""
+    return name.replace("$", r"\$")
+
+
 def label_plane(ax: Axes, axes: Sequence[int] = (0, 1)) -> None:
     """Label what has been drawn with these two coordinates. Unless it is thin, keep it to scale."""
     short, long = sorted(ax.dataLim.size)

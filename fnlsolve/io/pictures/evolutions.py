@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 from PIL import Image
 
 from fnlsolve.backend.parallel import Comm, on_first_rank
-from fnlsolve.io.pictures.canvas import ENDINGS, PANEL_INCHES, Axes, render_figure
+from fnlsolve.io.pictures.canvas import ENDINGS, PANEL_INCHES, Axes, literal, render_figure
 from fnlsolve.io.pictures.sampling import Samples, samples_of
 from fnlsolve.io.pictures.solutions import contact_samples, draw_contours, draw_free_boundary
 from fnlsolve.io.writing import PathLike, as_path, replacing
@@ -84,7 +84,7 @@ def draw_several(frames: Mapping[str, Sequence[Frame]], path: PathLike | None) -
             for ax, snapshot in () if is_line else zip(own_axes, own, strict=True):
                 _draw_snapshot(ax, snapshot, _limits(own))
             for ax in own_axes:
-                ax.set_title(", ".join(filter(None, [name, ax.get_title()])))
+                ax.set_title(", ".join(filter(None, [literal(name), ax.get_title()])))
 
     inches = PANEL_INCHES[0] * columns, PANEL_INCHES[1] * rows
     return render_figure(first[0].u.comm, path, inches, panels)

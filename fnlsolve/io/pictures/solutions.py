@@ -12,7 +12,7 @@ from matplotlib.tri import Triangulation
 from numpy.typing import ArrayLike
 
 from fnlsolve.errors import ProblemError
-from fnlsolve.io.pictures.canvas import AXIS_LABELS, Axes, Target, label_plane, render
+from fnlsolve.io.pictures.canvas import AXIS_LABELS, Axes, Target, label_plane, literal, render
 from fnlsolve.io.pictures.sampling import Samples, samples_of
 from fnlsolve.io.writing import PathLike
 from fnlsolve.mesh.data.fields import data_values
@@ -90,7 +90,7 @@ def several(
     If they are densities that may have atoms, a spike at either end of a curve is cut off.
     """
     first, shares = next(iter(functions.values())), [*map(contact_samples, contacts)]
-    sampled = {label: samples_of(function) for label, function in functions.items()}
+    sampled = {literal(label): samples_of(function) for label, function in functions.items()}
     if _mesh(first).geometric_dimension > 1:
         panels = [(samples, label or name) for label, samples in sampled.items()]
         return _panels(first, path, ax, panels, shares)

@@ -65,6 +65,30 @@ def test_the_order_with_coupled_gradients_and_a_determinant(method):
     assert fine[a].newton_iterations <= 5
 
 
+def test_coupled_gradients_in_time():
+    """Without the coupling, a = b = e⁻ᵗ sin x. With it, that profile travels."""
+    wave = sp.exp(-t) * sp.sin(z + t)
+    system = fnl.System(
+        {
+            a: fnl.Problem(u_t - M1 - sp.Derivative(b, z), 0, wave),
+            b: fnl.Problem(u_t - M1 - sp.Derivative(a, z), 0, wave),
+        }
+    )
+    final = fnl.evolve(system, fd.IntervalMesh(24, 3), (0, 1), sp.sin(z)).final
+    assert final[a].at(1) == pytest.approx(np.exp(-1) * np.sin(2), rel=1e-3)
+    with pytest.raises(fnl.ProblemError, match="gradient of another unknown"):
+        fnl.evolve(system, _line(), (0, 1), sp.sin(z), method="monotone")
+
+
+def test_names_are_drawn_as_they_are(tmp_path):
+    first, second = sp.Symbol("in_$"), sp.Symbol(r"$\nonsense^$")
+    pairs = (first, second), (second, first)
+    system = fnl.System({own: fnl.Problem(u_t - M1 + u1 - other, 1, 0) for own, other in pairs})
+    run = fnl.evolve(system, _line(), (0, 1), 0, steps=2)
+    assert run.plot(tmp_path / "run.png").axes[0].get_title().startswith(r"in_\$")
+    assert len(run.final.plot(tmp_path / "final.png").axes[0].get_legend().texts) == 2
+
+
 @by_both_schemes
 def test_coupling_through_boundary_data(method):
     system = fnl.System(
