@@ -22,7 +22,7 @@ from fnlsolve.mesh.data.fields import data_values
 from fnlsolve.mesh.data.values import at_nodes
 from fnlsolve.mesh.measures.norms import as_matrices
 from fnlsolve.mesh.parts import BoundaryPart
-from fnlsolve.symbolic.aliases import Numbers
+from fnlsolve.symbolic.aliases import Numbers, Parameters
 from fnlsolve.symbolic.arrays.numeric import evaluate_together, restrict
 from fnlsolve.symbolic.arrays.roots import pointwise_roots
 from fnlsolve.symbolic.calculus import derivative
@@ -63,14 +63,18 @@ class BoundaryValues:
         inspection = self._inspection
         return np.flatnonzero(np.repeat(part.facets(inspection.geometry), inspection.dimension))
 
-    def values(self, exprs: list[sp.Expr], rows: np.ndarray) -> dict[sp.Basic, Numbers]:
-        """The values, in these rows, of all that boundary expressions and their sizes depend on."""
+    def values(
+        self, exprs: list[sp.Expr], rows: np.ndarray, more: Parameters | None = None
+    ) -> dict[sp.Basic, Numbers]:
+        """The values, in these rows, of all that boundary expressions and their sizes depend on.
+
+        They may have the problem's parameters, and those in ``more``.
+        """
         inspection, facets = self._inspection, self._facets
         space = inspection.geometry.corner_space
         nodes = space.cell_node_map().values_with_halo[facets.cells[:, None], facets.local].ravel()
-        data = data_values(
-            exprs, inspection.problem.parameters, space, self.points[rows], nodes[rows]
-        )
+        parameters = {**inspection.problem.parameters, **(more or {})}
+        data = data_values(exprs, parameters, space, self.points[rows], nodes[rows])
         return data | restrict(self._state, rows)
 
     @cached_property

@@ -321,10 +321,13 @@ class Inspection:
         shift = self.candidate.shift or 0.0
         return Terms(terms.residual - shift, terms.size + abs(shift), terms.slopes)
 
-    def evaluate(self, exprs: Sequence[sp.Expr]) -> np.ndarray:
-        """Evaluate expressions in the symbols of F at the candidate, to a row each."""
+    def evaluate(self, exprs: Sequence[sp.Expr], more: Values | None = None) -> np.ndarray:
+        """Evaluate expressions at the candidate, to a row each.
+
+        They may have the symbols of F, and any whose values are in ``more``.
+        """
         controls = self._controls if any(expr.has(Optimum) for expr in exprs) else {}
-        return evaluate_together(self.comm, exprs, self.values | controls)
+        return evaluate_together(self.comm, exprs, {**self.values, **controls, **(more or {})})
 
     def _without_factor(self, values: dict[sp.Basic, Numbers]) -> dict[sp.Basic, Numbers]:
         """The values with M rescaled so that the equation holds without a compatibility factor."""

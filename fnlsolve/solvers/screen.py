@@ -14,6 +14,7 @@ from fnlsolve.backend.parallel import Comm, extent, largest, worst_place
 from fnlsolve.backend.progress import report
 from fnlsolve.checks.indicators import error_indicators
 from fnlsolve.checks.inspection import Inspection
+from fnlsolve.checks.resonance import gain_of
 from fnlsolve.errors import ProblemError
 from fnlsolve.mesh.data_error import ProblemData
 from fnlsolve.mesh.points import values_at
@@ -58,6 +59,10 @@ ERROR_PER_INDICATOR = 1.3
 AFFORDABLE = 40_000
 # A point is beside a jump in the boundary data within this many times the width of its spreading.
 WIDTHS_OF_A_JUMP = 5.0
+# Rounding perturbs the equations by this share, times the squared number of nodes along a side.
+ROUNDING = 1e-15
+# A warning names resonance as the likely cause if the gain is above this.
+RESONANT = 30.0
 ADVICE = "Use a finer mesh or fnlsolve.adapt, and see Solution.estimate_error()."
 
 
@@ -108,6 +113,11 @@ def screen(
     if past.is_measured or not scale:
         return None
 
+    gain = 0.0 if history else max(gain_of(inspection), verified.coupled_gain)
+    rounding = ROUNDING * spaces.dofs ** (2 / spaces.dimension)
+    if gain > RESONANT and gain * rounding > INACCURATE:
+        return f"U may be made of rounding errors. {_resonance(gain)}"
+
     # 1. The indicators: for each cell, the share of the range by which U may be wrong there.
     threshold, must_check = LARGE_INDICATOR, False
     if first.is_monotone:
@@ -131,8 +141,10 @@ def screen(
         own = history.scores if history else error_indicators(inspection)
         indicators = _cautious_indicators(opinion, first, spaces, own, scale)
 
-    # 2. Stop if they are small.
-    if (greatest := largest(comm, indicators)) <= threshold and not must_check:
+    # 2. Stop if they are small. Own indicators are local, and do not show what resonance adds.
+    greatest = largest(comm, indicators)
+    must_check |= opinion is None and gain * greatest > threshold
+    if greatest <= threshold and not must_check:
         return None
 
     # 3. Where a finer mesh would be costly, the indicators of a second opinion must do.
@@ -146,6 +158,8 @@ def screen(
     except (ConvergenceError, ProblemError):
         if verified.failure:
             raise verified.failure from None
+        if gain > RESONANT:
+            return f"On a finer mesh no solution was found to confirm U. {_resonance(gain)}"
         if opinion is not None and opinion.other is not None and not first.is_monotone:
             return _as_indicated(inspection, indicators, scale)
         return _unconfirmed(inspection, indicators)
@@ -159,7 +173,8 @@ def screen(
         bias = largest(comm, biases)
         where = worst_place(comm, biases, spaces.nodes) if bias > error.size else error.where
         error = error._replace(size=error.size + bias, where=where)
-    return _too_large(inspection, error)
+    warning = _too_large(inspection, error)
+    return f"{warning} {_resonance(gain)}" if warning and gain > RESONANT else warning
 
 
 def _with_data_resolved(monotone: Candidate, again: Again) -> tuple[Again, bool]:
@@ -254,6 +269,13 @@ def _unconfirmed(inspection: Inspection, indicators: np.ndarray) -> str:
     return (
         f"U is rough near {where}, and on a finer mesh no solution was found to confirm it. "
         f"The problem may have none. {ADVICE}"
+    )
+
+
+def _resonance(gain: float) -> str:
+    return (
+        f"U is {gain:.2g} times as large as its data explain, so the problem may be at resonance, "
+        "and have no solution. Check the signs and sizes of its terms in u."
     )
 
 

@@ -127,6 +127,16 @@ class Fields:
         for symbol, term in self._terms[number].items():
             yield from ((symbol, slope) for slope in term.slopes())
 
+    def linear_parts(self, us: Sequence[np.ndarray]) -> list[dict[sp.Symbol, fd.Function]]:
+        """For each equation, each field's derivative, as last updated, times these unknowns."""
+        wholes, parts = [gathered(self.spaces.comm, u) for u in us], []
+        for number in range(len(us)):
+            own = dict[sp.Symbol, np.ndarray]()
+            for symbol, slope in self.slopes(number):
+                own[symbol] = own.get(symbol, 0) + slope.times(wholes[slope.unknown])
+            parts.append({symbol: self.spaces.function_of(part) for symbol, part in own.items()})
+        return parts
+
     def controls(self, number: int) -> dict[sp.Symbol, np.ndarray]:
         """At the nodes, the best controls of one equation's impulses, as they were last updated."""
         controls = dict[sp.Symbol, np.ndarray]()
