@@ -30,23 +30,23 @@ GREATEST_GAIN = 1e16
 
 
 def gain_of(inspection: Inspection) -> float:
-    """The gain of a steady solution, or 0 if the problem cannot resonate."""
+    """The gain of a steady solution, or 0 if it has unknown constants or no term in u."""
     statement, u = statement_of(inspection.problem), variables(inspection.dimension).u
     conditions = (condition.expression for _, condition in inspection.conditions)
     # An eigenfunction is meant to be a null vector.
     if statement.unknowns or not sp.Tuple(inspection.written.residual, *conditions).has(u):
         return 0.0
-    return coupled_gain([inspection], [{}])
+    return joint_gain([inspection], [{}])
 
 
 @np.errstate(all="ignore")
-def coupled_gain(inspections: Sequence[Inspection], linear_parts: Sequence[Parameters]) -> float:
-    """The gain of coupled solutions.
+def joint_gain(inspections: Sequence[Inspection], linear_parts: Sequence[Parameters]) -> float:
+    """The gain of one or more solutions together: 1 / Σ (size from the data / range).
 
     Args:
         inspections: That of each unknown.
-        linear_parts: For each equation, and each field that couples it, the field's derivative by
-            the unknowns times the unknowns. Only the rest of a field counts as data.
+        linear_parts: For each equation, Σⱼ (∂θ/∂Uⱼ) Uⱼ for each of its fields θ. A field stands
+            for another unknown, or for u at other points. Only θ minus that sum counts as data.
     """
     explained_share = 0.0
     for inspection, own in zip(inspections, linear_parts, strict=True):
@@ -63,15 +63,21 @@ class _Data:
     def __init__(self, inspection: Inspection, linear_parts: Parameters) -> None:
         self._inspection, self._comm = inspection, inspection.comm
         _, self._p, self._u, _ = variables(inspection.dimension)
-        self._parts = {_part_of(field): values for field, values in linear_parts.items()}
+        self._linear_parts = {
+            _linear_symbol(field): values for field, values in linear_parts.items()
+        }
         self._factors = {symbol: symbol for symbol in [*self._p, self._u]}
-        self._factors |= {field: _part_of(field) for field in linear_parts}
+        self._factors |= {field: _linear_symbol(field) for field in linear_parts}
 
     def of_equation(self) -> float:
-        """The right side, against the diffusion and the drift."""
+        """The mean size of the right side, divided by diffusion / L² + drift / L.
+
+        L is the diameter. The right side is the derivative of F in the direction of the solution,
+        minus F − f. For a linear equation that is f.
+        """
         inspection, rule = self._inspection, self._inspection.rule
         written, diameter = inspection.written, inspection.spaces.diameter
-        parts = data_values(list(self._parts), self._parts, rule.space, rule.points)
+        parts = data_values(list(self._linear_parts), self._linear_parts, rule.space, rule.points)
         lower_order, *drift = inspection.evaluate(
             [self._linear_part(written.residual), *written.by_p], parts
         )
@@ -94,21 +100,21 @@ class _Data:
         for part, condition in [*inspection.conditions, *inspection.inspector.places]:
             if isinstance(condition, Dirichlet):
                 coupled = self._linear_part(condition.expression)
-                parameters = {**inspection.problem.parameters, **self._parts}
+                parameters = {**inspection.problem.parameters, **self._linear_parts}
                 rest = u[part.nodes] - at_nodes(coupled, parameters, inspection.spaces, part.nodes)
                 yield self._largest(rest)
         for gap in inspection.gaps:
             yield self._largest(u[gap <= TOUCHING * inspection.noise])
 
     def of_gradient_conditions(self) -> Iterator[float]:
-        """Yield the right side of each condition on the gradient, against its slopes."""
+        """For each condition B = 0, yield its right side divided by |∂B/∂u| + |∂B/∂p| / L."""
         inspection, boundary = self._inspection, BoundaryValues(self._inspection)
         for part, condition in inspection.inspector.boundary.on_gradient:
             if isinstance(condition, Free):
                 continue
             B = as_equation(condition, inspection.dimension)
             exprs = [self._linear_part(B) - B, *(derivative(B, s) for s in [self._u, *self._p])]
-            values = boundary.values(exprs, boundary.rows_of(part), self._parts)
+            values = boundary.values(exprs, boundary.rows_of(part), self._linear_parts)
             right_side, by_u, *by_p = np.abs(evaluate_together(self._comm, exprs, values))
             stiffness = by_u + np.linalg.norm(by_p, axis=0) / inspection.spaces.diameter
             yield self._largest(right_side / stiffness)
@@ -122,6 +128,6 @@ class _Data:
 
 
 @cache
-def _part_of(field: sp.Symbol) -> sp.Symbol:
+def _linear_symbol(field: sp.Symbol) -> sp.Symbol:
     """The symbol of a field's linear part. It is always the same, so that programs are shared."""
     return sp.Dummy(f"linear_{field.name}", real=True)

@@ -60,7 +60,7 @@ class VerifiedSolution:
         opinion: The monotone solutions that it was compared with, if it was.
         failure: If it stands in for a solve that failed, the error of that one.
         impulses: The best value of each impulse's controls, at the nodes.
-        coupled_gain: If it solves one of some steady coupled equations, the gain of them all; see
+        joint_gain: If it solves one of some steady coupled equations, the gain of them all; see
             ``fnlsolve.checks.resonance``.
         parts: In an evolution of coupled equations, the solution of each. The state then has
             their nodal values in turn, and the rest is the roughest part's.
@@ -74,7 +74,7 @@ class VerifiedSolution:
     opinion: Opinion | None = None
     failure: ConvergenceError | None = None
     impulses: Mapping[sp.Symbol, np.ndarray] = field(default_factory=dict)
-    coupled_gain: float = 0.0
+    joint_gain: float = 0.0
     parts: tuple["VerifiedSolution", ...] = ()
 
     @property

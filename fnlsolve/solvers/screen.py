@@ -105,24 +105,43 @@ def screen(
     The arguments are those of ``issue_warnings``.
 
     Raises:
-        ConvergenceError: The paper's scheme found no solution, and this one does not converge.
+        ConvergenceError: U stands in for a failed solve by the paper's scheme, and a finer mesh
+            gives no solution, or moves U by over half its range.
     """
+    gain = 0.0 if history else max(gain_of(verified.inspection), verified.joint_gain)
+    if gain <= RESONANT:
+        return _large_error(verified, settings, again, history, gain)
+    spaces = verified.inspection.spaces
+    if gain * ROUNDING * spaces.dofs ** (2 / spaces.dimension) > INACCURATE:
+        warning: str | None = "U may be made of rounding errors."
+    else:
+        warning = _large_error(verified, settings, again, history, gain)
+    return warning and (
+        f"{warning} U is {gain:.2g} times as large as its data explain, so the problem may be at "
+        "resonance, and have no solution. Check the signs and sizes of its terms in u."
+    )
+
+
+def _large_error(
+    verified: VerifiedSolution,
+    settings: Settings,
+    again: Again,
+    history: History | None,
+    gain: float,
+) -> str | None:
+    """The algorithm in the module's docstring, for a solution with this gain."""
     inspection, opinion, past = verified.inspection, verified.opinion, history or _STEADY
     comm, spaces, first = inspection.comm, inspection.spaces, inspection.candidate
+    # With the noise added, rounding in an almost constant U does not look like an error.
     scale = max(extent(comm, first.u.dat.data_ro), past.least_extent) + 1e3 * inspection.noise
     if past.is_measured or not scale:
         return None
-
-    gain = 0.0 if history else max(gain_of(inspection), verified.coupled_gain)
-    rounding = ROUNDING * spaces.dofs ** (2 / spaces.dimension)
-    if gain > RESONANT and gain * rounding > INACCURATE:
-        return f"U may be made of rounding errors. {_resonance(gain)}"
 
     # 1. The indicators: for each cell, the share of the range by which U may be wrong there.
     threshold, must_check = LARGE_INDICATOR, False
     if first.is_monotone:
         opinion = opinion or opinion_of(first, settings, again, past.duration)
-        # It takes jumps in the data as they are, but its error does not fall beside them either.
+        # This scheme does not spread jumps in the data, but errors beside them do not count either.
         _, jumps = inspection.inspector.boundary.dirichlet_values(first.problem.parameters, True)
         first = replace(first, jumps=jumps)
     can_refine = opinion is None or _is_affordable(first, spaces, in_time=history is not None)
@@ -147,7 +166,8 @@ def screen(
     if greatest <= threshold and not must_check:
         return None
 
-    # 3. Where a finer mesh would be costly, the indicators of a second opinion must do.
+    # 3. Where a finer mesh would be costly, the indicators of a second opinion must do. They are
+    # infinite if the other degree found no solution.
     if not can_refine and np.isfinite(greatest):
         return _as_indicated(inspection, indicators, scale)
 
@@ -158,8 +178,6 @@ def screen(
     except (ConvergenceError, ProblemError):
         if verified.failure:
             raise verified.failure from None
-        if gain > RESONANT:
-            return f"On a finer mesh no solution was found to confirm U. {_resonance(gain)}"
         if opinion is not None and opinion.other is not None and not first.is_monotone:
             return _as_indicated(inspection, indicators, scale)
         return _unconfirmed(inspection, indicators)
@@ -173,8 +191,7 @@ def screen(
         bias = largest(comm, biases)
         where = worst_place(comm, biases, spaces.nodes) if bias > error.size else error.where
         error = error._replace(size=error.size + bias, where=where)
-    warning = _too_large(inspection, error)
-    return f"{warning} {_resonance(gain)}" if warning and gain > RESONANT else warning
+    return _too_large(inspection, error)
 
 
 def _with_data_resolved(monotone: Candidate, again: Again) -> tuple[Again, bool]:
@@ -269,13 +286,6 @@ def _unconfirmed(inspection: Inspection, indicators: np.ndarray) -> str:
     return (
         f"U is rough near {where}, and on a finer mesh no solution was found to confirm it. "
         f"The problem may have none. {ADVICE}"
-    )
-
-
-def _resonance(gain: float) -> str:
-    return (
-        f"U is {gain:.2g} times as large as its data explain, so the problem may be at resonance, "
-        "and have no solution. Check the signs and sizes of its terms in u."
     )
 
 

@@ -128,7 +128,7 @@ class Fields:
             yield from ((symbol, slope) for slope in term.slopes())
 
     def linear_parts(self, us: Sequence[np.ndarray]) -> list[dict[sp.Symbol, fd.Function]]:
-        """For each equation, each field's derivative, as last updated, times these unknowns."""
+        """For each equation, Σⱼ (∂θ/∂Uⱼ) Uⱼ for each field θ, with the last update's slopes."""
         wholes, parts = [gathered(self.spaces.comm, u) for u in us], []
         for number in range(len(us)):
             own = dict[sp.Symbol, np.ndarray]()
