@@ -4,10 +4,11 @@ from collections.abc import Iterator, Mapping
 
 import sympy as sp
 
+from fnlsolve.equations.boundary import Dirichlet
 from fnlsolve.equations.problem import Problem, require_bound, statement_of
 from fnlsolve.errors import ProblemError, brief, suggestion
 from fnlsolve.symbolic.aliases import Changes
-from fnlsolve.symbolic.nodes import SlopeOf
+from fnlsolve.symbolic.nodes import SlopeOf, Tabulated
 from fnlsolve.symbolic.rewriting import outermost
 from fnlsolve.symbolic.variables import PDESymbol, TimeSymbol
 
@@ -54,6 +55,7 @@ class System(Mapping[sp.Symbol, Problem]):
             try:
                 require_bound(problem, self)
                 _require_first_derivatives(problem)
+                _require_explicit_data(problem, symbol)
             except ProblemError as error:
                 raise ProblemError(f"In the problem of {symbol}: {error}") from None
             if both := [other for other in self if other in problem.parameters]:
@@ -109,4 +111,14 @@ def _require_first_derivatives(problem: Problem) -> None:
         if slope.parameter in statement.unbound:
             raise ProblemError(
                 f"A boundary condition cannot have the gradient of {slope.parameter}."
+            )
+
+
+def _require_explicit_data(problem: Problem, own: sp.Symbol) -> None:
+    """Refuse Dirichlet data that have their own unknown, at the same point."""
+    for condition in statement_of(problem).conditions.values():
+        elsewhere = {node: sp.Dummy() for node in outermost([condition.expression], Tabulated)}
+        if isinstance(condition, Dirichlet) and condition.expression.xreplace(elsewhere).has(own):
+            raise ProblemError(
+                f"The Dirichlet data of {own} cannot have {own} itself. Solve the condition for it."
             )

@@ -12,7 +12,7 @@ from scipy.spatial import ConvexHull, KDTree
 from fnlsolve.backend.assembly import UFLExpression, interpolation
 from fnlsolve.backend.meshes import FACET_TAGS, FacetSet
 from fnlsolve.backend.parallel import gathered, total
-from fnlsolve.mesh.spaces import nearest, vector_space
+from fnlsolve.mesh.spaces import broken_family, nearest, vector_space
 
 # A domain counts as convex if its convex hull is larger by less than this share.
 CONVEX_SLACK = 0.005
@@ -95,8 +95,7 @@ class Geometry:
     @cached_property
     def corner_space(self) -> fd.FunctionSpace:
         """The discontinuous space that has a node at each corner of each cell."""
-        family = "DG" if self.mesh.ufl_cell().is_simplex else "DQ"
-        return fd.FunctionSpace(self.mesh, family, 1, variant="equispaced")
+        return fd.FunctionSpace(self.mesh, broken_family(self.mesh), 1, variant="equispaced")
 
     def at_corners(self, expressions: list[UFLExpression]) -> np.ndarray:
         """The values of UFL scalars, indexed by (cell, corner, expression)."""

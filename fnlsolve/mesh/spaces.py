@@ -366,8 +366,12 @@ def on_lattice(
         The points in the reference cell, as (point, axis), and the values, as (cell, point,
         component). The components of the fields follow one another.
     """
-    family = "DG" if mesh.ufl_cell().is_simplex else "DQ"
-    space = fd.FunctionSpace(mesh, family, degree, variant="equispaced")
+    space = fd.FunctionSpace(mesh, broken_family(mesh), degree, variant="equispaced")
     lattice = np.array(space.finat_element.dual_basis[1].points)
     columns = [resampled(field, space) for field in fields]
     return lattice, np.column_stack(columns)[space.cell_node_map().values]
+
+
+def broken_family(mesh: fd.MeshGeometry) -> str:
+    """The name of the discontinuous Lagrange elements on this mesh's cells."""
+    return "DG" if mesh.ufl_cell().is_simplex else "DQ"

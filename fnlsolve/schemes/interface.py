@@ -136,6 +136,8 @@ class Chain(NamedTuple):
         nodes: By (node, axis), the positions.
         spacing: By (node, axis), the distance to the next node.
         at_once: The rate that stands for what takes no time, such as a stop or a switch.
+        has_negative_rates: Whether some rates were negative, and were left out. The chain then
+            describes no process, and only its drifts have a meaning.
     """
 
     rates: csr_array
@@ -146,6 +148,7 @@ class Chain(NamedTuple):
     nodes: np.ndarray
     spacing: np.ndarray
     at_once: float
+    has_negative_rates: bool = False
 
 
 @dataclass(frozen=True, eq=False)

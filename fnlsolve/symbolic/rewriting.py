@@ -118,6 +118,12 @@ def _expanded(name: str, node: sp.Derivative) -> sp.Expr:
         slopes = {symbol: 1, u: p[axis], **dict(zip(p, M[:, axis], strict=True))}
         slopes |= {k: SlopeOf(k, axis) for k in expr.free_symbols if not isinstance(k, PDESymbol)}
         expr = sp.Add(*[expr.diff(inner) * slope for inner, slope in slopes.items()])
+    for left in expr.atoms(sp.Derivative):
+        if isinstance(left.expr, Tabulated):
+            raise ProblemError(
+                f"{name} has a derivative of {brief(left.expr)}, which is not supported. Write "
+                "that term outside the Derivative."
+            )
     return expr
 
 

@@ -26,7 +26,7 @@ from fnlsolve.mesh.data.nodal import is_continuous, nodal_means
 from fnlsolve.mesh.data.spreading import unit_mass
 from fnlsolve.mesh.lookup import VALUE, function_lookup
 from fnlsolve.mesh.points import values_at
-from fnlsolve.mesh.spaces import bounding_box, resampled, sample
+from fnlsolve.mesh.spaces import bounding_box, broken_family, resampled, sample
 from fnlsolve.symbolic.aliases import Coefficient, Lookup, Numbers, Parameters
 from fnlsolve.symbolic.arrays.numeric import Selection, evaluate
 from fnlsolve.symbolic.nodes import Slot
@@ -61,7 +61,7 @@ def snapshot(symbol: sp.Symbol, value: Coefficient) -> Coefficient:
         return copy
     mesh = ufl.domain.extract_unique_domain(value)
     degree = min(estimate_total_polynomial_degree(expand_derivatives(value)), HIGHEST_DATA_DEGREE)
-    return fd.Function(fd.FunctionSpace(mesh, "DG", degree)).interpolate(value)
+    return fd.Function(fd.FunctionSpace(mesh, broken_family(mesh), degree)).interpolate(value)
 
 
 def function_on_nodes(

@@ -17,7 +17,7 @@ from fnlsolve.mesh.data.fields import data_values, solution_values
 from fnlsolve.mesh.data.values import require_finite, stepping_over_singular_points
 from fnlsolve.mesh.measures.hats import HatMeans
 from fnlsolve.mesh.points import values_at
-from fnlsolve.mesh.spaces import Quadrature, node_positions, sample, vector_space
+from fnlsolve.mesh.spaces import Quadrature, broken_family, node_positions, sample, vector_space
 from fnlsolve.records import Convexity, Errors
 from fnlsolve.symbolic.aliases import Parameters, Values
 from fnlsolve.symbolic.arrays.numeric import evaluate_together
@@ -100,7 +100,8 @@ def errors_against(
 ) -> Errors:
     """The errors of a solution against one on a finer mesh, integrated on that finer mesh."""
     rule = _rule_for(fine_u)
-    broken = fd.FunctionSpace(u.function_space().mesh(), "DG", u.ufl_element().degree())
+    mesh = u.function_space().mesh()
+    broken = fd.FunctionSpace(mesh, broken_family(mesh), u.ufl_element().degree())
     parts = [*pack(hessian), *fd.grad(u), u]
     coarse = fd.Function(vector_space(broken, len(parts))).interpolate(fd.as_vector(parts))
     fine = sample(rule.space, [*pack(fine_hessian), *fd.grad(fine_u), fine_u])

@@ -29,16 +29,9 @@ def joined(
         outside: Their derivatives by the Dirichlet formulas beyond the mesh, which absorb.
         passed_on: The part of each row of ``couplings`` that comes from a condition such as
             ∂u/∂n = other − u. By itself the chain takes that for a Robin condition, which absorbs.
-
-    Raises:
-        ProblemError: An equation falls when another unknown, or u at another point, rises.
     """
     couplings = scipy.sparse.csr_array(couplings - scipy.sparse.diags_array(couplings.diagonal()))
-    if couplings.nnz and couplings.data.min() < -1e-6 * np.abs(couplings.data).max():
-        raise ProblemError(
-            "These equations describe no process, since a coupling has a negative rate. Each other "
-            "value must enter as in rate * (other - u)."
-        )
+    is_negative = bool(couplings.nnz and couplings.data.min() < -1e-6 * abs(couplings).max())
     couplings.data = np.maximum(couplings.data, 0)
     scales, leaks, is_stopped = (
         np.concatenate([getattr(chain, name) for chain in chains])
@@ -53,9 +46,8 @@ def joined(
     left = leaks - scales * passed_on
     leaks = np.where(is_stopped, at_once * ~moves_on, np.where(left > 1e-5 * leaks, left, 0))
     leaks += scales * np.maximum(outside, 0)
-    return Chain(
-        rates, scales, leaks, is_stopped, drifts, chains[0].nodes, chains[0].spacing, at_once
-    )
+    nodes, spacing = chains[0].nodes, chains[0].spacing
+    return Chain(rates, scales, leaks, is_stopped, drifts, nodes, spacing, at_once, is_negative)
 
 
 class Generator(NamedTuple):
@@ -71,7 +63,16 @@ class Generator(NamedTuple):
 
     @classmethod
     def of(cls, chain: Chain) -> "Generator":
-        """The chain's generator, without rates that are only rounding errors."""
+        """The chain's generator, without rates that are only rounding errors.
+
+        Raises:
+            ProblemError: An equation falls when another unknown, or u at another point, rises.
+        """
+        if chain.has_negative_rates:
+            raise ProblemError(
+                "These equations describe no process, since a coupling has a negative rate. Each "
+                "other value must enter as in rate * (other - u)."
+            )
         rates = chain.rates.copy()
         totals = rates.sum(axis=1)
         rates.data[rates.data < ROUNDING * np.repeat(totals, np.diff(rates.indptr))] = 0

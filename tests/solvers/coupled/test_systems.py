@@ -80,6 +80,14 @@ def test_coupled_gradients_in_time():
         fnl.evolve(system, _line(), (0, 1), sp.sin(z), method="monotone")
 
 
+def test_a_path_follows_a_drift_that_another_unknown_sets():
+    steered = fnl.Problem(M1 / 100 + (b - z) * p1 - u1, -z + 2 * z**2, boundary=fnl.Neumann(0))
+    solutions = fnl.solve(fnl.System({a: steered, b: fnl.Problem(M1, 0, 0.7)}), _line())
+    assert solutions[a].path([0.1])[-1] == pytest.approx(0.7, abs=0.01)
+    with pytest.raises(fnl.ProblemError, match="negative rate"):
+        solutions.distribution()
+
+
 def test_names_are_drawn_as_they_are(tmp_path):
     first, second = sp.Symbol("in_$"), sp.Symbol(r"$\nonsense^$")
     pairs = (first, second), (second, first)
@@ -186,6 +194,8 @@ REFUSED = {
     "Second derivatives of b": lambda: _with(M1 + sp.Derivative(b, z, 2)),
     "time derivative of its own u": lambda: _with(M1 + sp.Derivative(b, t)),
     "cannot be a parameter too": lambda: _with(M1 + b, parameters={b: 1}),
+    "cannot have a itself": lambda: fnl.System({a: fnl.Problem(M1, 0, a / 2 + 1)}),
+    "outside the Derivative": lambda: _with(sp.Derivative(fnl.value_at(b, [0.5]) * p1, z)),
     "mixes problems": lambda: _with(M.trace()),
     "gradient of another unknown": lambda: fnl.solve(
         _with(M1 + sp.Derivative(b, z)), _line(), method="monotone"
