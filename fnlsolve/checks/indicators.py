@@ -58,7 +58,7 @@ def _hessian_errors(inspection: Inspection) -> np.ndarray:
     if inspection.may_be_held:
         residual *= ~inspection.is_held
     stiffness = diffusion + LEAST_STIFFNESS * mean_diffusion + _lower_order(inspection)
-    weight = LOCAL * _amplification(inspection, mean_diffusion)
+    weight = LOCAL * (1 + squared_phase(inspection))
     errors = weight * (inspection.roughness + residual / stiffness)
 
     if masses := outermost([inspection.written.residual], PointMass):
@@ -107,11 +107,15 @@ def _lower_order(inspection: Inspection) -> np.ndarray | float:
     return LOCAL * h * (np.abs(inertia) * h + np.linalg.norm(drift, axis=0))
 
 
-def _amplification(inspection: Inspection, stiffness: float) -> float:
-    """The factor by which errors may grow near resonance, if a term in u has the wrong sign."""
-    if inspection.written.by_u == 0:
-        return 1.0
+def squared_phase(inspection: Inspection, coupling: np.ndarray | float = 0.0) -> float:
+    """(kL)², where a term in u of the wrong sign gives the wave number k, and L is the diameter.
+
+    Such a term lets errors grow by about 1 plus this factor. ``coupling`` is the size of any
+    terms in other values, at each point. They count as having the wrong sign.
+    """
+    if inspection.written.by_u == 0 and not np.ndim(coupling):
+        return 0.0
     (by_u,) = inspection.orientation * inspection.evaluate([inspection.written.by_u])
-    reaction = inspection.rule.mean(np.maximum(np.nan_to_num(by_u), 0))
-    wave_number_squared = reaction / (stiffness or np.inf)
-    return 1 + wave_number_squared * inspection.spaces.diameter**2
+    reaction = inspection.rule.mean(np.maximum(np.nan_to_num(by_u + coupling), 0))
+    diffusion = inspection.rule.mean(np.nan_to_num(column_max_abs(inspection.slopes.T), posinf=0))
+    return reaction / (diffusion or np.inf) * inspection.spaces.diameter**2

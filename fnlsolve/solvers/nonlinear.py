@@ -16,6 +16,7 @@ from fnlsolve.backend.phases import Phase, begin
 from fnlsolve.backend.progress import report
 from fnlsolve.checks.branch import may_have_negative_rhs, negative_rhs
 from fnlsolve.checks.inspection import Inspection, Inspector
+from fnlsolve.checks.resonance import Resonance
 from fnlsolve.checks.unknowns import not_principal
 from fnlsolve.checks.verdict import first_fault, ill_posed
 from fnlsolve.equations.problem import Problem, statement_of
@@ -60,8 +61,7 @@ class VerifiedSolution:
         opinion: The monotone solutions that it was compared with, if it was.
         failure: If it stands in for a solve that failed, the error of that one.
         impulses: The best value of each impulse's controls, at the nodes.
-        joint_gain: If it solves one of some steady coupled equations, the gain of them all; see
-            ``fnlsolve.checks.resonance``.
+        resonance: If it solves one of some steady coupled equations, the signs that all show.
         parts: In an evolution of coupled equations, the solution of each. The state then has
             their nodal values in turn, and the rest is the roughest part's.
     """
@@ -74,7 +74,7 @@ class VerifiedSolution:
     opinion: Opinion | None = None
     failure: ConvergenceError | None = None
     impulses: Mapping[sp.Symbol, np.ndarray] = field(default_factory=dict)
-    joint_gain: float = 0.0
+    resonance: Resonance = field(default_factory=Resonance)
     parts: tuple["VerifiedSolution", ...] = ()
 
     @property

@@ -14,7 +14,7 @@ from fnlsolve.backend.parallel import Comm, extent, largest, worst_place
 from fnlsolve.backend.progress import report
 from fnlsolve.checks.indicators import error_indicators
 from fnlsolve.checks.inspection import Inspection
-from fnlsolve.checks.resonance import gain_of
+from fnlsolve.checks.resonance import Resonance, resonance_of
 from fnlsolve.errors import ProblemError
 from fnlsolve.mesh.data_error import ProblemData
 from fnlsolve.mesh.points import values_at
@@ -108,17 +108,17 @@ def screen(
         ConvergenceError: U stands in for a failed solve by the paper's scheme, and a finer mesh
             gives no solution, or moves U by over half its range.
     """
-    gain = 0.0 if history else max(gain_of(verified.inspection), verified.joint_gain)
-    if gain <= RESONANT:
-        return _large_error(verified, settings, again, history, gain)
+    resonance = Resonance() if history else resonance_of(verified.inspection, verified.resonance)
+    if (gain := resonance.gain) <= RESONANT:
+        return _large_error(verified, settings, again, history, resonance)
     spaces = verified.inspection.spaces
     if gain * ROUNDING * spaces.dofs ** (2 / spaces.dimension) > INACCURATE:
         warning: str | None = "U may be made of rounding errors."
     else:
-        warning = _large_error(verified, settings, again, history, gain)
+        warning = _large_error(verified, settings, again, history, resonance)
     return warning and (
-        f"{warning} U is {gain:.2g} times as large as its data explain, so the problem may be at "
-        "resonance, and have no solution. Check the signs and sizes of its terms in u."
+        f"{warning} U is {gain:.2g} times as large as its data explain, so the problem is nearly "
+        "singular. If it is at resonance, it may have no solution: check its terms in u."
     )
 
 
@@ -127,9 +127,9 @@ def _large_error(
     settings: Settings,
     again: Again,
     history: History | None,
-    gain: float,
+    resonance: Resonance,
 ) -> str | None:
-    """The algorithm in the module's docstring, for a solution with this gain."""
+    """The algorithm in the module's docstring."""
     inspection, opinion, past = verified.inspection, verified.opinion, history or _STEADY
     comm, spaces, first = inspection.comm, inspection.spaces, inspection.candidate
     # With the noise added, rounding in an almost constant U does not look like an error.
@@ -162,7 +162,10 @@ def _large_error(
 
     # 2. Stop if they are small. Own indicators are local, and do not show what resonance adds.
     greatest = largest(comm, indicators)
-    must_check |= opinion is None and gain * greatest > threshold
+    if opinion is None:
+        is_cheap = spaces.dofs * 2**spaces.dimension <= AFFORDABLE / 4
+        may_resonate = is_cheap and (resonance.gain > 1 or resonance.is_oscillatory)
+        must_check = may_resonate or resonance.gain * greatest > threshold
     if greatest <= threshold and not must_check:
         return None
 

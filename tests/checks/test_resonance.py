@@ -9,13 +9,14 @@ import fnlsolve as fnl
 from fnlsolve.solvers import screen
 from tests.support import M, u
 
-(M1,), _, u1, (x,) = fnl.variables(1)
+(M1,), (p1,), u1, (x,) = fnl.variables(1)
 a, b, z = sp.symbols("a b z")
 RESONANT = {
     "right side": fnl.Problem(M1 + sp.pi**2 * u1, 1, 0),
     "Dirichlet data": fnl.Problem(M1 + sp.pi**2 * u1, 0, x),
     "Neumann": fnl.Problem(M1 + sp.pi**2 * u1, x, boundary=fnl.Neumann(0)),
     "Robin": fnl.Problem(M1, 1, {1: 0}, boundary={2: fnl.Neumann(u1)}),
+    "offset": fnl.Problem(M1 + sp.pi**2 * (u1 - 1e5), 1, 1e5),
     "mirror": fnl.Problem(M1 + sp.pi**2 * fnl.value_at(u1, [1 - x]), 1, 0),
     "system": fnl.System(
         {a: fnl.Problem(M1 + sp.pi**2 * b, 1, 0), b: fnl.Problem(M1 + sp.pi**2 * a, 1, 0)}
@@ -30,6 +31,36 @@ def test_no_solution_passes_in_silence(name, method):
     with pytest.raises((fnl.AccuracyWarning, fnl.ConvergenceError)) as raised:
         fnl.solve(RESONANT[name], fd.UnitIntervalMesh(32), method=method)
     assert "resonance" in str(raised.value) or name == "Robin"
+
+
+@pytest.mark.parametrize(
+    ("problem", "n", "degree"),
+    [
+        (fnl.Problem(M1 + sp.pi**2 * u1, sp.sin(2 * sp.pi * x) + 1e-4, 0), 8, 2),
+        (fnl.Problem(M1 / 200 - (x - 0.5) * p1, -1, 0), 160, 1),
+        (
+            fnl.System(
+                {
+                    a: fnl.Problem(M1 + 2 * sp.pi * sp.Derivative(b, x), 1, 0),
+                    b: fnl.Problem(M1 - 2 * sp.pi * sp.Derivative(a, x), 0, 0),
+                }
+            ),
+            16,
+            2,
+        ),
+        (fnl.System({s: fnl.Problem(M1 + 248 * o, 3 + x, 0) for s, o in ((a, b), (b, a))}), 35, 1),
+    ],
+    ids=["hardly excited", "a deep well", "through gradients", "a high mode of a system"],
+)
+def test_other_nearly_singular_problems(problem, n, degree):
+    with pytest.warns(fnl.AccuracyWarning):
+        fnl.solve(problem, fd.UnitIntervalMesh(n), degree=degree)
+
+
+def test_a_diffusion_that_varies_greatly_is_no_resonance():
+    solution = fnl.solve(fnl.Problem(sp.exp(30 * x) * M1 - u1, 1, 0), fd.UnitIntervalMesh(200))
+    # The term in u changes the solution by less than 0.1%.
+    assert solution.at(0.2) == pytest.approx((np.exp(-6) - 0.8) / 900, rel=2e-3)
 
 
 def test_resonance_on_a_square():

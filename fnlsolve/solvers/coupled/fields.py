@@ -11,9 +11,11 @@ from fnlsolve.backend.parallel import extent, gathered, largest
 from fnlsolve.equations.controls import Optimum
 from fnlsolve.equations.coupling import Equations, Read
 from fnlsolve.equations.parameters import is_field
-from fnlsolve.equations.problem import Problem
+from fnlsolve.equations.problem import Problem, statement_of
+from fnlsolve.equations.slopes import slope_values
 from fnlsolve.errors import AccuracyWarning, warn
 from fnlsolve.mesh.boundary import Boundary
+from fnlsolve.mesh.data.fields import snapshot
 from fnlsolve.mesh.geometry import Geometry
 from fnlsolve.mesh.reading import Reader
 from fnlsolve.mesh.spaces import Spaces
@@ -127,14 +129,19 @@ class Fields:
         for symbol, term in self._terms[number].items():
             yield from ((symbol, slope) for slope in term.slopes())
 
-    def linear_parts(self, us: Sequence[np.ndarray]) -> list[dict[sp.Symbol, fd.Function]]:
-        """For each equation, Σⱼ (∂θ/∂Uⱼ) Uⱼ for each field θ, with the last update's slopes."""
-        wholes, parts = [gathered(self.spaces.comm, u) for u in us], []
-        for number in range(len(us)):
-            own = dict[sp.Symbol, np.ndarray]()
+    def linear_parts(self, direction: Sequence[np.ndarray]) -> list[Parameters]:
+        """For each equation, the derivative of each field in a direction, as last updated.
+
+        The direction has nodal values for each unknown. A field's gradient gets its derivative too.
+        """
+        wholes, parts = [gathered(self.spaces.comm, each) for each in direction], list[Parameters]()
+        for number, problem in enumerate(self.problems):
+            sums = dict[sp.Symbol, np.ndarray]()
             for symbol, slope in self.slopes(number):
-                own[symbol] = own.get(symbol, 0) + slope.times(wholes[slope.unknown])
-            parts.append({symbol: self.spaces.function_of(part) for symbol, part in own.items()})
+                sums[symbol] = sums.get(symbol, 0) + slope.times(wholes[slope.unknown])
+            functions = {symbol: self.spaces.function_of(each) for symbol, each in sums.items()}
+            gradients = slope_values(statement_of(problem).slopes, functions)
+            parts.append(functions | {s: snapshot(s, each) for s, each in gradients.items()})
         return parts
 
     def controls(self, number: int) -> dict[sp.Symbol, np.ndarray]:

@@ -10,7 +10,7 @@ import numpy as np
 from pyadjoint import annotate_tape
 
 from fnlsolve.backend.progress import report
-from fnlsolve.checks.resonance import joint_gain
+from fnlsolve.checks.resonance import joint_resonance
 from fnlsolve.equations.coupling import Equations
 from fnlsolve.equations.problem import Problem
 from fnlsolve.equations.system import System
@@ -172,11 +172,10 @@ class SteadySolver:
         found = self._chosen(equations, one_for_each("initial_guess", guess, equations))
         reruns, solutions = self._reruns(equations, found), []
         fields = self._kept[found[0].record.method].solver.fields
-        linear_parts = fields.linear_parts([each.state.u for each in found])
-        gain = joint_gain([each.inspection for each in found], linear_parts)
+        resonance = joint_resonance([each.inspection for each in found], fields.linear_parts)
         seconds = time.perf_counter() - began
         for number, each in enumerate(found):
-            each = replace(each, record=replace(each.record, seconds=seconds), joint_gain=gain)
+            each = replace(each, record=replace(each.record, seconds=seconds), resonance=resonance)
             issue_warnings(each, self.settings, reruns.of(number))
             solutions.append(
                 solution_of(each, self.settings, (), reruns.of(number), refuse_derivative, number)
