@@ -77,7 +77,8 @@ def _gain(inspections: Sequence[Inspection], linear_parts: LinearParts) -> float
     """
     us = [inspection.candidate.u.dat.data_ro for inspection in inspections]
     ranges = [extent(each.comm, u) for each, u in zip(inspections, us, strict=True)]
-    if not all(ranges):
+    # What varies in a constant solution is only the solver's error.
+    if any(size <= 1e3 * each.noise for size, each in zip(ranges, inspections, strict=True)):
         return 0.0
     shares = []
     for offsets in [0.0] * len(us), [*map(_offset, inspections)]:
