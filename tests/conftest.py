@@ -20,8 +20,9 @@ def _forget_mpi():
     """Open MPI marks the environment when a process starts MPI, and a child that inherits the
     marks cannot run mpiexec. Python's copy of the environment is from before, and is clean.
     """
-    for line in os.popen("env"):
-        name = line.partition("=")[0]
+    with os.popen("env") as lines:
+        names = [line.partition("=")[0] for line in lines]
+    for name in names:
         if name.startswith(("OMPI_", "PMIX_", "ORTE_")) and name not in _original:
             os.unsetenv(name)
 
@@ -37,15 +38,14 @@ def pytest_xdist_setupnodes():
 
 
 def pytest_collection_modifyitems(items):
-    """Spread the tests on several ranks, which are the slowest, evenly over the first half.
+    """Put the tests on several ranks at the end of each half. Each worker starts with one half.
 
-    Left at the end, they would all fall to one worker.
+    Every rank would generate the same kernels, so it is cheaper to let the other tests cache them.
     """
     slow = [item for item in items if item.get_closest_marker("parallel")]
-    items[:] = [item for item in items if not item.get_closest_marker("parallel")]
-    stride = len(items) // (2 * len(slow) + 1) + 1
-    for number, item in enumerate(slow):
-        items.insert(number * stride, item)
+    rest = [item for item in items if not item.get_closest_marker("parallel")]
+    half = len(rest) // 2
+    items[:] = [*rest[:half], *slow[::2], *rest[half:], *slow[1::2]]
 
 
 def pytest_itemcollected(item):
