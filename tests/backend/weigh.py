@@ -13,15 +13,16 @@ from concurrent.futures import ProcessPoolExecutor
 
 import pytest
 
-# The cases are (name, cells a side). A name is "put", or one of the benchmark's PROBLEMS.
+# The cases are (name, cells a side). A name is "put", one of the benchmark's PROBLEMS, or
+# "to_accuracy" for smooth Monge–Ampère to 1e-10.
 FOR_SPEED = {
     "interpolation": ("put", 200),
     "assembler": ("put", 200),
     "kernel_calls": ("put", 200),
-    "locators": ("put", 200),
+    "locators": ("to_accuracy", 2),
     "compiler": ("smears_suli", 32),
 }
-FOR_MEMORY = {"buffers": ("monge_ampere_3d", 26), "layouts": ("monge_ampere", 400)}
+FOR_MEMORY = {"buffers": ("monge_ampere_3d", 26), "layouts": ("monge_ampere_3d", 26)}
 
 
 def seconds(name, n, public_way=None):
@@ -36,11 +37,14 @@ def seconds(name, n, public_way=None):
     with pytest.MonkeyPatch.context() as patch:
         if public_way:
             PUBLIC_WAYS[public_way](patch)
-        mesh = (options if name == "put" else measurements).mesh_for(name, n)
+        equation = "monge_ampere" if name == "to_accuracy" else name
+        mesh = (options if name == "put" else measurements).mesh_for(equation, n)
         gc.collect()
         began = time.process_time()
         if name == "put":
             options.ours(name, mesh, steps=100)
+        elif name == "to_accuracy":
+            fnl.adapt(measurements.PROBLEMS[equation], mesh, accuracy=1e-10)
         else:
             fnl.solve(measurements.PROBLEMS[name], mesh)
         return time.process_time() - began
