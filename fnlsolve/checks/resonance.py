@@ -29,7 +29,7 @@ from fnlsolve.symbolic.variables import multiplicities, variables
 
 # The gain is at most this, since data that are smaller still are lost in rounding.
 GREATEST_GAIN = 1e16
-# The constant that is taken from U.
+# The constant that is subtracted from U before its data are measured.
 OFFSET = sp.Dummy("offset", real=True)
 
 # Gives, from the nodal values of a direction V, Σⱼ (∂θ/∂Uⱼ) Vⱼ for each field θ of each equation. A
@@ -51,7 +51,7 @@ class Resonance(NamedTuple):
 
 
 def resonance_of(inspection: Inspection, joint: Resonance) -> Resonance:
-    """The signs that one equation shows, added to those of any system that it belongs to."""
+    """The stronger of one equation's own signs of resonance and its system's ``joint`` ones."""
     written, (_, p, u, _) = inspection.written, variables(inspection.dimension)
     conditions = sp.Tuple(*(condition.expression for _, condition in inspection.conditions))
     has_lower_order = written.residual.has(*p, u) or conditions.has(u)
@@ -64,7 +64,7 @@ def resonance_of(inspection: Inspection, joint: Resonance) -> Resonance:
 
 @np.errstate(all="ignore")
 def joint_resonance(inspections: Sequence[Inspection], linear_parts: LinearParts) -> Resonance:
-    """The signs that one or more equations show together."""
+    """The signs of resonance that one or more equations show together."""
     of_constants = linear_parts([np.ones(each.spaces.owned) for each in inspections])
     is_oscillatory = any(map(_is_oscillatory, inspections, of_constants))
     return Resonance(_gain(inspections, linear_parts), is_oscillatory)
@@ -81,7 +81,8 @@ def _gain(inspections: Sequence[Inspection], linear_parts: LinearParts) -> float
     if any(size <= 1e3 * each.noise for size, each in zip(ranges, inspections, strict=True)):
         return 0.0
     shares = []
-    for offsets in [0.0] * len(us), [*map(_offset, inspections)]:
+    # With zero Dirichlet data the two choices of offsets are the same, and one pass will do.
+    for offsets in dict.fromkeys([(0.0,) * len(us), tuple(map(_offset, inspections))]):
         parts = linear_parts([u - offset for u, offset in zip(us, offsets, strict=True)])
         sizes = [_Data(*each).size() for each in zip(inspections, offsets, parts, strict=True)]
         shares.append(float(np.sum(np.divide(sizes, ranges))))
@@ -89,7 +90,7 @@ def _gain(inspections: Sequence[Inspection], linear_parts: LinearParts) -> float
 
 
 def _is_oscillatory(inspection: Inspection, of_constants: Parameters) -> bool:
-    """Whether F is linear in the values of the unknowns, and may grow enough with them.
+    """Whether F is linear in the values of the unknowns, and its ``squared_phase`` is above 1.
 
     ``of_constants`` says how each field changes if 1 is added to every unknown.
     """

@@ -61,7 +61,7 @@ class VerifiedSolution:
         opinion: The monotone solutions that it was compared with, if it was.
         failure: If it stands in for a solve that failed, the error of that one.
         impulses: The best value of each impulse's controls, at the nodes.
-        resonance: If it solves one of some steady coupled equations, the signs that all show.
+        resonance: For steady coupled equations, the signs of resonance that they show together.
         parts: In an evolution of coupled equations, the solution of each. The state then has
             their nodal values in turn, and the rest is the roughest part's.
     """

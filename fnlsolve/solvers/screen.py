@@ -61,7 +61,7 @@ AFFORDABLE = 40_000
 WIDTHS_OF_A_JUMP = 5.0
 # Rounding perturbs the equations by this share, times the squared number of nodes along a side.
 ROUNDING = 1e-15
-# A warning names resonance as the likely cause if the gain is above this.
+# A warning says that the problem is nearly singular if the gain is above this.
 RESONANT = 30.0
 ADVICE = "Use a finer mesh or fnlsolve.adapt, and see Solution.estimate_error()."
 
@@ -129,7 +129,7 @@ def _large_error(
     history: History | None,
     resonance: Resonance,
 ) -> str | None:
-    """The algorithm in the module's docstring."""
+    """The warning of a large error, from the indicators and if need be from finer meshes."""
     inspection, opinion, past = verified.inspection, verified.opinion, history or _STEADY
     comm, spaces, first = inspection.comm, inspection.spaces, inspection.candidate
     # With the noise added, rounding in an almost constant U does not look like an error.
@@ -141,7 +141,7 @@ def _large_error(
     threshold, must_check = LARGE_INDICATOR, False
     if first.is_monotone:
         opinion = opinion or opinion_of(first, settings, again, past.duration)
-        # This scheme does not spread jumps in the data, but errors beside them do not count either.
+        # The monotone scheme records no jumps in the data. Find them, to leave out errors nearby.
         _, jumps = inspection.inspector.boundary.dirichlet_values(first.problem.parameters, True)
         first = replace(first, jumps=jumps)
     can_refine = opinion is None or _is_affordable(first, spaces, in_time=history is not None)
